@@ -1,0 +1,1 @@
+"""Traffic for infida: popularity profiles, an open-loop sender and its report."""

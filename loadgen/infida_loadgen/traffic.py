@@ -1,0 +1,65 @@
+"""The paper's traffic: which task is asked for, how often, and at which node.
+
+The simulator and the load generator both draw from here, so one seed gives both the same demand.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+
+import numpy as np
+from numpy.typing import NDArray
+
+ZIPF_EXPONENT = 1.2
+ENTRIES_PER_TASK = 2
+SHIFT_TASKS = 5
+SHIFT_EVERY = 27_000_000
+
+
+class Popularity(StrEnum):
+    FIXED = "fixed"
+    SLIDING = "sliding"
+
+
+@dataclass(frozen=True)
+class Traffic:
+    """Zipf demand over request types, each a task and the node where it enters."""
+
+    tasks: tuple[str, ...]
+    types: tuple[tuple[str, str], ...]
+    popularity: Popularity = Popularity.FIXED
+    shift_every: int = SHIFT_EVERY
+
+    @classmethod
+    def draw(
+        cls,
+        tasks: Sequence[str],
+        entries: Sequence[str],
+        seed: int,
+        popularity: Popularity = Popularity.FIXED,
+        shift_every: int = SHIFT_EVERY,
+    ) -> "Traffic":
+        """Give each task, most popular first, two of the `entries`."""
+        rng = np.random.default_rng(seed)
+        count = min(ENTRIES_PER_TASK, len(entries))
+        types = [
+            (task, entries[i])
+            for task in tasks
+            for i in sorted(rng.choice(len(entries), count, replace=False))
+        ]
+        return cls(tuple(tasks), tuple(types), popularity, shift_every)
+
+    def phase(self, requests_so_far: float) -> int:
+        """How many times popularity has shifted."""
+        sliding = self.popularity is Popularity.SLIDING
+        return int(requests_so_far // self.shift_every) if sliding else 0
+
+    def shares(self, phase: int) -> NDArray[np.float64]:
+        """The share of requests that each of `types` has after `phase` shifts."""
+        count = len(self.tasks)
+        # With five tasks a shift of five would change nothing.
+        step = SHIFT_TASKS % count or 1
+        ranks = (np.arange(count) + step * phase) % count
+        weights = np.repeat((ranks + 1.0) ** -ZIPF_EXPONENT, len(self.types) // count)
+        shares: NDArray[np.float64] = weights / weights.sum()
+        return shares

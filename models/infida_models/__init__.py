@@ -1,0 +1,1 @@
+"""Models for infida: the catalog, their files, images in and results out."""

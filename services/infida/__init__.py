@@ -1,0 +1,1 @@
+"""An inference delivery network: a CDN for machine-learning models."""

@@ -1,0 +1,61 @@
+"""The `infida` command. Each subcommand has a module, imported only when it is needed."""
+
+import importlib
+import sys
+from typing import Annotated
+
+import typer
+
+from infida_models.errors import InputError
+
+# A module holds a function of its own name, or `app` where it has subcommands.
+COMMANDS = (
+    "up",
+    "node",
+    "check",
+    "detect",
+    "status",
+    "load",
+    "simulate",
+    "reproduce",
+    "models",
+    "deploy",
+)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(version("infida"))
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """An inference delivery network: a CDN for machine-learning models."""
+
+
+def build_app(arguments: list[str]) -> typer.Typer:
+    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    app.callback()(_root)
+    # A node should not pay, in memory and start-up time, for the other commands' imports.
+    for name in [name for name in COMMANDS if [name] == arguments[:1]] or COMMANDS:
+        module = importlib.import_module(f"infida.cli.{name}")
+        if hasattr(module, "app"):
+            app.add_typer(module.app, name=name)
+        else:
+            app.command(name)(getattr(module, name))
+    return app
+
+
+def main(arguments: list[str] | None = None) -> None:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    try:
+        build_app(arguments)(arguments, prog_name="infida")
+    except (InputError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,118 @@
+"""From a preset's name or a file to a network whose parts all refer to each other rightly."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from infida.network.schema import REAL_DEVICE, VERSION, NetworkSpec
+from infida.network.topology import Network
+from infida_models.catalog import Catalog, built_in_catalogs, load_catalog
+from infida_models.document import Document, Location, suggest
+from infida_models.errors import InputError
+
+PRESETS = {
+    name: Path(__file__).with_name("presets") / f"{name}.yaml"
+    for name in ("demo", "paper-1", "paper-2")
+}
+_PAPER_CATALOG = PRESETS["paper-1"].with_name("paper-catalog.yaml")
+
+
+def load_network(source: str | Path) -> Network:
+    """Read a preset by name, or a network file. Raises InputError with the line at fault."""
+    path = PRESETS.get(str(source), Path(source))
+    if not path.exists():
+        raise InputError(f"'{source}' is no file and no preset; {suggest(str(source), PRESETS)}")
+    document = Document(path)
+    spec = document.parse(NetworkSpec, VERSION)
+    network = Network(path.stem, path.absolute(), spec, _catalog(document, spec.catalog))
+    _check_unique(document, "nodes", "name", [node.name for node in spec.nodes])
+    _check_unique(document, "nodes", "url", [node.url for node in spec.nodes])
+    _check_unique(document, "tasks", "name", [task.name for task in spec.tasks])
+    _check_links(document, network)
+    _check_tasks(document, network)
+    _check_devices(document, network)
+    return network
+
+
+def _catalog(document: Document, name: str) -> Catalog:
+    # A copy of a preset still finds the paper's catalog.
+    built_in = built_in_catalogs() | dict.fromkeys(("paper", _PAPER_CATALOG.name), _PAPER_CATALOG)
+    beside = document.path.parent / name
+    if "\0" not in name and len(name) < 255 and beside.is_file():
+        return load_catalog(beside.absolute())
+    if name in built_in:
+        return load_catalog(built_in[name])
+    raise document.error(
+        ("catalog",),
+        f"there is no file {beside} and no such built-in catalog; {suggest(name, built_in)}",
+    )
+
+
+def _check_known(
+    document: Document, location: Location, kind: str, name: str, known: Iterable[str]
+) -> None:
+    if name not in (names := list(known)):
+        raise document.error(location, f"there is no {kind} '{name}'; {suggest(name, names)}")
+
+
+def _check_unique(document: Document, key: str, field: str, values: Iterable[str | None]) -> None:
+    seen = set()
+    for position, value in enumerate(values):
+        if value is not None and value in seen:
+            raise document.error((key, position, field), f"'{value}' is used twice; change one")
+        seen.add(value)
+
+
+def _check_links(document: Document, network: Network) -> None:
+    seen = set()
+    for position, link in enumerate(network.spec.links):
+        location = ("links", position, "between")
+        for end in link.between:
+            _check_known(document, location, "node", end, network.nodes)
+        ends = frozenset(link.between)
+        if len(ends) == 1:
+            raise document.error(location, "a link joins two different nodes")
+        if ends in seen:
+            raise document.error(location, "these nodes are linked twice; remove one link")
+        seen.add(ends)
+
+
+def _check_tasks(document: Document, network: Network) -> None:
+    families = network.catalog.families
+    for position, task in enumerate(network.spec.tasks):
+        at = ("tasks", position)
+        _check_known(document, (*at, "repository"), "node", task.repository, network.nodes)
+        _check_known(document, (*at, "models"), "family in the catalog", task.models, families)
+        names = [variant.name for variant in families[task.models]]
+        for name in task.variants or ():
+            _check_known(document, (*at, "variants"), f"variant of '{task.models}'", name, names)
+    for position, task in enumerate(network.spec.tasks):
+        for node in network.nodes:
+            if not network.has_route(node, task.name):
+                raise document.error(
+                    ("tasks", position, "repository"),
+                    f"task '{task.name}' has no path from '{node}' to '{task.repository}'; "
+                    "add a link",
+                )
+
+
+def _check_devices(document: Document, network: Network) -> None:
+    variants = [variant for task in network.tasks for variant in network.variants(task)]
+    listed = dict.fromkeys(device for variant in variants for device in variant.fps)
+    if network.emulated and not listed:
+        raise document.error(
+            ("catalog",), "an emulated network needs a catalog with memory_mb and fps, like 'paper'"
+        )
+    for position, node in enumerate(network.spec.nodes):
+        location = ("nodes", position, "device")
+        if network.emulated:
+            _check_known(document, location, "fps in the catalog for device", node.device, listed)
+            try:
+                network.site(node.name)
+            except InputError as error:
+                raise document.error(("nodes", position, "memory_mb"), str(error)) from error
+        elif not REAL_DEVICE.fullmatch(node.device):
+            raise document.error(
+                location,
+                f"'{node.device}' is no real device; use auto, cpu, cuda or cuda:N, "
+                "or set 'runtime: emulated'",
+            )

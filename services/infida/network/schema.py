@@ -1,0 +1,59 @@
+"""The keys of the network file. `docs/network-file.md` explains each to its users."""
+
+import re
+from typing import Annotated, Literal
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from infida_models.document import Name, NonNegative, Positive, Section
+
+VERSION = 1
+REAL_DEVICE = re.compile(r"auto|cpu|cuda(:\d+)?")
+
+_lower = BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)
+
+
+def base_url(url: str) -> str:
+    """Check that `url` is a scheme, a host and perhaps a port, and nothing more."""
+    parts = urlsplit(url)
+    extras = parts.path.strip("/") or parts.query or parts.fragment or parts.username
+    if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0 or extras:
+        raise ValueError("should look like http://host:8000 or https://host")
+    return f"{parts.scheme}://{parts.netloc}"
+
+
+class NodeSpec(Section):
+    name: Name
+    device: Name = "auto"
+    memory_mb: NonNegative | None = None
+    url: Annotated[str, AfterValidator(base_url)] | None = None
+    threads: Annotated[int, Field(ge=1, le=1024)] | None = None
+    disk_mb: Positive = 10_240
+
+
+class LinkSpec(Section):
+    between: tuple[Name, Name]
+    rtt_ms: NonNegative = 1
+
+
+class TaskSpec(Section):
+    name: Name
+    models: Name
+    repository: Name
+    copies: Annotated[int, Field(ge=1, le=64)] = 1
+    variants: Annotated[tuple[Name, ...], Field(min_length=1)] | None = None
+    classes: Annotated[tuple[Name, ...], Field(min_length=1)] | None = None
+
+
+class NetworkSpec(Section):
+    version: float = VERSION
+    alpha: NonNegative = 1
+    slot_seconds: Annotated[float, Field(ge=0.05, le=86_400)] = 60
+    runtime: Annotated[Literal["onnx", "emulated"], _lower] = "onnx"
+    compute: Annotated[Literal["shared", "per-model"], _lower] = "shared"
+    inject_rtt: bool = False
+    catalog: str = "yolov4"
+    nodes: Annotated[tuple[NodeSpec, ...], Field(min_length=1)]
+    links: tuple[LinkSpec, ...] = ()
+    tasks: Annotated[tuple[TaskSpec, ...], Field(min_length=1)]

@@ -1,0 +1,70 @@
+"""What one node can know about itself: its budget, and what each model costs there."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Model:
+    """One variant of one task, as it runs on one node."""
+
+    task: str
+    variant: str
+    accuracy: float
+    memory_mb: float
+    inference_ms: float
+    capacity_rps: float
+    """Requests a second that one copy serves when it has the device to itself."""
+    max_copies: int = 1
+    load_ms: float = 0.0
+
+    def cost_ms(self, alpha: float) -> float:
+        """The cost of serving here, without the way to this node (the paper's d + α(1 − a))."""
+        return self.inference_ms + alpha * (100.0 - self.accuracy)
+
+
+@dataclass(frozen=True)
+class Site:
+    """A node as a policy sees it. Arrays follow the order of `models`."""
+
+    name: str
+    alpha: float
+    slot_seconds: float
+    shared: bool
+    """Whether all models take turns on one device (`compute: shared`)."""
+    budget_mb: float
+    """Memory for `models`, with `pinned` already taken out. Infinite without a budget."""
+    models: tuple[Model, ...]
+    """What the node may load: the variants of the tasks whose repository is elsewhere."""
+    pinned: Mapping[str, Model] = field(default_factory=dict)
+    """The model that the node always holds for each task whose repository it is."""
+
+    @cached_property
+    def sizes_mb(self) -> Floats:
+        return np.array([model.memory_mb for model in self.models], dtype=float)
+
+    @cached_property
+    def costs_ms(self) -> Floats:
+        return np.array([model.cost_ms(self.alpha) for model in self.models], dtype=float)
+
+    @cached_property
+    def capacities_rps(self) -> Floats:
+        return np.array([model.capacity_rps for model in self.models], dtype=float)
+
+    @cached_property
+    def max_copies(self) -> NDArray[np.int64]:
+        return np.array([model.max_copies for model in self.models], dtype=np.int64)
+
+    @cached_property
+    def by_task(self) -> dict[str, list[int]]:
+        """Each task's positions in `models`, cheapest first."""
+        positions: dict[str, list[int]] = {}
+        for position in np.argsort(self.costs_ms, kind="stable").tolist():
+            positions.setdefault(self.models[position].task, []).append(position)
+        return positions

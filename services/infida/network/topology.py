@@ -1,0 +1,150 @@
+"""A checked network: its paths, and each node's view of the catalog."""
+
+import hashlib
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import networkx as nx
+
+from infida.network.schema import NetworkSpec, NodeSpec, TaskSpec
+from infida.network.site import Model, Site
+from infida_models.catalog import Catalog, Variant
+from infida_models.errors import InputError
+
+
+class Performance(NamedTuple):
+    """How one variant runs on one device."""
+
+    memory_mb: float
+    inference_ms: float
+    capacity_rps: float
+    load_ms: float = 0.0
+
+
+Measure = Callable[[Variant], Performance | None]
+"""A variant's performance on a node, or None where the node cannot run it."""
+
+
+@dataclass(frozen=True)
+class Network:
+    name: str
+    path: Path
+    spec: NetworkSpec
+    catalog: Catalog
+
+    @property
+    def emulated(self) -> bool:
+        return self.spec.runtime == "emulated"
+
+    @cached_property
+    def nodes(self) -> dict[str, NodeSpec]:
+        return {node.name: node for node in self.spec.nodes}
+
+    @cached_property
+    def tasks(self) -> dict[str, TaskSpec]:
+        return {task.name: task for task in self.spec.tasks}
+
+    @cached_property
+    def graph(self) -> Any:
+        graph = nx.Graph()
+        graph.add_nodes_from(self.nodes)
+        graph.add_weighted_edges_from((*link.between, link.rtt_ms) for link in self.spec.links)
+        return graph
+
+    @cached_property
+    def entries(self) -> list[str]:
+        """Where generated traffic enters: nodes with one link that are no repository."""
+        others = [name for name in self.nodes if name not in self._paths]
+        return [name for name in others if self.graph.degree[name] == 1] or others or [*self.nodes]
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Equal on nodes whose files agree, wherever the files lie."""
+        variants = [[v.model_dump_json() for v in self.variants(task)] for task in self.tasks]
+        text = self.spec.model_dump_json(exclude={"catalog"}) + repr(variants)
+        return hashlib.sha256(text.encode()).hexdigest()[:12]
+
+    @cached_property
+    def _paths(self) -> dict[str, dict[str, tuple[str, ...]]]:
+        # One tree a repository, so that paths which meet stay together even where RTTs tie.
+        return {
+            repository: {
+                start: tuple(reversed(path))
+                for start, path in nx.single_source_dijkstra_path(self.graph, repository).items()
+            }
+            for repository in dict.fromkeys(task.repository for task in self.spec.tasks)
+        }
+
+    def with_settings(self, **changes: Any) -> "Network":
+        """The same network with other top-level values; None leaves one as it is."""
+        given = {key: value for key, value in changes.items() if value is not None}
+        return replace(self, spec=self.spec.model_copy(update=given))
+
+    def has_route(self, start: str, task: str) -> bool:
+        return start in self._paths[self.tasks[task].repository]
+
+    def route(self, start: str, task: str) -> tuple[str, ...]:
+        """The least-RTT path from `start` to the task's repository, both included."""
+        return self._paths[self.tasks[task].repository][start]
+
+    def rtt_ms(self, path: Iterable[str]) -> float:
+        """The round trip along `path`, by the file's figures."""
+        return float(sum(self.graph.edges[hop]["weight"] for hop in nx.utils.pairwise(path)))
+
+    def url(self, node: str, base_port: int) -> str:
+        return self.nodes[node].url or f"http://127.0.0.1:{base_port + [*self.nodes].index(node)}"
+
+    def variants(self, task: str) -> tuple[Variant, ...]:
+        spec = self.tasks[task]
+        family = self.catalog.families[spec.models]
+        return tuple(v for v in family if spec.variants is None or v.name in spec.variants)
+
+    def listed_performance(self, node: str) -> Measure:
+        """Performance by the catalog's figures for the node's device."""
+        device = self.nodes[node].device
+
+        def measure(variant: Variant) -> Performance | None:
+            if variant.memory_mb is None or (fps := variant.fps.get(device)) is None:
+                return None
+            return Performance(variant.memory_mb, 1000.0 / fps, fps, variant.load_ms)
+
+        return measure
+
+    def site(self, node: str, measure: Measure | None = None) -> Site:
+        """The node's view, by `measure` or else by the catalog's figures."""
+        measure = measure or self.listed_performance(node)
+        alpha, placeable, pinned = self.spec.alpha, [], {}
+        for name, task in self.tasks.items():
+            models = [
+                Model(name, variant.name, variant.accuracy, max_copies=task.copies, **run._asdict())
+                for variant in self.variants(name)
+                if (run := measure(variant))
+            ]
+            if task.repository != node:
+                placeable += models
+            elif models:
+                pinned[name] = min(models, key=lambda model: model.cost_ms(alpha))
+            else:
+                raise InputError(
+                    f"repository '{node}' can run no variant of '{task.models}' for task '{name}'"
+                )
+        budget = self.nodes[node].memory_mb
+        needed = sum(model.memory_mb for model in pinned.values())
+        if budget is not None and needed > budget:
+            raise InputError(
+                f"repository '{node}' needs {math.ceil(needed)} MB for the models that it must "
+                f"hold but has {budget:g}; raise its memory_mb or remove that key"
+            )
+        return Site(
+            name=node,
+            alpha=alpha,
+            slot_seconds=self.spec.slot_seconds,
+            shared=self.spec.compute == "shared",
+            budget_mb=math.inf if budget is None else budget - needed,
+            models=tuple(placeable),
+            pinned=pinned,
+        )

@@ -1,0 +1,44 @@
+"""Control messages: what the nodes of a path tell each other at the end of a slot.
+
+Amounts are rates, not counts, because neighbours' slots need not line up. Costs are counted from
+the entry node. The bounds are checked where a message arrives from the wire.
+"""
+
+from dataclasses import dataclass
+from typing import Annotated, NamedTuple
+
+from annotated_types import Interval, MaxLen
+
+Amount = Annotated[float, Interval(ge=0, le=1e15)]
+Label = Annotated[str, MaxLen(100)]
+
+
+class Rung(NamedTuple):
+    """Capacity that a request type can have at one cost."""
+
+    cost_ms: Amount
+    rate_rps: Amount
+
+
+Ladder = Annotated[tuple[Rung, ...], MaxLen(4096)]
+
+
+@dataclass(frozen=True, slots=True)
+class Probe:
+    """Climbs from the entry node towards the repository, for one request type."""
+
+    task: Label
+    entry: Label
+    demand_rps: Amount
+    rtt_ms: Amount = 0.0
+    """From the entry node to the node that holds the probe. The driver keeps it up to date."""
+    covered_rps: Amount = 0.0
+    rungs: Ladder = ()
+
+
+@dataclass(frozen=True, slots=True)
+class Reply:
+    """Comes back down the path that its probe took."""
+
+    worst_needed_cost: Amount
+    rungs: Ladder = ()

@@ -1,0 +1,96 @@
+"""What a placement policy is: one node's rule for what to hold next.
+
+The live node and the simulator drive a policy through the same steps, each slot:
+
+1. `observe` hands it the node's own counts.
+2. Each request type's probe passes `climb` on every node from its entry upwards, until one answers
+   or the path ends in `turn`. The reply passes `descend` on every node that called `climb`.
+3. `decide` gives the next allocation.
+
+Live, nodes do not share a clock: a probe can arrive at any time, twice in a slot, or never.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from infida.network import Site
+from infida.placement.messages import Probe, Reply
+
+Copies = NDArray[np.int64]
+"""Copies of each of a site's `models`."""
+
+
+class RequestType(NamedTuple):
+    """A task and where it enters, which fixes its path (the paper's ρ)."""
+
+    task: str
+    entry: str
+
+
+@dataclass(frozen=True)
+class Usage:
+    """What one node saw in the slot that just ended."""
+
+    seconds: float
+    held: Copies
+    arrived: Mapping[RequestType, float] = field(default_factory=dict)
+    """Requests that reached this node, whether it served, forwarded or refused them."""
+    served: Mapping[RequestType, Mapping[int, float]] = field(default_factory=dict)
+    """Requests served here, by position in the site's `models`."""
+    idle_seconds: Mapping[str, float] = field(default_factory=dict)
+    """For each task that arrived, the time from its last request to the end of the slot."""
+    repository_cost_ms: Mapping[str, float] = field(default_factory=dict)
+    """For each task, the cost from this node of serving it at its repository."""
+    pinned_busy: float = 0.0
+    """The share of a shared device's time that went to the site's `pinned` models."""
+
+
+@dataclass(frozen=True)
+class Decision:
+    copies: Copies
+    """What to hold next. It must fit the site's budget and each model's `max_copies`."""
+    fractional: NDArray[np.float64] | None = None
+    """The policy's fractional copies (the paper's y, summed over copies), where it has them."""
+
+
+class Policy(ABC):
+    """One node's placement rule. Only `decide` must be written."""
+
+    uses_probes: ClassVar[bool] = False
+    """Set this to take part in `climb`, `turn` and `descend`."""
+
+    def __init__(self, site: Site, rng: np.random.Generator) -> None:
+        self.site = site
+        """Live, this is replaced each slot by the same models with fresh timings."""
+        self.rng = rng
+        self.usage = Usage(site.slot_seconds, np.zeros(len(site.models), dtype=np.int64))
+
+    def observe(self, usage: Usage) -> None:
+        self.usage = usage
+
+    def climb(self, probe: Probe) -> Probe | Reply:
+        """Add this node to a probe and pass it on, or answer it here."""
+        return probe
+
+    def turn(self, probe: Probe, repository_cost_ms: float) -> Reply:
+        """Answer a probe that can go no further; the cost is counted from its entry node."""
+        return Reply(repository_cost_ms)
+
+    def descend(self, probe: Probe, reply: Reply) -> Reply:
+        """Learn from the reply to `probe`, which is as `climb` received it, and pass it down."""
+        return reply
+
+    @abstractmethod
+    def decide(self) -> Decision: ...
+
+    def state(self) -> dict[str, Any]:
+        """What has been learned, as JSON values. Name models by task and variant."""
+        return {}
+
+    def restore(self, state: Mapping[str, Any]) -> None:  # noqa: B027
+        """Take over what still applies of a `state`, perhaps from another catalog or budget."""

@@ -1,0 +1,62 @@
+"""Finding a policy by name, and holding any policy to its node's limits."""
+
+import importlib
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from infida.network import Site
+from infida.placement.policy import Copies, Decision, Policy
+from infida_models.document import suggest
+from infida_models.errors import InputError
+
+DEFAULT_POLICY = "infida-stable"
+ONLINE = {
+    "infida-stable": "infida.placement.policies.stable:Stable",
+    "infida": "infida.placement.policies.infida:Infida",
+    "olag": "infida.placement.policies.olag:Olag",
+    "lru": "infida.placement.policies.lru:Lru",
+    "repository": "infida.placement.policies.repository:RepositoryOnly",
+}
+HINDSIGHT = ("static-greedy", "infida-offline", "optimal")
+
+# Sums of measured sizes carry rounding noise.
+BUDGET_SLACK_MB = 1e-6
+
+
+def find_policy(name: str) -> type[Policy]:
+    """The class behind a built-in name or a `module:Class`."""
+    if name in HINDSIGHT:
+        raise InputError(
+            f"policy '{name}' needs hindsight, so only the simulator runs it; "
+            f"use one of: {', '.join(ONLINE)}"
+        )
+    module_name, colon, class_name = ONLINE.get(name, name).partition(":")
+    if not colon:
+        raise InputError(f"unknown policy '{name}'; {suggest(name, [*ONLINE, *HINDSIGHT])}")
+    # A console script, unlike `python`, does not look in the current folder.
+    if name not in ONLINE and str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
+    try:
+        found = getattr(importlib.import_module(module_name), class_name)
+    except Exception as error:
+        raise InputError(f"cannot load policy '{name}': {error}") from error
+    if not (isinstance(found, type) and issubclass(found, Policy)):
+        raise InputError(f"policy '{name}' must be a subclass of infida.placement.Policy")
+    if found.__abstractmethods__:
+        raise InputError(f"policy '{name}' must define decide()")
+    return found
+
+
+def checked_copies(site: Site, decision: Decision) -> Copies:
+    """The decision's copies, once they are known to fit the site."""
+    copies = np.asarray(decision.copies)
+    fault = f"the policy on '{site.name}'"
+    if copies.shape != site.max_copies.shape:
+        raise InputError(f"{fault} gave {copies.size} counts for {len(site.models)} models")
+    if ((copies < 0) | (copies > site.max_copies) | (copies % 1 != 0)).any():
+        raise InputError(f"{fault} must give whole counts from 0 to each model's max_copies")
+    if (used := float(copies @ site.sizes_mb)) > site.budget_mb + BUDGET_SLACK_MB:
+        raise InputError(f"{fault} asked for {used:g} MB of a budget of {site.budget_mb:g}")
+    return copies.astype(np.int64)
