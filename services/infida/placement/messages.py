@@ -35,6 +35,10 @@ class Probe:
     covered_rps: Amount = 0.0
     rungs: Ladder = ()
 
+    def at(self, rtt_ms: float) -> "Probe":
+        """The same probe, further along its path."""
+        return Probe(self.task, self.entry, self.demand_rps, rtt_ms, self.covered_rps, self.rungs)
+
 
 @dataclass(frozen=True, slots=True)
 class Reply:

@@ -1,0 +1,126 @@
+"""What chooses each slot's allocation: a policy on every node, or something with hindsight.
+
+`Distributed` plays the part of the live nodes. Each policy sees its own counts and the control
+messages that pass it, and nothing else.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from infida.network import Site
+from infida.network.site import Floats
+from infida.placement import Policy, Probe, Reply, RequestType, Usage
+from infida.placement.policy import Copies
+from infida.placement.registry import checked_copies
+from infida.simulation.scenario import Route, Scenario
+from infida.simulation.serving import Allocation, Outcome, serve
+
+PolicyFactory = Callable[[Site, np.random.Generator], Policy]
+
+# What is left of a stream that was served in full is rounding noise.
+NO_REQUESTS = 1e-6
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What serves one slot. Its arrays must not be changed afterwards."""
+
+    allocation: Allocation
+    fractional: Mapping[str, Floats] = field(default_factory=dict)
+    routing: Callable[[Scenario, Allocation, Floats], Outcome] = serve
+
+
+class Planner(Protocol):
+    def plan(self, slot: int) -> Plan:
+        """Called once for each slot, in order."""
+
+    def observe(self, outcome: Outcome) -> None:
+        """How the slot that was just planned went."""
+
+
+class Distributed:
+    """One policy on each node, driven through the steps of `infida.placement.policy`."""
+
+    def __init__(self, scenario: Scenario, factory: PolicyFactory) -> None:
+        self.scenario = scenario
+        self.policies = {
+            node: factory(site, np.random.default_rng([scenario.seed, 2, position]))
+            for position, (node, site) in enumerate(scenario.sites.items())
+        }
+        self._rng = np.random.default_rng([scenario.seed, 3])
+        self._held: dict[str, Copies] = {}
+
+    def plan(self, slot: int) -> Plan:
+        self._held, fractional = {}, {}
+        for node, policy in self.policies.items():
+            decision = policy.decide()
+            self._held[node] = checked_copies(self.scenario.sites[node], decision)
+            if decision.fractional is not None:
+                fractional[node] = decision.fractional
+        return Plan(self._held, fractional)
+
+    def observe(self, outcome: Outcome) -> None:
+        scenario = self.scenario
+        for node, usage in self._usages(outcome).items():
+            self.policies[node].observe(usage)
+        counts = outcome.counts.tolist()
+        for kind, route, count in zip(scenario.types, scenario.routes, counts, strict=True):
+            if count and self.policies[kind.entry].uses_probes:
+                self.exchange(Probe(*kind, count / scenario.slot_seconds), route)
+
+    def exchange(self, probe: Probe, route: Route) -> None:
+        """Take a probe up its path and the reply back down."""
+        passed = []
+        for node, rtt in zip(route.nodes, route.rtts_ms, strict=True):
+            policy, probe = self.policies[node], probe.at(rtt)
+            passed.append((policy, probe))
+            answer = policy.climb(probe)
+            if isinstance(answer, Reply):
+                reply = answer
+                break
+            probe = answer
+        else:
+            reply = policy.turn(probe, route.repository_cost_ms)
+        for policy, probe in reversed(passed):
+            reply = policy.descend(probe, reply)
+
+    def _usages(self, outcome: Outcome) -> dict[str, Usage]:
+        scenario = self.scenario
+        arrived: dict[str, dict[RequestType, float]] = defaultdict(dict)
+        served: dict[str, dict[RequestType, dict[int, float]]] = defaultdict(dict)
+        for column, hop, model, requests in outcome.flows:
+            node = scenario.routes[column].nodes[hop]
+            served[node].setdefault(scenario.types[column], {})[model] = requests
+        counts = outcome.counts.tolist()
+        for kind, route, left in zip(scenario.types, scenario.routes, counts, strict=True):
+            for node in route.nodes:
+                if left < NO_REQUESTS:
+                    break
+                arrived[node][kind] = left
+                if here := served[node].get(kind):
+                    left -= sum(here.values())
+        return {
+            node: Usage(
+                scenario.slot_seconds,
+                held,
+                arrived[node],
+                served[node],
+                self._idle_seconds(arrived[node]),
+                scenario.repository_costs_ms[node],
+            )
+            for node, held in self._held.items()
+        }
+
+    def _idle_seconds(self, arrived: Mapping[RequestType, float]) -> dict[str, float]:
+        """For each task, the gap after the last of its requests, which came at random times."""
+        totals: dict[str, float] = {}
+        for (task, _), requests in arrived.items():
+            totals[task] = totals.get(task, 0.0) + requests
+        return {
+            task: self.scenario.slot_seconds * (1 - self._rng.random() ** (1 / requests))
+            for task, requests in totals.items()
+        }

@@ -1,0 +1,190 @@
+"""What a simulation is given: a network, each node's view of it, and every slot's requests.
+
+The requests are drawn once, so every policy meets the same ones.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from infida.network import Model, Network, Site
+from infida.network.site import Floats
+from infida.placement import RequestType
+from infida_loadgen.traffic import SHIFT_EVERY, Popularity, Traffic
+from infida_models.errors import InputError
+
+if TYPE_CHECKING:
+    from infida_loadgen.trace import TraceRow
+
+MAX_COUNTS = 50_000_000
+MAX_REQUESTS_PER_SLOT = 1e15
+# A trace has shifted when this share of a slot's requests differs from its phase beyond noise.
+SHIFT_SHARE = 0.05
+
+
+class Route(NamedTuple):
+    """The path of one request type."""
+
+    nodes: tuple[str, ...]
+    rtts_ms: tuple[float, ...]
+    """From the entry node to each of `nodes`."""
+    repository_model: Model
+    repository_cost_ms: float
+    """Counted from the entry node."""
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    network: Network
+    sites: Mapping[str, Site]
+    types: tuple[RequestType, ...]
+    counts: NDArray[np.int64]
+    """Requests by slot and by position in `types`."""
+    phases: NDArray[np.int64]
+    """Each slot's row of `demands`. It changes when popularity shifts."""
+    demands: Floats
+    """Expected requests a slot, by phase and by position in `types`."""
+    seed: int = 0
+
+    @classmethod
+    def generate(
+        cls,
+        network: Network,
+        *,
+        rps: float,
+        slots: int,
+        seed: int = 0,
+        popularity: Popularity = Popularity.FIXED,
+        shift_every: int = SHIFT_EVERY,
+        sites: Mapping[str, Site] | None = None,
+    ) -> "Scenario":
+        """Poisson arrivals of the paper's Zipf traffic."""
+        per_slot = rps * network.spec.slot_seconds
+        if not 0 < per_slot <= MAX_REQUESTS_PER_SLOT:
+            most = MAX_REQUESTS_PER_SLOT / network.spec.slot_seconds
+            raise InputError(f"the request rate must be above 0 and at most {most:g}, not {rps:g}")
+        traffic = Traffic.draw([*network.tasks], network.entries, seed, popularity, shift_every)
+        _check_size(slots, len(traffic.types))
+        # Popularity comes round again, and a phase that was seen before keeps its number.
+        rows: dict[bytes, int] = {}
+        shares = (traffic.shares(traffic.phase(slot * per_slot)) for slot in range(slots))
+        phases = np.array([rows.setdefault(row.tobytes(), len(rows)) for row in shares])
+        demands = per_slot * np.array([np.frombuffer(row) for row in rows])
+        counts = np.random.default_rng([seed, 1]).poisson(demands[phases])
+        types = tuple(RequestType(*pair) for pair in traffic.types)
+        return cls(network, sites or listed_sites(network), types, counts, phases, demands, seed)
+
+    @classmethod
+    def from_trace(
+        cls,
+        network: Network,
+        rows: Sequence["TraceRow"],
+        *,
+        slots: int | None = None,
+        seed: int = 0,
+        sites: Mapping[str, Site] | None = None,
+    ) -> "Scenario":
+        """Recorded traffic, cut or padded to `slots` where that is given."""
+        if not rows:
+            raise InputError("the trace has no rows; add lines of time, task, entry and count")
+        seconds = network.spec.slot_seconds
+        if slots is None:
+            slots = int(max(row.time for row in rows) // seconds) + 1
+        types = tuple(sorted({RequestType(row.task, row.entry) for row in rows}))
+        _check_size(slots, len(types))
+        columns = {kind: column for column, kind in enumerate(types)}
+        counts = np.zeros((slots, len(types)), dtype=np.int64)
+        for row in rows:
+            if (slot := int(row.time // seconds)) < slots:
+                counts[slot, columns[RequestType(row.task, row.entry)]] += row.count
+        return cls(network, sites or listed_sites(network), types, counts, *_segment(counts), seed)
+
+    @property
+    def slots(self) -> int:
+        return len(self.counts)
+
+    @property
+    def slot_seconds(self) -> float:
+        return self.network.spec.slot_seconds
+
+    @property
+    def memory_mb(self) -> float:
+        """What all nodes with a budget have for placed models."""
+        return sum(site.budget_mb for site in self.sites.values() if site.budget_mb < math.inf)
+
+    def expected(self, slot: int) -> Floats:
+        """The mean of the slot's counts."""
+        row: Floats = self.demands[self.phases[slot]]
+        return row
+
+    @cached_property
+    def routes(self) -> tuple[Route, ...]:
+        """The path of each of `types`."""
+        routes = []
+        for task, entry in self.types:
+            if not self.network.has_route(entry, task):
+                raise InputError(f"task '{task}' has no path from '{entry}'; add a link")
+            nodes = self.network.route(entry, task)
+            rtts = tuple(self.network.rtt_ms(nodes[: hop + 1]) for hop in range(len(nodes)))
+            model = self.sites[nodes[-1]].pinned[task]
+            cost = rtts[-1] + model.cost_ms(self.network.spec.alpha)
+            routes.append(Route(nodes, rtts, model, cost))
+        return tuple(routes)
+
+    @cached_property
+    def repository_costs_ms(self) -> dict[str, dict[str, float]]:
+        """By node, for each task that passes it: the cost from there of the task's repository."""
+        costs: dict[str, dict[str, float]] = {node: {} for node in self.sites}
+        for kind, route in zip(self.types, self.routes, strict=True):
+            for node, rtt in zip(route.nodes, route.rtts_ms, strict=True):
+                costs[node][kind.task] = route.repository_cost_ms - rtt
+        return costs
+
+
+def listed_sites(network: Network) -> dict[str, Site]:
+    """Every node's view by the catalog's figures. Nodes that are alike share their models."""
+    repositories = {task.repository for task in network.tasks.values()}
+    alike: dict[str, Site] = {}
+    sites = {}
+    for name, node in network.nodes.items():
+        if name in repositories:
+            sites[name] = network.site(name)
+        elif node.device in alike:
+            budget = math.inf if node.memory_mb is None else node.memory_mb
+            sites[name] = replace(alike[node.device], name=name, budget_mb=budget)
+        else:
+            sites[name] = alike[node.device] = network.site(name)
+    return sites
+
+
+def _check_size(slots: int, types: int) -> None:
+    if not 1 <= slots <= MAX_COUNTS // types:
+        raise InputError(
+            f"cannot simulate {slots} slots; use from 1 to {MAX_COUNTS // types}, "
+            "and count a trace's times in seconds from its start"
+        )
+
+
+def _segment(counts: NDArray[np.int64]) -> tuple[NDArray[np.int64], Floats]:
+    """Cut recorded slots into runs of steady demand: each slot's run, and each run's mean."""
+    means: list[Floats] = []
+    phases, length = [], 0
+    for row in counts.astype(float):
+        if means and not _shifted(row, means[-1]):
+            length += 1
+            means[-1] = means[-1] + (row - means[-1]) / length
+        else:
+            means.append(row)
+            length = 1
+        phases.append(len(means) - 1)
+    return np.array(phases), np.array(means)
+
+
+def _shifted(row: Floats, mean: Floats) -> bool:
+    beyond_noise = np.maximum(np.abs(row - mean) - 3 * np.sqrt(row + mean), 0)
+    return bool(beyond_noise.sum() > SHIFT_SHARE * row.sum())

@@ -1,0 +1,142 @@
+"""Who serves what in one slot, given an allocation.
+
+A request takes the cheapest loaded model on its path that has room. Arrivals are interleaved, so a
+model (or a shared device) that is offered more than it can do takes the same share of every stream
+that tries it, and the rest goes on to its next choice. Repositories are unlimited.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from infida.network.site import Floats
+from infida.placement.policy import Copies
+from infida.simulation.scenario import Scenario
+
+Allocation = Mapping[str, Copies]
+"""Each node's copies. A node that is left out holds nothing."""
+
+# Overflow that goes round in a circle (only shared devices allow it) settles by degrees.
+MAX_ROUNDS = 1000
+SETTLED = 1e-12
+
+
+class Flow(NamedTuple):
+    """Requests of one type that one placed model served."""
+
+    kind: int
+    """Position in the scenario's `types`."""
+    hop: int
+    """Position of the serving node in that type's route."""
+    model: int
+    """Position in that node's `models`."""
+    requests: float
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One slot's service. Gain, latency and inaccuracy are sums over its requests."""
+
+    counts: Floats
+    flows: Sequence[Flow]
+    """What the repositories did not have to serve."""
+    gain_ms: float
+    latency_ms: float
+    inaccuracy: float
+
+    @property
+    def requests(self) -> float:
+        return float(self.counts.sum())
+
+    @classmethod
+    def of(cls, scenario: Scenario, counts: Floats, flows: Sequence[Flow]) -> "Outcome":
+        gain = latency = inaccuracy = 0.0
+        left = counts.tolist()
+        for kind, hop, position, requests in flows:
+            route = scenario.routes[kind]
+            site = scenario.sites[route.nodes[hop]]
+            model, rtt = site.models[position], route.rtts_ms[hop]
+            left[kind] -= requests
+            gain += requests * (route.repository_cost_ms - rtt - model.cost_ms(site.alpha))
+            latency += requests * (rtt + model.inference_ms)
+            inaccuracy += requests * (100 - model.accuracy)
+        for route, requests in zip(scenario.routes, left, strict=True):
+            latency += requests * (route.rtts_ms[-1] + route.repository_model.inference_ms)
+            inaccuracy += requests * (100 - route.repository_model.accuracy)
+        return cls(counts, flows, gain, latency, inaccuracy)
+
+
+class _Choice(NamedTuple):
+    cost_ms: float
+    hop: int
+    model: int
+    server: int
+    """What fills up: the model's copies, or the device."""
+    work: float
+    """The share of the server's slot that one request takes."""
+
+
+def serve(scenario: Scenario, allocation: Allocation, counts: ArrayLike) -> Outcome:
+    """Serve `counts`, one for each of the scenario's `types`, within one slot."""
+    demand = np.asarray(counts, dtype=float)
+    choices = _choices(scenario, allocation)
+    served = _overflow(demand, choices).tolist()
+    flows = [
+        Flow(kind, choice.hop, choice.model, requests)
+        for kind, row in enumerate(choices)
+        for choice, requests in zip(row, served[kind], strict=False)
+        if requests > 0
+    ]
+    return Outcome.of(scenario, demand, flows)
+
+
+def _choices(scenario: Scenario, allocation: Allocation) -> list[list[_Choice]]:
+    """For each request type, the loaded models that beat its repository, cheapest first."""
+    offers: dict[tuple[str, str], list[tuple[float, int, int, float]]] = {}
+    servers: dict[tuple[str, int], int] = {}
+    for node, copies in allocation.items():
+        site, held = scenario.sites[node], copies.nonzero()[0]
+        for position, count in zip(held.tolist(), copies[held].tolist(), strict=True):
+            model = site.models[position]
+            server = servers.setdefault((node, -1 if site.shared else position), len(servers))
+            capacity = model.capacity_rps * site.slot_seconds * (1 if site.shared else count)
+            offer = (model.cost_ms(site.alpha), position, server, 1 / capacity)
+            offers.setdefault((node, model.task), []).append(offer)
+
+    choices = []
+    for (task, _), route in zip(scenario.types, scenario.routes, strict=True):
+        row = sorted(
+            _Choice(rtt + cost, hop, position, server, work)
+            for hop, (node, rtt) in enumerate(zip(route.nodes, route.rtts_ms, strict=True))
+            for cost, position, server, work in offers.get((node, task), ())
+            if rtt + cost < route.repository_cost_ms
+        )
+        # A device that is too busy for its cheapest model is too busy for the others as well.
+        first: dict[int, _Choice] = {}
+        for choice in row:
+            first.setdefault(choice.server, choice)
+        choices.append([*first.values()])
+    return choices
+
+
+def _overflow(demand: Floats, choices: list[list[_Choice]]) -> Floats:
+    """Requests served by type and choice, once each server's accepted share has settled."""
+    width = max(map(len, choices), default=0)
+    servers = np.zeros((len(choices), width), dtype=np.intp)
+    work = np.zeros(servers.shape)
+    for kind, row in enumerate(choices):
+        servers[kind, : len(row)] = [choice.server for choice in row]
+        work[kind, : len(row)] = [choice.work for choice in row]
+
+    offered = np.repeat(demand[:, None], width, axis=1)
+    accepted = np.ones(servers.shape)
+    for _ in range(MAX_ROUNDS if width else 0):
+        offered[:, 1:] = demand[:, None] * (1 - accepted[:, :-1]).cumprod(axis=1)
+        load = np.bincount(servers.ravel(), (offered * work).ravel())
+        before, accepted = accepted, (1 / np.maximum(load, 1))[servers]
+        if (before - accepted).max() < SETTLED:
+            break
+    return offered * accepted

@@ -1,0 +1,82 @@
+"""The slot loop, and the paper's measures of a run."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from infida.network.site import Floats
+from infida.simulation.planner import Plan, Planner
+from infida.simulation.scenario import Scenario
+from infida.simulation.serving import Allocation, Outcome
+
+
+class Slot(NamedTuple):
+    """One slot in full. Only the caller's callback sees it, so a long run stays small."""
+
+    number: int
+    plan: Plan
+    outcome: Outcome
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """Totals for each slot of a run."""
+
+    requests: Floats
+    gains_ms: Floats
+    latencies_ms: Floats
+    inaccuracies: Floats
+    loaded_mb: Floats
+    """Loaded for each slot. As in the paper, the first slot's allocation is free."""
+
+    def since(self, slot: int) -> "Result":
+        """The run without the slots before `slot`."""
+        return Result(*(totals[slot:] for totals in vars(self).values()))
+
+    @property
+    def ntag(self) -> float:
+        """Gain per request, averaged over the slots that had requests."""
+        busy = self.requests > 0
+        return float((self.gains_ms[busy] / self.requests[busy]).mean()) if busy.any() else 0.0
+
+    @property
+    def mu_mb(self) -> float:
+        """Megabytes loaded a slot, over the whole network."""
+        return float(self.loaded_mb.mean()) if self.loaded_mb.size else 0.0
+
+    @property
+    def latency_ms(self) -> float:
+        """Of the mean request: the round trip and the inference, without queueing."""
+        return float(self.latencies_ms.sum() / (self.requests.sum() or 1))
+
+    @property
+    def inaccuracy(self) -> float:
+        """Of the mean request: 100 less the accuracy of the model that served it."""
+        return float(self.inaccuracies.sum() / (self.requests.sum() or 1))
+
+
+def simulate(
+    scenario: Scenario, planner: Planner, on_slot: Callable[[Slot], None] | None = None
+) -> Result:
+    totals = np.zeros((scenario.slots, 5))
+    before: Allocation | None = None
+    for number, counts in enumerate(scenario.counts):
+        plan = planner.plan(number)
+        outcome = plan.routing(scenario, plan.allocation, counts.astype(float))
+        loaded = 0.0 if before is None else _loaded_mb(scenario, before, plan.allocation)
+        sums = outcome.requests, outcome.gain_ms, outcome.latency_ms, outcome.inaccuracy
+        totals[number] = *sums, loaded
+        if on_slot:
+            on_slot(Slot(number, plan, outcome))
+        planner.observe(outcome)
+        before = plan.allocation
+    return Result(*totals.T)
+
+
+def _loaded_mb(scenario: Scenario, before: Allocation, after: Allocation) -> float:
+    return sum(
+        float(np.maximum(copies - before.get(node, 0), 0) @ scenario.sites[node].sizes_mb)
+        for node, copies in after.items()
+    )
