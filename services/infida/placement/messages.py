@@ -23,6 +23,18 @@ class Rung(NamedTuple):
 Ladder = Annotated[tuple[Rung, ...], MaxLen(4096)]
 
 
+class Offer(NamedTuple):
+    """A rung with a price on it, as `infida-stable` quotes it."""
+
+    cost_ms: Amount
+    rate_rps: Amount
+    rent_ms: Amount
+    """What its node would gain elsewhere for each request that it no longer had to serve."""
+
+
+Offers = Annotated[tuple[Offer, ...], MaxLen(4096)]
+
+
 @dataclass(frozen=True, slots=True)
 class Probe:
     """Climbs from the entry node towards the repository, for one request type."""
@@ -34,10 +46,19 @@ class Probe:
     """From the entry node to the node that holds the probe. The driver keeps it up to date."""
     covered_rps: Amount = 0.0
     rungs: Ladder = ()
+    offers: Offers = ()
 
     def at(self, rtt_ms: float) -> "Probe":
         """The same probe, further along its path."""
-        return Probe(self.task, self.entry, self.demand_rps, rtt_ms, self.covered_rps, self.rungs)
+        return Probe(
+            self.task,
+            self.entry,
+            self.demand_rps,
+            rtt_ms,
+            self.covered_rps,
+            self.rungs,
+            self.offers,
+        )
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,3 +67,4 @@ class Reply:
 
     worst_needed_cost: Amount
     rungs: Ladder = ()
+    offers: Offers = ()
