@@ -1,15 +1,85 @@
-"""The catalog file: families of variants that do one job at different costs."""
+"""The catalog file: families of variants that do one job at different costs.
 
+Emulated nodes import this module, so it stays clear of numpy, Pillow and ONNX.
+"""
+
+import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PrivateAttr,
+    computed_field,
+    model_validator,
+)
 
-from infida_models.document import Document, Name, NonNegative, Positive, Section
+from infida_models.document import Document, Location, Name, NonNegative, Positive, Section, suggest
+from infida_models.labels import COCO
+from infida_models.releases import RECIPE, RELEASES
 
 VERSION = 1
 BUILT_IN = Path(__file__).with_name("catalogs")
+MAX_SIDE = 4096
+
+Kind = Literal["detection", "classification"]
+Layout = Literal["yolov4", "yolov5", "yolov8", "yolox", "end-to-end", "probabilities", "logits"]
+Resize = Literal["stretch", "letterbox", "pad", "crop"]
+Channels = Literal["rgb", "bgr", "grey"]
+Pixels = Literal["0-1", "0-255"]
+
+CLASSIFIER_LAYOUTS = ("probabilities", "logits")
+
+_lower = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
+
+
+def parse_size(text: str) -> tuple[int, int]:
+    """Width and height from `416` or `640x384`."""
+    if match := re.fullmatch(r"\s*(\d{1,5})\s*(?:[xX×]\s*(\d{1,5})\s*)?", text):
+        width, height = int(match[1]), int(match[2] or match[1])
+        if min(width, height) > 0 and max(width, height) <= MAX_SIDE:
+            return width, height
+    raise ValueError(f"should look like 416, or 640x384 (width first), up to {MAX_SIDE} a side")
+
+
+def _size(value: Any) -> Any:
+    return parse_size(str(value)) if isinstance(value, str | int) else value
+
+
+def _sha256(digest: str) -> str:
+    if not re.fullmatch(r"[0-9a-f]{64}", digest):
+        raise ValueError("should be the 64 hexadecimal digits that sha256sum prints")
+    return digest
+
+
+_Side = Annotated[int, Field(ge=1, le=MAX_SIDE)]
+_FileName = Annotated[str, Field(min_length=1, max_length=1000, pattern=r"^[^\x00-\x1f]+$")]
+
+
+class Input(Section):
+    """How an image becomes a model's input: resized, then (pixel − mean) / std."""
+
+    size: Annotated[tuple[_Side, _Side], BeforeValidator(_size)]
+    """Width and height."""
+    resize: Annotated[Resize, _lower] = "stretch"
+    fill: Annotated[int, Field(ge=0, le=255)] = 114
+    channels: Annotated[Channels, _lower] = "rgb"
+    pixels: Pixels = "0-1"
+    mean: tuple[float, ...] = ()
+    std: tuple[Positive, ...] = ()
+
+    @property
+    def depth(self) -> int:
+        return 1 if self.channels == "grey" else 3
+
+    @model_validator(mode="after")
+    def _one_number_a_channel(self) -> Self:
+        if {len(self.mean), len(self.std)} - {0, self.depth}:
+            raise ValueError(f"mean and std need {self.depth} numbers each, one a channel")
+        return self
 
 
 class Variant(Section):
@@ -19,11 +89,66 @@ class Variant(Section):
     memory_mb: Positive | None = None
     fps: dict[Name, Positive] = Field(default_factory=dict)
     load_ms: NonNegative = 0
+    # A real model is an ONNX file, or is built from a release's weights.
+    file: _FileName | None = None
+    sha256: Annotated[str, _lower, AfterValidator(_sha256)] | None = None
+    built_in: Annotated[Name, _lower] | None = None
+    precision: Annotated[Literal["float", "int8"], _lower] = "float"
+    input: Input | None = None
+    layout: Annotated[Layout, _lower] = "yolov5"
+    labels: Name = "coco"
+
+    _folder: Path = PrivateAttr(default=Path())
+    _class_names: tuple[str, ...] = PrivateAttr(default=COCO)
+
+    @property
+    def runnable(self) -> bool:
+        """Whether there is a real model, and not only figures to emulate."""
+        return bool(self.file or self.built_in)
+
+    @property
+    def kind(self) -> Kind:
+        return "classification" if self.layout in CLASSIFIER_LAYOUTS else "detection"
+
+    @computed_field(repr=False)  # type: ignore[prop-decorator]
+    @property
+    def class_names(self) -> tuple[str, ...]:
+        return self._class_names
+
+    @property
+    def preprocessing(self) -> Input:
+        """The `input` that every runnable variant has."""
+        if self.input is None:
+            raise ValueError(f"variant '{self.name}' has no model to run")
+        return self.input
+
+    @property
+    def key(self) -> str:
+        """The ONNX file's identity: safe in a file name, and the same on every machine."""
+        if self.built_in is None:
+            return self.sha256 or ""
+        width, height = self.preprocessing.size
+        weights = RELEASES[self.built_in].sha256[:12]
+        return f"{self.built_in}-{width}x{height}-{self.precision}-{weights}-r{RECIPE}"
+
+    @property
+    def own_path(self) -> Path | None:
+        """Where the catalog says that the ONNX file is. It need not be there."""
+        return self._folder / self.file.replace("\\", "/") if self.file else None
+
+    def placed(self, folder: Path, class_names: tuple[str, ...]) -> Self:
+        """A copy that knows its catalog's folder and what its `labels` stand for."""
+        copy = self.model_copy()
+        copy._folder, copy._class_names = folder, class_names
+        return copy
 
 
 class _CatalogFile(Section):
     version: float = VERSION
     models: dict[Name, Annotated[tuple[Variant, ...], Field(min_length=1)]]
+    labels: dict[Name, Annotated[tuple[Name, ...], Field(min_length=1)]] = Field(
+        default_factory=dict
+    )
 
 
 @dataclass(frozen=True)
@@ -37,5 +162,70 @@ def built_in_catalogs() -> dict[str, Path]:
 
 
 def load_catalog(path: Path) -> Catalog:
+    """Read a catalog, whether or not its model files are here. Raises InputError with the line."""
     document = Document(path)
-    return Catalog(path, document.parse(_CatalogFile, VERSION).models)
+    written = document.parse(_CatalogFile, VERSION)
+    label_lists = {"coco": COCO} | written.labels
+    families = {}
+    for family, variants in written.models.items():
+        placed: list[Variant] = []
+        for position, variant in enumerate(variants):
+            at = ("models", family, position)
+            if variant.labels not in label_lists:
+                hint = suggest(variant.labels, label_lists)
+                raise document.error((*at, "labels"), f"no such list under 'labels'; {hint}")
+            placed.append(variant.placed(path.absolute().parent, label_lists[variant.labels]))
+            _check_source(document, at, variant)
+            if fault := misfit(placed[-1], placed[:-1]):
+                raise document.error((*at, fault[0]), fault[1])
+        families[family] = tuple(placed)
+    return Catalog(path, families)
+
+
+def misfit(variant: Variant, family: list[Variant]) -> tuple[str, str] | None:
+    """The key at fault and the reason, if `variant` cannot join `family`."""
+    if any(other.name == variant.name for other in family):
+        return "name", f"'{variant.name}' is used twice in this family; change one"
+    other = next((other for other in family if other.runnable), None)
+    if other is None or not variant.runnable:
+        return None
+    if other.kind != variant.kind:
+        return "layout", (
+            f"'{variant.name}' does {variant.kind} but '{other.name}' does {other.kind}; "
+            "give each kind a family of its own"
+        )
+    if odd := sorted(set(other.class_names) ^ set(variant.class_names)):
+        return "labels", (
+            f"'{variant.name}' and '{other.name}' must have the same labels to share a family, "
+            f"but only one of them has {', '.join(map(repr, odd[:5]))}"
+        )
+    return None
+
+
+def _check_source(document: Document, at: Location, variant: Variant) -> None:
+    if variant.file and variant.built_in:
+        raise document.error((*at, "built_in"), "give either file or built_in, not both")
+    if not variant.runnable:
+        if variant.sha256 or variant.input:
+            raise document.error((*at, "file"), "this is required for a real model; add it")
+        return
+    if variant.input is None:
+        raise document.error((*at, "input"), "this is required; add it, such as {size: 416}")
+    if variant.file and not variant.sha256:
+        raise document.error(
+            (*at, "sha256"), f"this is required; add what 'sha256sum {variant.file}' prints"
+        )
+    if variant.file and "layout" not in variant.model_fields_set:
+        raise document.error((*at, "layout"), "this is required; infida models import finds it")
+    if variant.built_in:
+        if variant.built_in not in RELEASES:
+            hint = suggest(variant.built_in, RELEASES)
+            raise document.error((*at, "built_in"), f"there is no such model; {hint}")
+        if any(side % 32 for side in variant.input.size):
+            raise document.error((*at, "input", "size"), "should be a multiple of 32")
+        fixed = {"sha256", "layout", "labels"} & variant.model_fields_set
+        if fixed or variant.input != Input(size=variant.input.size):
+            raise document.error(
+                (*at, min(fixed, default="input")),
+                "a built-in model takes only an input size and a precision; remove the rest",
+            )

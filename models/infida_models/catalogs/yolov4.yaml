@@ -1,0 +1,14 @@
+# YOLOv4, built on this machine from the official weights. Accuracy is the published mAP@0.5 on
+# MS COCO, in points; an INT8 variant has that figure less its measured loss (docs/models.md).
+version: 1
+models:
+  yolov4:
+    # These four exist once `infida models pull` has fetched the full weights.
+    - {name: 608p, accuracy: 65.7, built_in: yolov4, input: {size: 608}}
+    - {name: 512p, accuracy: 64.9, built_in: yolov4, input: {size: 512}}
+    - {name: 416p, accuracy: 62.8, built_in: yolov4, input: {size: 416}}
+    - {name: 320p, accuracy: 57.3, built_in: yolov4, input: {size: 320}}
+    - {name: tiny-416p, accuracy: 38.7, built_in: yolov4-tiny, input: {size: 416}}
+    - {name: tiny-416p-int8, accuracy: 37.1, built_in: yolov4-tiny, input: {size: 416}, precision: int8}
+    - {name: tiny-288p, accuracy: 34.4, built_in: yolov4-tiny, input: {size: 288}}
+    - {name: tiny-288p-int8, accuracy: 33.6, built_in: yolov4-tiny, input: {size: 288}, precision: int8}

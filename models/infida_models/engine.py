@@ -1,0 +1,95 @@
+"""One loaded model, in three steps so that decoding can overlap with inference."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from infida_models import memory
+from infida_models.catalog import Variant
+from infida_models.devices import Device
+from infida_models.errors import InputError
+from infida_models.feeding import Feed
+from infida_models.layouts import Raw, fits
+from infida_models.preprocessing import Floats, Prepared, prepare
+from infida_models.results import answer
+from infida_models.sessions import Session, explain, open_session
+
+__all__ = ["Engine", "Prepared", "Raw"]
+
+
+class Engine:
+    """Making one loads and warms the model, which blocks. Raises InputError if it cannot run."""
+
+    def __init__(self, variant: Variant, path: Path, device: Device, batch: int = 1) -> None:
+        self.variant = variant
+        self.batch = batch
+        self._session: Session | None = None
+        memory.keep_heaps_small()
+        try:
+            self._load(path, device)
+        except Exception as error:  # ONNX Runtime's errors share no base class.
+            reason = explain(error)
+        else:
+            memory.release_freed()
+            return
+        # Outside the handler, where no traceback holds the half-loaded model any more.
+        self.close()
+        raise InputError(f"cannot run '{variant.name}' from {path} on {device.name}: {reason}")
+
+    @property
+    def batches(self) -> bool:
+        """Whether the model takes any number of images at once."""
+        return self._feed.batch is None
+
+    def prepare(self, body: bytes) -> Prepared:
+        """Decode and preprocess one image. Thread-safe. Raises ImageError."""
+        return prepare(body, self.variant.preprocessing)
+
+    def run(self, prepared: Sequence[Prepared]) -> list[Raw]:
+        """Run up to `batch` images through the model."""
+        tensors, most = [image.tensor for image in prepared], self._sizes[-1]
+        groups = (tensors[start : start + most] for start in range(0, len(tensors), most))
+        return [raw for group in groups for raw in self._run(group)]
+
+    def finish(
+        self, prepared: Prepared, raw: Raw, min_score: float, classes: frozenset[str] | None
+    ) -> dict[str, Any]:
+        """The answer for one image, ready for JSON. Thread-safe."""
+        return answer(self.variant, prepared, raw, min_score, classes)
+
+    def close(self) -> None:
+        """Give the memory back. A run that is under way keeps the model until it ends."""
+        self._session = None
+        memory.release_freed()
+
+    def _load(self, path: Path, device: Device) -> None:
+        spec, classes = self.variant.preprocessing, len(self.variant.class_names)
+        self._session = open_session(path, device)
+        self._feed = Feed.of(self._session)
+        self._sizes = self._batch_sizes(device)
+        blank = np.zeros((spec.depth, spec.size[1], spec.size[0]), np.float32)
+        # Largest first, so that the others fit in its memory. Only a GPU tunes for each shape.
+        for size in self._sizes[::-1] if device.gpu is not None else self._sizes[-1:]:
+            shapes = [output.shape for output in self._run([blank] * size)[0]]
+        if not fits(self.variant.layout, shapes, spec.size, classes):
+            raise InputError(
+                f"outputs shaped {shapes} are not layout {self.variant.layout} with {classes} "
+                "labels; correct the catalog, or import the model again"
+            )
+
+    def _batch_sizes(self, device: Device) -> list[int]:
+        """The sizes to which a batch is padded. A GPU is many times slower on a new shape."""
+        if self._feed.batch:
+            return [self._feed.batch]
+        sizes = range(1, self.batch + 1)
+        return [n for n in sizes if device.gpu is None or n.bit_count() == 1 or n == self.batch]
+
+    def _run(self, tensors: list[Floats]) -> list[Raw]:
+        if (session := self._session) is None:
+            raise RuntimeError(f"'{self.variant.name}' is unloaded")
+        size = next(size for size in self._sizes if size >= len(tensors))
+        outputs = session.run(None, self._feed.inputs(tensors, size))
+        floats = [np.asarray(output, np.float32) for output in outputs]
+        return [[output[image] for output in floats] for image in range(len(tensors))]

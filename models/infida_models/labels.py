@@ -1,0 +1,98 @@
+"""Class names: COCO's eighty, and the files in which people keep their own."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from infida_models.document import Document
+from infida_models.errors import InputError
+from infida_models.files import read_text
+
+COCO = tuple(
+    name.replace("_", " ")
+    for name in """
+    person bicycle car motorcycle airplane bus train truck boat traffic_light fire_hydrant
+    stop_sign parking_meter bench bird cat dog horse sheep cow elephant bear zebra giraffe
+    backpack umbrella handbag tie suitcase frisbee skis snowboard sports_ball kite baseball_bat
+    baseball_glove skateboard surfboard tennis_racket bottle wine_glass cup fork knife spoon bowl
+    banana apple sandwich orange broccoli carrot hot_dog pizza donut cake chair couch
+    potted_plant bed dining_table toilet tv laptop mouse remote keyboard cell_phone microwave
+    oven toaster sink refrigerator book clock vase scissors teddy_bear hair_drier toothbrush
+    """.split()  # noqa: SIM905
+)
+
+_DARKNET_SPELLINGS = {
+    "motorbike": "motorcycle",
+    "aeroplane": "airplane",
+    "sofa": "couch",
+    "pottedplant": "potted plant",
+    "diningtable": "dining table",
+    "tvmonitor": "tv",
+}
+_NUMBERED = re.compile(r"\"?(\d{1,6})\"?\s*[,;:\t ]\s*(\S.*)")
+_SYNSET = re.compile(r"n\d{8}\s+(\S.*)")
+_MAX_LENGTH = 100
+
+
+def comparable(name: str) -> str:
+    """One spelling for names that mean the same class."""
+    folded = " ".join(name.casefold().replace("_", " ").split())
+    return _DARKNET_SPELLINGS.get(folded, folded)
+
+
+def respelled(names: Sequence[str]) -> tuple[str, ...]:
+    """COCO's classes in COCO's own spelling; any other list as it is."""
+    return COCO if tuple(map(comparable, names)) == COCO else tuple(names)
+
+
+def read_class_names(source: str | Path) -> tuple[str, ...]:
+    """Read `coco`, a file with one name a line, or a YOLO data file with `names`."""
+    path = Path(source)
+    if str(source) == "coco" and not path.is_file():
+        return COCO
+    if path.suffix.lower() in (".yaml", ".yml"):
+        return respelled(_from_data_file(path))
+    numbered = enumerate(read_text(path).split("\n"), 1)
+    lines = {number: line.strip() for number, line in numbered if line.strip(" \t\xa0,;")}
+    if not lines:
+        raise InputError(f"{path} is empty; write one class name a line")
+    names = _without_numbers(path, lines)
+    for number, name in zip(lines, names, strict=True):
+        if not name or len(name) > _MAX_LENGTH or not name.isprintable():
+            raise InputError(
+                f"{path}, line {number}: this is no class name; write one name a line, "
+                f"of at most {_MAX_LENGTH} visible characters"
+            )
+    return respelled(names)
+
+
+def _without_numbers(path: Path, lines: dict[int, str]) -> list[str]:
+    """Drop `0,` or `n01440764 ` where every line starts so, and the synonyms in such lists."""
+    synsets = [match for line in lines.values() if (match := _SYNSET.fullmatch(line))]
+    if len(synsets) == len(lines):
+        return [_plain(match[1].split(",")[0]) for match in synsets]
+    numbered = [match for line in lines.values() if (match := _NUMBERED.fullmatch(line))]
+    # "30 limit" and "50 limit" are names; a numbering starts at 0 or 1.
+    if len(numbered) < len(lines) or (first := int(numbered[0][1])) > 1:
+        return [_plain(line) for line in lines.values()]
+    for expected, (line, match) in enumerate(zip(lines, numbered, strict=True), first):
+        if int(match[1]) != expected:
+            raise InputError(
+                f"{path}, line {line}: expected class number {expected}, found {match[1]}; "
+                "list every class once, in order"
+            )
+    return [_plain(match[2].split(",")[0]) for match in numbered]
+
+
+def _plain(name: str) -> str:
+    return " ".join(name.strip(" \t\"',;").split())
+
+
+def _from_data_file(path: Path) -> list[str]:
+    document = Document(path)
+    names = document.data.get("names")
+    if isinstance(names, dict):
+        names = [names.get(str(number)) for number in range(len(names))]
+    if not names or not isinstance(names, list) or not all(isinstance(n, str) for n in names):
+        raise document.error(("names",), "should list the class names, or number them from 0")
+    return [str(name) for name in names]

@@ -1,0 +1,67 @@
+"""The measurement behind a profile. It needs a process of its own, where nothing else moves."""
+
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from infida_models import memory, nvidia
+from infida_models.catalog import Variant
+from infida_models.devices import Device
+from infida_models.engine import Engine, Prepared
+from infida_models.errors import InputError
+from infida_models.profiles import Profile
+
+_TIMING_SECONDS = 0.4
+_MIN_RUNS = 3
+# A larger batch costs latency and memory, so it has to earn them.
+_MIN_BATCH_GAIN = 1.15
+_MAX_BATCH = 16
+_MAX_BATCH_MS = 100
+
+
+def probe(variant: Variant, path: Path, device: Device) -> Profile:
+    spec = variant.preprocessing
+    noise = np.random.default_rng(0).random((spec.depth, *spec.size[::-1]), np.float32)
+    image = Prepared(noise, spec.size, (1, 1), (0, 0))
+    # The first copy pays for the runtime's code and context. It stays, and a second is weighed.
+    first = Engine(variant, path, device)
+    inference_ms = _run_ms(first, [image])
+    batch, batch_ms = 1, inference_ms
+    while first.batches and batch < _MAX_BATCH and batch_ms * 2 <= _MAX_BATCH_MS:
+        try:
+            doubled_ms = _run_ms(Engine(variant, path, device, batch * 2), [image] * batch * 2)
+        except InputError:  # Out of memory, or a graph that only claims to take batches.
+            break
+        if doubled_ms * _MIN_BATCH_GAIN > batch_ms * 2:
+            break
+        batch, batch_ms = batch * 2, doubled_ms
+    before_mb, start = _used_mb(device), time.perf_counter()
+    second = Engine(variant, path, device, batch)
+    load_ms = (time.perf_counter() - start) * 1000
+    second.run([image] * batch)
+    return Profile(
+        memory_mb=round(max(_used_mb(device) - before_mb, 1), 1),
+        inference_ms=round(inference_ms, 3),
+        capacity_rps=round(1000 * batch / batch_ms, 3),
+        load_ms=round(load_ms, 1),
+        batch=batch,
+    )
+
+
+def _run_ms(engine: Engine, images: list[Prepared]) -> float:
+    """The quickest of several runs: other work on the machine only ever adds time."""
+    times: list[float] = []
+    while len(times) < _MIN_RUNS or sum(times) < _TIMING_SECONDS:
+        start = time.perf_counter()
+        engine.run(images)
+        times.append(time.perf_counter() - start)
+    return min(times) * 1000
+
+
+def _used_mb(device: Device) -> float:
+    if device.gpu is not None:
+        return nvidia.used_mb(device.gpu)
+    memory.release_freed()
+    return psutil.Process().memory_info().rss / 2**20
