@@ -48,6 +48,8 @@ _TURNS = {
     7: (True, True, True),
     8: (True, True, False),
 }
+# Shrinking blurs. With this much detail to spare, accuracy stays as it is at full size.
+_DETAIL_MARGIN = 1.25
 # A small file can unpack to hundreds of megabytes, so such images take turns.
 _LARGE_PIXELS = 16_000_000
 _one_large_image = threading.Lock()
@@ -102,7 +104,7 @@ def _read(image: ImageFile.ImageFile, needed: Callable[[Size], Size]) -> Picture
     width, height = image.size
     size = (height, width) if _TURNS[orientation][0] else (width, height)
     least = needed(size)
-    spare = min(size[0] // least[0], size[1] // least[1])
+    spare = int(min(size[0] / least[0], size[1] / least[1]) / _DETAIL_MARGIN)
     # JPEG decodes straight to a half, a quarter or an eighth. The rest shrink by the same steps.
     factor = 1 << max(spare, 1).bit_length() - 1
     drafted = image.draft("RGB", (width // factor, height // factor))

@@ -43,7 +43,8 @@ def read_classes(layout: Layout, raw: Raw) -> Floats:
     if layout == "probabilities":
         return values
     powers: Floats = np.exp(values - values.max())
-    return powers / powers.sum()
+    powers /= powers.sum()
+    return powers
 
 
 def fits(layout: Layout, shapes: Sequence[tuple[int, ...]], size: Size, classes: int) -> bool:
@@ -76,6 +77,13 @@ def grid(size: Size, rows: int) -> Floats | None:
     return None
 
 
+def yolov4_outputs(raw: Raw, classes: int) -> tuple[Floats, Floats]:
+    """Boxes and scores, whichever the model gives first."""
+    swapped = raw[1].ndim == 3 or raw[1].shape[1] != classes
+    boxes, scores = raw[::-1] if swapped else raw
+    return boxes.reshape(-1, 4), scores
+
+
 def _pairs(boxes: Floats, scores: Floats, min_score: float) -> Candidates:
     rows, classes = np.nonzero(scores >= min_score)
     return Candidates(boxes[rows], scores[rows, classes], classes)
@@ -87,10 +95,9 @@ def _corners(centres: Floats, sides: Floats) -> Floats:
 
 def _yolov4(raw: Raw, size: Size, classes: int, min_score: float) -> Candidates:
     """Corners as shares of the input, and class scores in a second output."""
-    swapped = raw[1].ndim == 3 or raw[1].shape[1] != classes
-    boxes, scores = raw[::-1] if swapped else raw
+    boxes, scores = yolov4_outputs(raw, classes)
     strong = scores.max(axis=1) >= min_score
-    corners = boxes.reshape(-1, 4)[strong] * np.array(size * 2, np.float32)
+    corners = boxes[strong] * np.array(size * 2, np.float32)
     return _pairs(corners, scores[strong], min_score)
 
 

@@ -7,11 +7,9 @@ from numpy.typing import NDArray
 
 from infida_models.catalog import Input
 from infida_models.images import Picture, Pixels, Size, decode, upright
+from infida_models.resizing import resize
 
 Floats = NDArray[np.float32]
-
-# Interpolation weights are in 256ths, so that a weighted pixel fits 16 bits.
-_WEIGHT_BITS = 8
 
 
 @dataclass(frozen=True)
@@ -34,9 +32,8 @@ def from_picture(picture: Picture, spec: Input) -> Prepared:
     scaled = _scaled_size(picture.size, spec)
     width, height = shown = min(scaled[0], spec.size[0]), min(scaled[1], spec.size[1])
     # Turning the small result upright costs less than turning the photo.
-    order = slice(None, None, -1 if picture.sideways else 1)
-    pixels = _resample(picture, scaled[order], shown[order])
-    pixels = upright(pixels, picture.orientation)
+    step = -1 if picture.sideways else 1
+    pixels = upright(resize(picture, scaled[::step], shown[::step]), picture.orientation)
     left, top = (spec.size[0] - width) // 2, (spec.size[1] - height) // 2
     if spec.resize == "pad":
         left = top = 0
@@ -55,41 +52,6 @@ def _scaled_size(size: Size, spec: Input) -> Size:
     choose = max if spec.resize == "crop" else min
     scale = choose(spec.size[0] / size[0], spec.size[1] / size[1])
     return max(round(size[0] * scale), 1), max(round(size[1] * scale), 1)
-
-
-def _resample(picture: Picture, scaled: tuple[int, ...], shown: tuple[int, ...]) -> Pixels:
-    """The middle `shown` pixels of the picture at size `scaled`.
-
-    This is two-tap bilinear, as in Darknet and OpenCV. Pillow's filter of that name also blurs,
-    which moves scores away from what the detectors were trained to give.
-    """
-    height, width, _ = picture.pixels.shape
-    rows = picture.pixels.reshape(height, width * 3)
-    above, below, weights = _taps(picture.extent[1], height, scaled[1], shown[1])
-    rows = _blend(rows[above], rows[below], weights[:, None])
-    left, right, weights = _taps(picture.extent[0], width, scaled[0], shown[0])
-    columns = rows.reshape(shown[1], width, 3)
-    first, second = (columns.take(taps, axis=1).reshape(shown[1], -1) for taps in (left, right))
-    return _blend(first, second, weights.repeat(3)).reshape(shown[1], shown[0], 3)
-
-
-def _taps(
-    extent: float, available: int, scaled: int, shown: int
-) -> tuple[NDArray[np.intp], NDArray[np.intp], NDArray[np.uint16]]:
-    """For each new pixel, the two old ones around it and the weight of the second."""
-    centres = np.arange(shown) + (scaled - shown) / 2 + 0.5
-    positions = (centres * (extent / scaled) - 0.5).clip(0, available - 1)
-    first = positions.astype(np.intp)
-    weights = np.rint((positions - first) * 2**_WEIGHT_BITS).astype(np.uint16)
-    return first, np.minimum(first + 1, available - 1), weights
-
-
-def _blend(first: Pixels, second: Pixels, weights: NDArray[np.uint16]) -> Pixels:
-    total = first * (2**_WEIGHT_BITS - weights)
-    total += second * weights
-    total += 2 ** (_WEIGHT_BITS - 1)
-    total >>= _WEIGHT_BITS
-    return total.astype(np.uint8)
 
 
 def _normalise(pixels: Pixels, spec: Input) -> Floats:

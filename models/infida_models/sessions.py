@@ -5,6 +5,7 @@ import io
 import re
 from functools import cache
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import onnxruntime
@@ -12,7 +13,7 @@ import onnxruntime
 from infida_models.devices import Device
 from infida_models.errors import InputError
 
-Session = onnxruntime.InferenceSession
+Session: TypeAlias = onnxruntime.InferenceSession
 
 _CUDA = "CUDAExecutionProvider"
 _FATAL = 4

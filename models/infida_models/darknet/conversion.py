@@ -54,7 +54,7 @@ def convert(cfg: Cfg, weights: Path, size: tuple[int, int]) -> onnx.ModelProto:
     graph, head = trace(cfg, size)
     graph.nodes[-1].output[0] = "output"
     image = graph.image
-    taken = ["batch", image.channels, image.height, image.width]
+    taken: list[str | int] = ["batch", image.channels, image.height, image.width]
     given = [head.rows, 5 + head.classes] if head.rows else [head.classes]
     model = helper.make_model(
         helper.make_graph(

@@ -1,0 +1,1 @@
+"""Building a catalog from a user's own models: importing, profiling and quantizing."""

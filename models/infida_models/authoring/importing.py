@@ -1,0 +1,213 @@
+"""From a user's model files to variants that have been seen to run. The catalog comes later."""
+
+import re
+import shutil
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import onnx
+from google.protobuf.message import DecodeError
+from pydantic import ValidationError
+
+from infida_models.authoring.recognition import Foreign
+from infida_models.catalog import Layout, Variant, built_in_catalogs, load_catalog
+from infida_models.darknet.cfg import read_cfg
+from infida_models.darknet.conversion import convert, trace
+from infida_models.devices import Device
+from infida_models.downloads import refuse_impostor, sha256_of
+from infida_models.engine import Engine
+from infida_models.errors import InputError
+from infida_models.labels import COCO, read_class_names
+from infida_models.layouts import Size
+from infida_models.progress import note
+from infida_models.releases import RELEASES
+from infida_models.sessions import explain, open_session
+
+_CPU = Device("cpu", 1, "")
+_ROLES = {
+    ".cfg": "cfg",
+    ".weights": "weights",
+    ".backup": "weights",
+    ".onnx": "onnx",
+    **dict.fromkeys((".names", ".txt", ".list", ".yaml", ".yml"), "labels"),
+}
+_USAGE = "give a .cfg and its .weights, or one .onnx file, or one of " + ", ".join(RELEASES)
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """What the user said about a model. The rest is found out."""
+
+    name: str | None = None
+    labels: str | None = None
+    sizes: Sequence[Size] = ()
+    layout: Layout | None = None
+    input: Mapping[str, Any] = field(default_factory=dict)
+    accuracy: float | None = None
+
+
+@dataclass(frozen=True)
+class Staged:
+    variant: Variant
+    model: Path | None
+    """The ONNX file, still in the scratch folder. None for a built-in model."""
+
+
+def stage(sources: Sequence[str], wishes: Wishes, scratch: Path) -> list[Staged]:
+    """One variant for each size."""
+    if len(sources) == 1 and sources[0] in RELEASES:
+        return _built_in(sources[0], wishes)
+    files = _by_role(sources)
+    if "labels" in files and wishes.labels:
+        raise InputError(f"class names are given twice: {files['labels']} and --labels")
+    labels = files.pop("labels", wishes.labels)
+    names = read_class_names(labels) if labels else None
+    if files.keys() == {"cfg", "weights"}:
+        staged = _darknet(files["cfg"], files["weights"], names, wishes, scratch)
+    elif files.keys() == {"onnx"}:
+        staged = _onnx(files["onnx"], names, wishes, scratch)
+    else:
+        raise InputError(_USAGE)
+    for each in staged:
+        assert each.model is not None
+        Engine(each.variant, each.model, _CPU).close()
+    return staged
+
+
+def _by_role(sources: Sequence[str]) -> dict[str, Path]:
+    files: dict[str, Path] = {}
+    for path in map(Path, sources):
+        role = _ROLES.get(path.suffix.lower())
+        if role != "labels" and (role or path.exists()):
+            refuse_impostor(path)
+        if role is None or role in files:
+            raise InputError(f"cannot tell what to do with {path}; {_USAGE}")
+        files[role] = path
+    return files
+
+
+def _variant(
+    stem: str, size: Size, names: tuple[str, ...], wishes: Wishes, **values: Any
+) -> Variant:
+    name = wishes.name or stem
+    if len(set(wishes.sizes)) > 1 or not wishes.name:
+        name += f"-{size[0]}p" if size[0] == size[1] else f"-{size[0]}x{size[1]}"
+    values["input"] = {"size": size, **values.get("input", {})}
+    try:
+        variant = Variant.model_validate({"name": name, "accuracy": wishes.accuracy or 0} | values)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        reason = fault["msg"].removeprefix("Value error, ")
+        raise InputError(f"{'.'.join(map(str, fault['loc']))}: {reason}") from error
+    repeated = [name for name in names if names.count(name) > 1]
+    # ImageNet has two classes called crane, but a detector's twins would be a slip.
+    if repeated and variant.kind == "detection":
+        raise InputError(f"the class name '{repeated[0]}' is there twice; change one")
+    return variant.placed(Path(), names)
+
+
+def _stored(model: Path) -> dict[str, str]:
+    return {"file": model.name, "sha256": sha256_of(model)}
+
+
+def _built_in(release: str, wishes: Wishes) -> list[Staged]:
+    if wishes.labels or wishes.layout or wishes.input:
+        raise InputError(f"{release} is built in: only its sizes, name and accuracy can be set")
+    published = {
+        variant.preprocessing.size: variant.accuracy
+        for variant in load_catalog(built_in_catalogs()["yolov4"]).families["yolov4"]
+        if variant.built_in == release and variant.precision == "float"
+    }
+    staged = []
+    for size in dict.fromkeys(wishes.sizes or [(416, 416)]):
+        if size[0] % 32 or size[1] % 32:
+            raise InputError(f"{release} needs sizes that are multiples of 32")
+        accuracy = published.get(size, 0) if wishes.accuracy is None else wishes.accuracy
+        variant = _variant(release, size, COCO, wishes, built_in=release, accuracy=accuracy)
+        staged.append(Staged(variant, None))
+    return staged
+
+
+def _darknet(
+    cfg_path: Path, weights: Path, names: tuple[str, ...] | None, wishes: Wishes, scratch: Path
+) -> list[Staged]:
+    cfg = read_cfg(cfg_path)
+    sizes = list(dict.fromkeys(wishes.sizes or [cfg.size]))
+    graph, head = [trace(cfg, size) for size in sizes][-1]
+    if wishes.layout:
+        raise InputError("--layout is for ONNX files; a cfg says what its output is")
+    if names is None:
+        raise InputError(f"give the {head.classes} class names: a .names file, or --labels coco")
+    if len(names) != head.classes:
+        raise InputError(
+            f"{cfg_path} has {head.classes} classes, but there are {len(names)} class names"
+        )
+    settings: dict[str, Any] = {"channels": "grey"} if graph.image.channels == 1 else {}
+    if not head.rows:
+        settings["resize"] = "crop"
+    elif cfg.net.flag("letter_box"):
+        settings |= {"resize": "letterbox", "fill": 128}
+    kinds = {block.values.get("nms_kind", "default") for block in cfg.layers}
+    for kind in sorted(kinds - {"default", "greedynms"}):
+        note(f"nms_kind={kind} is not used: overlapping boxes are dropped by plain greedy NMS")
+    values = {"input": {**settings, **wishes.input}}
+    layout = "yolov5" if head.rows else "probabilities"
+    stem = re.sub(r"_(best|final|last)$", "", weights.stem)
+    staged = []
+    for size in sizes:
+        note(f"Converting {weights.name} at {size[0]}x{size[1]}")
+        model = scratch / f"{size[0]}x{size[1]}.onnx"
+        onnx.save(convert(cfg, weights, size), model)
+        variant = _variant(stem, size, names, wishes, layout=layout, **values, **_stored(model))
+        staged.append(Staged(variant, model))
+    return staged
+
+
+def _onnx(path: Path, names: tuple[str, ...] | None, wishes: Wishes, scratch: Path) -> list[Staged]:
+    model = scratch / "model.onnx"
+    try:
+        precision = _copy_whole(path, model)
+        foreign = _load(model)
+        declared = foreign.class_names()
+        if names and declared and len(names) != len(declared):
+            raise InputError(f"it has {len(declared)} classes, but there are {len(names)} names")
+        if not (names := names or declared):
+            raise InputError("it does not name its classes; give --labels FILE, or --labels coco")
+        staged = []
+        for size in foreign.sizes(list(dict.fromkeys(wishes.sizes))):
+            layout = foreign.layout(size, len(names), wishes.layout)
+            settings = foreign.input_settings(layout, size, wishes.input)
+            values = {"layout": layout, "input": settings, "precision": precision, **_stored(model)}
+            staged.append(Staged(_variant(path.stem, size, names, wishes, **values), model))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    return staged
+
+
+def _copy_whole(path: Path, target: Path) -> str:
+    """Copy the model as one file, which nodes can pass to each other. Returns its precision."""
+    try:
+        model = onnx.load(path, "protobuf", load_external_data=False)
+    except DecodeError as error:
+        raise InputError("this is not an ONNX model, or it is cut off; fetch it again") from error
+    if not any(map(onnx.external_data_helper.uses_external_data, model.graph.initializer)):
+        shutil.copyfile(path, target)
+    else:
+        try:
+            onnx.load_external_data_for_model(model, str(path.parent))
+            onnx.save(model, target)
+        except (OSError, ValueError, onnx.checker.ValidationError) as error:
+            raise InputError(f"cannot take in the weights that lie beside it: {error}") from error
+    operators = {node.op_type for node in model.graph.node}
+    return "int8" if operators & {"DequantizeLinear", "QLinearConv", "ConvInteger"} else "float"
+
+
+def _load(model: Path) -> Foreign:
+    try:
+        session = open_session(model, _CPU)
+    except Exception as error:  # ONNX Runtime's errors share no base class.
+        reason = explain(error).replace(f"Load model from {model} failed:", "")
+        raise InputError(f"ONNX Runtime cannot load it: {reason}") from error
+    return Foreign(session)

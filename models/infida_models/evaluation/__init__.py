@@ -1,0 +1,1 @@
+"""How good a variant is: labelled images, accuracy, and whether placement would ever choose it."""

@@ -1,0 +1,120 @@
+"""A variant's accuracy in points, through the same engine that serves it.
+
+For a detector that is mAP at an overlap of 0.5, by COCO's evaluator; for a classifier, top-1.
+"""
+
+import contextlib
+import io
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from infida_models.catalog import Variant
+from infida_models.devices import Device
+from infida_models.engine import Engine
+from infida_models.errors import InputError, require_extra
+from infida_models.evaluation.samples import Sample, Truth
+from infida_models.images import ImageError
+from infida_models.progress import progress
+
+_MIN_SCORE = 0.005
+_MAX_BOXES = 100
+_CONFIDENT = 0.25
+
+Answer = dict[str, Any]
+
+
+def accuracy(variant: Variant, path: Path, device: Device, samples: Sequence[Sample]) -> float:
+    if variant.kind == "detection":
+        require_extra("profile", "pycocotools", "measuring accuracy")
+    answers = _answers(variant, path, device, [sample.image for sample in samples])
+    score = _mean_precision if variant.kind == "detection" else _top_one
+    return round(100 * score(samples, answers), 2)
+
+
+def model_labelled(
+    variant: Variant, path: Path, device: Device, images: Sequence[Path]
+) -> list[Sample]:
+    """The images with the variant's own confident answers as their labels."""
+    samples = []
+    for image, answer in zip(images, _answers(variant, path, device, images), strict=True):
+        truths = [Truth(best["label"]) for best in answer.get("classes", ())[:1]]
+        confident = (found for found in answer["detections"] if found["score"] >= _CONFIDENT)
+        truths += [Truth(found["label"], _shares(answer, found)) for found in confident]
+        samples.append(Sample(image, tuple(truths)))
+    if not any(sample.truths for sample in samples):
+        raise InputError(f"'{variant.name}' finds nothing in these images; use ones that it is for")
+    return samples
+
+
+def _answers(variant: Variant, path: Path, device: Device, images: Sequence[Path]) -> list[Answer]:
+    min_score = _MIN_SCORE if variant.kind == "detection" else 0
+    answers = []
+    with (
+        contextlib.closing(Engine(variant, path, device)) as engine,
+        progress(f"Testing {variant.name}", len(images)) as advance,
+    ):
+        for image in images:
+            try:
+                prepared = engine.prepare(image.read_bytes())
+            except ImageError as error:
+                raise InputError(f"{image}: {error}") from error
+            answer = engine.finish(prepared, engine.run([prepared])[0], min_score, None)
+            answers.append(answer | {"detections": answer["detections"][:_MAX_BOXES]})
+            advance(1)
+    return answers
+
+
+def _shares(answer: Answer, detection: Answer) -> tuple[float, float, float, float]:
+    x1, y1, x2, y2 = detection["box"]
+    width, height = answer["image"]["width"], answer["image"]["height"]
+    return x1 / width, y1 / height, (x2 - x1) / width, (y2 - y1) / height
+
+
+def _top_one(samples: Sequence[Sample], answers: Sequence[Answer]) -> float:
+    right = (
+        [best["label"] for best in answer["classes"][:1]] == [t.label for t in sample.truths]
+        for sample, answer in zip(samples, answers, strict=True)
+    )
+    return sum(right) / len(samples)
+
+
+def _mean_precision(samples: Sequence[Sample], answers: Sequence[Answer]) -> float:
+    from pycocotools.coco import COCO
+    from pycocotools.cocoeval import COCOeval
+
+    labels = sorted({truth.label for sample in samples for truth in sample.truths})
+    numbers = {label: number for number, label in enumerate(labels)}
+
+    def indexed(rows: list[Answer]) -> Any:
+        index = COCO()
+        index.dataset = {
+            "images": [{"id": image} for image in range(len(samples))],
+            "categories": [{"id": number} for number in numbers.values()],
+            # The evaluator takes id 0 for "no match".
+            "annotations": [row | {"id": n, "area": 1} for n, row in enumerate(rows, 1)],
+        }
+        index.createIndex()
+        return index
+
+    truths = [
+        {"image_id": image, "category_id": numbers[t.label], "bbox": [*t.box], "iscrowd": t.crowd}
+        for image, sample in enumerate(samples)
+        for t in sample.truths
+    ]
+    found = [
+        {"image_id": image, "category_id": numbers[d["label"]], "bbox": [*_shares(answer, d)]} | d
+        for image, answer in enumerate(answers)
+        for d in answer["detections"]
+        if d["label"] in numbers
+    ]
+    with contextlib.redirect_stdout(io.StringIO()):
+        evaluation = COCOeval(indexed(truths), indexed(found), "bbox")
+        settings = evaluation.params
+        settings.iouThrs, settings.areaRng = settings.iouThrs[:1], settings.areaRng[:1]
+        settings.maxDets = [_MAX_BOXES]
+        evaluation.evaluate()
+        evaluation.accumulate()
+    precision = evaluation.eval["precision"]
+    measured = precision[precision >= 0]
+    return float(measured.mean()) if measured.size else 0.0

@@ -1,0 +1,56 @@
+"""For which values of alpha a variant is the cheapest of its family to serve with.
+
+The cost of a request is its inference time plus alpha times the accuracy that it misses.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+Span = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Point:
+    name: str
+    accuracy: float
+    inference_ms: float
+    memory_mb: float
+
+
+@dataclass(frozen=True)
+class Choice:
+    alphas: Span | None
+    """Where it is the cheapest when memory is plentiful."""
+    alphas_when_tight: Span | None
+    """Where it is the cheapest of those that need no more memory. No budget suits it better."""
+
+    @property
+    def never(self) -> bool:
+        return self.alphas_when_tight is None
+
+    def __str__(self) -> str:
+        if self.alphas is None:
+            return "never" if self.never else "on a tight budget"
+        low, high = (f"{float(f'{bound:.3g}'):g}" for bound in self.alphas)
+        if math.isinf(self.alphas[1]):
+            return f"alpha ≥ {low}" if self.alphas[0] else "always"
+        return f"alpha {low} to {high}" if self.alphas[0] else f"alpha ≤ {high}"
+
+
+def choice(point: Point, family: Sequence[Point]) -> Choice:
+    smaller = [other for other in family if other.memory_mb <= point.memory_mb]
+    return Choice(_cheapest_for(point, family), _cheapest_for(point, smaller))
+
+
+def _cheapest_for(point: Point, rivals: Sequence[Point]) -> Span | None:
+    low, high = 0.0, math.inf
+    for rival in rivals:
+        slower, better = point.inference_ms - rival.inference_ms, point.accuracy - rival.accuracy
+        if better > 0:
+            low = max(low, slower / better)
+        elif better < 0:
+            high = min(high, slower / better)
+        elif slower > 0:
+            return None
+    return (low, high) if low < high else None

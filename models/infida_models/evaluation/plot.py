@@ -1,0 +1,69 @@
+"""Accuracy against latency: a panel for each family."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from infida_models.errors import InputError, require_extra
+from infida_models.evaluation.choice import Point, choice
+from infida_models.files import replacing
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_SUFFIXES = (".png", ".svg", ".pdf")
+_BLUE, _GREY = "#1f6feb", "#6e7781"
+
+
+def check_plottable(path: Path) -> None:
+    """Refuse before the measurements, not after them."""
+    require_extra("plots", "matplotlib", "drawing a plot")
+    if path.suffix.lower() not in _SUFFIXES:
+        raise InputError(f"cannot draw to {path}; end the name in {', '.join(_SUFFIXES)}")
+
+
+def plot(families: Mapping[str, Sequence[Point]], device: str, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(8, 5 * len(families)), dpi=130, layout="constrained")
+    for position, (family, points) in enumerate(families.items(), 1):
+        axes = figure.add_subplot(len(families), 1, position)
+        axes.set_title(f"{family} on {device}", loc="left", parse_math=False)
+        _panel(axes, sorted(points, key=lambda point: point.inference_ms))
+    with replacing(path) as scratch:
+        figure.savefig(scratch)
+
+
+def _panel(axes: "Axes", points: Sequence[Point]) -> None:
+    choices = {point: choice(point, points) for point in points}
+    best = [point for point in points if choices[point].alphas]
+    never = [point for point in points if choices[point].never]
+    tight = [point for point in points if point not in best + never]
+    for group, style, face, label in (
+        (best, "o-", _BLUE, "chosen at some alpha"),
+        (tight, "o", "white", "chosen on a tight budget"),
+        (never, "x", _GREY, "never chosen"),
+    ):
+        if group:
+            times, accuracies = [p.inference_ms for p in group], [p.accuracy for p in group]
+            colour = _GREY if group is never else _BLUE
+            axes.plot(times, accuracies, style, color=colour, markerfacecolor=face, label=label)
+    for point in points:
+        # The line rises through its points, so the space above it and below the rest is free.
+        above = point in best
+        axes.annotate(
+            f"{point.name}\n{point.memory_mb:.0f} MB",
+            (point.inference_ms, point.accuracy),
+            xytext=(0, 7 if above else -7),
+            textcoords="offset points",
+            ha="center",
+            va="bottom" if above else "top",
+            fontsize=8,
+            parse_math=False,
+        )
+    axes.set(xlabel="Inference time for one image (ms)", ylabel="Accuracy (points)")
+    axes.margins(0.15)
+    axes.set_xlim(left=0)
+    axes.grid(alpha=0.25)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(loc="lower right", frameon=False)

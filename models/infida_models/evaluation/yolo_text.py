@@ -1,0 +1,88 @@
+"""YOLO's text labels: a file for each image, a line for each object."""
+
+import re
+from pathlib import Path
+
+from infida_models.errors import InputError
+from infida_models.evaluation.samples import Sample, Truth, images_in, is_image
+from infida_models.files import read_text
+from infida_models.labels import read_class_names
+
+_NAME_FILES = ("classes.txt", "labels/classes.txt", "*.names", "data.yaml")
+# Labelling tools let a box hang a little over the edge.
+_OVERHANG = 0.05
+
+
+def read_yolo(data: Path, model_names: tuple[str, ...] | None) -> list[Sample]:
+    """`data` is a folder or a list of images. A names file there outranks `model_names`."""
+    folder = data if data.is_dir() else data.parent
+    images = images_in(data) if data.is_dir() else _listed_images(data)
+    named = (path for pattern in _NAME_FILES for path in sorted(folder.glob(pattern)))
+    names = read_class_names(path) if (path := next(named, None)) else model_names
+    if names is None:
+        raise InputError(
+            f"the variants number their classes differently; add {folder / 'classes.txt'} "
+            "with the names that the labels' numbers stand for"
+        )
+    files = {image: _label_file(image) for image in images}
+    if not any(files.values()):
+        raise InputError(
+            f"{data} has no labels: give a COCO JSON file, or put a .txt file beside each image "
+            "or in a 'labels' folder beside 'images'"
+        )
+    # An image without a file is one with nothing in it.
+    return [Sample(image, _truths(file, names) if file else ()) for image, file in files.items()]
+
+
+def _listed_images(listing: Path) -> list[Path]:
+    images = []
+    for number, line in enumerate(read_text(listing).split("\n"), 1):
+        if not (name := line.strip().replace("\\", "/")):
+            continue
+        # Darknet's lists are relative to where it was run, usually the folder above.
+        places = (
+            base / name for base in (listing.parent, listing.absolute().parent.parent, Path())
+        )
+        image = next((path for path in places if is_image(path) and path.is_file()), None)
+        if image is None:
+            raise InputError(
+                f"{listing}, line {number}: there is no image {name[:200]!r}; "
+                "give a list of images, a folder, or a COCO JSON file"
+            )
+        images.append(image)
+    return images
+
+
+def _label_file(image: Path) -> Path | None:
+    beside = image.absolute().with_suffix(".txt")
+    before, found, after = str(beside).rpartition("/images/")
+    places = [beside, Path(before, "labels", after)] if found else [beside]
+    return next((path for path in places if path.is_file()), None)
+
+
+def _truths(path: Path, names: tuple[str, ...]) -> tuple[Truth, ...]:
+    truths = []
+    for number, line in enumerate(read_text(path).split("\n"), 1):
+        if line.strip() and not line.lstrip().startswith("#"):
+            try:
+                truths.append(_truth(line, names))
+            except ValueError as error:
+                raise InputError(f"{path}, line {number}: {error} (found {line[:80]!r})") from error
+    return tuple(truths)
+
+
+def _truth(line: str, names: tuple[str, ...]) -> Truth:
+    words = line.split()
+    numeric = all(re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", word) for word in words)
+    if not numeric or len(words) < 5 or len(words) % 2 == 0:
+        raise ValueError("expected 'class x y width height', with spaces and decimal points")
+    number, *shares = map(float, words)
+    if not number.is_integer() or not 0 <= number < len(names):
+        raise ValueError(f"the class should be a number from 0 to {len(names) - 1}")
+    if not all(-_OVERHANG <= share <= 1 + _OVERHANG for share in shares):
+        raise ValueError("positions should be shares of the image from 0 to 1, not pixels")
+    if len(shares) == 4:
+        x, y, width, height = shares
+        return Truth(names[int(number)], (x - width / 2, y - height / 2, width, height))
+    xs, ys = shares[::2], shares[1::2]  # An outline, of which the box is enough.
+    return Truth(names[int(number)], (min(xs), min(ys), max(xs) - min(xs), max(ys) - min(ys)))

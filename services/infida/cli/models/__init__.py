@@ -1,0 +1,12 @@
+"""`infida models`: one module a subcommand. They import the heavy libraries only when run."""
+
+import typer
+
+from infida.cli.models import importing, listing, profiling, pulling, quantizing
+
+app = typer.Typer(no_args_is_help=True, help="List, pull, import, profile and quantize models.")
+app.command("list")(listing.list_models)
+app.command("pull")(pulling.pull)
+app.command("import")(importing.import_model)
+app.command("profile")(profiling.profile)
+app.command("quantize")(quantizing.quantize)

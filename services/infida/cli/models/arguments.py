@@ -1,0 +1,99 @@
+"""The arguments that several `infida models` commands share, and what they select."""
+
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from infida_models.catalog import Catalog, Variant, built_in_catalogs, load_catalog
+from infida_models.document import suggest
+from infida_models.errors import InputError
+from infida_models.files import replacing
+from infida_models.progress import note
+from infida_models.store import ModelStore
+
+CatalogName = Annotated[
+    str, typer.Argument(metavar="[CATALOG]", help="A catalog file, or a built-in one's name.")
+]
+Family = Annotated[str | None, typer.Option(help="Take only this family.")]
+Variants = Annotated[
+    list[str] | None, typer.Option("--variant", help="Take only this variant. Can be repeated.")
+]
+Data = Annotated[
+    Path | None,
+    typer.Option(
+        help="Measure accuracy on these labelled images: a COCO JSON file, a folder with YOLO "
+        "text labels or, for a classifier, a folder with one folder a class."
+    ),
+]
+CocoImages = Annotated[
+    Path | None,
+    typer.Option("--images", help="The folder with a COCO file's images, if it is not beside it."),
+]
+DeviceName = Annotated[str, typer.Option("--device", help="Measure on auto, cpu, cuda or cuda:N.")]
+Threads = Annotated[
+    int | None,
+    typer.Option(min=1, max=1024, help="Threads for one inference. Default: all usable cores."),
+]
+SaveAs = Annotated[
+    Path | None,
+    typer.Option(help="A built-in catalog cannot change: write the result to this new file."),
+]
+Replace = Annotated[bool, typer.Option("--replace", help="Overwrite variants of the same name.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of a table.")]
+
+
+def open_catalog(name: str) -> Catalog:
+    built_in = built_in_catalogs()
+    if Path(name).is_file():
+        return load_catalog(Path(name))
+    if name in built_in:
+        return load_catalog(built_in[name])
+    raise InputError(f"'{name}' is no file and no built-in catalog; {suggest(name, built_in)}")
+
+
+def destination(catalog: Catalog, save_as: Path | None) -> Path | None:
+    """The file that results go to. There is none for a built-in catalog without `save_as`."""
+    if catalog.path not in built_in_catalogs().values():
+        if save_as:
+            raise InputError(f"--save-as is for built-in catalogs; {catalog.path} changes in place")
+        return catalog.path
+    if save_as and save_as.exists():
+        raise InputError(f"{save_as} exists already; give it as the catalog, or choose a new name")
+    return save_as
+
+
+def copy_if_new(catalog: Catalog, target: Path) -> None:
+    if not target.exists():
+        with replacing(target) as scratch:
+            shutil.copyfile(catalog.path, scratch)
+
+
+def select(
+    catalog: Catalog, family: str | None, names: Sequence[str] | None, store: ModelStore
+) -> dict[str, list[Variant]]:
+    """The real variants that were asked for, by family."""
+    if family is not None and family not in catalog.families:
+        raise InputError(f"there is no family '{family}'; {suggest(family, catalog.families)}")
+    families = {key: each for key, each in catalog.families.items() if family in (None, key)}
+    known = [variant.name for variants in families.values() for variant in variants]
+    for name in names or ():
+        if name not in known:
+            raise InputError(f"there is no variant '{name}'; {suggest(name, known)}")
+    chosen: dict[str, list[Variant]] = {}
+    unpulled = []
+    for key, variants in families.items():
+        for variant in variants:
+            if not variant.runnable or (names and variant.name not in names):
+                continue
+            if variant.built_in and not names and not store.obtainable(variant):
+                unpulled.append(variant.name)
+            else:
+                chosen.setdefault(key, []).append(variant)
+    if unpulled:
+        note(f"Leaving out {', '.join(unpulled)} until infida models pull has got their weights")
+    if not chosen:
+        raise InputError(f"{catalog.path} has no such variant with a real model; import one first")
+    return chosen

@@ -1,0 +1,153 @@
+"""`infida models import`."""
+
+import json
+import tempfile
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+from infida.cli.models import arguments
+from infida.cli.models.report import measured_as_json, print_measured, size_of
+from infida_models.catalog import Channels, Layout, Resize, Variant, parse_size
+from infida_models.errors import InputError
+from infida_models.progress import note
+from infida_models.store import ModelStore
+
+_IMAGENET = {
+    "pixels": "0-1",
+    "channels": "rgb",
+    "mean": (0.485, 0.456, 0.406),
+    "std": (0.229, 0.224, 0.225),
+}
+_ODD = "Where the file does not say"
+
+
+def import_model(
+    files: Annotated[
+        list[str],
+        typer.Argument(
+            help="A Darknet .cfg and .weights, or an .onnx file, each perhaps with a .names file; "
+            "or yolov4-tiny or yolov4 for the official weights."
+        ),
+    ],
+    catalog: Annotated[Path, typer.Option(help="Add to this file, or create it.")] = Path(
+        "catalog.yaml"
+    ),
+    family: Annotated[
+        str, typer.Option(help="The family to join. Its variants stand in for each other.")
+    ] = "custom",
+    name: Annotated[
+        str | None, typer.Option(help="The variant's name. Default: the file's, and the size.")
+    ] = None,
+    labels: Annotated[
+        str | None, typer.Option(help="A file with one class name a line, or coco.")
+    ] = None,
+    sizes: Annotated[
+        list[str] | None,
+        typer.Option("--size", help="416 or 640x384 (width first). Each size makes a variant."),
+    ] = None,
+    data: arguments.Data = None,
+    images: arguments.CocoImages = None,
+    accuracy: Annotated[
+        float | None, typer.Option(min=0, max=100, help="The accuracy in points, if you know it.")
+    ] = None,
+    replace: arguments.Replace = False,
+    layout: Annotated[
+        Layout | None, typer.Option(help="How to read the output.", rich_help_panel=_ODD)
+    ] = None,
+    resize: Annotated[
+        Resize | None, typer.Option(help="How an image is made to fit.", rich_help_panel=_ODD)
+    ] = None,
+    channels: Annotated[
+        Channels | None, typer.Option(help="The order of colours.", rich_help_panel=_ODD)
+    ] = None,
+    pixels: Annotated[
+        Literal["0-1", "0-255", "imagenet"] | None,
+        typer.Option(help="The range of values; imagenet sets mean and std.", rich_help_panel=_ODD),
+    ] = None,
+    mean: Annotated[
+        str | None, typer.Option(help="Subtract these, as in 0.5,0.5,0.5.", rich_help_panel=_ODD)
+    ] = None,
+    std: Annotated[
+        str | None, typer.Option(help="Then divide by these.", rich_help_panel=_ODD)
+    ] = None,
+    device: arguments.DeviceName = "auto",
+    threads: arguments.Threads = None,
+    as_json: arguments.AsJson = False,
+) -> None:
+    """Add your own model to a catalog. With --data, measure it as well."""
+    from infida_models.authoring.editing import Draft, editing
+    from infida_models.authoring.importing import Wishes, stage
+    from infida_models.authoring.profiling import profile_variant
+    from infida_models.devices import open_device
+    from infida_models.evaluation.datasets import read_dataset
+
+    if data and accuracy is not None:
+        raise InputError("--data measures the accuracy; drop either it or --accuracy")
+    settings = _input_settings(resize, channels, pixels, mean, std)
+    wishes = Wishes(name, labels, _sizes(sizes or []), layout, settings, accuracy)
+    before, family = Draft(catalog), family.strip()
+    measured, where = [], open_device(device, threads) if data else None
+    with tempfile.TemporaryDirectory() as scratch:
+        staged = stage(files, wishes, Path(scratch))
+        variants = [each.variant for each in staged]
+        for variant in variants:
+            before.check(family, variant, replace)
+        if data and where:
+            samples = read_dataset(data, variants, images)
+            for each in staged:
+                path = each.model or ModelStore().ensure(each.variant)
+                measured.append(profile_variant(each.variant, path, where, samples))
+            variants = [each.variant for each in measured]
+        with editing(catalog) as draft:
+            added = [
+                draft.add(family, variant, each.model, replace)
+                for variant, each in zip(variants, staged, strict=True)
+            ]
+    if as_json:
+        entries = [variant.model_dump(exclude={"class_names"}) for variant in added]
+        result = {"catalog": str(catalog), "family": family, "variants": entries}
+        print(json.dumps(result | {"measured": measured_as_json(measured)}))
+    else:
+        for variant in added:
+            print(f"Added {variant.name} to '{family}' in {catalog}: {_description(variant)}")
+        if where:
+            print_measured({family: measured}, where.description)
+    if not all(variant.accuracy for variant in added):
+        note(
+            "Its accuracy is 0: check the input settings and the order of the class names."
+            if data
+            else "Its accuracy counts as 0 until you measure it: "
+            f"infida models profile {catalog} --data LABELLED_IMAGES"
+        )
+
+
+def _sizes(written: list[str]) -> list[tuple[int, int]]:
+    try:
+        return [parse_size(size) for text in written for size in text.split(",")]
+    except ValueError as error:
+        raise InputError(f"--size {error}") from error
+
+
+def _input_settings(
+    resize: str | None, channels: str | None, pixels: str | None, mean: str | None, std: str | None
+) -> dict[str, Any]:
+    given = {
+        "resize": resize,
+        "channels": channels,
+        "pixels": None if pixels == "imagenet" else pixels,
+        "mean": mean and mean.split(","),
+        "std": std and std.split(","),
+    }
+    preset = _IMAGENET if pixels == "imagenet" else {}
+    return preset | {key: value for key, value in given.items() if value}
+
+
+def _description(variant: Variant) -> str:
+    spec = variant.preprocessing
+    normalised = f", mean {spec.mean}, std {spec.std}" if spec.mean or spec.std else ""
+    return (
+        f"{len(variant.class_names)} classes, layout {variant.layout}, {size_of(variant)} "
+        f"({spec.resize}, {spec.channels}, {spec.pixels}{normalised})"
+    )

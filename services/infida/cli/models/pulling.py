@@ -1,0 +1,57 @@
+"""`infida models pull`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from infida.cli.models.arguments import open_catalog
+from infida_models.document import suggest
+from infida_models.errors import InputError
+from infida_models.progress import note
+from infida_models.releases import FULL, RELEASES, TINY, Release
+from infida_models.store import ModelStore
+
+_NAMES = {"tiny": TINY, "full": FULL} | RELEASES
+
+
+def pull(
+    model: Annotated[
+        str | None, typer.Argument(help="tiny (24 MB) or full (258 MB). Default: both.")
+    ] = None,
+    files: Annotated[
+        list[Path] | None,
+        typer.Option("--from", help="Take official weights from this file, not from the network."),
+    ] = None,
+) -> None:
+    """Fetch the official YOLOv4 weights, check them, and build the built-in variants."""
+    if model is not None and model not in _NAMES:
+        raise InputError(f"there is no model '{model}' to pull; {suggest(model, _NAMES)}")
+    store = ModelStore()
+    if files:
+        # Nothing is fetched, so INT8, which is calibrated on the sample photo, waits until needed.
+        for release in [store.adopt(path) for path in files]:
+            _build(store, release, ("float",))
+        return
+    first = _NAMES[model or "tiny"]
+    store.pull(first)
+    _build(store, first, ("float", "int8"))
+    if model is None:
+        try:
+            store.pull(FULL)
+        except InputError as error:
+            note(f"Full YOLOv4 was not pulled: {error}")
+            print("The tiny variants are ready, and networks run with those alone.")
+        else:
+            _build(store, FULL, ("float",))
+
+
+def _build(store: ModelStore, release: Release, precisions: tuple[str, ...]) -> None:
+    variants = [
+        variant
+        for variant in open_catalog("yolov4").families["yolov4"]
+        if variant.built_in == release.name and variant.precision in precisions
+    ]
+    for variant in variants:
+        store.ensure(variant)
+    print(f"Ready in {store.models_dir}: {', '.join(variant.name for variant in variants)}")

@@ -1,0 +1,99 @@
+"""`infida models quantize`."""
+
+import json
+import tempfile
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from infida.cli.models import arguments
+from infida.cli.models.report import print_table
+from infida_models.errors import InputError
+from infida_models.progress import note
+from infida_models.store import ModelStore
+
+if TYPE_CHECKING:
+    from infida_models.authoring.quantizing import Quantized
+    from infida_models.profiles import Profile
+
+
+def quantize(
+    catalog: arguments.CatalogName = "yolov4",
+    data: arguments.Data = None,
+    images: Annotated[
+        Path | None,
+        typer.Option(help="Calibrate on these images. Without --data, the loss is an estimate."),
+    ] = None,
+    family: arguments.Family = None,
+    variants: arguments.Variants = None,
+    replace: arguments.Replace = False,
+    threads: arguments.Threads = None,
+    save_as: arguments.SaveAs = None,
+    as_json: arguments.AsJson = False,
+) -> None:
+    """Add a static INT8 form of each variant, for CPUs, and measure what it loses and gains."""
+    from infida_models.authoring.editing import Draft, editing
+    from infida_models.authoring.profiling import profile_variant
+    from infida_models.authoring.quantizing import int8_form, quantize_variant
+    from infida_models.devices import open_device
+    from infida_models.evaluation.datasets import read_dataset
+    from infida_models.evaluation.samples import images_in
+    from infida_models.profiles import measure
+
+    source, store = arguments.open_catalog(catalog), ModelStore()
+    target = arguments.destination(source, save_as)
+    if not (data or images):
+        raise InputError(
+            "quantizing needs images like those you will send; give --data or --images"
+        )
+    families = arguments.select(source, family, variants, store)
+    jobs = [(key, v) for key, each in families.items() for v in each if v.precision == "float"]
+    if not jobs:
+        raise InputError("those variants are INT8 already; choose a float one")
+    # A copy of a built-in catalog is new, so nothing of the user's is overwritten there.
+    replace = replace or target != source.path
+    before = Draft(source.path)
+    for key, variant in jobs:
+        before.check(key, int8_form(variant), replace)
+    samples = {key: read_dataset(data, each, images) for key, each in families.items() if data}
+    cpu, made, rows = open_device("cpu", threads), [], []
+    with tempfile.TemporaryDirectory() as scratch:
+        for number, (key, variant) in enumerate(jobs):
+            path, model = store.ensure(variant), Path(scratch, f"{number}.onnx")
+            seen = images_in(images) if images else [sample.image for sample in samples[key]]
+            result = quantize_variant(variant, path, cpu, seen, samples.get(key), model)
+            measured = profile_variant(result.variant, model, cpu, None)
+            made.append((key, measured.variant, model))
+            rows.append(_row(key, result, measure(variant, path, cpu), measured.profile))
+        _report(rows, cpu.description, as_json)
+        if target:
+            arguments.copy_if_new(source, target)
+            with editing(target) as draft:
+                for key, variant, model in made:
+                    draft.add(key, variant, model, replace)
+    note(f"Added them to {target}" if target else "To keep these variants, add --save-as FILE")
+
+
+def _row(family: str, result: "Quantized", before: "Profile", after: "Profile") -> dict[str, Any]:
+    return {
+        "family": family,
+        "name": result.variant.name,
+        "accuracy": result.variant.accuracy,
+        "loss": round(result.before - result.after, 2),
+        "labelled": result.labelled,
+        "inference_ms": after.inference_ms,
+        "speedup": round(before.inference_ms / after.inference_ms, 2),
+        "memory_mb": after.memory_mb,
+    }
+
+
+def _report(rows: list[dict[str, Any]], device: str, as_json: bool) -> None:
+    if as_json:
+        print(json.dumps({"variants": rows}))
+        return
+    loss = ">points lost" if rows[0]["labelled"] else ">% unlike float"
+    headers = ("variant", ">accuracy", loss, ">ms", ">speed-up", ">MB")
+    keys = ("accuracy", "loss", "inference_ms", "speedup", "memory_mb")
+    cells = [(row["name"], *(f"{row[key]:.1f}" for key in keys)) for row in rows]
+    print_table(f"INT8 on {device}", headers, cells)
