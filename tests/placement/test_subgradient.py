@@ -25,6 +25,11 @@ class Stop:
     loaded: np.ndarray
     served: dict
 
+    def open_slot(self):
+        held = np.bincount(self.model_of[self.loaded], minlength=len(self.site.models))
+        usage = Usage(SECONDS, held, served=self.served)
+        return Subgradient(self.site, self.model_of, self.fractions, self.loaded, usage)
+
 
 def random_line(seed):
     rng = np.random.default_rng(seed)
@@ -82,10 +87,7 @@ def by_the_equation(stops, counts, repository_ms):
 
 
 def by_messages(stops, counts, repository_ms, repeats=1):
-    nodes = [Subgradient(s.site, s.model_of, s.fractions, s.loaded) for s in stops]
-    for node, stop in zip(nodes, stops, strict=True):
-        held = np.bincount(stop.model_of[stop.loaded], minlength=len(stop.site.models))
-        node.observe(Usage(SECONDS, held, served=stop.served))
+    nodes = [stop.open_slot() for stop in stops]
     for kind, count in [*counts.items()] * repeats:
         entry = int(kind.entry)
         start = stops[entry].distance_ms
@@ -99,7 +101,7 @@ def by_messages(stops, counts, repository_ms, repeats=1):
             message = Reply(worst_needed_cost(message, repository_ms - start))
         for node, probe in reversed(visited):
             node.descend(probe, message)
-    return np.array([node.total() for node in nodes])
+    return np.array([node.take() for node in nodes])
 
 
 @given(st.integers(0, 10**6), st.integers(1, 2))
@@ -126,6 +128,5 @@ def test_only_models_cheaper_than_the_repository_earn():
 
 
 def test_a_probe_stops_where_nothing_further_up_can_matter():
-    stop = lone_model(30, 5, 1.0)
-    node = Subgradient(stop.site, stop.model_of, stop.fractions, stop.loaded)
+    node = lone_model(30, 5, 1.0).open_slot()
     assert node.climb(replace(node.climb(Probe("a", "0", 10)), rtt_ms=30)) == Reply(5)

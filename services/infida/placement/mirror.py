@@ -9,9 +9,9 @@ from infida.placement.policy import Copies
 from infida.placement.projection import project
 from infida.placement.rounding import Chosen, round_within_budget
 
-# The default rate moves the steepest copy's log y by FIRST_STEP / √slots, and at least LAST_STEP.
-FIRST_STEP = 3.0
-LAST_STEP = 1.0
+# By default the steepest copy's log y grows by this much. Shorter steps lag behind a shift in
+# popularity, and longer ones overshoot.
+STEP = 2.5
 SCALE_DECAY = 0.9
 # No fraction falls below this, so that a model long out of favour is a few steps from a return.
 LOG_FLOOR = math.log(1e-6)
@@ -33,7 +33,6 @@ class MirrorAscent:
         self.model_of = np.repeat(np.arange(len(site.models)), copies)
         """Each copy's position in the site's `models`."""
         self.sizes_mb = site.sizes_mb[self.model_of]
-        self.steps = 0
         self.steepest = 0.0
         self.move_to(np.zeros(self.model_of.size))
 
@@ -46,10 +45,9 @@ class MirrorAscent:
         steepest = float(slopes.max(initial=0.0))
         if steepest <= 0:
             return
-        self.steps += 1
         self.steepest = max(steepest, self.steepest * SCALE_DECAY)
         if self.eta is None:
-            length = max(FIRST_STEP / math.sqrt(self.steps), LAST_STEP) * steepest / self.steepest
+            length = STEP * steepest / self.steepest
         else:
             length = min(self.eta * steepest, LONGEST_STEP)
         self.move_to(np.maximum(self.log_fractions, LOG_FLOOR) + slopes / steepest * length)

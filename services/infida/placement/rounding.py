@@ -72,7 +72,7 @@ def round_within_budget(
     rng: np.random.Generator,
 ) -> Chosen:
     """DepRound without the model that would overshoot; its room is filled by `priority`."""
-    chosen = depround(fractions, sizes_mb, rng) == 1.0
+    chosen: Chosen = depround(fractions, sizes_mb, rng) == 1.0
     room = budget_mb - sizes_mb @ chosen
     # Only rounding noise can overshoot here, but the budget allows for none.
     while room < 0:

@@ -43,18 +43,18 @@ class Subgradient:
         model_of: NDArray[np.int64],
         fractions: Floats,
         loaded: NDArray[np.bool_],
+        usage: Usage,
     ) -> None:
         self._site = site
         # Loaded copies of a model are alike, and so are the others: each model has two classes.
         self._class_of = 2 * model_of + loaded
         self._mass = np.bincount(self._class_of, fractions, 2 * len(site.models))
         self._replies: dict[tuple[str, str], tuple[float, float]] = {}
-        self._usage = Usage(site.slot_seconds, np.zeros_like(site.max_copies))
-        self._taken: dict[int, float] = {}
+        self.observe(usage)
 
     def observe(self, usage: Usage) -> None:
         self._usage = usage
-        self._taken = taken = {}
+        taken = self._taken = dict[int, float]()
         for served in usage.served.values():
             for model, count in served.items():
                 taken[model] = taken.get(model, 0.0) + count
@@ -93,13 +93,14 @@ class Subgradient:
         ceiling = reply.worst_needed_cost - probe.rtt_ms
         self._replies[probe.task, probe.entry] = probe.demand_rps, ceiling
 
-    def total(self) -> Floats:
-        """Each copy's subgradient (the paper's g), in milliseconds saved a slot."""
+    def take(self) -> Floats:
+        """Each copy's subgradient (the paper's g) from the replies so far, in ms saved a slot."""
         earned = np.zeros(self._mass.size)
         for (task, entry), (demand, ceiling) in self._replies.items():
             for model, cost, fresh, loaded in self._offers(task, entry, demand, ceiling):
                 earned[2 * model] += fresh * (ceiling - cost)
                 earned[2 * model + 1] += loaded * (ceiling - cost)
+        self._replies.clear()
         return earned[self._class_of] * self._site.slot_seconds
 
     def _offers(

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from infida.network import Site
+from infida.network.site import Floats, Site
 from infida.placement.messages import Probe, Reply
 from infida.placement.mirror import LOG_FLOOR, MirrorAscent
 from infida.placement.policy import Decision, Policy, Usage
@@ -36,8 +36,8 @@ class Infida(Policy):
     ) -> None:
         super().__init__(site, rng)
         self._refresh, self._stretch = refresh, stretch
-        self._ascent = MirrorAscent(site, eta)
-        self._chosen = np.zeros(self._ascent.model_of.size, dtype=bool)
+        self.ascent = MirrorAscent(site, eta)
+        self._chosen = np.zeros(self.ascent.model_of.size, dtype=bool)
         self._slot = self._next_draw = 0
         self._subgradient = self._open_slot()
 
@@ -56,8 +56,8 @@ class Infida(Policy):
         return reply
 
     def decide(self) -> Decision:
-        ascent = self._ascent
-        ascent.step(self._subgradient.total())
+        ascent = self.ascent
+        ascent.step(self.take_subgradient())
         if self._slot >= self._next_draw:
             self._chosen = ascent.draw(self.rng)
             self._next_draw = self._slot + self._period()
@@ -65,15 +65,17 @@ class Infida(Policy):
         self._subgradient = self._open_slot()
         return Decision(ascent.copies(self._chosen), ascent.fractional_copies())
 
+    def take_subgradient(self) -> Floats:
+        return self._subgradient.take()
+
     def state(self) -> dict[str, Any]:
-        ascent = self._ascent
+        ascent = self.ascent
         logs: dict[str, dict[str, list[float]]] = {}
         for position, log in zip(ascent.model_of, ascent.log_fractions.tolist(), strict=True):
             model = self.site.models[position]
             logs.setdefault(model.task, {}).setdefault(model.variant, []).append(log)
         return {
             "version": STATE_VERSION,
-            "steps": ascent.steps,
             "steepest": ascent.steepest,
             "log_fractions": logs,
         }
@@ -81,14 +83,14 @@ class Infida(Policy):
     def restore(self, state: Mapping[str, Any]) -> None:
         if state.get("version") != STATE_VERSION or "log_fractions" not in state:
             return
-        ascent = self._ascent
+        ascent = self.ascent
         # A copy that the state does not know starts as it would on a new node.
         logs = ascent.log_fractions.copy()
         for position, model in enumerate(self.site.models):
             saved = state["log_fractions"].get(model.task, {}).get(model.variant, ())
             for copy, log in zip(np.flatnonzero(ascent.model_of == position), saved, strict=False):
                 logs[copy] = min(log, 0.0) if math.isfinite(log) else LOG_FLOOR
-        ascent.steps, ascent.steepest = int(state["steps"]), float(state["steepest"])
+        ascent.steepest = float(state["steepest"])
         ascent.move_to(logs)
         self._next_draw = self._slot
         self._subgradient = self._open_slot()
@@ -98,8 +100,6 @@ class Infida(Policy):
         return round(1 + (self._refresh - 1) * grown)
 
     def _open_slot(self) -> Subgradient:
-        ascent = self._ascent
-        subgradient = Subgradient(self.site, ascent.model_of, ascent.fractions, self._chosen)
-        # Live, a probe can come before this node's own slot has ended.
-        subgradient.observe(self.usage)
-        return subgradient
+        ascent = self.ascent
+        # Live, a probe can come before this node's own slot has ended, and meets the last usage.
+        return Subgradient(self.site, ascent.model_of, ascent.fractions, self._chosen, self.usage)

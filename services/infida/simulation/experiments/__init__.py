@@ -1,0 +1,1 @@
+"""The paper's experiments, one a module. `suite` lists them and `report` writes them up."""

@@ -1,0 +1,123 @@
+"""The paper's cost-benefit greedy: one allocation for the whole run, chosen with hindsight.
+
+It keeps adding the copy with the highest marginal gain for its size. Gain is summed level by level,
+as in the paper's second expression: each step between two savings counts once for every request
+that the models above that step can serve. On a task's tree of paths, that number and the room left
+for one more copy follow from one pass up and one pass down.
+"""
+
+import heapq
+from typing import NamedTuple
+
+import numpy as np
+
+from infida.network.site import Floats
+from infida.simulation.scenario import Scenario
+from infida.simulation.serving import Allocation
+
+# A gain below this many milliseconds a slot is rounding noise.
+NO_GAIN = 1e-6
+
+
+def static_greedy(scenario: Scenario) -> Allocation:
+    ledger = _Ledger(scenario)
+    trees = [_Tree(scenario, task) for task in dict.fromkeys(kind.task for kind in scenario.types)]
+    queue = [(-np.inf, index) for index in range(len(trees))]
+    # Marginal gains only fall, so a task that still leads once it is brought up to date is best.
+    while queue:
+        _, index = heapq.heappop(queue)
+        pick = trees[index].best(ledger)
+        if pick is None:
+            continue
+        if not queue or -pick.gain_per_mb <= queue[0][0]:
+            trees[index].add(pick, ledger)
+        heapq.heappush(queue, (-pick.gain_per_mb, index))
+    return ledger.copies
+
+
+class _Pick(NamedTuple):
+    gain_per_mb: float
+    node: str
+    offer: int
+    """Position in the node's offers for the task."""
+    requests: Floats
+    """What the copy would serve, by phase."""
+
+
+class _Ledger:
+    """What the tasks compete for."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        sites = scenario.sites.items()
+        self.copies = {node: np.zeros_like(site.max_copies) for node, site in sites}
+        self.room_mb = {node: site.budget_mb for node, site in sites}
+        self.free_share = {node: np.ones(len(scenario.demands)) for node, _ in sites}
+        """By phase, the share of a shared device's time that no copy has claimed."""
+
+
+class _Tree:
+    """One task's paths. Arrays are indexed by phase, then by level of saving from the highest."""
+
+    def __init__(self, scenario: Scenario, task: str) -> None:
+        self._sites = scenario.sites
+        phases = len(scenario.demands)
+        self._weights = np.bincount(scenario.phases, minlength=phases) / scenario.slots
+        self._passing: dict[str, Floats] = {}
+        self._parents: dict[str, str] = {}
+        depths: dict[str, int] = {}
+        for column, (kind, route) in enumerate(zip(scenario.types, scenario.routes, strict=True)):
+            for hop, node in enumerate(route.nodes[:-1] if kind.task == task else ()):
+                self._passing[node] = self._passing.get(node, 0) + scenario.demands[:, [column]]
+                self._parents[node], depths[node] = route.nodes[hop + 1], len(route.nodes) - hop
+        self._upwards = sorted(depths, key=depths.__getitem__, reverse=True)
+
+        self._offers, savings = {}, {}
+        for node in self._upwards:
+            site = self._sites[node]
+            self._offers[node] = offers = np.array(site.by_task.get(task, ()), dtype=np.int64)
+            savings[node] = scenario.repository_costs_ms[node][task] - site.costs_ms[offers]
+        levels = np.unique(np.concatenate([[0.0], *savings.values()]).clip(min=0))[::-1]
+        steps = levels[:-1] - levels[1:]
+        self._steps = {node: steps * (savings[node][:, None] >= levels[:-1]) for node in depths}
+        """By offer and level: the step of saving, where the offer saves at least that much."""
+        self._capacity = {node: np.zeros((phases, steps.size)) for node in depths}
+
+    def best(self, ledger: _Ledger) -> _Pick | None:
+        best = None
+        for node, unserved in self._unserved().items():
+            site, offers, steps = self._sites[node], self._offers[node], self._steps[node]
+            sizes = site.sizes_mb[offers]
+            allowed = sizes <= ledger.room_mb[node]
+            allowed &= ledger.copies[node][offers] < site.max_copies[offers]
+            if not allowed.any():
+                continue
+            capacity = site.capacities_rps[offers, None] * site.slot_seconds
+            taken = np.minimum((capacity * ledger.free_share[node])[:, :, None], unserved)
+            gains = np.einsum("opl,p,ol->o", taken, self._weights, steps) * allowed
+            offer = int(np.where(gains > NO_GAIN, gains / sizes, 0).argmax())
+            worth = gains[offer] / sizes[offer]
+            if gains[offer] > NO_GAIN and (best is None or worth > best.gain_per_mb):
+                best = _Pick(worth, node, offer, taken[offer, :, (steps[offer] > 0).argmax()])
+        return best
+
+    def add(self, pick: _Pick, ledger: _Ledger) -> None:
+        site, position = self._sites[pick.node], self._offers[pick.node][pick.offer]
+        ledger.copies[pick.node][position] += 1
+        ledger.room_mb[pick.node] -= site.sizes_mb[position]
+        if site.shared:
+            capacity = site.capacities_rps[position] * site.slot_seconds
+            ledger.free_share[pick.node] -= pick.requests / capacity
+        self._capacity[pick.node] += np.outer(pick.requests, self._steps[pick.node][pick.offer] > 0)
+
+    def _unserved(self) -> dict[str, Floats]:
+        """For each node, the requests that one more copy there could take at each level."""
+        served = dict(self._capacity)
+        for node in self._upwards:
+            served[node] = np.minimum(served[node], self._passing[node])
+            if (parent := self._parents[node]) in served:
+                served[parent] = served[parent] + served[node]
+        unserved: dict[str, Floats] = {}
+        for node in reversed(self._upwards):
+            above = unserved.get(self._parents[node], np.inf)
+            unserved[node] = np.minimum(self._passing[node] - served[node], above)
+        return unserved

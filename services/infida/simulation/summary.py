@@ -1,0 +1,139 @@
+"""What a run comes to: figures for a program, and a page for a person."""
+
+import importlib.util
+import math
+from collections import Counter
+from typing import Any
+
+import numpy as np
+from rich import box
+from rich.console import Group, RenderableType
+from rich.table import Table
+
+from infida.simulation.optimum import Optimal, lp_bound_ms
+from infida.simulation.planner import Planner
+from infida.simulation.scenario import Scenario
+from infida.simulation.serving import Allocation, serve
+from infida.simulation.simulator import Result, Slot
+
+MOST_NODES_SHOWN = 10
+# The bound takes a linear program for each phase, and recorded traffic can have hundreds.
+MOST_PHASES_BOUNDED = 24
+
+
+def ntag_bound(scenario: Scenario) -> float:
+    """The NTAG of the expected demand that no policy can pass (the linear program's bound)."""
+    requests = scenario.demands.sum(axis=1)
+    slots = np.bincount(scenario.phases) * (requests > 0)
+    gains = [lp_bound_ms(scenario, row) / (row.sum() or 1) for row in scenario.demands]
+    return float(slots @ gains / (slots.sum() or 1))
+
+
+class Summary:
+    """Follows a run slot by slot, to say afterwards where its requests were served."""
+
+    def __init__(self, scenario: Scenario, policy: str) -> None:
+        self._scenario, self._policy = scenario, policy
+        self._served = dict.fromkeys(scenario.sites, 0.0)
+        self._last: Allocation = {}
+
+    def add(self, slot: Slot) -> None:
+        routes, left = self._scenario.routes, slot.outcome.counts.tolist()
+        for kind, hop, _, requests in slot.outcome.flows:
+            self._served[routes[kind].nodes[hop]] += requests
+            left[kind] -= requests
+        for route, requests in zip(routes, left, strict=True):
+            self._served[route.nodes[-1]] += requests
+        self._last = slot.plan.allocation
+
+    def figures(self, result: Result, planner: Planner) -> dict[str, Any]:
+        scenario, spec = self._scenario, self._scenario.network.spec
+        figures = {
+            "policy": self._policy,
+            "slots": scenario.slots,
+            "ntag": result.ntag,
+            "mu_mb": result.mu_mb,
+            "latency_ms": result.latency_ms,
+            "inaccuracy": result.inaccuracy,
+            "network": scenario.network.name,
+            "alpha": spec.alpha,
+            "compute": spec.compute,
+            "slot_seconds": spec.slot_seconds,
+            "seed": scenario.seed,
+            "requests": int(result.requests.sum()),
+            "served_by": {node: n for node, count in self._served.items() if (n := round(count))},
+        }
+        if isinstance(planner, Optimal):
+            figures |= {"gap": planner.gap, "lp_bound": planner.lp_bound}
+        return figures
+
+    def view(self, result: Result, planner: Planner) -> RenderableType:
+        scenario, spec = self._scenario, self._scenario.network.spec
+        rps = result.requests.mean() / spec.slot_seconds
+        heading = (
+            f"Simulated {scenario.network.name} under {self._policy}\n"
+            f"{scenario.slots:,} slots of {spec.slot_seconds:g} s, {rps:,.{0 if rps > 99 else 1}f} "
+            f"requests a second, alpha {spec.alpha:g}, {spec.compute} compute, seed {scenario.seed}"
+        )
+        return Group(heading, "", self._measures(result, planner), "", self._nodes())
+
+    def _measures(self, result: Result, planner: Planner) -> Table:
+        scenario = self._scenario
+        alone = serve(scenario, {}, scenario.counts.sum(axis=0, dtype=float))
+        requests = alone.requests or 1
+        bound = ""
+        if importlib.util.find_spec("scipy") and len(scenario.demands) <= MOST_PHASES_BOUNDED:
+            bound = f"no policy can expect more than {ntag_bound(scenario):.1f}"
+
+        table = Table.grid(padding=(0, 2))
+        table.add_column()
+        table.add_column(justify="right", style="bold")
+        table.add_column(style="dim")
+        table.add_row("Gain per request (NTAG)", f"{result.ntag:.1f} ms", bound)
+        table.add_row(
+            "Latency",
+            f"{result.latency_ms:.1f} ms",
+            f"repositories alone: {alone.latency_ms / requests:.1f}",
+        )
+        table.add_row(
+            "Inaccuracy (100 − mAP)",
+            f"{result.inaccuracy:.1f}   ",
+            f"repositories alone: {alone.inaccuracy / requests:.1f}",
+        )
+        table.add_row(
+            "Loaded per slot (MU)",
+            f"{result.mu_mb:,.0f} MB",
+            f"budgets in all: {scenario.memory_mb:,.0f}",
+        )
+        if isinstance(planner, Optimal):
+            table.add_row("Solver's gap", f"{100 * planner.gap:.2f} % ", "to the true optimum")
+        return table
+
+    def _nodes(self) -> Table:
+        total = sum(self._served.values()) or 1
+        busiest = sorted(self._served, key=self._served.__getitem__, reverse=True)
+        shown, rest = set(busiest[:MOST_NODES_SHOWN]), busiest[MOST_NODES_SHOWN:]
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+        table.add_column("Node", overflow="fold")
+        table.add_column("Served", justify="right")
+        table.add_column("Memory, MB", justify="right")
+        table.add_column("Most copies at the end", overflow="fold")
+        for node in (node for node in self._served if node in shown):
+            share = max(self._served[node] / total, 0)
+            table.add_row(node, f"{share:.1%}", *self._holdings(node))
+        if rest:
+            share = max(sum(self._served[node] for node in rest) / total, 0)
+            table.add_row(f"{len(rest)} others", f"{share:.1%}")
+        return table
+
+    def _holdings(self, node: str) -> tuple[str, str]:
+        site = self._scenario.sites[node]
+        copies = self._last.get(node, 0 * site.max_copies)
+        variants = Counter(model.variant for model in site.pinned.values())
+        for model, count in zip(site.models, copies.tolist(), strict=True):
+            variants[model.variant] += count
+        pinned_mb = sum(model.memory_mb for model in site.pinned.values())
+        memory = f"{copies @ site.sizes_mb + pinned_mb:,.0f}"
+        if site.budget_mb < math.inf:
+            memory += f" of {site.budget_mb + pinned_mb:,.0f}"
+        return memory, ", ".join(f"{n} × {name}" for name, n in (+variants).most_common(2))
