@@ -11,7 +11,7 @@ from infida.placement.rounding import Chosen, round_within_budget
 
 # By default the steepest copy's log y grows by this much. Shorter steps lag behind a shift in
 # popularity, and longer ones overshoot.
-STEP = 2.5
+STRIDE = 2.0
 SCALE_DECAY = 0.9
 # No fraction falls below this, so that a model long out of favour is a few steps from a return.
 LOG_FLOOR = math.log(1e-6)
@@ -29,6 +29,7 @@ class MirrorAscent:
     def __init__(self, site: Site, eta: float | None = None) -> None:
         self.site = site
         self.eta = eta
+        self.stride = STRIDE
         copies = np.where(site.sizes_mb <= site.budget_mb, site.max_copies, 0)
         self.model_of = np.repeat(np.arange(len(site.models)), copies)
         """Each copy's position in the site's `models`."""
@@ -47,7 +48,7 @@ class MirrorAscent:
             return
         self.steepest = max(steepest, self.steepest * SCALE_DECAY)
         if self.eta is None:
-            length = STEP * steepest / self.steepest
+            length = self.stride * steepest / self.steepest
         else:
             length = min(self.eta * steepest, LONGEST_STEP)
         self.move_to(np.maximum(self.log_fractions, LOG_FLOOR) + slopes / steepest * length)

@@ -10,7 +10,9 @@ from infida.simulation.planner import Distributed, Plan
 from infida.simulation.scenario import Scenario
 from infida.simulation.serving import Allocation, serve
 
-ITERATIONS = 60
+ITERATIONS = 40
+# Longer than online: the mean of the states evens out any overshoot.
+STRIDE = 5.0
 DRAWS = 8
 # Recorded traffic can have a phase for every slot; each step then sees a sample of them.
 MOST_PHASES = 8
@@ -21,6 +23,7 @@ class _Averaging(Infida):
 
     def __init__(self, site: Site, rng: np.random.Generator, eta: float | None) -> None:
         super().__init__(site, rng, eta=eta)
+        self.ascent.stride = STRIDE
         self._sum = np.zeros_like(self.ascent.fractions)
 
     def add_subgradient(self, weight: float) -> None:

@@ -21,10 +21,10 @@ MOST_NODES_SHOWN = 10
 MOST_PHASES_BOUNDED = 24
 
 
-def ntag_bound(scenario: Scenario) -> float:
+def ntag_bound(scenario: Scenario, since: int = 0) -> float:
     """The NTAG of the expected demand that no policy can pass (the linear program's bound)."""
     requests = scenario.demands.sum(axis=1)
-    slots = np.bincount(scenario.phases) * (requests > 0)
+    slots = np.bincount(scenario.phases[since:], minlength=requests.size) * (requests > 0)
     gains = [lp_bound_ms(scenario, row) / (row.sum() or 1) for row in scenario.demands]
     return float(slots @ gains / (slots.sum() or 1))
 
@@ -97,7 +97,7 @@ class Summary:
         )
         table.add_row(
             "Inaccuracy (100 − mAP)",
-            f"{result.inaccuracy:.1f}   ",
+            f"{result.inaccuracy:.1f} pt",
             f"repositories alone: {alone.inaccuracy / requests:.1f}",
         )
         table.add_row(
@@ -106,7 +106,7 @@ class Summary:
             f"budgets in all: {scenario.memory_mb:,.0f}",
         )
         if isinstance(planner, Optimal):
-            table.add_row("Solver's gap", f"{100 * planner.gap:.2f} % ", "to the true optimum")
+            table.add_row("Solver's gap", f"{100 * planner.gap:.2f} %", "to the true optimum")
         return table
 
     def _nodes(self) -> Table:

@@ -12,7 +12,7 @@ def theorem_rate(scenario: Scenario) -> float:
     """
     sites = [site for site in scenario.sites.values() if site.models and site.budget_mb > 0]
     savings = [
-        cost - site.costs_ms[site.by_task[task][0]]
+        cost - float(site.costs_ms[site.by_task[task][0]])
         for site in sites
         for task, cost in scenario.repository_costs_ms[site.name].items()
         if task in site.by_task
@@ -31,4 +31,4 @@ def theorem_rate(scenario: Scenario) -> float:
         everything_mb = site.sizes_mb @ site.max_copies
         held_mb = min(site.budget_mb, everything_mb)
         divergence += held_mb * math.log(everything_mb / held_mb)
-    return float(math.sqrt(2 * convexity * divergence / scenario.slots) / steepest)
+    return math.sqrt(2 * convexity * divergence / scenario.slots) / steepest

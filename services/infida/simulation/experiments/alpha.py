@@ -40,10 +40,10 @@ def _service_claims(table: Table) -> list[Claim]:
 
 
 def _gain_runs(scale: Scale) -> list[Run]:
+    # These are the longest runs, so they leave out the outermost values.
+    alphas = [alpha for alpha in scale.alphas if 1 <= alpha <= 5]
     return [
-        run
-        for network in NETWORKS
-        for run in scale.runs(network, COMPARED, Popularity.SLIDING, scale.alphas)
+        run for name in NETWORKS for run in scale.runs(name, COMPARED, Popularity.SLIDING, alphas)
     ]
 
 

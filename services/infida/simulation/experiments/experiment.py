@@ -54,16 +54,16 @@ def listing(values: Iterable[float], form: str = ".1f") -> str:
 
 
 def totals(run: Run, measured: Measurement) -> list[Row]:
-    """One row for the whole run. `settled_ntag` leaves out its first quarter."""
-    result = measured.result
+    """One row for the run after its warm-up."""
+    result = measured.result.since(run.warm_up)
     return [
         {
             "ntag": result.ntag,
-            "settled_ntag": result.since(run.slots // 4).ntag,
             "lp_bound": measured.bound,
             "mu_mb": result.mu_mb,
             "latency_ms": result.latency_ms,
             "inaccuracy": result.inaccuracy,
+            "ntag_with_warm_up": measured.result.ntag,
         }
     ]
 

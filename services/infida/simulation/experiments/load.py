@@ -30,7 +30,7 @@ def _draw(figure: Figure, table: Table) -> None:
 
 def _claims(table: Table) -> list[Claim]:
     def ntag(policy: str, rps: int, popularity: str = "fixed") -> float:
-        return table.where(policy=policy, rps=rps, popularity=popularity).mean("settled_ntag")
+        return table.where(policy=policy, rps=rps, popularity=popularity).mean("ntag")
 
     def sliding_loss(policy: str, name: str, paper: float) -> Claim:
         losses = [1 - ntag(policy, rps, "sliding") / ntag(policy, rps) for rps in rates]
@@ -75,8 +75,7 @@ def _claims(table: Table) -> list[Claim]:
 LOAD = Experiment(
     "ntag-vs-load",
     "Gain against load",
-    "Topology I, alpha 1. The vertical axis does not start at zero. The figure counts whole runs; "
-    "the claims leave out each run's first quarter.",
+    "Topology I, alpha 1. The vertical axis does not start at zero.",
     _runs,
     _draw,
     _claims,

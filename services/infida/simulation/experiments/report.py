@@ -68,6 +68,7 @@ def write(
         seeds=f"{scale.seeds} seeds" if scale.seeds > 1 else "one seed",
         fixed_slots=2 * scale.hour,
         sliding_slots=4 * scale.hour,
+        warm_up=scale.warm_up,
         claims="\n".join(claim_rows),
         sections="\n".join(sections),
     )

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from infida.network import load_network
+from infida.simulation.offline import ITERATIONS
 from infida.simulation.policies import PolicyChoice
 from infida.simulation.scenario import Scenario
 from infida.simulation.simulator import Result, Slot, simulate
@@ -31,6 +32,8 @@ class Run(NamedTuple):
     rps: int
     popularity: Popularity
     slots: int
+    warm_up: int
+    """Slots at the start that comparisons leave out, since policies start from unlike states."""
     shift_every: int
     seed: int
 
@@ -46,6 +49,10 @@ class Scale:
     rates: tuple[int, ...]
     iterations: int
     preview: bool = False
+
+    @property
+    def warm_up(self) -> int:
+        return self.hour // 2
 
     def runs(
         self,
@@ -63,12 +70,12 @@ class Scale:
             for policy in policies
         ]
         return [
-            Run(network, choice, alpha, rps, popularity, slots, shift_every, seed)
+            Run(network, choice, alpha, rps, popularity, slots, self.warm_up, shift_every, seed)
             for choice, alpha, rps, seed in product(choices, alphas, rates, range(self.seeds))
         ]
 
 
-FULL = Scale(3, 60, (0.5, 1, 2, 3, 4, 5, 6), (2500, 5000, 7083, 10_000), iterations=40)
+FULL = Scale(3, 60, (0.5, 1, 2, 3, 4, 5, 6), (5000, 7083, 10_000), ITERATIONS)
 QUICK = Scale(1, 10, (1, 4), (7083, 10_000), iterations=10, preview=True)
 
 
@@ -85,7 +92,7 @@ class Holding(NamedTuple):
 class Measurement:
     result: Result
     bound: float
-    """The NTAG that no policy can expect to pass."""
+    """The NTAG that no policy can expect to pass after the warm-up."""
     holdings: list[Holding]
     """Averaged over the later half of the run."""
 
@@ -124,7 +131,7 @@ def _scenario(run: Run) -> Scenario:
 
 @cache
 def _bound(run: Run) -> float:
-    return ntag_bound(_scenario(run))
+    return ntag_bound(_scenario(run), run.warm_up)
 
 
 def _measure(run: Run) -> tuple[Run, Measurement]:

@@ -30,8 +30,8 @@ def _claims(table: Table) -> list[Claim]:
 
     def wins(policy: str) -> int:
         return sum(
-            rows.where(policy=policy).mean("settled_ntag")
-            > max(rows.where(policy=p).mean("settled_ntag") for p in ("olag", "static-greedy"))
+            rows.where(policy=policy).mean("ntag")
+            > max(rows.where(policy=p).mean("ntag") for p in ("olag", "static-greedy"))
             for rows in settings
         )
 
