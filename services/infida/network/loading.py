@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from infida.network.schema import REAL_DEVICE, VERSION, NetworkSpec
+from infida.network.schema import REAL_DEVICE, VERSION, NetworkSpec, TaskSpec
 from infida.network.topology import Network
 from infida_models.catalog import Catalog, built_in_catalogs, load_catalog
 from infida_models.document import Document, Location, suggest
@@ -85,7 +85,7 @@ def _check_tasks(document: Document, network: Network) -> None:
         names = [variant.name for variant in families[task.models]]
         for name in task.variants or ():
             _check_known(document, (*at, "variants"), f"variant of '{task.models}'", name, names)
-    for position, task in enumerate(network.spec.tasks):
+        _check_runnable(document, at, network, task)
         for node in network.nodes:
             if not network.has_route(node, task.name):
                 raise document.error(
@@ -93,6 +93,19 @@ def _check_tasks(document: Document, network: Network) -> None:
                     f"task '{task.name}' has no path from '{node}' to '{task.repository}'; "
                     "add a link",
                 )
+
+
+def _check_runnable(document: Document, at: Location, network: Network, task: TaskSpec) -> None:
+    real = [variant for variant in network.variants(task.name) if variant.runnable]
+    if not real and not network.emulated:
+        raise document.error(
+            (*at, "models"),
+            f"'{task.models}' has figures but no model files; set 'runtime: emulated', "
+            "or add models with 'infida models import'",
+        )
+    for name in (real and task.classes) or ():
+        kind = f"label in '{task.models}'"
+        _check_known(document, (*at, "classes"), kind, name, real[0].class_names)
 
 
 def _check_devices(document: Document, network: Network) -> None:

@@ -1,0 +1,58 @@
+"""The images that are sent."""
+
+import io
+from pathlib import Path
+
+from PIL import Image
+
+from infida_models.errors import InputError
+from infida_models.limits import MAX_BYTES, ImageError, sniff
+from infida_models.progress import note
+from infida_models.store import ModelStore
+
+_DETECTOR_SIDE = 416
+_MAX_TOTAL_BYTES = 256 << 20
+
+
+def default_payload(emulated: bool) -> bytes:
+    """The sample photo at detector size, or a small JPEG where no model will look at it."""
+    if emulated:
+        return _jpeg(_pattern(96))
+    try:
+        with Image.open(ModelStore().sample_photo()) as photo:
+            return _jpeg(photo.resize((_DETECTOR_SIDE, _DETECTOR_SIDE)))
+    except InputError as error:
+        note(f"warning: sending a generated image, for lack of the sample photo: {error}")
+        return _jpeg(_pattern(_DETECTOR_SIDE))
+
+
+def payloads_from(folder: Path) -> list[bytes]:
+    """The folder's images, in name order, up to a bound on memory. Other files are passed over."""
+    if not folder.exists():
+        raise InputError(f"there is no folder {folder}")
+    images: list[bytes] = []
+    total = 0
+    for path in [folder] if folder.is_file() else sorted(folder.rglob("*")):
+        if not path.is_file() or path.stat().st_size > MAX_BYTES:
+            continue
+        try:
+            sniff(content := path.read_bytes())
+        except ImageError:
+            continue
+        if (total := total + len(content)) > _MAX_TOTAL_BYTES:
+            note(f"warning: sending only the first {len(images)} images, to bound memory")
+            break
+        images.append(content)
+    if not images:
+        raise InputError(f"{folder} holds no JPEG, PNG, WebP, BMP, TIFF or GIF image")
+    return images
+
+
+def _pattern(side: int) -> Image.Image:
+    return Image.effect_mandelbrot((side, side), (-2, -1.5, 1, 1.5), 64).convert("RGB")
+
+
+def _jpeg(image: Image.Image) -> bytes:
+    buffer = io.BytesIO()
+    image.save(buffer, "JPEG", quality=85)
+    return buffer.getvalue()

@@ -1,0 +1,130 @@
+"""What a run showed: as JSON values, as text, second by second, and as a picture."""
+
+import csv
+import math
+from pathlib import Path
+from statistics import mean
+from typing import Any
+
+from infida_loadgen.runner import Outcome
+from infida_loadgen.sender import LATE_SECONDS
+from infida_loadgen.tally import percentile
+from infida_models.files import replacing
+
+_NOTABLE_SHARE = 0.01
+
+
+def summary(outcome: Outcome) -> dict[str, Any]:
+    total, job = outcome.total, outcome.job
+
+    def per_answer(amount: float, digits: int = 2) -> float | None:
+        return round(amount / total.ok, digits) if total.ok else None
+
+    inaccuracy = 100 * total.ok - total.accuracy
+    result = {
+        "network": job.target.name,
+        "emulated": job.target.emulated,
+        "seconds": outcome.seconds,
+        "payload_bytes": round(mean(map(len, job.payloads))),
+        "scheduled": total.scheduled,
+        "ok": total.ok,
+        "shed": total.shed,
+        "failed": total.failed,
+        "achieved_rps": round(total.ok / outcome.seconds, 1) if outcome.seconds else 0.0,
+        "latency_ms": {
+            "p50": percentile(total.latencies, 0.5),
+            "p99": percentile(total.latencies, 0.99),
+            "mean": per_answer(total.latency_ms),
+        },
+        "accuracy": per_answer(total.accuracy),
+        "cost_ms": per_answer(total.latency_ms + job.target.alpha * inaccuracy),
+        "ntag": total.ntag,
+        "served_by": dict(total.served_by.most_common()),
+        "served_at_entry": per_answer(total.at_entry, 4),
+        "failures": dict(total.failures.most_common()),
+        "generator_is_bottleneck": total.late > _NOTABLE_SHARE * total.scheduled,
+    }
+    return result | {"notes": _notes(outcome, result)}
+
+
+def _notes(outcome: Outcome, result: dict[str, Any]) -> list[str]:
+    total, notes = outcome.total, []
+    if total.shed > _NOTABLE_SHARE * total.scheduled:
+        notes.append(
+            f"The network shed {total.shed / total.scheduled:.0%} of the requests. "
+            f"Its capacity here is about {result['achieved_rps']:,.0f} rps."
+        )
+        if not result["emulated"]:
+            rate = float(f"{total.scheduled / outcome.seconds:.2g}")
+            notes.append(
+                "To rehearse this rate without the hardware, stop the network and emulate GPUs: "
+                "'infida up paper-2 --slot-seconds 2', then "
+                f"'python loadgen/run.py --rps {rate:.0f} --warmup 60'."
+            )
+    if result["generator_is_bottleneck"]:
+        notes.append(
+            f"The generator itself fell behind: it sent {total.late / total.scheduled:.0%} of the "
+            f"requests over {LATE_SECONDS * 1000:.0f} ms late, and that delay is in the latencies. "
+            "Give it cores of its own, or more --processes."
+        )
+    return notes
+
+
+def as_text(result: dict[str, Any]) -> str:
+    kind = "emulated: no model ran" if result["emulated"] else "real models"
+    counts = ", ".join(f"{result[key]:,} {key}" for key in ("scheduled", "ok", "shed", "failed"))
+    rows = {
+        "network": f"{result['network']} ({kind})",
+        "payload": f"{result['payload_bytes'] / 1000:,.1f} kB",
+        "requests": f"{counts}, in {result['seconds']:g} s",
+        "achieved": f"{result['achieved_rps']:,.1f} rps",
+    }
+    if ok := result["ok"]:
+        shares = [f"{node} {count / ok:.0%}" for node, count in result["served_by"].items()]
+        rows |= {
+            "latency": "p50 {p50:.1f} ms, p99 {p99:.1f} ms, mean {mean:.1f} ms".format(
+                **result["latency_ms"]
+            ),
+            "accuracy": f"{result['accuracy']:.1f} points",
+            "served by": ", ".join(shares[:8] + [f"{len(shares) - 8} more"] * (len(shares) > 8)),
+            "at entry": f"{result['served_at_entry']:.0%}",
+        }
+    if result["ntag"] is not None:
+        rows["gain"] = f"{result['ntag']:.1f} ms a request against the repository alone (NTAG)"
+    if result["failures"]:
+        rows["failures"] = "; ".join(f"{n:,} × {why}" for why, n in result["failures"].items())
+    lines = [f"{label:<10} {text}" for label, text in rows.items()]
+    return "\n".join(lines + [f"\n{note}" for note in result["notes"]])
+
+
+def write_csv(outcome: Outcome, path: Path) -> None:
+    with replacing(path) as scratch, scratch.open("w", newline="") as file:
+        writer = csv.DictWriter(file, outcome.rows[0] if outcome.rows else [])
+        writer.writeheader()
+        writer.writerows(outcome.rows)
+
+
+def write_plot(outcome: Outcome, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    panels = {
+        "Requests a second": ("scheduled", "ok", "served_at_entry", "shed", "failed"),
+        "Latency (ms)": ("p50_ms", "p99_ms"),
+        "Gain a request (ms)": ("ntag",),
+    }
+    figure = Figure(figsize=(9, 7), layout="constrained")
+    seconds, target = [row["second"] for row in outcome.rows], outcome.job.target
+    for axes, (label, columns) in zip(figure.subplots(3, sharex=True), panels.items(), strict=True):
+        for column in columns:
+            values = [math.nan if row[column] is None else row[column] for row in outcome.rows]
+            name = column.removesuffix("_ms").replace("_", " ")
+            axes.plot(seconds, values, "--" if column == "scheduled" else "-", label=name)
+        if outcome.job.schedule.warmup:
+            axes.axvspan(-outcome.job.schedule.warmup, 0, color="0.92", label="warm-up")
+        axes.set_ylabel(label)
+        axes.set_ylim(bottom=min(0, axes.get_ylim()[0]))
+        axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    axes.set_xlabel("Seconds")
+    figure.suptitle(target.name + " (emulated)" * target.emulated, parse_math=False)
+    with replacing(path) as scratch:
+        figure.savefig(scratch, dpi=110)

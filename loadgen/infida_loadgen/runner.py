@@ -1,0 +1,99 @@
+"""One run: start the senders together, and gather what they tally."""
+
+import math
+import multiprocessing
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from multiprocessing.connection import Connection, wait
+from time import monotonic
+from typing import Any
+
+from infida_loadgen.sender import TIMEOUT_SECONDS, Job, work
+from infida_loadgen.tally import Tally, percentile
+from infida_models.errors import InputError
+
+
+@dataclass
+class Outcome:
+    job: Job
+    seconds: float
+    """How long was measured: less than planned if the run was interrupted."""
+    total: Tally = field(default_factory=Tally)
+    """Without the warm-up."""
+    rows: list[dict[str, Any]] = field(default_factory=list)
+    """One a second, the warm-up's below zero."""
+
+
+Progress = Callable[[float, Tally], None]
+"""Gets the time on the schedule and the tally of the last whole second."""
+
+
+def run(job: Job, processes: int, on_progress: Progress) -> Outcome:
+    context = multiprocessing.get_context("spawn")
+    workers, pipes = [], []
+    try:
+        for part in range(processes):
+            ours, theirs = context.Pipe()
+            workers.append(context.Process(target=work, args=(job, part, processes, theirs)))
+            workers[-1].start()
+            theirs.close()
+            pipes.append(ours)
+        for pipe in pipes:
+            pipe.recv()
+        zero = monotonic() + 0.1 + job.schedule.warmup
+        for pipe in pipes:
+            pipe.send(zero)
+        return _gather(job, pipes[:], zero, on_progress)
+    except EOFError as error:
+        raise InputError("a sending process died; its message is above") from error
+    finally:
+        for worker, pipe in zip(workers, pipes, strict=False):
+            worker.kill()
+            worker.join()
+            pipe.close()
+
+
+def _gather(job: Job, pipes: list[Connection], zero: float, on_progress: Progress) -> Outcome:
+    outcome = Outcome(job, job.schedule.duration)
+    unsettled: defaultdict[int, Tally] = defaultdict(Tally)
+
+    def settle(before: float) -> None:
+        for second in sorted(second for second in unsettled if second < before):
+            tally = unsettled.pop(second)
+            outcome.rows.append(_row(second, tally))
+            if second >= 0:
+                outcome.total.add(tally)
+
+    try:
+        while pipes:
+            ready = wait(pipes)
+            for pipe in [pipe for pipe in pipes if pipe in ready]:
+                if (tallies := pipe.recv()) is None:
+                    pipes.remove(pipe)
+                for second, tally in (tallies or {}).items():
+                    unsettled[second].add(tally)
+            now = monotonic() - zero
+            settle(now - 2 * TIMEOUT_SECONDS)
+            on_progress(now, unsettled.get(math.floor(now - 1.75), Tally()))
+    except KeyboardInterrupt:
+        # Report the seconds whose requests have had time to finish.
+        outcome.seconds = max(0, min(outcome.seconds, math.floor(monotonic() - zero - 2)))
+        settle(outcome.seconds)
+    else:
+        settle(math.inf)
+    return outcome
+
+
+def _row(second: int, tally: Tally) -> dict[str, Any]:
+    return {
+        "second": second,
+        "scheduled": tally.scheduled,
+        "ok": tally.ok,
+        "shed": tally.shed,
+        "failed": tally.failed,
+        "served_at_entry": tally.at_entry,
+        "p50_ms": percentile(tally.latencies, 0.5),
+        "p99_ms": percentile(tally.latencies, 0.99),
+        "ntag": tally.ntag,
+    }

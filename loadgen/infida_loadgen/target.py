@@ -1,0 +1,80 @@
+"""The network under load, as its own `/network` route describes it."""
+
+import os
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import httpx
+
+from infida_loadgen.http import trusted_authorities
+from infida_models.errors import InputError
+from infida_models.progress import note
+
+_READY_SECONDS = 120
+
+
+@dataclass(frozen=True)
+class Target:
+    name: str
+    emulated: bool
+    alpha: float
+    tasks: list[str]
+    entries: list[str]
+    urls: dict[str, str]
+    headers: dict[str, str]
+
+
+def _get(url: str, headers: dict[str, str]) -> httpx.Response:
+    return httpx.get(url, headers=headers, verify=trusted_authorities(), timeout=10)
+
+
+def discover(url: str) -> Target:
+    url = (url if "://" in url else f"http://{url}").rstrip("/")
+    key = os.environ.get("INFIDA_API_KEY", "").strip()
+    headers = {"authorization": f"Bearer {key}"} if key else {}
+    try:
+        network = _get(f"{url}/network", headers).json()
+        if "error" in network:
+            raise InputError(f"{url} says: {network['error']}")
+        return Target(
+            name=network["name"],
+            emulated=network["emulated"],
+            alpha=network["alpha"],
+            tasks=[task["name"] for task in network["tasks"]],
+            entries=[node["name"] for node in network["nodes"] if node["entry"]],
+            urls={node["name"]: node["url"] for node in network["nodes"]} | {network["node"]: url},
+            headers=headers,
+        )
+    except (httpx.HTTPError, httpx.InvalidURL) as error:
+        raise InputError(
+            f"no node answers at {url} ({error}); start one with 'infida up', or give --url"
+        ) from error
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{url} is not an infida node; check --url") from error
+
+
+def repository_costs(target: Target, entries: Iterable[str]) -> dict[tuple[str, str], float]:
+    """What each request type would cost at its repository, once its entry node is ready."""
+    costs = {}
+    for entry in dict.fromkeys(entries):
+        try:
+            tasks = _tasks_when_ready(target, entry)
+        except (httpx.HTTPError, ValueError, KeyError) as error:
+            note(f"warning: cannot reach {entry} at {target.urls[entry]} ({error})")
+            continue
+        for task in tasks:
+            if task["repository_cost_ms"] is not None:
+                costs[task["name"], entry] = task["repository_cost_ms"]
+    return costs
+
+
+def _tasks_when_ready(target: Target, entry: str) -> Any:
+    url, deadline = target.urls[entry], time.monotonic() + _READY_SECONDS
+    if not (answer := _get(f"{url}/readyz", target.headers)).is_success:
+        note(f"Waiting for {entry}: {answer.json()['error']}")
+    while not answer.is_success and time.monotonic() < deadline:
+        time.sleep(0.25)
+        answer = _get(f"{url}/readyz", target.headers)
+    return _get(f"{url}/network", target.headers).json()["tasks"]

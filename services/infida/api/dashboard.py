@@ -1,0 +1,5 @@
+from fastapi import APIRouter
+
+
+def router(*_: object) -> APIRouter:
+    return APIRouter()

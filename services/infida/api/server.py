@@ -1,0 +1,142 @@
+"""One node's process: listen, serve, and on a signal drain and stop."""
+
+import asyncio
+import contextlib
+import gc
+import logging
+import resource
+import signal
+import socket
+import ssl
+import sys
+from collections.abc import Iterator
+from time import monotonic
+
+import uvicorn
+
+from infida.api.access import Access
+from infida.api.app import Service
+from infida.api.connection import IDLE_SECONDS, Connection
+from infida.api.gateway import Gateway
+from infida.node.clock import wait_for
+from infida.node.listening import listen
+from infida.node.logs import log
+from infida.node.node import Node
+from infida.node.settings import API_KEY, Settings, is_loopback, peer_secret, read_secret
+from infida_models.errors import InputError
+
+_LAST_ANSWERS_SECONDS = 1
+
+
+class _Server(uvicorn.Server):
+    def __init__(self, config: uvicorn.Config) -> None:
+        super().__init__(config)
+        self.finished = asyncio.Event()
+
+    @contextlib.contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        # uvicorn would close the port at once, and a node has to drain first.
+        yield
+
+    async def main_loop(self) -> None:
+        while not self.finished.is_set():
+            await self.on_tick(0)
+            now = monotonic()
+            for connection in list(self.server_state.connections):
+                if isinstance(connection, Connection):
+                    connection.close_if_overdue(now)
+            await wait_for(self.finished, 1)
+
+
+async def serve(settings: Settings, supervised: bool = False) -> None:
+    """Run the node until a signal, or until a supervisor closes standard input."""
+    stop = _stop_event(supervised)
+    network = settings.load_network()
+    host, port = settings.address(network)
+    secret, api_key = peer_secret(host), read_secret(API_KEY)
+    node = Node(settings, network, secret)
+    gateway = Gateway(node, Access(secret, api_key))
+    server = _Server(_config(gateway, settings))
+    listener = listen(settings.name, host, port)
+    _announce(node, listener, guarded=api_key is not None or is_loopback(host))
+    _tune_process()
+
+    serving = asyncio.create_task(server.serve([listener]))
+    running = asyncio.create_task(node.run())
+    stopping = asyncio.create_task(stop.wait())
+    await asyncio.wait([serving, running, stopping], return_when=asyncio.FIRST_COMPLETED)
+    for task in (serving, running):
+        if task.done():
+            return task.result()
+    await node.drain()
+    server.finished.set()
+    await serving
+    running.cancel()
+    if gateway.tracer is not None:
+        await asyncio.wait(
+            [asyncio.create_task(asyncio.to_thread(gateway.tracer.flush))], timeout=1
+        )
+    return log.info("stopped")
+
+
+def _stop_event(supervised: bool) -> asyncio.Event:
+    stop, loop = asyncio.Event(), asyncio.get_running_loop()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        loop.add_signal_handler(number, stop.set)
+
+    def orphaned() -> None:
+        loop.remove_reader(sys.stdin)
+        stop.set()
+
+    if supervised:
+        loop.add_reader(sys.stdin, orphaned)
+    return stop
+
+
+def _config(gateway: Gateway, settings: Settings) -> uvicorn.Config:
+    # Garbage from strangers is answered, not logged.
+    logging.getLogger("uvicorn.error").setLevel(logging.ERROR)
+    config = uvicorn.Config(
+        Service(gateway),
+        http=Connection,
+        ws="none",
+        lifespan="off",
+        interface="asgi3",
+        log_config=None,
+        access_log=False,
+        proxy_headers=False,
+        server_header=False,
+        backlog=4096,
+        timeout_keep_alive=IDLE_SECONDS,
+        timeout_graceful_shutdown=_LAST_ANSWERS_SECONDS,
+        ssl_certfile=settings.tls_cert,
+        ssl_keyfile=settings.tls_key,
+    )
+    try:
+        config.load()
+    except (OSError, ssl.SSLError) as error:
+        raise InputError(f"cannot use --tls-cert and --tls-key: {error}") from error
+    url = settings.peer_url(gateway.node.network, settings.name)
+    if url.startswith("https") and not config.is_ssl and settings.port is None:
+        raise InputError(
+            f"'{settings.name}' is reached at {url}: give --tls-cert and --tls-key, "
+            "or --port if a proxy ends TLS in front of it"
+        )
+    return config
+
+
+def _announce(node: Node, listener: socket.socket, guarded: bool) -> None:
+    host, port = listener.getsockname()[:2]
+    log.info("listening on %s:%d, running models on %s", host, port, node.runtime.description)
+    if not guarded:
+        log.warning("anyone who can reach this port may use it; set %s to stop that", API_KEY)
+
+
+def _tune_process() -> None:
+    # A request in flight holds a socket or two, and the usual limit is 1,024.
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with contextlib.suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 65_536)), hard))
+    # Imported objects live for ever, and walking them would stall requests for tens of ms.
+    gc.freeze()
+    gc.set_threshold(20_000, 10, 10)

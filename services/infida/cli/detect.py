@@ -1,0 +1,122 @@
+"""`infida detect`: send images and show what was found."""
+
+import json
+import sys
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from infida.cli import options
+from infida.cli.tables import print_table
+from infida.client import DEFAULT_URL, Client, InfidaError, Result
+from infida_models.errors import InputError
+
+
+def detect(
+    images: Annotated[
+        list[Path] | None, typer.Argument(help="Image files.", show_default="a sample photo")
+    ] = None,
+    url: options.Url = DEFAULT_URL,
+    task: Annotated[
+        str | None, typer.Option(help="What to look for.", show_default="the first")
+    ] = None,
+    min_score: Annotated[float, typer.Option(help="Drop weaker results.")] = 0.25,
+    min_accuracy: Annotated[
+        float | None, typer.Option(help="Use no model that is less accurate, in points.")
+    ] = None,
+    max_latency_ms: Annotated[
+        float | None, typer.Option(help="Use no model that is expected to take longer.")
+    ] = None,
+    draw: Annotated[
+        Path | None,
+        typer.Option(help="Draw the boxes into this file, or for several images this folder."),
+    ] = None,
+    explain: Annotated[bool, typer.Option("--explain", help="Show why this model won.")] = False,
+    as_json: options.AsJson = False,
+) -> None:
+    """Send images to a node, and print or draw what it finds."""
+    from infida_models.store import ModelStore
+
+    images = images or [ModelStore().sample_photo()]
+    for image in images:
+        if not image.is_file():
+            raise InputError(f"there is no file {image}")
+    drawings = _drawing_paths(images, draw) if draw else {}
+    results: dict[str, Any] = {}
+    with Client(url) as client:
+        for image in images:
+            try:
+                result = client.infer(
+                    image,
+                    task=task,
+                    min_score=min_score,
+                    min_accuracy=min_accuracy,
+                    max_latency_ms=max_latency_ms,
+                    explain=explain,
+                )
+            except InfidaError as error:
+                if error.status is None:
+                    raise InputError(
+                        f"{error}; start one with 'infida up', or give --url"
+                    ) from error
+                print(f"error: {image}: {error}", file=sys.stderr)
+                results[str(image)] = {"error": str(error)}
+                continue
+            results[str(image)] = asdict(result)
+            if not as_json:
+                _print(image, result)
+            if draw:
+                _draw(image, results[str(image)], drawings[image])
+    if as_json:
+        print(json.dumps(results if len(images) > 1 else results[str(images[0])]))
+    if any("error" in result for result in results.values()):
+        raise typer.Exit(2)
+
+
+def _drawing_paths(images: list[Path], out: Path) -> dict[Path, Path]:
+    paths = {images[0]: out}
+    if len(images) > 1 or out.is_dir():
+        if out.is_file():
+            raise InputError(f"--draw {out} is a file; for several images name a folder")
+        paths = {image: out / f"{image.stem}.jpg" for image in images}
+    taken = {image.resolve() for image in images}
+    for path in paths.values():
+        if path.resolve() in taken:
+            raise InputError(f"--draw would write {path} over an input or another drawing")
+        taken.add(path.resolve())
+    return paths
+
+
+def _draw(image: Path, result: dict[str, Any], out: Path) -> None:
+    from infida_models.drawing import draw
+
+    draw(image, result["detections"], out)
+    print(f"drew {out}", file=sys.stderr)
+
+
+def _print(image: Path, result: Result) -> None:
+    route, total = " > ".join(result.path), result.timing_ms["total"]
+    print(f"{image.name}: {result.variant} at {result.node} in {total:.0f} ms ({route})")
+    for found in result.detections:
+        box = " ".join(f"{corner:5.0f}" for corner in found.box)
+        print(f"  {found.label:<16} {found.score:.2f} {box}")
+    for guess in result.classes:
+        print(f"  {guess.label:<16} {guess.score:.2f}")
+    if not result.detections and not result.classes:
+        print("  emulated: no model ran" if result.emulated else "  nothing found")
+    if result.explain:
+        print(f"\n{result.explain['reason']} All figures are in ms:")
+        columns = ("rtt_ms", "inference_ms", "wait_cost_ms", "accuracy_cost_ms", "cost_ms")
+        print_table(
+            ["Node", "Variant", ">RTT", ">Inference", ">Wait", ">Inaccuracy", ">Cost", ""],
+            [
+                [
+                    *(row["node"], row["variant"]),
+                    *(f"{row[column]:.1f}" for column in columns),
+                    "chosen" if row["chosen"] else row["excluded"] or "",
+                ]
+                for row in result.explain["options"]
+            ],
+        )

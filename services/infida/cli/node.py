@@ -1,0 +1,94 @@
+"""`infida node`: run one node."""
+
+import logging
+import os
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from infida.cli import options
+from infida.network.schema import base_url
+from infida.placement.registry import DEFAULT_POLICY
+from infida_models.errors import InputError
+
+
+def node(
+    network: options.NetworkArgument,
+    name: Annotated[str, typer.Argument(help="Which of the network's nodes to be.")],
+    base_port: options.BasePort = 8000,
+    slot_seconds: options.SlotSeconds = None,
+    policy: options.PolicyName = DEFAULT_POLICY,
+    host: Annotated[
+        str | None,
+        typer.Option(
+            help="Listen here. Anything but loopback needs INFIDA_PEER_SECRET.",
+            show_default="the host of the node's url",
+        ),
+    ] = None,
+    port: Annotated[
+        int | None,
+        typer.Option(min=1, max=65_535, help="Listen here.", show_default="the port of its url"),
+    ] = None,
+    peer_url: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=URL",
+            help="Reach a node here, while clients still use its url. Repeatable.",
+        ),
+    ] = None,
+    co_located: Annotated[
+        int | None,
+        typer.Option(
+            min=1,
+            help="How many nodes share this machine's cores.",
+            show_default="those with the same host",
+        ),
+    ] = None,
+    tls_cert: Annotated[Path | None, typer.Option(help="Serve HTTPS with this PEM chain.")] = None,
+    tls_key: Annotated[Path | None, typer.Option(help="The certificate's private key.")] = None,
+    fresh: options.Fresh = False,
+    log_format: options.LogFormatFlag = options.LogFormat.TEXT,
+    log_level: options.LogLevelFlag = options.LogLevel.INFO,
+    supervised: Annotated[bool, typer.Option(hidden=True)] = False,
+) -> None:
+    """Run one node of a network until SIGINT or SIGTERM, which drain it."""
+    import uvloop
+
+    from infida.api.server import serve
+    from infida.node import logs
+    from infida.node.settings import Settings
+
+    if tls_key and not tls_cert:
+        raise InputError("--tls-key needs --tls-cert")
+    settings = Settings(
+        source=network,
+        name=name,
+        base_port=base_port,
+        slot_seconds=slot_seconds,
+        policy=policy,
+        host=host,
+        port=port,
+        peer_urls=dict(map(_peer, peer_url or ())),
+        co_located=co_located,
+        tls_cert=tls_cert,
+        tls_key=tls_key,
+        fresh=fresh,
+    )
+    logs.configure(name, log_format is options.LogFormat.JSON, log_level)
+
+    async def serve_and_exit() -> None:
+        await serve(settings, supervised)
+        logging.shutdown()
+        # A download or a measurement may still hold a thread, and a plain exit would wait for it.
+        os._exit(0)
+
+    uvloop.run(serve_and_exit())
+
+
+def _peer(text: str) -> tuple[str, str]:
+    name, _, url = text.rpartition("=")
+    try:
+        return name, base_url(url)
+    except ValueError as error:
+        raise InputError(f"--peer-url {text}: the URL after NAME= {error}") from error

@@ -1,0 +1,56 @@
+"""`infida status`: every node's health, load and models."""
+
+import json
+from collections import defaultdict
+from typing import Any
+
+from infida.cli import options
+from infida.cli.tables import print_table
+from infida.client import DEFAULT_URL, Client, InfidaError
+from infida_models.errors import InputError
+
+_NAMED_TASKS = 6
+
+
+def status(url: options.Url = DEFAULT_URL, as_json: options.AsJson = False) -> None:
+    """Show every node's health, load and models."""
+    try:
+        with Client(url, retries=0) as client:
+            report = client.status()
+    except InfidaError as error:
+        hint = "; start one with 'infida up', or give --url" * (error.status is None)
+        raise InputError(f"{error}{hint}") from error
+    if as_json:
+        print(json.dumps(report))
+        return
+    nodes = report["nodes"]
+    print_table(
+        ["Node", "Health", ">In/s", ">Served/s", ">Memory MB", "Models"],
+        [_row(name, node) for name, node in nodes.items()],
+    )
+    for name, node in nodes.items():
+        for problem in node["problems"]:
+            print(f"{name}: {problem}")
+    if report["emulated"]:
+        print("The devices are emulated: no model runs.")
+
+
+def _row(name: str, node: dict[str, Any]) -> list[str]:
+    if not node["reachable"]:
+        return [name, "unreachable"]
+    health = "not ready" if not node["ready"] else "degraded" if node["problems"] else "ok"
+    budget = "" if node["budget_mb"] is None else f" of {node['budget_mb']:.0f}"
+    entered, served = sum(node["recent"]["entered_rps"].values()), node["recent"]["served_rps"]
+    memory = f"{node['used_mb']:.0f}{budget}"
+    return [name, health, f"{entered:,.1f}", f"{served:,.1f}", memory, _models(node["loaded"])]
+
+
+def _models(loaded: list[dict[str, Any]]) -> str:
+    by_variant = defaultdict(list)
+    for model in loaded:
+        copies = f" ×{model['copies']}" * (model["copies"] > 1)
+        by_variant[model["variant"]].append(model["task"] + copies)
+    return "\n".join(
+        f"{variant}: {', '.join(tasks) if len(tasks) <= _NAMED_TASKS else f'{len(tasks)} tasks'}"
+        for variant, tasks in by_variant.items()
+    )

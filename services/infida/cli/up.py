@@ -1,0 +1,38 @@
+"""`infida up`: run a whole network on this machine."""
+
+from infida.cli import options
+from infida.placement.registry import DEFAULT_POLICY, find_policy
+
+
+def up(
+    network: options.NetworkArgument = "demo",
+    base_port: options.BasePort = 8000,
+    slot_seconds: options.SlotSeconds = None,
+    policy: options.PolicyName = DEFAULT_POLICY,
+    fresh: options.Fresh = False,
+    log_format: options.LogFormatFlag = options.LogFormat.TEXT,
+    log_level: options.LogLevelFlag = options.LogLevel.INFO,
+) -> None:
+    """Pull missing models, then run every node as a local process until SIGINT or SIGTERM."""
+    from infida.deploy.local import Launcher, check_addresses
+    from infida.network import load_network
+    from infida.node import logs
+    from infida.node.survey import measured_sites
+
+    loaded = load_network(network)
+    find_policy(policy)
+    check_addresses(loaded, base_port)
+    logs.configure("infida", log_format is options.LogFormat.JSON, log_level)
+    if not loaded.emulated:
+        logs.log.info("getting the models and measuring them; a second start is quicker")
+        measured_sites(loaded)
+    flags = [f"--base-port={base_port}", f"--policy={policy}"]
+    flags += [f"--log-format={log_format}", f"--log-level={log_level}"]
+    flags += [f"--slot-seconds={slot_seconds}"] * (slot_seconds is not None)
+
+    def announce() -> None:
+        url = loaded.url(next(iter(loaded.nodes)), base_port)
+        kind = "emulated devices" if loaded.emulated else "real models"
+        print(f"{loaded.name} is ready, with {kind}, at {url} (Ctrl-C stops it)", flush=True)
+
+    Launcher(loaded, network, base_port, flags).run(["--fresh"] * fresh, announce)

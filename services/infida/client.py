@@ -1,0 +1,243 @@
+"""The Python client.
+
+from infida import Client
+
+for found in Client().infer("dog.jpg").detections:
+    print(found.label, found.score, found.box)
+"""
+
+import asyncio
+import os
+import random
+import time
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from email.utils import parsedate_to_datetime
+from pathlib import Path
+from typing import Any, Self, TypedDict, Unpack
+
+import httpx
+from pydantic import TypeAdapter
+
+from infida_loadgen.http import trusted_authorities
+
+DEFAULT_URL = "http://127.0.0.1:8000"
+_RETRIED_STATUSES = (429, 502, 503)
+_LONGEST_WAIT_SECONDS = 60.0
+
+
+class InfidaError(Exception):
+    """A request failed. `status` is the HTTP status, or None if no node answered."""
+
+    def __init__(
+        self, message: str, status: int | None = None, details: dict[str, Any] | None = None
+    ) -> None:
+        super().__init__(message)
+        self.status = status
+        self.details = details or {}
+
+
+@dataclass(frozen=True)
+class Detection:
+    label: str
+    score: float
+    box: tuple[float, float, float, float]
+    """x1, y1, x2, y2 in pixels of the upright image."""
+
+
+@dataclass(frozen=True)
+class ClassScore:
+    label: str
+    score: float
+
+
+@dataclass(frozen=True)
+class Result:
+    task: str
+    variant: str
+    accuracy: float
+    node: str
+    path: list[str]
+    emulated: bool
+    image: dict[str, int] | None
+    detections: list[Detection]
+    timing_ms: dict[str, float]
+    classes: list[ClassScore] = field(default_factory=list)
+    explain: dict[str, Any] | None = None
+
+
+class Options(TypedDict, total=False):
+    """The parameters of `/infer`."""
+
+    task: str | None
+    min_score: float | None
+    min_accuracy: float | None
+    max_latency_ms: float | None
+    timeout_ms: float | None
+    explain: bool
+
+
+_RESULT = TypeAdapter(Result)
+Image = bytes | str | os.PathLike[str]
+
+
+class _Base:
+    """All that the two clients share, which is everything but the waiting."""
+
+    def __init__(self, url: str, api_key: str | None, retries: int, timeout: float) -> None:
+        self.url = (url if "://" in url else f"http://{url}").rstrip("/")
+        self._retries = retries
+        key = api_key or os.environ.get("INFIDA_API_KEY", "").strip()
+        self._transport: dict[str, Any] = {
+            "headers": {"authorization": f"Bearer {key}"} if key else {},
+            "timeout": timeout,
+            "verify": trusted_authorities(),
+        }
+
+    def _upload(self, image: Image, options: Options) -> dict[str, Any]:
+        return {
+            "content": image if isinstance(image, bytes) else Path(image).read_bytes(),
+            "params": {name: value for name, value in options.items() if value is not None},
+        }
+
+    def _pause_before_retry(
+        self, outcome: httpx.Response | Exception, attempt: int
+    ) -> float | None:
+        """Seconds to wait before trying again, or None if this outcome is final."""
+        if attempt >= self._retries:
+            return None
+        if isinstance(outcome, httpx.Response):
+            if outcome.status_code not in _RETRIED_STATUSES:
+                return None
+            asked = _retry_after(outcome.headers.get("retry-after", ""))
+        elif isinstance(outcome, httpx.NetworkError | httpx.RemoteProtocolError):
+            asked = None
+        else:
+            return None
+        seconds = 0.1 * 2.0**attempt if asked is None else asked
+        # Spread out, so that clients shed together do not come back together.
+        return seconds * random.uniform(1, 1.25) if seconds <= _LONGEST_WAIT_SECONDS else None
+
+    def _content(self, outcome: httpx.Response | Exception) -> dict[str, Any]:
+        if isinstance(outcome, Exception):
+            reason = str(outcome) or type(outcome).__name__
+            raise InfidaError(f"no node answers at {self.url} ({reason})") from outcome
+        try:
+            content = outcome.json()
+        except ValueError:
+            content = None
+        status = outcome.status_code
+        if not isinstance(content, dict):
+            raise InfidaError(f"{self.url} gave HTTP {status} and is no infida node", status)
+        if not outcome.is_success:
+            raise InfidaError(content.get("error", f"HTTP {status}"), status, content)
+        return content
+
+
+def _retry_after(header: str) -> float | None:
+    if header.isdecimal():
+        return float(header)
+    try:
+        return max(0.0, (parsedate_to_datetime(header) - datetime.now(UTC)).total_seconds())
+    except (ValueError, TypeError):
+        return None
+
+
+class Client(_Base):
+    """Talks to one node. The API key defaults to `INFIDA_API_KEY`."""
+
+    def __init__(
+        self,
+        url: str = DEFAULT_URL,
+        *,
+        api_key: str | None = None,
+        retries: int = 3,
+        timeout: float = 65.0,
+    ) -> None:
+        super().__init__(url, api_key, retries, timeout)
+        self._http = httpx.Client(**self._transport)
+
+    def infer(self, image: Image, **options: Unpack[Options]) -> Result:
+        """Run an encoded image, or the file at a path, through the best model for it."""
+        return _RESULT.validate_python(self._call("POST", "/infer", **self._upload(image, options)))
+
+    def allocation(self) -> dict[str, Any]:
+        return self._call("GET", "/allocation")
+
+    def network(self) -> dict[str, Any]:
+        return self._call("GET", "/network")
+
+    def status(self) -> dict[str, Any]:
+        return self._call("GET", "/status")
+
+    def close(self) -> None:
+        self._http.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _call(self, method: str, path: str, **request: Any) -> dict[str, Any]:
+        attempt = 0
+        while True:
+            outcome: httpx.Response | Exception
+            try:
+                outcome = self._http.request(method, self.url + path, **request)
+            except (httpx.HTTPError, httpx.InvalidURL) as error:
+                outcome = error
+            if (seconds := self._pause_before_retry(outcome, attempt)) is None:
+                return self._content(outcome)
+            time.sleep(seconds)
+            attempt += 1
+
+
+class AsyncClient(_Base):
+    """`Client`, for asyncio."""
+
+    def __init__(
+        self,
+        url: str = DEFAULT_URL,
+        *,
+        api_key: str | None = None,
+        retries: int = 3,
+        timeout: float = 65.0,
+    ) -> None:
+        super().__init__(url, api_key, retries, timeout)
+        self._http = httpx.AsyncClient(**self._transport)
+
+    async def infer(self, image: Image, **options: Unpack[Options]) -> Result:
+        upload = await asyncio.to_thread(self._upload, image, options)
+        return _RESULT.validate_python(await self._call("POST", "/infer", **upload))
+
+    async def allocation(self) -> dict[str, Any]:
+        return await self._call("GET", "/allocation")
+
+    async def network(self) -> dict[str, Any]:
+        return await self._call("GET", "/network")
+
+    async def status(self) -> dict[str, Any]:
+        return await self._call("GET", "/status")
+
+    async def close(self) -> None:
+        await self._http.aclose()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    async def _call(self, method: str, path: str, **request: Any) -> dict[str, Any]:
+        attempt = 0
+        while True:
+            outcome: httpx.Response | Exception
+            try:
+                outcome = await self._http.request(method, self.url + path, **request)
+            except (httpx.HTTPError, httpx.InvalidURL) as error:
+                outcome = error
+            if (seconds := self._pause_before_retry(outcome, attempt)) is None:
+                return self._content(outcome)
+            await asyncio.sleep(seconds)
+            attempt += 1

@@ -1,0 +1,1 @@
+"""Running a whole network: as local processes, or from generated deployment files."""

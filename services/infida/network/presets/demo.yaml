@@ -1,0 +1,39 @@
+# Five nodes with real YOLOv4 models. The edge has room for only some of the six tasks.
+version: 1
+alpha: 10
+slot_seconds: 2
+runtime: onnx
+compute: shared
+inject_rtt: true
+catalog: yolov4
+
+nodes:
+  - {name: station-1, device: auto, memory_mb: 160}
+  - {name: station-2, device: auto, memory_mb: 160}
+  - {name: metro, device: auto, memory_mb: 200}
+  - {name: isp, device: auto, memory_mb: 240}
+  - {name: cloud, device: auto}
+
+links:
+  - {between: [station-1, metro], rtt_ms: 12}
+  - {between: [station-2, metro], rtt_ms: 12}
+  - {between: [metro, isp], rtt_ms: 15}
+  - {between: [isp, cloud], rtt_ms: 40}
+
+# Each task has models of its own, as if each had been trained apart.
+tasks:
+  - {name: objects, models: yolov4, repository: cloud}
+  - {name: people, models: yolov4, repository: cloud, classes: [person]}
+  - name: vehicles
+    models: yolov4
+    repository: cloud
+    classes: [bicycle, car, motorcycle, airplane, bus, train, truck, boat]
+  - name: animals
+    models: yolov4
+    repository: cloud
+    classes: [bird, cat, dog, horse, sheep, cow, elephant, bear, zebra, giraffe]
+  - name: street
+    models: yolov4
+    repository: cloud
+    classes: [traffic light, fire hydrant, stop sign, parking meter, bench]
+  - {name: luggage, models: yolov4, repository: cloud, classes: [backpack, handbag, suitcase]}

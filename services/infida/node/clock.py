@@ -1,0 +1,44 @@
+"""Waiting on the event loop, whose timers step in milliseconds."""
+
+import asyncio
+import math
+
+
+def pause(seconds: float) -> asyncio.Future[None]:
+    """Like `asyncio.sleep`, at half the cost, and never rounded down to nothing."""
+    loop = asyncio.get_running_loop()
+    future: asyncio.Future[None] = loop.create_future()
+    loop.call_later(math.ceil(seconds * 1000) / 1000, _wake, future)
+    return future
+
+
+def _wake(future: asyncio.Future[None]) -> None:
+    if not future.done():
+        future.set_result(None)
+
+
+async def wait_for(event: asyncio.Event, seconds: float | None) -> None:
+    """Return when the event is set or the time is up."""
+    try:
+        async with asyncio.timeout(seconds):
+            await event.wait()
+    except TimeoutError:
+        pass
+
+
+class Backoff:
+    """When to try each of several failing things again: after 1 s, 2 s, 4 s, up to a limit."""
+
+    def __init__(self, longest_seconds: float) -> None:
+        self._longest = longest_seconds
+        self._failures: dict[object, tuple[float, float]] = {}
+
+    def failed(self, key: object, now: float) -> float:
+        """Record a failure and return the delay. A long quiet spell starts the series afresh."""
+        due, delay = self._failures.get(key, (-math.inf, 0.0))
+        delay = 1.0 if now > due + self._longest else min(2 * delay, self._longest)
+        self._failures[key] = (now + delay, delay)
+        return delay
+
+    def remaining(self, key: object, now: float) -> float:
+        return max(0.0, self._failures.get(key, (now, 0.0))[0] - now)

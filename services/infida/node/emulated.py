@@ -1,0 +1,73 @@
+"""The emulated runtime: a request is held for the time that the catalog gives, and nothing runs.
+
+Each lane keeps a virtual clock, so throughput is exact even for times below a timer's step.
+"""
+
+from pathlib import Path
+from time import monotonic
+
+from infida.network import Model, Network, Performance
+from infida.node.clock import pause
+from infida.node.query import Answer
+from infida_models.catalog import Variant
+
+# Less than this is already spent on the way to the timer.
+_SHORTEST_HOLD_SECONDS = 50e-6
+
+
+class _Clock:
+    def __init__(self, unlimited: bool = False) -> None:
+        self.unlimited = unlimited
+        self.free_at = 0.0
+
+    def wait_ms(self, now: float) -> float:
+        return (self.free_at - now) * 1000 if self.free_at > now else 0.0
+
+
+class _Copy:
+    def __init__(self, inference_ms: float, lane: _Clock) -> None:
+        self.lane = lane
+        self._seconds = inference_ms / 1000
+        self._inference_ms = round(inference_ms, 2)
+
+    async def run(self, image: bytes, min_score: float, classes: frozenset[str] | None) -> Answer:
+        lane, now = self.lane, monotonic()
+        wait = lane.free_at - now if lane.free_at > now else 0.0
+        hold = wait + self._seconds
+        if not lane.unlimited:
+            lane.free_at = now + hold
+        if hold > _SHORTEST_HOLD_SECONDS:
+            await pause(hold)
+        timing = {"queue": int(wait * 1e5) / 100, "inference": self._inference_ms}
+        return {"image": None, "detections": [], "timing_ms": timing}
+
+    async def close(self) -> None:
+        pass
+
+
+class EmulatedRuntime:
+    def __init__(self, network: Network, node: str) -> None:
+        self.description = f"an emulated {network.nodes[node].device}"
+        self._node = node
+        self._device = _Clock() if network.spec.compute == "shared" else None
+        self._repository = _Clock(unlimited=True)
+
+    async def survey(self, network: Network, ask_upstream: bool = False) -> bool:
+        return False
+
+    def performance(self, network: Network, variant: Variant) -> Performance | None:
+        return network.listed_performance(self._node)(variant)
+
+    def slowdown(self, variant: str) -> float:
+        return 1.0
+
+    def tick(self) -> bool:
+        return False
+
+    async def load(self, network: Network, model: Model, variant: Variant, pinned: bool) -> _Copy:
+        if model.load_ms:
+            await pause(model.load_ms / 1000)
+        return _Copy(model.inference_ms, self._repository if pinned else self._device or _Clock())
+
+    async def model_file(self, network: Network, key: str) -> tuple[Path, str] | None:
+        return None

@@ -1,0 +1,31 @@
+"""Why a request was not answered. Each error carries its HTTP status."""
+
+from typing import Any
+
+CLIENT_GONE = 499
+
+
+class RequestError(Exception):
+    def __init__(self, status: int, message: str, **details: Any) -> None:
+        self.status = status
+        self.body = {"error": message, **details}
+
+    def __str__(self) -> str:
+        return str(self.body["error"])
+
+    @property
+    def outcome(self) -> str:
+        """The label under which metrics count it."""
+        if self.status == 503:
+            return "shed"
+        if self.status == CLIENT_GONE:
+            return "abandoned"
+        return "invalid" if self.status < 500 else "failed"
+
+
+def unavailable(reason: str) -> RequestError:
+    return RequestError(503, f"{reason}; try again in a second")
+
+
+class ModelFailure(Exception):
+    """A loaded model broke on a request that was fine."""

@@ -1,0 +1,156 @@
+"""Another node, as this one sees it: whether it is alive, how far away, and what it offers.
+
+The downstream node keeps a request for adverts open, which the upstream one answers on a change or
+once a second. That one exchange is heartbeat, RTT probe and advert, and connections only ever go
+upstream, so an edge site needs no open port.
+"""
+
+import asyncio
+from collections import deque
+from collections.abc import Callable, Iterable
+from time import monotonic
+from urllib.parse import quote
+
+import orjson
+from pydantic import ValidationError
+
+from infida.node.clock import pause
+from infida.node.logs import log
+from infida.node.wire import ADVERT, SECRET_HEADER, Advert
+from infida.placement.routing import Offer
+from infida_loadgen.http import NO_ANSWER, Origin
+
+HEARTBEAT_SECONDS = 1.0
+EXPIRY_SECONDS = 3.0
+_RETRY_SECONDS = 0.5
+# Neighbours that start or reload a moment apart are not worth a warning.
+_PATIENCE_SECONDS = 15.0
+_DISAGREEMENT_SECONDS = 3.0
+
+
+def error_text(status: int, body: bytes) -> str:
+    """What went wrong with an exchange, in words."""
+    if status == NO_ANSWER:
+        return body.decode()
+    try:
+        return str(orjson.loads(body)["error"])
+    except (ValueError, KeyError, TypeError):
+        return f"HTTP {status}"
+
+
+class Peer:
+    def __init__(
+        self,
+        name: str,
+        url: str,
+        secret: str,
+        on_change: Callable[["Peer", Iterable[str] | None], None],
+    ) -> None:
+        """`on_change` gets the tasks whose offers changed, or None when the peer itself did."""
+        self.name = name
+        self.origin = Origin(url, {SECRET_HEADER: secret})
+        self.rtt_ms = 0.0
+        self.injected = False
+        self.own_fingerprint = ""
+        self.up: bool | None = None
+        """None until it has been asked."""
+        self.draining = False
+        self.disagrees = False
+        self.problem = ""
+        self.offers: dict[str, list[Offer]] = {}
+        self._on_change = on_change
+        self._round_trips: deque[float] = deque(maxlen=5)
+        self._watcher: asyncio.Task[None] | None = None
+        self._agreed_at = self._quiet_until = 0.0
+        self._reported_down = False
+
+    def configure(self, rtt_ms: float, injected: bool, fingerprint: str) -> None:
+        if injected or self.injected or not self._round_trips:
+            self.rtt_ms = rtt_ms
+        self.injected, self.own_fingerprint = injected, fingerprint
+
+    async def request(self, message: bytes) -> tuple[int, bytes]:
+        answer = await self.origin.request(message)
+        if self.injected and self.rtt_ms and answer[0] != NO_ANSWER:
+            await pause(self.rtt_ms / 1000)
+        return answer
+
+    def watch(self, wanted: bool) -> None:
+        if wanted and self._watcher is None:
+            self._agreed_at = monotonic()
+            self._quiet_until = self._agreed_at + _PATIENCE_SECONDS
+            self._watcher = asyncio.create_task(self._follow())
+        elif not wanted and self._watcher is not None:
+            self._watcher.cancel()
+            self._watcher, self.up, self.draining, self.offers = None, None, False, {}
+
+    @property
+    def watched(self) -> bool:
+        return self._watcher is not None
+
+    async def _follow(self) -> None:
+        version = ""
+        while True:
+            target = f"/peer/advert?since={quote(version)}".encode()
+            asked = monotonic()
+            try:
+                async with asyncio.timeout(EXPIRY_SECONDS + self.rtt_ms / 500):
+                    status, body = await self.request(self.origin.message(b"GET", target))
+                if status == 200:
+                    advert = ADVERT.validate_json(body)
+                    version = advert.version
+                    self._accept(advert, (monotonic() - asked) * 1000 - advert.held_ms)
+                    continue
+                self._lose(error_text(status, body), urgent=status != NO_ANSWER)
+            except TimeoutError:
+                self._lose(f"no answer for {EXPIRY_SECONDS:g} s")
+                # Frozen or cut off: free the requests that wait on it to go another way.
+                self.origin.close(self.problem)
+            except ValidationError:
+                self._lose("its adverts cannot be read; is it an infida node?", urgent=True)
+            version = ""
+            await asyncio.sleep(_RETRY_SECONDS)
+
+    def _accept(self, advert: Advert, round_trip_ms: float) -> None:
+        self.offers = advert.offers if advert.complete else self.offers | advert.offers
+        moved = not self.injected and self._measure(round_trip_ms)
+        changed = not self.up or advert.complete or moved or advert.draining != self.draining
+        if self._reported_down:
+            log.info("%s is reachable again", self.name)
+        self.up, self.draining, self.problem = True, advert.draining, ""
+        self._quiet_until, self._reported_down = 0.0, False
+        self._compare(advert.fingerprint)
+        if changed or advert.offers:
+            self._on_change(self, None if changed else advert.offers)
+
+    def _measure(self, round_trip_ms: float) -> bool:
+        # The least of a few samples leaves out the time that either side was busy.
+        self._round_trips.append(max(0.0, round_trip_ms))
+        least = min(self._round_trips)
+        moved = len(self._round_trips) == 1 or abs(least - self.rtt_ms) > 0.5 + 0.1 * self.rtt_ms
+        if moved:
+            self.rtt_ms = round(least, 2)
+        return moved
+
+    def _compare(self, fingerprint: str) -> None:
+        if fingerprint == self.own_fingerprint:
+            self._agreed_at, self.disagrees = monotonic(), False
+        elif not self.disagrees and monotonic() > self._agreed_at + _DISAGREEMENT_SECONDS:
+            self.disagrees = True
+            log.warning(
+                "the network files of %s (%s) and this node (%s) disagree; give both the same "
+                "network file, catalog and --slot-seconds",
+                *(self.name, fingerprint, self.own_fingerprint),
+            )
+
+    def _lose(self, problem: str, urgent: bool = False) -> None:
+        expected = self.draining or (monotonic() < self._quiet_until and not urgent)
+        if not self._reported_down and not expected:
+            self._reported_down = True
+            log.warning("cannot reach %s at %s: %s", self.name, self.origin.url, problem)
+        if self.draining:
+            self._quiet_until = monotonic() + _PATIENCE_SECONDS
+        was_up, self.up, self.draining = self.up, False, False
+        self.problem, self.offers = problem, {}
+        if was_up is not False:
+            self._on_change(self, None)

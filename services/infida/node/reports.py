@@ -1,0 +1,155 @@
+"""What a node says about itself and its network, as JSON values."""
+
+import asyncio
+import math
+from time import monotonic
+from typing import Any
+
+import orjson
+
+from infida.node.node import Node
+from infida.node.peer import Peer, error_text
+
+_ANSWER_SECONDS = 1.5
+_FRESH_SECONDS = 1.0
+_SMALLEST_FRACTION = 0.005
+
+
+def allocation(node: Node) -> dict[str, Any]:
+    pool, slots = node.pool, node.slots
+    fractional = []
+    if slots.policy is not None:
+        decision = slots.decision
+        shares = decision.copies if decision.fractional is None else decision.fractional
+        fractional = [
+            {"task": model.task, "variant": model.variant, "copies": round(float(share), 3)}
+            for model, share in zip(slots.policy.site.models, shares.tolist(), strict=True)
+            if share >= _SMALLEST_FRACTION
+        ]
+    return {
+        "node": node.name,
+        "slot": slots.slot,
+        "policy": slots.policy_name,
+        "budget_mb": None if pool.budget_mb == math.inf else pool.budget_mb,
+        "used_mb": round(pool.used_mb, 3),
+        "loaded": _loaded(node),
+        "fractional": fractional,
+    }
+
+
+def _loaded(node: Node) -> list[dict[str, Any]]:
+    return [
+        {
+            "task": item.model.task,
+            "variant": item.model.variant,
+            "copies": len(held.copies),
+            "memory_mb": round(len(held.copies) * item.model.memory_mb, 3),
+            "pinned": item.pinned,
+        }
+        for item, held in sorted(node.pool.offered.items(), key=lambda pair: str(pair[0]))
+    ]
+
+
+def description(node: Node) -> dict[str, Any]:
+    network, spec = node.network, node.network.spec
+    # Hops to the nearest repository: tier 0 is the cloud, as in the paper.
+    tiers = {
+        name: min(len(network.route(name, task)) for task in network.tasks) - 1
+        for name in network.nodes
+    }
+    return {
+        "name": network.name,
+        "node": node.name,
+        "fingerprint": network.fingerprint,
+        "emulated": network.emulated,
+        "alpha": spec.alpha,
+        "compute": spec.compute,
+        "slot_seconds": spec.slot_seconds,
+        "policy": node.slots.policy_name,
+        "nodes": [
+            {
+                "name": name,
+                "url": network.url(name, node.settings.base_port),
+                "device": other.device,
+                "budget_mb": other.memory_mb,
+                "tier": tiers[name],
+                "entry": name in network.entries,
+            }
+            for name, other in network.nodes.items()
+        ],
+        "links": [{"between": link.between, "rtt_ms": link.rtt_ms} for link in spec.links],
+        "tasks": [
+            {
+                "name": name,
+                "kind": network.variants(name)[0].kind,
+                "models": task.models,
+                "classes": task.classes,
+                "repository": task.repository,
+                "path": network.route(node.name, name),
+                "repository_cost_ms": node.routes[name].repository_cost_ms,
+            }
+            for name, task in network.tasks.items()
+        ],
+    }
+
+
+def own_status(node: Node) -> dict[str, Any]:
+    pool = node.pool
+    watched = [peer for peer in node.upstream.peers.values() if peer.watched]
+    problems = [reason for reason in [node.not_ready()] if reason]
+    problems += [f"cannot reach {p.name}: {p.problem}" for p in watched if p.up is False]
+    problems += [f"its network file disagrees with {p.name}'s" for p in watched if p.disagrees]
+    problems += [f"refused a changed file: {why}" for why in [node.refused_change] if why]
+    return {
+        "reachable": True,
+        "ready": node.not_ready() is None,
+        "problems": problems,
+        "device": node.runtime.description,
+        "fingerprint": node.network.fingerprint,
+        "policy": node.slots.policy_name,
+        "slot": node.slots.slot,
+        "budget_mb": None if pool.budget_mb == math.inf else pool.budget_mb,
+        "used_mb": round(pool.used_mb, 3),
+        "loaded": _loaded(node),
+        "events": list(pool.events),
+        "upstream": [{"node": p.name, "up": bool(p.up), "rtt_ms": p.rtt_ms} for p in watched],
+        "recent": node.counters.recent(monotonic()),
+    }
+
+
+class NetworkStatus:
+    """Every node's status, gathered once for however many dashboards are open."""
+
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        self._gathering: asyncio.Task[bytes] | None = None
+        self._gathered_at = 0.0
+
+    async def json(self) -> bytes:
+        stale = monotonic() > self._gathered_at + _FRESH_SECONDS
+        if self._gathering is None or (self._gathering.done() and stale):
+            self._gathered_at = monotonic()
+            self._gathering = asyncio.create_task(self._gather())
+        return await asyncio.shield(self._gathering)
+
+    async def _gather(self) -> bytes:
+        node = self._node
+        peers = node.upstream.peers
+        statuses = await asyncio.gather(*map(_ask, peers.values()))
+        by_name = dict(zip(peers, statuses, strict=True)) | {node.name: own_status(node)}
+        nodes = {name: by_name[name] for name in node.network.nodes if name in by_name}
+        return orjson.dumps({"node": node.name, "emulated": node.network.emulated, "nodes": nodes})
+
+
+async def _ask(peer: Peer) -> Any:
+    try:
+        async with asyncio.timeout(_ANSWER_SECONDS):
+            status, body = await peer.origin.request(peer.origin.message(b"GET", b"/peer/status"))
+        if status == 200:
+            return orjson.loads(body)
+        problem = error_text(status, body)
+    except TimeoutError:
+        problem = f"no answer within {_ANSWER_SECONDS:g} s"
+    except ValueError:
+        problem = "its answer cannot be read"
+    return {"reachable": False, "ready": False, "problems": [problem]}

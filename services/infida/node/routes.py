@@ -1,0 +1,67 @@
+"""Each task's options, ranked when a model or an advert changes and not for every request."""
+
+from typing import NamedTuple
+
+from infida.network import Network
+from infida.node.errors import RequestError
+from infida.node.peer import Peer
+from infida.node.pool import Offered, Pool
+from infida.node.runtime import Runtime
+from infida.node.upstream import Upstream
+from infida.placement.routing import LocalQueue, Offer, Option, rank
+
+
+class Route(NamedTuple):
+    options: list[Option]
+    local: dict[str, Offered]
+    """By variant."""
+    next_hop: Peer | None
+    classes: frozenset[str] | None
+    repository_cost_ms: float | None
+    """From here; the last that was known, if the repository is out of reach."""
+
+
+class Routes:
+    def __init__(
+        self, network: Network, name: str, runtime: Runtime, pool: Pool, upstream: Upstream
+    ) -> None:
+        self.network = network
+        self._name, self._runtime, self._pool, self._upstream = name, runtime, pool, upstream
+        self._ranked: dict[str, Route] = {}
+        self._repository_cost_ms: dict[str, float] = {}
+
+    def __getitem__(self, task: str) -> Route:
+        if (route := self._ranked.get(task)) is None:
+            route = self._ranked[task] = self._rank(task)
+        return route
+
+    def forget(self, task: str) -> None:
+        self._ranked.pop(task, None)
+
+    def _rank(self, task: str) -> Route:
+        if (spec := self.network.tasks.get(task)) is None:
+            known = list(self.network.tasks)
+            message = f"unknown task '{task}'; use one of: {', '.join(known)}"
+            raise RequestError(404, message, tasks=known)
+        offers: list[tuple[Offer, LocalQueue | None]] = []
+        local = {}
+        held = {i.model.variant: i for i in self._pool.offered if i.model.task == task}
+        for variant, item in held.items():
+            local[variant] = self._pool.offered[item]
+            queue = local[variant].queue
+            inference_ms = item.model.inference_ms * self._runtime.slowdown(variant)
+            own = Offer(self._name, variant, item.model.accuracy, 0.0, inference_ms)
+            wait_ms, load, room = queue.advertised
+            own = own._replace(wait_ms=wait_ms, load=load, room=room, pinned=item.pinned)
+            offers.append((own, queue))
+        if hop := self._upstream.next_hop(task):
+            offers += [
+                (offer._replace(rtt_ms=offer.rtt_ms + hop.rtt_ms), None)
+                for offer in hop.offers.get(task, ())
+            ]
+        options = rank(offers, self.network.spec.alpha)
+        for option in options:
+            if option.offer.pinned:
+                self._repository_cost_ms[task] = option.cost_ms
+        classes = None if spec.classes is None else frozenset(spec.classes)
+        return Route(options, local, hop, classes, self._repository_cost_ms.get(task))

@@ -1,0 +1,126 @@
+"""A node's model files: its own, or fetched from upstream into a cache of bounded size.
+
+Only a repository reaches the outside world. Any other node asks its next hop, which may in turn
+ask its own. A fetch resumes where it broke off, and counts only if its SHA-256 is right.
+"""
+
+import asyncio
+import contextlib
+import os
+import time
+from collections import defaultdict
+from collections.abc import Callable, Collection
+from pathlib import Path
+
+import httpx
+from filelock import FileLock
+
+from infida.network import Network
+from infida.node.logs import log
+from infida.node.peer import error_text
+from infida.node.upstream import Upstream
+from infida.node.wire import DIGEST_HEADER, SECRET_HEADER
+from infida_loadgen.http import trusted_authorities
+from infida_models.catalog import Variant
+from infida_models.downloads import sha256_of
+from infida_models.errors import InputError
+from infida_models.store import ModelStore
+
+# The neighbour may have to fetch or build the file before it sends a byte.
+_TIMEOUT = httpx.Timeout(120, connect=5)
+
+
+class NotAvailable(InputError):
+    """No node on the path has the file at present."""
+
+
+class Shelf:
+    def __init__(
+        self, name: str, upstream: Upstream, secret: str, in_use: Callable[[], Collection[Path]]
+    ) -> None:
+        self.store = ModelStore()
+        self._name, self._upstream, self._secret, self._in_use = name, upstream, secret, in_use
+        self._fetching: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
+
+    async def get(self, network: Network, variant: Variant, ask_upstream: bool = True) -> Path:
+        if path := await asyncio.to_thread(self.store.locate, variant):
+            with contextlib.suppress(OSError):
+                # The access time orders eviction, and many file systems do not keep it.
+                if path.parent == self.store.models_dir:
+                    os.utime(path, ns=(time.time_ns(), path.stat().st_mtime_ns))
+            return path
+        tasks = [task for task in network.tasks if variant in network.variants(task)]
+        if any(network.tasks[task].repository == self._name for task in tasks):
+            if variant.built_in and not self.store.obtainable(variant):
+                raise NotAvailable(f"the weights of '{variant.name}' have not been pulled")
+            return await asyncio.to_thread(self.store.ensure, variant)
+        hop = next(filter(None, map(self._upstream.next_hop, tasks)), None)
+        if hop is None or not ask_upstream:
+            raise NotAvailable(f"'{variant.name}' is not here, and no upstream node is in reach")
+        limit = network.nodes[self._name].disk_mb * 2**20
+        async with self._fetching[variant.key]:
+            try:
+                return await asyncio.to_thread(
+                    self._fetch, variant, hop.name, hop.origin.url, limit, self._in_use()
+                )
+            except (httpx.HTTPError, OSError, KeyError, ValueError) as error:
+                raise InputError(
+                    f"fetching '{variant.name}' from {hop.name} failed: {error!r}"
+                ) from error
+
+    def _fetch(
+        self, variant: Variant, source: str, url: str, limit: float, keep: Collection[Path]
+    ) -> Path:
+        target = self.store.cache_path(variant)
+        partial = target.with_suffix(".partial")
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with FileLock(target.with_suffix(".lock")):
+            if path := self.store.locate(variant):
+                return path
+            have = partial.stat().st_size if partial.exists() else 0
+            with httpx.stream(
+                "GET",
+                f"{url}/peer/models/{variant.key}",
+                headers={SECRET_HEADER: self._secret, "range": f"bytes={have}-"},
+                verify=trusted_authorities(),
+                timeout=_TIMEOUT,
+                trust_env=False,
+            ) as response:
+                if response.status_code == 416:
+                    partial.unlink(missing_ok=True)
+                if not response.is_success:
+                    fault = NotAvailable if response.status_code == 404 else InputError
+                    reason = error_text(response.status_code, response.read())
+                    raise fault(f"{source} cannot send '{variant.name}': {reason}")
+                expected = variant.sha256 or response.headers[DIGEST_HEADER]
+                resumed = have if response.status_code == 206 else 0
+                size = resumed + int(response.headers["content-length"])
+                self._make_room(size, limit, {*keep, partial})
+                with partial.open("ab" if resumed else "wb") as file:
+                    file.writelines(response.iter_raw())
+                    file.flush()
+                    os.fsync(file.fileno())
+            if (found := sha256_of(partial)) != expected:
+                partial.unlink()
+                raise InputError(
+                    f"refused a corrupt copy of '{variant.name}' from {source}: "
+                    f"its SHA-256 is {found}, not {expected}"
+                )
+            self.store.admit(variant, partial, found)
+        log.info("fetched %s (%.0f MB) from %s", variant.name, size / 2**20, source)
+        return target
+
+    def _make_room(self, size: int, limit: float, keep: Collection[Path]) -> None:
+        folder = self.store.models_dir
+        files = {path: path.stat() for path in [*folder.glob("*.onnx"), *folder.glob("*.partial")]}
+        loaded = sum(s.st_size for p, s in files.items() if p in keep and p.suffix == ".onnx")
+        if loaded + size > limit:
+            raise InputError(
+                f"a model file of {size / 2**20:.0f} MB does not fit the disk cache of "
+                f"'{self._name}' beside the loaded ones; raise its disk_mb"
+            )
+        spare = sorted(files.keys() - set(keep), key=lambda path: files[path].st_atime_ns)
+        used = loaded + sum(files[path].st_size for path in spare)
+        while used + size > limit:
+            used -= files[spare[0]].st_size
+            spare.pop(0).unlink(missing_ok=True)

@@ -1,0 +1,184 @@
+"""The slot loop: on its own clock, the node drives its policy and tells the pool what to hold."""
+
+import asyncio
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+from time import monotonic
+
+import numpy as np
+
+from infida.network import Model, Site
+from infida.node.demand import Demand
+from infida.node.logs import log
+from infida.node.pool import Item, Pool, Reason
+from infida.node.probes import relay, repository_cost_ms
+from infida.node.routes import Routes
+from infida.node.runtime import Runtime
+from infida.node.state import HeldModel, SavedState, StateFile
+from infida.node.wire import ProbeBatch
+from infida.placement import Decision, Policy, Probe, Reply, Usage
+from infida.placement.policy import Copies
+from infida.placement.registry import checked_copies, find_policy
+
+_LONGEST_PROBE_SECONDS = 3.0
+_SAVE_SECONDS = 30.0
+_SAVE_SECONDS_AFTER_CHANGE = 1.0
+
+
+class Slots:
+    def __init__(
+        self,
+        policy_name: str,
+        routes: Routes,
+        runtime: Runtime,
+        pool: Pool,
+        demand: Demand,
+        state_file: StateFile,
+    ) -> None:
+        self.policy_name = policy_name
+        self.slot = 0
+        self.decision = Decision(np.zeros(0, dtype=np.int64))
+        self.policy: Policy | None = None
+        """None until the node has measured its models."""
+        self._policy_class = find_policy(policy_name)
+        self._routes, self._runtime, self._pool = routes, runtime, pool
+        self._demand, self._state_file = demand, state_file
+        self._items: list[Item] = []
+        self._pinned: list[Item] = []
+        self._saved_at, self._saved_copies = -math.inf, self.decision.copies
+
+    def adopt(self, site: Site, fresh: bool = False) -> None:
+        """Start on a site, or move to a changed one, keeping what still applies."""
+        first = self.policy is None
+        state = (None if fresh else self._state_file.read()) if first else self._state()
+        self._profiled = site
+        self._items = [self._item(model, pinned=False) for model in site.models]
+        self._pinned = [self._item(model, pinned=True) for model in site.pinned.values()]
+        self.policy = self._policy_class(site, np.random.default_rng())
+        if state is not None and state.policy == self.policy_name:
+            try:
+                self.policy.restore(state.learned)
+            except Exception as error:
+                self._state_file.set_aside(f"the policy cannot use it ({error!r})")
+                self.policy = self._policy_class(site, np.random.default_rng())
+            self.slot = state.slot
+            reason = "held before the restart" if first else "the network or its models changed"
+            self._apply(Decision(_carried_over(state.held, site)), lambda item, loading: reason)
+        else:
+            self._apply(self.policy.decide(), lambda item, loading: f"{self.policy_name} starts so")
+
+    async def run(self) -> None:
+        ended = monotonic()
+        while True:
+            # In short naps, so that a reloaded slot length applies at once.
+            while (left := ended + self._routes.network.spec.slot_seconds - monotonic()) > 0:  # noqa: ASYNC110
+                await asyncio.sleep(min(left, 1.0) + 0.001)
+            ended = monotonic() + max(left, -0.01)
+            try:
+                await self._end_slot()
+            except Exception:
+                log.exception("policy %s failed; the node keeps its models", self.policy_name)
+            self.slot += 1
+            changed = not np.array_equal(self.decision.copies, self._saved_copies)
+            if monotonic() > self._saved_at + (
+                _SAVE_SECONDS_AFTER_CHANGE if changed else _SAVE_SECONDS
+            ):
+                await self.save()
+
+    async def answer(self, batch: ProbeBatch) -> list[Reply | None]:
+        if self.policy is None or not self.policy.uses_probes:
+            return [None] * len(batch.probes)
+        return await relay(batch, self.policy, self._routes)
+
+    async def save(self) -> None:
+        if self.policy is not None:
+            self._saved_at, self._saved_copies = monotonic(), self.decision.copies
+            await asyncio.to_thread(self._state_file.write, self._state())
+
+    async def _end_slot(self) -> None:
+        policy = self.policy
+        assert policy is not None
+        site = policy.site = self._retimed(self._profiled)
+        held = np.zeros(len(site.models), dtype=np.int64)
+        for item, offered in self._pool.offered.items():
+            for position in site.by_task.get(item.model.task, ()):
+                if self._items[position].model == item.model:
+                    held[position] = len(offered.copies)
+        costs = {t: repository_cost_ms(self._routes, t) for t in self._routes.network.tasks}
+        usage = self._demand.end_slot(site, held, costs)
+        policy.observe(usage)
+        probes = [
+            Probe(task, entry, count / usage.seconds)
+            for (task, entry), count in usage.arrived.items()
+            if entry == site.name
+        ]
+        patience = min(site.slot_seconds / 2, _LONGEST_PROBE_SECONDS)
+        await self.answer(ProbeBatch(probes, patience, hops=0))
+        if policy is self.policy:
+            self._apply(policy.decide(), self._reasons(usage))
+
+    def _retimed(self, site: Site) -> Site:
+        if self._routes.network.emulated:
+            return site
+
+        def retime(model: Model) -> Model:
+            factor = self._runtime.slowdown(model.variant)
+            return replace(
+                model,
+                inference_ms=model.inference_ms * factor,
+                capacity_rps=model.capacity_rps / factor,
+            )
+
+        return replace(site, models=tuple(map(retime, site.models)))
+
+    def _item(self, model: Model, pinned: bool) -> Item:
+        variants = self._routes.network.variants(model.task)
+        return Item(model, next(v for v in variants if v.name == model.variant), pinned)
+
+    def _apply(self, decision: Decision, reason: Reason) -> None:
+        copies = checked_copies(self._profiled, decision)
+        self.decision = Decision(copies, decision.fractional)
+        wanted = dict.fromkeys(self._pinned, 1)
+        wanted |= {self._items[i]: int(copies[i]) for i in np.flatnonzero(copies)}
+
+        def explain(item: Item, loading: bool) -> str:
+            if not item.pinned:
+                return reason(item, loading)
+            return "this node is the task's repository" if loading else "no longer the task's model"
+
+        budget = self._routes.network.nodes[self._profiled.name].memory_mb
+        self._pool.hold(wanted, math.inf if budget is None else budget, explain)
+
+    def _reasons(self, usage: Usage) -> Reason:
+        slot = self.slot
+
+        def reason(item: Item, loading: bool) -> str:
+            task = item.model.task
+            rate = sum(n for kind, n in usage.arrived.items() if kind.task == task) / usage.seconds
+            demand = f"{rate:,.1f} rps" if rate else "no requests"
+            verdict = "chose it" if loading else "has a better use for the memory"
+            return f"{self.policy_name} {verdict}, with {demand} for the task here in slot {slot}"
+
+        return reason
+
+    def _state(self) -> SavedState:
+        assert self.policy is not None
+        held = [
+            HeldModel(task=model.task, variant=model.variant, copies=int(count))
+            for model, count in zip(self._profiled.models, self.decision.copies, strict=True)
+            if count
+        ]
+        learned = self.policy.state()
+        return SavedState(policy=self.policy_name, slot=self.slot, held=held, learned=learned)
+
+
+def _carried_over(held: Iterable[HeldModel], site: Site) -> Copies:
+    """As many of the copies held before as the site still has and can fit."""
+    wanted = {(model.task, model.variant): model.copies for model in held}
+    copies, free_mb = np.zeros_like(site.max_copies), site.budget_mb
+    for position, model in enumerate(site.models):
+        count = min(wanted.get((model.task, model.variant), 0), model.max_copies)
+        copies[position] = int(min(count, free_mb / model.memory_mb))
+        free_mb = max(0.0, free_mb - copies[position] * model.memory_mb)
+    return copies

@@ -1,0 +1,119 @@
+"""The routing rule: the cheapest model with room, here or upstream, counting the wait.
+
+Many nodes act on the same advert, so nothing here flips at once. Each request carries one random
+draw, which it holds against an offer's room and uses to spread the offer's wait around its mean.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Annotated, NamedTuple, Protocol
+
+from annotated_types import Interval
+
+from infida.placement.messages import Amount, Label
+
+TARGET_LOAD = 0.9
+"""The load that a model invites. Random arrivals make anything fuller queue or spill."""
+MIN_ROOM = 1e-4
+
+
+class Offer(NamedTuple):
+    """A loaded model, as seen from some node at or below it."""
+
+    node: Label
+    variant: Label
+    accuracy: Annotated[float, Interval(ge=0, le=100)]
+    rtt_ms: Amount
+    inference_ms: Amount
+    wait_ms: Amount = 0.0
+    load: Amount = 0.0
+    """Work asked of the model's queue, as a share of what it can do."""
+    room: Annotated[float, Interval(ge=0, le=1)] = 1.0
+    """The share of the requests that would like this model which should be sent to it."""
+    pinned: bool = False
+
+    @property
+    def latency_ms(self) -> float:
+        return self.rtt_ms + self.inference_ms
+
+    def cost_ms(self, alpha: float) -> float:
+        return self.latency_ms + alpha * (100.0 - self.accuracy)
+
+    def beats(self, other: "Offer") -> bool:
+        """Whether no request, whatever it needs, would rather have `other`."""
+        sooner = self.latency_ms + queue_cost_ms(self.wait_ms, self.load) <= other.latency_ms
+        return self.room == 1 and sooner and self.accuracy >= other.accuracy
+
+
+class LocalQueue(Protocol):
+    asked_ms: float
+    load: float
+
+    def wait_ms(self, now: float) -> float:
+        """The wait for a request that joined now; infinite when the queue is full."""
+
+
+class Option(NamedTuple):
+    """An offer with its costs worked out ahead of the requests."""
+
+    cost_ms: float
+    advertised_queue_ms: float
+    offer: Offer
+    queue: LocalQueue | None
+    """Set for a model on this node, whose wait is known exactly."""
+
+
+def queue_cost_ms(wait_ms: float, load: float) -> float:
+    """What joining a queue costs everyone: on a busy one a request also delays those behind it.
+
+    Counting only its own wait would let queues grow until they ate all that the model saves.
+    """
+    return wait_ms * (1.0 + 2.0 * load * load if load < 2.0 else 9.0)
+
+
+def rank(offers: Iterable[tuple[Offer, LocalQueue | None]], alpha: float) -> list[Option]:
+    options = [
+        Option(offer.cost_ms(alpha), queue_cost_ms(offer.wait_ms, offer.load), offer, queue)
+        for offer, queue in offers
+    ]
+    return sorted(options, key=lambda option: option.cost_ms)
+
+
+def choose(options: Sequence[Option], now: float, draw: float) -> Option | None:
+    """The best of the ranked options for a request whose `draw` is uniform in [0, 1)."""
+    best, best_cost, asked = None, math.inf, None
+    for option in options:
+        cost, advertised_queue_ms, offer, queue = option
+        if cost >= best_cost:
+            break
+        if queue is not None:
+            # Variants that share a device are one request's worth of demand on it.
+            if queue is not asked:
+                queue.asked_ms += offer.inference_ms
+                asked = queue
+            cost += queue_cost_ms(queue.wait_ms(now), queue.load)
+        elif draw < offer.room:
+            cost += 2.0 * advertised_queue_ms * draw / offer.room
+        else:
+            continue
+        if cost < best_cost:
+            best, best_cost = option, cost
+    return best
+
+
+def worth_advertising(offers: Sequence[Offer]) -> list[Offer]:
+    """Ranked offers without the beaten ones. The repository's stays: gain is counted from it."""
+    kept: list[Offer] = []
+    for offer in offers:
+        if offer.pinned or not any(better.beats(offer) for better in kept):
+            kept.append(offer)
+    return kept
+
+
+def next_room(room: float, load: float) -> float:
+    """Move a model's room half-way, in ratio, to what would give it the target load.
+
+    The step does not depend on how many nodes send, so it settles for two or for hundreds.
+    """
+    step = math.sqrt(TARGET_LOAD / load) if load > 0 else math.inf
+    return min(1.0, max(MIN_ROOM, room * min(step, 4.0)))
