@@ -6,7 +6,7 @@ import sys
 from contextlib import ExitStack
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 from typer import Option
@@ -28,10 +28,15 @@ class Compute(StrEnum):
     PER_MODEL = "per-model"
 
 
-def _not_nan(value: float | None) -> float | None:
-    if value is not None and math.isnan(value):
-        raise typer.BadParameter("should be a number")
-    return value
+def _number(low: float, high: float, meaning: str) -> Any:
+    """A numeric flag. Unlike typer's own bounds, these also refuse NaN."""
+
+    def check(value: float | None) -> float | None:
+        if value is not None and not low <= value <= high:
+            raise typer.BadParameter(f"should be from {low:g} to {high:g}")
+        return value
+
+    return Option(metavar="N", callback=check, help=meaning)
 
 
 def simulate(
@@ -45,33 +50,36 @@ def simulate(
     ] = "infida-stable",
     alpha: Annotated[
         float | None,
-        Option(min=0, max=1e6, callback=_not_nan, help="Higher trades latency for accuracy."),
+        _number(0, 1e12, "Higher trades latency for accuracy."),
     ] = None,
     rps: Annotated[
         float | None,
-        Option(help="Requests a second. Default: 7,500 if the network is emulated, else 10."),
+        Option(
+            metavar="N",
+            help="Requests a second. Default: 7,500 if the network is emulated, else 10.",
+        ),
     ] = None,
     popularity: Annotated[
         Popularity | None, Option(help="Whether the popular tasks change. Default: fixed.")
     ] = None,
     shift_every: Annotated[
         int | None,
-        Option(min=1, max=10**18, help="Requests between two slides. Default: 27 million."),
+        _number(1, 1e18, "Requests between two slides. Default: 27 million."),
     ] = None,
     traffic: Annotated[
         Path | None, Option(help="Replay this CSV file of time, task, entry and count instead.")
     ] = None,
     slots: Annotated[
-        int | None, Option(min=1, help="Slots to run. Default: 240, or all of --traffic.")
+        int | None, _number(1, 1e9, "Slots to run. Default: 240, or all of --traffic.")
     ] = None,
     slot_seconds: Annotated[
         float | None,
-        Option(min=0.05, max=86_400, callback=_not_nan, help="Shorter slots react sooner."),
+        _number(0.05, 86_400, "Shorter slots react sooner."),
     ] = None,
     compute: Annotated[
         Compute | None, Option(help="Whether a node's models share one device's time.")
     ] = None,
-    seed: Annotated[int, Option(min=0, help="The same seed gives the same result.")] = 0,
+    seed: Annotated[int, _number(0, 1e40, "The same seed gives the same result.")] = 0,
     eta: Annotated[
         str | None,
         Option(
@@ -79,12 +87,8 @@ def simulate(
             help="Fix INFIDA's learning rate. By default each node scales its own steps.",
         ),
     ] = None,
-    refresh: Annotated[
-        int, Option(min=1, max=10**9, help="INFIDA changes models only every so many slots.")
-    ] = 1,
-    stretch: Annotated[
-        int, Option(min=0, max=10**9, help="Grow that period from 1 over so many slots.")
-    ] = 0,
+    refresh: Annotated[int, _number(1, 1e9, "INFIDA changes models only every so many slots.")] = 1,
+    stretch: Annotated[int, _number(0, 1e9, "Grow that period from 1 over so many slots.")] = 0,
     trace: Annotated[
         Path | None, Option(help="Write each slot's requests and allocation here, as JSON lines.")
     ] = None,

@@ -28,7 +28,7 @@ def theorem_rate(scenario: Scenario) -> float:
     convexity = 1 / (largest_mb * len(scenario.sites) * catalog)
     divergence = 0.0
     for site in sites:
-        everything_mb = site.sizes_mb @ site.max_copies
+        everything_mb = float(site.sizes_mb @ site.max_copies)
         held_mb = min(site.budget_mb, everything_mb)
         divergence += held_mb * math.log(everything_mb / held_mb)
     return math.sqrt(2 * convexity * divergence / scenario.slots) / steepest
