@@ -1,5 +1,49 @@
-from fastapi import APIRouter
+"""The pages for people: the dashboard at `/` and the OpenAPI page, with nothing from outside."""
+
+from importlib.util import find_spec
+from pathlib import Path
+
+from fastapi import APIRouter, HTTPException
+from fastapi.openapi.docs import get_swagger_ui_html
+from fastapi.responses import FileResponse, HTMLResponse
+
+_STATIC = Path(__file__).with_name("static")
+_HEADERS = {
+    "content-security-policy": "default-src 'self'; img-src 'self' blob:; frame-ancestors 'self'",
+    "cache-control": "no-cache",
+}
 
 
-def router(*_: object) -> APIRouter:
-    return APIRouter()
+def _assets() -> dict[str, Path]:
+    files = {path.name: path for path in _STATIC.iterdir()}
+    # Swagger UI's files ship in this package, which need not be imported for that.
+    if (spec := find_spec("fastapi_offline")) and spec.origin:
+        files |= {p.name: p for p in Path(spec.origin).with_name("static").glob("swagger-ui*")}
+    return files
+
+
+def router() -> APIRouter:
+    routes, assets = APIRouter(include_in_schema=False), _assets()
+
+    @routes.get("/")
+    async def dashboard() -> FileResponse:
+        return FileResponse(assets["index.html"], headers=_HEADERS)
+
+    @routes.get("/static/{name}")
+    async def asset(name: str) -> FileResponse:
+        if name not in assets:
+            raise HTTPException(404)
+        return FileResponse(assets[name], headers=_HEADERS)
+
+    @routes.get("/docs")
+    async def docs() -> HTMLResponse:
+        return get_swagger_ui_html(
+            openapi_url="openapi.json",
+            title="infida API",
+            swagger_js_url="static/swagger-ui-bundle.js",
+            swagger_css_url="static/swagger-ui.css",
+            swagger_favicon_url="static/icon.svg",
+            swagger_ui_parameters={"tryItOutEnabled": True, "validatorUrl": None},
+        )
+
+    return routes

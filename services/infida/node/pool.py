@@ -62,7 +62,7 @@ class Pool:
         self.budget_mb = math.inf
         """The budget in force. A lowered one takes over once the excess is unloaded."""
         self.offered: dict[Item, Offered] = {}
-        self.events: deque[dict[str, Any]] = deque(maxlen=20)
+        self.events: deque[tuple[float, dict[str, Any]]] = deque(maxlen=20)
         self.totals = {"load": 0, "evict": 0, "failure": 0}
         self._open = load
         self._on_change = on_change
@@ -198,8 +198,7 @@ class Pool:
             "memory_mb": model.memory_mb,
             "reason": reason,
         }
-        serial = self.totals["load"] + self.totals["evict"]
-        self.events.append({"id": serial, "time": time.time(), **fields})
+        self.events.append((time.monotonic(), fields))
         verb = "loaded" if event == "load" else "evicted"
         log.info(
             "%s %s (%.0f MB): %s", verb, item, model.memory_mb, reason, extra={"fields": fields}

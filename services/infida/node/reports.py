@@ -94,7 +94,7 @@ def description(node: Node) -> dict[str, Any]:
 
 
 def own_status(node: Node) -> dict[str, Any]:
-    pool = node.pool
+    pool, now = node.pool, monotonic()
     watched = [peer for peer in node.upstream.peers.values() if peer.watched]
     problems = [reason for reason in [node.not_ready()] if reason]
     problems += [f"cannot reach {p.name}: {p.problem}" for p in watched if p.up is False]
@@ -111,9 +111,11 @@ def own_status(node: Node) -> dict[str, Any]:
         "budget_mb": None if pool.budget_mb == math.inf else pool.budget_mb,
         "used_mb": round(pool.used_mb, 3),
         "loaded": _loaded(node),
-        "events": list(pool.events),
+        "events": [
+            {"age_seconds": round(now - when, 3), **fields} for when, fields in pool.events
+        ],
         "upstream": [{"node": p.name, "up": bool(p.up), "rtt_ms": p.rtt_ms} for p in watched],
-        "recent": node.counters.recent(monotonic()),
+        "recent": node.counters.recent(now),
     }
 
 

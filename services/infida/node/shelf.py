@@ -63,6 +63,8 @@ class Shelf:
                 return await asyncio.to_thread(
                     self._fetch, variant, hop.name, hop.origin.url, limit, self._in_use()
                 )
+            except httpx.ConnectError as error:
+                raise NotAvailable(f"cannot reach {hop.name} for '{variant.name}'") from error
             except (httpx.HTTPError, OSError, KeyError, ValueError) as error:
                 raise InputError(
                     f"fetching '{variant.name}' from {hop.name} failed: {error!r}"

@@ -8,10 +8,10 @@ inject_rtt: true
 catalog: yolov4
 
 nodes:
-  - {name: station-1, device: auto, memory_mb: 160}
-  - {name: station-2, device: auto, memory_mb: 160}
-  - {name: metro, device: auto, memory_mb: 200}
-  - {name: isp, device: auto, memory_mb: 240}
+  - {name: station-1, device: auto, memory_mb: 56}
+  - {name: station-2, device: auto, memory_mb: 56}
+  - {name: metro, device: auto, memory_mb: 60}
+  - {name: isp, device: auto, memory_mb: 64}
   - {name: cloud, device: auto}
 
 links:
