@@ -1,10 +1,8 @@
 """Choosing one bundle of models for each task, within a node's memory and device time.
 
-Arrays are by task and bundle. Each task's first bundle is what the node holds now, and each task
-has a bundle that takes no memory.
+Tables are by task and bundle. Each task's first bundle is what the node holds now, which fits and
+wins ties, and each task has a bundle that takes no memory.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,123 +10,140 @@ from numpy.typing import NDArray
 from infida.network.site import Floats
 
 Picks = NDArray[np.intp]
+"""A bundle for each task."""
 
-# Partial choices closer than this share of the budget count as equally large.
-GRAIN = 1 / 256
-# The price of memory is what this much more of it would gain.
-MARGIN = 0.1
-BISECTIONS = 7
-POLISH_STEPS = 4
-POLISH_MOVES = 96
-
-
-class Choice(NamedTuple):
-    picks: Picks
-    memory_price: float
-    """Gain for each further MB."""
-    device_price: float = 0.0
-    """Gain for each further second of device time."""
+BISECTIONS = 8
+# Partial choices whose sizes fall into the same one of this many cells count as equally large.
+CELLS = 256
+PAIR_STEPS = 4
+PAIR_MOVES = 80
+# The higher, the closer to full a device may run before it is taken to turn requests away.
+SHARPNESS = 12.0
 
 
-def fill_memory(gains: Floats, sizes_mb: Floats, budget_mb: float) -> Choice:
-    """The bundles that gain most together and fit."""
+def accepted_share(load: Floats | float) -> Floats:
+    """The share of its requests that a device serves when it is offered `load` times its time.
+
+    A fluid would give min(1, 1 / load). Random arrivals round that corner off.
+    """
+    share: Floats = (1 + np.minimum(load, 1e15) ** SHARPNESS) ** (-1 / SHARPNESS)
+    return share
+
+
+def fill_memory(gains: Floats, sizes_mb: Floats, budget_mb: float) -> Picks:
+    """The bundles that fit and gain most together."""
     tasks = np.arange(len(gains))
-    best = gains.argmax(axis=1)
-    if sizes_mb[tasks, best].sum() <= budget_mb:
-        return Choice(best, 0.0)
+    picks = gains.argmax(axis=1)
+    if sizes_mb[tasks, picks].sum() <= budget_mb:
+        return picks
 
-    # Task by task, keep the partial choices that no smaller one beats.
-    grain = budget_mb * GRAIN or 1.0
+    # At the price for memory that clears the budget, most bundles are plainly out of the running.
+    best = 0 * tasks
+    low, high = 0.0, float(gains.max(axis=1).clip(0).sum() / (budget_mb or 1))
+    for _ in range(BISECTIONS):
+        price = (low + high) / 2
+        picks = (gains - price * sizes_mb).argmax(axis=1)
+        if sizes_mb[tasks, picks].sum() > budget_mb:
+            low = price
+        else:
+            high = price
+            best = max(best, picks, key=lambda picks: gains[tasks, picks].sum())
+    net = gains - high * sizes_mb
+    tops = net.max(axis=1, keepdims=True)
+    slack = tops.sum() + high * budget_mb - gains[tasks, best].sum()
+    running = net >= tops - slack
+    running[tasks, best] = True
+    picks = _combine(gains, sizes_mb, budget_mb, running)
+    return picks if gains[tasks, picks].sum() > gains[tasks, best].sum() else best
+
+
+def _combine(
+    gains: Floats, sizes_mb: Floats, budget_mb: float, running: NDArray[np.bool_]
+) -> Picks:
+    """Task by task, keep the partial choices that fit and that no smaller one beats."""
+    sizes_mb = np.where(running, sizes_mb, np.inf)
+    order = np.lexsort((-gains, sizes_mb))
+    rows = np.arange(len(gains))[:, None]
+    gains, sizes_mb = gains[rows, order], sizes_mb[rows, order]
+    worthwhile = _records(gains) & (sizes_mb < np.inf)
+    extra_mb = sizes_mb - sizes_mb[:, :1]
+    room_mb = budget_mb - sizes_mb[:, 0].sum()
+    picks = order[:, 0].copy()
+    if room_mb <= 0:
+        return picks
+
     used, gained, steps = np.zeros(1), np.zeros(1), []
-    for task in tasks:
-        bundles = _frontier(sizes_mb[task], gains[task])
-        used = np.add.outer(sizes_mb[task, bundles], used).ravel()
-        gained = np.add.outer(gains[task, bundles], gained).ravel()
-        cells = np.ceil((used - budget_mb) / grain).astype(np.intp)
-        kept = _best_in_cells(np.minimum(cells, round(MARGIN / GRAIN) + 1), gained)
-        steps.append((bundles, kept, len(used) // len(bundles)))
+    for task in (worthwhile.sum(axis=1) > 1).nonzero()[0].tolist():
+        bundles, width = worthwhile[task].nonzero()[0], len(used)
+        used = (extra_mb[task, bundles, None] + used).ravel()
+        gained = (gains[task, bundles, None] + gained).ravel()
+        kept = used.argsort(kind="stable")[: np.count_nonzero(used <= room_mb)]
+        kept = kept[_records(gained[kept])]
+        if len(kept) > CELLS:
+            cells = (used[kept] * (CELLS / room_mb)).astype(np.intp)
+            kept = kept[np.append(cells[1:] != cells[:-1], True)]
+        steps.append((task, bundles, kept, width))
         used, gained = used[kept], gained[kept]
 
-    state = int(np.flatnonzero(used <= budget_mb)[-1])
-    top = gained[state]
-    near = used <= budget_mb * (1 + MARGIN)
-    price = (gained[near][-1] - top) / (budget_mb * MARGIN or 1.0)
-    for task, (bundles, kept, width) in zip(tasks[::-1], steps[::-1], strict=True):
+    state = len(used) - 1
+    for task, bundles, kept, width in reversed(steps):
         bundle, state = divmod(int(kept[state]), width)
-        best[task] = bundles[bundle]
-    return Choice(best, float(price))
-
-
-def _frontier(sizes: Floats, gains: Floats) -> Picks:
-    """The positions, by rising size, that gain more than all smaller ones."""
-    order = sizes.argsort(kind="stable")
-    return order[_records(gains[order])]
-
-
-def _best_in_cells(cells: Picks, gains: Floats) -> Picks:
-    cells = cells - cells.min()
-    best = np.full(cells.max() + 1, -np.inf)
-    np.maximum.at(best, cells, gains)
-    winners = (gains == best[cells]).nonzero()[0]
-    owner = np.empty(len(best), dtype=np.intp)
-    owner[cells[winners]] = winners
-    return owner[_records(best)]
+        picks[task] = order[task, bundles[bundle]]
+    return picks
 
 
 def _records(values: Floats) -> NDArray[np.bool_]:
-    records = np.ones(len(values), dtype=bool)
-    records[1:] = values[1:] > np.maximum.accumulate(values)[:-1]
+    """Which values beat all those before them in their row."""
+    records = np.ones(values.shape, dtype=bool)
+    records[..., 1:] = values[..., 1:] > np.maximum.accumulate(values, axis=-1)[..., :-1]
     return records
 
 
 def fill_device(
-    gains: Floats, fees: Floats, work: Floats, sizes_mb: Floats, budget_mb: float
-) -> Choice:
-    """The same on a shared device, of which each bundle is offered the share `work`.
+    gains: Floats, fees: Floats, loads: Floats, sizes_mb: Floats, budget_mb: float
+) -> Picks:
+    """The same where each bundle is offered `loads` of one device's time.
 
-    An overloaded device turns away the same share of every task, so it earns the sum of `gains`
-    divided by the sum of `work`. It pays `fees` in full.
+    A busy device turns away the same share of every task, so all `gains` and `fees` shrink alike.
     """
     tasks = np.arange(len(gains))
+    net = gains - fees
+    tables = np.stack([net, loads, sizes_mb])
 
-    def earned(picks: Picks) -> float:
-        if sizes_mb[tasks, picks].sum() > budget_mb:
-            return -np.inf
-        load = max(work[tasks, picks].sum(), 1)
-        return float(gains[tasks, picks].sum() / load - fees[tasks, picks].sum())
+    def earned(totals: Floats) -> Floats:
+        gain, load, size = totals
+        return np.where(size <= budget_mb, gain * accepted_share(load), -np.inf)
 
-    def at(price: float) -> Choice:
-        return fill_memory(gains - fees * np.maximum(work, 1) - price * work, sizes_mb, budget_mb)
+    def score(picks: Picks) -> float:
+        return float(earned(tables[:, tasks, picks].sum(axis=1)))
 
-    over = under = at(0.0)
-    if work[tasks, over.picks].sum() <= 1:
-        return over
-    low, high = 0.0, float((gains / np.maximum(work, 1e-12)).max())
+    # Look for the price of device time at which the device is just full.
+    best = 0 * tasks
+    price, low, high = 0.0, 0.0, float((net / np.maximum(loads, 1e-12)).max())
+    high = min(high, float(net.max(axis=1).sum()))
     for _ in range(BISECTIONS):
-        middle = (low + high) / 2
-        choice = at(middle)
-        if work[tasks, choice.picks].sum() > 1:
-            low, over = middle, choice
+        picks = fill_memory(net - price * loads, sizes_mb, budget_mb)
+        best = max(best, picks, key=score)
+        if loads[tasks, picks].sum() > 1:
+            low = price
+        elif price:
+            high = price
         else:
-            high, under = middle, choice
+            break
+        price = (low + high) / 2
 
     # A price finds only corners. Changing two tasks at a time fills the device more exactly.
-    picks = max(0 * tasks, under.picks, over.picks, key=earned)
-    price = (low + high) / 2
-    tables = np.stack([gains, fees, work, sizes_mb])
-    for _ in range(POLISH_STEPS):
-        now = tables[:, tasks, picks]
-        changes = (tables - now[:, :, None]).reshape(4, -1)
-        worth = changes[0] - changes[1] - price * changes[2]
-        moves = np.argsort(np.where(changes[2] == 0, np.inf, -worth))[:POLISH_MOVES]
+    for _ in range(PAIR_STEPS):
+        now = tables[:, tasks, best]
+        changes = (tables - now[:, :, None]).reshape(3, -1)
+        promise = np.where(changes[1] == 0, -np.inf, changes[0] - price * changes[1])
+        moves = np.argsort(-promise)[:PAIR_MOVES]
         moved, bundles = np.divmod(moves, gains.shape[1])
         second = changes[:, None, moves] * (moved[:, None] != moved)
-        gain, fee, load, size = now.sum(axis=1)[:, None, None] + changes[:, moves, None] + second
-        scores = np.where(size <= budget_mb, gain / np.maximum(load, 1) - fee, -np.inf)
+        scores = earned(now.sum(axis=1)[:, None, None] + changes[:, moves, None] + second)
         first, other = divmod(int(scores.argmax()), len(moves))
-        if scores[first, other] <= earned(picks) * (1 + 1e-9):
+        if scores[first, other] <= score(best) + 1e-9 * abs(score(best)):
             break
-        picks = picks.copy()
-        picks[moved[other]] = bundles[other]
-        picks[moved[first]] = bundles[first]
-    return Choice(picks, over.memory_price, price)
+        best[moved[other]] = bundles[other]
+        best[moved[first]] = bundles[first]
+    return best

@@ -1,4 +1,10 @@
-"""What any bundle of a task's models would gain at one node, given what other nodes offer."""
+"""What any bundle of a task's models would gain at one node, given what the other nodes quote.
+
+A bundle is a count of copies for each variant of one task. Its gain is the whole path's: what it
+saves on the requests that it would get, less what other nodes would have saved on them. Gains are
+in milliseconds a second. Every task is worked out at once, in arrays whose axes are named here by
+letter: S streams (request types), T tasks, B bundles, V variants (cheapest first), Q quotes.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -7,134 +13,148 @@ import numpy as np
 
 from infida.network import Site
 from infida.network.site import Floats
-from infida.placement.messages import Offer
+from infida.placement.knapsack import accepted_share
+from infida.placement.messages import Quote
 from infida.placement.policy import Copies, RequestType
 
 TINY = 1e-12
-K = dict(rent=1.0, avg=0.5, cong=1.0, dev=1.0, fee=0.01, act=0.5, idle=0.1, hedge=0.0, big=0.05, news=0.02, rounds=1, damp=0.5, head=0.0)
+# More capacity than this many times a task's demand is of no use, even as headroom.
+AMPLE = 2.0
 
 
 class Stream(NamedTuple):
+    """One request type as it passes this node."""
+
     kind: RequestType
     rps: float
     rtt_ms: float
-    repository_cost_ms: float
-    offers: Sequence[Offer]
+    quotes: Sequence[Quote]
+    """From every other node on its path."""
 
 
 class Market:
-    def __init__(self, site: Site, streams: Mapping[str, Sequence[Stream]]) -> None:
-        self.site, self.streams = site, streams
+    def __init__(
+        self,
+        site: Site,
+        streams: Mapping[str, Sequence[Stream]],
+        repository_cost_ms: Mapping[str, float],
+        max_copies: Copies,
+    ) -> None:
+        self.site, self._streams = site, streams
         rows = [site.by_task[task] for task in streams]
         width = max(map(len, rows))
-        self.positions = np.array([row + [-1] * (width - len(row)) for row in rows])
-        self.real = self.positions >= 0
-        self.sizes_mb = site.sizes_mb[self.positions]
-        self.capacities = site.capacities_rps[self.positions]
-        self.costs = site.costs_ms[self.positions]
+        positions = np.array([row + [-1] * (width - len(row)) for row in rows])
+        self._positions, self._real = positions, positions >= 0
+        self.sizes_mb = site.sizes_mb[positions]  # TV, like the next four
+        self.capacities_rps = site.capacities_rps[positions]
+        self.load_ms = np.array([model.load_ms for model in site.models])[positions]
+        self._costs_ms = site.costs_ms[positions]
+        repository = np.array([[repository_cost_ms.get(task, 0.0)] for task in streams])
+        self.savings_ms = np.maximum(repository - self._costs_ms, 0) * self._real
 
-        depth = max(1, *map(len, streams.values()))
-        rungs = max([1, *(len(s.offers) for group in streams.values() for s in group)])
-        self.demand = np.zeros((depth, len(rows), 1))
-        table = np.zeros((depth, len(rows), rungs, 3))
-        ends = np.zeros((2, depth, len(rows), 1))
-        for t, group in enumerate(streams.values()):
-            for r, stream in enumerate(group):
-                self.demand[r, t] = stream.rps
-                ends[:, r, t, 0] = stream.repository_cost_ms, stream.rtt_ms
-                if stream.offers:
-                    table[r, t, : len(stream.offers)] = sorted(stream.offers)
-        their_savings = np.maximum(ends[0] - table[..., 0], 0)
-        self.rates = table[..., 1] * (their_savings > 0)
-        self.net = np.maximum(their_savings - table[..., 2], 0)
-        self.starts = self.rates.cumsum(axis=2) - self.rates
-        self.savings = (ends[0] - ends[1]).max(axis=0) - self.costs
-        ahead = their_savings[:, :, None, :] > self.savings[None, :, :, None]
-        self.reach = np.maximum(self.demand - (self.rates[:, :, None, :] * ahead).sum(axis=3), 0)
-        self.reach *= self.savings > 0
-        needed = np.ceil(self.demand.sum(axis=0) * 1.25 / self.capacities)
-        limits = np.minimum(site.max_copies[self.positions], 1 if site.shared else needed)
-        useful = self.real & (self.savings > 0) & (self.sizes_mb <= site.budget_mb)
-        self.limits = (limits * useful).astype(np.int64)
+        self._demand, costs, rates, rents = _tabulate(streams)
+        savings = np.maximum(repository - costs, 0)  # STQ, like the next three
+        self._rates = rates * (savings > 0)
+        self._starts = self._rates.cumsum(axis=2) - self._rates
+        self._net_savings = np.maximum(savings - rents, 0)
+        cheaper = savings[:, :, None] > self.savings_ms[:, :, None]
+        ahead = (self._rates[:, :, None] * cheaper).sum(axis=3)
+        # STV: what cheaper models on other nodes leave over.
+        self._reach = np.maximum(self._demand - ahead, 0) * (self.savings_ms > 0)
 
-    def held(self, copies: Copies) -> Copies:
-        return copies[self.positions] * self.real
+        needed = np.ceil(AMPLE * self._reach.sum(axis=0) / self.capacities_rps)
+        # Copies on a shared device only take turns.
+        useful = np.minimum(needed, 1 if site.shared else np.inf) * (
+            self.sizes_mb <= site.budget_mb
+        )
+        self.limits: Copies = np.minimum(max_copies[positions], useful).astype(np.int64)
 
-    def bundles(self, held: Copies) -> Copies:
-        """By task, bundle and variant."""
-        tasks, width = held.shape
-        one = np.eye(width, dtype=np.int64)
-        now, limits = held[:, None], self.limits[:, None]
-        if self.site.shared:
-            first = one[held.argmax(axis=1)][:, None] * np.minimum(now, 1)
-            return np.concatenate([first, 0 * now, one * limits], axis=1)
-        most = int((held > 0).sum(axis=1).max())
-        which = one[np.argsort(held == 0, axis=1, kind="stable")[:, :most]]
-        bases = np.concatenate([now, 0 * now, np.maximum(now - which, 0), now * (1 - which)], axis=1)
-        adds = np.concatenate([0 * one[:1], one, 2 * one, int(self.limits.max()) * one])
-        near = np.minimum(bases[:, :, None] + adds, np.maximum(limits, now)[:, None])
-        density = np.where(self.limits > 0, self.savings * self.capacities / self.sizes_mb, 0)
-        prices = density.max(axis=1)[:, None, None] * np.array([0, 0.03, 0.1, 0.3, 1])[:, None]
-        net = self.savings[:, None] - prices * (self.sizes_mb / self.capacities)[:, None]
-        ranks = np.argsort(-net, axis=2).argsort(axis=2)
-        fresh = (ranks[:, :, None] <= np.arange(1, width)[:, None]) * limits[:, None]
-        return np.concatenate([near.reshape(tasks, -1, width), fresh.reshape(tasks, -1, width)], axis=1)
+    def table(self, per_model: Copies) -> Copies:
+        """TV, from an array that follows the site's `models`."""
+        return per_model[self._positions] * self._real
+
+    def copies(self, table: Copies) -> Copies:
+        """The reverse of `table`."""
+        copies = np.zeros_like(self.site.max_copies)
+        copies[self._positions[self._real]] = table[self._real]
+        return copies
 
     def gains(self, bundles: Copies) -> tuple[Floats, Floats]:
-        room = (bundles * self.capacities[:, None]).transpose(2, 0, 1).copy()
-        local = np.zeros((len(self.demand), *bundles.shape[:2]))
+        """TB: each bundle's gain if it had the device to itself, and the rate that it serves."""
+        rooms = bundles.transpose(2, 0, 1) * self.capacities_rps.T[:, :, None]
+        here = np.zeros((len(self._demand), *bundles.shape[:2]))
         gains = np.zeros(bundles.shape[:2])
-        for j in range(len(room)):
-            offered = np.maximum(self.reach[:, :, j, None] - local, 0)
+        for variant in bundles.any(axis=(0, 1)).nonzero()[0].tolist():
+            offered = np.maximum(self._reach[:, :, variant, None] - here, 0)
             total = offered.sum(axis=0)
-            taken = np.minimum(total, room[j])
-            local += offered * (taken / (total + TINY))
-            gains += taken * self.savings[:, j, None]
-        return gains + self._elsewhere(self.demand - local) - self._elsewhere(self.demand), local.sum(axis=0)
+            taken = np.minimum(total, rooms[variant])
+            here += offered * (taken / (total + TINY))
+            gains += taken * self.savings_ms[:, variant, None]
+        return gains - self._displaced(here), here.sum(axis=0)
 
-    def _elsewhere(self, left: Floats) -> Floats:
-        total = np.zeros(left.shape)
-        for k in range(self.rates.shape[2]):
-            flow = np.minimum(np.maximum(left - self.starts[:, :, k, None], 0), self.rates[:, :, k, None])
-            total += flow * self.net[:, :, k, None]
-        return total.sum(axis=0)
+    def _displaced(self, here: Floats) -> Floats:
+        """TB: what other nodes lose when this one serves `here`. Their dearest models lose it."""
+        lost = np.zeros(here.shape)
+        served = np.clip(self._demand - self._starts, 0, self._rates)
+        behind = np.maximum(self._demand - self._starts - self._rates, 0)
+        for q in served.any(axis=(0, 1)).nonzero()[0].tolist():
+            taken = np.minimum(np.maximum(here - behind[:, :, q, None], 0), served[:, :, q, None])
+            lost += taken * self._net_savings[:, :, q, None]
+        total: Floats = lost.sum(axis=0)
+        return total
 
-    def work(self, bundles: Copies) -> Floats:
-        return (bundles * (self.reach.sum(axis=0) / self.capacities)[:, None]).sum(axis=2)
+    def loads(self, bundles: Copies) -> Floats:
+        """TB: the share of a device's time that bundles of a single copy are offered."""
+        shares = self._reach.sum(axis=0) / self.capacities_rps
+        loads: Floats = (bundles * shares[:, None]).sum(axis=2)
+        return loads
 
-    def quotes(self, held: Copies, memory_price: float, device_price: float, free: float):
-        room = held * self.capacities
+    def quotes(
+        self, held: Copies, free: float, rent_share: float
+    ) -> dict[RequestType, tuple[Quote, ...]]:
+        """What each stream can have of `held`: what it gets now, and what nobody uses.
+
+        On a shared device, placed models have the share `free` of the time.
+        """
+        rents = np.zeros(held.shape)
         if self.site.shared:
-            held = (held > 0) & ((held > 0).cumsum(axis=1) == 1)
-            load = float(self.work(held[:, None]).sum())
-            taken = self.reach * held * min(1, free / (load + TINY))
-            spare = max(free - load, 0) * self.capacities * held
-            room = self.capacities * held
-            use = K['dev'] * device_price / self.capacities + 0 * taken
+            alone = self.loads(held[:, None])
+            load = float(alone.sum()) / free
+            taken = self._reach * held / max(load, 1)
+            spare = self.capacities_rps * held * free * max(1 - load, 0)
+            # How fast the gain of everything on the device falls as its load grows.
+            gain = float((self.gains(held[:, None])[0] * np.maximum(alone, 1)).sum())
+            slope = 100 * (1 - accepted_share(load + 0.01) / accepted_share(load))
+            rents += rent_share * max(gain, 0) * slope / (free * self.capacities_rps)
         else:
-            taken = np.zeros(self.reach.shape)
-            offered = np.zeros(self.reach.shape)
-            for j in held.any(axis=0).nonzero()[0]:
-                offered[:, :, j] = np.maximum(self.reach[:, :, j] - taken.sum(axis=2), 0)
-                taken[:, :, j] = offered[:, :, j] * np.minimum(1, room[:, j] / (offered[:, :, j].sum(axis=0) + TINY))
-            spare = np.maximum(room - taken.sum(axis=0), 0)
-            # each stream's last unit
-            left = self.demand - taken.sum(axis=2, keepdims=True)
-            last = (self.net * ((self.starts < left - 1e-9) & (left - 1e-9 <= self.starts + self.rates))).sum(axis=2)
-            worst_local = np.where(taken > 1e-9, self.savings, np.inf).min(axis=2)
-            beyond = left[..., 0] - (self.demand[..., 0] - np.where(taken > 1e-9, self.reach, np.inf).min(axis=2)) > 1e-6
-            last = np.where(beyond, last, worst_local)
-            want = offered * np.maximum(self.savings - last[..., None], 0)
-            use = K['cong'] * (spare < 1e-9) * (want.sum(axis=0) - want) / (offered.sum(axis=0) - offered + 1e-9)
-        flow = taken.sum(axis=0)
-        basis = K['avg'] * flow + (1 - K['avg']) * room
-        if self.site.shared: basis = flow
-        rent = K['rent'] * memory_price * self.sizes_mb * held / (basis + 1e-9)
-        rent = rent + use if self.site.shared else np.maximum(rent, use)
-        rates, rents, costs = (taken + spare).tolist(), np.minimum(rent, 1e9).tolist(), self.costs.tolist()
-        quotes = {}
-        for t, group in enumerate(self.streams.values()):
-            js = held[t].nonzero()[0].tolist()
-            for r, stream in enumerate(group):
-                quotes[stream.kind] = tuple(Offer(costs[t][j] + stream.rtt_ms, rates[r][t][j], rents[r][t][j]) for j in js if rates[r][t][j] > 1e-9)
-        return quotes
+            rooms, taken = held * self.capacities_rps, np.zeros(self._reach.shape)
+            for v in held.any(axis=0).nonzero()[0].tolist():
+                offered = np.maximum(self._reach[:, :, v] - taken.sum(axis=2), 0)
+                taken[:, :, v] = offered * np.minimum(rooms[:, v] / (offered.sum(axis=0) + TINY), 1)
+            spare = np.maximum(rooms - taken.sum(axis=0), 0)
+
+        rates, costs = (taken + spare).tolist(), self._costs_ms.tolist()
+        prices = np.minimum(rents, self.savings_ms).tolist()
+        return {
+            stream.kind: tuple(
+                Quote(stream.rtt_ms + cost, rate, rent)
+                for cost, rate, rent in zip(costs[t], rates[s][t], prices[t], strict=True)
+                if rate > TINY
+            )
+            for t, group in enumerate(self._streams.values())
+            for s, stream in enumerate(group)
+        }
+
+
+def _tabulate(streams: Mapping[str, Sequence[Stream]]) -> tuple[Floats, Floats, Floats, Floats]:
+    """Demand (ST1), then the quotes' costs from this node, rates and rents (STQ), cheapest first."""
+    depth = max(1, *map(len, streams.values()))
+    length = max((len(stream.quotes) for group in streams.values() for stream in group), default=0)
+    demand, rtts = np.zeros((2, depth, len(streams), 1))
+    quotes = np.zeros((depth, len(streams), length, 3))
+    for t, group in enumerate(streams.values()):
+        for s, stream in enumerate(group):
+            demand[s, t, 0], rtts[s, t, 0] = stream.rps, stream.rtt_ms
+            if stream.quotes:
+                quotes[s, t, : len(stream.quotes)] = sorted(stream.quotes)
+    return demand, quotes[..., 0] - rtts, quotes[..., 1], quotes[..., 2]

@@ -23,16 +23,16 @@ class Rung(NamedTuple):
 Ladder = Annotated[tuple[Rung, ...], MaxLen(4096)]
 
 
-class Offer(NamedTuple):
+class Quote(NamedTuple):
     """A rung with a price on it, as `infida-stable` quotes it."""
 
     cost_ms: Amount
     rate_rps: Amount
     rent_ms: Amount
-    """What its node would gain elsewhere for each request that it no longer had to serve."""
+    """What the device time of one request is worth to the node's other requests."""
 
 
-Offers = Annotated[tuple[Offer, ...], MaxLen(4096)]
+Quotes = Annotated[tuple[Quote, ...], MaxLen(4096)]
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,7 +46,7 @@ class Probe:
     """From the entry node to the node that holds the probe. The driver keeps it up to date."""
     covered_rps: Amount = 0.0
     rungs: Ladder = ()
-    offers: Offers = ()
+    quotes: Quotes = ()
 
     def at(self, rtt_ms: float) -> "Probe":
         """The same probe, further along its path."""
@@ -57,7 +57,7 @@ class Probe:
             rtt_ms,
             self.covered_rps,
             self.rungs,
-            self.offers,
+            self.quotes,
         )
 
 
@@ -67,4 +67,4 @@ class Reply:
 
     worst_needed_cost: Amount
     rungs: Ladder = ()
-    offers: Offers = ()
+    quotes: Quotes = ()
