@@ -87,6 +87,17 @@ def test_recorded_traffic_is_replayed_slot_by_slot(run):
     assert [line["gain"] > 0 for line in lines] == [False, False, True]
 
 
+@pytest.mark.parametrize(
+    "policy", ["infida --eta theorem", "olag", "lru", "static-greedy", "infida-offline", "optimal"]
+)
+@pytest.mark.parametrize("row", ["0,cars,cloud,5", "900,cars,[bold]edge,5"])
+def test_a_run_with_nothing_to_gain_gains_nothing(run, policy, row):
+    Path("net.yaml").write_text(NETWORK.format(runtime="emulated", device="gtx-980"))
+    Path("in.csv").write_text(f"time,task,entry,count\n{row}\n")
+    out = run(f"net.yaml --policy {policy} --traffic in.csv --slots 2").out
+    assert re.search(r"NTAG\) +0\.0 ms", out)
+
+
 def test_the_summary_shows_names_as_written(run):
     Path("net.yaml").write_text(NETWORK.format(runtime="emulated", device="gtx-980"))
     out = run("net.yaml --policy static-greedy --rps 50 --slots 2").out

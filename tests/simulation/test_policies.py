@@ -152,9 +152,11 @@ def test_static_greedy_picks_what_a_plain_greedy_on_the_true_gain_picks(seed):
 
 @pytest.mark.parametrize("name", ["static-greedy", "infida-offline"])
 def test_hindsight_prepares_for_demand_that_comes_late(name):
-    # Each slot is a phase of its own, more of them than offline INFIDA looks at in one step.
+    # Each slot is a phase of its own, more of them than either policy looks at in one go.
     network = PAPER.with_settings(tasks=PAPER.spec.tasks[:12])
-    rows = [TraceRow(60 * at, task, "station-1", 5000) for at, task in enumerate(network.tasks)]
+    tasks = [task for task in network.tasks for _ in range(3)]
+    entries = ["station-1", "station-2"] * 18
+    rows = [TraceRow(60 * at, tasks[at], entries[at], 5000) for at in range(36)]
     scenario = Scenario.from_trace(network, rows)
     slots = slots_of(scenario, PolicyChoice(name))
     assert changes(slots, "allocation") == []

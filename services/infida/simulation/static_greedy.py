@@ -7,6 +7,7 @@ for one more copy follow from one pass up and one pass down.
 """
 
 import heapq
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +18,13 @@ from infida.simulation.serving import Allocation
 
 # A gain below this many milliseconds a slot is rounding noise.
 NO_GAIN = 1e-6
+# Each pick looks at every phase, and recorded traffic can have one for each slot.
+MOST_PHASES = 32
 
 
 def static_greedy(scenario: Scenario) -> Allocation:
+    if len(scenario.demands) > MOST_PHASES:
+        scenario = _coarser(scenario)
     ledger = _Ledger(scenario)
     trees = [_Tree(scenario, task) for task in dict.fromkeys(kind.task for kind in scenario.types)]
     queue = [(-np.inf, index) for index in range(len(trees))]
@@ -33,6 +38,14 @@ def static_greedy(scenario: Scenario) -> Allocation:
             trees[index].add(pick, ledger)
         heapq.heappush(queue, (-pick.gain_per_mb, index))
     return ledger.copies
+
+
+def _coarser(scenario: Scenario) -> Scenario:
+    """The same requests, in equal stretches of time that each count as one phase."""
+    stretches = np.array_split(scenario.counts, MOST_PHASES)
+    phases = np.repeat(np.arange(MOST_PHASES), [len(stretch) for stretch in stretches])
+    demands = np.array([stretch.mean(axis=0) for stretch in stretches])
+    return replace(scenario, phases=phases, demands=demands)
 
 
 class _Pick(NamedTuple):
