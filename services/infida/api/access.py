@@ -5,8 +5,8 @@ import binascii
 import hmac
 from collections.abc import Mapping
 
+from infida.node.credentials import API_KEY, PEER_SECRET
 from infida.node.errors import RequestError
-from infida.node.settings import API_KEY, PEER_SECRET
 from infida.node.wire import SECRET_HEADER
 
 Headers = Mapping[bytes, bytes]

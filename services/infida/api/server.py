@@ -19,10 +19,11 @@ from infida.api.app import Service
 from infida.api.connection import IDLE_SECONDS, Connection
 from infida.api.gateway import Gateway
 from infida.node.clock import wait_for
+from infida.node.credentials import API_KEY, peer_secret, read_secret
 from infida.node.listening import listen
 from infida.node.logs import log
 from infida.node.node import Node
-from infida.node.settings import API_KEY, Settings, is_loopback, peer_secret, read_secret
+from infida.node.settings import Settings, is_loopback
 from infida_models.errors import InputError
 
 _LAST_ANSWERS_SECONDS = 1
@@ -53,7 +54,7 @@ async def serve(settings: Settings, supervised: bool = False) -> None:
     stop = _stop_event(supervised)
     network = settings.load_network()
     host, port = settings.address(network)
-    secret, api_key = peer_secret(host), read_secret(API_KEY)
+    secret, api_key = peer_secret(host, settings.make_secret), read_secret(API_KEY)
     node = Node(settings, network, secret)
     gateway = Gateway(node, Access(secret, api_key))
     server = _Server(_config(gateway, settings))

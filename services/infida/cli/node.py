@@ -31,12 +31,16 @@ def node(
         typer.Option(min=1, max=65_535, help="Listen here.", show_default="the port of its url"),
     ] = None,
     peer_url: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="NAME=URL",
-            help="Reach a node here, while clients still use its url. Repeatable.",
-        ),
+        str | None,
+        typer.Option(help="Reach other nodes here, as in http://{name}:8000, not at their url."),
     ] = None,
+    ignore_urls: Annotated[
+        bool,
+        typer.Option("--ignore-urls", help="Act as if no node had a url, to rehearse locally."),
+    ] = False,
+    make_secret: Annotated[
+        bool, typer.Option("--make-secret", help="Create INFIDA_PEER_SECRET_FILE if it is missing.")
+    ] = False,
     co_located: Annotated[
         int | None,
         typer.Option(
@@ -69,7 +73,9 @@ def node(
         policy=policy,
         host=host,
         port=port,
-        peer_urls=dict(map(_peer, peer_url or ())),
+        peer_url_template=peer_url and _template(peer_url),
+        ignore_urls=ignore_urls,
+        make_secret=make_secret,
         co_located=co_located,
         tls_cert=tls_cert,
         tls_key=tls_key,
@@ -86,9 +92,10 @@ def node(
     uvloop.run(serve_and_exit())
 
 
-def _peer(text: str) -> tuple[str, str]:
-    name, _, url = text.rpartition("=")
+def _template(text: str) -> str:
+    if "{name}" not in text:
+        raise InputError(f"--peer-url {text} must hold {{name}}, as in http://{{name}}:8000")
     try:
-        return name, base_url(url)
+        return base_url(text)
     except ValueError as error:
-        raise InputError(f"--peer-url {text}: the URL after NAME= {error}") from error
+        raise InputError(f"--peer-url {text} {error}") from error

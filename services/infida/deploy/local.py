@@ -16,9 +16,10 @@ import httpx
 
 from infida.network import Network
 from infida.node.clock import Backoff
+from infida.node.credentials import peer_secret
 from infida.node.listening import listen
 from infida.node.logs import log
-from infida.node.settings import Settings, peer_secret
+from infida.node.settings import Settings
 from infida_loadgen.http import trusted_authorities
 from infida_models.errors import InputError
 

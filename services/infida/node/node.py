@@ -125,7 +125,9 @@ class Node:
         """Put a surveyed network in force, or raise InputError and change nothing."""
         site = network.site(self.name, partial(self.runtime.performance, network))
         if site.models and 0 < site.budget_mb < (least := site.sizes_mb.min()):
-            log.warning("no model fits this node: the smallest needs %.0f MB; raise memory_mb", least)
+            log.warning(
+                "no model fits this node: the smallest needs %.0f MB; raise memory_mb", least
+            )
         old, self.routes.network = self.network, network
         self._all_changed(old.tasks)
         self.upstream.adopt(network)

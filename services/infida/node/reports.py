@@ -111,9 +111,7 @@ def own_status(node: Node) -> dict[str, Any]:
         "budget_mb": None if pool.budget_mb == math.inf else pool.budget_mb,
         "used_mb": round(pool.used_mb, 3),
         "loaded": _loaded(node),
-        "events": [
-            {"age_seconds": round(now - when, 3), **fields} for when, fields in pool.events
-        ],
+        "events": [{"age_seconds": round(now - when, 3), **fields} for when, fields in pool.events],
         "upstream": [{"node": p.name, "up": bool(p.up), "rtt_ms": p.rtt_ms} for p in watched],
         "recent": node.counters.recent(now),
     }

@@ -1,24 +1,16 @@
 """How one process runs its node: what the flags and the environment add to the network file."""
 
+import hashlib
 import ipaddress
-import os
-import secrets
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+import re
+from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import urlsplit
-
-import platformdirs
-from filelock import FileLock
 
 from infida.network import Network, load_network
 from infida.placement.registry import DEFAULT_POLICY
 from infida_models.document import suggest
 from infida_models.errors import InputError
-from infida_models.files import replacing
-
-PEER_SECRET = "INFIDA_PEER_SECRET"
-API_KEY = "INFIDA_API_KEY"
 
 
 @dataclass(frozen=True)
@@ -31,7 +23,9 @@ class Settings:
     policy: str = DEFAULT_POLICY
     host: str | None = None
     port: int | None = None
-    peer_urls: Mapping[str, str] = field(default_factory=dict)
+    peer_url_template: str | None = None
+    ignore_urls: bool = False
+    make_secret: bool = False
     co_located: int | None = None
     tls_cert: Path | None = None
     tls_key: Path | None = None
@@ -39,15 +33,19 @@ class Settings:
 
     def load_network(self) -> Network:
         network = load_network(self.source).with_settings(slot_seconds=self.slot_seconds)
-        for name in (self.name, *self.peer_urls):
-            if name not in network.nodes:
-                hint = suggest(name, network.nodes)
-                raise InputError(f"{self.source} has no node '{name}'; {hint}")
+        if self.name not in network.nodes:
+            hint = suggest(self.name, network.nodes)
+            raise InputError(f"{self.source} has no node '{self.name}'; {hint}")
+        if self.ignore_urls:
+            nodes = tuple(node.model_copy(update={"url": None}) for node in network.spec.nodes)
+            return network.with_settings(nodes=nodes)
         return network
 
     def peer_url(self, network: Network, name: str) -> str:
         """Where this node reaches another, which in a container is not where clients do."""
-        return self.peer_urls.get(name) or network.url(name, self.base_port)
+        if self.peer_url_template is None:
+            return network.url(name, self.base_port)
+        return self.peer_url_template.replace("{name}", host_label(name))
 
     def address(self, network: Network) -> tuple[str, int]:
         """The host and port to listen on."""
@@ -73,40 +71,9 @@ def is_loopback(host: str) -> bool:
         return host == "localhost"
 
 
-def read_secret(variable: str) -> str | None:
-    """A secret from the environment, or from the file that `<variable>_FILE` names."""
-    value = os.environ.get(variable, "")
-    if not value and (path := os.environ.get(f"{variable}_FILE")):
-        try:
-            value = Path(path).read_text(encoding="utf-8-sig", errors="replace")
-        except OSError as error:
-            raise InputError(f"cannot read {variable}_FILE={path}: {error.strerror}") from error
-        if not value.strip():
-            raise InputError(f"{variable}_FILE={path} is empty")
-    value = value.strip()
-    if not (value.isascii() and value.isprintable()):
-        raise InputError(f"{variable} must be one line of ASCII, since it travels in a header")
-    return value or None
-
-
-def peer_secret(host: str) -> str:
-    """The secret that nodes show each other. On loopback one is made up if none is given."""
-    if given := read_secret(PEER_SECRET):
-        return given
-    if not is_loopback(host):
-        raise InputError(
-            f"others could reach {host}, so the nodes need a secret: set {PEER_SECRET} to the "
-            "same value on all of them, such as the output of 'openssl rand -hex 32'"
-        )
-    # Not under INFIDA_HOME: one user's nodes trust each other even with a cache each.
-    path = platformdirs.user_state_path("infida") / "peer-secret"
-    try:
-        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with FileLock(path.with_suffix(".lock")):
-            if not path.exists():
-                with replacing(path) as scratch:
-                    scratch.touch(mode=0o600)
-                    scratch.write_text(secrets.token_hex(32))
-        return path.read_text().strip()
-    except OSError as error:
-        raise InputError(f"cannot keep a secret in {path} ({error}); set {PEER_SECRET}") from error
+def host_label(name: str) -> str:
+    """A node's name where it is a valid host name, and else one made from it."""
+    if re.fullmatch(r"[a-z]([-a-z0-9]{0,38}[a-z0-9])?", name):
+        return name
+    readable = re.sub(r"[^a-z0-9]+", "-", name.lower()).strip("-")[:24]
+    return f"node-{readable}-{hashlib.sha256(name.encode()).hexdigest()[:6]}"

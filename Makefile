@@ -1,0 +1,52 @@
+PYTHON ?= python3
+BIN := .venv/bin
+export PATH := $(CURDIR)/$(BIN):$(PATH)
+
+.PHONY: setup demo test test-all lint bench deployments constraints
+
+setup: .venv/.runtime  ## The environment, with all that the commands need
+
+demo: setup  ## Start a network, detect a photo, and watch models move to the edge
+	@$(BIN)/python loadgen/demo.py
+
+test: .venv/.development  ## The tests that need neither Docker nor a browser
+	$(BIN)/pytest -n 2 -m "not slow and not container and not browser"
+
+test-all: test  ## And the slow, container and browser tests
+	$(BIN)/pytest -m "slow or container or browser"
+
+lint: .venv/.development
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/.development  ## Every benchmark, or some: make bench ONLY="peers hop"
+	$(BIN)/python -m benchmarks $(ONLY)
+
+deployments: setup  ## Write the committed Compose files again
+	$(BIN)/infida deploy compose demo --out compose.yaml
+	$(BIN)/infida deploy compose compose/gpu-network.yaml > compose/gpu.yaml
+	$(BIN)/infida deploy compose paper-1 --slot-seconds 2 --out compose/paper-1.yaml
+	$(BIN)/infida deploy compose paper-2 --slot-seconds 2 --out compose/paper-2.yaml
+
+constraints: $(BIN)/uv  ## Pin the newest versions that pyproject.toml allows
+	$(UV) pip compile pyproject.toml --extra dev --universal --python-version 3.11 --upgrade \
+		--no-header --no-annotate --quiet --output-file constraints.txt
+
+# uv installs in seconds what takes pip minutes. It trusts the system's certificates, as pip does.
+UV := UV_SYSTEM_CERTS=1 $(BIN)/uv
+INSTALL := $(UV) pip install --quiet --python $(BIN)/python --constraint constraints.txt
+
+$(BIN)/uv:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.12 ...")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --disable-pip-version-check uv
+
+.venv/.runtime: pyproject.toml constraints.txt | $(BIN)/uv
+	$(INSTALL) --editable '.[all]'
+	@touch $@
+
+.venv/.development: pyproject.toml constraints.txt | $(BIN)/uv
+	$(INSTALL) --editable '.[dev]'
+	@touch $@ .venv/.runtime

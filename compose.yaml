@@ -1,0 +1,153 @@
+# Made by `infida deploy compose` from 'demo'. Change that, and run it again.
+services:
+  station-1:
+    image: infida:local
+    command:
+      - node
+      - --host=0.0.0.0
+      - --port=8000
+      - --peer-url=http://{name}:8000
+      - --make-secret
+      - --co-located=5
+      - --
+      - demo
+      - station-1
+    environment:
+      INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
+      INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+    ports:
+      - "127.0.0.1:8000:8000"
+    volumes:
+      - data:/var/lib/infida
+    networks:
+      default:
+        aliases:
+          - infida-nodes
+    init: true
+    restart: unless-stopped
+    stop_grace_period: "12s"
+    depends_on:
+      - cloud
+    pull_policy: never
+  station-2:
+    image: infida:local
+    command:
+      - node
+      - --host=0.0.0.0
+      - --port=8000
+      - --peer-url=http://{name}:8000
+      - --make-secret
+      - --co-located=5
+      - --
+      - demo
+      - station-2
+    environment:
+      INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
+      INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+    ports:
+      - "127.0.0.1:8001:8000"
+    volumes:
+      - data:/var/lib/infida
+    networks:
+      default:
+        aliases:
+          - infida-nodes
+    init: true
+    restart: unless-stopped
+    stop_grace_period: "12s"
+    depends_on:
+      - cloud
+    pull_policy: never
+  metro:
+    image: infida:local
+    command:
+      - node
+      - --host=0.0.0.0
+      - --port=8000
+      - --peer-url=http://{name}:8000
+      - --make-secret
+      - --co-located=5
+      - --
+      - demo
+      - metro
+    environment:
+      INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
+      INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+    ports:
+      - "127.0.0.1:8002:8000"
+    volumes:
+      - data:/var/lib/infida
+    networks:
+      default:
+        aliases:
+          - infida-nodes
+    init: true
+    restart: unless-stopped
+    stop_grace_period: "12s"
+    depends_on:
+      - cloud
+    pull_policy: never
+  isp:
+    image: infida:local
+    command:
+      - node
+      - --host=0.0.0.0
+      - --port=8000
+      - --peer-url=http://{name}:8000
+      - --make-secret
+      - --co-located=5
+      - --
+      - demo
+      - isp
+    environment:
+      INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
+      INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+    ports:
+      - "127.0.0.1:8003:8000"
+    volumes:
+      - data:/var/lib/infida
+    networks:
+      default:
+        aliases:
+          - infida-nodes
+    init: true
+    restart: unless-stopped
+    stop_grace_period: "12s"
+    depends_on:
+      - cloud
+    pull_policy: never
+  cloud:
+    image: infida:local
+    command:
+      - node
+      - --host=0.0.0.0
+      - --port=8000
+      - --peer-url=http://{name}:8000
+      - --make-secret
+      - --co-located=5
+      - --
+      - demo
+      - cloud
+    environment:
+      INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
+      INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+    ports:
+      - "127.0.0.1:8004:8000"
+    volumes:
+      - data:/var/lib/infida
+    networks:
+      default:
+        aliases:
+          - infida-nodes
+    init: true
+    restart: unless-stopped
+    stop_grace_period: "12s"
+    build:
+      context: "."
+      dockerfile: compose/Dockerfile
+      target: cpu
+      args:
+        BASE_IMAGE: ${BASE_IMAGE:-python:3.12-slim}
+    pull_policy: build
+volumes:
+  data: {}

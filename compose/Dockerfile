@@ -1,0 +1,50 @@
+# Build from the root of the checkout:
+#   docker build -f compose/Dockerfile --target cpu -t infida:local .
+#   docker build -f compose/Dockerfile --target cuda -t infida:local-cuda .
+# The base needs Python 3.11 or later with venv, and bash.
+ARG BASE_IMAGE=python:3.12-slim
+
+FROM ${BASE_IMAGE} AS base
+RUN useradd --uid 10001 --home-dir /var/lib/infida infida \
+ && install -d -o infida -g infida /var/lib/infida
+COPY compose/healthcheck.sh /usr/local/bin/healthcheck
+ENV PATH=/opt/infida/bin:$PATH \
+    INFIDA_HOME=/var/lib/infida \
+    OPENBLAS_NUM_THREADS=1 \
+    PYTHONUNBUFFERED=1
+WORKDIR /var/lib/infida
+EXPOSE 8000
+HEALTHCHECK --interval=5s --timeout=3s --start-period=5m CMD ["healthcheck", "/readyz"]
+ENTRYPOINT ["infida"]
+
+# The dependencies have a layer of their own, so that a change to the source does not fetch them.
+FROM ${BASE_IMAGE} AS dependencies
+ENV PIP_NO_CACHE_DIR=1
+WORKDIR /source
+COPY pyproject.toml constraints.txt ./
+RUN python3 -m venv /opt/infida \
+ && python3 -c 'import tomllib; p = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
+print(*p["dependencies"], *p["optional-dependencies"]["otel"], sep="\n")' > requirements.txt \
+ && /opt/infida/bin/pip install -c constraints.txt -r requirements.txt \
+ && find /opt/infida -name 'libonnxruntime_providers_[ct]*.so' -delete
+
+FROM dependencies AS cpu-build
+COPY README.md ./
+COPY services services
+COPY models models
+COPY loadgen loadgen
+RUN /opt/infida/bin/pip install --no-deps .
+
+FROM base AS cpu
+COPY --from=cpu-build /opt/infida /opt/infida
+USER 10001
+
+# Puts back the CUDA provider that the CPU image goes without, and adds NVIDIA's libraries.
+FROM cpu-build AS cuda-build
+RUN /opt/infida/bin/pip uninstall --yes onnxruntime-gpu \
+ && /opt/infida/bin/pip install -c constraints.txt '.[cuda]'
+
+FROM base AS cuda
+COPY --from=cuda-build /opt/infida /opt/infida
+ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility
+USER 10001

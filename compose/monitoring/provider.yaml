@@ -1,0 +1,3 @@
+apiVersion: 1
+providers:
+  - {name: infida, type: file, options: {path: /etc/infida}}

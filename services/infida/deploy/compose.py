@@ -1,0 +1,61 @@
+"""A Compose file that runs a whole network on one machine, for Compose 1.29 and later."""
+
+from pathlib import Path
+from typing import Any
+
+from infida.deploy.plan import FILES, HOME, PORT, STOP_GRACE_SECONDS, Plan, as_yaml, no_variables
+
+_DOCKERFILE = Path("compose/Dockerfile")
+
+
+def render(plan: Plan) -> str:
+    network, labels = plan.network, plan.labels
+    services = {labels[node]: _service(plan, node) for node in network.nodes}
+    # One service builds each image, since builds of one tag side by side can collide. It is a
+    # repository where possible: the others depend on it, and so drain before it stops.
+    first = sorted(network.nodes, key=lambda node: node != network.spec.tasks[0].repository)
+    builders: dict[str, str] = {}
+    for node in first if plan.image is None else ():
+        service = services[labels[node]]
+        builder = builders.setdefault(service["image"], labels[node])
+        if builder != labels[node]:
+            service["depends_on"] = [builder]
+        if builder == labels[node] and _DOCKERFILE.is_file():
+            service["build"] = {
+                "context": no_variables(plan.relative(Path.cwd())),
+                "dockerfile": str(_DOCKERFILE),
+                "target": "cuda" if plan.wants_gpu(node) else "cpu",
+                "args": {"BASE_IMAGE": "${BASE_IMAGE:-python:3.12-slim}"},
+            }
+        # A local name must never be looked up in a registry.
+        service["pull_policy"] = "build" if "build" in service else "never"
+    return as_yaml({"services": services, "volumes": {"data": {}}})
+
+
+def _service(plan: Plan, node: str) -> dict[str, Any]:
+    nodes = plan.network.nodes
+    extra = ["--make-secret", f"--co-located={len(nodes)}"]
+    extra += ["--ignore-urls"] * any(other.url for other in nodes.values())
+    volumes: list[Any] = [f"data:{HOME}"]
+    if not plan.is_preset:
+        source = no_variables(plan.relative(plan.root))
+        volumes.append({"type": "bind", "source": source, "target": str(FILES), "read_only": True})
+    service = {
+        "image": plan.image_for(node),
+        "command": [no_variables(word) for word in plan.arguments(node, plan.source, *extra)],
+        "environment": {
+            "INFIDA_PEER_SECRET_FILE": f"{HOME}/peer-secret",
+            "INFIDA_API_KEY": "${INFIDA_API_KEY:-}",
+        },
+        "ports": [f"127.0.0.1:{plan.base_port + [*nodes].index(node)}:{PORT}"],
+        "volumes": volumes,
+        # Prometheus finds every node under this one name.
+        "networks": {"default": {"aliases": ["infida-nodes"]}},
+        "init": True,
+        "restart": "unless-stopped",
+        "stop_grace_period": f"{STOP_GRACE_SECONDS}s",
+    }
+    if plan.wants_gpu(node):
+        gpus = {"driver": "nvidia", "count": "all", "capabilities": ["gpu"]}
+        service["deploy"] = {"resources": {"reservations": {"devices": [gpus]}}}
+    return service

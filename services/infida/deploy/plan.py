@@ -1,0 +1,127 @@
+"""What the Compose, Swarm and Kubernetes files share: a container a node, and its files."""
+
+import math
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path, PurePosixPath
+from typing import Any
+from urllib.parse import urlsplit
+
+import yaml
+
+from infida.network import PRESETS, Network
+from infida.node.node import DRAIN_SECONDS
+from infida.node.settings import host_label
+from infida_models.catalog import BUILT_IN
+from infida_models.errors import InputError
+
+PORT = 8000
+HOME = "/var/lib/infida"
+FILES = PurePosixPath("/network")
+SITE_LABEL = "infida/site"
+STOP_GRACE_SECONDS = math.ceil(DRAIN_SECONDS) + 5
+DEFAULT_IMAGE = "infida:local"
+
+
+@dataclass(frozen=True)
+class Plan:
+    network: Network
+    folder: Path
+    """Where the deployment file will lie; its paths are relative to this."""
+    image: str | None = None
+    base_port: int = 8000
+    flags: tuple[str, ...] = ()
+    models_dir: str = "/srv/infida"
+    """Where a repository's host keeps the user's own model files."""
+
+    @property
+    def is_preset(self) -> bool:
+        return self.network.path in PRESETS.values()
+
+    @property
+    def has_own_catalog(self) -> bool:
+        return self.network.catalog.path.parent not in (BUILT_IN, PRESETS["demo"].parent)
+
+    def wants_gpu(self, node: str) -> bool:
+        return not self.network.emulated and self.network.nodes[node].device.startswith("cuda")
+
+    def image_for(self, node: str) -> str:
+        image = self.image or DEFAULT_IMAGE
+        tagged = image if ":" in image.rpartition("/")[2] else f"{image}:latest"
+        return f"{tagged}-cuda" if self.wants_gpu(node) else image
+
+    def client_port(self, node: str) -> int:
+        """The port of the URL that `/network` gives clients."""
+        url = urlsplit(self.network.url(node, self.base_port))
+        return url.port or (443 if url.scheme == "https" else 80)
+
+    def arguments(self, node: str, source: str, *extra: str) -> list[str]:
+        flags = ["--host=0.0.0.0", f"--port={PORT}", f"--peer-url=http://{{name}}:{PORT}"]
+        flags += [f"--base-port={self.base_port}"] * (self.base_port != 8000)
+        return ["node", *flags, *extra, *self.flags, "--", source, node]
+
+    def model_files(self, node: str) -> list[Path]:
+        """The user's own models that this node must have as a repository."""
+        tasks = [name for name, task in self.network.tasks.items() if task.repository == node]
+        paths = [v.own_path for task in tasks for v in self.network.variants(task) if v.own_path]
+        return [] if self.network.emulated else list(dict.fromkeys(map(_tidy, paths)))
+
+    @cached_property
+    def root(self) -> Path:
+        """The folder that holds the network file and all that it refers to."""
+        files = [self.network.path, *[self.network.catalog.path] * self.has_own_catalog]
+        files += [path for node in self.network.nodes for path in self.model_files(node)]
+        return Path(os.path.commonpath([_tidy(path).parent for path in files]))
+
+    def inside(self, path: Path) -> str:
+        """Where a container sees one of the user's files."""
+        written = [v.file for task in self.network.tasks for v in self.network.variants(task)]
+        for name in filter(None, [self.network.spec.catalog, *written]):
+            if Path(name).is_absolute():
+                raise InputError(f"containers cannot follow the path {name}; make it relative")
+        return str(FILES / _tidy(path).relative_to(self.root))
+
+    @property
+    def source(self) -> str:
+        """The network, as a container that mounts the user's files names it."""
+        return self.network.name if self.is_preset else self.inside(self.network.path)
+
+    def relative(self, path: Path) -> str:
+        text = os.path.relpath(path, self.folder)
+        return text if text == "." or text.startswith("..") else f"./{text}"
+
+    @property
+    def labels(self) -> dict[str, str]:
+        """Each node's service name, which is also its site's label."""
+        return {name: host_label(name) for name in self.network.nodes}
+
+
+def _tidy(path: Path) -> Path:
+    return Path(os.path.normpath(path))
+
+
+def no_variables(text: str) -> str:
+    """All three systems would take a `$` in a name for a variable."""
+    return text.replace("$", "$$")
+
+
+class _Writer(yaml.SafeDumper):
+    def ignore_aliases(self, data: Any) -> bool:
+        return True
+
+    def increase_indent(self, flow: bool = False, indentless: bool = False) -> None:
+        super().increase_indent(flow, False)
+
+    def represent_text(self, text: str) -> yaml.ScalarNode:
+        # Readers disagree on which bare words are numbers or booleans, as in 1e3 or y.
+        doubtful = text[:1].isdigit() or len(text) == 1
+        style = "|" if "\n" in text else '"' if doubtful else None
+        return self.represent_scalar("tag:yaml.org,2002:str", text, style)
+
+
+_Writer.add_representer(str, _Writer.represent_text)
+
+
+def as_yaml(*documents: dict[str, Any]) -> str:
+    return yaml.dump_all(documents, Dumper=_Writer, sort_keys=False, allow_unicode=True, width=200)

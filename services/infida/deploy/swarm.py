@@ -1,0 +1,75 @@
+"""A Swarm stack that pins each node to the machine labelled as its site."""
+
+import hashlib
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+from infida.deploy.plan import (
+    HOME,
+    PORT,
+    SITE_LABEL,
+    STOP_GRACE_SECONDS,
+    Plan,
+    as_yaml,
+    no_variables,
+)
+
+_SECRETS = {
+    "INFIDA_PEER_SECRET_FILE": "infida-peer-secret",
+    "INFIDA_API_KEY_FILE": "infida-api-key",
+}
+
+
+def render(plan: Plan) -> str:
+    files = [] if plan.is_preset else [plan.network.path]
+    files += [plan.network.catalog.path] * plan.has_own_catalog
+    # Swarm never changes a config, so a changed file needs a new name.
+    configs = {f"file-{hashlib.sha256(path.read_bytes()).hexdigest()[:12]}": path for path in files}
+    stack = {
+        "version": "3.8",
+        "services": {label: _service(plan, node, configs) for node, label in plan.labels.items()},
+        "volumes": {label: {} for label in plan.labels.values()},
+        "secrets": {name: {"external": True} for name in _SECRETS.values()},
+        "configs": {name: {"file": no_variables(plan.relative(p))} for name, p in configs.items()},
+    }
+    return as_yaml({key: value for key, value in stack.items() if value})
+
+
+def _service(plan: Plan, node: str, configs: dict[str, Path]) -> dict[str, Any]:
+    label = plan.labels[node]
+    deploy: dict[str, Any] = {
+        "placement": {"constraints": [f"node.labels.{SITE_LABEL} == {label}"]},
+        # Straight to the container: a virtual IP drops idle connections without a word.
+        "endpoint_mode": "dnsrr",
+        "update_config": {"order": "stop-first", "failure_action": "rollback"},
+    }
+    if plan.wants_gpu(node):
+        gpu = {"discrete_resource_spec": {"kind": "NVIDIA-GPU", "value": 1}}
+        deploy["resources"] = {"reservations": {"generic_resources": [gpu]}}
+    models = [
+        {
+            "type": "bind",
+            "source": no_variables(str(PurePosixPath(plan.models_dir, path.name))),
+            "target": no_variables(plan.inside(path)),
+            "read_only": True,
+        }
+        for path in plan.model_files(node)
+    ]
+    service = {
+        "image": plan.image_for(node),
+        "command": [no_variables(word) for word in plan.arguments(node, plan.source)],
+        "environment": {key: f"/run/secrets/{name}" for key, name in _SECRETS.items()},
+        "secrets": list(_SECRETS.values()),
+        "configs": [
+            {"source": name, "target": no_variables(plan.inside(path))}
+            for name, path in configs.items()
+        ],
+        "ports": [{"target": PORT, "published": plan.client_port(node), "mode": "host"}],
+        "volumes": [f"{label}:{HOME}", *models],
+        # Swarm kills what is unhealthy, and a node that is only cut off must live.
+        "healthcheck": {"test": ["CMD", "healthcheck", "/healthz"], "interval": "5s"},
+        "init": True,
+        "stop_grace_period": f"{STOP_GRACE_SECONDS}s",
+        "deploy": deploy,
+    }
+    return {key: value for key, value in service.items() if value}
