@@ -24,6 +24,10 @@ class Device:
         return None if self.name == "cpu" else int(self.name.removeprefix("cuda:"))
 
 
+CPU = Device("cpu", 1, "cpu, 1 thread")
+"""For checks whose speed does not matter."""
+
+
 def open_device(name: str, threads: int | None = None) -> Device:
     """Resolve auto, cpu, cuda or cuda:N. A GPU counts only once it has run a convolution."""
     match = re.fullmatch(r"auto|cpu|cuda(?::(\d{1,4}))?", name)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 # Part of every built file's name. Raise it when conversion or quantization changes its result.
-RECIPE = 1
+RECIPE = 2
 
 _DARKNET = "https://github.com/AlexeyAB/darknet/releases/download"
 

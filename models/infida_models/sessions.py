@@ -19,8 +19,11 @@ _CUDA = "CUDAExecutionProvider"
 _FATAL = 4
 
 
-def open_session(model: Path | bytes, device: Device) -> Session:
-    """Load a model on `device`, and never on another in its place."""
+def open_session(model: Path | bytes, device: Device, save_to: Path | None = None) -> Session:
+    """Load a model on `device`, and never on another in its place.
+
+    `save_to` receives the model as simplified by the steps that suit every device.
+    """
     # Failures come back as exceptions; the log would only repeat them.
     onnxruntime.set_default_logger_severity(_FATAL)
     options = onnxruntime.SessionOptions()
@@ -32,6 +35,9 @@ def open_session(model: Path | bytes, device: Device) -> Session:
     options.add_session_config_entry("session.inter_op.allow_spinning", "0")
     # A memory pattern is a second block of working memory, on top of the first run's.
     options.enable_mem_pattern = False
+    if save_to:
+        options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_BASIC
+        options.optimized_model_filepath = str(save_to)
     session = Session(model, options, providers=_providers(device), enable_fallback=False)
     if device.gpu is not None and _CUDA not in session.get_providers():
         raise InputError("CUDA or cuDNN did not load; run pip install 'infida[cuda]'")

@@ -15,7 +15,7 @@ from infida_models.authoring.recognition import Foreign
 from infida_models.catalog import Layout, Variant, built_in_catalogs, load_catalog
 from infida_models.darknet.cfg import read_cfg
 from infida_models.darknet.conversion import convert, trace
-from infida_models.devices import Device
+from infida_models.devices import CPU
 from infida_models.downloads import refuse_impostor, sha256_of
 from infida_models.engine import Engine
 from infida_models.errors import InputError
@@ -25,7 +25,6 @@ from infida_models.progress import note
 from infida_models.releases import RELEASES
 from infida_models.sessions import explain, open_session
 
-_CPU = Device("cpu", 1, "")
 _ROLES = {
     ".cfg": "cfg",
     ".weights": "weights",
@@ -72,7 +71,7 @@ def stage(sources: Sequence[str], wishes: Wishes, scratch: Path) -> list[Staged]
         raise InputError(_USAGE)
     for each in staged:
         assert each.model is not None
-        Engine(each.variant, each.model, _CPU).close()
+        Engine(each.variant, each.model, CPU).close()
     return staged
 
 
@@ -206,7 +205,7 @@ def _copy_whole(path: Path, target: Path) -> str:
 
 def _load(model: Path) -> Foreign:
     try:
-        session = open_session(model, _CPU)
+        session = open_session(model, CPU)
     except Exception as error:  # ONNX Runtime's errors share no base class.
         reason = explain(error).replace(f"Load model from {model} failed:", "")
         raise InputError(f"ONNX Runtime cannot load it: {reason}") from error

@@ -18,6 +18,9 @@ from infida_models.quantization import quantize
 from infida_models.sessions import explain
 
 _CALIBRATION_IMAGES = 32
+_TOLERATED_LOSS = 0.05
+# The first layers of a slim network have few channels, with ranges too unlike for one scale.
+_SENSITIVE_LAYERS = 4
 
 
 @dataclass(frozen=True)
@@ -45,29 +48,35 @@ def quantize_variant(
     device: Device,
     images: Sequence[Path],
     samples: Sequence[Sample] | None,
-    target: Path,
+    folder: Path,
 ) -> Quantized:
-    """Calibrate on `images`, write the model to `target`, and test it on `samples` if any."""
+    """Calibrate on `images`, write the model in `folder`, and test it on `samples` if any."""
     model = onnx.load(path)
-    if not any(tensor.data_type == onnx.TensorProto.FLOAT16 for tensor in model.graph.initializer):
-        note(f"Quantizing {variant.name}")
-    else:
+    if any(tensor.data_type == onnx.TensorProto.FLOAT16 for tensor in model.graph.initializer):
         raise InputError(f"'{variant.name}' is float16; import a float32 export to quantize it")
-    try:
-        quantize(model, samples_of(images, variant.preprocessing, _CALIBRATION_IMAGES), target)
-    except (InputError, OSError):
-        raise
-    except Exception as error:  # The quantizer raises all kinds on graphs that it cannot handle.
-        raise InputError(f"cannot quantize '{variant.name}': {explain(error)}") from error
-    small = int8_form(variant).model_copy(update={"sha256": sha256_of(target)})
-    if samples:
-        before = accuracy(variant, path, device, samples)
-        after = accuracy(small, target, device, samples)
+    note(f"Quantizing {variant.name}")
+    tests = samples or model_labelled(variant, path, device, images)
+    before = accuracy(variant, path, device, samples) if samples else 100
+
+    def attempt(float_layers: int) -> Quantized:
+        target = folder / f"{float_layers}.onnx"
+        calibration = samples_of(images, variant.preprocessing, _CALIBRATION_IMAGES)
+        try:
+            quantize(model, calibration, target, float_layers)
+        except (InputError, OSError):
+            raise
+        except Exception as error:  # The quantizer raises all kinds on graphs it cannot handle.
+            raise InputError(f"cannot quantize '{variant.name}': {explain(error)}") from error
+        small = int8_form(variant).model_copy(update={"sha256": sha256_of(target)})
+        after = accuracy(small, target, device, tests)
         # The catalog's figure may come from a larger set than this one, so only the loss carries.
         left = (variant.accuracy or before) - max(before - after, 0)
-    else:
-        before = 100
-        after = accuracy(small, target, device, model_labelled(variant, path, device, images))
-        left = variant.accuracy * after / before
-    small = small.model_copy(update={"accuracy": round(max(left, 0.0), 2)})
-    return Quantized(small, target, before, after, labelled=bool(samples))
+        left = max(left, 0.0) if samples else variant.accuracy * after / before
+        small = small.model_copy(update={"accuracy": round(left, 2)})
+        return Quantized(small, target, before, after, labelled=bool(samples))
+
+    whole = attempt(0)
+    if whole.after >= before * (1 - _TOLERATED_LOSS):
+        return whole
+    note(f"That loses {before - whole.after:.1f} points; trying with the first layers in float")
+    return max(whole, attempt(_SENSITIVE_LAYERS), key=lambda result: result.after)

@@ -10,6 +10,14 @@ from infida_models.document import suggest
 
 _SIZE_HINT = "check the layer numbers, and that the input size is a multiple of 32"
 
+
+def _mish(graph: Graph, x: str) -> str:
+    """x·tanh(softplus(x)), as x·(1 − q)/(1 + q) with q = sigmoid(−x)²: Softplus is slow."""
+    root = graph.add("Sigmoid", graph.add("Neg", x))
+    q, one = graph.add("Mul", root, root), graph.floats(1)
+    return graph.add("Mul", x, graph.add("Div", graph.add("Sub", one, q), graph.add("Add", one, q)))
+
+
 _ACTIVATIONS: dict[str, Callable[[Graph, str], str]] = {
     "linear": lambda graph, x: x,
     "leaky": lambda graph, x: graph.add("LeakyRelu", x, alpha=0.1),
@@ -18,7 +26,7 @@ _ACTIVATIONS: dict[str, Callable[[Graph, str], str]] = {
     "logistic": lambda graph, x: graph.add("Sigmoid", x),
     "tanh": lambda graph, x: graph.add("Tanh", x),
     "swish": lambda graph, x: graph.add("Mul", x, graph.add("Sigmoid", x)),
-    "mish": lambda graph, x: graph.add("Mul", x, graph.add("Tanh", graph.add("Softplus", x))),
+    "mish": _mish,
 }
 
 

@@ -59,12 +59,12 @@ def quantize(
     samples = {key: read_dataset(data, each, images) for key, each in families.items() if data}
     cpu, made, rows = open_device("cpu", threads), [], []
     with tempfile.TemporaryDirectory() as scratch:
-        for number, (key, variant) in enumerate(jobs):
-            path, model = store.ensure(variant), Path(scratch, f"{number}.onnx")
+        for key, variant in jobs:
+            path, folder = store.ensure(variant), Path(tempfile.mkdtemp(dir=scratch))
             seen = images_in(images) if images else [sample.image for sample in samples[key]]
-            result = quantize_variant(variant, path, cpu, seen, samples.get(key), model)
-            measured = profile_variant(result.variant, model, cpu, None)
-            made.append((key, measured.variant, model))
+            result = quantize_variant(variant, path, cpu, seen, samples.get(key), folder)
+            measured = profile_variant(result.variant, result.model, cpu, None)
+            made.append((key, measured.variant, result.model))
             rows.append(_row(key, result, measure(variant, path, cpu), measured.profile))
         _report(rows, cpu.description, as_json)
         if target:
