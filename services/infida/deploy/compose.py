@@ -9,18 +9,18 @@ _DOCKERFILE = Path("compose/Dockerfile")
 
 
 def render(plan: Plan) -> str:
-    network, labels = plan.network, plan.labels
-    services = {labels[node]: _service(plan, node) for node in network.nodes}
+    network, names = plan.network, plan.services
+    services = {names[node]: _service(plan, node) for node in network.nodes}
     # One service builds each image, since builds of one tag side by side can collide. It is a
     # repository where possible: the others depend on it, and so drain before it stops.
     first = sorted(network.nodes, key=lambda node: node != network.spec.tasks[0].repository)
     builders: dict[str, str] = {}
     for node in first if plan.image is None else ():
-        service = services[labels[node]]
-        builder = builders.setdefault(service["image"], labels[node])
-        if builder != labels[node]:
+        service = services[names[node]]
+        builder = builders.setdefault(service["image"], names[node])
+        if builder != names[node]:
             service["depends_on"] = [builder]
-        if builder == labels[node] and _DOCKERFILE.is_file():
+        if builder == names[node] and _DOCKERFILE.is_file():
             service["build"] = {
                 "context": no_variables(plan.relative(Path.cwd())),
                 "dockerfile": str(_DOCKERFILE),

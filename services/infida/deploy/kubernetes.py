@@ -7,7 +7,6 @@ from infida.deploy.plan import (
     FILES,
     HOME,
     PORT,
-    SITE_LABEL,
     STOP_GRACE_SECONDS,
     Plan,
     as_yaml,
@@ -58,14 +57,14 @@ def _catalog(plan: Plan) -> dict[str, Any]:
 
 
 def _selector(plan: Plan, node: str) -> dict[str, str]:
-    return {"app.kubernetes.io/name": "infida", "app.kubernetes.io/instance": plan.labels[node]}
+    return {"app.kubernetes.io/name": "infida", "app.kubernetes.io/instance": plan.services[node]}
 
 
 def _service(plan: Plan, node: str) -> dict[str, Any]:
     return {
         "apiVersion": "v1",
         "kind": "Service",
-        "metadata": {"name": plan.labels[node], "labels": _selector(plan, node)},
+        "metadata": {"name": plan.services[node], "labels": _selector(plan, node)},
         "spec": {
             "selector": _selector(plan, node),
             "ports": [{"name": "http", "port": PORT}],
@@ -76,7 +75,7 @@ def _service(plan: Plan, node: str) -> dict[str, Any]:
 
 
 def _stateful_set(plan: Plan, node: str) -> dict[str, Any]:
-    label, selector = plan.labels[node], _selector(plan, node)
+    label, selector = plan.services[node], _selector(plan, node)
     mounts: list[dict[str, Any]] = [{"name": "data", "mountPath": HOME}]
     volumes: list[dict[str, Any]] = []
     if not plan.is_preset:
@@ -88,7 +87,7 @@ def _stateful_set(plan: Plan, node: str) -> dict[str, Any]:
             {"name": "models", "hostPath": {"path": plan.models_dir, "type": "Directory"}}
         )
     pod = {
-        "nodeSelector": {SITE_LABEL: label},
+        "nodeSelector": {plan.site_label(node): "true"},
         "terminationGracePeriodSeconds": STOP_GRACE_SECONDS,
         "enableServiceLinks": False,
         "automountServiceAccountToken": False,

@@ -19,7 +19,6 @@ from infida_models.errors import InputError
 PORT = 8000
 HOME = "/var/lib/infida"
 FILES = PurePosixPath("/network")
-SITE_LABEL = "infida/site"
 STOP_GRACE_SECONDS = math.ceil(DRAIN_SECONDS) + 5
 DEFAULT_IMAGE = "infida:local"
 
@@ -50,6 +49,10 @@ class Plan:
         image = self.image or DEFAULT_IMAGE
         tagged = image if ":" in image.rpartition("/")[2] else f"{image}:latest"
         return f"{tagged}-cuda" if self.wants_gpu(node) else image
+
+    def site_label(self, node: str) -> str:
+        """The label of the machines that may run the node. One machine can carry several."""
+        return f"infida/site.{self.services[node]}"
 
     def client_port(self, node: str) -> int:
         """The port of the URL that `/network` gives clients."""
@@ -92,8 +95,8 @@ class Plan:
         return text if text == "." or text.startswith("..") else f"./{text}"
 
     @property
-    def labels(self) -> dict[str, str]:
-        """Each node's service name, which is also its site's label."""
+    def services(self) -> dict[str, str]:
+        """Each node's service name."""
         return {name: host_label(name) for name in self.network.nodes}
 
 

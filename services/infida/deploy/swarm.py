@@ -7,7 +7,6 @@ from typing import Any
 from infida.deploy.plan import (
     HOME,
     PORT,
-    SITE_LABEL,
     STOP_GRACE_SECONDS,
     Plan,
     as_yaml,
@@ -27,8 +26,8 @@ def render(plan: Plan) -> str:
     configs = {f"file-{hashlib.sha256(path.read_bytes()).hexdigest()[:12]}": path for path in files}
     stack = {
         "version": "3.8",
-        "services": {label: _service(plan, node, configs) for node, label in plan.labels.items()},
-        "volumes": {label: {} for label in plan.labels.values()},
+        "services": {label: _service(plan, node, configs) for node, label in plan.services.items()},
+        "volumes": {label: {} for label in plan.services.values()},
         "secrets": {name: {"external": True} for name in _SECRETS.values()},
         "configs": {name: {"file": no_variables(plan.relative(p))} for name, p in configs.items()},
     }
@@ -36,9 +35,9 @@ def render(plan: Plan) -> str:
 
 
 def _service(plan: Plan, node: str, configs: dict[str, Path]) -> dict[str, Any]:
-    label = plan.labels[node]
+    label = plan.services[node]
     deploy: dict[str, Any] = {
-        "placement": {"constraints": [f"node.labels.{SITE_LABEL} == {label}"]},
+        "placement": {"constraints": [f"node.labels.{plan.site_label(node)} == true"]},
         # Straight to the container: a virtual IP drops idle connections without a word.
         "endpoint_mode": "dnsrr",
         "update_config": {"order": "stop-first", "failure_action": "rollback"},

@@ -10,7 +10,7 @@ import orjson
 from infida.node.admission import Ticket
 from infida.node.counters import Counters
 from infida.node.demand import Demand
-from infida.node.errors import ModelFailure, RequestError, unavailable
+from infida.node.errors import CutOff, ModelFailure, RequestError, unavailable
 from infida.node.needs import add_explanation, meeting_needs, weigh
 from infida.node.peer import Peer, error_text
 from infida.node.pool import Offered, Pool
@@ -24,10 +24,6 @@ from infida_loadgen.http import NO_ANSWER
 MAX_ATTEMPTS = 4
 # The request itself is at fault, so no other node would do better.
 _FINAL_STATUSES = frozenset({400, 413, 415, 422})
-
-
-class _Unreachable(Exception):
-    pass
 
 
 class Dispatcher:
@@ -97,8 +93,8 @@ class Dispatcher:
                     break
             except ModelFailure as error:
                 failure = unavailable(f"a model failed on {self._name}: {error}")
-            except _Unreachable as error:
-                failure = unavailable(str(error))
+            except CutOff as error:
+                failure = error
                 avoided.append(hop)
                 hop = self._upstream.next_hop(task, avoided)
             except RequestError as error:
@@ -112,7 +108,7 @@ class Dispatcher:
             route = self._routes[task]
         if failure is None and route.options:
             failure = unavailable(f"every model that could serve '{task}' is busy")
-        raise failure or unavailable(f"no node that can be reached has a model for '{task}'")
+        raise failure or CutOff(f"no node that can be reached has a model for '{task}'")
 
     async def _run(
         self, task: str, route: Route, offer: Offer, query: Query, image: bytes, now: float
@@ -160,7 +156,9 @@ class Dispatcher:
         if status == 200 and "timing_ms" in content:
             return content
         if "error" not in content or status == 401:
-            raise _Unreachable(f"cannot reach {hop.name}: {error_text(status, body)}")
+            raise CutOff(f"cannot reach {hop.name}: {error_text(status, body)}")
+        if content.get("cut_off"):
+            raise CutOff(f"{hop.name} cannot reach a model for '{task}'")
         if status in _FINAL_STATUSES or status in (503, 504):
             raise RequestError(status, content.pop("error"), **content)
         raise unavailable(f"{hop.name} could not take the request: {content['error']}")

@@ -27,5 +27,12 @@ def unavailable(reason: str) -> RequestError:
     return RequestError(503, f"{reason}; try again in a second")
 
 
+class CutOff(RequestError):
+    """No way on from here. A node further down may still have one, so the answer says so."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(503, f"{reason}; try again in a second", cut_off=True)
+
+
 class ModelFailure(Exception):
     """A loaded model broke on a request that was fine."""

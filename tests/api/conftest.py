@@ -1,0 +1,17 @@
+import pytest
+
+from tests.live import Cluster, real_pair
+
+
+@pytest.fixture(scope="package")
+def detector(tmp_path_factory):
+    """Real tiny-416p in the cloud, behind an edge that can only forward."""
+    network = real_pair(["tiny-416p"], tasks=("objects", "dogs/only"))
+    network["tasks"][1]["classes"] = ["dog"]
+    with Cluster(tmp_path_factory.mktemp("detector"), network) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def dog(data):
+    return (data / "photos" / "dog.jpg").read_bytes()

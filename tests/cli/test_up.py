@@ -1,0 +1,108 @@
+"""`infida up`, `check`, and the ways to install them."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import httpx
+import psutil
+import pytest
+
+from tests.live import JPEG, ROOT, Cluster, Up, chain, free_base_port, infida, until
+
+
+@pytest.fixture
+def network(tmp_path):
+    cluster = Cluster(tmp_path, chain(rtts=(5,)))
+    cluster.http.close()
+    return cluster.source
+
+
+def gone(processes):
+    def ended(process):
+        try:
+            return process.status() == psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return True
+
+    return all(map(ended, processes))
+
+
+def test_up_restarts_a_crashed_node_and_stops_them_all_on_sigint(tmp_path, network):
+    with Up(tmp_path, network) as up:
+        launcher = psutil.Process(up.process.pid)
+        [cloud] = [child for child in launcher.children() if child.cmdline()[-1] == "cloud"]
+        cloud.kill()
+        until(lambda: "cloud died of signal 9" in up.log())
+        until(lambda: httpx.post(f"{up.url}/infer", content=JPEG).json().get("node") == "cloud")
+        nodes = launcher.children()
+        up.process.send_signal(signal.SIGINT)
+        assert up.process.wait(20) == 0
+        assert len(nodes) == 2 and gone(nodes)
+
+
+def test_a_killed_launcher_leaves_no_orphans(tmp_path, network):
+    with Up(tmp_path, network) as up:
+        nodes = psutil.Process(up.process.pid).children()
+        up.process.kill()
+        until(lambda: gone(nodes))
+        assert len(nodes) == 2
+
+
+def test_a_taken_port_stops_up_with_nothing_left_running(network):
+    base = free_base_port()
+    with socket.create_server(("127.0.0.1", base + 1)):
+        result = infida("up", network, "--base-port", base)
+    assert result.returncode == 2
+    assert f"port {base + 1}, which 'cloud' needs, is taken" in result.stderr
+    socket.create_server(("127.0.0.1", base)).close()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["up", "paper2"], "did you mean 'paper-2'?"),
+        (["up", "paper-2", "--policy=optimal"], "only the simulator"),
+        (["node", "paper-2", "metor"], "did you mean 'metro'?"),
+        (["detect", "missing.jpg"], "there is no file missing.jpg"),
+    ],
+)
+def test_bad_usage_exits_2_with_a_message(arguments, words):
+    result = infida(*arguments)
+    assert (result.returncode, result.stdout) == (2, "")
+    assert words in result.stderr and "Traceback" not in result.stderr
+
+
+def test_check_prints_paths_and_what_fits():
+    text = " ".join(infida("check", "paper-2").stdout.split())
+    assert "station-1 > metro > isp > cloud 67 all" in text
+    assert "station-1 gtx-980 4096 2 × 608p, 3 × 512p" in text
+    assert "cloud titan-rtx none 20 × 3.99pruned" in text
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_installed_copy_runs_outside_the_checkout(tmp_path, source):
+    def uv(*arguments):
+        program = Path(sys.executable).with_name("uv")
+        subprocess.run(
+            [program, "--quiet", *arguments], check=True, env=os.environ | {"UV_SYSTEM_CERTS": "1"}
+        )
+
+    uv("venv", "--python", sys.executable, tmp_path / "env")
+    if source == "wheel":
+        uv("build", "--wheel", "--out-dir", tmp_path, ROOT)
+    package = next(tmp_path.glob("*.whl"), f"git+{ROOT.as_uri()}")
+    uv("pip", "install", "--python", tmp_path / "env", "-c", ROOT / "constraints.txt", package)
+    program = tmp_path / "env" / "bin" / "infida"
+    with Up(tmp_path, "demo", program=[program]) as up:
+        result = subprocess.run(
+            [program, "detect", "--url", up.url], capture_output=True, text=True, cwd=tmp_path
+        )
+        assert httpx.get(f"{up.url}/static/app.js").is_success
+    assert "  bus " in result.stdout and "  person " in result.stdout
+    missing = subprocess.run([program, "reproduce"], capture_output=True, text=True, cwd=tmp_path)
+    assert (missing.returncode, "pip install 'infida[" in missing.stderr) == (2, True)

@@ -1,0 +1,159 @@
+"""The root `compose.yaml` and the Swarm stack, on a real engine. The tests share one network."""
+
+import json
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import httpx
+import pytest
+
+from infida_models.store import ModelStore
+from tests.live import JPEG, ROOT, Cluster, Traffic, chain, infida, until
+
+pytestmark = [pytest.mark.container, pytest.mark.timeout(1500)]
+
+PROJECT = "infida-test"
+IMAGE = "infida:local"
+EDGE = "http://127.0.0.1:8000"
+
+
+@pytest.fixture(scope="module")
+def compose(compose_program, base_image):
+    def compose(*arguments):
+        command = [*compose_program, "--project-name", PROJECT, *arguments]
+        environment = os.environ | {"BASE_IMAGE": base_image}
+        result = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
+        assert result.returncode == 0, result.stdout[-3000:] + result.stderr[-3000:]
+        return result.stdout
+
+    compose("build")
+    return compose
+
+
+def status():
+    return httpx.get(f"{EDGE}/status").json()["nodes"]
+
+
+def all_sound():
+    return all(node["ready"] and not node["problems"] for node in status().values())
+
+
+def held():
+    return httpx.get(f"{EDGE}/allocation").json()["loaded"]
+
+
+class TestCompose:
+    @pytest.fixture(scope="class")
+    @staticmethod
+    def containers(engine, compose):
+        compose("down", "--volumes")
+        try:
+            compose("up", "--detach")
+            until(all_sound, 400, "every node to be ready")
+            found = engine.containers.list(
+                filters={"label": f"com.docker.compose.project={PROJECT}"}
+            )
+            yield {c.labels["com.docker.compose.service"]: c for c in found}
+        finally:
+            print(compose("logs", "--tail=30"))
+            compose("down", "--volumes")
+
+    def test_the_image_is_small_runs_as_a_user_and_becomes_healthy(
+        self, engine, base_image, containers
+    ):
+        added = engine.images.get(IMAGE).attrs["Size"] - engine.images.get(base_image).attrs["Size"]
+        print(f"the image adds {added / 1e6:.0f} MB")
+        assert added < 700e6
+        edge = containers["station-1"]
+        assert edge.exec_run("id -u").output.strip() == b"10001"
+        assert edge.ports["8000/tcp"] == [{"HostIp": "127.0.0.1", "HostPort": "8000"}]
+        until(lambda: edge.reload() or edge.health == "healthy")
+
+    def test_the_published_port_detects_and_load_from_the_host_moves_models(self, containers):
+        assert held() == []
+        answer = httpx.post(
+            f"{EDGE}/infer", content=ModelStore().sample_photo().read_bytes(), timeout=30
+        ).json()
+        assert {"bus", "person"} <= {found["label"] for found in answer["detections"]}
+        assert answer["path"] == ["station-1", "metro", "isp", "cloud"]
+        command = [sys.executable, "loadgen/run.py", "--duration=8", "--json"]
+        report = json.loads(
+            subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout
+        )
+        assert report["ok"] > 0 == report["failed"]
+        assert held() != []
+
+    def test_service_goes_on_through_a_restart_and_a_cut_and_both_rejoin(self, engine, containers):
+        network = engine.networks.get(f"{PROJECT}_default")
+        tasks = [task["name"] for task in httpx.get(f"{EDGE}/network").json()["tasks"]]
+        with Traffic(EDGE, tasks, clients=1) as traffic:
+            slot = status()["metro"]["slot"]
+            containers["metro"].restart()
+            traffic.wait_for(12)
+            until(all_sound, 120)
+            assert status()["metro"]["slot"] >= slot
+
+            network.disconnect(containers["isp"])
+            until(lambda: "cannot reach isp" in "".join(status()["metro"]["problems"]))
+            traffic.wait_for(12)
+            network.connect(containers["isp"], aliases=["isp"])
+            until(all_sound, 120)
+            traffic.wait_for(12)
+        assert set(traffic.statuses) == {200}, traffic.errors
+
+    def test_down_loses_no_accepted_request_and_needs_no_kill(self, engine, compose, containers):
+        with ThreadPoolExecutor(10) as threads:
+            endings = [threads.submit(container.wait) for container in containers.values()]
+            with Traffic(EDGE, clients=2) as traffic:
+                traffic.wait_for(5)
+                compose("down")
+            assert [ending.result()["StatusCode"] for ending in endings] == [0] * 5
+        # Whatever was not answered was turned away at the door.
+        refusals = {"ConnectError", "ReadError", "WriteError", "RemoteProtocolError"}
+        assert set(traffic.statuses) - refusals == {200, 503}
+        assert {error for error in traffic.errors if "try again" in error} == {
+            "the node is stopping; try again in a second"
+        }
+
+
+@pytest.fixture
+def swarm(engine):
+    if engine.info()["Swarm"]["LocalNodeState"] != "inactive":
+        pytest.skip("this engine is already in a swarm, which the test must not touch")
+    engine.swarm.init(advertise_addr="127.0.0.1", listen_addr="127.0.0.1:2377")
+    yield engine.nodes.list()[0]
+    engine.swarm.leave(force=True)
+    until(
+        lambda: (
+            not engine.containers.list(
+                all=True, filters={"name": "infida-stack"}, ignore_removed=True
+            )
+        )
+    )
+    for volume in engine.volumes.list(filters={"name": "infida-stack"}):
+        volume.remove()
+
+
+def test_the_stack_runs_on_a_one_node_swarm(engine, compose, swarm, tmp_path):
+    cluster = Cluster(tmp_path, chain(rtts=(80,)))
+    cluster.close()
+    stack = tmp_path / "stack.yaml"
+    infida("deploy", "swarm", cluster.source, "--base-port", cluster.base_port, "--out", stack)
+    labels = {f"infida/site.{name}": "true" for name in cluster.names}
+    swarm.update(swarm.attrs["Spec"] | {"Labels": labels})
+    for name in ("infida-peer-secret", "infida-api-key"):
+        engine.secrets.create(name=name, data=f"{name}-value")
+    command = ["docker", "stack", "deploy", "--resolve-image=never", "-c", stack, "infida-stack"]
+    subprocess.run(command, check=True)
+
+    def served_by():
+        key = {"x-api-key": "infida-api-key-value"}
+        return (
+            httpx.post(f"{cluster.url('edge')}/infer", content=JPEG, headers=key).json().get("node")
+        )
+
+    until(lambda: served_by() == "cloud", 180)
+    until(lambda: served_by() == "edge")
+    assert httpx.get(f"{cluster.url('edge')}/allocation").status_code == 401

@@ -1,0 +1,101 @@
+"""`python loadgen/run.py` against live emulated nodes."""
+
+import csv
+import json
+import shutil
+import subprocess
+import sys
+
+import psutil
+import pytest
+from PIL import Image
+
+from tests.live import JPEG, ROOT, Cluster, chain, free_base_port, until
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    with Cluster(
+        tmp_path_factory.mktemp("load"), chain(rtts=(80,)), holds={"edge": ["cats/small"]}
+    ) as cluster:
+        yield cluster
+
+
+def start(url, *flags):
+    command = [
+        sys.executable,
+        ROOT / "loadgen" / "run.py",
+        "--url",
+        url,
+        "--warmup=0",
+        *map(str, flags),
+    ]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+
+
+def report(process):
+    out, errors = process.communicate(timeout=120)
+    assert process.returncode == 0, errors
+    return json.loads(out)
+
+
+def test_the_report_agrees_with_what_the_nodes_counted(cluster, tmp_path):
+    (tmp_path / "a.jpg").write_bytes(JPEG + bytes(1000))
+    (tmp_path / "notes.txt").write_text("no image")
+    before = cluster.metric("edge", "infida_requests_total")
+    files = ["--images", tmp_path, "--csv", tmp_path / "run.csv", "--plot", tmp_path / "run.png"]
+    result = report(
+        start(cluster.url("cloud"), "--rps=40", "--duration=2", "--processes=2", "--json", *files)
+    )
+    assert (
+        result["scheduled"]
+        == result["ok"]
+        == cluster.metric("edge", "infida_requests_total") - before
+    )
+    assert (result["shed"], result["failed"], result["emulated"]) == (0, 0, True)
+    assert (result["achieved_rps"], result["payload_bytes"]) == (result["ok"] / 2, len(JPEG) + 1000)
+    assert set(result["served_by"]) == {"edge", "cloud"}
+    # The repository costs 80 + 10 + 20 ms from the edge.
+    cost = result["latency_ms"]["mean"] + 100 - result["accuracy"]
+    assert result["ntag"] == pytest.approx(110 - cost, abs=0.05)
+    rows = list(csv.DictReader((tmp_path / "run.csv").read_text().splitlines()))
+    assert ([row["second"] for row in rows], sum(int(row["ok"]) for row in rows)) == (
+        ["0", "1"],
+        result["ok"],
+    )
+    with Image.open(tmp_path / "run.png") as plot:
+        assert len(plot.getcolors(1 << 16)) > 50
+
+
+def test_a_trace_is_replayed_exactly(cluster, tmp_path):
+    (tmp_path / "t.csv").write_text("time,task,entry,count\n0,cats,cloud,9\n0.5,dogs,edge,4\n")
+    result = report(start(cluster.url("edge"), "--traffic", tmp_path / "t.csv", "--json"))
+    assert (result["scheduled"], result["served_by"]) == (13, {"cloud": 13})
+
+
+def test_a_stall_of_the_generator_shows_as_latency_and_is_owned_up_to(cluster):
+    before = cluster.metric("edge", "infida_requests_total")
+    process = start(cluster.url("edge"), "--rps=50", "--duration=4", "--task=cats", "--json")
+    until(lambda: cluster.metric("edge", "infida_requests_total") > before)
+    senders, slot = psutil.Process(process.pid).children(), cluster.status("edge")["slot"]
+    for sender in senders:
+        sender.suspend()
+    until(lambda: cluster.status("edge")["slot"] > slot + 3)
+    for sender in senders:
+        sender.resume()
+    result = report(process)
+    assert result["latency_ms"]["p99"] > 700
+    assert result["generator_is_bottleneck"]
+
+
+def test_a_network_that_is_not_there_is_named():
+    process = start(f"http://127.0.0.1:{free_base_port()}")
+    assert "no node answers at" in process.communicate()[1]
+    assert process.returncode == 2
+
+
+def test_without_the_environment_the_script_names_the_command_that_makes_it(tmp_path):
+    (tmp_path / "loadgen").mkdir()
+    script = shutil.copy(ROOT / "loadgen" / "run.py", tmp_path / "loadgen")
+    result = subprocess.run([sys.executable, "-S", script], capture_output=True, text=True)
+    assert (result.returncode, "run 'make setup'" in result.stderr) == (2, True)

@@ -1,0 +1,206 @@
+import contextlib
+import json
+import random
+import signal
+import socket
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import httpx
+import pytest
+
+from tests.live import CATALOG, JPEG, Cluster, Traffic, chain, until
+
+IN_FLIGHT = "infida_requests_in_flight"
+
+
+def path(cluster, **parameters):
+    return cluster.infer("edge", **parameters).json().get("path")
+
+
+def slow_catalog(fps):
+    return {
+        "models": {
+            "family": [CATALOG["models"]["family"][0] | {"fps": {"edge": fps, "server": fps}}]
+        }
+    }
+
+
+def test_requests_go_around_a_dead_or_frozen_node_and_back_again(tmp_path):
+    with (
+        Cluster(tmp_path, chain(rtts=(5, 5)), holds={}) as cluster,
+        Traffic(cluster.url("edge")) as traffic,
+    ):
+        for breaks, mends in ((cluster.kill, cluster.start), (cluster.freeze, cluster.thaw)):
+            breaks("middle")
+            until(lambda: path(cluster) == ["edge", "cloud"])
+            assert not cluster.get("edge", "/status").json()["nodes"]["middle"]["reachable"]
+            mends("middle")
+            until(lambda: path(cluster) == ["edge", "middle", "cloud"])
+    assert set(traffic.statuses) == {200}, traffic.errors
+
+
+def test_requests_go_around_a_node_that_has_lost_its_own_way_up(tmp_path):
+    network = chain(rtts=(5, 5))
+    cluster = Cluster(tmp_path, network, holds={})
+    network["nodes"][2]["url"] = f"http://127.0.0.1:{cluster.base_port + 9}"
+    (tmp_path / "astray.yaml").write_text(json.dumps(network))
+    cluster.start("middle", source=tmp_path / "astray.yaml")
+    cluster.start("edge")
+    cluster.start("cloud")
+    with contextlib.closing(cluster):
+        until(lambda: cluster.status("edge")["upstream"][0]["up"])
+        until(lambda: path(cluster) == ["edge", "cloud"])
+
+
+def test_a_node_that_is_cut_off_serves_with_its_own_models_and_keeps_its_slots(tmp_path):
+    cluster = Cluster(tmp_path, chain(rtts=(5,), memory_mb=100), "--policy=infida")
+    with cluster, Traffic(cluster.url("edge"), ["cats"]):
+        until(lambda: cluster.served_by("edge", task="cats") == "cloud")
+        cluster.freeze("cloud")
+        slot = cluster.status("edge")["slot"]
+        until(lambda: cluster.status("edge")["slot"] > slot + 3)
+        until(lambda: cluster.status("edge")["problems"])
+        [held] = until(lambda: cluster.loaded("edge"))
+        assert until(lambda: cluster.served_by("edge", task=held.split("/")[0])) == "edge"
+        assert cluster.get("edge", "/readyz").is_success
+
+
+def test_a_task_that_no_reachable_node_has_gets_503(tmp_path):
+    with Cluster(tmp_path, chain(rtts=(5,)), holds={}) as cluster:
+        cluster.kill("cloud")
+        response = cluster.infer("edge")
+        assert (response.status_code, response.headers["retry-after"]) == (503, "1")
+        until(lambda: cluster.get("edge", "/readyz").status_code == 503)
+        assert cluster.get("edge", "/healthz").is_success
+
+
+class TestSlowRequests:
+    @pytest.fixture(scope="class")
+    @staticmethod
+    def cluster(tmp_path_factory):
+        folder = tmp_path_factory.mktemp("slow")
+        with Cluster(folder, chain(rtts=(5,)), catalog=slow_catalog(1 / 50), holds={}) as cluster:
+            yield cluster
+
+    def test_the_deadline_travels_with_the_request(self, cluster):
+        with ThreadPoolExecutor() as clients:
+            response = clients.submit(cluster.infer, "edge", timeout_ms=1500)
+            until(lambda: cluster.metric("cloud", IN_FLIGHT))
+            # Frozen, the edge cannot hang up; only the deadline can free the cloud.
+            cluster.freeze("edge")
+            until(lambda: not cluster.metric("cloud", IN_FLIGHT), 8)
+            cluster.thaw("edge")
+            assert response.result().status_code == 504
+
+    def test_a_request_whose_client_has_gone_is_dropped_on_every_hop(self, cluster):
+        until(lambda: cluster.get("edge", "/readyz").is_success)
+        with socket.create_connection(("127.0.0.1", cluster.port("edge"))) as client:
+            head = b"POST /infer?timeout_ms=60000 HTTP/1.1\r\ncontent-length: %d\r\n\r\n"
+            client.sendall(head % len(JPEG) + JPEG)
+            until(lambda: cluster.metric("cloud", IN_FLIGHT))
+        until(lambda: not cluster.metric("cloud", IN_FLIGHT), 20)
+        assert 'outcome="abandoned"' in cluster.get("edge", "/metrics").text
+
+
+def test_a_full_queue_sheds_with_retry_after(tmp_path):
+    network = chain(rtts=(5,))
+    with Cluster(
+        tmp_path, network, catalog=slow_catalog(2), holds={"edge": ["cats/small"]}
+    ) as cluster:
+        cluster.kill("cloud")
+        with ThreadPoolExecutor(12) as clients:
+            responses = list(clients.map(lambda _: cluster.infer("edge"), range(12)))
+        assert {r.status_code for r in responses} == {200, 503}
+        assert all(r.headers["retry-after"] == "1" for r in responses if r.status_code == 503)
+
+
+def test_sigterm_to_every_node_at_once_loses_no_accepted_request(tmp_path):
+    with (
+        Cluster(tmp_path, chain(), catalog=slow_catalog(1 / 3), holds={}) as cluster,
+        ThreadPoolExecutor() as clients,
+    ):
+        accepted = [clients.submit(cluster.infer, "edge") for _ in range(3)]
+        until(lambda: cluster.metric("edge", IN_FLIGHT) == 3)
+        for process in cluster.processes.values():
+            process.send_signal(signal.SIGTERM)
+        until(lambda: cluster.get("edge", "/readyz").status_code == 503)
+        assert "stopping" in cluster.infer("edge").json()["error"]
+        assert [request.result().status_code for request in accepted] == [200] * 3
+        assert [process.wait(15) for process in cluster.processes.values()] == [0] * 3
+
+
+@contextlib.contextmanager
+def lossy_link(port, to_port, seed):
+    """A proxy in front of a node that loses a third of the control messages."""
+    rng, lost, closing = random.Random(seed), [], threading.Event()
+
+    class Relay(BaseHTTPRequestHandler):
+        protocol_version = "HTTP/1.1"
+
+        def relay(self):
+            body = self.rfile.read(int(self.headers.get("content-length", 0)))
+            if not self.path.startswith(("/peer/probes", "/peer/advert")) or rng.random() > 1 / 3:
+                with contextlib.suppress(httpx.TransportError, OSError):
+                    url, headers = f"http://127.0.0.1:{to_port}{self.path}", dict(self.headers)
+                    answer = http.request(self.command, url, content=body, headers=headers)
+                    head = b"HTTP/1.1 %d -\r\ncontent-length: %d\r\n\r\n%b"
+                    self.wfile.write(
+                        head % (answer.status_code, len(answer.content), answer.content)
+                    )
+                    return
+            else:
+                lost.append(self.path)
+                closing.wait(rng.choice([0, 5]))
+            self.close_connection = True
+
+        do_GET = do_POST = relay
+
+    with (
+        httpx.Client(trust_env=False) as http,
+        ThreadingHTTPServer(("127.0.0.1", port), Relay) as server,
+    ):
+        server.handle_error = lambda *_: None
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield lost
+        closing.set()
+        server.shutdown()
+
+
+def test_under_chaos_every_request_gets_one_answer_and_no_budget_is_passed(tmp_path):
+    rng = random.Random(7)
+    tasks = ("cats", "dogs", "birds", "fish")
+    cluster = Cluster(tmp_path, chain(rtts=(5, 40), tasks=tasks, memory_mb=200), "--policy=infida")
+    hidden_port = cluster.base_port + 9
+    flags = {"middle": [f"--port={hidden_port}"], "cloud": []}
+    readings = []
+
+    def read_budgets():
+        for name in cluster.names:
+            with contextlib.suppress(httpx.TransportError):
+                allocation = cluster.get(name, "/allocation", timeout=0.3).json()
+                readings.append((allocation["used_mb"], allocation["budget_mb"]))
+
+    with lossy_link(cluster.port("middle"), hidden_port, seed=7) as lost:
+        cluster.start("middle", *flags["middle"])
+        with cluster:
+            with Traffic(cluster.url("edge"), tasks, clients=6) as traffic:
+                faults = [(fault, node) for fault in ("kill", "freeze") for node in flags]
+                for fault, victim in rng.sample(faults, len(faults)):
+                    getattr(cluster, fault)(victim)
+                    end = cluster.status("edge")["slot"] + rng.randint(3, 12)
+                    until(lambda end=end: read_budgets() or cluster.status("edge")["slot"] > end)
+                    cluster.start(victim, *flags[victim]) if fault == "kill" else cluster.thaw(
+                        victim
+                    )
+                    cluster.wait_ready(victim)
+                    traffic.wait_for(30)
+            assert cluster.metric("edge", "infida_requests_total") == traffic.statuses.total()
+            assert cluster.metric("edge", IN_FLIGHT) == 0
+            until(lambda: all(cluster.infer("edge", task=task).is_success for task in tasks))
+    assert 200 in traffic.statuses
+    assert set(traffic.statuses) <= {200, 503, 504}, traffic.errors
+    assert "/peer/probes" in lost
+    assert any(budget and used == budget for used, budget in readings)
+    assert all(budget is None or used <= budget for used, budget in readings)

@@ -1,0 +1,220 @@
+"""Real models on live nodes: memory, batching, files from upstream, and the user's own."""
+
+import asyncio
+import hashlib
+import shutil
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from statistics import median
+
+import psutil
+import pytest
+import yaml
+
+from infida.node.device import DeviceLane, RealCopy
+from infida.node.errors import RequestError
+from infida.node.timings import Timings
+from infida_models import nvidia
+from infida_models.devices import open_device
+from infida_models.engine import Engine
+from infida_models.profiles import Profile
+from infida_models.store import ModelStore
+from tests.live import JPEG, Cluster, Traffic, infida, real_pair, until
+
+EVENTS = "infida_model_events_total"
+
+
+@pytest.mark.slow
+def test_200_loads_and_unloads_under_traffic_fail_nothing_and_leak_nothing(tmp_path):
+    network = real_pair(["tiny-288p"], tasks=("a", "b"), memory_mb=50, slot_seconds=0.1)
+    cluster = Cluster(tmp_path, network, "--policy=tests.policies:Restless")
+    used, resident = [], {}
+    with cluster, Traffic(cluster.url("edge"), ["a", "b"], clients=1) as traffic:
+        edge = psutil.Process(cluster.processes["edge"].pid)
+
+        def evictions():
+            allocation = cluster.get("edge", "/allocation").json()
+            used.append(allocation["used_mb"])
+            count = cluster.metric("edge", f'{EVENTS}{{event="evict"')
+            if allocation["loaded"]:
+                resident[count] = edge.memory_info().rss / 2**20
+            return count
+
+        until(lambda: evictions() >= 200, 280)
+    assert set(traffic.statuses) == {200}, traffic.errors
+    assert traffic.served_by["edge"] > 10
+    assert 25 < max(used) <= 50
+    early = median(size for count, size in resident.items() if 10 < count < 60)
+    late = median(size for count, size in resident.items() if count > 150)
+    assert late < early + 10
+
+
+def test_waiting_images_share_a_batch_and_a_bad_one_fails_alone(tiny_288p):
+    engine = Engine(tiny_288p, ModelStore().locate(tiny_288p), open_device("cpu", 1), batch=4)
+    photo, lane, release = ModelStore().sample_photo().read_bytes(), DeviceLane(), threading.Event()
+
+    async def burst(codecs):
+        copy = RealCopy(engine, Profile(30, 50, 40, 100, 4), lane, codecs, Timings())
+        lane.thread.submit(release.wait)
+        runs = [
+            asyncio.ensure_future(copy.run(image, 0.4, None))
+            for image in (photo, photo[:200], JPEG)
+        ]
+        await asyncio.wait(runs, return_when=asyncio.FIRST_EXCEPTION)
+        await asyncio.wrap_future(codecs.submit(int))
+        await asyncio.sleep(0)
+        release.set()
+        return await asyncio.gather(*runs, return_exceptions=True)
+
+    with ThreadPoolExecutor(1) as codecs:
+        street, broken, pattern = asyncio.run(burst(codecs))
+    assert "bus" in [found["label"] for found in street["detections"]]
+    assert isinstance(broken, RequestError) and broken.status == 400
+    assert pattern["image"] == {"width": 96, "height": 96}
+    assert street["timing_ms"]["inference"] == pattern["timing_ms"]["inference"]
+    assert lane.wait_ms(0) == 0
+
+
+class TestFilesFromUpstream:
+    @pytest.fixture
+    def cluster(self, tmp_path, tiny_288p, infida_home):
+        """The cloud has a copy of the model; the edge has nothing and no way to build it."""
+        for name in ("cloud", "edge"):
+            (tmp_path / name / "models").mkdir(parents=True)
+            (tmp_path / name / "profiles").symlink_to(infida_home / "profiles")
+        (infida_home / "profiles").mkdir(exist_ok=True)
+        for path in ModelStore().models_dir.glob(f"{tiny_288p.key}.*"):
+            shutil.copy(path, tmp_path / "cloud" / "models")
+        network = real_pair(["tiny-288p"], memory_mb=100)
+        network["nodes"][0]["disk_mb"] = 40
+        cluster = Cluster(tmp_path, network, env={"INFIDA_HOME": str(tmp_path / "edge")})
+        cluster.start("cloud", env={"INFIDA_HOME": str(tmp_path / "cloud")})
+        cluster.wait_ready("cloud")
+        yield cluster
+        cluster.close()
+
+    def file(self, cluster, node, variant):
+        return ModelStore(cluster.folder / node).cache_path(variant)
+
+    def test_a_node_resumes_its_fetch_makes_room_and_serves(self, cluster, tiny_288p):
+        whole, target = (
+            self.file(cluster, "cloud", tiny_288p),
+            self.file(cluster, "edge", tiny_288p),
+        )
+        content = whole.read_bytes()
+        target.with_suffix(".partial").write_bytes(content[:1000])
+        # Only a fetch that really resumes can now get the right hash.
+        whole.write_bytes(bytes(1000) + content[1000:])
+        unused = target.with_name("unused.onnx")
+        unused.write_bytes(bytes(30 << 20))
+        cluster.start("edge")
+        until(lambda: cluster.served_by("edge") == "edge", 120)
+        assert hashlib.sha256(target.read_bytes()).digest() == hashlib.sha256(content).digest()
+        assert not unused.exists()
+        assert not (cluster.folder / "edge" / "downloads").exists()
+
+    def test_a_corrupt_copy_is_refused_and_the_node_forwards(self, cluster, tiny_288p):
+        with self.file(cluster, "cloud", tiny_288p).open("r+b") as file:
+            file.seek(5_000_000)
+            file.write(b"flipped bits")
+        cluster.start("edge")
+        until(lambda: "refused a corrupt copy of 'tiny-288p' from cloud" in cluster.log("edge"))
+        assert not self.file(cluster, "edge", tiny_288p).exists()
+        assert cluster.served_by("edge") == "cloud"
+
+
+def test_cuda_without_a_gpu_is_a_clear_refusal_to_start(tmp_path):
+    network = real_pair(["tiny-288p"])
+    network["nodes"][1]["device"] = "cuda:99"
+    (tmp_path / "network.yaml").write_text(yaml.safe_dump(network))
+    result = infida("node", tmp_path / "network.yaml", "cloud")
+    assert (result.returncode, "Traceback" in result.stderr) == (2, False)
+    assert "device 'cuda:99' cannot be used" in result.stderr
+
+
+@pytest.mark.gpu
+def test_a_cuda_node_serves_real_detections(tmp_path):
+    try:
+        nvidia.card(0)
+    except nvidia.NoGpuError as reason:
+        pytest.skip(f"no GPU: {reason}")
+    network = real_pair(["tiny-416p"])
+    network["nodes"][1]["device"] = "cuda"
+    with Cluster(tmp_path, network) as cluster:
+        answer = cluster.infer("edge", ModelStore().sample_photo().read_bytes()).json()
+        assert cluster.status("cloud")["device"].startswith("cuda:0")
+    assert "bus" in [found["label"] for found in answer["detections"]]
+
+
+def own_network(**settings):
+    network = real_pair([], catalog="own.yaml", **settings)
+    network["tasks"] = [{"name": "task", "models": "custom", "repository": "cloud"}]
+    return network
+
+
+def add_model(folder, *arguments):
+    result = infida("models", "import", *arguments, "--catalog", folder / "own.yaml", "--threads=1")
+    assert result.returncode == 0, result.stderr
+
+
+def test_squeezenet_calls_the_kitten_a_tabby_through_a_forwarding_node(tmp_path, data):
+    onnx = data / "onnx"
+    flags = [
+        "--channels=bgr",
+        "--pixels=0-255",
+        "--resize=stretch",
+        "--layout=probabilities",
+        "--accuracy=58",
+    ]
+    add_model(
+        tmp_path, onnx / "SqueezeNet_fp16.onnx", "--labels", onnx / "squeezenet-labels.txt", *flags
+    )
+    with Cluster(tmp_path, own_network()) as cluster:
+        answer = cluster.infer("edge", (onnx / "kitten_224.png").read_bytes()).json()
+    assert (answer["path"], answer["detections"]) == (["edge", "cloud"], [])
+    assert answer["classes"][0]["label"].startswith("tabby")
+    assert answer["classes"][0]["score"] == pytest.approx(0.93, abs=0.02)
+
+
+@pytest.mark.slow
+def test_a_mixed_family_is_served_and_follows_alpha_and_new_weights(tmp_path, data):
+    fastest, measure = (
+        data / "yolo-fastest" / "yolo-fastest-1.1",
+        ["--data", data / "coco" / "instances.json"],
+    )
+    add_model(
+        tmp_path,
+        f"{fastest}.cfg",
+        f"{fastest}.weights",
+        "--labels=coco",
+        "--name=fastest",
+        *measure,
+    )
+    add_model(tmp_path, "yolov4-tiny", "--size=416", "--name=tiny", *measure)
+    add_model(tmp_path, data / "onnx" / "yolox_nano.onnx", "--labels=coco", "--name=nano", *measure)
+    family = yaml.safe_load((tmp_path / "own.yaml").read_text())["models"]["custom"]
+    best = max(family, key=lambda variant: variant["accuracy"])["name"]
+    assert best != "fastest"
+
+    def serving():
+        answer = cluster.infer("edge").json()
+        return answer.get("node"), answer.get("variant"), answer.get("accuracy")
+
+    with (
+        Cluster(tmp_path, own_network(alpha=0, memory_mb=200)) as cluster,
+        Traffic(cluster.url("edge"), clients=1) as traffic,
+    ):
+        until(lambda: serving()[:2] == ("edge", "fastest"))
+        cluster.write(own_network(alpha=1000, memory_mb=200))
+        until(lambda: serving()[:2] == ("edge", best))
+        add_model(
+            tmp_path,
+            f"{fastest}-xl.cfg",
+            f"{fastest}-xl.weights",
+            "--labels=coco",
+            f"--name={best}",
+            "--accuracy=99",
+            "--replace",
+        )
+        until(lambda: serving() == ("edge", best, 99))
+    assert set(traffic.statuses) == {200}, traffic.errors

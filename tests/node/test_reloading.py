@@ -1,0 +1,37 @@
+from tests.live import Cluster, Traffic, chain, until
+
+
+def test_changed_files_come_into_force_without_a_dropped_request(tmp_path):
+    cluster = Cluster(tmp_path, chain(memory_mb=200))
+    with cluster, Traffic(cluster.url("edge"), ["cats", "dogs"]) as traffic:
+        until(lambda: len(cluster.loaded("edge")) == 2)
+
+        cluster.write(chain(tasks=("cats", "dogs", "birds"), memory_mb=100))
+        until(lambda: cluster.infer("edge", task="birds").is_success)
+        until(lambda: cluster.get("edge", "/allocation").json()["budget_mb"] == 100)
+        assert len(cluster.loaded("edge")) <= 1
+
+        # At alpha 0 only speed counts, so the repository swaps its own models too.
+        cluster.write(chain(alpha=0))
+        until(lambda: cluster.infer("cloud").json()["variant"] == "small")
+
+        cluster.write(chain(alpha=-1))
+        until(lambda: "line 1: alpha" in "".join(cluster.status("edge")["problems"]))
+        cluster.write(chain(compute="per-model"))
+        until(lambda: "needs a restart" in "".join(cluster.status("edge")["problems"]))
+        assert cluster.get("edge", "/network").json()["alpha"] == 0
+
+        cluster.write(chain(alpha=0))
+        until(lambda: not cluster.status("edge")["problems"])
+    assert set(traffic.statuses) == {200}, traffic.errors
+
+
+def test_nodes_whose_files_disagree_say_so_and_still_serve(tmp_path):
+    cluster = Cluster(tmp_path, chain(rtts=(5,)))
+    other = tmp_path / "other.yaml"
+    other.write_text(cluster.source.read_text().replace("alpha: 1", "alpha: 2"))
+    cluster.start("cloud", source=other)
+    with cluster:
+        until(lambda: "disagree" in cluster.log("edge"))
+        assert cluster.status("edge")["problems"] == ["its network file disagrees with cloud's"]
+        assert cluster.infer("edge").is_success

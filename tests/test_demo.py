@@ -1,0 +1,97 @@
+"""The real `demo` network, as its first users meet it: under load, and in a browser."""
+
+import json
+import shutil
+
+import httpx
+import psutil
+import pytest
+
+from infida_models.store import ModelStore
+from tests.live import Cluster, Up, chain, infida, until
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    with Up(tmp_path_factory.mktemp("demo"), "demo") as up:
+        yield up
+
+
+def load(demo, *flags):
+    return json.loads(infida("load", "--url", demo.url, "--json", *flags).stdout)
+
+
+def tasks_held(demo):
+    return {model["task"] for model in httpx.get(f"{demo.url}/allocation").json()["loaded"]}
+
+
+def test_after_ten_slots_half_the_requests_are_served_at_their_entry_node(demo):
+    report = load(demo, "--rps=10", "--warmup=20", "--duration=10")
+    assert report["served_at_entry"] * report["ok"] >= report["scheduled"] / 2
+    assert (report["failed"], report["emulated"]) == (0, False)
+    nodes = psutil.Process(demo.process.pid).children()
+    assert sum(node.memory_info().rss for node in nodes) < 3 * 2**30
+
+
+def test_the_models_follow_a_shift_in_popularity(demo):
+    load(demo, "--rps=8", "--warmup=0", "--duration=8")
+    tasks = [task["name"] for task in httpx.get(f"{demo.url}/network").json()["tasks"]]
+    absent = next(task for task in reversed(tasks) if task not in tasks_held(demo))
+    load(demo, "--rps=8", "--warmup=0", "--duration=10", "--task", absent)
+    assert absent in tasks_held(demo)
+
+
+@pytest.fixture
+def page():
+    from playwright.sync_api import sync_playwright
+
+    if not (chromium := shutil.which("chromium") or shutil.which("google-chrome")):
+        pytest.skip("Chromium is not installed")
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=chromium).new_page()
+        page.errors, page.urls = [], []
+        page.on(
+            "console", lambda message: message.type == "error" and page.errors.append(message.text)
+        )
+        page.on("pageerror", lambda error: page.errors.append(str(error)))
+        page.on("request", lambda request: page.urls.append(request.url))
+        yield page
+
+
+@pytest.mark.browser
+def test_the_dashboard_shows_a_photos_boxes_and_path(demo, page):
+    page.goto(demo.url)
+    page.wait_for_selector("#topology .node.ok[data-node=cloud]")
+    page.set_input_files("#file", ModelStore().sample_photo())
+    page.wait_for_selector("#picture .box[data-label=bus]")
+    assert page.locator("#path li").first.inner_text() == "station-1"
+    assert page.locator("#options .chosen").count() == 1
+    assert page.locator("#memory .row").count() == 5
+    page.set_viewport_size({"width": 360, "height": 700})
+    until(lambda: page.evaluate("document.documentElement.scrollWidth") <= 360, 5)
+    assert page.errors == []
+    assert all(url.removeprefix("blob:").startswith(demo.url) for url in page.urls)
+
+
+@pytest.mark.browser
+def test_a_photo_can_be_uploaded_on_the_api_page(demo, page):
+    page.goto(f"{demo.url}/docs")
+    page.click("[data-path='/infer']")
+    page.set_input_files("input[type=file]", ModelStore().sample_photo())
+    page.click("button.execute")
+    assert '"bus"' in page.inner_text(".live-responses-table")
+    assert page.errors == []
+
+
+@pytest.mark.browser
+def test_the_dashboard_says_what_is_emulated_or_unreachable_and_names_stay_text(tmp_path, page):
+    name = "<img src=x>"
+    with Cluster(tmp_path, chain(tasks=(name,)), holds={"edge": [f"{name}/small"]}) as cluster:
+        cluster.kill("middle")
+        page.goto(cluster.url("edge"))
+        page.wait_for_selector("#topology .node.unreachable[data-node=middle]")
+        assert "middle is unreachable" in page.inner_text("#problems")
+        assert "emulated" in page.inner_text("#badges")
+        assert name in page.inner_text("#memory") and page.locator("main img").count() == 0
