@@ -4,6 +4,7 @@ Emulated nodes import this module, so it stays clear of numpy, Pillow and ONNX.
 """
 
 import re
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -186,6 +187,10 @@ def misfit(variant: Variant, family: list[Variant]) -> tuple[str, str] | None:
     """The key at fault and the reason, if `variant` cannot join `family`."""
     if any(other.name == variant.name for other in family):
         return "name", f"'{variant.name}' is used twice in this family; change one"
+    twins = [name for name, count in Counter(variant.class_names).items() if count > 1]
+    # ImageNet has two classes called crane, but a detector's twins would be a slip.
+    if twins and variant.kind == "detection":
+        return "labels", f"the class name '{twins[0]}' is there twice; change one"
     other = next((other for other in family if other.runnable), None)
     if other is None or not variant.runnable:
         return None

@@ -82,6 +82,9 @@ def upright(pixels: Pixels, orientation: int) -> Pixels:
 def decode(body: bytes, needed: Callable[[Size], Size] = lambda size: size) -> Picture:
     """Decode the first frame. `needed` maps the upright size to the least that is of use."""
     name = sniff(body)
+    if name == "JPEG" and not body.endswith(b"\xff\xd9"):
+        # Some cameras leave out the end marker, and the decoder reads a few bytes ahead.
+        body += bytes(16)
     try:
         with _READERS[name](io.BytesIO(body)) as image:
             check_size(*image.size)

@@ -29,7 +29,7 @@ _DARKNET_SPELLINGS = {
     "diningtable": "dining table",
     "tvmonitor": "tv",
 }
-_NUMBERED = re.compile(r"\"?(\d{1,6})\"?\s*[,;:\t ]\s*(\S.*)")
+_NUMBERED = re.compile(r"\"?(\d{1,6})\"?( *[,;:\t]| )\s*(\S.*)")
 _SYNSET = re.compile(r"n\d{8}\s+(\S.*)")
 _MAX_LENGTH = 100
 
@@ -38,6 +38,10 @@ def comparable(name: str) -> str:
     """One spelling for names that mean the same class."""
     folded = " ".join(name.casefold().replace("_", " ").split())
     return _DARKNET_SPELLINGS.get(folded, folded)
+
+
+def is_name(text: str) -> bool:
+    return 0 < len(text) <= _MAX_LENGTH and text.isprintable()
 
 
 def respelled(names: Sequence[str]) -> tuple[str, ...]:
@@ -58,7 +62,7 @@ def read_class_names(source: str | Path) -> tuple[str, ...]:
         raise InputError(f"{path} is empty; write one class name a line")
     names = _without_numbers(path, lines)
     for number, name in zip(lines, names, strict=True):
-        if not name or len(name) > _MAX_LENGTH or not name.isprintable():
+        if not is_name(name):
             raise InputError(
                 f"{path}, line {number}: this is no class name; write one name a line, "
                 f"of at most {_MAX_LENGTH} visible characters"
@@ -72,8 +76,9 @@ def _without_numbers(path: Path, lines: dict[int, str]) -> list[str]:
     if len(synsets) == len(lines):
         return [_plain(match[1].split(",")[0]) for match in synsets]
     numbered = [match for line in lines.values() if (match := _NUMBERED.fullmatch(line))]
-    # "30 limit" and "50 limit" are names; a numbering starts at 0 or 1.
-    if len(numbered) < len(lines) or (first := int(numbered[0][1])) > 1:
+    first = int(numbered[0][1]) if len(numbered) == len(lines) else None
+    # "1 euro" and "30 limit" are names. A numbering starts at 0, or at 1 with punctuation.
+    if first is None or first > (0 if numbered[0][2] == " " else 1):
         return [_plain(line) for line in lines.values()]
     for expected, (line, match) in enumerate(zip(lines, numbered, strict=True), first):
         if int(match[1]) != expected:
@@ -81,7 +86,7 @@ def _without_numbers(path: Path, lines: dict[int, str]) -> list[str]:
                 f"{path}, line {line}: expected class number {expected}, found {match[1]}; "
                 "list every class once, in order"
             )
-    return [_plain(match[2].split(",")[0]) for match in numbered]
+    return [_plain(match[3].split(",")[0]) for match in numbered]
 
 
 def _plain(name: str) -> str:
@@ -93,6 +98,7 @@ def _from_data_file(path: Path) -> list[str]:
     names = document.data.get("names")
     if isinstance(names, dict):
         names = [names.get(str(number)) for number in range(len(names))]
-    if not names or not isinstance(names, list) or not all(isinstance(n, str) for n in names):
+    listed = names if isinstance(names, list) else []
+    if not listed or not all(isinstance(name, str) and is_name(name) for name in listed):
         raise document.error(("names",), "should list the class names, or number them from 0")
-    return [str(name) for name in names]
+    return [name.strip() for name in listed]

@@ -1,6 +1,7 @@
 """The measurement behind a profile. It needs a process of its own, where nothing else moves."""
 
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from infida_models.engine import Engine, Prepared
 from infida_models.errors import InputError
 from infida_models.profiles import Profile
 
-_TIMING_SECONDS = 0.4
+_TIMING_MS = 400
 _MIN_RUNS = 3
 # A larger batch costs latency and memory, so it has to earn them.
 _MIN_BATCH_GAIN = 1.15
@@ -27,19 +28,21 @@ def probe(variant: Variant, path: Path, device: Device) -> Profile:
     image = Prepared(noise, spec.size, (1, 1), (0, 0))
     # The first copy pays for the runtime's code and context. It stays, and a second is weighed.
     first = Engine(variant, path, device)
-    inference_ms = _run_ms(first, [image])
+    inference_ms = _run_ms(first, [image], device)
     batch, batch_ms = 1, inference_ms
     while first.batches and batch < _MAX_BATCH and batch_ms * 2 <= _MAX_BATCH_MS:
         try:
-            doubled_ms = _run_ms(Engine(variant, path, device, batch * 2), [image] * batch * 2)
+            doubled_ms = _run_ms(
+                Engine(variant, path, device, batch * 2), [image] * batch * 2, device
+            )
         except InputError:  # Out of memory, or a graph that only claims to take batches.
             break
         if doubled_ms * _MIN_BATCH_GAIN > batch_ms * 2:
             break
         batch, batch_ms = batch * 2, doubled_ms
-    before_mb, start = _used_mb(device), time.perf_counter()
+    before_mb, elapsed_ms = _used_mb(device), _stopwatch(device)
     second = Engine(variant, path, device, batch)
-    load_ms = (time.perf_counter() - start) * 1000
+    load_ms = elapsed_ms()
     second.run([image] * batch)
     return Profile(
         memory_mb=round(max(_used_mb(device) - before_mb, 1), 1),
@@ -50,14 +53,21 @@ def probe(variant: Variant, path: Path, device: Device) -> Profile:
     )
 
 
-def _run_ms(engine: Engine, images: list[Prepared]) -> float:
+def _run_ms(engine: Engine, images: list[Prepared], device: Device) -> float:
     """The quickest of several runs: other work on the machine only ever adds time."""
     times: list[float] = []
-    while len(times) < _MIN_RUNS or sum(times) < _TIMING_SECONDS:
-        start = time.perf_counter()
+    while len(times) < _MIN_RUNS or sum(times) < _TIMING_MS:
+        elapsed_ms = _stopwatch(device)
         engine.run(images)
-        times.append(time.perf_counter() - start)
-    return min(times) * 1000
+        times.append(elapsed_ms())
+    return min(times)
+
+
+def _stopwatch(device: Device) -> Callable[[], float]:
+    """Milliseconds from now on. A profile is kept, so it must not record a wait for a busy core."""
+    clocks = [time.perf_counter, *([time.process_time] if device.gpu is None else [])]
+    starts = {clock: clock() for clock in clocks}
+    return lambda: max(1000 * min(clock() - start for clock, start in starts.items()), 0.001)
 
 
 def _used_mb(device: Device) -> float:

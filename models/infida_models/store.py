@@ -5,7 +5,13 @@ from functools import lru_cache
 from pathlib import Path
 
 from infida_models.catalog import Variant
-from infida_models.downloads import check_release, download, sha256_of, unpack_wheel
+from infida_models.downloads import (
+    check_release,
+    download,
+    refuse_impostor,
+    sha256_of,
+    unpack_wheel,
+)
 from infida_models.errors import InputError
 from infida_models.files import home, replacing
 from infida_models.isolation import Crash, isolated
@@ -101,10 +107,16 @@ class ModelStore:
 
     def adopt(self, path: Path) -> Release:
         """Take in official weights that were downloaded by hand."""
-        size = path.stat().st_size if path.is_file() else 0
-        by_name = RELEASES.get(path.stem)
-        nearest = min(RELEASES.values(), key=lambda release: abs(release.size - size))
-        release = nearest if nearest.size == size else by_name or nearest
+        refuse_impostor(path)
+        size = path.stat().st_size
+        release = next((each for each in RELEASES.values() if each.size == size), None)
+        if release is None:
+            sizes = " and ".join(f"{each.size:,}" for each in RELEASES.values())
+            raise InputError(
+                f"{path} has {size:,} bytes, so it is neither of the official files ({sizes} "
+                "bytes). If it is cut off, fetch it again; for weights of your own, use "
+                "infida models import"
+            )
         check_release(release, path, str(path))
         with replacing(self.weights_path(release)) as scratch:
             shutil.copyfile(path, scratch)

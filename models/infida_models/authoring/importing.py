@@ -12,7 +12,7 @@ from google.protobuf.message import DecodeError
 from pydantic import ValidationError
 
 from infida_models.authoring.recognition import Foreign
-from infida_models.catalog import Layout, Variant, built_in_catalogs, load_catalog
+from infida_models.catalog import Layout, Variant, built_in_catalogs, load_catalog, misfit
 from infida_models.darknet.cfg import read_cfg
 from infida_models.darknet.conversion import convert, trace
 from infida_models.devices import CPU
@@ -100,11 +100,10 @@ def _variant(
         fault = error.errors()[0]
         reason = fault["msg"].removeprefix("Value error, ")
         raise InputError(f"{'.'.join(map(str, fault['loc']))}: {reason}") from error
-    repeated = [name for name in names if names.count(name) > 1]
-    # ImageNet has two classes called crane, but a detector's twins would be a slip.
-    if repeated and variant.kind == "detection":
-        raise InputError(f"the class name '{repeated[0]}' is there twice; change one")
-    return variant.placed(Path(), names)
+    variant = variant.placed(Path(), names)
+    if wrong := misfit(variant, []):
+        raise InputError(wrong[1])
+    return variant
 
 
 def _stored(model: Path) -> dict[str, str]:

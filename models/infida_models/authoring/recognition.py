@@ -14,7 +14,7 @@ import numpy as np
 from infida_models.catalog import Layout
 from infida_models.errors import InputError
 from infida_models.feeding import Feed
-from infida_models.labels import respelled
+from infida_models.labels import is_name, respelled
 from infida_models.layouts import Raw, Size, fits, grid, yolov4_outputs
 from infida_models.preprocessing import Floats
 from infida_models.sessions import Session, explain
@@ -56,9 +56,10 @@ class Foreign:
         names = self._literal("names")
         if isinstance(names, dict):
             names = [names.get(n, names.get(str(n))) for n in range(len(names))]
-        if isinstance(names, list) and names and None not in names:
-            return respelled([str(name).strip() for name in names])
-        return None
+        if not isinstance(names, list) or not names:
+            return None
+        texts = ["" if name is None else str(name).strip() for name in names]
+        return respelled(texts) if all(map(is_name, texts)) else None
 
     def sizes(self, asked: list[Size]) -> list[Size]:
         width, height = self._feed.width, self._feed.height
@@ -78,6 +79,10 @@ class Foreign:
         shapes = [output.shape for output in raw]
         options = [asked] if asked else get_args(Layout)
         fitting: list[Layout] = [each for each in options if fits(each, shapes, size, classes)]
+        sideways = "yolov8" in fitting and shapes[0][0] != 4 + classes
+        if sideways and not asked and grid(size, shapes[0][0]) is None:
+            # Far more likely, this is YOLOv5 with a class name too many.
+            fitting.remove("yolov8")
         if not fitting:
             raise InputError(_why_none_fits(shapes, classes, asked))
         likely = [each for each in fitting if _plausible(each, raw, size, classes)]

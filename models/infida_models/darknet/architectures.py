@@ -88,7 +88,8 @@ def _full() -> str:
     net.activation = "leaky"
     pyramid = [net.bottlenecks(512, 3)]
     for size in (5, 9, 13):
-        net.route(pyramid[0])
+        if len(pyramid) > 1:
+            net.route(pyramid[0])
         pyramid.append(net.add("maxpool", size=size, stride=1))
     net.route(*reversed(pyramid))
     neck = {512: net.bottlenecks(512, 3)}

@@ -3,10 +3,12 @@
 import re
 from pathlib import Path
 
+from infida_models.document import Document
 from infida_models.errors import InputError
 from infida_models.evaluation.samples import Sample, Truth, images_in, is_image
 from infida_models.files import read_text
 from infida_models.labels import read_class_names
+from infida_models.progress import note
 
 _NAME_FILES = ("classes.txt", "labels/classes.txt", "*.names", "data.yaml")
 # Labelling tools let a box hang a little over the edge.
@@ -14,11 +16,15 @@ _OVERHANG = 0.05
 
 
 def read_yolo(data: Path, model_names: tuple[str, ...] | None) -> list[Sample]:
-    """`data` is a folder or a list of images. A names file there outranks `model_names`."""
-    folder = data if data.is_dir() else data.parent
-    images = images_in(data) if data.is_dir() else _listed_images(data)
-    named = (path for pattern in _NAME_FILES for path in sorted(folder.glob(pattern)))
-    names = read_class_names(path) if (path := next(named, None)) else model_names
+    """`data` is a folder, a list of images or a data.yaml. Its own names outrank the model's."""
+    described = data.suffix.lower() in (".yaml", ".yml")
+    source = _validation_set(data) if described else data
+    folder = source if source.is_dir() else source.parent
+    images = images_in(source) if source.is_dir() else _listed_images(source)
+    names = model_names
+    if names_file := data if described else _names_file(folder):
+        note(f"Reading the labels' class names from {names_file}")
+        names = read_class_names(names_file)
     if names is None:
         raise InputError(
             f"the variants number their classes differently; add {folder / 'classes.txt'} "
@@ -32,6 +38,24 @@ def read_yolo(data: Path, model_names: tuple[str, ...] | None) -> list[Sample]:
         )
     # An image without a file is one with nothing in it.
     return [Sample(image, _truths(file, names) if file else ()) for image, file in files.items()]
+
+
+def _names_file(folder: Path) -> Path | None:
+    found = [path for pattern in _NAME_FILES for path in sorted(folder.glob(pattern))]
+    # A data.yaml lies above its splits: at most as far up as from images/val.
+    found += [above / "data.yaml" for above in folder.absolute().parents[:2]]
+    return next((path for path in found if path.is_file()), None)
+
+
+def _validation_set(path: Path) -> Path:
+    document = Document(path)
+    split, root = document.data.get("val"), document.data.get("path", "")
+    if isinstance(split, str) and split and isinstance(root, str):
+        # Exports often carry the paths of the machine that made them.
+        for place in (Path(root, split), split, split.removeprefix("../")):
+            if (path.parent / place).exists():
+                return path.parent / place
+    raise document.error(("val",), "should name one folder or list of images that exists")
 
 
 def _listed_images(listing: Path) -> list[Path]:

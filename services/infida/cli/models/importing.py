@@ -11,6 +11,7 @@ from infida.cli.models import arguments
 from infida.cli.models.report import measured_as_json, print_measured, size_of
 from infida_models.catalog import Channels, Layout, Resize, Variant, parse_size
 from infida_models.errors import InputError
+from infida_models.labels import is_name
 from infida_models.progress import note
 from infida_models.store import ModelStore
 
@@ -85,9 +86,11 @@ def import_model(
 
     if data and accuracy is not None:
         raise InputError("--data measures the accuracy; drop either it or --accuracy")
+    if not is_name(family := family.strip()):
+        raise InputError("--family needs a name of 1 to 100 visible characters")
     settings = _input_settings(resize, channels, pixels, mean, std)
     wishes = Wishes(name, labels, _sizes(sizes or []), layout, settings, accuracy)
-    before, family = Draft(catalog), family.strip()
+    before = Draft(catalog)
     measured, where = [], open_device(device, threads) if data else None
     with tempfile.TemporaryDirectory() as scratch:
         staged = stage(files, wishes, Path(scratch))
