@@ -1,7 +1,7 @@
 """Which bundles of a task's models a node weighs against the one that it holds.
 
-Ten variants of three copies make a million bundles. These are the few that matter: a step or two
-from what is held, which refines it, and built afresh, which answers a shift in a single slot.
+Ten variants of three copies make a million bundles. These are the few that matter: one step from
+what is held, which refines it, and built afresh, which answers a shift in a single slot.
 """
 
 import numpy as np
@@ -9,9 +9,8 @@ import numpy as np
 from infida.placement.market import Market
 from infida.placement.policy import Copies
 
-# Prices of memory at which to build afresh, as shares of the best variant's gain per MB.
-MEMORY_PRICES = np.array([0, 0.03, 0.1, 0.3, 1])
-TWO = 1
+# A fresh bundle ranks variants as if memory cost this share of the best one's gain per MB.
+MEMORY_PRICE = 0.1
 
 
 def candidates(market: Market, held: Copies) -> Copies:
@@ -23,19 +22,16 @@ def candidates(market: Market, held: Copies) -> Copies:
         # A request that the cheapest variant has no time for finds the whole device busy.
         return np.concatenate([now, 0 * now, each * limits], axis=1)
 
+    # Keep all, nothing, or all but one or every copy of a variant. Then add the same way.
     most_held = int(np.count_nonzero(held, axis=1).max())
     which = each[np.argsort(held == 0, axis=1, kind="stable")[:, :most_held]]
     kept = np.concatenate([now, 0 * now, np.maximum(now - which, 0), now * (1 - which)], axis=1)
-    added = each[market.limits.any(axis=0)]
-    added = np.concatenate(
-        [0 * each[:1], added, *([2 * added] if TWO else []), added * market.limits.max()]
-    )
+    useful = each[market.limits.any(axis=0)]
+    added = np.concatenate([0 * each[:1], useful, useful * limits.max()])
     near = np.minimum(kept[:, None] + added[:, None], np.maximum(limits, now)[:, None])
 
     mb_per_rps = market.sizes_mb / market.capacities_rps
-    prices = (market.savings_ms / mb_per_rps).max(axis=1)[:, None] * MEMORY_PRICES
-    net_savings = market.savings_ms[:, None] - prices[:, :, None] * mb_per_rps[:, None]
-    ranks = np.argsort(-net_savings, axis=2).argsort(axis=2)
-    fresh = (ranks[:, :, None] <= np.arange(1, variants)[:, None]) * limits[:, None]
-    both = near.reshape(tasks, -1, variants), fresh.reshape(tasks, -1, variants)
-    return np.concatenate(both, axis=1)
+    prices = MEMORY_PRICE * (market.savings_ms / mb_per_rps).max(axis=1, keepdims=True)
+    ranks = np.argsort(prices * mb_per_rps - market.savings_ms, axis=1).argsort(axis=1)
+    fresh = (ranks[:, None] <= np.arange(1, variants)[:, None]) * limits
+    return np.concatenate([near.reshape(tasks, -1, variants), fresh], axis=1)

@@ -18,7 +18,7 @@ CELLS = 256
 PAIR_STEPS = 4
 PAIR_MOVES = 80
 # The higher, the closer to full a device may run before it is taken to turn requests away.
-SHARPNESS = 12.0
+SHARPNESS = 6.0
 
 
 def accepted_share(load: Floats | float) -> Floats:

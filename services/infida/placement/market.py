@@ -118,36 +118,45 @@ class Market:
         """
         rents = np.zeros(held.shape)
         if self.site.shared:
-            alone = self.loads(held[:, None])
-            load = float(alone.sum()) / free
-            taken = self._reach * held / max(load, 1)
-            spare = self.capacities_rps * held * free * max(1 - load, 0)
-            # How fast the gain of everything on the device falls as its load grows.
-            gain = float((self.gains(held[:, None])[0] * np.maximum(alone, 1)).sum())
-            slope = 100 * (1 - accepted_share(load + 0.01) / accepted_share(load))
-            rents += rent_share * max(gain, 0) * slope / (free * self.capacities_rps)
+            rates, price = self._share_device(held, free)
+            rents += rent_share * price / self.capacities_rps
         else:
-            rooms, taken = held * self.capacities_rps, np.zeros(self._reach.shape)
-            for v in held.any(axis=0).nonzero()[0].tolist():
-                offered = np.maximum(self._reach[:, :, v] - taken.sum(axis=2), 0)
-                taken[:, :, v] = offered * np.minimum(rooms[:, v] / (offered.sum(axis=0) + TINY), 1)
-            spare = np.maximum(rooms - taken.sum(axis=0), 0)
-
-        rates, costs = (taken + spare).tolist(), self._costs_ms.tolist()
-        prices = np.minimum(rents, self.savings_ms).tolist()
+            rates = self._share_copies(held)
+        by_stream, costs = rates.tolist(), self._costs_ms.tolist()
+        prices = np.clip(rents, 0, self.savings_ms).tolist()
         return {
             stream.kind: tuple(
                 Quote(stream.rtt_ms + cost, rate, rent)
-                for cost, rate, rent in zip(costs[t], rates[s][t], prices[t], strict=True)
+                for cost, rate, rent in zip(costs[t], by_stream[s][t], prices[t], strict=True)
                 if rate > TINY
             )
             for t, group in enumerate(self._streams.values())
             for s, stream in enumerate(group)
         }
 
+    def _share_copies(self, held: Copies) -> Floats:
+        rooms, taken = held * self.capacities_rps, np.zeros(self._reach.shape)
+        for v in held.any(axis=0).nonzero()[0].tolist():
+            offered = np.maximum(self._reach[:, :, v] - taken.sum(axis=2), 0)
+            taken[:, :, v] = offered * np.minimum(rooms[:, v] / (offered.sum(axis=0) + TINY), 1)
+        rates: Floats = taken + np.maximum(rooms - taken.sum(axis=0), 0)
+        return rates
+
+    def _share_device(self, held: Copies, free: float) -> tuple[Floats, float]:
+        """The rates, and what more load on the device would take from the gain of all its work."""
+        loads = self.loads(held[:, None])
+        load = float(loads.sum()) / free
+        # All the spare time promised to every stream invites a stampede; a strict share of it
+        # hides room that a single stream could have. The square root lies between.
+        claims = np.sqrt(self._demand / (self._demand.sum() + TINY))
+        spare = claims * self.capacities_rps * free * max(1 - load, 0)
+        gain = float((self.gains(held[:, None])[0] * np.maximum(loads, 1)).sum())
+        slope = float(1 - accepted_share(load + 0.01) / accepted_share(load)) / 0.01
+        return (self._reach / max(load, 1) + spare) * held, gain * slope / free
+
 
 def _tabulate(streams: Mapping[str, Sequence[Stream]]) -> tuple[Floats, Floats, Floats, Floats]:
-    """Demand (ST1), then the quotes' costs from this node, rates and rents (STQ), cheapest first."""
+    """Demand (ST1), then the quotes' costs from here, rates and rents (STQ), cheapest first."""
     depth = max(1, *map(len, streams.values()))
     length = max((len(stream.quotes) for group in streams.values() for stream in group), default=0)
     demand, rtts = np.zeros((2, depth, len(streams), 1))

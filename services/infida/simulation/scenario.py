@@ -7,7 +7,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,11 +15,9 @@ from numpy.typing import NDArray
 from infida.network import Model, Network, Site
 from infida.network.site import Floats
 from infida.placement import RequestType
+from infida_loadgen.trace import TraceRow
 from infida_loadgen.traffic import SHIFT_EVERY, Popularity, Traffic
 from infida_models.errors import InputError
-
-if TYPE_CHECKING:
-    from infida_loadgen.trace import TraceRow
 
 MAX_COUNTS = 50_000_000
 MAX_REQUESTS_PER_SLOT = 1e15
@@ -83,7 +81,7 @@ class Scenario:
     def from_trace(
         cls,
         network: Network,
-        rows: Sequence["TraceRow"],
+        rows: Sequence[TraceRow],
         *,
         slots: int | None = None,
         seed: int = 0,

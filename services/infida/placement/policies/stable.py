@@ -8,7 +8,7 @@ solves its own knapsack. `docs/stable-placement.md` has the reasoning and the ev
 import math
 from collections.abc import Mapping
 from dataclasses import astuple, dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from pydantic import TypeAdapter
@@ -18,6 +18,7 @@ from infida.network.site import Floats
 from infida.placement.bundles import candidates
 from infida.placement.demand import Demand
 from infida.placement.knapsack import fill_device, fill_memory
+from infida.placement.loads import Loads, fitting
 from infida.placement.market import TINY, Market, Stream
 from infida.placement.messages import Amount, Probe, Quote, Reply
 from infida.placement.policy import Copies, Decision, Policy, RequestType
@@ -30,10 +31,9 @@ REVIEW_CHANCE = 0.02
 # A request type that is expected less often than this a slot is forgotten.
 RARE = 1e-3
 LOST_REPLIES = 3
-# A load has failed when it is this many slots later than three times its usual duration.
-LATE_SLOTS = 5
-RETRY_SLOTS = 60
-WAIT = 0
+# Moves that settling may take before further ones get dearer, and how much of them a slot forgets.
+FREE_MOVES = 4
+FORGIVEN = 0.02
 
 _SAVED = TypeAdapter(list[tuple[str, str, Amount, Amount, Amount, Amount]])
 
@@ -52,6 +52,25 @@ class _Heard:
     replies_due: int = 0
 
 
+class _Conditions(NamedTuple):
+    """What a live node measures, and so what can drift under a plan."""
+
+    capacities_rps: Floats
+    repository_cost_ms: Mapping[str, float]
+    free_time: float
+
+    def far_from(self, then: "_Conditions") -> bool:
+        speeds, costs = self.capacities_rps, self.repository_cost_ms
+        if speeds is not then.capacities_rps and abs(speeds / then.capacities_rps - 1).max() > NEWS:
+            return True
+        if abs(self.free_time - then.free_time) > NEWS:
+            return True
+        return costs is not then.repository_cost_ms and not all(
+            math.isclose(cost, then.repository_cost_ms.get(task, 0), rel_tol=NEWS)
+            for task, cost in costs.items()
+        )
+
+
 class Stable(Policy):
     uses_probes = True
 
@@ -66,17 +85,19 @@ class Stable(Policy):
     """How much of the worth of its device's time a node adds to its quotes."""
     headroom: ClassVar[float] = 0.05
     """The share of its gain that a full bundle is taken to lose to random arrivals."""
+    fatigue: ClassVar[float] = 1.5
+    """The power by which loading gets dearer for a node that keeps moving under steady demand."""
 
     def __init__(self, site: Site, rng: np.random.Generator) -> None:
         super().__init__(site, rng)
         self._heard: dict[RequestType, _Heard] = {}
         self._wanted: Copies | None = None
+        self._loads = Loads()
         self._unsettled = False
-        self._pinned_busy = 0.0
-        self._planned_costs_ms: Mapping[str, float] = {}
-        self._slots_late: dict[int, int] = {}
-        self._slots_barred: dict[int, int] = {}
-        self._above = False
+        self._moves = 0.0
+        self._free_time = 1.0
+        """The share of a shared device's time that pinned models leave."""
+        self._planned_for = _Conditions(site.capacities_rps, {}, 1.0)
 
     def climb(self, probe: Probe) -> Probe | Reply:
         if probe.task not in self.site.by_task:
@@ -105,17 +126,25 @@ class Stable(Policy):
         return Reply(reply.worst_needed_cost, quotes=reply.quotes + heard.own)
 
     def decide(self) -> Decision:
-        wanted = self.usage.held if self._wanted is None else self._wanted
-        if not self._heard:
+        site, usage = self.site, self.usage
+        if self._wanted is None:
+            # Until the first plan, keep what the node has: it may just have reloaded it.
+            wanted, load_news = fitting(site, usage.held), False
+        else:
+            wanted, load_news = self._loads.follow(site, self._wanted, usage.held)
+            self._wanted = wanted
+        if not (self._heard and usage.repository_cost_ms):
             return Decision(wanted)
-        wanted = self._follow_loads(wanted)
+
         change = self._follow_demand()
-        self._pinned_busy += (self.usage.pinned_busy - self._pinned_busy) / 4
-        self._unsettled |= change > NEWS or self._repositories_moved()
+        self._free_time += (max(1 - usage.pinned_busy, 0.01) - self._free_time) / 4
+        now = _Conditions(site.capacities_rps, usage.repository_cost_ms, self._free_time)
+        self._unsettled |= load_news or change > NEWS or now.far_from(self._planned_for)
+        self._moves *= 0 if change > UPHEAVAL else 1 - FORGIVEN
         chance = self.turn_chance if self._unsettled else REVIEW_CHANCE
         if self._heard and (change > UPHEAVAL or self.rng.random() < chance):
-            wanted = self._plan(wanted)
-        self._wanted = wanted
+            wanted = self._wanted = self._plan(wanted)
+            self._planned_for = now
         return Decision(wanted)
 
     def state(self) -> dict[str, Any]:
@@ -128,22 +157,6 @@ class Stable(Policy):
         for task, entry, rtt_ms, *demand in _SAVED.validate_python(state.get("demand", [])):
             if task in self.site.by_task:
                 self._heard[RequestType(task, entry)] = _Heard(Demand(*demand), rtt_ms)
-
-    def _follow_loads(self, wanted: Copies) -> Copies:
-        """Wait for slow loads, and do without a model for a while once its load has failed."""
-        site, held = self.site, self.usage.held
-        late = {m: self._slots_late.get(m, 0) + 1 for m in (wanted > held).nonzero()[0].tolist()}
-        barred = {model: left - 1 for model, left in self._slots_barred.items() if left > 1}
-        for model, slots in late.items():
-            usual_slots = site.models[model].load_ms / 1000 / site.slot_seconds
-            if slots > LATE_SLOTS + 3 * usual_slots * wanted.sum():
-                barred[model] = RETRY_SLOTS
-                wanted = wanted.copy()
-                wanted[model] = held[model]
-        self._unsettled |= late.keys() != self._slots_late.keys()
-        self._unsettled |= barred.keys() != self._slots_barred.keys()
-        self._slots_late, self._slots_barred = late, barred
-        return wanted
 
     def _follow_demand(self) -> float:
         """Count a missing probe as a slot without requests; say how far demand is from the plan."""
@@ -162,12 +175,6 @@ class Stable(Policy):
             total += demand.rps
         return moved / total
 
-    def _repositories_moved(self) -> bool:
-        now, then = self.usage.repository_cost_ms, self._planned_costs_ms
-        return now != then and not all(
-            math.isclose(cost, then.get(task, 0), rel_tol=NEWS) for task, cost in now.items()
-        )
-
     def _plan(self, wanted: Copies) -> Copies:
         site, held = self.site, self.usage.held
         streams: dict[str, list[Stream]] = {site.models[m].task: [] for m in wanted.nonzero()[0]}
@@ -177,26 +184,26 @@ class Stable(Policy):
             stream = Stream(kind, rps, heard.rtt_ms, heard.below + heard.above)
             streams.setdefault(kind.task, []).append(stream)
             seen[kind.task] = seen.get(kind.task, 0) + rps * heard.demand.slots * site.slot_seconds
-        self._planned_costs_ms = self.usage.repository_cost_ms
-        most = site.max_copies.copy()
-        most[[*self._slots_barred]] = held[[*self._slots_barred]]
-        market = Market(site, streams, self._planned_costs_ms, most)
+        most = self._loads.max_copies(site, held)
+        market = Market(site, streams, self.usage.repository_cost_ms, most)
 
-        free = max(1 - self._pinned_busy, 0.01)
         before = market.table(wanted)
-        after = self._choose(market, before, np.array([*seen.values()]), free)
+        after = self._choose(market, before, np.array([*seen.values()]))
         self._unsettled = not np.array_equal(before, after)
+        self._moves += self._unsettled
 
         # Other nodes must not count on a load that is already late.
         ready = np.minimum(after, market.table(np.where(wanted > held, held, most)))
-        for kind, quotes in market.quotes(ready, free, self.rent_share).items():
+        for kind, quotes in market.quotes(ready, self._free_time, self.rent_share).items():
             if _differ(quotes, self._heard[kind].own):
                 self._heard[kind].own = quotes
         return market.copies(after)
 
-    def _choose(self, market: Market, held: Copies, requests_seen: Floats, free: float) -> Copies:
+    def _choose(self, market: Market, held: Copies, requests_seen: Floats) -> Copies:
+        """Each task's best bundle, once the cost of changing to it is taken off."""
         site = self.site
         if site.shared:
+            # Only one copy of a task's cheapest variant is ever used.
             held = (held > 0) * ((held > 0).cumsum(axis=1) == 1).astype(np.int64)
         bundles = candidates(market, held)
         gains, served_rps = market.gains(bundles)
@@ -204,21 +211,23 @@ class Stable(Policy):
         sizes_mb = _totals(counts, market.sizes_mb)
         if site.shared:
             loads = market.loads(bundles)
-            gains *= np.maximum(loads, 1)
+            gains *= np.maximum(loads, 1)  # as if the device turned nothing away
         else:
             busy = served_rps / (_totals(counts, market.capacities_rps) + TINY)
             gains *= 1 - self.headroom * busy * busy
 
+        # New copies earn nothing for a while, in proportion to their share of the bundle.
         load_slots = 1 + market.load_ms / 1000 / site.slot_seconds
         idle = _totals(np.maximum(counts - held[:, None], 0), market.sizes_mb * load_slots)
         fees = np.abs(gains) * idle / (sizes_mb + TINY) / self.payback_slots
+        fees *= max(self._moves - FREE_MOVES + 1, 1) ** self.fatigue
         doubts = self.doubt / np.sqrt(np.maximum(requests_seen, 1))[:, None]
         fees += doubts * np.maximum(gains - gains[:, :1], 0)
         # Rounding noise is no reason to move, and an idle model stays until its memory is needed.
         fees += 1e-9 * np.abs(gains).max() * (np.abs(sizes_mb - sizes_mb[:, :1]) + idle > 0)
 
         if site.shared:
-            picks = fill_device(gains, fees, loads / free, sizes_mb, site.budget_mb)
+            picks = fill_device(gains, fees, loads / self._free_time, sizes_mb, site.budget_mb)
         else:
             picks = fill_memory(gains - fees, sizes_mb, site.budget_mb)
         chosen: Copies = bundles[np.arange(len(picks)), picks]
