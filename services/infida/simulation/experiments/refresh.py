@@ -41,6 +41,9 @@ def _draw(figure: Figure, table: Table) -> None:
         charts.line(loading, rows, "slot", "mu_mb", color=colour, label=policy)
         charts.line(gain, rows, "slot", "ntag", color=colour)
     loading.set_yscale("log", nonpositive="mask")
+    # OLAG starts from nothing, and its first slots would flatten everything else.
+    top = max(row["ntag"] for row in table)
+    gain.set_ylim(0.5 * top, 1.02 * top)
     charts.legend(figure, loading, columns=4)
 
 
