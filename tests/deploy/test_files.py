@@ -26,7 +26,7 @@ CATALOG = f"""\
 models:
   own:
     - {{name: a, accuracy: 50, file: files/a.onnx, sha256: {"e" * 64},
-       input: {{size: 64x32}}, labels: two}}
+       input: {{size: 64x32}}, labels: two, layout: yolov5}}
 labels:
   two: [yes, no]
 """

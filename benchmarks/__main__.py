@@ -1,0 +1,38 @@
+"""Runs the benchmarks one after another: `python -m benchmarks [NAME ...]`."""
+
+import platform
+import subprocess
+import sys
+import sysconfig
+
+from infida_models.devices import usable_cores
+
+NAMES = (
+    "clients",
+    "peers",
+    "hop",
+    "paper_load",
+    "overload",
+    "footprint",
+    "agreement",
+    "demo_policies",
+    "recovery",
+    "deepstack",
+    "dashboard",
+    "int8",
+    "importing",
+    "simulator",
+    "placement",
+    "soak",
+)
+
+if unknown := set(sys.argv[1:]) - set(NAMES):
+    sys.exit(f"unknown benchmark {', '.join(unknown)}; use some of: {' '.join(NAMES)}")
+optimised = "--enable-optimizations" in (sysconfig.get_config_var("CONFIG_ARGS") or "")
+print(f"{usable_cores()} cores, Python {platform.python_version()}, optimised build: {optimised}")
+failed = []
+for name in sys.argv[1:] or NAMES:
+    print(f"\n== {name}", flush=True)
+    if subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=False).returncode:
+        failed.append(name)
+sys.exit(f"did not finish: {', '.join(failed)}" if failed else 0)

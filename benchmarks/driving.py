@@ -1,0 +1,93 @@
+"""Starting networks and putting load on them, for the live benchmarks. All on loopback."""
+
+import contextlib
+import io
+import json
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import yaml
+
+from infida.network import PRESETS
+from tests.live import CATALOG, Cluster, Up, chain, infida, real_pair
+
+NO_WORK = {
+    "models": {"family": [CATALOG["models"]["family"][0] | {"fps": {"edge": 1e9, "server": 1e9}}]}
+}
+
+
+@contextlib.contextmanager
+def started(start):
+    """What `start` runs in a scratch folder, without the logs that it prints at its end."""
+    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
+        running = stack.enter_context(start(Path(folder)))
+        try:
+            yield running
+        finally:
+            with contextlib.redirect_stdout(io.StringIO()):
+                stack.close()
+
+
+def up(network, *flags):
+    return started(lambda folder: Up(folder, network, *flags))
+
+
+def nodes(network, *flags, **options):
+    return started(lambda folder: Cluster(folder, network, *flags, **options))
+
+
+def alone(network):
+    """The network's last node, on its own."""
+    return network | {"nodes": network["nodes"][-1:], "links": []}
+
+
+def idle_model_node():
+    return nodes(alone(chain(slot_seconds=2)), catalog=NO_WORK)
+
+
+def real_node(variant):
+    return nodes(alone(real_pair([variant], slot_seconds=2)))
+
+
+def paper_2(**settings):
+    network = yaml.safe_load(PRESETS["paper-2"].read_text())
+    return network | {"catalog": "paper", "slot_seconds": 2} | settings
+
+
+def load(url, rps, warmup, duration, *flags):
+    """The load generator's report."""
+    timing = [f"--rps={rps}", f"--warmup={warmup}", f"--duration={duration}"]
+    result = infida("load", f"--url={url}", "--json", *timing, *flags, timeout=3600)
+    if result.returncode:
+        sys.exit(result.stderr)
+    return json.loads(result.stdout)
+
+
+def describe(report):
+    latency = report["latency_ms"]
+    return (
+        f"{report['ok'] / report['scheduled']:.2%} answered, {report['achieved_rps']:,.1f} rps, "
+        f"p50 {latency['p50']} ms, p99 {latency['p99']} ms, NTAG {report['ntag']}"
+    )
+
+
+def saturate(url, body, connections, seconds, content_type="application/octet-stream"):
+    """Good answers a second, with wrk keeping `connections` requests in flight."""
+    if not shutil.which("wrk"):
+        sys.exit("this benchmark needs wrk: apt-get install wrk")
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "body").write_bytes(body)
+        Path(folder, "post.lua").write_text(
+            'wrk.method = "POST"\nwrk.body = io.open("body", "rb"):read("*a")\n'
+            f'wrk.headers["Content-Type"] = "{content_type}"\n'
+        )
+        command = ["wrk", "-t1", f"-c{connections}", f"-d{seconds}s", "--timeout=20s"]
+        output = subprocess.check_output([*command, "-s", "post.lua", url], cwd=folder, text=True)
+    answers = int(re.search(r"(\d+) requests in", output)[1])
+    refused = re.search(r"Non-2xx or 3xx responses: (\d+)", output)
+    rate = float(re.search(r"Requests/sec:\s+([\d.]+)", output)[1])
+    return rate * (1 - int(refused[1]) / answers) if refused else rate
