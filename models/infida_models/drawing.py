@@ -63,5 +63,5 @@ def _free_place(
 def _colour(label: str) -> tuple[int, int, int]:
     """A light colour, the same for a label in every picture."""
     hue = zlib.crc32(label.encode()) % 360 / 360
-    red, green, blue = (round(255 * part) for part in colorsys.hsv_to_rgb(hue, 0.6, 1))
+    red, green, blue = (round(255 * part) for part in colorsys.hsv_to_rgb(hue, 0.5, 1))
     return red, green, blue

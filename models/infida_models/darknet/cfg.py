@@ -81,7 +81,12 @@ class Cfg:
 
 def read_cfg(path: Path) -> Cfg:
     refuse_impostor(path)
-    return parse_cfg(read_text(path), str(path))
+    try:
+        text = read_text(path)
+    except InputError:
+        # All but the comments is ASCII, so their code page cannot matter.
+        text = path.read_text("latin-1")
+    return parse_cfg(text, str(path))
 
 
 def parse_cfg(text: str, origin: str) -> Cfg:

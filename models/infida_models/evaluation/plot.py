@@ -49,21 +49,21 @@ def _panel(axes: "Axes", points: Sequence[Point]) -> None:
             colour = _GREY if group is never else _BLUE
             axes.plot(times, accuracies, style, color=colour, markerfacecolor=face, label=label)
     for point in points:
-        # The line rises through its points, so the space above it and below the rest is free.
-        above = point in best
+        # The line rises through its points, with free space to its left.
+        on_line = point in best
         axes.annotate(
             f"{point.name}\n{point.memory_mb:.0f} MB",
             (point.inference_ms, point.accuracy),
-            xytext=(0, 7 if above else -7),
+            xytext=(-6, 4) if on_line else (6, -4),
             textcoords="offset points",
-            ha="center",
-            va="bottom" if above else "top",
+            ha="right" if on_line else "left",
+            va="bottom" if on_line else "top",
             fontsize=8,
             parse_math=False,
         )
     axes.set(xlabel="Inference time for one image (ms)", ylabel="Accuracy (points)")
-    axes.margins(0.15)
-    axes.set_xlim(left=0)
+    axes.margins(x=0.25, y=0.15)
+    axes.set_xticks([tick for tick in axes.get_xticks()[1:-1] if tick >= 0])
     axes.grid(alpha=0.25)
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(loc="lower right", frameon=False)

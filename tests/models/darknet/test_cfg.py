@@ -23,6 +23,7 @@ def nodes(cfg):
     [
         CFG.encode("utf-8-sig"),
         CFG.encode("utf-16"),
+        CFG.replace("[net]", "# 网络\n[net]").encode("gbk"),
         CFG.replace("\n", "\r\n").encode(),
         CFG.replace("=", " = ").upper().encode(),
         CFG.replace("size=3", "size=3 # small\n; old\nsize=3\nantialiasing=0").encode(),

@@ -65,7 +65,9 @@ def quantize(
             result = quantize_variant(variant, path, cpu, seen, samples.get(key), folder)
             measured = profile_variant(result.variant, result.model, cpu, None)
             made.append((key, measured.variant, result.model))
-            rows.append(_row(key, result, measure(variant, path, cpu), measured.profile))
+            rows.append(
+                _row(key, result, measure(variant, path, cpu, fresh=True), measured.profile)
+            )
         _report(rows, cpu.description, as_json)
         if target:
             arguments.copy_if_new(source, target)
