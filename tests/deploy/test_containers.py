@@ -141,7 +141,7 @@ def test_the_stack_runs_on_a_one_node_swarm(engine, compose, swarm, tmp_path):
     cluster.close()
     stack = tmp_path / "stack.yaml"
     infida("deploy", "swarm", cluster.source, "--base-port", cluster.base_port, "--out", stack)
-    labels = {f"infida/site.{name}": "true" for name in cluster.names}
+    labels = {f"infida.site.{name}": "true" for name in cluster.names}
     swarm.update(swarm.attrs["Spec"] | {"Labels": labels})
     for name in ("infida-peer-secret", "infida-api-key"):
         engine.secrets.create(name=name, data=f"{name}-value")

@@ -86,7 +86,7 @@ def test_swarm_pins_nodes_and_gives_only_the_repository_the_model_files(deploy, 
     edge, cloud = yaml.safe_load(deploy("swarm", own, "--image=example/infida:1"))[
         "services"
     ].values()
-    assert cloud["deploy"]["placement"]["constraints"] == ["node.labels.infida/site.no == true"]
+    assert cloud["deploy"]["placement"]["constraints"] == ["node.labels.infida.site.no == true"]
     assert [config["target"] for config in edge["configs"]] == [
         "/network/site/net.yaml",
         "/network/catalog.yaml",
@@ -100,7 +100,7 @@ def test_kubernetes_manifests_pass_the_schema_and_carry_a_network_that_loads(dep
     for document in (files, *objects, *list(yaml.safe_load_all(deploy("kubernetes", "demo")))[:2]):
         kubernetes_validate.validate(document, kubernetes_validate.latest_version(), strict=True)
     pod = objects[1]["spec"]["template"]["spec"]
-    assert re.fullmatch(r"infida/site\.[a-z][-a-z0-9]+", *pod["nodeSelector"])
+    assert re.fullmatch(r"infida.site\.[a-z][-a-z0-9]+", *pod["nodeSelector"])
     assert pod["containers"][0]["resources"]["limits"] == {"nvidia.com/gpu": 1}
     original = load_network(own)
     for name, text in files["data"].items():

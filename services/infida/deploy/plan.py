@@ -52,7 +52,7 @@ class Plan:
 
     def site_label(self, node: str) -> str:
         """The label of the machines that may run the node. One machine can carry several."""
-        return f"infida/site.{self.services[node]}"
+        return f"infida.site.{self.services[node]}"
 
     def client_port(self, node: str) -> int:
         """The port of the URL that `/network` gives clients."""
