@@ -157,8 +157,18 @@ def test_a_variant_is_built_once_and_the_same_everywhere(empty, store, built_in,
     with ThreadPoolExecutor(2) as threads:
         (path,) = set(threads.map(empty.ensure, [variant] * 2))
     assert capsys.readouterr().err == "Building tiny-288p\n"
-    assert list(empty.models_dir.iterdir()) == [path] == [empty.locate(variant)]
-    assert sha256_of(path) == sha256_of(elsewhere)
+    assert list(empty.models_dir.glob("*.onnx")) == [path] == [empty.locate(variant)]
+    assert sha256_of(path) == sha256_of(elsewhere) == empty.digest(variant)
+
+
+def test_a_built_file_that_rots_is_no_longer_offered(empty, built_in):
+    variant, fetched = built_in["tiny-288p"], empty.models_dir / "fetched.partial"
+    empty.models_dir.mkdir(parents=True)
+    fetched.write_bytes(WEIGHTS)
+    empty.admit(variant, fetched, sha256_of(fetched))
+    assert empty.locate(variant).read_bytes() == WEIGHTS
+    empty.cache_path(variant).write_bytes(WEIGHTS[:-1])
+    assert empty.locate(variant) is None
 
 
 def test_a_catalogs_own_file_is_checked_and_a_fetched_copy_stands_in(empty, tmp_path):

@@ -49,8 +49,8 @@ def _panel(axes: "Axes", points: Sequence[Point]) -> None:
             colour = _GREY if group is never else _BLUE
             axes.plot(times, accuracies, style, color=colour, markerfacecolor=face, label=label)
     for point in points:
-        # The line rises through its points, with free space to its left.
-        on_line = point in best
+        # The line rises from its first point, with free space to its left.
+        on_line = point in best[1:]
         axes.annotate(
             f"{point.name}\n{point.memory_mb:.0f} MB",
             (point.inference_ms, point.accuracy),
@@ -63,7 +63,7 @@ def _panel(axes: "Axes", points: Sequence[Point]) -> None:
         )
     axes.set(xlabel="Inference time for one image (ms)", ylabel="Accuracy (points)")
     axes.margins(x=0.25, y=0.15)
-    axes.set_xticks([tick for tick in axes.get_xticks()[1:-1] if tick >= 0])
+    axes.set_xlim(left=0)
     axes.grid(alpha=0.25)
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(loc="lower right", frameon=False)
