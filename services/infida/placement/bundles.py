@@ -16,8 +16,8 @@ MEMORY_PRICE = 0.1
 def candidates(market: Market, held: Copies) -> Copies:
     """By task, bundle and variant. Each task's first bundle is `held`, and its second is empty."""
     tasks, variants = held.shape
-    each = np.eye(variants, dtype=np.int64)
-    now, limits = held[:, None], market.limits[:, None]
+    each = np.eye(variants, dtype=np.int16)
+    now, limits = held[:, None].astype(np.int16), market.limits[:, None].astype(np.int16)
     if market.site.shared:
         # A request that the cheapest variant has no time for finds the whole device busy.
         return np.concatenate([now, 0 * now, each * limits], axis=1)

@@ -1,7 +1,7 @@
 """Choosing one bundle of models for each task, within a node's memory and device time.
 
 Tables are by task and bundle. Each task's first bundle is what the node holds now, which fits and
-wins ties, and each task has a bundle that takes no memory.
+wins ties, and its second is empty.
 """
 
 import numpy as np
@@ -12,11 +12,12 @@ from infida.network.site import Floats
 Picks = NDArray[np.intp]
 """A bundle for each task."""
 
-BISECTIONS = 8
+BISECTIONS = 7
+PRICE_STEPS = np.geomspace(0.002, 1.001, 24)
 # Partial choices whose sizes fall into the same one of this many cells count as equally large.
 CELLS = 256
 PAIR_STEPS = 4
-PAIR_MOVES = 80
+PAIR_MOVES = 64
 # The higher, the closer to full a device may run before it is taken to turn requests away.
 SHARPNESS = 6.0
 
@@ -33,28 +34,33 @@ def accepted_share(load: Floats | float) -> Floats:
 def fill_memory(gains: Floats, sizes_mb: Floats, budget_mb: float) -> Picks:
     """The bundles that fit and gain most together."""
     tasks = np.arange(len(gains))
-    picks = gains.argmax(axis=1)
-    if sizes_mb[tasks, picks].sum() <= budget_mb:
-        return picks
-
-    # At the price for memory that clears the budget, most bundles are plainly out of the running.
-    best = 0 * tasks
-    low, high = 0.0, float(gains.max(axis=1).clip(0).sum() / (budget_mb or 1))
-    for _ in range(BISECTIONS):
-        price = (low + high) / 2
-        picks = (gains - price * sizes_mb).argmax(axis=1)
-        if sizes_mb[tasks, picks].sum() > budget_mb:
-            low = price
-        else:
-            high = price
-            best = max(best, picks, key=lambda picks: gains[tasks, picks].sum())
-    net = gains - high * sizes_mb
+    best, price = _price_memory(gains, sizes_mb, budget_mb)
+    if not price:
+        return best
+    best = max(0 * tasks, best, key=lambda picks: gains[tasks, picks].sum())
+    # At that price, most bundles lose more than the best choice could still gain.
+    net = gains - price * sizes_mb
     tops = net.max(axis=1, keepdims=True)
-    slack = tops.sum() + high * budget_mb - gains[tasks, best].sum()
+    slack = tops.sum() + price * budget_mb - gains[tasks, best].sum()
     running = net >= tops - slack
     running[tasks, best] = True
     picks = _combine(gains, sizes_mb, budget_mb, running)
     return picks if gains[tasks, picks].sum() > gains[tasks, best].sum() else best
+
+
+def _price_memory(gains: Floats, sizes_mb: Floats, budget_mb: float) -> tuple[Picks, float]:
+    """A choice that fits, and about the lowest price for a MB at which the tasks would make one."""
+    tasks = np.arange(len(gains))
+    picks = gains.argmax(axis=1)
+    if sizes_mb[tasks, picks].sum() <= budget_mb:
+        return picks, 0.0
+    # Above this price, even all the gain there is would not pay for the budget.
+    ceiling = (gains.max(axis=1).sum() - gains[:, 1].sum()) / (budget_mb or 1)
+    prices = ceiling * PRICE_STEPS
+    choices = (gains - prices[:, None, None] * sizes_mb).argmax(axis=2)
+    fits = sizes_mb[tasks, choices].sum(axis=1) <= budget_mb
+    step = int(fits.argmax())
+    return (choices[step], float(prices[step])) if fits[step] else (0 * tasks, 1.0)
 
 
 def _combine(
@@ -114,16 +120,13 @@ def fill_device(
         gain, load, size = totals
         return np.where(size <= budget_mb, gain * accepted_share(load), -np.inf)
 
-    def score(picks: Picks) -> float:
-        return float(earned(tables[:, tasks, picks].sum(axis=1)))
-
     # Look for the price of device time at which the device is just full.
-    best = 0 * tasks
+    tried = [0 * tasks]
     price, low, high = 0.0, 0.0, float((net / np.maximum(loads, 1e-12)).max())
     high = min(high, float(net.max(axis=1).sum()))
     for _ in range(BISECTIONS):
-        picks = fill_memory(net - price * loads, sizes_mb, budget_mb)
-        best = max(best, picks, key=score)
+        picks, _ = _price_memory(net - price * loads, sizes_mb, budget_mb)
+        tried.append(picks)
         if loads[tasks, picks].sum() > 1:
             low = price
         elif price:
@@ -131,6 +134,8 @@ def fill_device(
         else:
             break
         price = (low + high) / 2
+    tried.append(fill_memory(net - price * loads, sizes_mb, budget_mb))
+    best = tried[earned(tables[:, tasks, np.array(tried)].sum(axis=2)).argmax()]
 
     # A price finds only corners. Changing two tasks at a time fills the device more exactly.
     for _ in range(PAIR_STEPS):
@@ -142,7 +147,8 @@ def fill_device(
         second = changes[:, None, moves] * (moved[:, None] != moved)
         scores = earned(now.sum(axis=1)[:, None, None] + changes[:, moves, None] + second)
         first, other = divmod(int(scores.argmax()), len(moves))
-        if scores[first, other] <= score(best) + 1e-9 * abs(score(best)):
+        score = earned(now.sum(axis=1))
+        if scores[first, other] <= score + 1e-9 * abs(score):
             break
         best[moved[other]] = bundles[other]
         best[moved[first]] = bundles[first]

@@ -53,12 +53,16 @@ class Market:
         self.savings_ms = np.maximum(repository - self._costs_ms, 0) * self._real
 
         self._demand, costs, rates, rents = _tabulate(streams)
-        savings = np.maximum(repository - costs, 0)  # STQ, like the next three
-        self._rates = rates * (savings > 0)
-        self._starts = self._rates.cumsum(axis=2) - self._rates
+        savings = np.maximum(repository - costs, 0)  # STQ, like the next five
+        rates = rates * (savings > 0)
+        ends = rates.cumsum(axis=2)
+        # If this node held nothing: what each quote would serve, and what would go on past it.
+        self._served = np.clip(self._demand - ends + rates, 0, rates)
+        self._behind = np.maximum(self._demand - ends, 0)
         self._net_savings = np.maximum(savings - rents, 0)
+        self.gain_elsewhere = float((self._served * savings).sum())
         cheaper = savings[:, :, None] > self.savings_ms[:, :, None]
-        ahead = (self._rates[:, :, None] * cheaper).sum(axis=3)
+        ahead = (rates[:, :, None] * cheaper).sum(axis=3)
         # STV: what cheaper models on other nodes leave over.
         self._reach = np.maximum(self._demand - ahead, 0) * (self.savings_ms > 0)
 
@@ -95,8 +99,7 @@ class Market:
     def _displaced(self, here: Floats) -> Floats:
         """TB: what other nodes lose when this one serves `here`. Their dearest models lose it."""
         lost = np.zeros(here.shape)
-        served = np.clip(self._demand - self._starts, 0, self._rates)
-        behind = np.maximum(self._demand - self._starts - self._rates, 0)
+        served, behind = self._served, self._behind
         for q in served.any(axis=(0, 1)).nonzero()[0].tolist():
             taken = np.minimum(np.maximum(here - behind[:, :, q, None], 0), served[:, :, q, None])
             lost += taken * self._net_savings[:, :, q, None]

@@ -47,18 +47,13 @@ class Probe:
     covered_rps: Amount = 0.0
     rungs: Ladder = ()
     quotes: Quotes = ()
+    moving: bool = False
+    """A node below has yet to answer a shift in this demand, so `quotes` are about to change."""
 
     def at(self, rtt_ms: float) -> "Probe":
         """The same probe, further along its path."""
-        return Probe(
-            self.task,
-            self.entry,
-            self.demand_rps,
-            rtt_ms,
-            self.covered_rps,
-            self.rungs,
-            self.quotes,
-        )
+        carried = self.covered_rps, self.rungs, self.quotes, self.moving
+        return Probe(self.task, self.entry, self.demand_rps, rtt_ms, *carried)
 
 
 @dataclass(frozen=True, slots=True)

@@ -50,6 +50,11 @@ class _Heard:
     planned_rps: float = 0.0
     probes_due: int = 0
     replies_due: int = 0
+    moving_below: bool = False
+
+    @property
+    def shifted(self) -> bool:
+        return abs(self.demand.rps - self.planned_rps) > UPHEAVAL * self.planned_rps
 
 
 class _Conditions(NamedTuple):
@@ -77,10 +82,14 @@ class Stable(Policy):
     # The method's ingredients. They are shares and slots, so no load or network needs others.
     payback_slots: ClassVar[float] = 100
     """A load must make up, within this long, for earning nothing while it lasts and for a slot."""
+    tenure: ClassVar[float] = 0.012
+    """Emptying the node must add this share to the gain on its paths, and any part pro rata."""
     doubt: ClassVar[float] = 0.5
     """Standard errors of its task's demand that are taken off what a change promises."""
     turn_chance: ClassVar[float] = 0.5
     """Nodes that hear the same news would otherwise all fill the same gap, then all leave it."""
+    patience_slots: ClassVar[int] = 2
+    """How long, after a shift, a node waits for the nodes below it to move first."""
     rent_share: ClassVar[float] = 0.5
     """How much of the worth of its device's time a node adds to its quotes."""
     headroom: ClassVar[float] = 0.05
@@ -95,6 +104,7 @@ class Stable(Policy):
         self._loads = Loads()
         self._unsettled = False
         self._moves = 0.0
+        self._slots_waited = 0
         self._free_time = 1.0
         """The share of a shared device's time that pinned models leave."""
         self._planned_for = _Conditions(site.capacities_rps, {}, 1.0)
@@ -111,10 +121,12 @@ class Stable(Policy):
         if heard.replies_due > LOST_REPLIES and heard.above:
             heard.above, self._unsettled = (), True
         self._unsettled |= probe.quotes != heard.below
-        heard.rtt_ms, heard.below = probe.rtt_ms, probe.quotes
-        if not heard.own:
+        heard.rtt_ms, heard.below, heard.moving_below = probe.rtt_ms, probe.quotes, probe.moving
+        moving = probe.moving or (heard.shifted and self.site.budget_mb > 0)
+        if not heard.own and moving == probe.moving:
             return probe
-        return Probe(*kind, probe.demand_rps, probe.rtt_ms, quotes=probe.quotes + heard.own)
+        quotes = probe.quotes + heard.own
+        return Probe(*kind, probe.demand_rps, probe.rtt_ms, quotes=quotes, moving=moving)
 
     def descend(self, probe: Probe, reply: Reply) -> Reply:
         if (heard := self._heard.get(RequestType(probe.task, probe.entry))) is None:
@@ -141,6 +153,12 @@ class Stable(Policy):
         now = _Conditions(site.capacities_rps, usage.repository_cost_ms, self._free_time)
         self._unsettled |= load_news or change > NEWS or now.far_from(self._planned_for)
         self._moves *= 0 if change > UPHEAVAL else 1 - FORGIVEN
+        # An empty node has nothing to lose by moving first.
+        patient = change > UPHEAVAL and self._slots_waited < self.patience_slots and wanted.any()
+        if patient and self._moving_below():
+            self._slots_waited += 1
+            return Decision(wanted)
+        self._slots_waited = 0
         chance = self.turn_chance if self._unsettled else REVIEW_CHANCE
         if self._heard and (change > UPHEAVAL or self.rng.random() < chance):
             wanted = self._wanted = self._plan(wanted)
@@ -167,13 +185,19 @@ class Stable(Policy):
             # Another node's probe may only be late, since its slots are not aligned with ours.
             if heard.probes_due > (kind.entry != self.site.name):
                 heard.probes_due -= 1
+                heard.moving_below = False
                 demand.add(0.0, seconds)
                 if demand.rps * seconds < RARE:
                     del self._heard[kind]
-            self._unsettled |= demand.rps > 2 * heard.planned_rps
+            self._unsettled |= heard.shifted
             moved += abs(demand.rps - heard.planned_rps)
             total += demand.rps
         return moved / total
+
+    def _moving_below(self) -> bool:
+        streams = self._heard.values()
+        moving = sum(heard.demand.rps for heard in streams if heard.moving_below)
+        return moving > UPHEAVAL * sum(heard.demand.rps for heard in streams)
 
     def _plan(self, wanted: Copies) -> Copies:
         site, held = self.site, self.usage.held
@@ -218,8 +242,14 @@ class Stable(Policy):
 
         # New copies earn nothing for a while, in proportion to their share of the bundle.
         load_slots = 1 + market.load_ms / 1000 / site.slot_seconds
-        idle = _totals(np.maximum(counts - held[:, None], 0), market.sizes_mb * load_slots)
+        changes = counts - held[:, None]
+        loaded = np.maximum(changes, 0)
+        idle = _totals(loaded, market.sizes_mb * load_slots)
         fees = np.abs(gains) * idle / (sizes_mb + TINY) / self.payback_slots
+        # Without this a node with little to add would reload all its memory to add a little more.
+        evicted_mb = _totals(loaded - changes, market.sizes_mb) * (requests_seen > 0)[:, None]
+        path_gain = market.gain_elsewhere + max(gains[:, 0].sum(), 0)
+        fees += self.tenure * path_gain * evicted_mb / (site.budget_mb or 1)
         fees *= max(self._moves - FREE_MOVES + 1, 1) ** self.fatigue
         doubts = self.doubt / np.sqrt(np.maximum(requests_seen, 1))[:, None]
         fees += doubts * np.maximum(gains - gains[:, :1], 0)
