@@ -49,6 +49,7 @@ ABLATIONS = {
     "nothing": Stable,
     "quotes": Deaf,
     "edge first": changed(patience_slots=0),
+    "early distrust": changed(first_requests=0),
     "taking turns": changed(turn_chance=1),
     "rent": changed(rent_share=0),
     "payback": changed(payback_slots=np.inf),
@@ -156,7 +157,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--table", action="append", choices=[*TABLES], help="default: all")
     parser.add_argument(
-        "--seeds", nargs=2, type=int, default=(1000, 1014), help="range of the random networks"
+        "--seeds", nargs=2, type=int, default=(1000, 1008), help="range of the random networks"
     )
     arguments = parser.parse_args()
     for name in arguments.table or TABLES:

@@ -90,6 +90,8 @@ class Stable(Policy):
     """Nodes that hear the same news would otherwise all fill the same gap, then all leave it."""
     patience_slots: ClassVar[int] = 2
     """How long, after a shift, a node waits for the nodes below it to move first."""
+    first_requests: ClassVar[float] = 200
+    """Until its demand stands on this many requests, a node does not count on those above it."""
     rent_share: ClassVar[float] = 0.5
     """How much of the worth of its device's time a node adds to its quotes."""
     headroom: ClassVar[float] = 0.05
@@ -103,6 +105,7 @@ class Stable(Policy):
         self._wanted: Copies | None = None
         self._loads = Loads()
         self._unsettled = False
+        self._trusts_above = False
         self._moves = 0.0
         self._slots_waited = 0
         self._free_time = 1.0
@@ -178,7 +181,7 @@ class Stable(Policy):
 
     def _follow_demand(self) -> float:
         """Count a missing probe as a slot without requests; say how far demand is from the plan."""
-        seconds, moved, total = self.site.slot_seconds, 0.0, TINY
+        seconds, moved, total, seen = self.site.slot_seconds, 0.0, TINY, 0.0
         for kind, heard in [*self._heard.items()]:
             demand = heard.demand
             heard.probes_due += 1
@@ -192,6 +195,11 @@ class Stable(Policy):
             self._unsettled |= heard.shifted
             moved += abs(demand.rps - heard.planned_rps)
             total += demand.rps
+            seen += demand.rps * demand.slots * seconds
+        # Whichever node happened to load a popular task first would otherwise keep it for good.
+        trusts_above = seen >= self.first_requests
+        self._unsettled |= trusts_above != self._trusts_above
+        self._trusts_above = trusts_above
         return moved / total
 
     def _moving_below(self) -> bool:
@@ -204,10 +212,11 @@ class Stable(Policy):
         streams: dict[str, list[Stream]] = {site.models[m].task: [] for m in wanted.nonzero()[0]}
         seen = dict.fromkeys(streams, 0.0)
         for kind, heard in self._heard.items():
-            rps = heard.planned_rps = heard.demand.rps
-            stream = Stream(kind, rps, heard.rtt_ms, heard.below + heard.above)
-            streams.setdefault(kind.task, []).append(stream)
-            seen[kind.task] = seen.get(kind.task, 0) + rps * heard.demand.slots * site.slot_seconds
+            demand = heard.demand
+            heard.planned_rps = demand.rps
+            quotes = heard.below + heard.above if self._trusts_above else heard.below
+            streams.setdefault(kind.task, []).append(Stream(kind, demand.rps, heard.rtt_ms, quotes))
+            seen[kind.task] = seen.get(kind.task, 0) + demand.rps * demand.slots * site.slot_seconds
         most = self._loads.max_copies(site, held)
         market = Market(site, streams, self.usage.repository_cost_ms, most)
 
@@ -238,7 +247,7 @@ class Stable(Policy):
             gains *= np.maximum(loads, 1)  # as if the device turned nothing away
         else:
             busy = served_rps / (_totals(counts, market.capacities_rps) + TINY)
-            gains *= 1 - self.headroom * busy * busy
+            gains *= 1 - self.headroom * np.maximum(2 * busy - 1, 0) ** 2
 
         # New copies earn nothing for a while, in proportion to their share of the bundle.
         load_slots = 1 + market.load_ms / 1000 / site.slot_seconds
@@ -254,7 +263,7 @@ class Stable(Policy):
         doubts = self.doubt / np.sqrt(np.maximum(requests_seen, 1))[:, None]
         fees += doubts * np.maximum(gains - gains[:, :1], 0)
         # Rounding noise is no reason to move, and an idle model stays until its memory is needed.
-        fees += 1e-9 * np.abs(gains).max() * (np.abs(sizes_mb - sizes_mb[:, :1]) + idle > 0)
+        fees += 1e-9 * np.abs(gains).max() * _totals(np.abs(changes), market.sizes_mb)
 
         if site.shared:
             picks = fill_device(gains, fees, loads / self._free_time, sizes_mb, site.budget_mb)
