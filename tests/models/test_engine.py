@@ -110,10 +110,11 @@ def test_memory_comes_back_over_200_loads_good_and_failed(tmp_path):
 def test_closing_a_real_model_gives_its_memory_back(built_in, store):
     variant = built_in["tiny-416p"]
     path = store.ensure(variant)
-    Engine(variant, path, CPU).close()
-    before = resident_mb()
-    for _ in range(10):
-        with ThreadPoolExecutor(1) as thread:
+    # One thread throughout: each thread's heap keeps a few megabytes for its next request.
+    with ThreadPoolExecutor(1) as thread:
+        thread.submit(Engine, variant, path, CPU).result().close()
+        before = resident_mb()
+        for _ in range(10):
             with contextlib.closing(thread.submit(Engine, variant, path, CPU).result()):
                 assert resident_mb() - before > 20
             assert resident_mb() - before < 10
