@@ -75,7 +75,8 @@ class Market:
 
     def table(self, per_model: Copies) -> Copies:
         """TV, from an array that follows the site's `models`."""
-        return per_model[self._positions] * self._real
+        table: Copies = per_model[self._positions] * self._real
+        return table
 
     def copies(self, table: Copies) -> Copies:
         """The reverse of `table`."""
@@ -88,7 +89,7 @@ class Market:
         rooms = bundles.transpose(2, 0, 1) * self.capacities_rps.T[:, :, None]
         here = np.zeros((len(self._demand), *bundles.shape[:2]))
         gains = np.zeros(bundles.shape[:2])
-        for variant in bundles.any(axis=(0, 1)).nonzero()[0].tolist():
+        for variant in np.flatnonzero(bundles.any(axis=(0, 1))).tolist():
             offered = np.maximum(self._reach[:, :, variant, None] - here, 0)
             total = offered.sum(axis=0)
             taken = np.minimum(total, rooms[variant])
@@ -139,7 +140,7 @@ class Market:
 
     def _share_copies(self, held: Copies) -> Floats:
         rooms, taken = held * self.capacities_rps, np.zeros(self._reach.shape)
-        for v in held.any(axis=0).nonzero()[0].tolist():
+        for v in np.flatnonzero(held.any(axis=0)).tolist():
             offered = np.maximum(self._reach[:, :, v] - taken.sum(axis=2), 0)
             taken[:, :, v] = offered * np.minimum(rooms[:, v] / (offered.sum(axis=0) + TINY), 1)
         rates: Floats = taken + np.maximum(rooms - taken.sum(axis=0), 0)
