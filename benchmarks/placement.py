@@ -54,7 +54,6 @@ ABLATIONS = {
     "rent": changed(rent_share=0),
     "payback": changed(payback_slots=np.inf),
     "tenure": changed(tenure=0),
-    "doubt": changed(doubt=0),
     "fatigue": changed(fatigue=0),
     "headroom": changed(headroom=0),
 }

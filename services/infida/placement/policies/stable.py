@@ -11,6 +11,7 @@ from dataclasses import astuple, dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import TypeAdapter
 
 from infida.network import Site
@@ -84,8 +85,6 @@ class Stable(Policy):
     """A load must make up, within this long, for earning nothing while it lasts and for a slot."""
     tenure: ClassVar[float] = 0.012
     """Emptying the node must add this share to the gain on its paths, and any part pro rata."""
-    doubt: ClassVar[float] = 0.5
-    """Standard errors of its task's demand that are taken off what a change promises."""
     turn_chance: ClassVar[float] = 0.5
     """Nodes that hear the same news would otherwise all fill the same gap, then all leave it."""
     patience_slots: ClassVar[int] = 2
@@ -210,18 +209,16 @@ class Stable(Policy):
     def _plan(self, wanted: Copies) -> Copies:
         site, held = self.site, self.usage.held
         streams: dict[str, list[Stream]] = {site.models[m].task: [] for m in wanted.nonzero()[0]}
-        seen = dict.fromkeys(streams, 0.0)
         for kind, heard in self._heard.items():
             demand = heard.demand
             heard.planned_rps = demand.rps
             quotes = heard.below + heard.above if self._trusts_above else heard.below
             streams.setdefault(kind.task, []).append(Stream(kind, demand.rps, heard.rtt_ms, quotes))
-            seen[kind.task] = seen.get(kind.task, 0) + demand.rps * demand.slots * site.slot_seconds
         most = self._loads.max_copies(site, held)
         market = Market(site, streams, self.usage.repository_cost_ms, most)
 
         before = market.table(wanted)
-        after = self._choose(market, before, np.array([*seen.values()]))
+        after = self._choose(market, before, np.array([*map(bool, streams.values())]))
         self._unsettled = not np.array_equal(before, after)
         self._moves += self._unsettled
 
@@ -232,7 +229,7 @@ class Stable(Policy):
                 self._heard[kind].own = quotes
         return market.copies(after)
 
-    def _choose(self, market: Market, held: Copies, requests_seen: Floats) -> Copies:
+    def _choose(self, market: Market, held: Copies, in_demand: NDArray[np.bool_]) -> Copies:
         """Each task's best bundle, once the cost of changing to it is taken off."""
         site = self.site
         if site.shared:
@@ -256,12 +253,10 @@ class Stable(Policy):
         idle = _totals(loaded, market.sizes_mb * load_slots)
         fees = np.abs(gains) * idle / (sizes_mb + TINY) / self.payback_slots
         # Without this a node with little to add would reload all its memory to add a little more.
-        evicted_mb = _totals(loaded - changes, market.sizes_mb) * (requests_seen > 0)[:, None]
+        evicted_mb = _totals(loaded - changes, market.sizes_mb) * in_demand[:, None]
         path_gain = market.gain_elsewhere + max(gains[:, 0].sum(), 0)
         fees += self.tenure * path_gain * evicted_mb / (site.budget_mb or 1)
         fees *= max(self._moves - FREE_MOVES + 1, 1) ** self.fatigue
-        doubts = self.doubt / np.sqrt(np.maximum(requests_seen, 1))[:, None]
-        fees += doubts * np.maximum(gains - gains[:, :1], 0)
         # Rounding noise is no reason to move, and an idle model stays until its memory is needed.
         fees += 1e-9 * np.abs(gains).max() * _totals(np.abs(changes), market.sizes_mb)
 
