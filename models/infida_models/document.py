@@ -114,8 +114,10 @@ class Document:
         try:
             return schema.model_validate(self.data)
         except ValidationError as error:
-            faults = [str(self._explain(fault)) for fault in error.errors()[:_MAX_FAULTS]]
-            raise InputError("\n".join(faults)) from error
+            # A list whose items are all at fault is reported as too short as well.
+            faults = [f for f in error.errors() if f["type"] != "too_short" or not f["input"]]
+            lines = [str(self._explain(fault)) for fault in faults[:_MAX_FAULTS]]
+            raise InputError("\n".join(lines)) from error
 
     def error(self, location: Location, message: str) -> InputError:
         """An error that names the file, the line and the key at `location`."""

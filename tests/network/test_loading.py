@@ -94,6 +94,7 @@ def test_a_fault_is_named_with_its_line(load, old, new, line, words):
         load(CLEAN.replace(old, new))
     assert f"line {line}: " in str(raised.value)
     assert words in str(raised.value)
+    assert len(str(raised.value).splitlines()) == 1
 
 
 def test_a_legacy_code_page_is_refused_rather_than_guessed(load):

@@ -5,12 +5,12 @@ import signal
 import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import httpx
 import pytest
 
 from tests.live import CATALOG, JPEG, Cluster, Traffic, chain, until
+from tests.proxy import proxy
 
 IN_FLIGHT = "infida_requests_in_flight"
 
@@ -133,39 +133,19 @@ def test_sigterm_to_every_node_at_once_loses_no_accepted_request(tmp_path):
 
 @contextlib.contextmanager
 def lossy_link(port, to_port, seed):
-    """A proxy in front of a node that loses a third of the control messages."""
+    """Loses a third of the answers to control messages, at once or by silence."""
     rng, lost, closing = random.Random(seed), [], threading.Event()
 
-    class Relay(BaseHTTPRequestHandler):
-        protocol_version = "HTTP/1.1"
+    def tamper(request, body):
+        if not request.path.startswith(("/peer/probes", "/peer/advert")) or rng.random() > 1 / 3:
+            return body
+        lost.append(request.path)
+        closing.wait(rng.choice([0, 5]))
+        return None
 
-        def relay(self):
-            body = self.rfile.read(int(self.headers.get("content-length", 0)))
-            if not self.path.startswith(("/peer/probes", "/peer/advert")) or rng.random() > 1 / 3:
-                with contextlib.suppress(httpx.TransportError, OSError):
-                    url, headers = f"http://127.0.0.1:{to_port}{self.path}", dict(self.headers)
-                    answer = http.request(self.command, url, content=body, headers=headers)
-                    head = b"HTTP/1.1 %d -\r\ncontent-length: %d\r\n\r\n%b"
-                    self.wfile.write(
-                        head % (answer.status_code, len(answer.content), answer.content)
-                    )
-                    return
-            else:
-                lost.append(self.path)
-                closing.wait(rng.choice([0, 5]))
-            self.close_connection = True
-
-        do_GET = do_POST = relay
-
-    with (
-        httpx.Client(trust_env=False) as http,
-        ThreadingHTTPServer(("127.0.0.1", port), Relay) as server,
-    ):
-        server.handle_error = lambda *_: None
-        threading.Thread(target=server.serve_forever, daemon=True).start()
+    with proxy(port, to_port, tamper):
         yield lost
         closing.set()
-        server.shutdown()
 
 
 def test_under_chaos_every_request_gets_one_answer_and_no_budget_is_passed(tmp_path):

@@ -1,8 +1,6 @@
 """Real models on live nodes: memory, batching, files from upstream, and the user's own."""
 
 import asyncio
-import hashlib
-import shutil
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from statistics import median
@@ -20,6 +18,7 @@ from infida_models.engine import Engine
 from infida_models.profiles import Profile
 from infida_models.store import ModelStore
 from tests.live import JPEG, Cluster, Traffic, infida, real_pair, until
+from tests.proxy import proxy
 
 EVENTS = "infida_model_events_total"
 
@@ -75,52 +74,34 @@ def test_waiting_images_share_a_batch_and_a_bad_one_fails_alone(tiny_288p):
     assert lane.wait_ms(0) == 0
 
 
-class TestFilesFromUpstream:
-    @pytest.fixture
-    def cluster(self, tmp_path, tiny_288p, infida_home):
-        """The cloud has a copy of the model; the edge has nothing and no way to build it."""
-        for name in ("cloud", "edge"):
-            (tmp_path / name / "models").mkdir(parents=True)
-            (tmp_path / name / "profiles").symlink_to(infida_home / "profiles")
-        (infida_home / "profiles").mkdir(exist_ok=True)
-        for path in ModelStore().models_dir.glob(f"{tiny_288p.key}.*"):
-            shutil.copy(path, tmp_path / "cloud" / "models")
-        network = real_pair(["tiny-288p"], memory_mb=100)
-        network["nodes"][0]["disk_mb"] = 40
-        cluster = Cluster(tmp_path, network, env={"INFIDA_HOME": str(tmp_path / "edge")})
-        cluster.start("cloud", env={"INFIDA_HOME": str(tmp_path / "cloud")})
-        cluster.wait_ready("cloud")
-        yield cluster
-        cluster.close()
+def test_a_node_with_an_empty_cache_gets_its_model_over_a_bad_link(
+    tmp_path, tiny_288p, infida_home
+):
+    store, ranges = ModelStore(tmp_path / "edge"), []
+    store.models_dir.mkdir(parents=True)
+    (unused := store.models_dir / "unused.onnx").write_bytes(bytes(30 << 20))
+    (infida_home / "profiles").mkdir(exist_ok=True)
+    (store.root / "profiles").symlink_to(infida_home / "profiles")
 
-    def file(self, cluster, node, variant):
-        return ModelStore(cluster.folder / node).cache_path(variant)
+    def corrupt_then_cut_then_pass(request, body):
+        if not request.path.startswith("/peer/models/"):
+            return body
+        ranges.append((request.headers["range"], store.cache_path(tiny_288p).exists()))
+        return {1: body[:-4] + b"oops", 2: body[:1000]}.get(len(ranges), body)
 
-    def test_a_node_resumes_its_fetch_makes_room_and_serves(self, cluster, tiny_288p):
-        whole, target = (
-            self.file(cluster, "cloud", tiny_288p),
-            self.file(cluster, "edge", tiny_288p),
-        )
-        content = whole.read_bytes()
-        target.with_suffix(".partial").write_bytes(content[:1000])
-        # Only a fetch that really resumes can now get the right hash.
-        whole.write_bytes(bytes(1000) + content[1000:])
-        unused = target.with_name("unused.onnx")
-        unused.write_bytes(bytes(30 << 20))
-        cluster.start("edge")
-        until(lambda: cluster.served_by("edge") == "edge", 120)
-        assert hashlib.sha256(target.read_bytes()).digest() == hashlib.sha256(content).digest()
-        assert not unused.exists()
-        assert not (cluster.folder / "edge" / "downloads").exists()
-
-    def test_a_corrupt_copy_is_refused_and_the_node_forwards(self, cluster, tiny_288p):
-        with self.file(cluster, "cloud", tiny_288p).open("r+b") as file:
-            file.seek(5_000_000)
-            file.write(b"flipped bits")
-        cluster.start("edge")
-        until(lambda: "refused a corrupt copy of 'tiny-288p' from cloud" in cluster.log("edge"))
-        assert not self.file(cluster, "edge", tiny_288p).exists()
-        assert cluster.served_by("edge") == "cloud"
+    network = real_pair(["tiny-288p"], memory_mb=100)
+    network["nodes"][0]["disk_mb"] = 40
+    cluster = Cluster(tmp_path, network)
+    with proxy(cluster.port("cloud"), cluster.base_port + 9, corrupt_then_cut_then_pass):
+        cluster.start("cloud", f"--port={cluster.base_port + 9}")
+        cluster.start("edge", env={"INFIDA_HOME": str(store.root)})
+        with cluster:
+            until(lambda: cluster.served_by("edge") == "edge")
+            assert "refused a corrupt copy of 'tiny-288p' from cloud" in cluster.log("edge")
+    assert ranges == [("bytes=0-", False), ("bytes=0-", False), ("bytes=1000-", False)]
+    assert store.locate(tiny_288p).read_bytes() == ModelStore().locate(tiny_288p).read_bytes()
+    assert not unused.exists()
+    assert not (store.root / "downloads").exists()
 
 
 def test_cuda_without_a_gpu_is_a_clear_refusal_to_start(tmp_path):

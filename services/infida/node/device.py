@@ -80,8 +80,9 @@ class DeviceLane:
             for job in batch:
                 job.outcome.set_exception(ModelFailure(str(error)))
             return
+        seconds = monotonic() - began
         for job, raw in zip(batch, raws, strict=True):
-            job.outcome.set_result(_Ran(raw, began, monotonic() - began, len(batch)))
+            job.outcome.set_result(_Ran(raw, began, seconds, len(batch)))
 
 
 class RealCopy:

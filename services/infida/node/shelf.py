@@ -5,7 +5,6 @@ ask its own. A fetch resumes where it broke off, and counts only if its SHA-256 
 """
 
 import asyncio
-import contextlib
 import os
 import time
 from collections import defaultdict
@@ -40,14 +39,12 @@ class Shelf:
     ) -> None:
         self.store = ModelStore()
         self._name, self._upstream, self._secret, self._in_use = name, upstream, secret, in_use
+        self._last_used: dict[Path, float] = {}
         self._fetching: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
 
     async def get(self, network: Network, variant: Variant, ask_upstream: bool = True) -> Path:
         if path := await asyncio.to_thread(self.store.locate, variant):
-            with contextlib.suppress(OSError):
-                # The access time orders eviction, and many file systems do not keep it.
-                if path.parent == self.store.models_dir:
-                    os.utime(path, ns=(time.time_ns(), path.stat().st_mtime_ns))
+            self._last_used[path] = time.time()
             return path
         tasks = [task for task in network.tasks if variant in network.variants(task)]
         if any(network.tasks[task].repository == self._name for task in tasks):
@@ -121,8 +118,10 @@ class Shelf:
                 f"a model file of {size / 2**20:.0f} MB does not fit the disk cache of "
                 f"'{self._name}' beside the loaded ones; raise its disk_mb"
             )
-        spare = sorted(files.keys() - set(keep), key=lambda path: files[path].st_atime_ns)
+        ages = {path: self._last_used.get(path, status.st_mtime) for path, status in files.items()}
+        spare = sorted(files.keys() - set(keep), key=lambda path: ages[path])
         used = loaded + sum(files[path].st_size for path in spare)
         while used + size > limit:
-            used -= files[spare[0]].st_size
-            spare.pop(0).unlink(missing_ok=True)
+            oldest = spare.pop(0)
+            used -= files[oldest].st_size
+            oldest.unlink(missing_ok=True)
