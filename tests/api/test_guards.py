@@ -2,6 +2,7 @@
 
 import base64
 import json
+import re
 import socket
 import subprocess
 from contextlib import closing
@@ -86,6 +87,15 @@ def test_an_image_may_come_raw_chunked_or_in_a_form_under_any_content_type(clust
         assert cluster.post("edge", "/infer", **request).status_code == 200
     two = cluster.post("edge", "/infer", files={"a": JPEG, "b": JPEG})
     assert "holds 2 files" in two.json()["error"]
+
+
+def test_pipelined_requests_are_answered_in_order(cluster):
+    bodies = [JPEG, b"no image", JPEG + bytes(100_000), JPEG]
+    requests = [head(f"content-length: {len(body)}") + body for body in bodies]
+    with socket.create_connection(("127.0.0.1", cluster.port("edge")), timeout=30) as connection:
+        connection.sendall(b"".join(requests) + head("connection: close"))
+        answers = b"".join(iter(lambda: connection.recv(65_536), b""))
+    assert re.findall(rb"HTTP/1.1 (\d+)", answers) == [b"200", b"400", b"200", b"200", b"400"]
 
 
 def test_an_oversized_body_is_refused_before_it_is_sent(cluster):

@@ -9,7 +9,7 @@ from starlette.exceptions import HTTPException
 from starlette.types import Receive, Scope, Send
 
 from infida.api import dashboard, deepstack, metrics, native, open_inference, peers
-from infida.api.gateway import EXTRA_HEADERS, Gateway, send_json
+from infida.api.gateway import EXTRA_HEADERS, HOT_PATHS, Gateway, send_json
 from infida.node.errors import RequestError
 from infida.node.logs import log
 
@@ -48,7 +48,7 @@ class Service(FastAPI):
                 gateway.access.require_peer(headers)
             elif path not in _UNGUARDED:
                 gateway.access.require_client(headers)
-            if scope["method"] == "POST" and path in ("/infer", "/peer/infer"):
+            if scope["method"] == "POST" and path in HOT_PATHS:
                 answer = await gateway.infer(scope["query_string"], headers, receive, from_peer)
                 return await send_json(send, 200, answer)
             face = await peers.answer(gateway.node, Request(scope, receive)) if from_peer else None

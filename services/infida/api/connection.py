@@ -1,24 +1,79 @@
-"""uvicorn's HTTP connection, with the limits that it lacks on a request's head."""
+"""uvicorn's HTTP connection, with limits on a request's head and a cheaper cycle for small images.
+
+uvicorn's request cycle streams both ways and checks each header of the answer. An inference request
+that fits its read buffer needs neither, and gets the same ASGI call at far less cost: the body in
+one piece, and the answer in one write. Every other request takes uvicorn's own cycle.
+"""
 
 import asyncio
 from time import monotonic
+from typing import Any
 
 import orjson
+from starlette.types import Message
+from uvicorn.protocols.http.flow_control import HIGH_WATER_LIMIT
 from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
 
+from infida.api.gateway import HOT_PATHS
 from infida.api.uploads import UPLOAD_SECONDS
 from infida.node.admission import STALL_SECONDS
 
 MAX_HEAD_BYTES = 64 << 10
 IDLE_SECONDS = 75
 
+_HOT_PATHS = {path.encode(): path for path in HOT_PATHS}
+_NEED_UVICORN = frozenset({b"expect", b"transfer-encoding", b"upgrade"})
+
+
+class _WholeCycle:
+    """One request and its answer, each in one piece. It has what uvicorn reads of a cycle."""
+
+    response_complete = response_started = disconnected = more_body = False
+    keep_alive = True
+    _head = b""
+    _gone: asyncio.Event | None = None
+
+    def __init__(self, connection: "Connection", body: bytes) -> None:
+        self._connection = connection
+        self._body: bytes | None = body
+
+    @property
+    def message_event(self) -> asyncio.Event:
+        self._gone = self._gone or asyncio.Event()
+        return self._gone
+
+    async def receive(self) -> Message:
+        if (body := self._body) is not None:
+            self._body = None
+            return {"type": "http.request", "body": body}
+        await self.message_event.wait()
+        return {"type": "http.disconnect"}
+
+    async def send(self, message: Message) -> None:
+        if "status" in message:
+            self._head = STATUS_LINE[message["status"]]
+            for header in message["headers"]:
+                self._head += b"%b: %b\r\n" % header
+            return
+        self.response_complete = True
+        if not self.disconnected:
+            transport = self._connection.transport
+            transport.write(b"%b\r\n%b" % (self._head, message["body"]))
+            if not self.keep_alive:
+                transport.close()
+            self._connection.on_response_complete()
+
 
 class Connection(HttpToolsProtocol):
     """`close_if_overdue` does the timing for all connections, in place of a timer a request."""
 
     _overdue_at = 0.0
-    _head_bytes = 0
-    _in_head = True
+    _unfinished_bytes = 0
+    _awaiting_request = True
+    """Whether the application has yet to hear of the request that is being read."""
+    _whole_scope: dict[str, Any] | None = None
+    _whole_body = b""
+    _answering: asyncio.Task[None] | None = None
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
@@ -26,26 +81,70 @@ class Connection(HttpToolsProtocol):
 
     def data_received(self, data: bytes) -> None:
         super().data_received(data)
-        if self._in_head:
-            if not self._head_bytes:
+        if self._awaiting_request:
+            if not self._unfinished_bytes:
                 self._overdue_at = monotonic() + STALL_SECONDS
-            self._head_bytes += len(data)
-            if self._head_bytes > MAX_HEAD_BYTES:
+            self._unfinished_bytes += len(data)
+            if self._unfinished_bytes > MAX_HEAD_BYTES and self._whole_scope is None:
                 self._refuse(431, f"the request's headers are over {MAX_HEAD_BYTES >> 10} KB")
 
     def on_message_begin(self) -> None:
-        super().on_message_begin()
-        self._in_head, self._head_bytes = True, 0
+        self.url, self.headers = b"", []
+        self._awaiting_request, self._unfinished_bytes = True, 0
+
+    def on_header(self, name: bytes, value: bytes) -> None:
+        # Otherwise it is a trailer, which nothing reads.
+        if self._awaiting_request:
+            self.headers.append((name.lower(), value.rstrip()))
 
     def on_headers_complete(self) -> None:
-        self._in_head = False
+        target, _, query = self.url.partition(b"?")
+        parser, headers = self.parser, dict(self.headers)
+        if (
+            target in _HOT_PATHS
+            and parser.get_method() == b"POST"
+            and int(headers.get(b"content-length", 0)) <= HIGH_WATER_LIMIT
+            and _NEED_UVICORN.isdisjoint(headers)
+            and parser.should_keep_alive()
+            and parser.get_http_version() == "1.1"
+            and (self.cycle is None or self.cycle.response_complete)
+            and not self.flow.write_paused
+        ):
+            self._whole_scope = {
+                "type": "http",
+                "method": "POST",
+                "path": _HOT_PATHS[target],
+                "query_string": query,
+                "headers": self.headers,
+            }
+            return
+        self._awaiting_request = False
+        url, lines = self.url, self.headers
+        super().on_message_begin()
+        super().on_url(url)
+        for line in lines:
+            super().on_header(*line)
         super().on_headers_complete()
 
+    def on_body(self, body: bytes) -> None:
+        if self._whole_scope is None:
+            super().on_body(body)
+        else:
+            self._whole_body += body
+
+    def on_message_complete(self) -> None:
+        if (scope := self._whole_scope) is None:
+            return super().on_message_complete()
+        cycle: Any = _WholeCycle(self, self._whole_body)
+        self.cycle = cycle
+        self._whole_scope, self._whole_body, self._awaiting_request = None, b"", False
+        self._answering = self.loop.create_task(self.app(scope, cycle.receive, cycle.send))
+        return None
+
     def on_response_complete(self) -> None:
-        self.server_state.total_requests += 1
         if self.pipeline:
             super().on_response_complete()
-        elif not self.transport.is_closing():
+        elif self.flow.read_paused and not self.transport.is_closing():
             self.flow.resume_reading()
         # After an early refusal the rest of the upload is discarded, but not for ever.
         self._overdue_at = monotonic() + (UPLOAD_SECONDS if self.cycle.more_body else IDLE_SECONDS)
@@ -56,8 +155,8 @@ class Connection(HttpToolsProtocol):
     def close_if_overdue(self, now: float) -> None:
         if now < self._overdue_at or (self.cycle and not self.cycle.response_complete):
             return
-        if self._in_head and self._head_bytes and not self.transport.is_closing():
-            self._refuse(408, "the request's headers stalled; send it again")
+        if self._awaiting_request and self._unfinished_bytes and not self.transport.is_closing():
+            self._refuse(408, "the request stalled; send it again")
         else:
             self.transport.abort()
 

@@ -18,6 +18,7 @@ from infida.node.errors import RequestError
 from infida.node.node import Node
 from infida.node.query import Answer, Query, number, parse_query
 
+HOT_PATHS = ("/infer", "/peer/infer")
 _JSON = (b"content-type", b"application/json")
 EXTRA_HEADERS = {
     # Makes a browser ask for the key, so that the dashboard can be guarded too.
