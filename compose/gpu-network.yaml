@@ -1,6 +1,6 @@
 # `demo` on a GPU that its five nodes share. A model takes more memory there, so budgets are larger.
 version: 1
-alpha: 10
+alpha: 4
 slot_seconds: 2
 inject_rtt: true
 catalog: yolov4

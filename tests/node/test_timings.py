@@ -10,6 +10,7 @@ def test_a_slow_device_slows_the_variants_that_are_not_loaded_too():
     assert timings.tick()
     assert timings.slowdown("loaded") == pytest.approx(3, rel=0.01)
     assert timings.slowdown("other") > 2
+    assert timings.slowdown("other", lasting=True) < 1.1
 
 
 def test_a_wrong_profile_is_put_right_for_its_own_variant():

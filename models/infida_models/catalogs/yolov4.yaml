@@ -12,3 +12,5 @@ models:
     - {name: tiny-416p-int8, accuracy: 37.3, built_in: yolov4-tiny, input: {size: 416}, precision: int8}
     - {name: tiny-288p, accuracy: 34.4, built_in: yolov4-tiny, input: {size: 288}}
     - {name: tiny-288p-int8, accuracy: 33.0, built_in: yolov4-tiny, input: {size: 288}, precision: int8}
+    # For slow CPUs. It has no published figure: this is tiny-288p's, less the measured loss.
+    - {name: tiny-224p-int8, accuracy: 25.9, built_in: yolov4-tiny, input: {size: 224}, precision: int8}

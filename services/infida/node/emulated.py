@@ -58,7 +58,7 @@ class EmulatedRuntime:
     def performance(self, network: Network, variant: Variant) -> Performance | None:
         return network.listed_performance(self._node)(variant)
 
-    def slowdown(self, variant: str) -> float:
+    def slowdown(self, variant: str, lasting: bool = False) -> float:
         return 1.0
 
     def tick(self) -> bool:

@@ -66,8 +66,8 @@ class RealRuntime:
         profile = self._profiles.get((variant.key, variant.name)) if variant.runnable else None
         return as_performance(profile) if profile else None
 
-    def slowdown(self, variant: str) -> float:
-        return self._timings.slowdown(variant)
+    def slowdown(self, variant: str, lasting: bool = False) -> float:
+        return self._timings.slowdown(variant, lasting)
 
     def tick(self) -> bool:
         return self._timings.tick()

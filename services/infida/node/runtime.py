@@ -40,8 +40,8 @@ class Runtime(Protocol):
 
     def performance(self, network: Network, variant: Variant) -> Performance | None: ...
 
-    def slowdown(self, variant: str) -> float:
-        """How many times longer than its profile says a variant takes at present."""
+    def slowdown(self, variant: str, lasting: bool = False) -> float:
+        """How many times longer than its profile says a variant takes: now, or for a while."""
 
     def tick(self) -> bool:
         """Called twice a second. True if any `slowdown` has moved enough to matter."""

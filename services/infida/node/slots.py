@@ -123,7 +123,7 @@ class Slots:
             return site
 
         def retime(model: Model) -> Model:
-            factor = self._runtime.slowdown(model.variant)
+            factor = self._runtime.slowdown(model.variant, lasting=True)
             return replace(
                 model,
                 inference_ms=model.inference_ms * factor,

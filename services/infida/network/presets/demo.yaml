@@ -1,6 +1,6 @@
 # Five nodes with real YOLOv4 models. The edge has room for only some of the six tasks.
 version: 1
-alpha: 10
+alpha: 4
 slot_seconds: 2
 runtime: onnx
 compute: shared
@@ -11,7 +11,7 @@ nodes:
   - {name: station-1, device: auto, memory_mb: 56}
   - {name: station-2, device: auto, memory_mb: 56}
   - {name: metro, device: auto, memory_mb: 60}
-  - {name: isp, device: auto, memory_mb: 64}
+  - {name: isp, device: auto, memory_mb: 60}
   - {name: cloud, device: auto}
 
 links:
