@@ -1,4 +1,7 @@
-PYTHON ?= python3
+# A distribution's Python is built with optimisations, and runs a node about a third faster than one
+# that pyenv compiled. So it is preferred where it will do.
+IS_USABLE := import ensurepip, sys; sys.exit(sys.version_info < (3, 11))
+PYTHON ?= $(shell /usr/bin/python3 -c '$(IS_USABLE)' 2>/dev/null && echo /usr/bin/python3 || echo python3)
 BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 

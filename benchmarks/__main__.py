@@ -1,9 +1,7 @@
 """Runs the benchmarks one after another: `python -m benchmarks [NAME ...]`."""
 
-import platform
 import subprocess
 import sys
-import sysconfig
 
 from infida_models.devices import usable_cores
 
@@ -28,8 +26,7 @@ NAMES = (
 
 if unknown := set(sys.argv[1:]) - set(NAMES):
     sys.exit(f"unknown benchmark {', '.join(unknown)}; use some of: {' '.join(NAMES)}")
-optimised = "--enable-optimizations" in (sysconfig.get_config_var("CONFIG_ARGS") or "")
-print(f"{usable_cores()} cores, Python {platform.python_version()}, optimised build: {optimised}")
+print(f"{usable_cores()} cores, Python {sys.version}")
 failed = []
 for name in sys.argv[1:] or NAMES:
     print(f"\n== {name}", flush=True)

@@ -6,6 +6,8 @@ one piece, and the answer in one write. Every other request takes uvicorn's own 
 """
 
 import asyncio
+from collections import deque
+from collections.abc import Callable
 from time import monotonic
 from typing import Any
 
@@ -21,6 +23,7 @@ from infida.node.admission import STALL_SECONDS
 MAX_HEAD_BYTES = 64 << 10
 IDLE_SECONDS = 75
 
+_STARTS_A_TURN = 8
 _HOT_PATHS = {path.encode(): path for path in HOT_PATHS}
 _NEED_UVICORN = frozenset({b"expect", b"transfer-encoding", b"upgrade"})
 
@@ -64,9 +67,36 @@ class _WholeCycle:
             self._connection.on_response_complete()
 
 
+class _Turnstile:
+    """Starts a few requests in each turn of the event loop, in order of arrival.
+
+    A node that has fallen behind would otherwise read its whole backlog in one turn. Its models
+    would see a burst and spill upstream, which costs yet more CPU, and heartbeats would wait.
+    """
+
+    def __init__(self) -> None:
+        self._waiting: deque[Callable[[], None]] = deque()
+        self._started = 0
+
+    def enter(self, start: Callable[[], None]) -> None:
+        if self._started == _STARTS_A_TURN:
+            self._waiting.append(start)
+            return
+        if not self._started:
+            asyncio.get_running_loop().call_soon(self._next_turn)
+        self._started += 1
+        start()
+
+    def _next_turn(self) -> None:
+        self._started = 0
+        for _ in range(min(_STARTS_A_TURN, len(self._waiting))):
+            self.enter(self._waiting.popleft())
+
+
 class Connection(HttpToolsProtocol):
     """`close_if_overdue` does the timing for all connections, in place of a timer a request."""
 
+    _turnstile = _Turnstile()
     _overdue_at = 0.0
     _unfinished_bytes = 0
     _awaiting_request = True
@@ -138,8 +168,12 @@ class Connection(HttpToolsProtocol):
         cycle: Any = _WholeCycle(self, self._whole_body)
         self.cycle = cycle
         self._whole_scope, self._whole_body, self._awaiting_request = None, b"", False
-        self._answering = self.loop.create_task(self.app(scope, cycle.receive, cycle.send))
-        return None
+
+        def start() -> None:
+            if not cycle.disconnected:
+                self._answering = self.loop.create_task(self.app(scope, cycle.receive, cycle.send))
+
+        return self._turnstile.enter(start)
 
     def on_response_complete(self) -> None:
         if self.pipeline:

@@ -13,7 +13,7 @@ from infida.node.demand import Demand
 from infida.node.errors import CutOff, ModelFailure, RequestError, unavailable
 from infida.node.needs import add_explanation, meeting_needs, weigh
 from infida.node.peer import Peer, error_text
-from infida.node.pool import Offered, Pool
+from infida.node.pool import Pool
 from infida.node.query import Answer, Query, forward_target
 from infida.node.routes import Route, Routes
 from infida.node.upstream import Upstream
@@ -69,6 +69,7 @@ class Dispatcher:
         hop = route.next_hop
         avoided: list[Peer | None] = []
         failure: RequestError | None = None
+        rows = None
         for _ in range(MAX_ATTEMPTS):
             while not route.options and self._pool.expects(task):
                 await asyncio.sleep(0.02)
@@ -86,23 +87,23 @@ class Dispatcher:
                 rows = weigh(route.options, query, alpha, ticket.rtt_ms, now, draw)
             try:
                 if option is not None and option.queue is not None:
-                    answer = await self._run(task, route, option.offer, query, image, now)
+                    answer = await self._run(task, route, option.offer, query, image)
                 elif hop is not None and (option is not None or try_anyway):
                     answer = await self._forward(hop, task, query, image, ticket)
                 else:
                     break
             except ModelFailure as error:
                 failure = unavailable(f"a model failed on {self._name}: {error}")
-            except CutOff as error:
-                failure = error
+            except CutOff as lost:
+                failure = lost
                 avoided.append(hop)
                 hop = self._upstream.next_hop(task, avoided)
-            except RequestError as error:
-                if error.status in _FINAL_STATUSES:
+            except RequestError as refusal:
+                if refusal.status in _FINAL_STATUSES:
                     raise
-                failure, hop = error, None
+                failure, hop = refusal, None
             else:
-                if query.explain:
+                if rows is not None:
                     add_explanation(answer, rows, alpha)
                 return answer
             route = self._routes[task]
@@ -111,12 +112,12 @@ class Dispatcher:
         raise failure or CutOff(f"no node that can be reached has a model for '{task}'")
 
     async def _run(
-        self, task: str, route: Route, offer: Offer, query: Query, image: bytes, now: float
+        self, task: str, route: Route, offer: Offer, query: Query, image: bytes
     ) -> Answer:
-        held: Offered = route.local[offer.variant]
-        copy = held.copies[0]
-        if len(held.queue.lanes) > 1:
-            copy = min(held.copies, key=lambda copy: copy.runner.lane.wait_ms(now))
+        copies, queue = route.local[offer.variant]
+        for copy in copies:
+            if copy.runner.lane is queue.shortest:
+                break
         copy.running += 1
         try:
             result = await copy.runner.run(image, query.min_score, route.classes)
@@ -125,7 +126,7 @@ class Dispatcher:
             raise
         finally:
             copy.running -= 1
-        held.queue.joined(result["timing_ms"]["queue"])
+        queue.joined(result["timing_ms"]["queue"])
         self._counters.inferences[task, offer.variant] += 1
         return {
             "task": task,

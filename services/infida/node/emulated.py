@@ -3,11 +3,12 @@
 Each lane keeps a virtual clock, so throughput is exact even for times below a timer's step.
 """
 
+import asyncio
 from pathlib import Path
 from time import monotonic
 
 from infida.network import Model, Network, Performance
-from infida.node.clock import pause
+from infida.node.clock import Timers
 from infida.node.query import Answer
 from infida_models.catalog import Variant
 
@@ -25,8 +26,8 @@ class _Clock:
 
 
 class _Copy:
-    def __init__(self, inference_ms: float, lane: _Clock) -> None:
-        self.lane = lane
+    def __init__(self, inference_ms: float, lane: _Clock, timers: Timers) -> None:
+        self.lane, self._timers = lane, timers
         self._seconds = inference_ms / 1000
         self._inference_ms = round(inference_ms, 2)
 
@@ -37,7 +38,7 @@ class _Copy:
         if not lane.unlimited:
             lane.free_at = now + hold
         if hold > _SHORTEST_HOLD_SECONDS:
-            await pause(hold)
+            await self._timers.until(now + hold)
         timing = {"queue": int(wait * 1e5) / 100, "inference": self._inference_ms}
         return {"image": None, "detections": [], "timing_ms": timing}
 
@@ -48,7 +49,7 @@ class _Copy:
 class EmulatedRuntime:
     def __init__(self, network: Network, node: str) -> None:
         self.description = f"an emulated {network.nodes[node].device}"
-        self._node = node
+        self._node, self._timers = node, Timers()
         self._device = _Clock() if network.spec.compute == "shared" else None
         self._repository = _Clock(unlimited=True)
 
@@ -66,8 +67,9 @@ class EmulatedRuntime:
 
     async def load(self, network: Network, model: Model, variant: Variant, pinned: bool) -> _Copy:
         if model.load_ms:
-            await pause(model.load_ms / 1000)
-        return _Copy(model.inference_ms, self._repository if pinned else self._device or _Clock())
+            await asyncio.sleep(model.load_ms / 1000)
+        lane = self._repository if pinned else self._device or _Clock()
+        return _Copy(model.inference_ms, lane, self._timers)
 
     async def model_file(self, network: Network, key: str) -> tuple[Path, str] | None:
         return None

@@ -14,7 +14,7 @@ from urllib.parse import quote
 import orjson
 from pydantic import ValidationError
 
-from infida.node.clock import pause
+from infida.node.clock import Timers
 from infida.node.logs import log
 from infida.node.wire import ADVERT, SECRET_HEADER, Advert
 from infida.placement.routing import Offer
@@ -59,6 +59,7 @@ class Peer:
         self.problem = ""
         self.offers: dict[str, list[Offer]] = {}
         self._on_change = on_change
+        self._timers = Timers()
         self._round_trips: deque[float] = deque(maxlen=5)
         self._watcher: asyncio.Task[None] | None = None
         self._agreed_at = self._quiet_until = 0.0
@@ -72,7 +73,7 @@ class Peer:
     async def request(self, message: bytes) -> tuple[int, bytes]:
         answer = await self.origin.request(message)
         if self.injected and self.rtt_ms and answer[0] != NO_ANSWER:
-            await pause(self.rtt_ms / 1000)
+            await self._timers.until(monotonic() + self.rtt_ms / 1000)
         return answer
 
     def watch(self, wanted: bool) -> None:

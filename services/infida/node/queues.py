@@ -14,6 +14,8 @@ _SMOOTHING = 0.5
 class Queue:
     def __init__(self) -> None:
         self.lanes: list[Lane] = []
+        self.shortest: Lane | None = None
+        """The lane that `wait_ms` last answered for."""
         self.asked_ms = 0.0
         self.load = 0.0
         self.advertised = (0.0, 0.0, 1.0)
@@ -30,9 +32,13 @@ class Queue:
         self._limit_ms = max(self._limit_ms, _MIN_QUEUED_REQUESTS * inference_ms)
 
     def wait_ms(self, now: float) -> float:
-        lanes = self.lanes
-        wait = lanes[0].wait_ms(now) if len(lanes) == 1 else min([x.wait_ms(now) for x in lanes])
-        return wait if wait <= self._limit_ms else math.inf
+        least = math.inf
+        for lane in self.lanes:
+            if (wait := lane.wait_ms(now)) < least:
+                least, self.shortest = wait, lane
+                if not wait:
+                    break
+        return least if least <= self._limit_ms else math.inf
 
     def joined(self, waited_ms: float) -> None:
         self._waited_ms += waited_ms
