@@ -1,6 +1,8 @@
 """One process that sends its share of the schedule and tallies the answers.
 
 A request is timed from when it was due, so a stall anywhere, here included, shows as latency.
+Timers step in milliseconds, so one that is due before the next step leaves at once, and is timed
+from then.
 """
 
 import asyncio
@@ -33,6 +35,7 @@ NOT_SENT = "not sent: the generator was too far behind"
 _GIVE_UP_SECONDS = 2.0
 _MAX_IN_FLIGHT = 2048
 _MAX_IN_FLIGHT_BYTES = 256 << 20
+_STEP_SECONDS = 0.001
 _BURST = 64
 _REPORT_SECONDS = 0.5
 
@@ -74,7 +77,7 @@ class _Sender:
         self._baselines = [job.repository_costs.get(kind) for kind in types]
         self._payloads = cycle(job.payloads)
         self._limit = min(_MAX_IN_FLIGHT, _MAX_IN_FLIGHT_BYTES // max(map(len, job.payloads)))
-        self._in_flight: dict[int, tuple[float, Exchange]] = {}
+        self._in_flight: dict[int, tuple[float, int, Exchange]] = {}
         self._seconds: defaultdict[int, Tally] = defaultdict(Tally)
         self._report_at = 0.0
 
@@ -85,14 +88,14 @@ class _Sender:
                 # When behind, answers must still be read.
                 await asyncio.sleep(0)
                 now = self._now()
-            while due > now or (
+            while due > now + _STEP_SECONDS or (
                 len(self._in_flight) >= self._limit and due > now - _GIVE_UP_SECONDS
             ):
                 if due <= now:
                     held_back_until = now
-                await asyncio.sleep(min(_REPORT_SECONDS, max(0.001, due - now)))
+                await asyncio.sleep(min(_REPORT_SECONDS, max(_STEP_SECONDS, due - now - _STEP_SECONDS)))
                 now = self._now()
-            tally = self._seconds[math.floor(due)]
+            tally = self._seconds[second := math.floor(due)]
             tally.scheduled += 1
             # A network that keeps the whole window open is slow itself.
             if now - due > LATE_SECONDS and due > held_back_until:
@@ -103,8 +106,9 @@ class _Sender:
                 continue
             origin, target = self._routes[kind]
             message = origin.message(b"POST", target, next(self._payloads))
+            began = min(due, monotonic() - self._zero)
             exchange = origin.send(message, partial(self._answered, serial, kind))
-            self._in_flight[serial] = (due, exchange)
+            self._in_flight[serial] = (began, second, exchange)
         while self._in_flight or now < self._job.schedule.duration:
             await asyncio.sleep(0.01)
             now = self._now()
@@ -123,17 +127,17 @@ class _Sender:
         now = clock - self._zero
         if clock > self._report_at:
             self._report_at = clock + _REPORT_SECONDS
-            for due, exchange in list(self._in_flight.values()):
-                if now - due > TIMEOUT_SECONDS:
+            for began, _, exchange in list(self._in_flight.values()):
+                if now - began > TIMEOUT_SECONDS:
                     exchange.fail(f"no answer in {TIMEOUT_SECONDS:g} s")
             self._parent.send(dict(self._seconds))
             self._seconds.clear()
         return now
 
     def _answered(self, serial: int, kind: int, status: int, body: bytes) -> None:
-        due, _ = self._in_flight.pop(serial)
-        latency_ms = (monotonic() - self._zero - due) * 1000
-        tally = self._seconds[math.floor(due)]
+        began, second, _ = self._in_flight.pop(serial)
+        latency_ms = (monotonic() - self._zero - began) * 1000
+        tally = self._seconds[second]
         if status == 503:
             tally.shed += 1
             return

@@ -36,7 +36,7 @@ def test_the_cheapest_model_wins_even_upstream_of_one_that_could_serve():
 def test_the_wait_counts_and_counts_more_on_a_busy_queue():
     assert winner(Waiting(wait=29), FAR) == "here"
     assert winner(Waiting(wait=31), FAR) == "far"
-    assert winner(Waiting(wait=15, load=1), FAR) == "far"
+    assert winner(Waiting(wait=16, load=1), FAR) == "far"
 
 
 def test_nothing_is_chosen_when_nothing_has_room():

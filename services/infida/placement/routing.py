@@ -68,7 +68,7 @@ def queue_cost_ms(wait_ms: float, load: float) -> float:
 
     Counting only its own wait would let queues grow until they ate all that the model saves.
     """
-    return wait_ms * (1.0 + 2.0 * load * load if load < 2.0 else 9.0)
+    return wait_ms * (1.0 + load * load if load < 2.0 else 5.0)
 
 
 def rank(offers: Iterable[tuple[Offer, LocalQueue | None]], alpha: float) -> list[Option]:
