@@ -12,8 +12,8 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from random_networks import random_network
 
+from benchmarks.random_networks import random_network
 from infida.network import Network, load_network
 from infida.placement import Probe, Reply
 from infida.placement.policies.stable import Stable

@@ -93,7 +93,9 @@ class _Sender:
             ):
                 if due <= now:
                     held_back_until = now
-                await asyncio.sleep(min(_REPORT_SECONDS, max(_STEP_SECONDS, due - now - _STEP_SECONDS)))
+                await asyncio.sleep(
+                    min(_REPORT_SECONDS, max(_STEP_SECONDS, due - now - _STEP_SECONDS))
+                )
                 now = self._now()
             tally = self._seconds[second := math.floor(due)]
             tally.scheduled += 1

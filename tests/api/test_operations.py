@@ -105,7 +105,8 @@ def test_each_load_and_eviction_has_one_log_line_with_its_reason(cluster):
         ("load", "middle", "dogs"),
         ("evict", "middle", "dogs"),
     ]
-    assert all("for the task here in slot" in event["reason"] for event in events())
+    assert "Scripted chose it in slot" in events()[0]["reason"]
+    assert events()[1]["reason"].endswith("with no requests for the task here")
 
 
 def test_status_shows_every_node(cluster):

@@ -148,12 +148,14 @@ def test_the_stack_runs_on_a_one_node_swarm(engine, compose, swarm, tmp_path):
     command = ["docker", "stack", "deploy", "--resolve-image=never", "-c", stack, "infida-stack"]
     subprocess.run(command, check=True)
 
-    def served_by():
-        key = {"x-api-key": "infida-api-key-value"}
-        return (
-            httpx.post(f"{cluster.url('edge')}/infer", content=JPEG, headers=key).json().get("node")
-        )
+    def served_by(**needs):
+        request = {
+            "content": JPEG,
+            "params": needs,
+            "headers": {"x-api-key": "infida-api-key-value"},
+        }
+        return httpx.post(f"{cluster.url('edge')}/infer", **request).json().get("node")
 
-    until(lambda: served_by() == "cloud", 180)
+    until(lambda: served_by(min_accuracy=70) == "cloud", 180)
     until(lambda: served_by() == "edge")
     assert httpx.get(f"{cluster.url('edge')}/allocation").status_code == 401

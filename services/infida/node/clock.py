@@ -6,7 +6,7 @@ from time import monotonic
 
 
 class Timers:
-    """Pauses that share one timer a millisecond: under load, a timer each is a tenth of the work."""
+    """Pauses that share one timer a millisecond: under load, one each is a tenth of the work."""
 
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()

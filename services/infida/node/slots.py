@@ -156,9 +156,12 @@ class Slots:
         def reason(item: Item, loading: bool) -> str:
             task = item.model.task
             rate = sum(n for kind, n in usage.arrived.items() if kind.task == task) / usage.seconds
-            demand = f"{rate:,.1f} rps" if rate else "no requests"
-            verdict = "chose it" if loading else "has a better use for the memory"
-            return f"{self.policy_name} {verdict}, with {demand} for the task here in slot {slot}"
+            verdict = f"{self.policy_name} {'chose' if loading else 'dropped'} it in slot {slot}"
+            if rate:
+                return f"{verdict}, with {rate:,.1f} rps for the task here"
+            if loading:
+                return f"{verdict}, for the task's earlier or downstream demand"
+            return f"{verdict}, with no requests for the task here"
 
         return reason
 

@@ -22,7 +22,9 @@ class Timings:
         self._idle = True
 
     def slowdown(self, variant: str, lasting: bool = False) -> float:
-        return (self._lasting_device if lasting else self._device) * self._variants.get(variant, 1.0)
+        return (self._lasting_device if lasting else self._device) * self._variants.get(
+            variant, 1.0
+        )
 
     def observe(self, variant: str, measured_ms: float, profiled_ms: float) -> None:
         # One stall, such as a paused container, says little about the next inference.
