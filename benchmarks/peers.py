@@ -28,12 +28,13 @@ from tests.live import JPEG, ROOT, free_base_port, until
 HERE = Path(__file__).parent
 CORES = usable_cores()
 REAL = "tiny-416p"
-# The package, its route, and how it wants an image.
+# What to install, its route, and how it wants an image.
 PEERS = {
     "litserve": ("litserve==0.2.19", "/predict", lambda text: {"image": text}),
     "mosec": ("mosec==0.9.8", "/inference", None),
     "mlserver": (
-        "mlserver==1.7.1",
+        # Its workers do not start on a newer uvloop.
+        "mlserver==1.7.1 uvloop<0.22",
         "/v2/models/detector/infer",
         lambda text: {
             "inputs": [{"name": "image", "shape": [1], "datatype": "BYTES", "data": [text]}]
@@ -55,7 +56,7 @@ ENGINE_NEEDS = [
 def interpreter(peer):
     """Each peer has an environment of its own, since their pins conflict."""
     folder, uv = HERE / ".peers" / peer, Path(sys.executable).with_name("uv")
-    packages = [PEERS[peer][0], f"onnxruntime=={onnxruntime.__version__}", *ENGINE_NEEDS]
+    packages = [*PEERS[peer][0].split(), f"onnxruntime=={onnxruntime.__version__}", *ENGINE_NEEDS]
     for command in (
         ["venv", "--allow-existing", "--python", sys.executable, folder],
         ["pip", "install", "--python", folder, *packages],

@@ -37,7 +37,7 @@ class Upstream:
                 )
         self._rewatch()
 
-    def next_hop(self, task: str, avoid: Container[Peer] = ()) -> Peer | None:
+    def next_hop(self, task: str, avoid: Container[Peer | None] = ()) -> Peer | None:
         """The nearest node on the path that may be alive; one that is stopping only if need be."""
         stopping = None
         for peer in self._paths.get(task, ()):

@@ -10,7 +10,9 @@ let before;
 function bar(name, node, colours, now) {
   if (!node.reachable) return html("div", { class: "bar absent" }, "unreachable");
   const whole = node.budget_mb || node.used_mb;
-  return html("div", { class: "bar" }, node.loaded.map((model) => {
+  const tasks = [...colours.keys()];
+  const models = node.loaded.toSorted((a, b) => tasks.indexOf(a.task) - tasks.indexOf(b.task));
+  return html("div", { class: "bar" }, models.map((model) => {
     const key = JSON.stringify([name, model.task, model.variant]);
     now.set(key, model.copies);
     const fresh = before && model.copies > (before.get(key) ?? 0);

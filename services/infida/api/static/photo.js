@@ -20,11 +20,18 @@ function drawPicture({ image, detections }) {
   picture.setAttribute("viewBox", `0 0 ${image.width} ${image.height}`);
   const size = 13 * Math.max(image.width / picture.clientWidth, image.height / picture.clientHeight);
   const labels = [...new Set(detections.map((found) => found.label))];
+  const tags = [];
   const boxes = detections.map(({ label, score, box: [x1, y1, x2, y2] }) => {
     const hue = colour(labels.indexOf(label));
     const text = `${label} ${score.toFixed(2)}`;
     const tag = { width: size * (0.56 * text.length + 0.5), height: size * 1.35 };
-    const [x, y] = [Math.max(0, Math.min(x1, image.width - tag.width)), Math.max(0, y1 - tag.height)];
+    const x = Math.max(0, Math.min(x1, image.width - tag.width));
+    let y = Math.max(0, y1 - tag.height);
+    // One object can have two labels; the weaker moves down until it can be read.
+    const covers = (other) =>
+      Math.abs(other.y - y) < 0.99 * tag.height && x < other.x + other.width && other.x < x + tag.width;
+    while (tags.some(covers)) y += tag.height;
+    tags.push({ x, y, ...tag });
     return svg("g", { class: "box", "data-label": label },
       svg("rect", { x: x1, y: y1, width: x2 - x1, height: y2 - y1, stroke: hue, fill: "none" }),
       svg("rect", { x, y, ...tag, fill: hue }),

@@ -26,7 +26,7 @@ function layOut(network, width) {
   const deepest = Math.max(...network.nodes.map((node) => node.tier));
   const column = width / (deepest + 1);
   const roomy = count <= 8;
-  const box = { width: Math.min(136, column * (column < 110 ? 0.86 : 0.7)), height: roomy ? 46 : 19 };
+  const box = { width: Math.min(136, column * (column < 110 ? 0.86 : 0.78)), height: roomy ? 46 : 19 };
   const step = roomy ? Math.max(60, 230 / count) : 22;
   const stride = deepest ? (width - box.width - 2) / deepest : 0;
   const at = new Map(network.nodes.map((node) => [node.name, {
@@ -42,12 +42,14 @@ function link(layout, ends, { rps, share, label, classes }) {
   const x2 = to.x + (to.x === from.x ? 1 : -1) * layout.box.width / 2;
   const bend = to.x === from.x ? x1 + layout.gap / 2 : (x1 + x2) / 2;
   const d = `M${x1} ${from.y}C${bend} ${from.y} ${bend} ${to.y} ${x2} ${to.y}`;
-  const text = { x: bend, y: (from.y + to.y) / 2 - 8 };
+  // Beside a slope, and above a level line.
+  const slope = Math.sign(to.y - from.y);
+  const text = { x: bend + 14 * Math.abs(slope), y: (from.y + to.y) / 2 - 11 * (slope || 1) };
   return svg("g", { class: `link ${classes}` },
     svg("title", {}, `${ends.join(" to ")}: ${label}, ${number(rps)} requests a second`),
     svg("path", { d }),
     rps > 0 && svg("path", { d, class: "flow", "stroke-width": 1.5 + 7 * Math.sqrt(share) }),
-    rps > 0 && layout.gap > 30 && (layout.roomy || from.y === to.y) && svg("text", text, number(rps)));
+    rps > 0 && layout.gap > 30 && layout.roomy && svg("text", text, number(rps)));
 }
 
 function links(network, status, layout, path) {
