@@ -12,7 +12,7 @@ setup: .venv/.runtime  ## The environment, with all that the commands need
 demo: setup  ## Start a network, detect a photo, and watch models move to the edge
 	@$(BIN)/python loadgen/demo.py
 
-test: .venv/.development  ## The tests that need neither Docker nor a browser
+test: .venv/.development  ## The quick tests, which need neither Docker nor a browser
 	$(BIN)/pytest -n 2 -m "not slow and not container and not browser"
 
 test-all: test  ## And the slow, container and browser tests
@@ -27,6 +27,7 @@ lint: .venv/.development
 bench: .venv/.development  ## Every benchmark, or some: make bench ONLY="peers hop"
 	$(BIN)/python -m benchmarks $(ONLY)
 
+# The GPU file is an override, whose paths count from here; --out would count them from compose/.
 deployments: setup  ## Write the committed Compose files again
 	$(BIN)/infida deploy compose demo --out compose.yaml
 	$(BIN)/infida deploy compose compose/gpu-network.yaml > compose/gpu.yaml

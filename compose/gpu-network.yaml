@@ -21,5 +21,16 @@ links:
 tasks:
   - {name: objects, models: yolov4, repository: cloud}
   - {name: people, models: yolov4, repository: cloud, classes: [person]}
-  - {name: vehicles, models: yolov4, repository: cloud, classes: [bicycle, car, motorcycle, bus, truck]}
-  - {name: animals, models: yolov4, repository: cloud, classes: [bird, cat, dog, horse, sheep, cow]}
+  - name: vehicles
+    models: yolov4
+    repository: cloud
+    classes: [bicycle, car, motorcycle, airplane, bus, train, truck, boat]
+  - name: animals
+    models: yolov4
+    repository: cloud
+    classes: [bird, cat, dog, horse, sheep, cow, elephant, bear, zebra, giraffe]
+  - name: street
+    models: yolov4
+    repository: cloud
+    classes: [traffic light, fire hydrant, stop sign, parking meter, bench]
+  - {name: luggage, models: yolov4, repository: cloud, classes: [backpack, handbag, suitcase]}

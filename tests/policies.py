@@ -29,7 +29,10 @@ class Restless(Policy):
 
 
 class Greedy(Policy):
-    """Starts well, then asks for more than the budget."""
+    """Starts well, then asks for more than the budget. It cannot give its state either."""
+
+    def state(self):
+        raise NotImplementedError
 
     def decide(self):
         return Decision(self.site.max_copies * bool(self.usage.arrived))

@@ -7,8 +7,9 @@ import httpx
 import psutil
 import pytest
 
+from infida.network import load_network
 from infida_models.store import ModelStore
-from tests.live import Cluster, Up, chain, infida, until
+from tests.live import PEER, Cluster, Up, chain, infida, until
 
 pytestmark = pytest.mark.slow
 
@@ -33,6 +34,12 @@ def test_after_ten_slots_half_the_requests_are_served_at_their_entry_node(demo):
     assert (report["failed"], report["emulated"]) == (0, False)
     nodes = psutil.Process(demo.process.pid).children()
     assert sum(node.memory_info().rss for node in nodes) < 3 * 2**30
+
+
+def test_asking_up_the_path_for_weights_that_nobody_has_ends_in_a_plain_no(demo):
+    full = load_network("demo").variants("objects")[0]
+    response = httpx.get(f"{demo.url}/peer/models/{full.key}", headers=PEER, timeout=30)
+    assert response.status_code == 404
 
 
 def test_the_models_follow_a_shift_in_popularity(demo):

@@ -5,7 +5,7 @@ import json
 import re
 import socket
 import subprocess
-from contextlib import closing
+from contextlib import ExitStack, closing
 
 import httpx
 import pytest
@@ -13,6 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from prometheus_client.parser import text_string_to_metric_families
 
+from infida.api.deepstack import MAX_UNCHECKED_UPLOADS
 from infida.api.uploads import MAX_BODY_BYTES
 from tests.live import JPEG, PEER, SECRET, Cluster, chain, infida, until
 
@@ -59,6 +60,7 @@ def head(*lines):
         ({}, b"--x\r\nbroken", 400, "form"),
         ({"min_score": "nan"}, JPEG, 400, "min_score must be a number from 0 to 1"),
         ({"min_acuracy": 5}, JPEG, 400, "did you mean 'min_accuracy'?"),
+        ({"x": "y" * 3000}, JPEG, 400, "the query is over"),
         ({"explain": "maybe"}, JPEG, 400, "true or false"),
     ],
     ids=lambda value: str(value)[:20],
@@ -89,6 +91,13 @@ def test_an_image_may_come_raw_chunked_or_in_a_form_under_any_content_type(clust
     assert "holds 2 files" in two.json()["error"]
 
 
+@pytest.mark.parametrize("padding", [0, 100_000])
+def test_an_offer_to_upgrade_to_http2_is_passed_over(cluster, padding):
+    offer = ["connection: Upgrade, HTTP2-Settings", "upgrade: h2c", "http2-settings: AA"]
+    body = JPEG + bytes(padding)
+    assert exchange(cluster, head(f"content-length: {len(body)}", *offer) + body)[0] == 200
+
+
 def test_pipelined_requests_are_answered_in_order(cluster):
     bodies = [JPEG, b"no image", JPEG + bytes(100_000), JPEG]
     requests = [head(f"content-length: {len(body)}") + body for body in bodies]
@@ -113,6 +122,8 @@ def test_an_oversized_chunked_body_is_cut_off_at_the_limit(cluster):
 
 def test_endless_headers_are_refused(cluster):
     assert exchange(cluster, b"GET / HTTP/1.1\r\nx: " + b"a" * 70_000)[0] == 431
+    assert exchange(cluster, head("x: " + "a" * 70_000))[0] == 431
+    assert exchange(cluster, head("content-length: " + "0" * 5000))[0] == 400
 
 
 def test_stalled_headers_and_uploads_time_out(cluster):
@@ -148,6 +159,18 @@ def test_a_deepstack_client_sends_the_key_in_its_form(cluster):
     url = f"{cluster.url('edge')}/v1/vision/detection"
     answers = [httpx.post(url, data={"api_key": key}, files={"image": JPEG}) for key in (KEY, "")]
     assert [(a.status_code, a.json()["success"]) for a in answers] == [(200, True), (401, False)]
+
+
+def test_strangers_uploads_to_the_deepstack_route_cannot_fill_the_node(cluster):
+    line = b"POST /v1/vision/detection HTTP/1.1\r\ncontent-length: %d\r\n\r\n"
+    assert exchange(cluster, line % (9 << 20))[0] == 413
+    with ExitStack() as stack:
+        for _ in range(MAX_UNCHECKED_UPLOADS):
+            address = ("127.0.0.1", cluster.port("edge"))
+            stack.enter_context(socket.create_connection(address)).sendall(line % 100)
+        until(lambda: cluster.metric("edge", "infida_requests_in_flight") >= MAX_UNCHECKED_UPLOADS)
+        assert exchange(cluster, line % 100)[0] == 503
+        assert cluster.infer("edge").is_success
 
 
 @pytest.mark.parametrize("path", ["infer", "probes", "advert", "status", "models/x"])
@@ -212,6 +235,7 @@ def test_nodes_with_different_secrets_say_so(tmp_path):
         assert cluster.infer("edge").status_code == 503
 
 
+@pytest.mark.slow
 def test_nodes_talk_over_tls_and_check_the_certificate(tmp_path):
     cert, key = tmp_path / "cert.pem", tmp_path / "key.pem"
     command = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=test"

@@ -35,6 +35,7 @@ def test_detections_match_opencvs(detector, data, photo):
         assert found["box"] == pytest.approx(np.clip(wanted["box"], 0, corner), abs=2)
 
 
+@pytest.mark.slow
 def test_map_through_http_is_the_reference_figure(detector, data):
     from pycocotools.coco import COCO
     from pycocotools.cocoeval import COCOeval

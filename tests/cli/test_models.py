@@ -104,6 +104,7 @@ def test_bad_input_is_named_and_changes_nothing(models, arguments, message):
     assert files() == before
 
 
+@pytest.mark.slow
 def test_a_classifier_is_imported_measured_quantized_and_plotted(models):
     assert "75.0" in models(*COLOURS, "--name", "$x_$", "--data", "swatches", "--threads", 1)
     (row,) = models("quantize", "catalog.yaml", "--images", "swatches", "--threads", 1, "--json")[
@@ -119,6 +120,7 @@ def test_a_classifier_is_imported_measured_quantized_and_plotted(models):
         assert len(plot.getcolors(2**16)) > 10
 
 
+@pytest.mark.slow
 def test_pull_keeps_tiny_when_the_full_weights_are_out_of_reach(models, monkeypatch):
     def unreachable(release, target):
         raise InputError("no route")

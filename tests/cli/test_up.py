@@ -44,6 +44,7 @@ def test_up_restarts_a_crashed_node_and_stops_them_all_on_sigint(tmp_path, netwo
         assert len(nodes) == 2 and gone(nodes)
 
 
+@pytest.mark.slow
 def test_a_killed_launcher_leaves_no_orphans(tmp_path, network):
     with Up(tmp_path, network) as up:
         nodes = psutil.Process(up.process.pid).children()

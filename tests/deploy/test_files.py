@@ -64,6 +64,11 @@ def test_the_committed_files_are_current(deploy, tmp_path, monkeypatch):
         )
 
 
+def test_the_gpu_network_is_demo_on_other_devices():
+    gpu, demo = load_network(ROOT / "compose" / "gpu-network.yaml").spec, load_network("demo").spec
+    assert gpu.model_copy(update={"nodes": demo.nodes}) == demo
+
+
 def test_compose_publishes_on_loopback_only_and_mounts_the_users_files(deploy, own):
     edge, cloud = yaml.safe_load(deploy("compose", own))["services"].values()
     assert edge["ports"] + cloud["ports"] == ["127.0.0.1:8000:8000", "127.0.0.1:8001:8000"]

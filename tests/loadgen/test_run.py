@@ -73,6 +73,7 @@ def test_a_trace_is_replayed_exactly(cluster, tmp_path):
     assert (result["scheduled"], result["served_by"]) == (13, {"cloud": 13})
 
 
+@pytest.mark.slow
 def test_a_stall_of_the_generator_shows_as_latency_and_is_owned_up_to(cluster):
     before = cluster.metric("edge", "infida_requests_total")
     process = start(cluster.url("edge"), "--rps=50", "--duration=4", "--task=cats", "--json")

@@ -46,7 +46,7 @@ def test_a_fingerprint_follows_the_content_and_not_the_place(tmp_path):
 
 def test_built_in_variants_have_distinct_keys_fit_for_file_names(built_in):
     keys = {variant.key for variant in built_in.values()}
-    assert len(keys) == len(built_in) == 8
+    assert len(keys) == len(built_in) == 9
     assert all(re.fullmatch(r"[\w-]+", key) for key in keys)
 
 

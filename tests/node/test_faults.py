@@ -148,6 +148,7 @@ def lossy_link(port, to_port, seed):
         closing.set()
 
 
+@pytest.mark.slow
 def test_under_chaos_every_request_gets_one_answer_and_no_budget_is_passed(tmp_path):
     rng = random.Random(7)
     tasks = ("cats", "dogs", "birds", "fish")

@@ -116,6 +116,12 @@ async def test_a_repository_model_stays_until_its_successor_is_warm_if_both_fit(
     assert [step.split()[0] for step in bench.steps[1:]] == order
 
 
+async def test_memory_that_is_being_freed_counts_as_room_for_the_successor(bench):
+    await bench.hold(item("a", "old", pinned=True), B, budget_mb=120)
+    await bench.hold(item("a", "new", pinned=True), budget_mb=120)
+    assert bench.steps[2:] == ["close b/v", "load a/new with 120 booked", "close a/old"]
+
+
 async def test_a_lowered_budget_takes_over_once_the_excess_is_gone(bench):
     await bench.hold(A, B, budget_mb=120)
     copy = bench.pool.offered[B].copies[0]

@@ -74,12 +74,15 @@ def test_waiting_images_share_a_batch_and_a_bad_one_fails_alone(tiny_288p):
     assert lane.wait_ms(0) == 0
 
 
+@pytest.mark.slow
 def test_a_node_with_an_empty_cache_gets_its_model_over_a_bad_link(
     tmp_path, tiny_288p, infida_home
 ):
     store, ranges = ModelStore(tmp_path / "edge"), []
     store.models_dir.mkdir(parents=True)
     (unused := store.models_dir / "unused.onnx").write_bytes(bytes(30 << 20))
+    unused.with_suffix(".edge.fetched").touch()
+    (anothers := store.models_dir / "another-nodes.onnx").write_bytes(bytes(30 << 20))
     (infida_home / "profiles").mkdir(exist_ok=True)
     (store.root / "profiles").symlink_to(infida_home / "profiles")
 
@@ -100,7 +103,7 @@ def test_a_node_with_an_empty_cache_gets_its_model_over_a_bad_link(
             assert "refused a corrupt copy of 'tiny-288p' from cloud" in cluster.log("edge")
     assert ranges == [("bytes=0-", False), ("bytes=0-", False), ("bytes=1000-", False)]
     assert store.locate(tiny_288p).read_bytes() == ModelStore().locate(tiny_288p).read_bytes()
-    assert not unused.exists()
+    assert anothers.exists() and not unused.exists()
     assert not (store.root / "downloads").exists()
 
 

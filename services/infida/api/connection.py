@@ -11,6 +11,7 @@ from collections.abc import Callable
 from time import monotonic
 from typing import Any
 
+import httptools
 import orjson
 from starlette.types import Message
 from uvicorn.protocols.http.flow_control import HIGH_WATER_LIMIT
@@ -23,9 +24,12 @@ from infida.node.admission import STALL_SECONDS
 MAX_HEAD_BYTES = 64 << 10
 IDLE_SECONDS = 75
 
+_MAX_LENGTH_DIGITS = 20
+_NOT_HTTP = "the request is not valid HTTP/1.1; check http:// against https://"
+_HEAD_TOO_LARGE = f"the request's URL and headers are over {MAX_HEAD_BYTES >> 10} KB"
 _STARTS_A_TURN = 8
 _HOT_PATHS = {path.encode(): path for path in HOT_PATHS}
-_NEED_UVICORN = frozenset({b"expect", b"transfer-encoding", b"upgrade"})
+_NEED_UVICORN = frozenset({b"expect", b"transfer-encoding"})
 
 
 class _WholeCycle:
@@ -97,8 +101,8 @@ class Connection(HttpToolsProtocol):
     """`close_if_overdue` does the timing for all connections, in place of a timer a request."""
 
     _turnstile = _Turnstile()
-    _overdue_at = 0.0
-    _unfinished_bytes = 0
+    _began = _overdue_at = 0.0
+    _head_bytes = _unfinished_bytes = 0
     _awaiting_request = True
     """Whether the application has yet to hear of the request that is being read."""
     _whole_scope: dict[str, Any] | None = None
@@ -110,26 +114,52 @@ class Connection(HttpToolsProtocol):
         self._overdue_at = monotonic() + IDLE_SECONDS
 
     def data_received(self, data: bytes) -> None:
-        super().data_received(data)
-        if self._awaiting_request:
-            if not self._unfinished_bytes:
-                self._overdue_at = monotonic() + STALL_SECONDS
-            self._unfinished_bytes += len(data)
-            if self._unfinished_bytes > MAX_HEAD_BYTES and self._whole_scope is None:
-                self._refuse(431, f"the request's headers are over {MAX_HEAD_BYTES >> 10} KB")
+        try:
+            self.parser.feed_data(data)
+        except httptools.HttpParserUpgrade as offer:
+            return self._decline_upgrade(data[offer.args[0] :])
+        except httptools.HttpParserError:
+            return self._refuse(400, _NOT_HTTP)
+        if not self._awaiting_request:
+            return None
+        now = monotonic()
+        if not self._unfinished_bytes:
+            self._began, self._overdue_at = now, now + STALL_SECONDS
+        self._unfinished_bytes += len(data)
+        if self._whole_scope is not None:
+            self._overdue_at = min(now + STALL_SECONDS, self._began + UPLOAD_SECONDS)
+        elif self._unfinished_bytes > MAX_HEAD_BYTES:
+            self._refuse(431, _HEAD_TOO_LARGE)
+        return None
+
+    def _decline_upgrade(self, rest: bytes) -> None:
+        """Read the request again without its offer of HTTP/2, at which the parser stops."""
+        lines = [b"%b: %b\r\n" % line for line in self.headers if line[0] != b"upgrade"]
+        if len(lines) == len(self.headers):
+            return self._refuse(400, _NOT_HTTP)
+        start = b"%b %b HTTP/1.1\r\n" % (self.parser.get_method(), self.url)
+        self.parser = httptools.HttpRequestParser(self)
+        return self.data_received(b"".join([start, *lines, b"\r\n", rest]))
 
     def on_message_begin(self) -> None:
         self.url, self.headers = b"", []
-        self._awaiting_request, self._unfinished_bytes = True, 0
+        self._awaiting_request, self._unfinished_bytes, self._head_bytes = True, 0, 0
 
     def on_header(self, name: bytes, value: bytes) -> None:
         # Otherwise it is a trailer, which nothing reads.
         if self._awaiting_request:
             self.headers.append((name.lower(), value.rstrip()))
+            self._head_bytes += len(name) + len(value)
 
     def on_headers_complete(self) -> None:
         target, _, query = self.url.partition(b"?")
         parser, headers = self.parser, dict(self.headers)
+        if self._head_bytes + len(self.url) > MAX_HEAD_BYTES:
+            self._refuse(431, _HEAD_TOO_LARGE)
+        elif len(headers.get(b"content-length", b"")) > _MAX_LENGTH_DIGITS:
+            self._refuse(400, _NOT_HTTP)
+        if parser.should_upgrade() or self.transport.is_closing():
+            return
         if (
             target in _HOT_PATHS
             and parser.get_method() == b"POST"
@@ -157,14 +187,14 @@ class Connection(HttpToolsProtocol):
         super().on_headers_complete()
 
     def on_body(self, body: bytes) -> None:
-        if self._whole_scope is None:
-            super().on_body(body)
-        else:
+        if self._whole_scope is not None:
             self._whole_body += body
+        elif not self._awaiting_request:
+            super().on_body(body)
 
     def on_message_complete(self) -> None:
         if (scope := self._whole_scope) is None:
-            return super().on_message_complete()
+            return None if self._awaiting_request else super().on_message_complete()
         cycle: Any = _WholeCycle(self, self._whole_body)
         self.cycle = cycle
         self._whole_scope, self._whole_body, self._awaiting_request = None, b"", False
@@ -182,9 +212,6 @@ class Connection(HttpToolsProtocol):
             self.flow.resume_reading()
         # After an early refusal the rest of the upload is discarded, but not for ever.
         self._overdue_at = monotonic() + (UPLOAD_SECONDS if self.cycle.more_body else IDLE_SECONDS)
-
-    def send_400_response(self, msg: str) -> None:
-        self._refuse(400, "the request is not valid HTTP/1.1; check http:// against https://")
 
     def close_if_overdue(self, now: float) -> None:
         if now < self._overdue_at or (self.cycle and not self.cycle.response_complete):

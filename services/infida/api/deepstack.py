@@ -1,5 +1,6 @@
 """DeepStack's detection route, as Frigate and Home Assistant call it."""
 
+import asyncio
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Request
@@ -9,12 +10,15 @@ from fastapi.responses import JSONResponse
 from infida.api import schemas
 from infida.api.gateway import EXTRA_HEADERS, Gateway
 from infida.api.uploads import image_in, is_form, read_body, read_form
-from infida.node.errors import RequestError
+from infida.node.errors import RequestError, unavailable
 from infida.node.query import Answer, number, parse_query
 
 PATH = "/v1/vision/detection"
 # Frigate has room for twenty detections, and crashes on one more.
 MAX_PREDICTIONS = 20
+# The key may come last in the form, so a stranger gets this far and no further.
+MAX_UNCHECKED_UPLOADS = 16
+_MAX_UNCHECKED_BYTES = 8 << 20
 _DEFAULT_CONFIDENCE = "0.4"
 _FORM = {
     "type": "object",
@@ -29,6 +33,7 @@ _FORM = {
 
 def router(gateway: Gateway) -> APIRouter:
     routes = APIRouter(tags=["DeepStack"])
+    unchecked = asyncio.Semaphore(MAX_UNCHECKED_UPLOADS)
 
     @routes.post(
         PATH,
@@ -39,9 +44,9 @@ def router(gateway: Gateway) -> APIRouter:
         request: Request,
         task: Annotated[str | None, Parameter(description="By default the first task")] = None,
     ) -> JSONResponse:
-        """At most twenty objects, best first. The URL takes the parameters of `/infer`."""
+        """Up to 20 objects, best first. The URL takes `/infer`'s parameters but `min_score`."""
         try:
-            answer = await _detect(gateway, request)
+            answer = await _detect(gateway, unchecked, request)
         except RequestError as error:
             failure = {"success": False, "predictions": [], **error.body}
             return JSONResponse(failure, error.status, EXTRA_HEADERS.get(error.status))
@@ -58,10 +63,16 @@ def router(gateway: Gateway) -> APIRouter:
     return routes
 
 
-async def _detect(gateway: Gateway, request: Request) -> Answer:
+async def _detect(gateway: Gateway, unchecked: asyncio.Semaphore, request: Request) -> Answer:
     headers = dict(request.scope["headers"])
     with gateway.node.admission.admit() as ticket:
-        body = await read_body(ticket, headers, request.receive)
+        if gateway.access.admits_client(headers):
+            body = await read_body(ticket, headers, request.receive)
+        elif unchecked.locked():
+            raise unavailable("too many uploads have yet to show their key")
+        else:
+            async with unchecked:
+                body = await read_body(ticket, headers, request.receive, _MAX_UNCHECKED_BYTES)
         form = await read_form(body) if is_form(body) else []
         fields = {part.name: part.content for part in form if not part.is_file}
         gateway.access.require_client(headers, fields.get("api_key", b""))

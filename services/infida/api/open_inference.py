@@ -1,5 +1,6 @@
 """The Open Inference Protocol over REST, for Triton and KServe clients. A task is a model."""
 
+import asyncio
 from importlib.metadata import version
 from typing import Any
 
@@ -68,7 +69,9 @@ def router(gateway: Gateway) -> APIRouter:
         with node.admission.admit() as ticket:
             task = task_in(model)
             body = await read_body(ticket, headers, request.receive, _MAX_BASE64_BODY_BYTES)
-            call, image = tensors.read_request(body, headers)
+            call, image = await asyncio.to_thread(tensors.read_request, body, headers)
+            # Compressed, it may have been far smaller.
+            ticket.hold(len(image))
             given = call.parameters
             limits: dict[str, Any] = {k: number(k, given[k]) for k in _PARAMETERS if k in given}
             answer = await gateway.serve(

@@ -10,6 +10,7 @@ from infida.cli import options
 from infida.placement.registry import DEFAULT_POLICY, find_policy
 from infida_models.errors import InputError
 from infida_models.files import replacing
+from infida_models.progress import note
 
 
 class Platform(StrEnum):
@@ -46,6 +47,8 @@ def deploy(
         raise InputError("the last node would pass port 65535; lower --base-port")
     if out and out.resolve() in (loaded.path.resolve(), loaded.catalog.path.resolve()):
         raise InputError(f"--out {out} would overwrite the network's own file")
+    if platform != Platform.COMPOSE and any("https:" in (n.url or "") for n in loaded.spec.nodes):
+        note("warning: the containers publish plain HTTP on the ports of the file's https URLs")
     flags = [f"--policy={policy}"] * (policy != DEFAULT_POLICY)
     flags += [f"--slot-seconds={slot_seconds:g}"] if slot_seconds else []
     folder = out.absolute().parent if out else Path.cwd()

@@ -20,8 +20,8 @@ class LogLevel(StrEnum):
 
 
 def _finite(value: float | None) -> float | None:
-    if value is not None and math.isnan(value):
-        raise typer.BadParameter("must be a number")
+    if value is not None and not math.isfinite(value):
+        raise typer.BadParameter("must be a finite number")
     return value
 
 

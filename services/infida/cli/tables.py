@@ -7,7 +7,7 @@ from rich.console import Console
 from rich.table import Table
 
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], title: str = "") -> None:
     """A heading that starts with `>` marks a column of numbers."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for name in header:
@@ -15,8 +15,10 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
             name.lstrip(">"), justify="right" if name.startswith(">") else "left", overflow="fold"
         )
     for row in rows:
-        table.add_row(*row)
+        table.add_row(*map(str, row))
     console = Console(markup=False, emoji=False, highlight=False)
     if not console.is_terminal:
-        console.width = 160
+        console.width = 1000
+    if title:
+        console.print(title, style="bold")
     console.print(table)

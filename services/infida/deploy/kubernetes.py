@@ -47,7 +47,7 @@ def _catalog(plan: Plan) -> dict[str, Any]:
     labels = {}
     for family, variants in plan.network.catalog.families.items():
         for variant in variants:
-            entry = variant.model_dump(mode="json", exclude_defaults=True, exclude={"class_names"})
+            entry = variant.model_dump(mode="json", exclude_unset=True, exclude={"class_names"})
             if variant.own_path:
                 entry["file"] = f"{_MODELS}/{variant.own_path.name}"
             models.setdefault(family, []).append(entry)

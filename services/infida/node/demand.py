@@ -7,7 +7,7 @@ from infida.network import Site
 from infida.placement.policy import Copies, RequestType, Usage
 
 
-class Demand:
+class SlotCounts:
     def __init__(self) -> None:
         self._counts: defaultdict[tuple[str, str, str | None], int] = defaultdict(int)
         self._last_seen: dict[str, float] = {}

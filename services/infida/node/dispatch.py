@@ -9,7 +9,7 @@ import orjson
 
 from infida.node.admission import Ticket
 from infida.node.counters import Counters
-from infida.node.demand import Demand
+from infida.node.demand import SlotCounts
 from infida.node.errors import CutOff, ModelFailure, RequestError, unavailable
 from infida.node.needs import add_explanation, meeting_needs, weigh
 from infida.node.peer import Peer, error_text
@@ -33,7 +33,7 @@ class Dispatcher:
         routes: Routes,
         pool: Pool,
         upstream: Upstream,
-        demand: Demand,
+        demand: SlotCounts,
         counters: Counters,
     ) -> None:
         self._name, self._routes, self._pool = name, routes, pool

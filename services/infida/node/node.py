@@ -10,7 +10,7 @@ from infida.network import Network
 from infida.node.admission import Admission
 from infida.node.adverts import Adverts
 from infida.node.counters import Counters
-from infida.node.demand import Demand
+from infida.node.demand import SlotCounts
 from infida.node.dispatch import Dispatcher
 from infida.node.emulated import EmulatedRuntime
 from infida.node.logs import log
@@ -41,7 +41,7 @@ class Node:
         self.pool = Pool(self._load, self._changed)
         self.routes = Routes(network, self.name, self.runtime, self.pool, self.upstream)
         self.adverts = Adverts(self.routes)
-        demand = Demand()
+        demand = SlotCounts()
         self.dispatcher = Dispatcher(
             self.name, self.routes, self.pool, self.upstream, demand, self.counters
         )
@@ -122,16 +122,24 @@ class Node:
             self._changed(task)
 
     def _adopt(self, network: Network) -> None:
-        """Put a surveyed network in force, or raise InputError and change nothing."""
+        """Put a surveyed network in force, or raise and keep the old one."""
         site = network.site(self.name, partial(self.runtime.performance, network))
         if site.models and 0 < site.budget_mb < (least := site.sizes_mb.min()):
             log.warning(
                 "no model fits this node: the smallest needs %.0f MB; raise memory_mb", least
             )
-        old, self.routes.network = self.network, network
-        self._all_changed(old.tasks)
+        old = self.network
+        try:
+            self._route_by(network)
+            self.slots.adopt(site, self.settings.fresh)
+        except Exception:
+            self._route_by(old)
+            raise
+
+    def _route_by(self, network: Network) -> None:
+        self._all_changed(self.network.tasks)
+        self.routes.network = network
         self.upstream.adopt(network)
-        self.slots.adopt(site, self.settings.fresh)
 
     async def _tick(self) -> None:
         last = monotonic()
@@ -151,7 +159,7 @@ class Node:
             try:
                 if await self.runtime.survey(self.network, ask_upstream=True):
                     self._adopt(self.network)
-            except InputError as error:
+            except Exception as error:
                 log.warning("cannot use the new models: %s", error)
             await asyncio.sleep(1)
 
@@ -182,7 +190,7 @@ class Node:
                     "the changed network file or catalog is in force (%s)", network.fingerprint
                 )
             self.refused_change = ""
-        except InputError as error:
+        except Exception as error:
             self.refused_change = str(error)
             log.error("refused the changed file and kept the old one: %s", error)
 

@@ -130,11 +130,17 @@ class Pool:
 
     def _bridges(self, old: Item) -> bool:
         """A task's last resort stays until its successor is warm, if both fit."""
-        return old.pinned and any(
+        if not old.pinned:
+            return False
+        staying_mb = sum(
+            item.model.memory_mb * min(len(copies), self._wanted.get(item, item.pinned))
+            for item, (copies, _) in self.offered.items()
+        )
+        return any(
             new.pinned
             and new.model.task == old.model.task
             and not self.copies(new)
-            and self._fits(new)
+            and staying_mb + new.model.memory_mb <= self._limit_mb + BUDGET_SLACK_MB
             for new in self._wanted
         )
 

@@ -11,6 +11,8 @@ from infida.node.errors import RequestError
 Answer = dict[str, Any]
 """The JSON object that `/infer` returns."""
 
+MAX_QUERY_BYTES = 2048
+_MAX_FORWARDED_QUERY_BYTES = 32 << 10
 _RANGES = {
     "min_score": (0, 1),
     "min_accuracy": (0, 100),
@@ -46,6 +48,8 @@ def number(name: str, value: object, like: str | None = None) -> float:
 # Clients repeat a few query strings, and parsing one costs more than routing it.
 @lru_cache(maxsize=1024)
 def parse_query(text: bytes, from_peer: bool = False) -> Query:
+    if len(text) > (_MAX_FORWARDED_QUERY_BYTES if from_peer else MAX_QUERY_BYTES):
+        raise RequestError(400, f"the query is over {MAX_QUERY_BYTES} bytes; shorten it")
     values: dict[str, Any] = {}
     for name, value in parse_qsl(text.decode(errors="replace"), keep_blank_values=True):
         if name in _RANGES:

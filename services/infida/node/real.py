@@ -52,7 +52,7 @@ class RealRuntime:
             try:
                 path = await self._shelf.get(network, variant, ask_upstream)
                 profile = await asyncio.to_thread(measure, variant, path, self._device)
-            except InputError as error:
+            except (InputError, OSError) as error:
                 absent = isinstance(error, NotAvailable)
                 if not ask_upstream and not absent and not variant.built_in:
                     raise

@@ -12,11 +12,11 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 
 import httpx
-from filelock import FileLock
 
 from infida.network import Network
 from infida.node.logs import log
 from infida.node.peer import error_text
+from infida.node.settings import host_label
 from infida.node.upstream import Upstream
 from infida.node.wire import DIGEST_HEADER, SECRET_HEADER
 from infida_loadgen.http import trusted_authorities
@@ -71,48 +71,54 @@ class Shelf:
         self, variant: Variant, source: str, url: str, limit: float, keep: Collection[Path]
     ) -> Path:
         target = self.store.cache_path(variant)
-        partial = target.with_suffix(".partial")
+        if self.store.locate(variant):
+            return target
+        partial = self._own(target, "partial")
         target.parent.mkdir(parents=True, exist_ok=True)
-        with FileLock(target.with_suffix(".lock")):
-            if path := self.store.locate(variant):
-                return path
-            have = partial.stat().st_size if partial.exists() else 0
-            with httpx.stream(
-                "GET",
-                f"{url}/peer/models/{variant.key}",
-                headers={SECRET_HEADER: self._secret, "range": f"bytes={have}-"},
-                verify=trusted_authorities(),
-                timeout=_TIMEOUT,
-                trust_env=False,
-            ) as response:
-                if response.status_code == 416:
-                    partial.unlink(missing_ok=True)
-                if not response.is_success:
-                    fault = NotAvailable if response.status_code == 404 else InputError
-                    reason = error_text(response.status_code, response.read())
-                    raise fault(f"{source} cannot send '{variant.name}': {reason}")
-                expected = variant.sha256 or response.headers[DIGEST_HEADER]
-                resumed = have if response.status_code == 206 else 0
-                size = resumed + int(response.headers["content-length"])
-                self._make_room(size, limit, {*keep, partial})
-                with partial.open("ab" if resumed else "wb") as file:
-                    file.writelines(response.iter_raw())
-                    file.flush()
-                    os.fsync(file.fileno())
-            if (found := sha256_of(partial)) != expected:
-                partial.unlink()
-                raise InputError(
-                    f"refused a corrupt copy of '{variant.name}' from {source}: "
-                    f"its SHA-256 is {found}, not {expected}"
-                )
-            self.store.admit(variant, partial, found)
+        have = partial.stat().st_size if partial.exists() else 0
+        with httpx.stream(
+            "GET",
+            f"{url}/peer/models/{variant.key}",
+            headers={SECRET_HEADER: self._secret, "range": f"bytes={have}-"},
+            verify=trusted_authorities(),
+            timeout=_TIMEOUT,
+            trust_env=False,
+        ) as response:
+            if response.status_code == 416:
+                partial.unlink(missing_ok=True)
+            if not response.is_success:
+                fault = NotAvailable if response.status_code == 404 else InputError
+                reason = error_text(response.status_code, response.read())
+                raise fault(f"{source} cannot send '{variant.name}': {reason}")
+            expected = variant.sha256 or response.headers[DIGEST_HEADER]
+            resumed = have if response.status_code == 206 else 0
+            size = resumed + int(response.headers["content-length"])
+            self._make_room(size, limit, keep, partial)
+            with partial.open("ab" if resumed else "wb") as file:
+                file.writelines(response.iter_raw())
+                file.flush()
+                os.fsync(file.fileno())
+        if (found := sha256_of(partial)) != expected:
+            partial.unlink()
+            raise InputError(
+                f"refused a corrupt copy of '{variant.name}' from {source}: "
+                f"its SHA-256 is {found}, not {expected}"
+            )
+        self._own(target, "fetched").touch()
+        self.store.admit(variant, partial, found)
         log.info("fetched %s (%.0f MB) from %s", variant.name, size / 2**20, source)
         return target
 
-    def _make_room(self, size: int, limit: float, keep: Collection[Path]) -> None:
+    def _own(self, model: Path, ending: str) -> Path:
+        """Nodes may share a cache, so each names its transfers and marks what it may evict."""
+        return model.with_name(f"{model.stem}.{host_label(self._name)}.{ending}")
+
+    def _make_room(self, size: int, limit: float, keep: Collection[Path], partial: Path) -> None:
         folder = self.store.models_dir
-        files = {path: path.stat() for path in [*folder.glob("*.onnx"), *folder.glob("*.partial")]}
-        loaded = sum(s.st_size for p, s in files.items() if p in keep and p.suffix == ".onnx")
+        fetched = [path for path in folder.glob("*.onnx") if self._own(path, "fetched").exists()]
+        unfinished = set(folder.glob(self._own(Path("*.onnx"), "partial").name)) - {partial}
+        files = {path: path.stat() for path in [*fetched, *unfinished]}
+        loaded = sum(status.st_size for path, status in files.items() if path in keep)
         if loaded + size > limit:
             raise InputError(
                 f"a model file of {size / 2**20:.0f} MB does not fit the disk cache of "
@@ -120,8 +126,9 @@ class Shelf:
             )
         ages = {path: self._last_used.get(path, status.st_mtime) for path, status in files.items()}
         spare = sorted(files.keys() - set(keep), key=lambda path: ages[path])
-        used = loaded + sum(files[path].st_size for path in spare)
+        used = sum(status.st_size for status in files.values())
         while used + size > limit:
             oldest = spare.pop(0)
             used -= files[oldest].st_size
-            oldest.unlink(missing_ok=True)
+            for path in (oldest, self._own(oldest, "fetched")):
+                path.unlink(missing_ok=True)

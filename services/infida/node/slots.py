@@ -9,7 +9,7 @@ from time import monotonic
 import numpy as np
 
 from infida.network import Model, Site
-from infida.node.demand import Demand
+from infida.node.demand import SlotCounts
 from infida.node.logs import log
 from infida.node.pool import Item, Pool, Reason
 from infida.node.probes import relay, repository_cost_ms
@@ -33,7 +33,7 @@ class Slots:
         routes: Routes,
         runtime: Runtime,
         pool: Pool,
-        demand: Demand,
+        demand: SlotCounts,
         state_file: StateFile,
     ) -> None:
         self.policy_name = policy_name
@@ -52,10 +52,10 @@ class Slots:
         """Start on a site, or move to a changed one, keeping what still applies."""
         first = self.policy is None
         state = (None if fresh else self._state_file.read()) if first else self._state()
-        self._profiled = site
+        policy = self._policy_class(site, np.random.default_rng())
+        self.policy, self._profiled = policy, site
         self._items = [self._item(model, pinned=False) for model in site.models]
         self._pinned = [self._item(model, pinned=True) for model in site.pinned.values()]
-        self.policy = self._policy_class(site, np.random.default_rng())
         if state is not None and state.policy == self.policy_name:
             try:
                 self.policy.restore(state.learned)
@@ -172,8 +172,12 @@ class Slots:
             for model, count in zip(self._profiled.models, self.decision.copies, strict=True)
             if count
         ]
-        learned = self.policy.state()
-        return SavedState(policy=self.policy_name, slot=self.slot, held=held, learned=learned)
+        state = SavedState(policy=self.policy_name, slot=self.slot, held=held, learned={})
+        try:
+            state.learned = dict(self.policy.state())
+        except Exception:
+            log.exception("policy %s failed to give its state", self.policy_name)
+        return state
 
 
 def _carried_over(held: Iterable[HeldModel], site: Site) -> Copies:

@@ -17,7 +17,7 @@ class Upstream:
         self._paths: dict[str, list[Peer]] = {}
 
     def adopt(self, network: Network) -> None:
-        here, old = self._settings.name, self.peers
+        here, old = self._settings.name, dict(self.peers)
         urls = {name: self._settings.peer_url(network, name) for name in network.nodes}
         self.peers = {
             name: old.pop(name)

@@ -3,7 +3,8 @@
 import json
 
 from infida.cli.models.arguments import AsJson, CatalogName, open_catalog
-from infida.cli.models.report import print_table, size_of
+from infida.cli.models.report import size_of
+from infida.cli.tables import print_table
 from infida_models.catalog import Variant
 from infida_models.errors import InputError
 from infida_models.store import ModelStore
@@ -39,7 +40,7 @@ def list_models(catalog: CatalogName = "yolov4", as_json: AsJson = False) -> Non
             (v.name, f"{v.accuracy:.1f}", size_of(v), v.precision, _ADVICE.get(status, status))
             for v, status in zip(variants, statuses, strict=True)
         ]
-        print_table(title, ("variant", ">accuracy", "input", "precision", "status"), rows)
+        print_table(("variant", ">accuracy", "input", "precision", "status"), rows, title)
 
 
 def _status(variant: Variant, store: ModelStore) -> str:

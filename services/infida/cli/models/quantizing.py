@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from infida.cli.models import arguments
-from infida.cli.models.report import print_table
+from infida.cli.tables import print_table
 from infida_models.errors import InputError
 from infida_models.progress import note
 from infida_models.store import ModelStore
@@ -98,4 +98,4 @@ def _report(rows: list[dict[str, Any]], device: str, as_json: bool) -> None:
     headers = ("variant", ">accuracy", loss, ">ms", ">speed-up", ">MB")
     keys = ("accuracy", "loss", "inference_ms", "speedup", "memory_mb")
     cells = [(row["name"], *(f"{row[key]:.1f}" for key in keys)) for row in rows]
-    print_table(f"INT8 on {device}", headers, cells)
+    print_table(headers, cells, f"INT8 on {device}")

@@ -1,33 +1,16 @@
 """How the `infida models` commands show variants and their measurements."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
-
+from infida.cli.tables import print_table
 from infida_models.catalog import Variant
 from infida_models.evaluation.choice import Span, choice
 
 if TYPE_CHECKING:
     from infida_models.authoring.profiling import Measured
-
-_UNWRAPPED = 1000
-
-
-def print_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Headers that start with `>` head columns of numbers."""
-    table = Table(box=None, pad_edge=False)
-    for header in headers:
-        justify: Any = "right" if header.startswith(">") else "left"
-        table.add_column(header.removeprefix(">"), justify=justify, overflow="fold")
-    for row in rows:
-        table.add_row(*(Text(str(cell)) for cell in row))
-    console = Console() if Console().is_terminal else Console(width=_UNWRAPPED)
-    console.print(Text(title, "bold"), table)
 
 
 def size_of(variant: Variant) -> str:
@@ -52,7 +35,7 @@ def print_measured(families: Mapping[str, Sequence["Measured"]], device: str) ->
         ]
         # Among one variant, or without accuracies, there is no choice to speak of.
         columns = len(headers) - (len(rows) == 1 or not all(point.accuracy for point in points))
-        print_table(f"{family} on {device}", headers[:columns], (row[:columns] for row in rows))
+        print_table(headers[:columns], (row[:columns] for row in rows), f"{family} on {device}")
 
 
 def measured_as_json(measured: Sequence["Measured"]) -> list[dict[str, Any]]:

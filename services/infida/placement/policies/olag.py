@@ -10,7 +10,7 @@ from infida.network import Site
 from infida.placement.policy import Copies, Decision, Policy, Usage
 
 # The weight of the past in the counters. Without any, one quiet slot would evict a model.
-MEMORY = 0.5
+RETAINED_SHARE = 0.5
 
 
 class Olag(Policy):
@@ -27,7 +27,7 @@ class Olag(Policy):
 
     def observe(self, usage: Usage) -> None:
         super().observe(usage)
-        memory = MEMORY if self._rates else 0.0
+        memory = RETAINED_SHARE if self._rates else 0.0
         rates = {task: rate * memory for task, rate in self._rates.items()}
         for (task, _), count in usage.arrived.items():
             rates[task] = rates.get(task, 0.0) + (1 - memory) * count / usage.seconds
