@@ -40,7 +40,9 @@ constraints: $(BIN)/uv  ## Pin the newest versions that pyproject.toml allows
 
 # uv installs in seconds what takes pip minutes. It trusts the system's certificates, as pip does.
 UV := UV_SYSTEM_CERTS=1 $(BIN)/uv
-INSTALL := $(UV) pip install --quiet --python $(BIN)/python --constraint constraints.txt
+INSTALL := $(UV) pip install --quiet --compile-bytecode --python $(BIN)/python -c constraints.txt
+# Every node is a process, and would otherwise compile all its imports again.
+unexport PYTHONDONTWRITEBYTECODE
 
 $(BIN)/uv:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.12 ...")'

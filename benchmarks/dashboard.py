@@ -12,7 +12,7 @@ import psutil
 from benchmarks.driving import load, up
 
 POLL_SECONDS = 1.5
-POLLS = 20
+POLLS = 12
 
 with up("paper-1", "--slot-seconds=2") as running, httpx.Client() as browser:
     load(running.url, 1000, 5, 10)

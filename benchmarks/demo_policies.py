@@ -14,7 +14,7 @@ with up("demo", "--policy=repository") as demo:
 for policy in ("infida-stable", "infida", "lru", "repository"):
     with up("demo", f"--policy={policy}") as demo:
         for name, share in LOADS.items():
-            report = load(demo.url, share * capacity, 15, 25)
+            report = load(demo.url, share * capacity, 10, 20)
             print(
                 f"{policy}, {name} ({share * capacity:.1f} rps): cost {report['cost_ms']} ms, "
                 f"latency {report['latency_ms']['mean']} ms, accuracy {report['accuracy']}, "

@@ -31,7 +31,7 @@ with (
             "--popularity=sliding",
             f"--shift-every={rps * 30}",
         )
-        for running, rps in ((demo, 5), (paper, 1000))
+        for running, rps in ((demo, 2), (paper, 300))
     ]
     began = time.monotonic()
     for minute in range(1, MINUTES + 1):

@@ -24,7 +24,7 @@ def infida_home():
     home.mkdir(parents=True, exist_ok=True)
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("INFIDA_HOME", str(home))
-        for name in ("INFIDA_API_KEY", "INFIDA_PEER_SECRET"):
+        for name in ("INFIDA_API_KEY", "INFIDA_PEER_SECRET", "PYTHONDONTWRITEBYTECODE"):
             patch.delenv(name, raising=False)
         yield home
 

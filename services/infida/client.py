@@ -13,6 +13,7 @@ import time
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self, TypedDict, Unpack
 
@@ -84,7 +85,14 @@ Image = bytes | str | os.PathLike[str]
 class _Base:
     """All that the two clients share, which is everything but the waiting."""
 
-    def __init__(self, url: str, api_key: str | None, retries: int, timeout: float) -> None:
+    def __init__(
+        self,
+        url: str = DEFAULT_URL,
+        *,
+        api_key: str | None = None,
+        retries: int = 3,
+        timeout: float = 65.0,
+    ) -> None:
         self.url = (url if "://" in url else f"http://{url}").rstrip("/")
         self._retries = retries
         key = api_key or os.environ.get("INFIDA_API_KEY", "").strip()
@@ -146,16 +154,9 @@ def _retry_after(header: str) -> float | None:
 class Client(_Base):
     """Talks to one node. The API key defaults to `INFIDA_API_KEY`."""
 
-    def __init__(
-        self,
-        url: str = DEFAULT_URL,
-        *,
-        api_key: str | None = None,
-        retries: int = 3,
-        timeout: float = 65.0,
-    ) -> None:
-        super().__init__(url, api_key, retries, timeout)
-        self._http = httpx.Client(**self._transport)
+    @cached_property
+    def _http(self) -> httpx.Client:
+        return httpx.Client(**self._transport)
 
     def infer(self, image: Image, **options: Unpack[Options]) -> Result:
         """Run an encoded image, or the file at a path, through the best model for it."""
@@ -196,16 +197,9 @@ class Client(_Base):
 class AsyncClient(_Base):
     """`Client`, for asyncio."""
 
-    def __init__(
-        self,
-        url: str = DEFAULT_URL,
-        *,
-        api_key: str | None = None,
-        retries: int = 3,
-        timeout: float = 65.0,
-    ) -> None:
-        super().__init__(url, api_key, retries, timeout)
-        self._http = httpx.AsyncClient(**self._transport)
+    @cached_property
+    def _http(self) -> httpx.AsyncClient:
+        return httpx.AsyncClient(**self._transport)
 
     async def infer(self, image: Image, **options: Unpack[Options]) -> Result:
         upload = await asyncio.to_thread(self._upload, image, options)

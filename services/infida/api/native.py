@@ -42,7 +42,7 @@ def router(gateway: Gateway) -> APIRouter:
             float | None, Query(ge=0, le=1e9, description="Use no model expected to take longer")
         ] = None,
         timeout_ms: Annotated[
-            float, Query(ge=1, le=60_000, description="Give up after this long")
+            float, Query(ge=1000, le=60_000, description="Give up after this long")
         ] = 10_000,
         explain: Annotated[bool, Query(description="Say why this model won")] = False,
     ) -> Any:

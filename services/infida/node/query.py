@@ -17,7 +17,7 @@ _RANGES = {
     "min_score": (0, 1),
     "min_accuracy": (0, 100),
     "max_latency_ms": (0, 1e9),
-    "timeout_ms": (1, 60_000),
+    "timeout_ms": (1000, 60_000),
 }
 _FLAGS = {"true": True, "1": True, "yes": True, "": True, "false": False, "0": False, "no": False}
 
