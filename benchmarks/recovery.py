@@ -28,7 +28,7 @@ for alpha in (1, 4):
         ntag = {int(row["second"]): float(row["ntag"] or "nan") for row in rows}
     before = mean(ntag[second] for second in range(9))
     after = [mean(ntag[REPAIRED + SLOT * slot + s] for s in range(SLOT)) for slot in range(8)]
-    print(f"alpha {alpha}: {describe(report)}")
+    print(f"alpha {alpha}: {describe(report)}; {report['shed']} shed, failed: {report['failures']}")
     print(
         f"  NTAG {before:.1f} before; by slot after the repair:",
         *(f"{a / before:.0%}" for a in after),

@@ -116,6 +116,26 @@ def test_a_full_queue_sheds_with_retry_after(tmp_path):
         assert all(r.headers["retry-after"] == "1" for r in responses if r.status_code == 503)
 
 
+def test_a_full_node_forwards_to_a_next_hop_whose_offers_it_has_yet_to_hear(tmp_path):
+    def without_offers(request, body):
+        if not request.path.startswith("/peer/advert"):
+            return body
+        return (
+            json.dumps(json.loads(body) | {"offers": {}}, separators=",:").encode().ljust(len(body))
+        )
+
+    network, holds = chain(rtts=(5,), tasks=("cats",)), {"edge": ["cats/small"]}
+    cluster = Cluster(tmp_path, network, catalog=slow_catalog(2), holds=holds)
+    with proxy(cluster.port("cloud"), cluster.base_port + 9, without_offers):
+        cluster.start("cloud", f"--port={cluster.base_port + 9}")
+        with cluster, ThreadPoolExecutor(8) as clients:
+            until(lambda: cluster.status("edge")["upstream"][0]["up"])
+            assert set(clients.map(lambda _: cluster.served_by("edge"), range(8))) == {
+                "edge",
+                "cloud",
+            }
+
+
 def test_sigterm_to_every_node_at_once_loses_no_accepted_request(tmp_path):
     with (
         Cluster(tmp_path, chain(), catalog=slow_catalog(1 / 3), holds={}) as cluster,

@@ -77,8 +77,8 @@ class Dispatcher:
             now, draw, options = monotonic(), random(), route.options
             if query.min_accuracy or query.max_latency_ms < math.inf:
                 options = meeting_needs(options, query, ticket.rtt_ms, now)
-            # An advert can be missing or stale, and a request that came this far is worth a try.
-            try_anyway = not route.options or (bool(query.via) and bool(options))
+            # A new next hop has sent no advert yet, and a forwarded request is worth a try.
+            try_anyway = not route.upstream_known or (bool(query.via) and bool(options))
             if hop is None:
                 options = [option for option in options if option.queue is not None]
             option = choose(options, now, draw)

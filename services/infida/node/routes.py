@@ -16,6 +16,7 @@ class Route(NamedTuple):
     local: dict[str, Offered]
     """By variant."""
     next_hop: Peer | None
+    upstream_known: bool
     classes: frozenset[str] | None
     repository_cost_ms: float | None
     """From here; the last that was known, if the repository is out of reach."""
@@ -40,9 +41,9 @@ class Routes:
 
     def _rank(self, task: str) -> Route:
         if (spec := self.network.tasks.get(task)) is None:
-            known = list(self.network.tasks)
-            message = f"unknown task '{task}'; use one of: {', '.join(known)}"
-            raise RequestError(404, message, tasks=known)
+            names = list(self.network.tasks)
+            message = f"unknown task '{task}'; use one of: {', '.join(names)}"
+            raise RequestError(404, message, tasks=names)
         offers: list[tuple[Offer, LocalQueue | None]] = []
         local = {}
         held = {i.model.variant: i for i in self._pool.offered if i.model.task == task}
@@ -64,4 +65,5 @@ class Routes:
             if option.offer.pinned:
                 self._repository_cost_ms[task] = option.cost_ms
         classes = None if spec.classes is None else frozenset(spec.classes)
-        return Route(options, local, hop, classes, self._repository_cost_ms.get(task))
+        known = len(options) > len(local)
+        return Route(options, local, hop, known, classes, self._repository_cost_ms.get(task))
