@@ -82,6 +82,7 @@ def test_names_stay_text(load, name):
             10,
             "task 'café' has no path from 'edge'",
         ),
+        ("version: 1", "version:\xa01", 2, "non-breaking spaces"),
         ("version: 1", "version: 2", 1, "upgrade infida"),
         ("catalog: paper", "catalog: mine.yaml", 4, "there is no file"),
         ("runtime: emulated", "runtime: onnx", 11, "has figures but no model files"),
