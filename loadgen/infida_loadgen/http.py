@@ -6,6 +6,7 @@ httptools parses the answers, and there are no redirects, cookies or content cod
 """
 
 import asyncio
+import contextlib
 import os
 import ssl
 from collections.abc import Callable, Mapping
@@ -38,6 +39,31 @@ def trusted_authorities() -> ssl.SSLContext:
     return context
 
 
+def port_of(url: str) -> int:
+    parts = urlsplit(url)
+    return parts.port or (443 if parts.scheme == "https" else 80)
+
+
+def node_url(written: str) -> str:
+    """A node's address as a person gives it, ready for a path to be added."""
+    return (written if "://" in written else f"http://{written}").rstrip("/")
+
+
+def key_headers(api_key: str | None = None) -> dict[str, str]:
+    """How a client shows its key, which defaults to `INFIDA_API_KEY`."""
+    key = api_key or os.environ.get("INFIDA_API_KEY", "").strip()
+    return {"authorization": f"Bearer {key}"} if key else {}
+
+
+def allow_many_sockets() -> None:
+    """A request in flight holds a socket or two, and the usual limit is 1,024."""
+    import resource  # Unix only, and the Python client imports this module anywhere.
+
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with contextlib.suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 65_536)), hard))
+
+
 class Exchange:
     """One request on its way. `done` is called once, unless the exchange is cancelled."""
 
@@ -68,7 +94,7 @@ class Origin:
         parts = urlsplit(url)
         self.url = url
         self._tls = trusted_authorities() if parts.scheme == "https" else None
-        self._address = (parts.hostname or "", parts.port or (443 if self._tls else 80))
+        self._address = (parts.hostname or "", port_of(url))
         lines = {"host": parts.netloc, **(headers or {})}
         self._headers = "".join(f"{name}: {value}\r\n" for name, value in lines.items()).encode()
         self._idle: list[_Connection] = []

@@ -9,7 +9,6 @@ import asyncio
 import contextlib
 import gc
 import math
-import resource
 import signal
 from collections import defaultdict
 from collections.abc import Iterator
@@ -24,7 +23,7 @@ import numpy as np
 import orjson
 import uvloop
 
-from infida_loadgen.http import NO_ANSWER, Exchange, Origin
+from infida_loadgen.http import NO_ANSWER, Exchange, Origin, allow_many_sockets
 from infida_loadgen.schedule import Schedule
 from infida_loadgen.tally import Tally, bucket
 from infida_loadgen.target import Target
@@ -52,9 +51,7 @@ class Job:
 def work(job: Job, part: int, parts: int, parent: Connection) -> None:
     """Say when ready, get the start time, then send tallies by second, and last of all None."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    with contextlib.suppress(ValueError, OSError):
-        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 65_536)), hard))
+    allow_many_sockets()
     gc.freeze()
     gc.set_threshold(50_000)
     with contextlib.suppress(BrokenPipeError, EOFError):

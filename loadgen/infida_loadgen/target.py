@@ -1,6 +1,5 @@
 """The network under load, as its own `/network` route describes it."""
 
-import os
 import time
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -8,7 +7,7 @@ from typing import Any
 
 import httpx
 
-from infida_loadgen.http import trusted_authorities
+from infida_loadgen.http import key_headers, node_url, trusted_authorities
 from infida_models.errors import InputError
 from infida_models.progress import note
 
@@ -31,9 +30,7 @@ def _get(url: str, headers: dict[str, str]) -> httpx.Response:
 
 
 def discover(url: str) -> Target:
-    url = (url if "://" in url else f"http://{url}").rstrip("/")
-    key = os.environ.get("INFIDA_API_KEY", "").strip()
-    headers = {"authorization": f"Bearer {key}"} if key else {}
+    url, headers = node_url(url), key_headers()
     try:
         network = _get(f"{url}/network", headers).json()
         if "error" in network:

@@ -20,7 +20,7 @@ from typing import Any, Self, TypedDict, Unpack
 import httpx
 from pydantic import TypeAdapter
 
-from infida_loadgen.http import trusted_authorities
+from infida_loadgen.http import key_headers, node_url, trusted_authorities
 
 DEFAULT_URL = "http://127.0.0.1:8000"
 _RETRIED_STATUSES = (429, 502, 503)
@@ -93,11 +93,10 @@ class _Base:
         retries: int = 3,
         timeout: float = 65.0,
     ) -> None:
-        self.url = (url if "://" in url else f"http://{url}").rstrip("/")
+        self.url = node_url(url)
         self._retries = retries
-        key = api_key or os.environ.get("INFIDA_API_KEY", "").strip()
         self._transport: dict[str, Any] = {
-            "headers": {"authorization": f"Bearer {key}"} if key else {},
+            "headers": key_headers(api_key),
             "timeout": timeout,
             "verify": trusted_authorities(),
         }

@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import gc
 import logging
-import resource
 import signal
 import socket
 import ssl
@@ -24,6 +23,7 @@ from infida.node.listening import listen
 from infida.node.logs import log
 from infida.node.node import Node
 from infida.node.settings import Settings, is_loopback
+from infida_loadgen.http import allow_many_sockets
 from infida_models.errors import InputError
 
 _LAST_ANSWERS_SECONDS = 1
@@ -134,10 +134,7 @@ def _announce(node: Node, listener: socket.socket, guarded: bool) -> None:
 
 
 def _tune_process() -> None:
-    # A request in flight holds a socket or two, and the usual limit is 1,024.
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    with contextlib.suppress(ValueError, OSError):
-        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 65_536)), hard))
+    allow_many_sockets()
     # Imported objects live for ever, and walking them would stall requests for tens of ms.
     gc.freeze()
     gc.set_threshold(20_000, 10, 10)

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path, PurePosixPath
 from typing import Any
-from urllib.parse import urlsplit
 
 import yaml
 
 from infida.network import PRESETS, Network
 from infida.node.node import DRAIN_SECONDS
 from infida.node.settings import host_label
+from infida_loadgen.http import port_of
 from infida_models.catalog import BUILT_IN
 from infida_models.errors import InputError
 
@@ -56,8 +56,7 @@ class Plan:
 
     def client_port(self, node: str) -> int:
         """The port of the URL that `/network` gives clients."""
-        url = urlsplit(self.network.url(node, self.base_port))
-        return url.port or (443 if url.scheme == "https" else 80)
+        return port_of(self.network.url(node, self.base_port))
 
     def arguments(self, node: str, source: str, *extra: str) -> list[str]:
         flags = ["--host=0.0.0.0", f"--port={PORT}", f"--peer-url=http://{{name}}:{PORT}"]

@@ -2,7 +2,6 @@
 
 import asyncio
 from collections import defaultdict
-from dataclasses import replace
 
 from pydantic import ValidationError
 
@@ -41,7 +40,7 @@ async def relay(batch: ProbeBatch, policy: Policy, routes: Routes) -> list[Reply
         elif hop is None or batch.hops >= MAX_HOPS:
             replies[position] = policy.turn(step, last_cost_ms)
         else:
-            onward[hop][position] = replace(step, rtt_ms=probe.rtt_ms + hop.rtt_ms)
+            onward[hop][position] = step.at(probe.rtt_ms + hop.rtt_ms)
 
     async def ask(hop: Peer, probes: dict[int, Probe]) -> None:
         onward = ProbeBatch([*probes.values()], batch.seconds * _PATIENCE_PASSED_ON, batch.hops + 1)

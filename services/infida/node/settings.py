@@ -9,6 +9,7 @@ from urllib.parse import urlsplit
 
 from infida.network import Network, load_network
 from infida.placement.registry import DEFAULT_POLICY
+from infida_loadgen.http import port_of
 from infida_models.document import suggest
 from infida_models.errors import InputError
 
@@ -49,12 +50,12 @@ class Settings:
 
     def address(self, network: Network) -> tuple[str, int]:
         """The host and port to listen on."""
-        url = urlsplit(network.url(self.name, self.base_port))
+        url = network.url(self.name, self.base_port)
         try:
-            port = self.port or url.port or (443 if url.scheme == "https" else 80)
+            port = self.port or port_of(url)
         except ValueError as error:
             raise InputError(f"'{self.name}' would pass port 65535; lower --base-port") from error
-        return self.host or url.hostname or "127.0.0.1", port
+        return self.host or urlsplit(url).hostname or "127.0.0.1", port
 
     def nodes_on_this_host(self, network: Network) -> int:
         if self.co_located is not None:
