@@ -129,6 +129,9 @@ class Cluster:
                     self.start(name)
             for name in self.names:
                 self.wait_ready(name)
+            # A node is ready as soon as it has found a way around one that is still starting.
+            for name in self.names:
+                until(lambda n=name: all(peer["up"] for peer in self.status(n)["upstream"]))
             self.wait_held()
         except BaseException:
             self.close()

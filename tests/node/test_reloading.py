@@ -1,6 +1,10 @@
 from tests.live import Cluster, Traffic, chain, until
 
 
+def alphas(cluster):
+    return {cluster.get(name, "/network").json()["alpha"] for name in cluster.names}
+
+
 def test_changed_files_come_into_force_without_a_dropped_request(tmp_path):
     cluster = Cluster(tmp_path, chain(memory_mb=200))
     with cluster, Traffic(cluster.url("edge"), ["cats", "dogs"]) as traffic:
@@ -14,12 +18,14 @@ def test_changed_files_come_into_force_without_a_dropped_request(tmp_path):
         # At alpha 0 only speed counts, so the repository swaps its own models too.
         cluster.write(chain(alpha=0))
         until(lambda: cluster.infer("cloud").json()["variant"] == "small")
+        # Each node reads the file in its own time, and would skip a version that came and went.
+        until(lambda: alphas(cluster) == {0})
 
         cluster.write(chain(alpha=-1))
         until(lambda: "line 1: alpha" in "".join(cluster.status("edge")["problems"]))
         cluster.write(chain(compute="per-model"))
         until(lambda: "needs a restart" in "".join(cluster.status("edge")["problems"]))
-        assert cluster.get("edge", "/network").json()["alpha"] == 0
+        assert alphas(cluster) == {0}
 
         cluster.write(chain(alpha=0))
         until(lambda: not cluster.status("edge")["problems"])
