@@ -16,6 +16,8 @@ _BAND = 48
 def resize(picture: Picture, scaled: tuple[int, ...], shown: tuple[int, ...]) -> Pixels:
     """The middle `shown` columns and rows of the picture, once it is `scaled` in size."""
     height, width, _ = picture.pixels.shape
+    if (width, height) == picture.extent == scaled == shown:
+        return picture.pixels
     source = picture.pixels.reshape(height, width * 3)
     rows, row_weights = _taps(picture.extent[1], height, scaled[1], shown[1])
     columns, column_weights = _taps(picture.extent[0], width, scaled[0], shown[0])
