@@ -16,6 +16,7 @@ from urllib.parse import urlsplit
 
 import httptools
 
+from infida_loadgen.outbox import Outbox
 from infida_models.errors import InputError
 
 NO_ANSWER = 0
@@ -87,16 +88,34 @@ class Exchange:
             done(NO_ANSWER, reason.encode())
 
 
+async def exchanged(send: Callable[[bytes, Done], Exchange], message: bytes) -> tuple[int, bytes]:
+    """The status and body of the answer, for a caller that is a task."""
+    answer: asyncio.Future[tuple[int, bytes]] = asyncio.get_running_loop().create_future()
+
+    def done(status: int, body: bytes) -> None:
+        if not answer.done():
+            answer.set_result((status, body))
+
+    exchange = send(message, done)
+    try:
+        return await answer
+    finally:
+        exchange.cancel()
+
+
 class Origin:
     """All connections to one server."""
 
-    def __init__(self, url: str, headers: Mapping[str, str] | None = None) -> None:
+    def __init__(
+        self, url: str, headers: Mapping[str, str] | None = None, outbox: Outbox | None = None
+    ) -> None:
         parts = urlsplit(url)
         self.url = url
         self._tls = trusted_authorities() if parts.scheme == "https" else None
         self._address = (parts.hostname or "", port_of(url))
         lines = {"host": parts.netloc, **(headers or {})}
         self._headers = "".join(f"{name}: {value}\r\n" for name, value in lines.items()).encode()
+        self._outbox = outbox or Outbox()
         self._idle: list[_Connection] = []
         self._open: set[_Connection] = set()
         self._connecting: dict[Exchange, asyncio.Task[None]] = {}
@@ -119,17 +138,7 @@ class Origin:
         return exchange
 
     async def request(self, message: bytes) -> tuple[int, bytes]:
-        answer: asyncio.Future[tuple[int, bytes]] = asyncio.get_running_loop().create_future()
-
-        def done(status: int, body: bytes) -> None:
-            if not answer.done():
-                answer.set_result((status, body))
-
-        exchange = self.send(message, done)
-        try:
-            return await answer
-        finally:
-            exchange.cancel()
+        return await exchanged(self.send, message)
 
     def close(self, reason: str = "closed") -> None:
         """Fail what is under way and drop every connection. The origin can be used again."""
@@ -175,7 +184,7 @@ class _Connection(asyncio.Protocol):
     def start(self, exchange: Exchange) -> None:
         self.exchange = exchange
         exchange.connection = self
-        self.transport.write(exchange.message)
+        self._origin._outbox.write(self.transport, exchange.message)
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)

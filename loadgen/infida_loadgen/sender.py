@@ -1,4 +1,4 @@
-"""One process that sends its share of the schedule and tallies the answers.
+"""One process that sends its share of the schedule and times the answers.
 
 A request is timed from when it was due, so a stall anywhere, here included, shows as latency.
 Timers step in milliseconds, so one that is due before the next step leaves at once, and is timed
@@ -10,22 +10,21 @@ import contextlib
 import gc
 import math
 import signal
-from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
-from itertools import cycle
+from functools import lru_cache, partial
+from itertools import chain, cycle
 from multiprocessing.connection import Connection
 from time import monotonic
 from urllib.parse import quote
 
 import numpy as np
-import orjson
 import uvloop
 
-from infida_loadgen.http import NO_ANSWER, Exchange, Origin, allow_many_sockets
+from infida_loadgen.http import Exchange, Origin, allow_many_sockets
+from infida_loadgen.outbox import Outbox
 from infida_loadgen.schedule import Schedule
-from infida_loadgen.tally import Tally, bucket
+from infida_loadgen.scoring import Scorer
 from infida_loadgen.target import Target
 
 TIMEOUT_SECONDS = 12.0
@@ -34,6 +33,7 @@ NOT_SENT = "not sent: the generator was too far behind"
 _GIVE_UP_SECONDS = 2.0
 _MAX_IN_FLIGHT = 2048
 _MAX_IN_FLIGHT_BYTES = 256 << 20
+_READY_MADE_BYTES = 16 << 20
 _STEP_SECONDS = 0.001
 _BURST = 64
 _REPORT_SECONDS = 0.5
@@ -54,9 +54,13 @@ def work(job: Job, part: int, parts: int, parent: Connection) -> None:
     allow_many_sockets()
     gc.freeze()
     gc.set_threshold(50_000)
+
+    async def send(zero: float) -> None:
+        await _Sender(job, zero, parent).run(part, parts)
+
     with contextlib.suppress(BrokenPipeError, EOFError):
         parent.send(None)
-        uvloop.run(_Sender(job, parent.recv(), parent).run(part, parts))
+        uvloop.run(send(parent.recv()))
         parent.send(None)
 
 
@@ -65,60 +69,79 @@ class _Sender:
         """`zero` is when the warm-up ends, on the monotonic clock that all processes share."""
         self._job, self._zero, self._parent = job, zero, parent
         target, types = job.target, job.schedule.types
-        self._origins = {entry: Origin(target.urls[entry], target.headers) for _, entry in types}
-        self._routes = [
-            (self._origins[entry], f"/infer?task={quote(task, safe='')}".encode())
-            for task, entry in types
-        ]
-        self._entries = [entry for _, entry in types]
-        self._baselines = [job.repository_costs.get(kind) for kind in types]
+        outbox = Outbox()
+        self._origins = {
+            entry: Origin(target.urls[entry], target.headers, outbox) for _, entry in types
+        }
         self._payloads = cycle(job.payloads)
-        self._limit = min(_MAX_IN_FLIGHT, _MAX_IN_FLIGHT_BYTES // max(map(len, job.payloads)))
-        self._in_flight: dict[int, tuple[float, int, Exchange]] = {}
-        self._seconds: defaultdict[int, Tally] = defaultdict(Tally)
+        largest = max(map(len, job.payloads))
+        self._limit = min(_MAX_IN_FLIGHT, _MAX_IN_FLIGHT_BYTES // largest)
+        self._request = lru_cache(min(_MAX_IN_FLIGHT, _READY_MADE_BYTES // largest))(self._compose)
+        self._in_flight: dict[int, tuple[float, Exchange]] = {}
+        self._scorer = Scorer(job.target, types, job.repository_costs)
         self._report_at = 0.0
 
     async def run(self, part: int, parts: int) -> None:
-        now, held_back_until = self._now(), -math.inf
-        for serial, (due, kind) in enumerate(self._requests(part, parts)):
-            if serial % _BURST == 0:
-                # When behind, answers must still be read.
-                await asyncio.sleep(0)
-                now = self._now()
-            while due > now + _STEP_SECONDS or (
-                len(self._in_flight) >= self._limit and due > now - _GIVE_UP_SECONDS
-            ):
-                if due <= now:
-                    held_back_until = now
-                await asyncio.sleep(
-                    min(_REPORT_SECONDS, max(_STEP_SECONDS, due - now - _STEP_SECONDS))
-                )
-                now = self._now()
-            tally = self._seconds[second := math.floor(due)]
-            tally.scheduled += 1
-            # A network that keeps the whole window open is slow itself.
-            if now - due > LATE_SECONDS and due > held_back_until:
-                tally.late += 1
-            if now - due >= _GIVE_UP_SECONDS:
-                blocked = f"not sent: {self._limit} requests were unanswered"
-                tally.failures[NOT_SENT if due > held_back_until else blocked] += 1
-                continue
-            origin, target = self._routes[kind]
-            message = origin.message(b"POST", target, next(self._payloads))
-            began = min(due, monotonic() - self._zero)
-            exchange = origin.send(message, partial(self._answered, serial, kind))
-            self._in_flight[serial] = (began, second, exchange)
-        while self._in_flight or now < self._job.schedule.duration:
-            await asyncio.sleep(0.01)
-            now = self._now()
-        self._parent.send(dict(self._seconds))
+        loop = asyncio.get_running_loop()
+        pauses, finished = self._send_all(part, parts), loop.create_future()
+
+        # Not a task that sleeps, which would take two turns of the loop for every pause.
+        def resume() -> None:
+            try:
+                loop.call_later(next(pauses), resume)
+            except StopIteration:
+                finished.set_result(None)
+            except Exception as error:
+                finished.set_exception(error)
+
+        resume()
+        await finished
+        self._parent.send(self._scorer.take())
         for origin in self._origins.values():
             origin.close()
 
-    def _requests(self, part: int, parts: int) -> Iterator[tuple[float, int]]:
+    def _send_all(self, part: int, parts: int) -> Iterator[float]:
+        """Send each request when it is due, and yield the seconds to pause between."""
+        in_flight, scorer = self._in_flight, self._scorer
+        now, held_back_until = self._now(), -math.inf
+        for serial, (due, kind) in enumerate(self._arrivals(part, parts)):
+            if serial % _BURST == 0:
+                # When behind, answers must still be read.
+                yield 0
+                now = self._now()
+            while due > now + _STEP_SECONDS or (
+                len(in_flight) >= self._limit and due > now - _GIVE_UP_SECONDS
+            ):
+                if due <= now:
+                    held_back_until = now
+                yield min(_REPORT_SECONDS, max(_STEP_SECONDS, due - now - _STEP_SECONDS))
+                now = self._now()
+            # A network that keeps the whole window open is slow itself.
+            if now - due > LATE_SECONDS and due > held_back_until:
+                scorer.late(due)
+            if now - due >= _GIVE_UP_SECONDS:
+                blocked = f"not sent: {self._limit} requests were unanswered"
+                scorer.not_sent(due, NOT_SENT if due > held_back_until else blocked)
+                continue
+            origin, message = self._request(kind, next(self._payloads))
+            began = due if due < now else min(due, monotonic() - self._zero)
+            done = partial(self._answered, serial, kind, due)
+            in_flight[serial] = (began, origin.send(message, done))
+        while in_flight or now < self._job.schedule.duration:
+            yield 0.01
+            now = self._now()
+
+    def _compose(self, kind: int, payload: bytes) -> tuple[Origin, bytes]:
+        task, entry = self._job.schedule.types[kind]
+        origin, target = self._origins[entry], f"/infer?task={quote(task, safe='')}"
+        return origin, origin.message(b"POST", target.encode(), payload)
+
+    def _arrivals(self, part: int, parts: int) -> Iterator[tuple[float, int]]:
         rng = np.random.default_rng([self._job.seed, part])
-        for times, kinds in self._job.schedule.arrivals(rng, part, parts):
-            yield from zip(times.tolist(), kinds.tolist(), strict=True)
+        return chain.from_iterable(
+            zip(times.tolist(), kinds.tolist(), strict=True)
+            for times, kinds in self._job.schedule.arrivals(rng, part, parts)
+        )
 
     def _now(self) -> float:
         """The time on the schedule. Twice a second this also times out requests and reports."""
@@ -126,35 +149,12 @@ class _Sender:
         now = clock - self._zero
         if clock > self._report_at:
             self._report_at = clock + _REPORT_SECONDS
-            for began, _, exchange in list(self._in_flight.values()):
+            for began, exchange in list(self._in_flight.values()):
                 if now - began > TIMEOUT_SECONDS:
                     exchange.fail(f"no answer in {TIMEOUT_SECONDS:g} s")
-            self._parent.send(dict(self._seconds))
-            self._seconds.clear()
+            self._parent.send(self._scorer.take())
         return now
 
-    def _answered(self, serial: int, kind: int, status: int, body: bytes) -> None:
-        began, second, _ = self._in_flight.pop(serial)
-        latency_ms = (monotonic() - self._zero - began) * 1000
-        tally = self._seconds[second]
-        if status == 503:
-            tally.shed += 1
-            return
-        if status != 200:
-            tally.failures[body.decode() if status == NO_ANSWER else f"HTTP {status}"] += 1
-            return
-        try:
-            answer = orjson.loads(body)
-            node, accuracy = answer["node"], answer["accuracy"]
-        except (ValueError, KeyError, TypeError):
-            tally.failures["an answer that is not infida's"] += 1
-            return
-        tally.ok += 1
-        tally.latency_ms += latency_ms
-        tally.accuracy += accuracy
-        tally.latencies[bucket(latency_ms)] += 1
-        tally.served_by[node] += 1
-        tally.at_entry += node == self._entries[kind]
-        if (baseline := self._baselines[kind]) is not None:
-            tally.gain_ms += baseline - latency_ms - self._job.target.alpha * (100 - accuracy)
-            tally.gained += 1
+    def _answered(self, serial: int, kind: int, due: float, status: int, body: bytes) -> None:
+        began, _ = self._in_flight.pop(serial)
+        self._scorer.ended((kind, due, monotonic() - self._zero - began, status, body))

@@ -1,0 +1,79 @@
+"""Turning the fate of each request into tallies, by the second in which it was due."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+
+import orjson
+
+from infida_loadgen.http import NO_ANSWER
+from infida_loadgen.tally import Tally, bucket
+from infida_loadgen.target import Target
+
+Ending = tuple[int, float, float, int, bytes]
+"""The request's type and when it was due; its latency in seconds; the status and the body."""
+
+# Answers are cheaper to read many at a time, but no request should leave late for that.
+_MOST_UNREAD = 128
+
+
+class Scorer:
+    def __init__(
+        self,
+        target: Target,
+        types: Sequence[tuple[str, str]],
+        repository_costs: Mapping[tuple[str, str], float],
+    ) -> None:
+        self._alpha = target.alpha
+        self._entries = [entry for _, entry in types]
+        self._baselines = [repository_costs.get(kind) for kind in types]
+        self._seconds: defaultdict[int, Tally] = defaultdict(Tally)
+        self._unread: list[Ending] = []
+
+    def late(self, due: float) -> None:
+        self._seconds[math.floor(due)].late += 1
+
+    def not_sent(self, due: float, reason: str) -> None:
+        tally = self._seconds[math.floor(due)]
+        tally.scheduled += 1
+        tally.failures[reason] += 1
+
+    def ended(self, ending: Ending) -> None:
+        self._unread.append(ending)
+        if len(self._unread) == _MOST_UNREAD:
+            self._read()
+
+    def take(self) -> dict[int, Tally]:
+        """All that has not been taken before."""
+        self._read()
+        seconds, self._seconds = self._seconds, defaultdict(Tally)
+        return dict(seconds)
+
+    def _read(self) -> None:
+        for kind, due, seconds, status, body in self._unread:
+            tally = self._seconds[math.floor(due)]
+            tally.scheduled += 1
+            if status == 200:
+                self._score(tally, kind, seconds * 1000, body)
+            elif status == 503:
+                tally.shed += 1
+            else:
+                tally.failures[body.decode() if status == NO_ANSWER else f"HTTP {status}"] += 1
+        self._unread.clear()
+
+    def _score(self, tally: Tally, kind: int, latency_ms: float, body: bytes) -> None:
+        try:
+            answer = orjson.loads(body)
+            node, accuracy = answer["node"], answer["accuracy"]
+        except (ValueError, KeyError, TypeError):
+            tally.failures["an answer that is not infida's"] += 1
+            return
+        tally.ok += 1
+        tally.latency_ms += latency_ms
+        tally.accuracy += accuracy
+        tally.latencies[bucket(latency_ms)] += 1
+        tally.served_by[node] += 1
+        tally.at_entry += node == self._entries[kind]
+        if (baseline := self._baselines[kind]) is not None:
+            tally.gain_ms += baseline - latency_ms - self._alpha * (100 - accuracy)
+            tally.gained += 1
