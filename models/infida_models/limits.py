@@ -8,6 +8,7 @@ import re
 MAX_BYTES = 64 * 2**20
 MAX_PIXELS = 80_000_000
 MAX_SIDE = 65_535
+JPEG_START = b"\xff\xd8\xff"
 
 _READ = "send JPEG, PNG, WebP, BMP, TIFF or GIF"
 
@@ -19,7 +20,7 @@ def _any_of(patterns: dict[str, bytes]) -> tuple[re.Pattern[bytes], list[str]]:
 
 _READABLE = _any_of(
     {
-        "JPEG": rb"\xff\xd8\xff",
+        "JPEG": JPEG_START,
         "PNG": rb"\x89PNG\r\n\x1a\n",
         "WEBP": rb"RIFF....WEBP",
         "BMP": rb"BM.{12}[\x0c\x28\x34\x38\x40\x6c\x7c]\0\0\0",

@@ -6,6 +6,7 @@ import re
 import socket
 import subprocess
 from contextlib import ExitStack, closing
+from itertools import accumulate, pairwise
 
 import httpx
 import pytest
@@ -105,6 +106,50 @@ def test_pipelined_requests_are_answered_in_order(cluster):
         connection.sendall(b"".join(requests) + head("connection: close"))
         answers = b"".join(iter(lambda: connection.recv(65_536), b""))
     assert re.findall(rb"HTTP/1.1 (\d+)", answers) == [b"200", b"400", b"200", b"200", b"400"]
+
+
+def sized(body, *lines):
+    return head(f"content-length: {len(body)}", *lines) + body
+
+
+REQUESTS = {
+    sized(JPEG): b"200",
+    sized(JPEG + b"\r\n\r\n" + sized(JPEG)): b"200",
+    sized(JPEG + bytes(70_000)): b"200",
+    sized(b"no image"): b"400",
+    sized(b""): b"400",
+    sized(JPEG).replace(KEY.encode(), b"wrong"): b"401",
+    head("transfer-encoding: chunked") + b"%x\r\n%b\r\n0\r\n\r\n" % (len(JPEG), JPEG): b"200",
+    b"GET /healthz HTTP/1.1\r\n\r\n": b"200",
+}
+
+
+@given(st.lists(st.sampled_from(list(REQUESTS)), max_size=5), st.data())
+def test_however_requests_are_cut_into_packets_each_gets_its_answer_in_order(
+    cluster, requests, data
+):
+    requests = [*requests, head("connection: close")]
+    stream, ends = b"".join(requests), list(accumulate(map(len, requests)))
+    cuts = data.draw(st.sets(st.sampled_from(ends) | st.integers(0, len(stream)), max_size=6))
+    with socket.create_connection(("127.0.0.1", cluster.port("edge")), timeout=30) as connection:
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        for start, end in pairwise(sorted({0, *cuts, len(stream)})):
+            connection.sendall(stream[start:end])
+            # By its answer on another connection, the node has had a turn to read this piece.
+            cluster.get("edge", "/healthz")
+        answers = b"".join(iter(lambda: connection.recv(65_536), b""))
+    expected = [REQUESTS.get(request, b"400") for request in requests]
+    assert re.findall(rb"HTTP/1.1 (\d+)", answers) == expected
+
+
+def test_small_and_streamed_requests_get_the_same_answer_and_headers(cluster):
+    for parameters in ({"min_accuracy": 70}, {"min_accuracy": 99}, {"task": "none"}):
+        small, streamed = (
+            cluster.infer("edge", image, **parameters) for image in (JPEG, JPEG + bytes(70_000))
+        )
+        assert small.status_code == streamed.status_code
+        assert small.json() | {"timing_ms": 0} == streamed.json() | {"timing_ms": 0}
+        assert set(small.headers) == set(streamed.headers) - {"date"}
 
 
 def test_an_oversized_body_is_refused_before_it_is_sent(cluster):

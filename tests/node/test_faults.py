@@ -4,15 +4,20 @@ import random
 import signal
 import socket
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import httpx
 import pytest
 
+from infida.node.backpressure import PROBE_SECONDS
+from infida.node.wire import ADVERT, Advert
 from tests.live import CATALOG, JPEG, Cluster, Traffic, chain, until
 from tests.proxy import proxy
 
 IN_FLIGHT = "infida_requests_in_flight"
+ABANDONED = 'infida_requests_total{node="edge",outcome="abandoned"'
 
 
 def path(cluster, **parameters):
@@ -76,6 +81,7 @@ def test_a_task_that_no_reachable_node_has_gets_503(tmp_path):
         assert cluster.get("edge", "/healthz").is_success
 
 
+@pytest.mark.parametrize("image", [JPEG, JPEG + bytes(100_000)], ids=["express", "streamed"])
 class TestSlowRequests:
     @pytest.fixture(scope="class")
     @staticmethod
@@ -84,9 +90,10 @@ class TestSlowRequests:
         with Cluster(folder, chain(rtts=(5,)), catalog=slow_catalog(1 / 50), holds={}) as cluster:
             yield cluster
 
-    def test_the_deadline_travels_with_the_request(self, cluster):
+    def test_the_deadline_travels_with_the_request(self, cluster, image):
+        until(lambda: cluster.get("edge", "/readyz").is_success)
         with ThreadPoolExecutor() as clients:
-            response = clients.submit(cluster.infer, "edge", timeout_ms=1500)
+            response = clients.submit(cluster.infer, "edge", image, timeout_ms=1500)
             until(lambda: cluster.metric("cloud", IN_FLIGHT))
             # Frozen, the edge cannot hang up; only the deadline can free the cloud.
             cluster.freeze("edge")
@@ -94,14 +101,15 @@ class TestSlowRequests:
             cluster.thaw("edge")
             assert response.result().status_code == 504
 
-    def test_a_request_whose_client_has_gone_is_dropped_on_every_hop(self, cluster):
+    def test_a_request_whose_client_has_gone_is_dropped_on_every_hop(self, cluster, image):
+        before = cluster.metric("edge", ABANDONED)
         until(lambda: cluster.get("edge", "/readyz").is_success)
         with socket.create_connection(("127.0.0.1", cluster.port("edge"))) as client:
             head = b"POST /infer?timeout_ms=60000 HTTP/1.1\r\ncontent-length: %d\r\n\r\n"
-            client.sendall(head % len(JPEG) + JPEG)
+            client.sendall(head % len(image) + image)
             until(lambda: cluster.metric("cloud", IN_FLIGHT))
         until(lambda: not cluster.metric("cloud", IN_FLIGHT), 20)
-        assert 'outcome="abandoned"' in cluster.get("edge", "/metrics").text
+        assert cluster.metric("edge", ABANDONED) == before + 1
 
 
 def test_a_full_queue_sheds_with_retry_after(tmp_path):
@@ -134,6 +142,60 @@ def test_a_full_node_forwards_to_a_next_hop_whose_offers_it_has_yet_to_hear(tmp_
                 "edge",
                 "cloud",
             }
+
+
+def test_a_next_hop_whose_answer_makes_no_sense_is_gone_around(tmp_path):
+    answers = [b"<html>", b"[1]", b"7", b'{"timing_ms": {}}']
+
+    def garble(request, body):
+        return answers.pop().ljust(len(body)) if request.path.startswith("/peer/infer") else body
+
+    cluster = Cluster(tmp_path, chain(rtts=(5, 5)), holds={})
+    with proxy(cluster.port("middle"), cluster.base_port + 9, garble):
+        cluster.start("middle", f"--port={cluster.base_port + 9}")
+        with cluster:
+            assert [path(cluster) for _ in range(4)] == [["edge", "cloud"]] * 4
+    assert answers == []
+
+
+def test_after_a_refusal_a_surge_is_shed_at_the_entry_until_the_path_recovers(tmp_path):
+    refusing, forwarded = threading.Event(), []
+
+    class Cloud(BaseHTTPRequestHandler):
+        """It sends no adverts, so only its refusals can tell the edge anything."""
+
+        def do_GET(self):
+            self.answer(200, ADVERT.dump_json(Advert("v", True, "", False, 0, {})), pause=0.5)
+
+        def do_POST(self):
+            forwarded.append(self.rfile.read(int(self.headers["content-length"])))
+            answer = {"task": "cats", "variant": "small", "accuracy": 50, "node": "cloud"}
+            content = {"error": "busy"} if refusing.is_set() else answer | {"timing_ms": {}}
+            self.answer(503 if refusing.is_set() else 200, json.dumps(content).encode())
+
+        def answer(self, status, body, pause=0):
+            time.sleep(pause)
+            with contextlib.suppress(OSError):
+                self.send_response(status)
+                self.send_header("content-length", len(body))
+                self.end_headers()
+                self.wfile.write(body)
+
+    cluster = Cluster(tmp_path, chain(rtts=(1,)), holds={})
+    with ThreadingHTTPServer(("127.0.0.1", cluster.port("cloud")), Cloud) as cloud:
+        threading.Thread(target=cloud.serve_forever, daemon=True).start()
+        cluster.start("edge")
+        with contextlib.closing(cluster):
+            until(lambda: cluster.served_by("edge") == "cloud")
+            refusing.set()
+            forwarded.clear()
+            began = time.monotonic()
+            assert {cluster.infer("edge").status_code for _ in range(200)} == {503}
+            assert len(forwarded) <= 10 + (time.monotonic() - began) / PROBE_SECONDS
+            refusing.clear()
+            until(lambda: cluster.served_by("edge") == "cloud")
+            assert {cluster.served_by("edge") for _ in range(30)} == {"cloud"}
+        cloud.shutdown()
 
 
 def test_sigterm_to_every_node_at_once_loses_no_accepted_request(tmp_path):

@@ -1,9 +1,13 @@
 """Real models on live nodes: memory, batching, files from upstream, and the user's own."""
 
 import asyncio
+import math
+import os
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from statistics import median
+from time import monotonic
 
 import psutil
 import pytest
@@ -72,6 +76,39 @@ def test_waiting_images_share_a_batch_and_a_bad_one_fails_alone(tiny_288p):
     assert pattern["image"] == {"width": 96, "height": 96}
     assert street["timing_ms"]["inference"] == pattern["timing_ms"]["inference"]
     assert lane.wait_ms(0) == 0
+
+
+def test_what_is_queued_is_priced_again_when_the_device_slows_down():
+    lane, timings = DeviceLane(), Timings()
+
+    def expected_ms():
+        return 10 * timings.slowdown("v")
+
+    for _ in range(11):
+        lane.book(expected_ms)
+    timings.observe("v", measured_ms=30, profiled_ms=10)
+    lane.release(expected_ms)
+    # Late enough for the first of the ten to be due.
+    assert lane.wait_ms(monotonic() + 60) == pytest.approx(9 * expected_ms())
+    assert expected_ms() > 12
+
+
+def test_images_that_have_waited_too_long_make_way_but_the_last_few_run(tiny_288p):
+    engine = Engine(tiny_288p, ModelStore().locate(tiny_288p), open_device("cpu", 1))
+    lane, release = DeviceLane(), threading.Event()
+    lane.thread.submit(release.wait)
+    stale_at = [math.inf, 0, 0, 0, 0, 0]
+    jobs = [lane.submit(engine, engine.prepare(JPEG), moment) for moment in stale_at]
+    release.set()
+    statuses = [error.status if (error := job.exception(60)) else 200 for job in jobs]
+    assert statuses == [200, 503, 503, 200, 200, 200]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux has a priority for each thread")
+def test_the_device_gives_way_to_the_event_loop():
+    before = os.nice(0)
+    assert DeviceLane().thread.submit(os.nice, 0).result() == min(19, before + 5)
+    assert os.nice(0) == before
 
 
 @pytest.mark.slow

@@ -9,15 +9,20 @@ from starlette.exceptions import HTTPException
 from starlette.types import Receive, Scope, Send
 
 from infida.api import dashboard, deepstack, metrics, native, open_inference, peers
-from infida.api.gateway import EXTRA_HEADERS, HOT_PATHS, Gateway, send_json
+from infida.api.gateway import (
+    EXTRA_HEADERS,
+    HOT_PATHS,
+    INTERNAL_ERROR,
+    Gateway,
+    as_refusal,
+    send_json,
+)
 from infida.node.errors import RequestError
-from infida.node.logs import log
 
 # DeepStack clients send their key in the form, so that face checks it itself.
 _UNGUARDED = frozenset(
     {"/healthz", "/readyz", "/v2/health/live", "/v2/health/ready", deepstack.PATH}
 )
-_INTERNAL_ERROR = {"error": "internal error; the node's log has the details"}
 
 
 class Service(FastAPI):
@@ -52,11 +57,9 @@ class Service(FastAPI):
                 answer = await gateway.infer(scope["query_string"], headers, receive, from_peer)
                 return await send_json(send, 200, answer)
             face = await peers.answer(gateway.node, Request(scope, receive)) if from_peer else None
-        except RequestError as error:
-            return await send_json(send, error.status, error.body)
-        except Exception:
-            log.exception("%s %r failed", scope["method"], path)
-            return await send_json(send, 500, _INTERNAL_ERROR)
+        except Exception as error:
+            refusal = as_refusal(error)
+            return await send_json(send, refusal.status, refusal.body)
         return await (face or super().__call__)(scope, receive, send)
 
 
@@ -71,4 +74,4 @@ async def _as_json(request: Request, error: Exception) -> JSONResponse:
     if isinstance(error, RequestValidationError):
         faults = [f"{fault['loc'][-1]}: {fault['msg']}" for fault in error.errors()]
         return JSONResponse({"error": "; ".join(faults)}, 400)
-    return JSONResponse(_INTERNAL_ERROR, 500)
+    return JSONResponse({"error": INTERNAL_ERROR}, 500)

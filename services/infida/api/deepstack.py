@@ -65,7 +65,7 @@ def router(gateway: Gateway) -> APIRouter:
 
 async def _detect(gateway: Gateway, unchecked: asyncio.Semaphore, request: Request) -> Answer:
     headers = dict(request.scope["headers"])
-    with gateway.node.admission.admit() as ticket:
+    with gateway.admit() as ticket:
         if gateway.access.admits_client(headers):
             body = await read_body(ticket, headers, request.receive)
         elif unchecked.locked():

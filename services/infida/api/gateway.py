@@ -4,6 +4,7 @@ A FastAPI route costs more than twice what these do, so they answer ahead of its
 """
 
 from collections.abc import Awaitable
+from dataclasses import dataclass
 from time import monotonic
 from typing import Any
 
@@ -13,12 +14,14 @@ from starlette.types import Receive, Send
 from infida.api import tracing
 from infida.api.access import Access, Headers
 from infida.api.uploads import checked_image, image_in, is_form, read_body, read_form
-from infida.node.admission import Ticket
+from infida.node.admission import TaskTicket, Ticket
 from infida.node.errors import RequestError
+from infida.node.logs import log
 from infida.node.node import Node
 from infida.node.query import Answer, Query, number, parse_query
 
 HOT_PATHS = ("/infer", "/peer/infer")
+INTERNAL_ERROR = "internal error; the node's log has the details"
 _JSON = (b"content-type", b"application/json")
 EXTRA_HEADERS = {
     # Makes a browser ask for the key, so that the dashboard can be guarded too.
@@ -37,39 +40,61 @@ async def send_json(send: Send, status: int, content: Any) -> None:
     await send({"type": "http.response.body", "body": body})
 
 
+def as_refusal(error: Exception) -> RequestError:
+    """What the client is told of an error. One that is not the request's own is logged."""
+    if isinstance(error, RequestError):
+        return error
+    log.error("a request failed", exc_info=error)
+    return RequestError(500, INTERNAL_ERROR)
+
+
+@dataclass(frozen=True, slots=True)
+class Terms:
+    """What a request's head puts on its ticket."""
+
+    seconds: float
+    rtt_ms: float
+    trace: bytes
+
+
+def read_terms(query: Query, headers: Headers, from_peer: bool) -> Terms:
+    trace = tracing.context_lines(headers)
+    if not from_peer:
+        return Terms(query.timeout_ms / 1000, 0.0, trace)
+    if not query.via:
+        raise RequestError(400, "a forwarded request must say where it has been")
+    left_ms, rtt_ms = (
+        number(name, headers.get(name.encode(), b"").decode("latin-1"), like="max_latency_ms")
+        for name in ("x-infida-left-ms", "x-infida-rtt-ms")
+    )
+    return Terms(min(query.timeout_ms, left_ms) / 1000, rtt_ms, trace)
+
+
 class Gateway:
     def __init__(self, node: Node, access: Access) -> None:
         self.node, self.access = node, access
         self.tracer = tracing.Tracer(node.name) if tracing.exporting() else None
 
+    def admit(self, from_peer: bool = False) -> TaskTicket:
+        return TaskTicket(self.node.admission, from_peer)
+
     def serve(
         self, ticket: Ticket, headers: Headers, query: Query, image: bytes
     ) -> Awaitable[Answer]:
         """Answer an admitted request whose image has been read. Every face calls this."""
-        ticket.deadline = monotonic() + query.timeout_ms / 1000
-        if ticket.from_peer:
-            left_ms = number("x-infida-left-ms", _text(headers, b"left-ms"), like="max_latency_ms")
-            ticket.deadline = min(ticket.deadline, ticket.started + left_ms / 1000)
-            ticket.rtt_ms = number(
-                "x-infida-rtt-ms", _text(headers, b"rtt-ms"), like="max_latency_ms"
-            )
-        if b"traceparent" in headers:
-            ticket.trace = tracing.context_lines(headers)
+        terms = read_terms(query, headers, ticket.from_peer)
+        ticket.rtt_ms, ticket.trace = terms.rtt_ms, terms.trace
+        # A client's upload has a time limit of its own; a forwarded one eats into what is left.
+        ticket.deadline = terms.seconds + (ticket.started if ticket.from_peer else monotonic())
         work = self.node.dispatcher.infer(query, image, ticket)
         return work if self.tracer is None else self.tracer.traced(ticket, work)
 
     async def infer(
         self, query_string: bytes, headers: Headers, receive: Receive, from_peer: bool
     ) -> Answer:
-        with self.node.admission.admit(from_peer) as ticket:
+        with self.admit(from_peer) as ticket:
             query = parse_query(query_string, from_peer)
             image = await read_body(ticket, headers, receive)
             if not from_peer:
                 image = image_in(await read_form(image)) if is_form(image) else checked_image(image)
-            elif not query.via:
-                raise RequestError(400, "a forwarded request must say where it has been")
             return await self.serve(ticket, headers, query, image)
-
-
-def _text(headers: Headers, name: bytes) -> str:
-    return headers.get(b"x-infida-" + name, b"").decode("latin-1")

@@ -32,7 +32,7 @@ class _NodeMetrics(Collector):
         yield from self._placement()
 
     def _traffic(self) -> Iterator[Metric]:
-        node, counters = self._node, self._node.counters
+        node, counters = self._node, self._node.journal.counters
         # A series that starts at zero lets `rate` see its first requests.
         requests = {(task, "ok"): 0 for task in node.network.tasks} | counters.requests
         yield self._counter(

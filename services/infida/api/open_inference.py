@@ -66,7 +66,7 @@ def router(gateway: Gateway) -> APIRouter:
     async def model_infer(model: str, request: Request) -> Response:
         """One encoded image in `image`, as base64 in JSON or by the binary extension."""
         headers = dict(request.scope["headers"])
-        with node.admission.admit() as ticket:
+        with gateway.admit() as ticket:
             task = task_in(model)
             body = await read_body(ticket, headers, request.receive, _MAX_BASE64_BODY_BYTES)
             call, image = await asyncio.to_thread(tensors.read_request, body, headers)

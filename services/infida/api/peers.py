@@ -9,6 +9,7 @@ from starlette.responses import FileResponse, Response
 
 from infida.api.uploads import read_body
 from infida.node import reports
+from infida.node.admission import TaskTicket
 from infida.node.errors import RequestError
 from infida.node.node import Node
 from infida.node.wire import DIGEST_HEADER, MAX_CONTROL_BYTES, PROBE_BATCH, REPLIES
@@ -27,7 +28,7 @@ async def _advert(node: Node, request: Request) -> Response:
 
 
 async def _probes(node: Node, request: Request) -> Response:
-    with node.admission.admit(from_peer=True) as ticket:
+    with TaskTicket(node.admission, from_peer=True) as ticket:
         headers = dict(request.scope["headers"])
         body = await read_body(ticket, headers, request.receive, MAX_CONTROL_BYTES)
     try:

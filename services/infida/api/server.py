@@ -9,14 +9,18 @@ import socket
 import ssl
 import sys
 from collections.abc import Iterator
+from functools import partial
 from time import monotonic
+from typing import cast
 
 import uvicorn
 
 from infida.api.access import Access
 from infida.api.app import Service
 from infida.api.connection import IDLE_SECONDS, Connection
+from infida.api.express import ExpressConnection
 from infida.api.gateway import Gateway
+from infida.api.heads import Heads
 from infida.node.clock import wait_for
 from infida.node.credentials import API_KEY, peer_secret, read_secret
 from infida.node.listening import listen
@@ -24,6 +28,7 @@ from infida.node.logs import log
 from infida.node.node import Node
 from infida.node.settings import Settings, is_loopback
 from infida_loadgen.http import allow_many_sockets
+from infida_loadgen.outbox import Outbox
 from infida_models.errors import InputError
 
 _LAST_ANSWERS_SECONDS = 1
@@ -97,9 +102,12 @@ def _stop_event(supervised: bool) -> asyncio.Event:
 def _config(gateway: Gateway, settings: Settings) -> uvicorn.Config:
     # Garbage from strangers is answered, not logged.
     logging.getLogger("uvicorn.error").setLevel(logging.ERROR)
+    express = partial(ExpressConnection, gateway, Heads(gateway.access), Outbox())
+    # A span has to be open around its request, which takes a task.
+    connection = express if gateway.tracer is None else Connection
     config = uvicorn.Config(
         Service(gateway),
-        http=Connection,
+        http=cast(type[Connection], connection),
         ws="none",
         lifespan="off",
         interface="asgi3",

@@ -9,9 +9,9 @@ from python_multipart.multipart import MultipartParser, parse_options_header
 from starlette.types import Receive
 
 from infida.api.access import Headers
-from infida.node.admission import STALL_SECONDS, Ticket
-from infida.node.errors import CLIENT_GONE, RequestError
-from infida_models.limits import MAX_BYTES, ImageError, sniff
+from infida.node.admission import STALL_SECONDS, TaskTicket
+from infida.node.errors import RequestError, client_gone
+from infida_models.limits import JPEG_START, MAX_BYTES, ImageError, sniff
 
 if TYPE_CHECKING:
     from python_multipart.multipart import MultipartCallbacks
@@ -24,7 +24,7 @@ _PARSE_INLINE_BYTES = 256 << 10
 
 
 async def read_body(
-    ticket: Ticket, headers: Headers, receive: Receive, limit: int = MAX_BODY_BYTES
+    ticket: TaskTicket, headers: Headers, receive: Receive, limit: int = MAX_BODY_BYTES
 ) -> bytes:
     """The whole body. One that is too large is refused as soon as that is known."""
     if int(headers.get(b"content-length", 0)) > limit:
@@ -33,7 +33,7 @@ async def read_body(
     while True:
         message = await receive()
         if (chunk := message.get("body")) is None:
-            raise RequestError(CLIENT_GONE, "the client hung up")
+            raise client_gone()
         chunks.append(chunk)
         ticket.hold(len(chunk))
         if ticket.held_bytes > limit:
@@ -80,6 +80,13 @@ def image_in(form: list[Part]) -> bytes:
     if len(files) != 1:
         raise RequestError(400, f"the form holds {len(files)} files; send one image a request")
     return checked_image(files[0].content)
+
+
+def image_in_small_body(body: bytes) -> bytes:
+    """For a body that is small enough to parse on the event loop."""
+    if body[:3] == JPEG_START:
+        return body
+    return image_in(_parse_form(body)) if is_form(body) else checked_image(body)
 
 
 def _parse_form(body: bytes) -> list[Part]:

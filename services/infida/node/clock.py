@@ -2,30 +2,33 @@
 
 import asyncio
 import math
+from collections.abc import Callable
 from time import monotonic
+
+from infida.node.logs import log
 
 
 class Timers:
-    """Pauses that share one timer a millisecond: under load, one each is a tenth of the work."""
+    """Calls that share one timer a millisecond: under load, one each is a tenth of the work."""
 
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
-        self._due: dict[int, list[asyncio.Future[None]]] = {}
+        self._due: dict[int, list[tuple[Callable[..., None], tuple[object, ...]]]] = {}
 
-    def until(self, moment: float) -> asyncio.Future[None]:
-        """Done at `moment` on the monotonic clock, to the nearest millisecond."""
-        future: asyncio.Future[None] = self._loop.create_future()
+    def call_at(self, moment: float, callback: Callable[..., None], *arguments: object) -> None:
+        """`moment` is on the monotonic clock, and kept to the nearest millisecond."""
         tick = int(moment * 1000 + 0.5)
         if (waiting := self._due.get(tick)) is None:
             waiting = self._due[tick] = []
             self._loop.call_later((tick - int(monotonic() * 1000)) / 1000, self._ring, tick)
-        waiting.append(future)
-        return future
+        waiting.append((callback, arguments))
 
     def _ring(self, tick: int) -> None:
-        for future in self._due.pop(tick):
-            if not future.done():
-                future.set_result(None)
+        for callback, arguments in self._due.pop(tick):
+            try:
+                callback(*arguments)
+            except Exception:
+                log.exception("a timed call failed")
 
 
 async def wait_for(event: asyncio.Event, seconds: float | None) -> None:

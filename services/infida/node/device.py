@@ -5,17 +5,35 @@ to the next. Images are batched only when they are already waiting: no request w
 """
 
 import asyncio
+import os
+import sys
 import threading
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from time import monotonic
 from typing import NamedTuple
 
-from infida.node.errors import ModelFailure, RequestError
+from infida.node.errors import ModelFailure, RequestError, unavailable
 from infida.node.query import Answer
+from infida.node.queues import MIN_QUEUED_REQUESTS, longest_wait_ms
+from infida.node.runtime import Done, Work
 from infida.node.timings import Timings
 from infida_models.engine import Engine, Prepared, Raw
 from infida_models.limits import ImageError
 from infida_models.profiles import Profile
+
+_NICENESS = 5
+
+
+def background_thread(name: str) -> ThreadPoolExecutor:
+    """A thread that gives way to the event loop, as do the threads that it starts.
+
+    Refusals and heartbeats must not wait for a core behind the models.
+    """
+    # Only Linux keeps a priority for each thread.
+    give_way = partial(os.nice, _NICENESS) if sys.platform == "linux" else None
+    return ThreadPoolExecutor(1, name, give_way)
 
 
 class _Ran(NamedTuple):
@@ -28,6 +46,7 @@ class _Ran(NamedTuple):
 class _Job(NamedTuple):
     engine: Engine
     image: Prepared
+    stale_at: float
     outcome: Future[_Ran]
 
 
@@ -35,28 +54,36 @@ class DeviceLane:
     """One thread that runs one batch at a time, oldest image first."""
 
     def __init__(self) -> None:
-        self.thread = ThreadPoolExecutor(1, "inference")
+        self.thread = background_thread("inference")
         self._jobs: list[_Job] = []
         self._lock = threading.Lock()
-        self._booked_ms: list[float] = []
-        self._head_began = 0.0
+        self._booked: list[Callable[[], float]] = []
+        self._booked_ms = self._head_ms = self._head_began = 0.0
 
     def wait_ms(self, now: float) -> float:
-        if not self._booked_ms:
+        if not self._booked:
             return 0.0
-        return sum(self._booked_ms) - min(self._booked_ms[0], (now - self._head_began) * 1000)
+        return self._booked_ms - min(self._head_ms, (now - self._head_began) * 1000)
 
-    def book(self, expected_ms: float) -> None:
-        if not self._booked_ms:
+    def book(self, expected_ms: Callable[[], float]) -> None:
+        if not self._booked:
             self._head_began = monotonic()
-        self._booked_ms.append(expected_ms)
+        self._booked.append(expected_ms)
+        self._estimate()
 
-    def release(self, expected_ms: float) -> None:
-        self._booked_ms.remove(expected_ms)
+    def release(self, expected_ms: Callable[[], float]) -> None:
+        self._booked.remove(expected_ms)
         self._head_began = monotonic()
+        self._estimate()
 
-    def submit(self, engine: Engine, image: Prepared) -> Future[_Ran]:
-        job = _Job(engine, image, Future())
+    def _estimate(self) -> None:
+        # At the present speed: what was booked while the device was fast may now take far longer.
+        times = [expected_ms() for expected_ms in self._booked]
+        self._booked_ms, self._head_ms = sum(times), times[0] if times else 0.0
+
+    def submit(self, engine: Engine, image: Prepared, stale_at: float) -> Future[_Ran]:
+        """After `stale_at` the image is turned away, if that helps enough others behind it."""
+        job = _Job(engine, image, stale_at, Future())
         with self._lock:
             self._jobs.append(job)
         self.thread.submit(self._run_batch)
@@ -66,8 +93,13 @@ class DeviceLane:
         batch: list[_Job] = []
         with self._lock:
             waiting, self._jobs = self._jobs, []
-            for job in waiting:
-                if batch and (job.engine is not batch[0].engine or len(batch) == job.engine.batch):
+            for place, job in enumerate(waiting):
+                if len(waiting) - place > MIN_QUEUED_REQUESTS and monotonic() > job.stale_at:
+                    if job.outcome.set_running_or_notify_cancel():
+                        job.outcome.set_exception(unavailable("the device has slowed down"))
+                elif batch and (
+                    job.engine is not batch[0].engine or len(batch) == job.engine.batch
+                ):
                     self._jobs.append(job)
                 elif job.outcome.set_running_or_notify_cancel():
                     batch.append(job)
@@ -98,27 +130,42 @@ class RealCopy:
         self.closed = False
         self._engine, self._profile, self._codecs, self._timings = engine, profile, codecs, timings
 
+    def start(
+        self, image: bytes, min_score: float, classes: frozenset[str] | None, done: Done
+    ) -> Work:
+        def report(task: asyncio.Task[Answer]) -> None:
+            if not task.cancelled():
+                error = task.exception()
+                done(error if isinstance(error, Exception) else task.result())
+
+        task = asyncio.create_task(self.run(image, min_score, classes))
+        task.add_done_callback(report)
+        return task
+
     async def run(self, image: bytes, min_score: float, classes: frozenset[str] | None) -> Answer:
         loop, engine, profile = asyncio.get_running_loop(), self._engine, self._profile
-        variant = engine.variant.name
-        expected_ms = 1000 / profile.capacity_rps * self._timings.slowdown(variant)
-        self.lane.book(expected_ms)
+        stale_at = monotonic() + 2 * longest_wait_ms(self._expected_ms()) / 1000
+        self.lane.book(self._expected_ms)
         try:
             prepared = await loop.run_in_executor(self._codecs, engine.prepare, image)
             queued = monotonic()
-            ran = await asyncio.wrap_future(self.lane.submit(engine, prepared))
+            ran = await asyncio.wrap_future(self.lane.submit(engine, prepared, stale_at))
         except ImageError as error:
             raise RequestError(error.status, str(error)) from error
         finally:
-            self.lane.release(expected_ms)
+            self.lane.release(self._expected_ms)
         profiled_ms = max(profile.inference_ms, 1000 * ran.batch / profile.capacity_rps)
-        self._timings.observe(variant, ran.seconds * 1000, profiled_ms)
+        self._timings.observe(engine.variant.name, ran.seconds * 1000, profiled_ms)
         result = await loop.run_in_executor(
             self._codecs, engine.finish, prepared, ran.raw, min_score, classes
         )
         queue_ms, inference_ms = (ran.began - queued) * 1000, ran.seconds * 1000
         result["timing_ms"] = {"queue": round(queue_ms, 2), "inference": round(inference_ms, 2)}
         return result
+
+    def _expected_ms(self) -> float:
+        slowdown = self._timings.slowdown(self._engine.variant.name)
+        return 1000 / self._profile.capacity_rps * slowdown
 
     async def close(self) -> None:
         # On the lane's thread, so that it comes after a run whose client has already gone.

@@ -1,165 +1,252 @@
-"""The one request path: choose, then run here or forward. Every protocol ends up in `infer`."""
+"""The one request path: choose, then run here or forward. Every protocol starts a `Journey`.
+
+A journey moves on by callbacks. A task and its chain of coroutines would cost more than all the
+rest of the path.
+"""
 
 import asyncio
 import math
+from dataclasses import dataclass, field
 from random import random
 from time import monotonic
-
-import orjson
+from typing import Any
 
 from infida.node.admission import Ticket
-from infida.node.counters import Counters
-from infida.node.demand import SlotCounts
+from infida.node.backpressure import Backpressure
 from infida.node.errors import CutOff, ModelFailure, RequestError, unavailable
+from infida.node.forwarding import FINAL_STATUSES, onward_request, read_answer
+from infida.node.journal import Journal
 from infida.node.needs import add_explanation, meeting_needs, weigh
-from infida.node.peer import Peer, error_text
-from infida.node.pool import Pool
-from infida.node.query import Answer, Query, forward_target
+from infida.node.peer import Peer
+from infida.node.pool import Copy, Pool
+from infida.node.query import Answer, Query
 from infida.node.routes import Route, Routes
+from infida.node.runtime import Done, Work
 from infida.node.upstream import Upstream
 from infida.node.wire import MAX_HOPS
-from infida.placement.routing import Offer, choose
-from infida_loadgen.http import NO_ANSWER
+from infida.placement.routing import Offer, choose, own_among
 
 MAX_ATTEMPTS = 4
-# The request itself is at fault, so no other node would do better.
-_FINAL_STATUSES = frozenset({400, 413, 415, 422})
+_AWAIT_MODEL_SECONDS = 0.02
 
 
+@dataclass(frozen=True, slots=True)
 class Dispatcher:
-    def __init__(
-        self,
-        name: str,
-        routes: Routes,
-        pool: Pool,
-        upstream: Upstream,
-        demand: SlotCounts,
-        counters: Counters,
-    ) -> None:
-        self._name, self._routes, self._pool = name, routes, pool
-        self._upstream, self._demand, self._counters = upstream, demand, counters
-        self._emulated = routes.network.emulated
+    """The parts of a node that a journey passes."""
+
+    name: str
+    emulated: bool
+    routes: Routes
+    pool: Pool
+    upstream: Upstream
+    journal: Journal
+    backpressure: Backpressure = field(default_factory=Backpressure)
 
     async def infer(self, query: Query, image: bytes, ticket: Ticket) -> Answer:
-        name, via, spec = self._name, query.via, self._routes.network.spec
-        task = query.task or spec.tasks[0].name
-        route = self._routes[task]
-        ticket.task = task
-        if name in via or len(via) >= MAX_HOPS:
-            raise RequestError(508, "the request goes in circles; the nodes' files disagree")
-        entry = via[0] if via else name
-        try:
-            answer = await self._attempt(task, route, query, image, ticket)
-        except RequestError as error:
-            # Refused requests are demand; bad ones must not move models.
-            if error.status == 503:
-                self._demand.count(task, entry, None, ticket.started)
-            raise
-        now = monotonic()
-        self._demand.count(task, entry, answer["variant"] if answer["node"] == name else None, now)
-        latency_ms = (now - ticket.started) * 1000
-        answer["timing_ms"]["total"] = int(latency_ms * 100) / 100
-        if not via:
-            self._counters.answered(answer, latency_ms, spec.alpha, route.repository_cost_ms)
-        return answer
+        """A journey, for a caller that is a task."""
+        future: asyncio.Future[Answer] = asyncio.get_running_loop().create_future()
 
-    async def _attempt(
-        self, task: str, route: Route, query: Query, image: bytes, ticket: Ticket
-    ) -> Answer:
-        hop = route.next_hop
-        avoided: list[Peer | None] = []
-        failure: RequestError | None = None
-        rows = None
-        for _ in range(MAX_ATTEMPTS):
-            while not route.options and self._pool.expects(task):
-                await asyncio.sleep(0.02)
-                route = self._routes[task]
-            now, draw, options = monotonic(), random(), route.options
-            if query.min_accuracy or query.max_latency_ms < math.inf:
-                options = meeting_needs(options, query, ticket.rtt_ms, now)
-            # A new next hop has sent no advert yet, and a forwarded request is worth a try.
-            try_anyway = not route.upstream_known or (bool(query.via) and bool(options))
-            if hop is None:
-                options = [option for option in options if option.queue is not None]
+        def done(outcome: Answer | Exception) -> None:
+            if future.cancelled():
+                return
+            if isinstance(outcome, Exception):
+                future.set_exception(outcome)
+            else:
+                future.set_result(outcome)
+
+        journey = Journey(self, query, image, ticket, done)
+        journey.start()
+        try:
+            return await future
+        finally:
+            journey.abandon()
+
+
+@dataclass
+class _Setbacks:
+    """What has gone wrong for a request so far, and the way that is still open to it."""
+
+    hop: Peer | None
+    last: RequestError
+    count: int = 0
+    avoided: list[Peer | None] = field(default_factory=list)
+
+
+class Journey:
+    """One request's way to its answer. `done` is called once, unless the journey is abandoned."""
+
+    __slots__ = (
+        "_copy",
+        "_done",
+        "_has_needs",
+        "_hop",
+        "_image",
+        "_node",
+        "_offer",
+        "_query",
+        "_route",
+        "_setbacks",
+        "_ticket",
+        "_weighed",
+        "_work",
+    )
+    _hop: Peer | None
+    _offer: Offer
+    _route: Route
+
+    def __init__(
+        self, node: Dispatcher, query: Query, image: bytes, ticket: Ticket, done: Done
+    ) -> None:
+        self._node, self._query, self._image, self._ticket = node, query, image, ticket
+        self._done: Done | None = done
+        self._has_needs = query.min_accuracy > 0 or query.max_latency_ms < math.inf
+        self._copy: Copy | None = None
+        self._work: Work | None = None
+        self._setbacks: _Setbacks | None = None
+        self._weighed: list[dict[str, Any]] | None = None
+
+    def start(self) -> None:
+        """Make the first attempt, or the next. It may end before this returns."""
+        node, query, ticket = self._node, self._query, self._ticket
+        try:
+            route = self._route = node.routes[ticket.task or query.task]
+            ticket.task = route.task
+            if query.via and (node.name in query.via or len(query.via) >= MAX_HOPS):
+                raise RequestError(508, "the request goes in circles; the nodes' files disagree")
+            if not route.options and node.pool.expects(route.task):
+                self._work = asyncio.get_running_loop().call_later(_AWAIT_MODEL_SECONDS, self.start)
+                return
+            hop = self._hop = route.next_hop if self._setbacks is None else self._setbacks.hop
+            options = route.options if hop else route.own_options
+            now, draw = monotonic(), random()
+            if self._has_needs:
+                options = meeting_needs(route.options, query, ticket.rtt_ms, now)
+                options = options if hop else own_among(options)
             option = choose(options, now, draw)
             if query.explain:
-                alpha = self._routes.network.spec.alpha
-                rows = weigh(route.options, query, alpha, ticket.rtt_ms, now, draw)
-            try:
-                if option is not None and option.queue is not None:
-                    answer = await self._run(task, route, option.offer, query, image)
-                elif hop is not None and (option is not None or try_anyway):
-                    answer = await self._forward(hop, task, query, image, ticket)
-                else:
-                    break
-            except ModelFailure as error:
-                failure = unavailable(f"a model failed on {self._name}: {error}")
-            except CutOff as lost:
-                failure = lost
-                avoided.append(hop)
-                hop = self._upstream.next_hop(task, avoided)
-            except RequestError as refusal:
-                if refusal.status in _FINAL_STATUSES:
-                    raise
-                failure, hop = refusal, None
+                self._weighed = weigh(route.options, query, route.alpha, ticket.rtt_ms, now, draw)
+            if option and option.queue:
+                self._run(option.offer)
+            # A new next hop has sent no advert yet, and a forwarded request is worth a try.
+            elif hop and (option or not route.upstream_known or (query.via and options)):
+                self._forward(hop)
             else:
-                if rows is not None:
-                    add_explanation(answer, rows, alpha)
-                return answer
-            route = self._routes[task]
-        if failure is None and route.options:
-            failure = unavailable(f"every model that could serve '{task}' is busy")
-        raise failure or CutOff(f"no node that can be reached has a model for '{task}'")
+                self._fail(self._refusal())
+        except Exception as error:
+            self._fail(error)
 
-    async def _run(
-        self, task: str, route: Route, offer: Offer, query: Query, image: bytes
-    ) -> Answer:
-        copies, queue = route.local[offer.variant]
+    def abandon(self) -> None:
+        """Drop whatever is still being done for the request, here or upstream."""
+        self._done, self._image = None, b""
+        if self._copy is not None:
+            self._copy.running -= 1
+        if self._work is not None:
+            self._work.cancel()
+        self._copy = self._work = None
+
+    def _run(self, offer: Offer) -> None:
+        copies, queue = self._route.local[offer.variant]
         for copy in copies:
             if copy.runner.lane is queue.shortest:
                 break
         copy.running += 1
-        try:
-            result = await copy.runner.run(image, query.min_score, route.classes)
-        except ModelFailure as error:
-            self._pool.report_failure(copy, error)
-            raise
-        finally:
-            copy.running -= 1
-        queue.joined(result["timing_ms"]["queue"])
-        self._counters.inferences[task, offer.variant] += 1
-        return {
-            "task": task,
-            "variant": offer.variant,
-            "accuracy": offer.accuracy,
-            "node": self._name,
-            "path": [*query.via, self._name],
-            "emulated": self._emulated,
-            **result,
-        }
-
-    async def _forward(
-        self, hop: Peer, task: str, query: Query, image: bytes, ticket: Ticket
-    ) -> Answer:
-        # Clocks differ between nodes, so the deadline travels as the time that is left.
-        headers = b"x-infida-left-ms: %d\r\nx-infida-rtt-ms: %.2f\r\n%b" % (
-            max(0.0, (ticket.deadline - monotonic()) * 1000 - hop.rtt_ms),
-            ticket.rtt_ms + hop.rtt_ms,
-            ticket.trace,
+        self._copy, self._offer = copy, offer
+        self._work = copy.runner.start(
+            self._image, self._query.min_score, self._route.classes, self._ran
         )
-        target = forward_target(query, task, self._name)
-        self._counters.forwarded[hop.name] += 1
-        status, body = await hop.request(hop.origin.message(b"POST", target, image, headers))
+
+    def _ran(self, result: Answer | Exception) -> None:
+        if (copy := self._copy) is None:
+            return
+        copy.running -= 1
+        self._copy = self._work = None
+        node, offer, task = self._node, self._offer, self._ticket.task
+        if isinstance(result, ModelFailure):
+            node.pool.report_failure(copy, result)
+            self._retry(unavailable(f"a model failed on {node.name}: {result}"))
+        elif isinstance(result, Exception):
+            self._fail(result)
+        else:
+            answer = {
+                "task": task,
+                "variant": offer.variant,
+                "accuracy": offer.accuracy,
+                "node": node.name,
+                "path": [*self._query.via, node.name],
+                "emulated": node.emulated,
+                **result,
+            }
+            self._succeed(answer)
+
+    def _forward(self, hop: Peer) -> None:
+        node, ticket, now = self._node, self._ticket, monotonic()
+        if not node.backpressure.lets_pass(ticket.task, now):
+            return self._retry(_busy(ticket.task), hop_failed=True)
+        node.journal.forwarded(hop.name)
+        message = onward_request(node.name, hop, self._query, self._image, ticket, now)
+        self._work = hop.send(message, self._forwarded)
+        return None
+
+    def _forwarded(self, status: int, body: bytes) -> None:
+        if self._done is None or self._hop is None:
+            return
+        self._work = None
+        task, backpressure = self._ticket.task, self._node.backpressure
         try:
-            content: Answer = orjson.loads(body) if status != NO_ANSWER else {}
-        except ValueError:
-            content = {}
-        if status == 200 and "timing_ms" in content:
-            return content
-        if "error" not in content or status == 401:
-            raise CutOff(f"cannot reach {hop.name}: {error_text(status, body)}")
-        if content.get("cut_off"):
-            raise CutOff(f"{hop.name} cannot reach a model for '{task}'")
-        if status in _FINAL_STATUSES or status in (503, 504):
-            raise RequestError(status, content.pop("error"), **content)
-        raise unavailable(f"{hop.name} could not take the request: {content['error']}")
+            outcome = read_answer(self._hop.name, task, status, body)
+            if not isinstance(outcome, RequestError):
+                backpressure.answered(task)
+                self._succeed(outcome)
+            elif outcome.status in FINAL_STATUSES:
+                self._fail(outcome)
+            else:
+                # One that is refused for its own needs says nothing about the others.
+                if status == 503 and not isinstance(outcome, CutOff) and not self._has_needs:
+                    backpressure.refused(task, monotonic())
+                self._retry(outcome, hop_failed=True)
+        except Exception as error:
+            self._fail(error)
+
+    def _retry(self, failure: RequestError, hop_failed: bool = False) -> None:
+        setbacks = self._setbacks = self._setbacks or _Setbacks(self._hop, failure)
+        setbacks.last = failure
+        setbacks.count += 1
+        if isinstance(failure, CutOff):
+            setbacks.avoided.append(self._hop)
+            setbacks.hop = self._node.upstream.next_hop(self._ticket.task, setbacks.avoided)
+        elif hop_failed:
+            setbacks.hop = None
+        if setbacks.count < MAX_ATTEMPTS:
+            self.start()
+        else:
+            self._fail(failure)
+
+    def _refusal(self) -> RequestError:
+        if self._setbacks is not None:
+            return self._setbacks.last
+        if self._route.options:
+            return _busy(self._ticket.task)
+        return CutOff(f"no node that can be reached has a model for '{self._ticket.task}'")
+
+    def _succeed(self, answer: Answer) -> None:
+        if self._weighed is not None:
+            add_explanation(answer, self._weighed, self._route.alpha)
+        now = monotonic()
+        answer["timing_ms"]["total"] = int((now - self._ticket.started) * 1e5) / 100
+        self._node.journal.answered(self._route, self._query.via, answer, now)
+        done, self._done = self._done, None
+        assert done is not None
+        done(answer)
+
+    def _fail(self, error: Exception) -> None:
+        if (done := self._done) is None:
+            raise error
+        self.abandon()
+        # Refused requests are demand; bad ones must not move models.
+        if isinstance(error, RequestError) and error.status == 503:
+            self._node.journal.refused(self._ticket.task, self._query.via, self._ticket.started)
+        done(error)
+
+
+def _busy(task: str) -> RequestError:
+    return unavailable(f"every model that could serve '{task}' is busy")

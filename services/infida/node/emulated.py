@@ -9,7 +9,7 @@ from time import monotonic
 
 from infida.network import Model, Network, Performance
 from infida.node.clock import Timers
-from infida.node.query import Answer
+from infida.node.runtime import Done
 from infida_models.catalog import Variant
 
 # Less than this is already spent on the way to the timer.
@@ -31,16 +31,20 @@ class _Copy:
         self._seconds = inference_ms / 1000
         self._inference_ms = round(inference_ms, 2)
 
-    async def run(self, image: bytes, min_score: float, classes: frozenset[str] | None) -> Answer:
+    def start(
+        self, image: bytes, min_score: float, classes: frozenset[str] | None, done: Done
+    ) -> None:
         lane, now = self.lane, monotonic()
         wait = lane.free_at - now if lane.free_at > now else 0.0
         hold = wait + self._seconds
         if not lane.unlimited:
             lane.free_at = now + hold
-        if hold > _SHORTEST_HOLD_SECONDS:
-            await self._timers.until(now + hold)
         timing = {"queue": int(wait * 1e5) / 100, "inference": self._inference_ms}
-        return {"image": None, "detections": [], "timing_ms": timing}
+        result = {"image": None, "detections": (), "timing_ms": timing}
+        if hold > _SHORTEST_HOLD_SECONDS:
+            self._timers.call_at(now + hold, done, result)
+        else:
+            done(result)
 
     async def close(self) -> None:
         pass

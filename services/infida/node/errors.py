@@ -2,7 +2,7 @@
 
 from typing import Any
 
-CLIENT_GONE = 499
+_CLIENT_GONE = 499
 
 
 class RequestError(Exception):
@@ -18,13 +18,17 @@ class RequestError(Exception):
         """The label under which metrics count it."""
         if self.status == 503:
             return "shed"
-        if self.status == CLIENT_GONE:
+        if self.status == _CLIENT_GONE:
             return "abandoned"
         return "invalid" if self.status < 500 else "failed"
 
 
 def unavailable(reason: str) -> RequestError:
     return RequestError(503, f"{reason}; try again in a second")
+
+
+def client_gone() -> RequestError:
+    return RequestError(_CLIENT_GONE, "the client hung up")
 
 
 class CutOff(RequestError):

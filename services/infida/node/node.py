@@ -9,10 +9,9 @@ from time import monotonic
 from infida.network import Network
 from infida.node.admission import Admission
 from infida.node.adverts import Adverts
-from infida.node.counters import Counters
-from infida.node.demand import SlotCounts
 from infida.node.dispatch import Dispatcher
 from infida.node.emulated import EmulatedRuntime
+from infida.node.journal import Journal
 from infida.node.logs import log
 from infida.node.pool import Item, Pool
 from infida.node.routes import Routes
@@ -34,20 +33,19 @@ class Node:
     def __init__(self, settings: Settings, network: Network, secret: str) -> None:
         self.name = settings.name
         self.settings = settings
-        self.counters = Counters()
-        self.admission = Admission(self.counters)
+        self.journal = Journal(self.name)
+        self.admission = Admission(self.journal.counters)
         self.upstream = Upstream(settings, secret, self._changed)
         self.runtime = self._open_runtime(network, secret)
         self.pool = Pool(self._load, self._changed)
         self.routes = Routes(network, self.name, self.runtime, self.pool, self.upstream)
         self.adverts = Adverts(self.routes)
-        demand = SlotCounts()
         self.dispatcher = Dispatcher(
-            self.name, self.routes, self.pool, self.upstream, demand, self.counters
+            self.name, network.emulated, self.routes, self.pool, self.upstream, self.journal
         )
         state_file = StateFile(network, self.name)
         self.slots = Slots(
-            settings.policy, self.routes, self.runtime, self.pool, demand, state_file
+            settings.policy, self.routes, self.runtime, self.pool, self.journal, state_file
         )
         self.refused_change = ""
         """Why the files on disk are not the ones in force."""
@@ -146,7 +144,8 @@ class Node:
         while True:
             await asyncio.sleep(TICK_SECONDS)
             now = monotonic()
-            self.counters.sample(now)
+            self.journal.catch_up()
+            self.journal.counters.sample(now)
             held = self.pool.offered.items()
             moved = {q for q in {held.queue for _, held in held} if q.tick(now - last, now)}
             retimed = self.runtime.tick()

@@ -8,6 +8,7 @@ upstream, so an edge site needs no open port.
 import asyncio
 from collections import deque
 from collections.abc import Callable, Iterable
+from functools import partial
 from time import monotonic
 from urllib.parse import quote
 
@@ -18,7 +19,7 @@ from infida.node.clock import Timers
 from infida.node.logs import log
 from infida.node.wire import ADVERT, SECRET_HEADER, Advert
 from infida.placement.routing import Offer
-from infida_loadgen.http import NO_ANSWER, Origin
+from infida_loadgen.http import NO_ANSWER, Done, Exchange, Origin, exchanged
 
 HEARTBEAT_SECONDS = 1.0
 EXPIRY_SECONDS = 3.0
@@ -70,11 +71,19 @@ class Peer:
             self.rtt_ms = rtt_ms
         self.injected, self.own_fingerprint = injected, fingerprint
 
+    def send(self, message: bytes, done: Done) -> Exchange:
+        """`done` may still be called after a cancel, when the answer is on an injected link."""
+        delayed = self.injected and self.rtt_ms
+        return self.origin.send(message, partial(self._cross_link, done) if delayed else done)
+
     async def request(self, message: bytes) -> tuple[int, bytes]:
-        answer = await self.origin.request(message)
-        if self.injected and self.rtt_ms and answer[0] != NO_ANSWER:
-            await self._timers.until(monotonic() + self.rtt_ms / 1000)
-        return answer
+        return await exchanged(self.send, message)
+
+    def _cross_link(self, done: Done, status: int, body: bytes) -> None:
+        if status == NO_ANSWER:
+            done(status, body)
+        else:
+            self._timers.call_at(monotonic() + self.rtt_ms / 1000, done, status, body)
 
     def watch(self, wanted: bool) -> None:
         if wanted and self._watcher is None:

@@ -7,8 +7,12 @@ from infida.placement.routing import next_room, queue_cost_ms
 
 MAX_WAIT_MS = 1000.0
 # So that a model slower than MAX_WAIT_MS can still have its next requests ready.
-_MIN_QUEUED_REQUESTS = 3
+MIN_QUEUED_REQUESTS = 3
 _SMOOTHING = 0.5
+
+
+def longest_wait_ms(inference_ms: float) -> float:
+    return max(MAX_WAIT_MS, MIN_QUEUED_REQUESTS * inference_ms)
 
 
 class Queue:
@@ -29,7 +33,7 @@ class Queue:
         self._joined = 0
 
     def allow_for(self, inference_ms: float) -> None:
-        self._limit_ms = max(self._limit_ms, _MIN_QUEUED_REQUESTS * inference_ms)
+        self._limit_ms = max(self._limit_ms, longest_wait_ms(inference_ms))
 
     def wait_ms(self, now: float) -> float:
         least = math.inf

@@ -7,7 +7,7 @@ from time import monotonic
 
 from infida.network import Model, Network, Performance
 from infida.node.clock import Backoff
-from infida.node.device import DeviceLane, RealCopy
+from infida.node.device import DeviceLane, RealCopy, background_thread
 from infida.node.logs import log
 from infida.node.settings import Settings
 from infida.node.shelf import NotAvailable, Shelf
@@ -33,6 +33,7 @@ class RealRuntime:
         self._shared_lane = DeviceLane() if network.spec.compute == "shared" else None
         # Two at least, so that one huge image does not hold up all the others.
         self._codecs = ThreadPoolExecutor(max(2, self._device.threads), "images")
+        self._loader = background_thread("loading")
         self._copies: dict[RealCopy, Path] = {}
         self._timings = Timings()
 
@@ -77,7 +78,9 @@ class RealRuntime:
     ) -> RealCopy:
         profile = self._profiles[variant.key, variant.name]
         path = await self._shelf.get(network, variant)
-        engine = await asyncio.to_thread(Engine, variant, path, self._device, profile.batch)
+        engine = await asyncio.wrap_future(
+            self._loader.submit(Engine, variant, path, self._device, profile.batch)
+        )
         lane = self._shared_lane or DeviceLane()
         copy = RealCopy(engine, profile, lane, self._codecs, self._timings)
         self._copies = self._open_copies() | {copy: path}

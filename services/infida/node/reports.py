@@ -113,7 +113,7 @@ def own_status(node: Node) -> dict[str, Any]:
         "loaded": _loaded(node),
         "events": [{"age_seconds": round(now - when, 3), **fields} for when, fields in pool.events],
         "upstream": [{"node": p.name, "up": bool(p.up), "rtt_ms": p.rtt_ms} for p in watched],
-        "recent": node.counters.recent(now),
+        "recent": node.journal.counters.recent(now),
     }
 
 

@@ -1,6 +1,6 @@
 """Each task's options, ranked when a model or an advert changes and not for every request."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from infida.network import Network
 from infida.node.errors import RequestError
@@ -8,11 +8,15 @@ from infida.node.peer import Peer
 from infida.node.pool import Offered, Pool
 from infida.node.runtime import Runtime
 from infida.node.upstream import Upstream
-from infida.placement.routing import LocalQueue, Offer, Option, rank
+from infida.placement.routing import LocalQueue, Offer, Option, own_among, rank
 
 
-class Route(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Route:
+    task: str
+    alpha: float
     options: list[Option]
+    own_options: list[Option]
     local: dict[str, Offered]
     """By variant."""
     next_hop: Peer | None
@@ -28,16 +32,18 @@ class Routes:
     ) -> None:
         self.network = network
         self._name, self._runtime, self._pool, self._upstream = name, runtime, pool, upstream
-        self._ranked: dict[str, Route] = {}
+        self._ranked: dict[str | None, Route] = {}
         self._repository_cost_ms: dict[str, float] = {}
 
-    def __getitem__(self, task: str) -> Route:
+    def __getitem__(self, task: str | None) -> Route:
+        """None stands for the network's first task."""
         if (route := self._ranked.get(task)) is None:
-            route = self._ranked[task] = self._rank(task)
+            route = self._ranked[task] = self._rank(task or self.network.spec.tasks[0].name)
         return route
 
     def forget(self, task: str) -> None:
         self._ranked.pop(task, None)
+        self._ranked.pop(None, None)
 
     def _rank(self, task: str) -> Route:
         if (spec := self.network.tasks.get(task)) is None:
@@ -60,10 +66,14 @@ class Routes:
                 (offer._replace(rtt_ms=offer.rtt_ms + hop.rtt_ms), None)
                 for offer in hop.offers.get(task, ())
             ]
-        options = rank(offers, self.network.spec.alpha)
+        alpha = self.network.spec.alpha
+        options = rank(offers, alpha)
         for option in options:
             if option.offer.pinned:
                 self._repository_cost_ms[task] = option.cost_ms
         classes = None if spec.classes is None else frozenset(spec.classes)
         known = len(options) > len(local)
-        return Route(options, local, hop, known, classes, self._repository_cost_ms.get(task))
+        repository_cost_ms = self._repository_cost_ms.get(task)
+        return Route(
+            task, alpha, options, own_among(options), local, hop, known, classes, repository_cost_ms
+        )

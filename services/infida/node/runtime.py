@@ -1,12 +1,20 @@
 """What the node needs from whatever runs its models: real ONNX Runtime, or emulation."""
 
-from collections.abc import Awaitable
+from collections.abc import Callable
 from pathlib import Path
 from typing import Protocol
 
 from infida.network import Model, Network, Performance
 from infida.node.query import Answer
 from infida_models.catalog import Variant
+
+Done = Callable[[Answer | Exception], None]
+
+
+class Work(Protocol):
+    """Something under way that can be dropped."""
+
+    def cancel(self) -> object: ...
 
 
 class Lane(Protocol):
@@ -21,12 +29,12 @@ class Runner(Protocol):
     @property
     def lane(self) -> Lane: ...
 
-    def run(
-        self, image: bytes, min_score: float, classes: frozenset[str] | None
-    ) -> Awaitable[Answer]:
-        """The answer's `image`, `detections` and `timing_ms`.
+    def start(
+        self, image: bytes, min_score: float, classes: frozenset[str] | None, done: Done
+    ) -> Work | None:
+        """Give `done` the answer's `image`, `detections` and `timing_ms`, now or later.
 
-        Raises RequestError for a bad image and ModelFailure for a bad model.
+        It gets a RequestError for a bad image and a ModelFailure for a bad model.
         """
 
     async def close(self) -> None: ...

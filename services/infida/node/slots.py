@@ -9,7 +9,7 @@ from time import monotonic
 import numpy as np
 
 from infida.network import Model, Site
-from infida.node.demand import SlotCounts
+from infida.node.journal import Journal
 from infida.node.logs import log
 from infida.node.pool import Item, Pool, Reason
 from infida.node.probes import relay, repository_cost_ms
@@ -33,7 +33,7 @@ class Slots:
         routes: Routes,
         runtime: Runtime,
         pool: Pool,
-        demand: SlotCounts,
+        journal: Journal,
         state_file: StateFile,
     ) -> None:
         self.policy_name = policy_name
@@ -43,7 +43,7 @@ class Slots:
         """None until the node has measured its models."""
         self._policy_class = find_policy(policy_name)
         self._routes, self._runtime, self._pool = routes, runtime, pool
-        self._demand, self._state_file = demand, state_file
+        self._journal, self._state_file = journal, state_file
         self._items: list[Item] = []
         self._pinned: list[Item] = []
         self._saved_at, self._saved_copies = -math.inf, self.decision.copies
@@ -106,7 +106,7 @@ class Slots:
                 if self._items[position].model == item.model:
                     held[position] = len(offered.copies)
         costs = {t: repository_cost_ms(self._routes, t) for t in self._routes.network.tasks}
-        usage = self._demand.end_slot(site, held, costs)
+        usage = self._journal.demand.end_slot(site, held, costs)
         policy.observe(usage)
         probes = [
             Probe(task, entry, count / usage.seconds)
