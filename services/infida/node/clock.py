@@ -16,8 +16,9 @@ class Timers:
         self._due: dict[int, list[tuple[Callable[..., None], tuple[object, ...]]]] = {}
 
     def call_at(self, moment: float, callback: Callable[..., None], *arguments: object) -> None:
-        """`moment` is on the monotonic clock, and kept to the nearest millisecond."""
-        tick = int(moment * 1000 + 0.5)
+        """`moment` is on the monotonic clock, and kept to within a millisecond."""
+        # The loop rings at some time in the tick's millisecond, so this is right on average.
+        tick = int(moment * 1000)
         if (waiting := self._due.get(tick)) is None:
             waiting = self._due[tick] = []
             self._loop.call_later((tick - int(monotonic() * 1000)) / 1000, self._ring, tick)
