@@ -18,16 +18,15 @@ PRICE_STEPS = np.geomspace(0.002, 1.001, 24)
 CELLS = 256
 PAIR_STEPS = 4
 PAIR_MOVES = 64
-# The higher, the closer to full a device may run before it is taken to turn requests away.
-SHARPNESS = 6.0
 
 
 def accepted_share(load: Floats | float) -> Floats:
     """The share of its requests that a device serves when it is offered `load` times its time.
 
-    A fluid would give min(1, 1 / load). Random arrivals round that corner off.
+    A fluid would give min(1, 1 / load). Random arrivals round that corner off, and what the
+    requests that stay lose in the queue counts here as if some of them had left.
     """
-    share: Floats = (1 + np.minimum(load, 1e15) ** SHARPNESS) ** (-1 / SHARPNESS)
+    share: Floats = 1 / np.hypot(1, load)
     return share
 
 

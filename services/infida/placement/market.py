@@ -156,7 +156,8 @@ class Market:
         spare = claims * self.capacities_rps * free * max(1 - load, 0)
         gain = float((self.gains(held[:, None])[0] * np.maximum(loads, 1)).sum())
         slope = float(1 - accepted_share(load + 0.01) / accepted_share(load)) / 0.01
-        return (self._reach / max(load, 1) + spare) * held, gain * slope / free
+        # Even a device that is not full spills, and the nodes above should be ready for that.
+        return (self._reach * accepted_share(load) + spare) * held, gain * slope / free
 
 
 def _tabulate(streams: Mapping[str, Sequence[Stream]]) -> tuple[Floats, Floats, Floats, Floats]:

@@ -79,6 +79,14 @@ def test_spare_memory_buys_headroom_for_a_full_model():
     assert Edge(200).run(5, x=49) == {"x exact": 2}
 
 
+def test_a_nearly_full_device_tells_the_nodes_above_that_it_will_spill():
+    edge = Edge(shared=True)
+    assert edge.run(10, x=180) == {"x fast": 1}
+    [quote] = edge.policy.climb(Probe("x", "edge", 180)).quotes
+    # The model could do 200 a second, if requests came evenly.
+    assert 140 < quote.rate_rps < 170
+
+
 def test_a_device_that_gets_busy_or_slow_moves_to_a_faster_variant():
     edge = Edge(shared=True)
     assert edge.run(5, x=25) == {"x exact": 1}

@@ -91,7 +91,7 @@ class Stable(Policy):
     """How long, after a shift, a node waits for the nodes below it to move first."""
     first_requests: ClassVar[float] = 200
     """Until its demand stands on this many requests, a node does not count on those above it."""
-    rent_share: ClassVar[float] = 0.5
+    rent_share: ClassVar[float] = 1
     """How much of the worth of its device's time a node adds to its quotes."""
     headroom: ClassVar[float] = 0.05
     """The share of its gain that a full bundle is taken to lose to random arrivals."""
