@@ -1,18 +1,37 @@
-"""The paper's load on live, emulated networks. Optional arguments: a network, then rates."""
+"""The paper's load on live, emulated networks, and the highest rate that they hold.
+
+Optional arguments: a network, then the only rates to try.
+"""
 
 import sys
 
 from benchmarks.driving import describe, load, up
 from infida_loadgen.search import meets
 
-networks = sys.argv[1:2] or ["paper-2", "paper-1"]
-rates = [int(rate) for rate in sys.argv[2:]] or [7500, 10_000]
-for network in networks:
-    for rate in rates:
-        with up(network, "--slot-seconds=2", "--log-level=warning") as running:
-            report = load(running.url, rate, 60, 60)
-        held = meets(report, p99_ms=150) and report["ntag"] >= 50
-        print(
-            f"{network} at {rate:,}: {describe(report)}: {'held' if held else 'not held'}",
-            flush=True,
-        )
+PAPER_RPS = 7500
+STEP_UP, STEP_DOWN = 2500, 1000
+
+
+def holds(network, rate):
+    with up(network, "--slot-seconds=2", "--log-level=warning") as running:
+        report = load(running.url, rate, 60, 60)
+    held = meets(report, p99_ms=150) and report["ntag"] >= 50
+    verdict = "held" if held else "not held"
+    print(f"{network} at {rate:,}: {describe(report)}: {verdict}", flush=True)
+    return held
+
+
+def highest(network):
+    if not holds(network, rate := PAPER_RPS):
+        lower = range(rate - STEP_DOWN, 0, -STEP_DOWN)
+        return next((rate for rate in lower if holds(network, rate)), 0)
+    while holds(network, rate + STEP_UP):
+        rate += STEP_UP
+    return rate
+
+
+for network in sys.argv[1:2] or ["paper-2", "paper-1"]:
+    for rate in sys.argv[2:]:
+        holds(network, int(rate))
+    if not sys.argv[2:]:
+        print(f"{network}: the highest rate held is {highest(network):,}", flush=True)

@@ -12,7 +12,9 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
+from statistics import median
 
 import httpx
 import numpy as np
@@ -28,6 +30,7 @@ from tests.live import JPEG, ROOT, free_base_port, until
 HERE = Path(__file__).parent
 CORES = usable_cores()
 REAL = "tiny-416p"
+ROUNDS = 3
 # What to install, its route, and how it wants an image.
 PEERS = {
     "litserve": ("litserve==0.2.19", "/predict", lambda text: {"image": text}),
@@ -113,17 +116,28 @@ def bare_loop():
     return frames / (time.monotonic() - began)
 
 
-for model in sys.argv[1:] or ("nothing", REAL):
+def ours(model):
     with idle_model_node() if model == "nothing" else real_node(REAL) as node:
-        print(
-            f"{model}: infida {throughput(node.url('cloud') + '/infer', model):,.1f} rps",
-            flush=True,
-        )
-    if model == REAL:
-        print(f"{model}: bare loop {bare_loop():,.1f} rps", flush=True)
-    for peer, (_, _, wrap) in PEERS.items():
+        return throughput(node.url("cloud") + "/infer", model)
+
+
+def theirs(model, peer, workers, batch):
+    with serving(peer, model, workers, batch) as url:
+        return throughput(url, model, PEERS[peer][2])
+
+
+for model in sys.argv[1:] or ("nothing", REAL):
+    rates = {}
+    for peer in PEERS:
         batching = [(1, 32)] * (model == "nothing" and peer != "mlserver")
         for workers, batch in [(1, 1), (CORES, 1), *batching]:
-            with serving(peer, model, workers, batch) as url:
-                rate = throughput(url, model, wrap)
+            rate = rates[peer, workers, batch] = theirs(model, peer, workers, batch)
             print(f"{model}: {peer}, {workers} workers, batch {batch}: {rate:,.1f} rps", flush=True)
+    # The machine's speed drifts, so the closest rivals take turns.
+    fastest = max(rates, key=rates.get)
+    rivals = {"infida": partial(ours, model), fastest[0]: partial(theirs, model, *fastest)}
+    rivals |= {"bare loop": bare_loop} if model == REAL else {}
+    rounds = [[run() for run in rivals.values()] for _ in range(ROUNDS)]
+    for name, results in zip(rivals, zip(*rounds, strict=True), strict=True):
+        each = ", ".join(f"{rate:,.1f}" for rate in results)
+        print(f"{model}, in turn: {name} {median(results):,.1f} rps ({each})", flush=True)
