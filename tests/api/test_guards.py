@@ -172,10 +172,20 @@ def test_endless_headers_are_refused(cluster):
 
 
 def test_stalled_headers_and_uploads_time_out(cluster):
-    with socket.create_connection(("127.0.0.1", cluster.port("edge")), timeout=30) as stalled_head:
+    address = ("127.0.0.1", cluster.port("edge"))
+    with (
+        socket.create_connection(address, timeout=30) as idle,
+        socket.create_connection(address, timeout=30) as stalled_head,
+    ):
+        idle.sendall(sized(JPEG))
+        assert idle.recv(1000).startswith(b"HTTP/1.1 200")
+        idle.sendall(b"\r\n")
         stalled_head.sendall(b"POST /infer HTTP/1.1\r\nx-")
         assert exchange(cluster, head("content-length: 1000"), JPEG[:10])[0] == 408
         assert stalled_head.recv(1000).startswith(b"HTTP/1.1 408")
+        # A blank line is not the start of a request.
+        idle.sendall(sized(JPEG))
+        assert idle.recv(1000).startswith(b"HTTP/1.1 200")
 
 
 def test_the_api_key_guards_everything_but_the_health_probes(cluster):

@@ -9,9 +9,11 @@ from concurrent.futures import ThreadPoolExecutor
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import httpx
+import psutil
 import pytest
 
 from infida.node.backpressure import PROBE_SECONDS
+from infida.node.node import DRAIN_SECONDS
 from infida.node.wire import ADVERT, Advert
 from tests.live import CATALOG, JPEG, Cluster, Traffic, chain, until
 from tests.proxy import proxy
@@ -211,6 +213,36 @@ def test_sigterm_to_every_node_at_once_loses_no_accepted_request(tmp_path):
         assert "stopping" in cluster.infer("edge").json()["error"]
         assert [request.result().status_code for request in accepted] == [200] * 3
         assert [process.wait(15) for process in cluster.processes.values()] == [0] * 3
+
+
+@pytest.mark.slow
+def test_a_request_that_outlasts_the_drain_by_a_little_is_still_answered(tmp_path):
+    catalog = slow_catalog(1 / (DRAIN_SECONDS + 0.8))
+    with (
+        Cluster(tmp_path, chain(rtts=(5,)), catalog=catalog, holds={}) as cluster,
+        ThreadPoolExecutor() as clients,
+    ):
+        accepted = clients.submit(cluster.infer, "cloud")
+        until(lambda: cluster.metric("cloud", IN_FLIGHT))
+        cluster.processes["cloud"].send_signal(signal.SIGTERM)
+        assert accepted.result().status_code == 200
+
+
+def test_the_images_of_refused_requests_are_freed_at_once(tmp_path):
+    with Cluster(tmp_path, chain(rtts=(5,)), catalog=slow_catalog(1 / 50), holds={}) as cluster:
+        edge, image = psutil.Process(cluster.processes["edge"].pid), JPEG + bytes(40 << 20)
+
+        def refuse(status, **parameters):
+            before = edge.memory_info().rss
+            for _ in range(3):
+                assert cluster.infer("edge", image, **parameters).status_code == status
+            until(lambda: edge.memory_info().rss < before + 2 * len(image), 3, f"{status} to free")
+
+        refuse(404, task="unknown")
+        refuse(422, min_accuracy=99)
+        refuse(504, timeout_ms=1000)
+        cluster.kill("cloud")
+        refuse(503)
 
 
 @contextlib.contextmanager

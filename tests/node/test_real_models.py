@@ -58,16 +58,18 @@ def test_waiting_images_share_a_batch_and_a_bad_one_fails_alone(tiny_288p):
 
     async def burst(codecs):
         copy = RealCopy(engine, Profile(30, 50, 40, 100, 4), lane, codecs, Timings())
-        lane.thread.submit(release.wait)
-        runs = [
-            asyncio.ensure_future(copy.run(image, 0.4, None))
-            for image in (photo, photo[:200], JPEG)
-        ]
-        await asyncio.wait(runs, return_when=asyncio.FIRST_EXCEPTION)
+        lane.thread.submit(release.wait, 30)
+        runs = [asyncio.Future() for _ in range(3)]
+        for image, run in zip((photo, photo[:200], JPEG), runs, strict=True):
+            copy.start(image, 0.4, None, run.set_result)
+        copy.start(photo, 0.4, None, pytest.fail).cancel()
+        # At 25 ms each, and before any of them has had a turn.
+        assert lane.wait_ms(monotonic() + 60) == 75
+        await asyncio.wait(runs, return_when=asyncio.FIRST_COMPLETED)
         await asyncio.wrap_future(codecs.submit(int))
         await asyncio.sleep(0)
         release.set()
-        return await asyncio.gather(*runs, return_exceptions=True)
+        return await asyncio.gather(*runs)
 
     with ThreadPoolExecutor(1) as codecs:
         street, broken, pattern = asyncio.run(burst(codecs))

@@ -58,8 +58,7 @@ class Service(FastAPI):
                 return await send_json(send, 200, answer)
             face = await peers.answer(gateway.node, Request(scope, receive)) if from_peer else None
         except Exception as error:
-            refusal = as_refusal(error)
-            return await send_json(send, refusal.status, refusal.body)
+            return await send_json(send, *as_refusal(error))
         return await (face or super().__call__)(scope, receive, send)
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from infida.api.connection import IDLE_SECONDS, Connection, json_response
 from infida.api.gateway import Gateway, as_refusal
-from infida.api.heads import MAX_HEAD_BYTES, Head, Heads
+from infida.api.heads import LONGEST_HEAD, Head, Heads
 from infida.api.uploads import image_in_small_body
 from infida.node.admission import Ticket
 from infida.node.dispatch import Journey
@@ -19,7 +19,7 @@ from infida.node.query import Answer
 from infida_loadgen.outbox import Outbox
 
 # As much as uvicorn holds for a connection before its request is admitted.
-MAX_BYTES = 64 << 10
+_LONGEST_REQUEST = 64 << 10
 
 
 class ExpressConnection(Connection):
@@ -29,29 +29,35 @@ class ExpressConnection(Connection):
         self._heads, self._outbox = heads, outbox
         self._ticket: Ticket | None = None
         self._journey: Journey | None = None
+        self._closing = False
         self._unread = b""
         """A request whose body is still coming, or whatever was sent ahead of an answer."""
 
     def data_received(self, data: bytes) -> None:
         if self._unread:
             data, self._unread = self._unread + data, b""
+        # Some clients follow a body with a blank line.
+        if self.at_rest and not data.lstrip(b"\r\n"):
+            return None
         if self._ticket is not None:
             self._unread = data
             return self.flow.pause_reading()
-        start = data.find(b"\r\n\r\n", 0, MAX_HEAD_BYTES) + 4
+        start = data.find(b"\r\n\r\n", 0, LONGEST_HEAD) + 4
         if self.at_rest and not self.flow.write_paused and (head := self._heads[data[:start]]):
             end = start + head.body_bytes
-            if len(data) == end <= MAX_BYTES:
+            if len(data) == end <= _LONGEST_REQUEST:
                 return self._begin(head, data[start:])
-            if len(data) < end <= MAX_BYTES:
+            if len(data) < end <= _LONGEST_REQUEST:
                 self._unread = data
                 return self.expect_more()
         self._outbox.flush()
         return super().data_received(data)
 
     def shutdown(self) -> None:
-        self._outbox.flush()
-        super().shutdown()
+        self._closing = True
+        if self._ticket is None:
+            self._outbox.flush()
+            super().shutdown()
 
     def connection_lost(self, exc: Exception | None) -> None:
         super().connection_lost(exc)
@@ -82,8 +88,7 @@ class ExpressConnection(Connection):
 
     def _end(self, outcome: Answer | Exception) -> None:
         if isinstance(outcome, Exception):
-            refusal = as_refusal(outcome)
-            failure, response = outcome, json_response(refusal.status, refusal.body)
+            failure, response = outcome, json_response(*as_refusal(outcome))
         else:
             failure, response = None, json_response(200, outcome)
         if self._ticket is not None:
@@ -91,7 +96,9 @@ class ExpressConnection(Connection):
         self._ticket = self._journey = self.unfinished_since = None
         self.overdue_at = monotonic() + IDLE_SECONDS
         self._outbox.write(self.transport, response)
-        if self._unread:
+        if self._closing:
+            self.shutdown()
+        elif self._unread:
             self.loop.call_soon(self._read_on)
 
     def _read_on(self) -> None:

@@ -40,12 +40,12 @@ async def send_json(send: Send, status: int, content: Any) -> None:
     await send({"type": "http.response.body", "body": body})
 
 
-def as_refusal(error: Exception) -> RequestError:
-    """What the client is told of an error. One that is not the request's own is logged."""
+def as_refusal(error: Exception) -> tuple[int, dict[str, Any]]:
+    """The status and body for an error. One that is not the request's own is logged."""
     if isinstance(error, RequestError):
-        return error
+        return error.status, error.body
     log.error("a request failed", exc_info=error)
-    return RequestError(500, INTERNAL_ERROR)
+    return 500, {"error": INTERNAL_ERROR}
 
 
 @dataclass(frozen=True, slots=True)

@@ -15,7 +15,7 @@ from infida.api.gateway import HOT_PATHS, Terms, read_terms
 from infida.node.errors import RequestError
 from infida.node.query import Query, parse_query
 
-MAX_HEAD_BYTES = 2048
+LONGEST_HEAD = 2048
 _REMEMBERED = 2048
 _HOT_PATHS = {path.encode() for path in HOT_PATHS}
 _FRAMING = frozenset({b"content-length", b"transfer-encoding", b"expect", b"upgrade"})

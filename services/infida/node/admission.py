@@ -96,7 +96,10 @@ class TaskTicket(Ticket):
             self._watcher.cancel()
         if error is not None and self._failure is not None and self._handler is not None:
             self._handler.uncancel()
-            raise self._failure from None
+            try:
+                raise self._failure from None
+            finally:
+                self._failure = None
 
     def sweep(self, now: float) -> None:
         if self.until_gone is None:

@@ -17,11 +17,14 @@ from typing import NamedTuple
 from infida.node.errors import ModelFailure, RequestError, unavailable
 from infida.node.query import Answer
 from infida.node.queues import MIN_QUEUED_REQUESTS, longest_wait_ms
-from infida.node.runtime import Done, Work
+from infida.node.runtime import Report, Work
 from infida.node.timings import Timings
 from infida_models.engine import Engine, Prepared, Raw
 from infida_models.limits import ImageError
 from infida_models.profiles import Profile
+
+Booking = Callable[[], float]
+"""One image's place in a lane. It gives the milliseconds that the image is now expected to take."""
 
 _NICENESS = 5
 
@@ -57,7 +60,7 @@ class DeviceLane:
         self.thread = background_thread("inference")
         self._jobs: list[_Job] = []
         self._lock = threading.Lock()
-        self._booked: list[Callable[[], float]] = []
+        self._booked: list[Booking] = []
         self._booked_ms = self._head_ms = self._head_began = 0.0
 
     def wait_ms(self, now: float) -> float:
@@ -65,16 +68,17 @@ class DeviceLane:
             return 0.0
         return self._booked_ms - min(self._head_ms, (now - self._head_began) * 1000)
 
-    def book(self, expected_ms: Callable[[], float]) -> None:
+    def book(self, booking: Booking) -> None:
         if not self._booked:
             self._head_began = monotonic()
-        self._booked.append(expected_ms)
+        self._booked.append(booking)
         self._estimate()
 
-    def release(self, expected_ms: Callable[[], float]) -> None:
-        self._booked.remove(expected_ms)
-        self._head_began = monotonic()
-        self._estimate()
+    def release(self, booking: Booking) -> None:
+        if booking in self._booked:
+            self._booked.remove(booking)
+            self._head_began = monotonic()
+            self._estimate()
 
     def _estimate(self) -> None:
         # At the present speed: what was booked while the device was fast may now take far longer.
@@ -131,29 +135,34 @@ class RealCopy:
         self._engine, self._profile, self._codecs, self._timings = engine, profile, codecs, timings
 
     def start(
-        self, image: bytes, min_score: float, classes: frozenset[str] | None, done: Done
+        self, image: bytes, min_score: float, classes: frozenset[str] | None, done: Report
     ) -> Work:
+        # Booked before the task starts, so that the next request of this turn sees the wait.
+        booking = partial(self._expected_ms)
+        self.lane.book(booking)
+
         def report(task: asyncio.Task[Answer]) -> None:
+            self.lane.release(booking)
             if not task.cancelled():
                 error = task.exception()
                 done(error if isinstance(error, Exception) else task.result())
 
-        task = asyncio.create_task(self.run(image, min_score, classes))
+        task = asyncio.create_task(self._run(image, min_score, classes, booking))
         task.add_done_callback(report)
         return task
 
-    async def run(self, image: bytes, min_score: float, classes: frozenset[str] | None) -> Answer:
+    async def _run(
+        self, image: bytes, min_score: float, classes: frozenset[str] | None, booking: Booking
+    ) -> Answer:
         loop, engine, profile = asyncio.get_running_loop(), self._engine, self._profile
         stale_at = monotonic() + 2 * longest_wait_ms(self._expected_ms()) / 1000
-        self.lane.book(self._expected_ms)
         try:
             prepared = await loop.run_in_executor(self._codecs, engine.prepare, image)
             queued = monotonic()
             ran = await asyncio.wrap_future(self.lane.submit(engine, prepared, stale_at))
         except ImageError as error:
             raise RequestError(error.status, str(error)) from error
-        finally:
-            self.lane.release(self._expected_ms)
+        self.lane.release(booking)
         profiled_ms = max(profile.inference_ms, 1000 * ran.batch / profile.capacity_rps)
         self._timings.observe(engine.variant.name, ran.seconds * 1000, profiled_ms)
         result = await loop.run_in_executor(

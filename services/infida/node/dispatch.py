@@ -7,6 +7,7 @@ rest of the path.
 import asyncio
 import math
 from dataclasses import dataclass, field
+from functools import partial
 from random import random
 from time import monotonic
 from typing import Any
@@ -21,7 +22,7 @@ from infida.node.peer import Peer
 from infida.node.pool import Copy, Pool
 from infida.node.query import Answer, Query
 from infida.node.routes import Route, Routes
-from infida.node.runtime import Done, Work
+from infida.node.runtime import Report, Work
 from infida.node.upstream import Upstream
 from infida.node.wire import MAX_HOPS
 from infida.placement.routing import Offer, choose, own_among
@@ -46,20 +47,25 @@ class Dispatcher:
         """A journey, for a caller that is a task."""
         future: asyncio.Future[Answer] = asyncio.get_running_loop().create_future()
 
-        def done(outcome: Answer | Exception) -> None:
-            if future.cancelled():
-                return
-            if isinstance(outcome, Exception):
-                future.set_exception(outcome)
-            else:
-                future.set_result(outcome)
-
-        journey = Journey(self, query, image, ticket, done)
+        journey = Journey(self, query, image, ticket, partial(_settle, future))
         journey.start()
         try:
             return await future
         finally:
             journey.abandon()
+            # An error's traceback holds this frame, and the image would wait for a collection.
+            del future
+
+
+def _settle(future: asyncio.Future[Answer], outcome: Answer | Exception) -> None:
+    if future.cancelled():
+        return
+    if isinstance(outcome, Exception):
+        # The frames that it was raised in lead back to the future.
+        own = isinstance(outcome, RequestError)
+        future.set_exception(outcome.with_traceback(None) if own else outcome)
+    else:
+        future.set_result(outcome)
 
 
 @dataclass
@@ -95,10 +101,10 @@ class Journey:
     _route: Route
 
     def __init__(
-        self, node: Dispatcher, query: Query, image: bytes, ticket: Ticket, done: Done
+        self, node: Dispatcher, query: Query, image: bytes, ticket: Ticket, done: Report
     ) -> None:
         self._node, self._query, self._image, self._ticket = node, query, image, ticket
-        self._done: Done | None = done
+        self._done: Report | None = done
         self._has_needs = query.min_accuracy > 0 or query.max_latency_ms < math.inf
         self._copy: Copy | None = None
         self._work: Work | None = None
@@ -142,7 +148,7 @@ class Journey:
             self._copy.running -= 1
         if self._work is not None:
             self._work.cancel()
-        self._copy = self._work = None
+        self._copy = self._work = self._setbacks = None
 
     def _run(self, offer: Offer) -> None:
         copies, queue = self._route.local[offer.variant]

@@ -9,7 +9,7 @@ from time import monotonic
 
 from infida.network import Model, Network, Performance
 from infida.node.clock import Timers
-from infida.node.runtime import Done
+from infida.node.runtime import Report
 from infida_models.catalog import Variant
 
 # Less than this is already spent on the way to the timer.
@@ -32,7 +32,7 @@ class _Copy:
         self._inference_ms = round(inference_ms, 2)
 
     def start(
-        self, image: bytes, min_score: float, classes: frozenset[str] | None, done: Done
+        self, image: bytes, min_score: float, classes: frozenset[str] | None, done: Report
     ) -> None:
         lane, now = self.lane, monotonic()
         wait = lane.free_at - now if lane.free_at > now else 0.0

@@ -8,7 +8,8 @@ from infida.network import Model, Network, Performance
 from infida.node.query import Answer
 from infida_models.catalog import Variant
 
-Done = Callable[[Answer | Exception], None]
+Report = Callable[[Answer | Exception], None]
+"""Takes the outcome of a request."""
 
 
 class Work(Protocol):
@@ -30,7 +31,7 @@ class Runner(Protocol):
     def lane(self) -> Lane: ...
 
     def start(
-        self, image: bytes, min_score: float, classes: frozenset[str] | None, done: Done
+        self, image: bytes, min_score: float, classes: frozenset[str] | None, done: Report
     ) -> Work | None:
         """Give `done` the answer's `image`, `detections` and `timing_ms`, now or later.
 
