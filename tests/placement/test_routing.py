@@ -4,7 +4,15 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 
-from infida.placement.routing import TARGET_LOAD, Offer, choose, next_room, rank, worth_advertising
+from infida.placement.routing import (
+    TARGET_LOAD,
+    Offer,
+    choose,
+    next_room,
+    queue_cost_ms,
+    rank,
+    worth_advertising,
+)
 
 
 @dataclass
@@ -37,6 +45,7 @@ def test_the_wait_counts_and_counts_more_on_a_busy_queue():
     assert winner(Waiting(wait=29), FAR) == "here"
     assert winner(Waiting(wait=31), FAR) == "far"
     assert winner(Waiting(wait=16, load=1), FAR) == "far"
+    assert [queue_cost_ms(8, load) for load in (0, 0.5, 1, 1.2, 1e200)] == [8, 9, 24, 40, 40]
 
 
 def test_nothing_is_chosen_when_nothing_has_room():

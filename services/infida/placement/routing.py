@@ -15,6 +15,7 @@ from infida.placement.messages import Amount, Label
 TARGET_LOAD = 0.9
 """The load that a model invites. Random arrivals make anything fuller queue or spill."""
 MIN_ROOM = 1e-4
+_SQUARE_AT_FIVE_TIMES = math.sqrt(2)
 
 
 class Offer(NamedTuple):
@@ -68,7 +69,8 @@ def queue_cost_ms(wait_ms: float, load: float) -> float:
 
     Counting only its own wait would let queues grow until they ate all that the model saves.
     """
-    return wait_ms * (1.0 + load * load if load < 2.0 else 5.0)
+    squared = load * load
+    return wait_ms * (1.0 + 2.0 * squared * squared if squared < _SQUARE_AT_FIVE_TIMES else 5.0)
 
 
 def rank(offers: Iterable[tuple[Offer, LocalQueue | None]], alpha: float) -> list[Option]:
