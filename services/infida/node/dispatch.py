@@ -46,7 +46,6 @@ class Dispatcher:
     async def infer(self, query: Query, image: bytes, ticket: Ticket) -> Answer:
         """A journey, for a caller that is a task."""
         future: asyncio.Future[Answer] = asyncio.get_running_loop().create_future()
-
         journey = Journey(self, query, image, ticket, partial(_settle, future))
         journey.start()
         try:
