@@ -1,5 +1,6 @@
 import os
 from concurrent.futures import ThreadPoolExecutor
+from statistics import mode
 
 import pytest
 
@@ -32,7 +33,8 @@ def probes(monkeypatch):
 
 
 def test_memory_is_that_of_one_more_copy(model, tmp_path):
-    path = colour_model(tmp_path / "b.onnx", ballast=2**19)
+    # It takes one image only. Otherwise timing picks the batch, and the working memory with it.
+    path = colour_model(tmp_path / "b.onnx", shape=(1, 3, 16, 16), ballast=2**19)
     # 12 MB of weights, which the runtime may repack; its own 60 MB or so do not count.
     assert 12 <= measure(colour_variant(path), path, CPU).memory_mb < 60
 
@@ -40,8 +42,11 @@ def test_memory_is_that_of_one_more_copy(model, tmp_path):
 @pytest.mark.slow
 def test_a_real_models_memory_is_repeatable(built_in, store, model):
     variant = built_in["tiny-288p"]
-    sizes = [measure(variant, store.ensure(variant), CPU, fresh=True).memory_mb for _ in range(3)]
-    assert max(sizes) < 1.05 * min(sizes)
+    runs = [measure(variant, store.ensure(variant), CPU, fresh=True) for _ in range(4)]
+    # On a busy machine a larger batch can seem to pay, and it does need more.
+    usual = mode(run.batch for run in runs)
+    sizes = [run.memory_mb for run in runs if run.batch == usual]
+    assert len(sizes) > 1 and max(sizes) < 1.05 * min(sizes)
 
 
 def test_nodes_on_one_machine_measure_once(model, probes):
