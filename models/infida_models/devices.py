@@ -17,6 +17,8 @@ class Device:
     """`cpu`, or `cuda:N`."""
     threads: int
     description: str
+    side_by_side: int = 1
+    """How many images may run at once, on one thread each, when as many are waiting."""
 
     @property
     def gpu(self) -> int | None:

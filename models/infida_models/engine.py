@@ -14,7 +14,7 @@ from infida_models.feeding import Feed
 from infida_models.layouts import Raw, fits
 from infida_models.preprocessing import Floats, Prepared, prepare
 from infida_models.results import answer
-from infida_models.sessions import Session, explain, open_session
+from infida_models.sessions import Session, explain, open_session, open_single_threaded
 
 __all__ = ["Engine", "Prepared", "Raw"]
 
@@ -26,6 +26,7 @@ class Engine:
         self.variant = variant
         self.batch = batch
         self._session: Session | None = None
+        self._single_threaded: Session | None = None
         memory.keep_heaps_small()
         try:
             self._load(path, device)
@@ -47,11 +48,15 @@ class Engine:
         """Decode and preprocess one image. Thread-safe. Raises ImageError."""
         return prepare(body, self.variant.preprocessing)
 
-    def run(self, prepared: Sequence[Prepared]) -> list[Raw]:
-        """Run up to `batch` images through the model."""
+    def run(self, prepared: Sequence[Prepared], one_thread: bool = False) -> list[Raw]:
+        """Run up to `batch` images through the model.
+
+        With `one_thread`, the device's `side_by_side` callers may each run it on their own.
+        """
+        session = self._single_threaded if one_thread else self._session
         tensors, most = [image.tensor for image in prepared], self._sizes[-1]
         groups = (tensors[start : start + most] for start in range(0, len(tensors), most))
-        return [raw for group in groups for raw in self._run(group)]
+        return [raw for group in groups for raw in self._run(session, group)]
 
     def finish(
         self, prepared: Prepared, raw: Raw, min_score: float, classes: frozenset[str] | None
@@ -61,7 +66,7 @@ class Engine:
 
     def close(self) -> None:
         """Give the memory back. A run that is under way keeps the model until it ends."""
-        self._session = None
+        self._session = self._single_threaded = None
         memory.release_freed()
 
     def _load(self, path: Path, device: Device) -> None:
@@ -72,12 +77,15 @@ class Engine:
         blank = np.zeros((spec.depth, spec.size[1], spec.size[0]), np.float32)
         # Largest first, so that the others fit in its memory. Only a GPU tunes for each shape.
         for size in self._sizes[::-1] if device.gpu is not None else self._sizes[-1:]:
-            shapes = [output.shape for output in self._run([blank] * size)[0]]
+            shapes = [output.shape for output in self._run(self._session, [blank] * size)[0]]
         if not fits(self.variant.layout, shapes, spec.size, classes):
             raise InputError(
                 f"outputs shaped {shapes} are not layout {self.variant.layout} with {classes} "
                 "labels; correct the catalog, or import the model again"
             )
+        if device.side_by_side > 1:
+            self._single_threaded = open_single_threaded(path)
+            self._run(self._single_threaded, [blank])
 
     def _batch_sizes(self, device: Device) -> list[int]:
         """The sizes to which a batch is padded. A GPU is many times slower on a new shape."""
@@ -86,8 +94,8 @@ class Engine:
         sizes = range(1, self.batch + 1)
         return [n for n in sizes if device.gpu is None or n.bit_count() == 1 or n == self.batch]
 
-    def _run(self, tensors: list[Floats]) -> list[Raw]:
-        if (session := self._session) is None:
+    def _run(self, session: Session | None, tensors: list[Floats]) -> list[Raw]:
+        if session is None:
             raise RuntimeError(f"'{self.variant.name}' is unloaded")
         size = next(size for size in self._sizes if size >= len(tensors))
         outputs = session.run(None, self._feed.inputs(tensors, size))

@@ -76,6 +76,7 @@ def _conditions(variant: Variant, device: Device) -> dict[str, object]:
         "processor": _processor(),
         "gpu": None if device.gpu is None else asdict(nvidia.card(device.gpu)),
         "threads": device.threads,
+        "side_by_side": device.side_by_side,
         "runtime": _runtime_version(),
     }
 

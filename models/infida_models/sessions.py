@@ -15,7 +15,7 @@ from infida_models.errors import InputError
 
 Session: TypeAlias = onnxruntime.InferenceSession
 
-_CUDA = "CUDAExecutionProvider"
+_CPU, _CUDA = "CPUExecutionProvider", "CUDAExecutionProvider"
 _FATAL = 4
 
 
@@ -24,17 +24,7 @@ def open_session(model: Path | bytes, device: Device, save_to: Path | None = Non
 
     `save_to` receives the model as simplified by the steps that suit every device.
     """
-    # Failures come back as exceptions; the log would only repeat them.
-    onnxruntime.set_default_logger_severity(_FATAL)
-    options = onnxruntime.SessionOptions()
-    options.log_severity_level = _FATAL
-    options.intra_op_num_threads = device.threads
-    options.inter_op_num_threads = 1
-    # Each model has its own pool, and a spinning one takes the cores from the next model.
-    options.add_session_config_entry("session.intra_op.allow_spinning", "0")
-    options.add_session_config_entry("session.inter_op.allow_spinning", "0")
-    # A memory pattern is a second block of working memory, on top of the first run's.
-    options.enable_mem_pattern = False
+    options = _options(device.threads)
     if save_to:
         options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_BASIC
         options.optimized_model_filepath = str(save_to)
@@ -42,6 +32,42 @@ def open_session(model: Path | bytes, device: Device, save_to: Path | None = Non
     if device.gpu is not None and _CUDA not in session.get_providers():
         raise InputError("CUDA or cuDNN did not load; run pip install 'infida[cuda]'")
     return session
+
+
+def open_single_threaded(model: Path) -> Session:
+    """Load a model for several threads to run at once on the CPU, each on its own.
+
+    All such sessions share their working memory, or every model would keep some for every core.
+    """
+    options = _options(threads=1)
+    _make_shared_arena()
+    options.add_session_config_entry("session.use_env_allocators", "1")
+    # The arena never shrinks, so the weights stay out of it.
+    options.add_session_config_entry("session.use_device_allocator_for_initializers", "1")
+    return Session(model, options, providers=[_CPU], enable_fallback=False)
+
+
+@cache
+def _make_shared_arena() -> None:
+    kind, memory = onnxruntime.OrtAllocatorType.ORT_ARENA_ALLOCATOR, onnxruntime.OrtMemType.DEFAULT
+    onnxruntime.create_and_register_allocator(
+        onnxruntime.OrtMemoryInfo("Cpu", kind, 0, memory), None
+    )
+
+
+def _options(threads: int) -> onnxruntime.SessionOptions:
+    # Failures come back as exceptions; the log would only repeat them.
+    onnxruntime.set_default_logger_severity(_FATAL)
+    options = onnxruntime.SessionOptions()
+    options.log_severity_level = _FATAL
+    options.intra_op_num_threads = threads
+    options.inter_op_num_threads = 1
+    # Each model has its own pool, and a spinning one takes the cores from the next model.
+    options.add_session_config_entry("session.intra_op.allow_spinning", "0")
+    options.add_session_config_entry("session.inter_op.allow_spinning", "0")
+    # A memory pattern is a second block of working memory, on top of the first run's.
+    options.enable_mem_pattern = False
+    return options
 
 
 def explain(error: Exception) -> str:
@@ -75,7 +101,7 @@ def run_convolution(device: Device) -> None:
 
 def _providers(device: Device) -> list[str | tuple[str, dict[str, object]]]:
     if device.gpu is None:
-        return ["CPUExecutionProvider"]
+        return [_CPU]
     if _CUDA not in onnxruntime.get_available_providers():
         raise InputError("this ONNX Runtime is built without CUDA; install onnxruntime-gpu")
     _load_cuda_libraries()
@@ -85,7 +111,7 @@ def _providers(device: Device) -> list[str | tuple[str, dict[str, object]]]:
         "cudnn_conv_use_max_workspace": "0",
         "cudnn_conv_algo_search": "HEURISTIC",
     }
-    return [(_CUDA, frugal), "CPUExecutionProvider"]
+    return [(_CUDA, frugal), _CPU]
 
 
 @cache

@@ -1,6 +1,7 @@
 import contextlib
 import json
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import psutil
@@ -107,14 +108,15 @@ def test_memory_comes_back_over_200_loads_good_and_failed(tmp_path):
 
 
 @pytest.mark.slow
-def test_closing_a_real_model_gives_its_memory_back(built_in, store):
-    variant = built_in["tiny-416p"]
+@pytest.mark.parametrize("side_by_side", [1, 2])
+def test_closing_a_real_model_gives_its_memory_back(built_in, store, side_by_side):
+    variant, device = built_in["tiny-416p"], replace(CPU, side_by_side=side_by_side)
     path = store.ensure(variant)
     # One thread throughout: each thread's heap keeps a few megabytes for its next request.
     with ThreadPoolExecutor(1) as thread:
-        thread.submit(Engine, variant, path, CPU).result().close()
+        thread.submit(Engine, variant, path, device).result().close()
         before = resident_mb()
         for _ in range(10):
-            with contextlib.closing(thread.submit(Engine, variant, path, CPU).result()):
-                assert resident_mb() - before > 20
+            with contextlib.closing(thread.submit(Engine, variant, path, device).result()):
+                assert resident_mb() - before > 20 * side_by_side
             assert resident_mb() - before < 10

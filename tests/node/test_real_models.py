@@ -13,8 +13,9 @@ import psutil
 import pytest
 import yaml
 
-from infida.node.device import DeviceLane, RealCopy
+from infida.node.device import DeviceLane
 from infida.node.errors import RequestError
+from infida.node.inference import RealCopy
 from infida.node.timings import Timings
 from infida_models import nvidia
 from infida_models.devices import open_device
@@ -58,7 +59,7 @@ def test_waiting_images_share_a_batch_and_a_bad_one_fails_alone(tiny_288p):
 
     async def burst(codecs):
         copy = RealCopy(engine, Profile(30, 50, 40, 100, 4), lane, codecs, Timings())
-        lane.thread.submit(release.wait, 30)
+        lane.threads.submit(release.wait, 30)
         runs = [asyncio.Future() for _ in range(3)]
         for image, run in zip((photo, photo[:200], JPEG), runs, strict=True):
             copy.start(image, 0.4, None, run.set_result)
@@ -98,7 +99,7 @@ def test_what_is_queued_is_priced_again_when_the_device_slows_down():
 def test_images_that_have_waited_too_long_make_way_but_the_last_few_run(tiny_288p):
     engine = Engine(tiny_288p, ModelStore().locate(tiny_288p), open_device("cpu", 1))
     lane, release = DeviceLane(), threading.Event()
-    lane.thread.submit(release.wait)
+    lane.threads.submit(release.wait)
     stale_at = [math.inf, 0, 0, 0, 0, 0]
     jobs = [lane.submit(engine, engine.prepare(JPEG), moment) for moment in stale_at]
     release.set()
@@ -109,7 +110,7 @@ def test_images_that_have_waited_too_long_make_way_but_the_last_few_run(tiny_288
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux has a priority for each thread")
 def test_the_device_gives_way_to_the_event_loop():
     before = os.nice(0)
-    assert DeviceLane().thread.submit(os.nice, 0).result() == min(19, before + 5)
+    assert DeviceLane().threads.submit(os.nice, 0).result() == min(19, before + 5)
     assert os.nice(0) == before
 
 

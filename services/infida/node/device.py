@@ -1,10 +1,10 @@
-"""Running real models off the event loop.
+"""The queue of a real device, and the threads that run its models off the event loop.
 
-Decoding and post-processing have threads of their own, so the device goes from one image straight
-to the next. Images are batched only when they are already waiting: no request waits for company.
+Images share the device only when they are already waiting: no request waits for company. They share
+it in a batch or, on a CPU, with a core each, which wastes none of the time in which the threads of
+one run wait for each other.
 """
 
-import asyncio
 import os
 import sys
 import threading
@@ -14,14 +14,9 @@ from functools import partial
 from time import monotonic
 from typing import NamedTuple
 
-from infida.node.errors import ModelFailure, RequestError, unavailable
-from infida.node.query import Answer
-from infida.node.queues import MIN_QUEUED_REQUESTS, longest_wait_ms
-from infida.node.runtime import Report, Work
-from infida.node.timings import Timings
+from infida.node.errors import ModelFailure, unavailable
+from infida.node.queues import MIN_QUEUED_REQUESTS
 from infida_models.engine import Engine, Prepared, Raw
-from infida_models.limits import ImageError
-from infida_models.profiles import Profile
 
 Booking = Callable[[], float]
 """One image's place in a lane. It gives the milliseconds that the image is now expected to take."""
@@ -29,14 +24,14 @@ Booking = Callable[[], float]
 _NICENESS = 5
 
 
-def background_thread(name: str) -> ThreadPoolExecutor:
-    """A thread that gives way to the event loop, as do the threads that it starts.
+def background_threads(name: str, count: int = 1) -> ThreadPoolExecutor:
+    """Threads that give way to the event loop, as do the threads that they start.
 
     Refusals and heartbeats must not wait for a core behind the models.
     """
     # Only Linux keeps a priority for each thread.
     give_way = partial(os.nice, _NICENESS) if sys.platform == "linux" else None
-    return ThreadPoolExecutor(1, name, give_way)
+    return ThreadPoolExecutor(count, name, give_way)
 
 
 class _Ran(NamedTuple):
@@ -44,6 +39,8 @@ class _Ran(NamedTuple):
     began: float
     seconds: float
     batch: int
+    share: float
+    """How much of the device the run had."""
 
 
 class _Job(NamedTuple):
@@ -54,12 +51,15 @@ class _Job(NamedTuple):
 
 
 class DeviceLane:
-    """One thread that runs one batch at a time, oldest image first."""
+    """Oldest image first: one batch on the whole device, or up to `side_by_side` on a core each."""
 
-    def __init__(self) -> None:
-        self.thread = background_thread("inference")
+    def __init__(self, side_by_side: int = 1) -> None:
+        self.threads = background_threads("inference", side_by_side)
+        self._side_by_side = side_by_side
         self._jobs: list[_Job] = []
-        self._lock = threading.Lock()
+        self._turn = threading.Condition()
+        self._whole_taken = False
+        self._cores_taken = 0
         self._booked: list[Booking] = []
         self._booked_ms = self._head_ms = self._head_began = 0.0
 
@@ -88,95 +88,54 @@ class DeviceLane:
     def submit(self, engine: Engine, image: Prepared, stale_at: float) -> Future[_Ran]:
         """After `stale_at` the image is turned away, if that helps enough others behind it."""
         job = _Job(engine, image, stale_at, Future())
-        with self._lock:
+        with self._turn:
             self._jobs.append(job)
-        self.thread.submit(self._run_batch)
+        self.threads.submit(self._take_turn)
         return job.outcome
 
-    def _run_batch(self) -> None:
+    def _take_turn(self) -> None:
+        with self._turn:
+            self._turn.wait_for(lambda: not self._whole_taken)
+            # With too few images for every core, each is done sooner on the whole device.
+            images = self._cores_taken + sum(not job.outcome.cancelled() for job in self._jobs)
+            one_core = 1 < self._side_by_side <= images
+            if not (batch := self._next_batch(alone=one_core)):
+                return
+            self._whole_taken = not one_core
+            self._cores_taken += one_core
+        try:
+            self._run(batch, one_core)
+        finally:
+            with self._turn:
+                if one_core:
+                    self._cores_taken -= 1
+                else:
+                    self._whole_taken = False
+                    self._turn.notify_all()
+
+    def _next_batch(self, alone: bool) -> list[_Job]:
         batch: list[_Job] = []
-        with self._lock:
-            waiting, self._jobs = self._jobs, []
-            for place, job in enumerate(waiting):
-                if len(waiting) - place > MIN_QUEUED_REQUESTS and monotonic() > job.stale_at:
-                    if job.outcome.set_running_or_notify_cancel():
-                        job.outcome.set_exception(unavailable("the device has slowed down"))
-                elif batch and (
-                    job.engine is not batch[0].engine or len(batch) == job.engine.batch
-                ):
-                    self._jobs.append(job)
-                elif job.outcome.set_running_or_notify_cancel():
-                    batch.append(job)
-        if not batch:
-            return
+        waiting, self._jobs = self._jobs, []
+        for place, job in enumerate(waiting):
+            if len(waiting) - place > MIN_QUEUED_REQUESTS and monotonic() > job.stale_at:
+                if job.outcome.set_running_or_notify_cancel():
+                    job.outcome.set_exception(unavailable("the device has slowed down"))
+            elif batch and (
+                alone or job.engine is not batch[0].engine or len(batch) == job.engine.batch
+            ):
+                self._jobs.append(job)
+            elif job.outcome.set_running_or_notify_cancel():
+                batch.append(job)
+        return batch
+
+    def _run(self, batch: list[_Job], one_core: bool) -> None:
         began = monotonic()
         try:
-            raws = batch[0].engine.run([job.image for job in batch])
+            raws = batch[0].engine.run([job.image for job in batch], one_thread=one_core)
         except Exception as error:  # ONNX Runtime's errors share no base class.
             for job in batch:
                 job.outcome.set_exception(ModelFailure(str(error)))
             return
-        seconds = monotonic() - began
+        seconds, share = monotonic() - began, 1 / self._side_by_side if one_core else 1.0
         for job, raw in zip(batch, raws, strict=True):
-            job.outcome.set_result(_Ran(raw, began, seconds, len(batch)))
-
-
-class RealCopy:
-    def __init__(
-        self,
-        engine: Engine,
-        profile: Profile,
-        lane: DeviceLane,
-        codecs: ThreadPoolExecutor,
-        timings: Timings,
-    ) -> None:
-        self.lane = lane
-        self.closed = False
-        self._engine, self._profile, self._codecs, self._timings = engine, profile, codecs, timings
-
-    def start(
-        self, image: bytes, min_score: float, classes: frozenset[str] | None, done: Report
-    ) -> Work:
-        # Booked before the task starts, so that the next request of this turn sees the wait.
-        booking = partial(self._expected_ms)
-        self.lane.book(booking)
-
-        def report(task: asyncio.Task[Answer]) -> None:
-            self.lane.release(booking)
-            if not task.cancelled():
-                error = task.exception()
-                done(error if isinstance(error, Exception) else task.result())
-
-        task = asyncio.create_task(self._run(image, min_score, classes, booking))
-        task.add_done_callback(report)
-        return task
-
-    async def _run(
-        self, image: bytes, min_score: float, classes: frozenset[str] | None, booking: Booking
-    ) -> Answer:
-        loop, engine, profile = asyncio.get_running_loop(), self._engine, self._profile
-        stale_at = monotonic() + 2 * longest_wait_ms(self._expected_ms()) / 1000
-        try:
-            prepared = await loop.run_in_executor(self._codecs, engine.prepare, image)
-            queued = monotonic()
-            ran = await asyncio.wrap_future(self.lane.submit(engine, prepared, stale_at))
-        except ImageError as error:
-            raise RequestError(error.status, str(error)) from error
-        self.lane.release(booking)
-        profiled_ms = max(profile.inference_ms, 1000 * ran.batch / profile.capacity_rps)
-        self._timings.observe(engine.variant.name, ran.seconds * 1000, profiled_ms)
-        result = await loop.run_in_executor(
-            self._codecs, engine.finish, prepared, ran.raw, min_score, classes
-        )
-        queue_ms, inference_ms = (ran.began - queued) * 1000, ran.seconds * 1000
-        result["timing_ms"] = {"queue": round(queue_ms, 2), "inference": round(inference_ms, 2)}
-        return result
-
-    def _expected_ms(self) -> float:
-        slowdown = self._timings.slowdown(self._engine.variant.name)
-        return 1000 / self._profile.capacity_rps * slowdown
-
-    async def close(self) -> None:
-        # On the lane's thread, so that it comes after a run whose client has already gone.
-        await asyncio.wrap_future(self.lane.thread.submit(self._engine.close))
-        self.closed = True
+            job.outcome.set_result(_Ran(raw, began, seconds, len(batch), share))

@@ -2,12 +2,14 @@
 
 import asyncio
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from time import monotonic
 
 from infida.network import Model, Network, Performance
 from infida.node.clock import Backoff
-from infida.node.device import DeviceLane, RealCopy, background_thread
+from infida.node.device import DeviceLane, background_threads
+from infida.node.inference import RealCopy
 from infida.node.logs import log
 from infida.node.settings import Settings
 from infida.node.shelf import NotAvailable, Shelf
@@ -30,10 +32,11 @@ class RealRuntime:
         self._shelf = Shelf(settings.name, upstream, secret, self._files_in_use)
         self._profiles: dict[tuple[str, str], Profile] = {}
         self._backoff = Backoff(_LONGEST_BACKOFF_SECONDS)
-        self._shared_lane = DeviceLane() if network.spec.compute == "shared" else None
+        self._new_lane = partial(DeviceLane, self._device.side_by_side)
+        self._shared_lane = self._new_lane() if network.spec.compute == "shared" else None
         # Two at least, so that one huge image does not hold up all the others.
         self._codecs = ThreadPoolExecutor(max(2, self._device.threads), "images")
-        self._loader = background_thread("loading")
+        self._loader = background_threads("loading")
         self._copies: dict[RealCopy, Path] = {}
         self._timings = Timings()
 
@@ -81,7 +84,7 @@ class RealRuntime:
         engine = await asyncio.wrap_future(
             self._loader.submit(Engine, variant, path, self._device, profile.batch)
         )
-        lane = self._shared_lane or DeviceLane()
+        lane = self._shared_lane or self._new_lane()
         copy = RealCopy(engine, profile, lane, self._codecs, self._timings)
         self._copies = self._open_copies() | {copy: path}
         return copy

@@ -1,6 +1,7 @@
 """Measuring a network's variants on this machine, ahead of running or simulating it."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cache
 
 from infida.network import Network, Performance, Site
@@ -18,7 +19,11 @@ def node_device(settings: Settings, network: Network) -> Device:
     """The node's device, with its share of this host's cores."""
     node = network.nodes[settings.name]
     share = max(1, usable_cores() // settings.nodes_on_this_host(network))
-    return _open_once(node.device, node.threads or share)
+    device = _open_once(node.device, node.threads or share)
+    # That takes each model's weights twice, and a budget is better spent on more models.
+    if device.gpu is None and node.memory_mb is None:
+        return replace(device, side_by_side=device.threads)
+    return device
 
 
 def runnable_variants(network: Network, tasks: Iterable[str]) -> list[Variant]:
