@@ -4,20 +4,43 @@ Optional arguments: a network, then the only rates to try.
 """
 
 import sys
+import threading
+
+import psutil
 
 from benchmarks.driving import describe, load, up
 from infida_loadgen.search import meets
 
 PAPER_RPS = 7500
 STEP_UP, STEP_DOWN = 2500, 1000
+SECONDS = 60
+
+
+class MachineShares:
+    """Where the cores' time went. What a shared host takes away can decide a run."""
+
+    def __init__(self, after_seconds):
+        start = threading.Timer(after_seconds, lambda: setattr(self, "_then", psutil.cpu_times()))
+        start.daemon = True
+        start.start()
+
+    def describe(self):
+        spent = {
+            name: now - getattr(self._then, name)
+            for name, now in psutil.cpu_times()._asdict().items()
+        }
+        idle, stolen = (spent.get(name, 0) / sum(spent.values()) for name in ("idle", "steal"))
+        return f"cores {idle:.0%} idle, {stolen:.0%} taken by the host"
 
 
 def holds(network, rate):
     with up(network, "--slot-seconds=2", "--log-level=warning") as running:
-        report = load(running.url, rate, 60, 60)
+        machine = MachineShares(after_seconds=SECONDS)
+        report = load(running.url, rate, warmup=SECONDS, duration=SECONDS)
+        shares = machine.describe()
     held = meets(report, p99_ms=150) and report["ntag"] >= 50
     verdict = "held" if held else "not held"
-    print(f"{network} at {rate:,}: {describe(report)}: {verdict}", flush=True)
+    print(f"{network} at {rate:,}: {describe(report)}; {shares}: {verdict}", flush=True)
     return held
 
 

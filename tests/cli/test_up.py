@@ -44,6 +44,12 @@ def test_up_restarts_a_crashed_node_and_stops_them_all_on_sigint(tmp_path, netwo
         assert len(nodes) == 2 and gone(nodes)
 
 
+def test_an_emulated_network_gives_way_to_the_load_generator(tmp_path, network):
+    with Up(tmp_path, network) as up:
+        nodes = psutil.Process(up.process.pid).children()
+        assert [node.nice() for node in nodes] == [min(19, os.nice(0) + 5)] * 2
+
+
 @pytest.mark.slow
 def test_a_killed_launcher_leaves_no_orphans(tmp_path, network):
     with Up(tmp_path, network) as up:

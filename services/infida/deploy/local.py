@@ -26,6 +26,9 @@ from infida_models.errors import InputError
 _STOP_SECONDS = 10.0
 _POLL_SECONDS = 0.1
 _LONGEST_BACKOFF_SECONDS = 30
+# The cores are shared out by process. Among dozens of nodes, the one process that loads them all
+# would be the first to fall behind, and its delay counts as theirs.
+_EMULATED_NICENESS = 5
 
 
 def check_addresses(network: Network, base_port: int) -> None:
@@ -40,7 +43,7 @@ class Launcher:
     def __init__(self, network: Network, source: str, base_port: int, flags: Sequence[str]) -> None:
         self._urls = {name: network.url(name, base_port) for name in network.nodes}
         self._command = [sys.executable, "-m", "infida", "node", "--supervised", *flags]
-        self._source = source
+        self._source, self._emulated = source, network.emulated
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
         self._stop = threading.Event()
 
@@ -49,6 +52,8 @@ class Launcher:
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
             if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
                 signal.signal(number, lambda *_: self._stop.set())
+        if self._emulated:
+            os.nice(_EMULATED_NICENESS)
         try:
             for name in self._urls:
                 self._start(name, first_flags)
