@@ -1,24 +1,37 @@
 """Writes to sockets, held until the event loop has handled all that was ready.
 
 A write runs the kernel's whole network stack and wakes the reader. Made in a row, rather than
-between pieces of our own work, they let a busy node serve about a quarter more.
+between pieces of our own work, they let a busy node serve about a quarter more. A
+write after a pause goes at once: it would have no company, and holding it takes a turn of the loop.
 """
 
 import asyncio
+from time import monotonic
+
+_PAUSE_SECONDS = 0.0005
 
 
 class Outbox:
+    __slots__ = ("_busy_until", "_held", "_loop")
+
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
         self._held: list[tuple[asyncio.WriteTransport, bytes]] = []
+        self._busy_until = 0.0
 
     def write(self, transport: asyncio.WriteTransport, data: bytes) -> None:
-        if not self._held:
+        if self._held:
+            self._held.append((transport, data))
+        elif (now := monotonic()) < self._busy_until:
+            self._held.append((transport, data))
             self._loop.call_soon(self.flush)
-        self._held.append((transport, data))
+        elif not transport.is_closing():
+            self._busy_until = now + _PAUSE_SECONDS
+            transport.write(data)
 
     def flush(self) -> None:
         held, self._held = self._held, []
         for transport, data in held:
             if not transport.is_closing():
                 transport.write(data)
+        self._busy_until = monotonic() + _PAUSE_SECONDS

@@ -172,7 +172,9 @@ def test_after_a_refusal_a_surge_is_shed_at_the_entry_until_the_path_recovers(tm
         def do_POST(self):
             forwarded.append(self.rfile.read(int(self.headers["content-length"])))
             answer = {"task": "cats", "variant": "small", "accuracy": 50, "node": "cloud"}
-            content = {"error": "busy"} if refusing.is_set() else answer | {"timing_ms": {}}
+            content = (
+                {"error": "busy"} if refusing.is_set() else answer | {"timing_ms": {"total": 1}}
+            )
             self.answer(503 if refusing.is_set() else 200, json.dumps(content).encode())
 
         def answer(self, status, body, pause=0):
@@ -187,7 +189,8 @@ def test_after_a_refusal_a_surge_is_shed_at_the_entry_until_the_path_recovers(tm
     with ThreadingHTTPServer(("127.0.0.1", cluster.port("cloud")), Cloud) as cloud:
         threading.Thread(target=cloud.serve_forever, daemon=True).start()
         cluster.start("edge")
-        with contextlib.closing(cluster):
+        with contextlib.closing(cluster), contextlib.ExitStack() as cleanup:
+            cleanup.callback(cloud.shutdown)
             until(lambda: cluster.served_by("edge") == "cloud")
             refusing.set()
             forwarded.clear()
@@ -197,7 +200,6 @@ def test_after_a_refusal_a_surge_is_shed_at_the_entry_until_the_path_recovers(tm
             refusing.clear()
             until(lambda: cluster.served_by("edge") == "cloud")
             assert {cluster.served_by("edge") for _ in range(30)} == {"cloud"}
-        cloud.shutdown()
 
 
 def test_sigterm_to_every_node_at_once_loses_no_accepted_request(tmp_path):

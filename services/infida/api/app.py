@@ -56,7 +56,7 @@ class Service(FastAPI):
             if scope["method"] == "POST" and path in HOT_PATHS:
                 answer = await gateway.infer(scope["query_string"], headers, receive, from_peer)
                 return await send_json(send, 200, answer)
-            face = await peers.answer(gateway.node, Request(scope, receive)) if from_peer else None
+            face = await peers.answer(gateway, Request(scope, receive)) if from_peer else None
         except Exception as error:
             return await send_json(send, *as_refusal(error))
         return await (face or super().__call__)(scope, receive, send)

@@ -1,5 +1,6 @@
 """uvicorn's HTTP connection, with limits on the size of a request's head and on its time."""
 
+from functools import cache
 from time import monotonic
 from typing import Any
 
@@ -7,7 +8,7 @@ import httptools
 import orjson
 from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
 
-from infida.api.gateway import EXTRA_HEADERS
+from infida.api.gateway import json_headers
 from infida.api.uploads import UPLOAD_SECONDS
 from infida.node.admission import STALL_SECONDS
 
@@ -17,21 +18,26 @@ IDLE_SECONDS = 75
 _MAX_LENGTH_DIGITS = 20
 _NOT_HTTP = "the request is not valid HTTP/1.1; check http:// against https://"
 _HEAD_TOO_LARGE = f"the request's URL and headers are over {MAX_HEAD_BYTES >> 10} KB"
-_JSON_HEADS = {
-    status: line
-    + "".join(f"{name}: {v}\r\n" for name, v in EXTRA_HEADERS.get(status, {}).items()).encode()
-    + b"content-type: application/json\r\n"
-    for status, line in STATUS_LINE.items()
-}
 
 
-def json_response(status: int, content: Any, headers: bytes = b"") -> bytes:
+@cache
+def json_head(status: int, **more: str) -> bytes:
+    lines = [b"%b: %b\r\n" % header for header in json_headers(status, **more)]
+    return b"".join([STATUS_LINE[status], *lines])
+
+
+_OK_HEAD = json_head(200)
+
+
+def json_response(content: Any, head: bytes = _OK_HEAD) -> bytes:
     body = orjson.dumps(content)
-    return b"%b%bcontent-length: %d\r\n\r\n%b" % (_JSON_HEADS[status], headers, len(body), body)
+    return b"%bcontent-length: %d\r\n\r\n%b" % (head, len(body), body)
 
 
 class Connection(HttpToolsProtocol):
     """`close_if_overdue` does the timing for all connections, in place of a timer a request."""
+
+    __slots__ = ("at_rest", "flow", "overdue_at", "transport", "unfinished_since")
 
     def __init__(self, **uvicorns: Any) -> None:
         super().__init__(**uvicorns)
@@ -126,6 +132,6 @@ class Connection(HttpToolsProtocol):
 
     def _refuse(self, status: int, message: str) -> None:
         if not self.transport.is_closing():
-            closing = b"connection: close\r\n" * (status not in EXTRA_HEADERS)
-            self.transport.write(json_response(status, {"error": message}, closing))
+            head = json_head(status, connection="close")
+            self.transport.write(json_response({"error": message}, head))
             self.transport.close()

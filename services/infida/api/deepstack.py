@@ -1,6 +1,7 @@
 """DeepStack's detection route, as Frigate and Home Assistant call it."""
 
 import asyncio
+from dataclasses import replace
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Request
@@ -77,8 +78,9 @@ async def _detect(gateway: Gateway, unchecked: asyncio.Semaphore, request: Reque
         fields = {part.name: part.content for part in form if not part.is_file}
         gateway.access.require_client(headers, fields.get("api_key", b""))
         confidence = fields.get("min_confidence", b"").decode("latin-1") or _DEFAULT_CONFIDENCE
-        query = parse_query(request.scope["query_string"])._replace(
-            min_score=number("min_confidence", confidence, like="min_score")
+        query = replace(
+            parse_query(request.scope["query_string"]),
+            min_score=number("min_confidence", confidence, like="min_score"),
         )
         return await gateway.serve(ticket, headers, query, image_in(form))
 

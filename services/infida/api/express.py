@@ -8,7 +8,7 @@ such a request takes that cycle, to the same journey or to the error that it des
 from time import monotonic
 from typing import Any
 
-from infida.api.connection import IDLE_SECONDS, Connection, json_response
+from infida.api.connection import IDLE_SECONDS, Connection, json_head, json_response
 from infida.api.gateway import Gateway, as_refusal
 from infida.api.heads import LONGEST_HEAD, Head, Heads
 from infida.api.uploads import image_in_small_body
@@ -23,6 +23,18 @@ _LONGEST_REQUEST = 64 << 10
 
 
 class ExpressConnection(Connection):
+    # Together in the object, rather than scattered through a dictionary among uvicorn's.
+    __slots__ = (
+        "_admission",
+        "_closing",
+        "_dispatcher",
+        "_heads",
+        "_journey",
+        "_outbox",
+        "_ticket",
+        "_unread",
+    )
+
     def __init__(self, gateway: Gateway, heads: Heads, outbox: Outbox, **uvicorns: Any) -> None:
         super().__init__(**uvicorns)
         self._admission, self._dispatcher = gateway.node.admission, gateway.node.dispatcher
@@ -69,13 +81,10 @@ class ExpressConnection(Connection):
             super().close_if_overdue(now)
 
     def _begin(self, head: Head, body: bytes) -> None:
-        from_peer, terms = head.from_peer, head.terms
         try:
-            ticket = self._ticket = Ticket(self._admission, from_peer, self._stop)
-            ticket.deadline = ticket.started + terms.seconds
-            ticket.rtt_ms, ticket.trace = terms.rtt_ms, terms.trace
+            ticket = self._ticket = Ticket(self._admission, head.from_peer, self._stop, head.terms)
             ticket.hold(len(body))
-            image = body if from_peer else image_in_small_body(body)
+            image = body if head.from_peer else image_in_small_body(body)
         except Exception as error:
             return self._end(error)
         self._journey = Journey(self._dispatcher, head.query, image, ticket, self._end)
@@ -88,9 +97,10 @@ class ExpressConnection(Connection):
 
     def _end(self, outcome: Answer | Exception) -> None:
         if isinstance(outcome, Exception):
-            failure, response = outcome, json_response(*as_refusal(outcome))
+            status, content = as_refusal(outcome)
+            failure, response = outcome, json_response(content, json_head(status))
         else:
-            failure, response = None, json_response(200, outcome)
+            failure, response = None, json_response(outcome)
         if self._ticket is not None:
             self._ticket.leave(failure)
         self._ticket = self._journey = self.unfinished_since = None

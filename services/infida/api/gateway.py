@@ -4,7 +4,6 @@ A FastAPI route costs more than twice what these do, so they answer ahead of its
 """
 
 from collections.abc import Awaitable
-from dataclasses import dataclass
 from time import monotonic
 from typing import Any
 
@@ -14,7 +13,7 @@ from starlette.types import Receive, Send
 from infida.api import tracing
 from infida.api.access import Access, Headers
 from infida.api.uploads import checked_image, image_in, is_form, read_body, read_form
-from infida.node.admission import TaskTicket, Ticket
+from infida.node.admission import TaskTicket, Terms, Ticket
 from infida.node.errors import RequestError
 from infida.node.logs import log
 from infida.node.node import Node
@@ -22,7 +21,6 @@ from infida.node.query import Answer, Query, number, parse_query
 
 HOT_PATHS = ("/infer", "/peer/infer")
 INTERNAL_ERROR = "internal error; the node's log has the details"
-_JSON = (b"content-type", b"application/json")
 EXTRA_HEADERS = {
     # Makes a browser ask for the key, so that the dashboard can be guarded too.
     401: {"www-authenticate": 'Basic realm="infida: any user name, and the API key as password"'},
@@ -31,11 +29,15 @@ EXTRA_HEADERS = {
 }
 
 
+def json_headers(status: int, **more: str) -> list[tuple[bytes, bytes]]:
+    """All but the length."""
+    headers = {"content-type": "application/json", **EXTRA_HEADERS.get(status, {}), **more}
+    return [(name.encode(), value.encode()) for name, value in headers.items()]
+
+
 async def send_json(send: Send, status: int, content: Any) -> None:
     body = orjson.dumps(content)
-    headers = [_JSON, (b"content-length", b"%d" % len(body))]
-    if status in EXTRA_HEADERS:
-        headers += [(name.encode(), v.encode()) for name, v in EXTRA_HEADERS[status].items()]
+    headers = [*json_headers(status), (b"content-length", b"%d" % len(body))]
     await send({"type": "http.response.start", "status": status, "headers": headers})
     await send({"type": "http.response.body", "body": body})
 
@@ -46,15 +48,6 @@ def as_refusal(error: Exception) -> tuple[int, dict[str, Any]]:
         return error.status, error.body
     log.error("a request failed", exc_info=error)
     return 500, {"error": INTERNAL_ERROR}
-
-
-@dataclass(frozen=True, slots=True)
-class Terms:
-    """What a request's head puts on its ticket."""
-
-    seconds: float
-    rtt_ms: float
-    trace: bytes
 
 
 def read_terms(query: Query, headers: Headers, from_peer: bool) -> Terms:
@@ -82,8 +75,7 @@ class Gateway:
         self, ticket: Ticket, headers: Headers, query: Query, image: bytes
     ) -> Awaitable[Answer]:
         """Answer an admitted request whose image has been read. Every face calls this."""
-        terms = read_terms(query, headers, ticket.from_peer)
-        ticket.rtt_ms, ticket.trace = terms.rtt_ms, terms.trace
+        terms = ticket.terms = read_terms(query, headers, ticket.from_peer)
         # A client's upload has a time limit of its own; a forwarded one eats into what is left.
         ticket.deadline = terms.seconds + (ticket.started if ticket.from_peer else monotonic())
         work = self.node.dispatcher.infer(query, image, ticket)

@@ -11,7 +11,8 @@ from functools import lru_cache
 import httptools
 
 from infida.api.access import Access
-from infida.api.gateway import HOT_PATHS, Terms, read_terms
+from infida.api.gateway import HOT_PATHS, read_terms
+from infida.node.admission import Terms
 from infida.node.errors import RequestError
 from infida.node.query import Query, parse_query
 

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Awaitable
+from dataclasses import replace
 
 from infida.api.access import Headers
 from infida.node.admission import Ticket
@@ -49,12 +50,13 @@ class Tracer:
         self._kind, self._node = SpanKind.SERVER, node
 
     async def traced(self, ticket: Ticket, work: Awaitable[Answer]) -> Answer:
-        carrier = dict(line.split(": ", 1) for line in ticket.trace.decode().splitlines())
+        carrier = dict(line.split(": ", 1) for line in ticket.terms.trace.decode().splitlines())
         parent = self._propagator.extract(carrier)
         with self._tracer.start_as_current_span("infer", parent, self._kind) as span:
             span.set_attribute("infida.node", self._node)
             self._propagator.inject(carrier)
-            ticket.trace = "".join(f"{name}: {v}\r\n" for name, v in carrier.items()).encode()
+            lines = "".join(f"{name}: {v}\r\n" for name, v in carrier.items())
+            ticket.terms = replace(ticket.terms, trace=lines.encode())
             answer = await work
             span.set_attributes(
                 {

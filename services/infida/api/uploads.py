@@ -84,7 +84,7 @@ def image_in(form: list[Part]) -> bytes:
 
 def image_in_small_body(body: bytes) -> bytes:
     """For a body that is small enough to parse on the event loop."""
-    if body[:3] == JPEG_START:
+    if body[:3] == JPEG_START:  # Nearly all are, and this is quicker than the two checks below.
         return body
     return image_in(_parse_form(body)) if is_form(body) else checked_image(body)
 

@@ -6,6 +6,7 @@ for no timer and no watcher of its own.
 
 import asyncio
 from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
 from time import monotonic
 from types import TracebackType
 
@@ -19,6 +20,20 @@ SWEEP_SECONDS = 0.25
 _WATCH_AFTER_SECONDS = 0.2
 
 
+@dataclass(frozen=True, slots=True)
+class Terms:
+    """What a request's head says about its stay."""
+
+    seconds: float
+    rtt_ms: float = 0.0
+    """From the entry node to here."""
+    trace: bytes = b""
+    """W3C trace context, as header lines."""
+
+
+_WHILE_UPLOADING = Terms(STALL_SECONDS)
+
+
 class Ticket:
     """One request's stay. Making one admits the request, or raises RequestError."""
 
@@ -28,25 +43,24 @@ class Ticket:
         "deadline",
         "from_peer",
         "held_bytes",
-        "rtt_ms",
         "started",
         "task",
-        "trace",
+        "terms",
     )
 
     def __init__(
-        self, admission: "Admission", from_peer: bool, stop: Callable[[RequestError], None]
+        self,
+        admission: "Admission",
+        from_peer: bool,
+        stop: Callable[[RequestError], None],
+        terms: Terms,
     ) -> None:
         """`stop` is called when the request has overstayed, and must see that it leaves."""
-        self.from_peer = from_peer
+        self.from_peer, self.terms = from_peer, terms
         self.started = monotonic()
-        self.deadline = self.started + STALL_SECONDS
+        self.deadline = self.started + terms.seconds
         self.held_bytes = 0
         self.task = ""
-        self.rtt_ms = 0.0
-        """From the entry node to here."""
-        self.trace = b""
-        """W3C trace context, as header lines."""
         self._admission, self._stop = admission, stop
         admission.admit(self)
 
@@ -81,7 +95,7 @@ class TaskTicket(Ticket):
         self._handler = asyncio.current_task()
         self._watcher: asyncio.Future[object] | None = None
         self._failure: RequestError | None = None
-        super().__init__(admission, from_peer, self._interrupt)
+        super().__init__(admission, from_peer, self._interrupt, _WHILE_UPLOADING)
 
     def __enter__(self) -> "TaskTicket":
         return self

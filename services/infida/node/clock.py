@@ -4,30 +4,35 @@ import asyncio
 import math
 from collections.abc import Callable
 from time import monotonic
+from typing import Any, TypeVar
 
 from infida.node.logs import log
+
+Value = TypeVar("Value")
 
 
 class Timers:
     """Calls that share one timer a millisecond: under load, one each is a tenth of the work."""
 
+    __slots__ = ("_due", "_loop")
+
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
-        self._due: dict[int, list[tuple[Callable[..., None], tuple[object, ...]]]] = {}
+        self._due: dict[int, list[tuple[Callable[[Any], None], Any]]] = {}
 
-    def call_at(self, moment: float, callback: Callable[..., None], *arguments: object) -> None:
+    def call_at(self, moment: float, callback: Callable[[Value], None], value: Value) -> None:
         """`moment` is on the monotonic clock, and kept to within a millisecond."""
         # The loop rings at some time in the tick's millisecond, so this is right on average.
         tick = int(moment * 1000)
         if (waiting := self._due.get(tick)) is None:
             waiting = self._due[tick] = []
             self._loop.call_later((tick - int(monotonic() * 1000)) / 1000, self._ring, tick)
-        waiting.append((callback, arguments))
+        waiting.append((callback, value))
 
     def _ring(self, tick: int) -> None:
-        for callback, arguments in self._due.pop(tick):
+        for callback, value in self._due.pop(tick):
             try:
-                callback(*arguments)
+                callback(value)
             except Exception:
                 log.exception("a timed call failed")
 

@@ -5,7 +5,6 @@ rest of the path.
 """
 
 import asyncio
-import math
 from dataclasses import dataclass, field
 from functools import partial
 from random import random
@@ -83,7 +82,7 @@ class Journey:
     __slots__ = (
         "_copy",
         "_done",
-        "_has_needs",
+        "_forwarded_at",
         "_hop",
         "_image",
         "_node",
@@ -95,6 +94,7 @@ class Journey:
         "_weighed",
         "_work",
     )
+    _forwarded_at: float
     _hop: Peer | None
     _offer: Offer
     _route: Route
@@ -104,7 +104,6 @@ class Journey:
     ) -> None:
         self._node, self._query, self._image, self._ticket = node, query, image, ticket
         self._done: Report | None = done
-        self._has_needs = query.min_accuracy > 0 or query.max_latency_ms < math.inf
         self._copy: Copy | None = None
         self._work: Work | None = None
         self._setbacks: _Setbacks | None = None
@@ -122,14 +121,15 @@ class Journey:
                 self._work = asyncio.get_running_loop().call_later(_AWAIT_MODEL_SECONDS, self.start)
                 return
             hop = self._hop = route.next_hop if self._setbacks is None else self._setbacks.hop
-            options = route.options if hop else route.own_options
-            now, draw = monotonic(), random()
-            if self._has_needs:
-                options = meeting_needs(route.options, query, ticket.rtt_ms, now)
-                options = options if hop else own_among(options)
+            options, now, draw = route.options, monotonic(), random()
+            if query.has_needs:
+                options = meeting_needs(options, query, ticket.terms.rtt_ms, now)
+            if hop is None and self._setbacks is not None:
+                options = own_among(options)
             option = choose(options, now, draw)
             if query.explain:
-                self._weighed = weigh(route.options, query, route.alpha, ticket.rtt_ms, now, draw)
+                rtt_ms = ticket.terms.rtt_ms
+                self._weighed = weigh(route.options, query, route.alpha, rtt_ms, now, draw)
             if option and option.queue:
                 self._run(option.offer)
             # A new next hop has sent no advert yet, and a forwarded request is worth a try.
@@ -150,9 +150,9 @@ class Journey:
         self._copy = self._work = self._setbacks = None
 
     def _run(self, offer: Offer) -> None:
-        copies, queue = self._route.local[offer.variant]
-        for copy in copies:
-            if copy.runner.lane is queue.shortest:
+        offered = self._route.local[offer.variant]
+        for copy in offered.copies:
+            if copy.runner.lane is offered.queue.shortest:
                 break
         copy.running += 1
         self._copy, self._offer = copy, offer
@@ -189,24 +189,27 @@ class Journey:
             return self._retry(_busy(ticket.task), hop_failed=True)
         node.journal.forwarded(hop.name)
         message = onward_request(node.name, hop, self._query, self._image, ticket, now)
+        self._forwarded_at = now
         self._work = hop.send(message, self._forwarded)
         return None
 
     def _forwarded(self, status: int, body: bytes) -> None:
-        if self._done is None or self._hop is None:
+        if self._done is None or (hop := self._hop) is None:
             return
         self._work = None
         task, backpressure = self._ticket.task, self._node.backpressure
         try:
-            outcome = read_answer(self._hop.name, task, status, body)
+            outcome = read_answer(hop.name, task, status, body)
             if not isinstance(outcome, RequestError):
                 backpressure.answered(task)
+                away_ms = (monotonic() - self._forwarded_at) * 1000
+                hop.lag.observe(away_ms - hop.rtt_ms - outcome["timing_ms"]["total"])
                 self._succeed(outcome)
             elif outcome.status in FINAL_STATUSES:
                 self._fail(outcome)
             else:
                 # One that is refused for its own needs says nothing about the others.
-                if status == 503 and not isinstance(outcome, CutOff) and not self._has_needs:
+                if status == 503 and not isinstance(outcome, CutOff) and not self._query.has_needs:
                     backpressure.refused(task, monotonic())
                 self._retry(outcome, hop_failed=True)
         except Exception as error:

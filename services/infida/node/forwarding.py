@@ -11,7 +11,6 @@ from infida_loadgen.http import NO_ANSWER
 FINAL_STATUSES = frozenset({400, 413, 415, 422})
 """The request itself is at fault, so no other node would do better."""
 
-_ANSWER_KEYS = {"task", "variant", "accuracy", "node", "timing_ms"}
 # The time that is left is rounded down to this, so that the heads of forwarded requests repeat.
 _DEADLINE_STEP_MS = 25
 
@@ -23,10 +22,24 @@ def onward_request(
     left_ms = max(0.0, (ticket.deadline - now) * 1000 - hop.rtt_ms)
     headers = b"x-infida-left-ms: %d\r\nx-infida-rtt-ms: %.2f\r\n%b" % (
         left_ms // _DEADLINE_STEP_MS * _DEADLINE_STEP_MS,
-        ticket.rtt_ms + hop.rtt_ms,
-        ticket.trace,
+        ticket.terms.rtt_ms + hop.rtt_ms,
+        ticket.terms.trace,
     )
     return hop.origin.message(b"POST", forward_target(query, ticket.task, here), image, headers)
+
+
+def _is_answer(content: Answer) -> bool:
+    """Whether it has all that a node on the way back reads."""
+    match content:
+        case {
+            "task": str(),
+            "variant": str(),
+            "node": str(),
+            "accuracy": float() | int(),
+            "timing_ms": {"total": float() | int()},
+        }:
+            return True
+    return False
 
 
 def read_answer(hop: str, task: str, status: int, body: bytes) -> Answer | RequestError:
@@ -36,7 +49,7 @@ def read_answer(hop: str, task: str, status: int, body: bytes) -> Answer | Reque
         content = None
     if not isinstance(content, dict):
         content = {}
-    if status == 200 and content.keys() >= _ANSWER_KEYS:
+    if status == 200 and _is_answer(content):
         return content
     if "error" not in content or status == 401:
         return CutOff(f"cannot reach {hop}: {error_text(status, body)}")

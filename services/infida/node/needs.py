@@ -35,7 +35,7 @@ def meeting_needs(
                 "accuracy": offer.accuracy,
                 "latency_ms": round(rtt_ms + offer.latency_ms, 1),
             }
-            for _, _, offer, _ in options
+            for offer in (option.offer for option in options)
         ]
         needs = [f"min_accuracy={query.min_accuracy:g}"] * (query.min_accuracy > 0)
         needs += [f"max_latency_ms={query.max_latency_ms:g}"] * (query.max_latency_ms < math.inf)
@@ -57,7 +57,7 @@ def weigh(
         if option.queue is None and draw >= offer.room:
             obstacle = obstacle or "no room"
         wait_ms = offer.wait_ms if wait_ms == math.inf else wait_ms
-        wait_cost = queue_cost_ms(wait_ms, (option.queue or offer).load)
+        wait_cost = queue_cost_ms(wait_ms, (option.queue or offer).load) + option.lag_ms
         rows.append(
             {
                 "node": offer.node,
@@ -68,7 +68,7 @@ def weigh(
                 "wait_ms": round(wait_ms, 1),
                 "wait_cost_ms": round(wait_cost, 1),
                 "accuracy_cost_ms": round(alpha * (100 - offer.accuracy), 1),
-                "cost_ms": round(rtt_ms + option.cost_ms + wait_cost, 1),
+                "cost_ms": round(rtt_ms + offer.cost_ms(alpha) + wait_cost, 1),
                 "excluded": obstacle,
             }
         )

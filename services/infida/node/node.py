@@ -144,10 +144,10 @@ class Node:
         while True:
             await asyncio.sleep(TICK_SECONDS)
             now = monotonic()
-            self.journal.catch_up()
             self.journal.counters.sample(now)
             held = self.pool.offered.items()
             moved = {q for q in {held.queue for _, held in held} if q.tick(now - last, now)}
+            self.upstream.tick()
             retimed = self.runtime.tick()
             self._all_changed(i.model.task for i, h in held if retimed or h.queue in moved)
             last = now

@@ -16,6 +16,7 @@ import orjson
 from pydantic import ValidationError
 
 from infida.node.clock import Timers
+from infida.node.lag import Lag
 from infida.node.logs import log
 from infida.node.wire import ADVERT, SECRET_HEADER, Advert
 from infida.placement.routing import Offer
@@ -51,6 +52,7 @@ class Peer:
         self.name = name
         self.origin = Origin(url, {SECRET_HEADER: secret})
         self.rtt_ms = 0.0
+        self.lag = Lag()
         self.injected = False
         self.own_fingerprint = ""
         self.up: bool | None = None
@@ -83,7 +85,7 @@ class Peer:
         if status == NO_ANSWER:
             done(status, body)
         else:
-            self._timers.call_at(monotonic() + self.rtt_ms / 1000, done, status, body)
+            self._timers.call_at(monotonic() + self.rtt_ms / 1000, partial(done, status), body)
 
     def watch(self, wanted: bool) -> None:
         if wanted and self._watcher is None:

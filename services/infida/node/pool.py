@@ -10,7 +10,7 @@ import time
 from collections import deque
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 from infida.network import Model
 from infida.node.clock import Backoff, wait_for
@@ -44,7 +44,8 @@ class Copy:
         self.item, self.runner, self.running = item, runner, 0
 
 
-class Offered(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Offered:
     """The copies of an item that take requests, and their queue."""
 
     copies: list[Copy]
@@ -123,8 +124,8 @@ class Pool:
         return self.used_mb + item.model.memory_mb <= self._limit_mb + BUDGET_SLACK_MB
 
     def _withdraw_surplus(self) -> None:
-        for item, (copies, _) in list(self.offered.items()):
-            if (surplus := copies[self._wanted.get(item, 0) :]) and not self._bridges(item):
+        for item, held in list(self.offered.items()):
+            if (surplus := held.copies[self._wanted.get(item, 0) :]) and not self._bridges(item):
                 for copy in surplus:
                     self._withdraw(copy, self._reason(item, False))
 
@@ -133,8 +134,8 @@ class Pool:
         if not old.pinned:
             return False
         staying_mb = sum(
-            item.model.memory_mb * min(len(copies), self._wanted.get(item, item.pinned))
-            for item, (copies, _) in self.offered.items()
+            item.model.memory_mb * min(len(held.copies), self._wanted.get(item, item.pinned))
+            for item, held in self.offered.items()
         )
         return any(
             new.pinned
@@ -145,13 +146,13 @@ class Pool:
         )
 
     def _withdraw(self, copy: Copy, reason: str) -> None:
-        copies, queue = self.offered[copy.item]
-        copies.remove(copy)
-        if not copies:
+        offered = self.offered[copy.item]
+        offered.copies.remove(copy)
+        if not offered.copies:
             del self.offered[copy.item]
         lane = copy.runner.lane
         if not any(c.runner.lane is lane for held in self.offered.values() for c in held.copies):
-            queue.lanes.remove(lane)
+            offered.queue.lanes.remove(lane)
             del self._queues[lane]
         self._leaving.append((copy, reason))
         self._on_change(copy.item.model.task)

@@ -2,8 +2,9 @@
 
 import difflib
 import math
+from dataclasses import asdict, dataclass, field, replace
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 from urllib.parse import parse_qsl, urlencode
 
 from infida.node.errors import RequestError
@@ -22,7 +23,8 @@ _RANGES = {
 _FLAGS = {"true": True, "1": True, "yes": True, "": True, "false": False, "0": False, "no": False}
 
 
-class Query(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Query:
     task: str | None = None
     min_score: float = 0.25
     min_accuracy: float = 0.0
@@ -31,6 +33,11 @@ class Query(NamedTuple):
     explain: bool = False
     via: tuple[str, ...] = ()
     """The nodes passed so far. Only a peer can set it."""
+    has_needs: bool = field(init=False, compare=False)
+
+    def __post_init__(self) -> None:
+        needs = self.min_accuracy > 0 or self.max_latency_ms < math.inf
+        object.__setattr__(self, "has_needs", needs)
 
 
 def number(name: str, value: object, like: str | None = None) -> float:
@@ -70,6 +77,7 @@ def parse_query(text: bytes, from_peer: bool = False) -> Query:
 @lru_cache(maxsize=1024)
 def forward_target(query: Query, task: str, here: str) -> bytes:
     """The path and query with which a node passes the request upstream."""
-    onward = query._replace(task=task, via=(*query.via, here))._asdict()
-    changed = {name: v for name, v in onward.items() if v != Query._field_defaults[name]}
+    onward, defaults = asdict(replace(query, task=task, via=(*query.via, here))), asdict(Query())
+    del onward["has_needs"]
+    changed = {name: v for name, v in onward.items() if v != defaults[name]}
     return b"/peer/infer?" + urlencode(changed, doseq=True).encode()

@@ -8,7 +8,7 @@ from infida.node.peer import Peer
 from infida.node.pool import Offered, Pool
 from infida.node.runtime import Runtime
 from infida.node.upstream import Upstream
-from infida.placement.routing import LocalQueue, Offer, Option, own_among, rank
+from infida.placement.routing import LocalQueue, Offer, Option, rank
 
 
 @dataclass(frozen=True, slots=True)
@@ -16,7 +16,6 @@ class Route:
     task: str
     alpha: float
     options: list[Option]
-    own_options: list[Option]
     local: dict[str, Offered]
     """By variant."""
     next_hop: Peer | None
@@ -26,24 +25,23 @@ class Route:
     """From here; the last that was known, if the repository is out of reach."""
 
 
-class Routes:
+class Routes(dict[str | None, Route]):
+    """By task; None stands for the network's first. Raises RequestError for an unknown one."""
+
     def __init__(
         self, network: Network, name: str, runtime: Runtime, pool: Pool, upstream: Upstream
     ) -> None:
         self.network = network
         self._name, self._runtime, self._pool, self._upstream = name, runtime, pool, upstream
-        self._ranked: dict[str | None, Route] = {}
         self._repository_cost_ms: dict[str, float] = {}
 
-    def __getitem__(self, task: str | None) -> Route:
-        """None stands for the network's first task."""
-        if (route := self._ranked.get(task)) is None:
-            route = self._ranked[task] = self._rank(task or self.network.spec.tasks[0].name)
+    def __missing__(self, task: str | None) -> Route:
+        route = self[task] = self._rank(task or self.network.spec.tasks[0].name)
         return route
 
     def forget(self, task: str) -> None:
-        self._ranked.pop(task, None)
-        self._ranked.pop(None, None)
+        self.pop(task, None)
+        self.pop(None, None)
 
     def _rank(self, task: str) -> Route:
         if (spec := self.network.tasks.get(task)) is None:
@@ -67,13 +65,11 @@ class Routes:
                 for offer in hop.offers.get(task, ())
             ]
         alpha = self.network.spec.alpha
-        options = rank(offers, alpha)
+        options = rank(offers, alpha, hop.lag.cost_ms if hop else 0.0)
         for option in options:
             if option.offer.pinned:
-                self._repository_cost_ms[task] = option.cost_ms
+                self._repository_cost_ms[task] = option.offer.cost_ms(alpha)
         classes = None if spec.classes is None else frozenset(spec.classes)
         known = len(options) > len(local)
         repository_cost_ms = self._repository_cost_ms.get(task)
-        return Route(
-            task, alpha, options, own_among(options), local, hop, known, classes, repository_cost_ms
-        )
+        return Route(task, alpha, options, local, hop, known, classes, repository_cost_ms)

@@ -15,6 +15,7 @@ class Upstream:
         self._secret = secret
         self._on_change = on_change
         self._paths: dict[str, list[Peer]] = {}
+        self._watched: set[Peer] = set()
 
     def adopt(self, network: Network) -> None:
         here, old = self._settings.name, dict(self.peers)
@@ -47,6 +48,11 @@ class Upstream:
                 stopping = stopping or peer
         return stopping
 
+    def tick(self) -> None:
+        for peer in self._watched:
+            if peer.lag.tick():
+                self._peer_changed(peer, self._paths)
+
     def close(self) -> None:
         for peer in self.peers.values():
             peer.watch(False)
@@ -62,7 +68,7 @@ class Upstream:
 
     def _rewatch(self) -> None:
         """Watch each path up to its first sound node, so that a dead one's return is seen."""
-        wanted = set()
+        wanted = self._watched = set()
         for path in self._paths.values():
             for peer in path:
                 wanted.add(peer)

@@ -6,6 +6,7 @@ draw, which it holds against an offer's room and uses to spread the offer's wait
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import Annotated, NamedTuple, Protocol
 
 from annotated_types import Interval
@@ -54,10 +55,13 @@ class LocalQueue(Protocol):
         """The wait for a request that joined now; infinite when the queue is full."""
 
 
-class Option(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Option:
     """An offer with its costs worked out ahead of the requests."""
 
     cost_ms: float
+    lag_ms: float
+    """The part of the cost that is in no offer: what the way upstream adds at present."""
     advertised_queue_ms: float
     offer: Offer
     queue: LocalQueue | None
@@ -73,11 +77,14 @@ def queue_cost_ms(wait_ms: float, load: float) -> float:
     return wait_ms * (1.0 + 2.0 * squared * squared if squared < _SQUARE_AT_FIVE_TIMES else 5.0)
 
 
-def rank(offers: Iterable[tuple[Offer, LocalQueue | None]], alpha: float) -> list[Option]:
-    options = [
-        Option(offer.cost_ms(alpha), queue_cost_ms(offer.wait_ms, offer.load), offer, queue)
-        for offer, queue in offers
-    ]
+def rank(
+    offers: Iterable[tuple[Offer, LocalQueue | None]], alpha: float, upstream_lag_ms: float = 0.0
+) -> list[Option]:
+    options = []
+    for offer, queue in offers:
+        lag_ms = upstream_lag_ms if queue is None else 0.0
+        queue_ms = queue_cost_ms(offer.wait_ms, offer.load)
+        options.append(Option(offer.cost_ms(alpha) + lag_ms, lag_ms, queue_ms, offer, queue))
     return sorted(options, key=lambda option: option.cost_ms)
 
 
@@ -89,17 +96,17 @@ def choose(options: Sequence[Option], now: float, draw: float) -> Option | None:
     """The best of the ranked options for a request whose `draw` is uniform in [0, 1)."""
     best, best_cost, asked = None, math.inf, None
     for option in options:
-        cost, advertised_queue_ms, offer, queue = option
-        if cost >= best_cost:
+        if (cost := option.cost_ms) >= best_cost:
             break
-        if queue is not None:
+        if (queue := option.queue) is not None:
             # Variants that share a device are one request's worth of demand on it.
             if queue is not asked:
-                queue.asked_ms += offer.inference_ms
+                queue.asked_ms += option.offer.inference_ms
                 asked = queue
-            cost += queue_cost_ms(queue.wait_ms(now), queue.load)
-        elif draw < offer.room:
-            cost += 2.0 * advertised_queue_ms * draw / offer.room
+            if wait_ms := queue.wait_ms(now):
+                cost += queue_cost_ms(wait_ms, queue.load)
+        elif draw < (room := option.offer.room):
+            cost += 2.0 * option.advertised_queue_ms * draw / room
         else:
             continue
         if cost < best_cost:
