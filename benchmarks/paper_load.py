@@ -50,7 +50,7 @@ def highest(network):
         return next((rate for rate in lower if holds(network, rate)), 0)
     while holds(network, rate + STEP_UP):
         rate += STEP_UP
-    return rate
+    return between if holds(network, between := rate + STEP_UP // 2) else rate
 
 
 for network in sys.argv[1:2] or ["paper-2", "paper-1"]:

@@ -12,9 +12,8 @@ import subprocess
 import sys
 import tempfile
 import time
-from functools import partial
 from pathlib import Path
-from statistics import median
+from statistics import mean
 
 import httpx
 import numpy as np
@@ -30,7 +29,9 @@ from tests.live import JPEG, ROOT, free_base_port, until
 HERE = Path(__file__).parent
 CORES = usable_cores()
 REAL = "tiny-416p"
-ROUNDS = 3
+TURN_SECONDS = 5
+# With the real model the rivals are close, and it takes many rounds to tell them apart.
+ROUNDS = {"nothing": 4, REAL: 12}
 # What to install, its route, and how it wants an image.
 PEERS = {
     "litserve": ("litserve==0.2.19", "/predict", lambda text: {"image": text}),
@@ -89,16 +90,21 @@ def serving(peer, model, workers, batch):
             process.wait()
 
 
-def throughput(url, model, wrap=None):
+def turn_at(url, model, wrap=None):
+    """Once the server is up and warm: a function that measures it for one turn."""
     image = JPEG if model == "nothing" else default_payload(emulated=False)
     body = json.dumps(wrap(base64.b64encode(image).decode())).encode() if wrap else image
     kind = "application/json" if wrap else "application/octet-stream"
-    wanted = "detections" if model == "nothing" else "person"
+    wanted, connections = ("detections", 64) if model == "nothing" else ("person", 3 * CORES)
     until(lambda: wanted in httpx.post(url, content=body, headers={"content-type": kind}).text)
-    connections, seconds = (64, 6) if model == "nothing" else (3 * CORES, 12)
-    saturate(url, body, connections, 2, kind)
-    time.sleep(1)
-    return saturate(url, body, connections, seconds, kind)
+
+    def turn(seconds=TURN_SECONDS):
+        rate = saturate(url, body, connections, seconds, kind)
+        time.sleep(0.7)  # Some servers finish what wrk has abandoned.
+        return rate
+
+    turn(2)
+    return turn
 
 
 def bare_loop():
@@ -110,34 +116,62 @@ def bare_loop():
     feed = {session.get_inputs()[0].name: np.random.default_rng(0).random((1, 3, 416, 416), "f")}
     session.run(None, feed)
     began, frames = time.monotonic(), 0
-    while time.monotonic() < began + 12:
+    while time.monotonic() < began + TURN_SECONDS:
         session.run(None, feed)
         frames += 1
     return frames / (time.monotonic() - began)
 
 
-def ours(model):
-    with idle_model_node() if model == "nothing" else real_node(REAL) as node:
-        return throughput(node.url("cloud") + "/infer", model)
+def best_set_up(peer, model):
+    """The peer's set-ups take turns, and the fastest stays."""
+    batching = [(1, 32)] * (model == "nothing" and peer != "mlserver")
+    with contextlib.ExitStack() as servers:
+        rates = in_turn(
+            {
+                set_up: turn_at(
+                    servers.enter_context(serving(peer, model, *set_up)), model, PEERS[peer][2]
+                )
+                for set_up in [(1, 1), (CORES, 1), *batching]
+            },
+            rounds=2,
+        )
+    for (workers, batch), each in rates.items():
+        print(
+            f"{model}: {peer}, {workers} workers, batch {batch}: {mean(each):,.1f} rps", flush=True
+        )
+    return max(rates, key=lambda set_up: mean(rates[set_up]))
 
 
-def theirs(model, peer, workers, batch):
-    with serving(peer, model, workers, batch) as url:
-        return throughput(url, model, PEERS[peer][2])
+def in_turn(rivals, rounds):
+    """Each rival's rates. The machine's speed drifts, so turns are short and change direction."""
+    rates = {name: [] for name in rivals}
+    for number in range(rounds):
+        for name in list(rivals)[:: -1 if number % 2 else 1]:
+            rates[name].append(rivals[name]())
+    return rates
 
 
-for model in sys.argv[1:] or ("nothing", REAL):
-    rates = {}
-    for peer in PEERS:
-        batching = [(1, 32)] * (model == "nothing" and peer != "mlserver")
-        for workers, batch in [(1, 1), (CORES, 1), *batching]:
-            rate = rates[peer, workers, batch] = theirs(model, peer, workers, batch)
-            print(f"{model}: {peer}, {workers} workers, batch {batch}: {rate:,.1f} rps", flush=True)
-    # The machine's speed drifts, so the closest rivals take turns.
-    fastest = max(rates, key=rates.get)
-    rivals = {"infida": partial(ours, model), fastest[0]: partial(theirs, model, *fastest)}
-    rivals |= {"bare loop": bare_loop} if model == REAL else {}
-    rounds = [[run() for run in rivals.values()] for _ in range(ROUNDS)]
-    for name, results in zip(rivals, zip(*rounds, strict=True), strict=True):
-        each = ", ".join(f"{rate:,.1f}" for rate in results)
-        print(f"{model}, in turn: {name} {median(results):,.1f} rps ({each})", flush=True)
+def compare(model):
+    set_ups = {peer: best_set_up(peer, model) for peer in PEERS}
+    with contextlib.ExitStack() as servers:
+        node = servers.enter_context(idle_model_node() if model == "nothing" else real_node(REAL))
+        rivals = {"infida": turn_at(node.url("cloud") + "/infer", model)}
+        for peer, set_up in set_ups.items():
+            url = servers.enter_context(serving(peer, model, *set_up))
+            rivals[peer] = turn_at(url, model, PEERS[peer][2])
+        rivals |= {"bare loop": bare_loop} if model == REAL else {}
+        rates = in_turn(rivals, ROUNDS[model])
+    ours = rates.pop("infida")
+    print(f"{model}, in turn: infida {mean(ours):,.1f} rps")
+    for name, theirs in rates.items():
+        ratios = np.divide(ours, theirs)
+        error = ratios.std(ddof=1) / np.sqrt(len(ratios))
+        print(
+            f"{model}, in turn: {name} {mean(theirs):,.1f} rps; "
+            f"infida serves {ratios.mean():.3f} ± {error:.3f} times that",
+            flush=True,
+        )
+
+
+for model in sys.argv[1:] or ROUNDS:
+    compare(model)
