@@ -54,6 +54,7 @@ def test_requests_stay_off_a_hop_that_is_slow_for_images_until_it_recovers(tmp_p
             [cloud] = [row for row in answer["explain"]["options"] if row["node"] == "cloud"]
             assert cloud["cost_ms"] == pytest.approx(35 + cloud["wait_cost_ms"], abs=0.11)
             assert cloud["wait_cost_ms"] >= 25
+            assert cluster.metric("edge", "infida_peer_lag_seconds") > 0
             # Gain is counted from this, and must not grow with the lag.
             assert repository_cost_ms() == 35
             delay_seconds = 0

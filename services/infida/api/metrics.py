@@ -113,6 +113,12 @@ class _NodeMetrics(Collector):
             (([peer.name], peer.rtt_ms / 1000) for peer in peers),
             "peer",
         )
+        yield self._gauge(
+            "peer_lag_seconds",
+            "What routing counts for the hop beyond its round trip.",
+            (([peer.name], peer.lag.cost_ms / 1000) for peer in peers),
+            "peer",
+        )
 
     def _counter(self, name: str, meaning: str, samples: Samples, *labels: str) -> Metric:
         return self._filled(CounterMetricFamily, name, meaning, samples, labels)

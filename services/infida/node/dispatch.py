@@ -124,7 +124,7 @@ class Journey:
             options, now, draw = route.options, monotonic(), random()
             if query.has_needs:
                 options = meeting_needs(options, query, ticket.terms.rtt_ms, now)
-            if hop is None and self._setbacks is not None:
+            if hop is None and route.next_hop is not None:
                 options = own_among(options)
             option = choose(options, now, draw)
             if query.explain:
