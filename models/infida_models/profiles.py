@@ -38,13 +38,11 @@ class Profile:
 def measure(variant: Variant, path: Path, device: Device, *, fresh: bool = False) -> Profile:
     """The variant's profile on `device`; `fresh` ignores a remembered one. Blocks."""
     conditions = _conditions(variant, device)
-    digest = hashlib.sha256(json.dumps(conditions).encode()).hexdigest()
-    folder = home() / "profiles"
-    record = folder / f"{digest[:32]}.json"
+    record = _record(conditions)
     if not fresh and (known := _recall(record)):
         return known
     # One lock for all variants: measurements side by side would slow each other.
-    with locked(folder / "measuring.lock"):
+    with locked(record.parent / "measuring.lock"):
         if not fresh and (known := _recall(record)):
             return known
         try:
@@ -52,9 +50,17 @@ def measure(variant: Variant, path: Path, device: Device, *, fresh: bool = False
         except Crash as error:
             raise InputError(f"measuring '{variant.name}' from {path} failed: {error}") from error
         with contextlib.suppress(OSError), replacing(record) as scratch:
+            if fresh:
+                # Or a node without a budget would go on with the old figures.
+                _record(conditions | {"side_by_side": device.threads}).unlink(missing_ok=True)
             content = {"version": VERSION, "conditions": conditions, "profile": asdict(profile)}
             scratch.write_text(json.dumps(content, indent=2))
     return profile
+
+
+def _record(conditions: dict[str, object]) -> Path:
+    digest = hashlib.sha256(json.dumps(conditions).encode()).hexdigest()
+    return home() / "profiles" / f"{digest[:32]}.json"
 
 
 def _recall(record: Path) -> Profile | None:

@@ -42,7 +42,7 @@ def open_single_threaded(model: Path) -> Session:
     options = _options(threads=1)
     _make_shared_arena()
     options.add_session_config_entry("session.use_env_allocators", "1")
-    # The arena never shrinks, so the weights stay out of it.
+    # The arena never shrinks, so weights stay out of it, but for those that it repacks.
     options.add_session_config_entry("session.use_device_allocator_for_initializers", "1")
     return Session(model, options, providers=[_CPU], enable_fallback=False)
 

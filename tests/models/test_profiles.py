@@ -65,6 +65,13 @@ def test_other_conditions_are_measured_anew(model, probes):
     assert measure(variant, path, CPU, fresh=True).memory_mb == 5
 
 
+def test_measuring_afresh_also_outdates_the_profile_of_a_node_without_a_budget(model, probes):
+    unbudgeted = Device("cpu", 2, "", side_by_side=2)
+    assert measure(*model, unbudgeted).memory_mb == 1
+    assert measure(*model, Device("cpu", 2, ""), fresh=True).memory_mb == 2
+    assert measure(*model, unbudgeted).memory_mb == 3
+
+
 @pytest.mark.parametrize(
     "damage",
     [

@@ -12,7 +12,7 @@ from infida.node.settings import Settings
 from infida.node.survey import node_device
 from infida_models.devices import open_device
 from infida_models.engine import Engine
-from tests.live import real_pair
+from tests.live import real_pair, until
 from tests.models.toys import colour_model, colour_variant, plain
 
 TWO_CORES = replace(open_device("cpu", 2), side_by_side=2)
@@ -61,6 +61,21 @@ def test_waiting_images_get_a_core_each_and_a_lone_one_gets_the_device(tmp_path)
     assert labels == ["red", "green", "blue", "red"]
     assert [run.share for run in ran] == [1, 0.5, 0.5, 0.5]
     assert ran[1].began >= ran[0].began + ran[0].seconds
+
+
+def test_the_last_image_of_a_crowd_takes_what_is_left_of_a_larger_device(tmp_path):
+    engine, lane = Gated(tmp_path), DeviceLane(4)
+    send(lane, engine, "red")
+    engine.after(1)
+    crowd = [job for _, job in send(lane, engine, *["red"] * 4)]
+    engine.may_end.release()
+    assert engine.after(4) == ["whole", *["core"] * 4]
+    engine.may_end.release(3)
+    until(lambda: lane._cores_taken == 1)
+    [(_, last)] = send(lane, engine, "red")
+    assert engine.after(1)[-1] == "whole"
+    engine.may_end.release(2)
+    assert [job.result(30).share for job in [*crowd, last]] == [0.25] * 4 + [0.75]
 
 
 def test_images_whose_clients_have_gone_make_no_crowd(tmp_path):

@@ -78,6 +78,9 @@ class Gateway:
         terms = ticket.terms = read_terms(query, headers, ticket.from_peer)
         # A client's upload has a time limit of its own; a forwarded one eats into what is left.
         ticket.deadline = terms.seconds + (ticket.started if ticket.from_peer else monotonic())
+        if ticket.from_peer:
+            # The time reported to the sender leaves the upload out, which is how it sees its lag.
+            ticket.started = monotonic()
         work = self.node.dispatcher.infer(query, image, ticket)
         return work if self.tracer is None else self.tracer.traced(ticket, work)
 

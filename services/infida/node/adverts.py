@@ -11,6 +11,8 @@ from infida.node.wire import ADVERT, Advert
 from infida.placement.routing import Offer, worth_advertising
 
 COALESCE_SECONDS = 0.1
+# Small lags come and go, and each change would send the offers of every task downstream again.
+_LEAST_LAG_MS = 15.0
 
 
 class Adverts:
@@ -61,7 +63,9 @@ class Adverts:
         news = False
         for task in stale:
             options = self._routes[task].options if task in self._routes.network.tasks else []
-            offers = worth_advertising([option.offer for option in options])
+            told = [_without_small_lag(option.offer) for option in options]
+            alpha = self._routes.network.spec.alpha
+            offers = worth_advertising(sorted(told, key=lambda offer: offer.cost_ms(alpha)))
             if offers != self._published.get(task, (0, []))[1]:
                 self._published[task] = (self._version + 1, offers)
                 news = True
@@ -72,3 +76,7 @@ class Adverts:
         self._version += 1
         self._news.set()
         self._news = asyncio.Event()
+
+
+def _without_small_lag(offer: Offer) -> Offer:
+    return offer._replace(lag_ms=0.0) if 0 < offer.lag_ms < _LEAST_LAG_MS else offer

@@ -101,10 +101,12 @@ class DeviceLane:
             one_core = 1 < self._side_by_side <= images
             if not (batch := self._next_batch(alone=one_core)):
                 return
+            # A run on the whole device does not wait for the last runs on single cores.
+            share = (1 if one_core else self._side_by_side - self._cores_taken) / self._side_by_side
             self._whole_taken = not one_core
             self._cores_taken += one_core
         try:
-            self._run(batch, one_core)
+            self._run(batch, one_core, share)
         finally:
             with self._turn:
                 if one_core:
@@ -128,7 +130,7 @@ class DeviceLane:
                 batch.append(job)
         return batch
 
-    def _run(self, batch: list[_Job], one_core: bool) -> None:
+    def _run(self, batch: list[_Job], one_core: bool, share: float) -> None:
         began = monotonic()
         try:
             raws = batch[0].engine.run([job.image for job in batch], one_thread=one_core)
@@ -136,6 +138,6 @@ class DeviceLane:
             for job in batch:
                 job.outcome.set_exception(ModelFailure(str(error)))
             return
-        seconds, share = monotonic() - began, 1 / self._side_by_side if one_core else 1.0
+        seconds = monotonic() - began
         for job, raw in zip(batch, raws, strict=True):
             job.outcome.set_result(_Ran(raw, began, seconds, len(batch), share))

@@ -76,6 +76,6 @@ class RealCopy:
         return 1000 / self._profile.capacity_rps * slowdown
 
     async def close(self) -> None:
-        # In the lane's turn, so that it comes after a run whose client has already gone.
+        # Under a budget the lane has one thread, so this comes after a run whose client has gone.
         await asyncio.wrap_future(self.lane.threads.submit(self._engine.close))
         self.closed = True

@@ -26,7 +26,7 @@ def _obstacle(option: Option, query: Query, rtt_ms: float, wait_ms: float) -> st
 def meeting_needs(
     options: Sequence[Option], query: Query, rtt_ms: float, now: float
 ) -> list[Option]:
-    """The options that would do now. Raises 422 if none would even with no queue."""
+    """The options that would do now. Raises 422 if none would even with no queue or lag."""
     if options and all(_obstacle(option, query, rtt_ms, 0.0) for option in options):
         offers = [
             {
@@ -43,7 +43,9 @@ def meeting_needs(
         on_offer = ", ".join(template.format(**offer) for offer in offers)
         message = f"no loaded model meets {' and '.join(needs)}; on offer: {on_offer}"
         raise RequestError(422, message, offers=offers)
-    return [o for o in options if not _obstacle(o, query, rtt_ms, _wait_ms(o, now))]
+    return [
+        o for o in options if not _obstacle(o, query, rtt_ms, _wait_ms(o, now) + o.offer.lag_ms)
+    ]
 
 
 def weigh(
@@ -53,11 +55,11 @@ def weigh(
     rows = []
     for option in options:
         offer, wait_ms = option.offer, _wait_ms(option, now)
-        obstacle = _obstacle(option, query, rtt_ms, wait_ms)
+        obstacle = _obstacle(option, query, rtt_ms, wait_ms + offer.lag_ms)
         if option.queue is None and draw >= offer.room:
             obstacle = obstacle or "no room"
         wait_ms = offer.wait_ms if wait_ms == math.inf else wait_ms
-        wait_cost = queue_cost_ms(wait_ms, (option.queue or offer).load) + option.lag_ms
+        wait_cost = queue_cost_ms(wait_ms, (option.queue or offer).load) + offer.lag_ms
         rows.append(
             {
                 "node": offer.node,

@@ -147,7 +147,7 @@ class Node:
             self.journal.counters.sample(now)
             held = self.pool.offered.items()
             moved = {q for q in {held.queue for _, held in held} if q.tick(now - last, now)}
-            self.upstream.tick()
+            self.upstream.tick(had_requests=self.admission.last_admitted > last)
             retimed = self.runtime.tick()
             self._all_changed(i.model.task for i, h in held if retimed or h.queue in moved)
             last = now

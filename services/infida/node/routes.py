@@ -61,11 +61,11 @@ class Routes(dict[str | None, Route]):
             offers.append((own, queue))
         if hop := self._upstream.next_hop(task):
             offers += [
-                (offer._replace(rtt_ms=offer.rtt_ms + hop.rtt_ms), None)
-                for offer in hop.offers.get(task, ())
+                (o._replace(rtt_ms=o.rtt_ms + hop.rtt_ms, lag_ms=o.lag_ms + hop.lag.cost_ms), None)
+                for o in hop.offers.get(task, ())
             ]
         alpha = self.network.spec.alpha
-        options = rank(offers, alpha, hop.lag.cost_ms if hop else 0.0)
+        options = rank(offers, alpha)
         for option in options:
             if option.offer.pinned:
                 self._repository_cost_ms[task] = option.offer.cost_ms(alpha)

@@ -48,9 +48,9 @@ class Upstream:
                 stopping = stopping or peer
         return stopping
 
-    def tick(self) -> None:
+    def tick(self, had_requests: bool) -> None:
         for peer in self._watched:
-            if peer.lag.tick():
+            if peer.lag.tick(had_requests):
                 self._peer_changed(peer, self._paths)
 
     def close(self) -> None:

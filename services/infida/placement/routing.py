@@ -33,6 +33,8 @@ class Offer(NamedTuple):
     room: Annotated[float, Interval(ge=0, le=1)] = 1.0
     """The share of the requests that would like this model which should be sent to it."""
     pinned: bool = False
+    lag_ms: Amount = 0.0
+    """What the hops on the way add at present, beyond their RTTs. Gain is not counted from it."""
 
     @property
     def latency_ms(self) -> float:
@@ -43,7 +45,8 @@ class Offer(NamedTuple):
 
     def beats(self, other: "Offer") -> bool:
         """Whether no request, whatever it needs, would rather have `other`."""
-        sooner = self.latency_ms + queue_cost_ms(self.wait_ms, self.load) <= other.latency_ms
+        delay_ms = queue_cost_ms(self.wait_ms, self.load) + max(0.0, self.lag_ms - other.lag_ms)
+        sooner = self.latency_ms + delay_ms <= other.latency_ms
         return self.room == 1 and sooner and self.accuracy >= other.accuracy
 
 
@@ -60,8 +63,6 @@ class Option:
     """An offer with its costs worked out ahead of the requests."""
 
     cost_ms: float
-    lag_ms: float
-    """The part of the cost that is in no offer: what the way upstream adds at present."""
     advertised_queue_ms: float
     offer: Offer
     queue: LocalQueue | None
@@ -77,14 +78,11 @@ def queue_cost_ms(wait_ms: float, load: float) -> float:
     return wait_ms * (1.0 + 2.0 * squared * squared if squared < _SQUARE_AT_FIVE_TIMES else 5.0)
 
 
-def rank(
-    offers: Iterable[tuple[Offer, LocalQueue | None]], alpha: float, upstream_lag_ms: float = 0.0
-) -> list[Option]:
-    options = []
-    for offer, queue in offers:
-        lag_ms = upstream_lag_ms if queue is None else 0.0
-        queue_ms = queue_cost_ms(offer.wait_ms, offer.load)
-        options.append(Option(offer.cost_ms(alpha) + lag_ms, lag_ms, queue_ms, offer, queue))
+def rank(offers: Iterable[tuple[Offer, LocalQueue | None]], alpha: float) -> list[Option]:
+    options = [
+        Option(o.cost_ms(alpha) + o.lag_ms, queue_cost_ms(o.wait_ms, o.load), o, queue)
+        for o, queue in offers
+    ]
     return sorted(options, key=lambda option: option.cost_ms)
 
 
