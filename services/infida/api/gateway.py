@@ -4,6 +4,7 @@ A FastAPI route costs more than twice what these do, so they answer ahead of its
 """
 
 from collections.abc import Awaitable
+from functools import cache
 from time import monotonic
 from typing import Any
 
@@ -29,10 +30,11 @@ EXTRA_HEADERS = {
 }
 
 
-def json_headers(status: int, **more: str) -> list[tuple[bytes, bytes]]:
+@cache
+def json_headers(status: int, **more: str) -> tuple[tuple[bytes, bytes], ...]:
     """All but the length."""
     headers = {"content-type": "application/json", **EXTRA_HEADERS.get(status, {}), **more}
-    return [(name.encode(), value.encode()) for name, value in headers.items()]
+    return tuple((name.encode(), value.encode()) for name, value in headers.items())
 
 
 async def send_json(send: Send, status: int, content: Any) -> None:

@@ -81,7 +81,7 @@ class _NodeMetrics(Collector):
             if pool.budget_mb < math.inf
             else list[tuple[list[str], float]]()
         )
-        peers = [peer for peer in node.upstream.peers.values() if peer.watched]
+        peers = node.upstream.watched
         yield self._gauge("ready", "1 while /readyz says so.", [([], node.not_ready() is None)])
         yield self._counter("slots", "Slots ended.", [([], node.slots.slot)])
         yield self._gauge("memory_budget_bytes", "The budget, where there is one.", budget)

@@ -95,7 +95,7 @@ def description(node: Node) -> dict[str, Any]:
 
 def own_status(node: Node) -> dict[str, Any]:
     pool, now = node.pool, monotonic()
-    watched = [peer for peer in node.upstream.peers.values() if peer.watched]
+    watched = node.upstream.watched
     problems = [reason for reason in [node.not_ready()] if reason]
     problems += [f"cannot reach {p.name}: {p.problem}" for p in watched if p.up is False]
     problems += [f"its network file disagrees with {p.name}'s" for p in watched if p.disagrees]

@@ -15,7 +15,10 @@ class Upstream:
         self._secret = secret
         self._on_change = on_change
         self._paths: dict[str, list[Peer]] = {}
-        self._watched: set[Peer] = set()
+
+    @property
+    def watched(self) -> list[Peer]:
+        return [peer for peer in self.peers.values() if peer.watched]
 
     def adopt(self, network: Network) -> None:
         here, old = self._settings.name, dict(self.peers)
@@ -49,7 +52,7 @@ class Upstream:
         return stopping
 
     def tick(self, had_requests: bool) -> None:
-        for peer in self._watched:
+        for peer in self.watched:
             if peer.lag.tick(had_requests):
                 self._peer_changed(peer, self._paths)
 
@@ -68,7 +71,7 @@ class Upstream:
 
     def _rewatch(self) -> None:
         """Watch each path up to its first sound node, so that a dead one's return is seen."""
-        wanted = self._watched = set()
+        wanted = set()
         for path in self._paths.values():
             for peer in path:
                 wanted.add(peer)
