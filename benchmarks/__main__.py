@@ -3,13 +3,14 @@
 import subprocess
 import sys
 
-from infida_models.devices import usable_cores
+from infida_models.runtime.devices import usable_cores
 
 NAMES = (
     "clients",
     "peers",
     "hop",
     "paper_load",
+    "release",
     "overload",
     "footprint",
     "agreement",

@@ -8,14 +8,14 @@ import uvloop
 from pyreqwest.client import ClientBuilder
 
 from benchmarks.driving import idle_model_node
-from infida_loadgen.http import Origin
+from infida_base.http.client import HttpClient
 from tests.live import JPEG
 
 REQUESTS = 8000
 
 
 async def compare(url):
-    origin = Origin(url)
+    origin = HttpClient(url)
     async with aiohttp.ClientSession() as session, ClientBuilder().build() as client:
 
         async def with_aiohttp():

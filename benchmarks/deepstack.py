@@ -8,7 +8,7 @@ import httpx
 from PIL import Image
 
 from benchmarks.driving import up
-from infida_models.store import ModelStore
+from infida_models.storage.store import ModelStore
 from tests.live import until
 
 frame = io.BytesIO()

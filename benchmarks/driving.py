@@ -10,6 +10,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import yaml
 
 from infida.network import PRESETS
@@ -32,8 +33,8 @@ def started(start):
                 stack.close()
 
 
-def up(network, *flags):
-    return started(lambda folder: Up(folder, network, *flags))
+def up(network, *flags, env=None):
+    return started(lambda folder: Up(folder, network, *flags, env=env))
 
 
 def nodes(network, *flags, **options):
@@ -45,12 +46,12 @@ def alone(network):
     return network | {"nodes": network["nodes"][-1:], "links": []}
 
 
-def idle_model_node():
-    return nodes(alone(chain(slot_seconds=2)), catalog=NO_WORK)
+def idle_model_node(env=None):
+    return nodes(alone(chain(slot_seconds=2)), catalog=NO_WORK, env=env)
 
 
-def real_node(variant):
-    return nodes(alone(real_pair([variant], slot_seconds=2)))
+def real_node(variant, env=None):
+    return nodes(alone(real_pair([variant], slot_seconds=2)), env=env)
 
 
 def paper_2(**settings):
@@ -65,6 +66,21 @@ def load(url, rps, warmup, duration, *flags):
     if result.returncode:
         sys.exit(result.stderr)
     return json.loads(result.stdout)
+
+
+def in_turn(rivals, rounds):
+    """Each rival's results. The machine's speed drifts, so turns are short and change direction."""
+    results = {name: [] for name in rivals}
+    for number in range(rounds):
+        for name in list(rivals)[:: -1 if number % 2 else 1]:
+            results[name].append(rivals[name]())
+    return results
+
+
+def ratio(ours, theirs):
+    """The mean of the rounds' ratios, and its standard error."""
+    ratios = np.divide(ours, theirs)
+    return f"{ratios.mean():.3f} ± {ratios.std(ddof=1) / np.sqrt(len(ratios)):.3f}"
 
 
 def describe(report):

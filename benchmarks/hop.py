@@ -6,12 +6,12 @@ from statistics import median
 import uvloop
 
 from benchmarks.driving import NO_WORK, nodes
-from infida_loadgen.http import Origin
+from infida_base.http.client import HttpClient
 from tests.live import JPEG, chain
 
 
 async def measure(cluster):
-    origins = {name: Origin(cluster.url(name)) for name in ("cloud", "edge")}
+    origins = {name: HttpClient(cluster.url(name)) for name in ("cloud", "edge")}
     times = {name: [] for name in origins}
     for _ in range(5000):
         for name, origin in origins.items():

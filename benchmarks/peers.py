@@ -19,11 +19,11 @@ import httpx
 import numpy as np
 import onnxruntime
 
-from benchmarks.driving import idle_model_node, real_node, saturate
+from benchmarks.driving import idle_model_node, in_turn, ratio, real_node, saturate
 from benchmarks.peer_servers.detector import open_engine
 from infida_loadgen.payloads import default_payload
-from infida_models.devices import usable_cores
-from infida_models.store import ModelStore
+from infida_models.runtime.devices import usable_cores
+from infida_models.storage.store import ModelStore
 from tests.live import JPEG, ROOT, free_base_port, until
 
 HERE = Path(__file__).parent
@@ -73,7 +73,7 @@ def interpreter(peer):
 def serving(peer, model, workers, batch):
     port = free_base_port()
     settings = {"MODEL": model, "PORT": port, "WORKERS": workers, "BATCH": batch}
-    settings |= {"THREADS": CORES // workers, "PYTHONPATH": ROOT / "models"}
+    settings |= {"THREADS": CORES // workers, "PYTHONPATH": f"{ROOT}/models:{ROOT}/services"}
     with tempfile.TemporaryDirectory() as folder:
         process = subprocess.Popen(
             [interpreter(peer), HERE / "peer_servers" / f"with_{peer}.py"],
@@ -142,15 +142,6 @@ def best_set_up(peer, model):
     return max(rates, key=lambda set_up: mean(rates[set_up]))
 
 
-def in_turn(rivals, rounds):
-    """Each rival's rates. The machine's speed drifts, so turns are short and change direction."""
-    rates = {name: [] for name in rivals}
-    for number in range(rounds):
-        for name in list(rivals)[:: -1 if number % 2 else 1]:
-            rates[name].append(rivals[name]())
-    return rates
-
-
 def compare(model):
     set_ups = {peer: best_set_up(peer, model) for peer in PEERS}
     with contextlib.ExitStack() as servers:
@@ -164,11 +155,9 @@ def compare(model):
     ours = rates.pop("infida")
     print(f"{model}, in turn: infida {mean(ours):,.1f} rps")
     for name, theirs in rates.items():
-        ratios = np.divide(ours, theirs)
-        error = ratios.std(ddof=1) / np.sqrt(len(ratios))
         print(
             f"{model}, in turn: {name} {mean(theirs):,.1f} rps; "
-            f"infida serves {ratios.mean():.3f} ± {error:.3f} times that",
+            f"infida serves {ratio(ours, theirs)} times that",
             flush=True,
         )
 

@@ -20,7 +20,7 @@ from infida.placement.policies.stable import Stable
 from infida.simulation import Distributed, Planner, Scenario, simulate
 from infida.simulation.optimum import solve
 from infida.simulation.policies import PolicyChoice
-from infida_loadgen.traffic import Popularity
+from infida_base.workloads.traffic import Popularity
 
 SLOTS, FIRST_COUNTED, SLOTS_PER_SHIFT = 240, 60, 60
 ALPHAS = (0.5, 1, 2, 4)
@@ -48,13 +48,13 @@ def changed(**settings: float) -> type[Stable]:
 ABLATIONS = {
     "nothing": Stable,
     "quotes": Deaf,
-    "edge first": changed(patience_slots=0),
+    "edge first": changed(wait_slots=0),
     "early distrust": changed(first_requests=0),
     "taking turns": changed(turn_chance=1),
     "rent": changed(rent_share=0),
     "payback": changed(payback_slots=np.inf),
-    "tenure": changed(tenure=0),
-    "fatigue": changed(fatigue=0),
+    "eviction margin": changed(eviction_margin=0),
+    "repeat penalty": changed(repeat_move_penalty=0),
     "headroom": changed(headroom=0),
 }
 

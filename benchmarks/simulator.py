@@ -13,7 +13,7 @@ from infida.network import Network, load_network
 from infida.network.schema import LinkSpec, NodeSpec
 from infida.placement.registry import find_policy
 from infida.simulation import Distributed, Scenario, simulate
-from infida_loadgen.traffic import Popularity
+from infida_base.workloads.traffic import Popularity
 
 POLICIES = ("infida-stable", "infida")
 SLOTS, RPS = 240, 7500

@@ -8,7 +8,7 @@ import psutil
 import pytest
 
 from infida.network import load_network
-from infida_models.store import ModelStore
+from infida_models.storage.store import ModelStore
 from tests.live import PEER, Cluster, Up, chain, infida, until
 
 pytestmark = pytest.mark.slow

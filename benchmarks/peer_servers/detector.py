@@ -1,11 +1,12 @@
 """The model that every peer serves: infida's own engine, so that only the serving differs."""
 
 import os
+from dataclasses import asdict
 
 from infida_models.catalog import built_in_catalogs, load_catalog
-from infida_models.devices import open_device
-from infida_models.engine import Engine
-from infida_models.store import ModelStore
+from infida_models.runtime.devices import open_device
+from infida_models.runtime.engine import Engine
+from infida_models.storage.store import ModelStore
 
 PORT = int(os.environ.get("PORT", 0))
 WORKERS = int(os.environ.get("WORKERS", 1))
@@ -26,6 +27,6 @@ def open_model():
 
     def detect(body):
         image = engine.prepare(body)
-        return engine.finish(image, engine.run([image])[0], 0.25, None)
+        return asdict(engine.finish(image, engine.run([image])[0], 0.25, None))
 
     return detect

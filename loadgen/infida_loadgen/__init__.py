@@ -1,1 +1,4 @@
-"""Traffic for infida: popularity profiles, an open-loop sender and its report."""
+"""The load generator: it sends open-loop traffic to a network and reports the result.
+
+May import `infida_models` and `infida_base`. Only `infida load` imports it.
+"""

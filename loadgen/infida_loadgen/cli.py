@@ -14,16 +14,18 @@ from rich.console import Console
 from rich.progress import BarColumn, TextColumn
 from rich.progress import Progress as Bar
 
+from infida_base.document import suggest
+from infida_base.errors import InputError
+from infida_base.flags import AsJson, number
+from infida_base.workloads.trace import read_trace
+from infida_base.workloads.traffic import SHIFT_EVERY, Popularity, Traffic
 from infida_loadgen import report, runner, search
 from infida_loadgen.payloads import default_payload, payloads_from
 from infida_loadgen.schedule import Poisson, Replay, Schedule
 from infida_loadgen.sender import Job
 from infida_loadgen.tally import Tally, percentile
 from infida_loadgen.target import discover, repository_costs
-from infida_loadgen.trace import read_trace
-from infida_loadgen.traffic import SHIFT_EVERY, Popularity, Traffic
-from infida_models.document import suggest
-from infida_models.errors import InputError, require_extra
+from infida_models.evaluation.plot import check_plottable
 
 _WARMUP_SECONDS = 5.0
 _DURATION_SECONDS = 20.0
@@ -31,26 +33,15 @@ _PHASES_IN_A_RUN = 3
 _LINE_SECONDS = 5
 
 
-def finite(value: float | None) -> float | None:
-    """A flag's callback: NaN passes every range check."""
-    if value is not None and not math.isfinite(value):
-        raise typer.BadParameter("must be a finite number")
-    return value
-
-
-def _number(text: str, low: float, high: float, default: str | bool = True) -> Any:
-    return typer.Option(help=text, min=low, max=high, callback=finite, show_default=default)
-
-
 def load(
     url: Annotated[
         str, typer.Option(help="Any node; it names the others.")
     ] = "http://127.0.0.1:8000",
-    rps: Annotated[float, _number("Requests a second, sent whatever the answers.", 0.01, 1e6)] = 10,
+    rps: Annotated[float, number("Requests a second, sent whatever the answers.", 0.01, 1e6)] = 10,
     warmup: Annotated[
-        float | None, _number("Seconds of rising load, left out of the report.", 0, 1e6, "5")
+        float | None, number("Seconds of rising load, left out of the report.", 0, 1e6, "5")
     ] = None,
-    duration: Annotated[float | None, _number("Seconds measured.", 0.1, 1e7, "20")] = None,
+    duration: Annotated[float | None, number("Seconds measured.", 0.1, 1e7, "20")] = None,
     popularity: Annotated[
         Popularity, typer.Option(help="With sliding, the tasks change rank during the run.")
     ] = Popularity.FIXED,
@@ -68,18 +59,17 @@ def load(
         Path | None, typer.Option(help="Replay this CSV of time,task,entry,count instead.")
     ] = None,
     images: Annotated[
-        Path | None,
-        typer.Option(help="Send this folder's images in turn.", show_default="a sample"),
+        Path | None, typer.Option(help="Send this folder's images.", show_default="a sample")
     ] = None,
     processes: Annotated[int, typer.Option(min=1, max=256, help="Senders to share the load.")] = 1,
     seed: Annotated[int, typer.Option(min=0, help="Fixes entry nodes and arrivals.")] = 0,
     target_p99: Annotated[
         float | None,
-        _number("Search from --rps for the highest rate with a p99 under this many ms.", 0.1, 1e6),
+        number("Search from --rps for the highest rate with a p99 under this many ms.", 0.1, 1e6),
     ] = None,
     csv: Annotated[Path | None, typer.Option(help="Write a row for each second.")] = None,
     plot: Annotated[Path | None, typer.Option(help="Draw the run, as .png, .svg or .pdf.")] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    as_json: AsJson = False,
 ) -> None:
     """Send open-loop traffic to a running network and report what came back."""
     _check_outputs(csv, plot)
@@ -133,15 +123,13 @@ def load(
 
 
 def _check_outputs(csv: Path | None, plot: Path | None) -> None:
-    """Refuse now what would otherwise lose the run at its end."""
+    """Check the output paths before the run, so that its results are not lost at the end."""
     for path in filter(None, (csv, plot)):
         if path.is_dir():
             raise InputError(f"{path} is a folder; name a file")
         path.parent.mkdir(parents=True, exist_ok=True)
     if plot:
-        require_extra("plots", "matplotlib", "--plot")
-        if plot.suffix.lower() not in (".png", ".svg", ".pdf"):
-            raise InputError(f"--plot {plot} should end in .png, .svg or .pdf")
+        check_plottable(plot)
 
 
 def _chosen(kind: str, names: list[str] | None, known: list[str]) -> list[str]:

@@ -5,10 +5,10 @@ from pathlib import Path
 
 from PIL import Image
 
-from infida_models.errors import InputError
-from infida_models.limits import MAX_BYTES, ImageError, sniff
-from infida_models.progress import note
-from infida_models.store import ModelStore
+from infida_base.errors import InputError
+from infida_base.progress import note
+from infida_models.storage.store import ModelStore
+from infida_models.vision.formats import MAX_BYTES, ImageError, sniff
 
 _DETECTOR_SIDE = 416
 _MAX_TOTAL_BYTES = 256 << 20
@@ -27,7 +27,7 @@ def default_payload(emulated: bool) -> bytes:
 
 
 def payloads_from(folder: Path) -> list[bytes]:
-    """The folder's images, in name order, up to a bound on memory. Other files are passed over."""
+    """The folder's images in name order, up to a memory limit. Other files are skipped."""
     if not folder.exists():
         raise InputError(f"there is no folder {folder}")
     images: list[bytes] = []

@@ -6,10 +6,10 @@ from pathlib import Path
 from statistics import mean
 from typing import Any
 
+from infida_base.files import replacing
 from infida_loadgen.runner import Outcome
 from infida_loadgen.sender import LATE_SECONDS
 from infida_loadgen.tally import percentile
-from infida_models.files import replacing
 
 _NOTABLE_SHARE = 0.01
 

@@ -1,4 +1,4 @@
-"""One run: start the senders together, and gather what they tally."""
+"""One run: start the sender processes together, and collect their counts."""
 
 import math
 import multiprocessing
@@ -9,9 +9,9 @@ from multiprocessing.connection import Connection, wait
 from time import monotonic
 from typing import Any
 
+from infida_base.errors import InputError
 from infida_loadgen.sender import TIMEOUT_SECONDS, Job, work
 from infida_loadgen.tally import Tally, percentile
-from infida_models.errors import InputError
 
 
 @dataclass
@@ -22,7 +22,7 @@ class Outcome:
     total: Tally = field(default_factory=Tally)
     """Without the warm-up."""
     rows: list[dict[str, Any]] = field(default_factory=list)
-    """One a second, the warm-up's below zero."""
+    """One row for each second. The seconds of the warm-up are negative."""
 
 
 Progress = Callable[[float, Tally], None]
@@ -77,7 +77,7 @@ def _gather(job: Job, pipes: list[Connection], zero: float, on_progress: Progres
             settle(now - 2 * TIMEOUT_SECONDS)
             on_progress(now, unsettled.get(math.floor(now - 1.75), Tally()))
     except KeyboardInterrupt:
-        # Report the seconds whose requests have had time to finish.
+        # Report only the seconds whose requests have had time to finish.
         outcome.seconds = max(0, min(outcome.seconds, math.floor(monotonic() - zero - 2)))
         settle(outcome.seconds)
     else:

@@ -1,4 +1,4 @@
-"""When each request is due. The schedule never looks at the answers: the loop is open."""
+"""When each request is due. The schedule does not depend on the answers (an open loop)."""
 
 import math
 from collections import defaultdict
@@ -10,8 +10,8 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from infida_loadgen.trace import TraceRow
-from infida_loadgen.traffic import Traffic
+from infida_base.workloads.trace import TraceRow
+from infida_base.workloads.traffic import Traffic
 
 Arrivals = tuple[NDArray[np.float64], NDArray[np.int64]]
 """Times in order, in seconds after the warm-up, and each request's position in `types`."""
@@ -31,7 +31,7 @@ class Schedule(Protocol):
     def duration(self) -> float: ...
 
     def arrivals(self, rng: np.random.Generator, part: int, parts: int) -> Iterator[Arrivals]:
-        """One of `parts` senders' requests, a little at a time."""
+        """The requests of sender number `part` out of `parts`, in short batches."""
 
 
 def _steps(begin: float, end: float) -> Iterator[tuple[float, float]]:

@@ -1,4 +1,4 @@
-"""Turning the fate of each request into tallies, by the second in which it was due."""
+"""Counting each request's outcome under the second in which the request was due."""
 
 import math
 from collections import defaultdict
@@ -6,14 +6,14 @@ from collections.abc import Mapping, Sequence
 
 import orjson
 
-from infida_loadgen.http import NO_ANSWER
+from infida_base.http.client import NO_ANSWER
 from infida_loadgen.tally import Tally, bucket
 from infida_loadgen.target import Target
 
 Ending = tuple[int, float, float, int, bytes]
 """The request's type and when it was due; its latency in seconds; the status and the body."""
 
-# Answers are cheaper to read many at a time, but no request should leave late for that.
+# Parsing answers in batches is cheaper, but a large batch would delay the next request.
 _MOST_UNREAD = 128
 
 
@@ -44,7 +44,7 @@ class Scorer:
             self._read()
 
     def take(self) -> dict[int, Tally]:
-        """All that has not been taken before."""
+        """The counts since the last call."""
         self._read()
         seconds, self._seconds = self._seconds, defaultdict(Tally)
         return dict(seconds)

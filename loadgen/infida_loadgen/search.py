@@ -19,7 +19,7 @@ def meets(result: Summary, p99_ms: float) -> bool:
 def highest_rate(
     trial: Callable[[float], Summary], first_rps: float, p99_ms: float
 ) -> tuple[float | None, Summary]:
-    """Double until the target breaks, then bisect. Gives the rate, if any held, and its trial."""
+    """Double the rate until it fails, then bisect. Returns the best rate and its result."""
     held: tuple[float, Summary] | None = None
     broke, rate = None, first_rps
     for _ in range(_MAX_TRIALS):

@@ -1,8 +1,7 @@
 """One process that sends its share of the schedule and times the answers.
 
-A request is timed from when it was due, so a stall anywhere, here included, shows as latency.
-Timers step in milliseconds, so one that is due before the next step leaves at once, and is timed
-from then.
+Latency counts from when a request was due, so it includes any stall of this process. Timers step in
+milliseconds: a request that is due before the next step is sent, and timed, at once.
 """
 
 import asyncio
@@ -21,8 +20,9 @@ from urllib.parse import quote
 import numpy as np
 import uvloop
 
-from infida_loadgen.http import Exchange, Origin, allow_many_sockets
-from infida_loadgen.outbox import Outbox
+from infida_base.http.client import HttpClient, PendingRequest
+from infida_base.http.settings import allow_many_sockets
+from infida_base.http.write_batcher import WriteBatcher
 from infida_loadgen.schedule import Schedule
 from infida_loadgen.scoring import Scorer
 from infida_loadgen.target import Target
@@ -49,7 +49,7 @@ class Job:
 
 
 def work(job: Job, part: int, parts: int, parent: Connection) -> None:
-    """Say when ready, get the start time, then send tallies by second, and last of all None."""
+    """Tell the parent that we are ready, get the start time, send tallies, then send None."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     allow_many_sockets()
     gc.freeze()
@@ -69,15 +69,15 @@ class _Sender:
         """`zero` is when the warm-up ends, on the monotonic clock that all processes share."""
         self._job, self._zero, self._parent = job, zero, parent
         target, types = job.target, job.schedule.types
-        outbox = Outbox()
-        self._origins = {
-            entry: Origin(target.urls[entry], target.headers, outbox) for _, entry in types
+        writes = WriteBatcher()
+        self._clients = {
+            entry: HttpClient(target.urls[entry], target.headers, writes) for _, entry in types
         }
         self._payloads = cycle(job.payloads)
         largest = max(map(len, job.payloads))
         self._limit = min(_MAX_IN_FLIGHT, _MAX_IN_FLIGHT_BYTES // largest)
         self._request = lru_cache(min(_MAX_IN_FLIGHT, _READY_MADE_BYTES // largest))(self._compose)
-        self._in_flight: dict[int, tuple[float, Exchange]] = {}
+        self._in_flight: dict[int, tuple[float, PendingRequest]] = {}
         self._scorer = Scorer(job.target, types, job.repository_costs)
         self._report_at = 0.0
 
@@ -85,7 +85,7 @@ class _Sender:
         loop = asyncio.get_running_loop()
         pauses, finished = self._send_all(part, parts), loop.create_future()
 
-        # Not a task that sleeps, which would take two turns of the loop for every pause.
+        # A sleeping task would need two turns of the event loop for every pause.
         def resume() -> None:
             try:
                 loop.call_later(next(pauses), resume)
@@ -97,8 +97,8 @@ class _Sender:
         resume()
         await finished
         self._parent.send(self._scorer.take())
-        for origin in self._origins.values():
-            origin.close()
+        for client in self._clients.values():
+            client.close()
 
     def _send_all(self, part: int, parts: int) -> Iterator[float]:
         """Send each request when it is due, and yield the seconds to pause between."""
@@ -106,7 +106,7 @@ class _Sender:
         now, held_back_until = self._now(), -math.inf
         for serial, (due, kind) in enumerate(self._arrivals(part, parts)):
             if serial % _BURST == 0:
-                # When behind, answers must still be read.
+                # Let the event loop read answers, even when we are behind schedule.
                 yield 0
                 now = self._now()
             while due > now + _STEP_SECONDS or (
@@ -116,25 +116,25 @@ class _Sender:
                     held_back_until = now
                 yield min(_REPORT_SECONDS, max(_STEP_SECONDS, due - now - _STEP_SECONDS))
                 now = self._now()
-            # A network that keeps the whole window open is slow itself.
+            # A delay that the limit on requests in flight caused is the network's fault.
             if now - due > LATE_SECONDS and due > held_back_until:
                 scorer.late(due)
             if now - due >= _GIVE_UP_SECONDS:
                 blocked = f"not sent: {self._limit} requests were unanswered"
                 scorer.not_sent(due, NOT_SENT if due > held_back_until else blocked)
                 continue
-            origin, message = self._request(kind, next(self._payloads))
+            client, message = self._request(kind, next(self._payloads))
             began = due if due < now else min(due, monotonic() - self._zero)
             done = partial(self._answered, serial, kind, due)
-            in_flight[serial] = (began, origin.send(message, done))
+            in_flight[serial] = (began, client.send(message, done))
         while in_flight or now < self._job.schedule.duration:
             yield 0.01
             now = self._now()
 
-    def _compose(self, kind: int, payload: bytes) -> tuple[Origin, bytes]:
+    def _compose(self, kind: int, payload: bytes) -> tuple[HttpClient, bytes]:
         task, entry = self._job.schedule.types[kind]
-        origin, target = self._origins[entry], f"/infer?task={quote(task, safe='')}"
-        return origin, origin.message(b"POST", target.encode(), payload)
+        client, target = self._clients[entry], f"/infer?task={quote(task, safe='')}"
+        return client, client.message(b"POST", target.encode(), payload)
 
     def _arrivals(self, part: int, parts: int) -> Iterator[tuple[float, int]]:
         rng = np.random.default_rng([self._job.seed, part])
@@ -149,9 +149,9 @@ class _Sender:
         now = clock - self._zero
         if clock > self._report_at:
             self._report_at = clock + _REPORT_SECONDS
-            for began, exchange in list(self._in_flight.values()):
+            for began, pending in list(self._in_flight.values()):
                 if now - began > TIMEOUT_SECONDS:
-                    exchange.fail(f"no answer in {TIMEOUT_SECONDS:g} s")
+                    pending.fail(f"no answer in {TIMEOUT_SECONDS:g} s")
             self._parent.send(self._scorer.take())
         return now
 

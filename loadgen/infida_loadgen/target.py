@@ -7,9 +7,9 @@ from typing import Any
 
 import httpx
 
-from infida_loadgen.http import key_headers, node_url, trusted_authorities
-from infida_models.errors import InputError
-from infida_models.progress import note
+from infida_base.errors import InputError
+from infida_base.http.settings import key_headers, node_url, tls_context
+from infida_base.progress import note
 
 _READY_SECONDS = 120
 
@@ -26,7 +26,7 @@ class Target:
 
 
 def _get(url: str, headers: dict[str, str]) -> httpx.Response:
-    return httpx.get(url, headers=headers, verify=trusted_authorities(), timeout=10)
+    return httpx.get(url, headers=headers, verify=tls_context(), timeout=10)
 
 
 def discover(url: str) -> Target:

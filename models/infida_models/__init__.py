@@ -1,1 +1,4 @@
-"""Models for infida: the catalog, their files, images in and results out."""
+"""Models: the catalog, model files, running them on images, and importing new ones.
+
+May import `infida_base`. The catalog, labels and releases import none of the folders here.
+"""

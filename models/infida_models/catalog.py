@@ -1,6 +1,6 @@
 """The catalog file: families of variants that do one job at different costs.
 
-Emulated nodes import this module, so it stays clear of numpy, Pillow and ONNX.
+Emulated nodes import this module, so it must not import numpy, Pillow or ONNX.
 """
 
 import re
@@ -18,7 +18,7 @@ from pydantic import (
     model_validator,
 )
 
-from infida_models.document import Document, Location, Name, NonNegative, Positive, Section, suggest
+from infida_base.document import Document, Location, Name, NonNegative, Positive, Section, suggest
 from infida_models.labels import COCO
 from infida_models.releases import RECIPE, RELEASES
 
@@ -177,20 +177,20 @@ def load_catalog(path: Path) -> Catalog:
                 raise document.error((*at, "labels"), f"no such list under 'labels'; {hint}")
             placed.append(variant.placed(path.absolute().parent, label_lists[variant.labels]))
             _check_source(document, at, variant)
-            if fault := misfit(placed[-1], placed[:-1]):
+            if fault := family_conflict(placed[-1], placed[:-1]):
                 raise document.error((*at, fault[0]), fault[1])
         families[family] = tuple(placed)
     return Catalog(path, families)
 
 
-def misfit(variant: Variant, family: list[Variant]) -> tuple[str, str] | None:
+def family_conflict(variant: Variant, family: list[Variant]) -> tuple[str, str] | None:
     """The key at fault and the reason, if `variant` cannot join `family`."""
     if any(other.name == variant.name for other in family):
         return "name", f"'{variant.name}' is used twice in this family; change one"
-    twins = [name for name, count in Counter(variant.class_names).items() if count > 1]
-    # ImageNet has two classes called crane, but a detector's twins would be a slip.
-    if twins and variant.kind == "detection":
-        return "labels", f"the class name '{twins[0]}' is there twice; change one"
+    repeated = [name for name, count in Counter(variant.class_names).items() if count > 1]
+    # ImageNet has two classes called crane. For a detector, a repeated name is a mistake.
+    if repeated and variant.kind == "detection":
+        return "labels", f"the class name '{repeated[0]}' is there twice; change one"
     other = next((other for other in family if other.runnable), None)
     if other is None or not variant.runnable:
         return None

@@ -4,9 +4,9 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from infida_models.document import Document
-from infida_models.errors import InputError
-from infida_models.files import read_text
+from infida_base.document import Document
+from infida_base.errors import InputError
+from infida_base.files import read_text
 
 COCO = tuple(
     name.replace("_", " ")

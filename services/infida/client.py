@@ -20,7 +20,8 @@ from typing import Any, Self, TypedDict, Unpack
 import httpx
 from pydantic import TypeAdapter
 
-from infida_loadgen.http import key_headers, node_url, trusted_authorities
+from infida_base.http.settings import key_headers, node_url, tls_context
+from infida_models.vision.results import ClassScore, Detection
 
 DEFAULT_URL = "http://127.0.0.1:8000"
 _RETRIED_STATUSES = (429, 502, 503)
@@ -36,20 +37,6 @@ class InfidaError(Exception):
         super().__init__(message)
         self.status = status
         self.details = details or {}
-
-
-@dataclass(frozen=True)
-class Detection:
-    label: str
-    score: float
-    box: tuple[float, float, float, float]
-    """x1, y1, x2, y2 in pixels of the upright image."""
-
-
-@dataclass(frozen=True)
-class ClassScore:
-    label: str
-    score: float
 
 
 @dataclass(frozen=True)
@@ -83,7 +70,7 @@ Image = bytes | str | os.PathLike[str]
 
 
 class _Base:
-    """All that the two clients share, which is everything but the waiting."""
+    """The code that the blocking and the asyncio client share."""
 
     def __init__(
         self,
@@ -98,7 +85,7 @@ class _Base:
         self._transport: dict[str, Any] = {
             "headers": key_headers(api_key),
             "timeout": timeout,
-            "verify": trusted_authorities(),
+            "verify": tls_context(),
         }
 
     def _upload(self, image: Image, options: Options) -> dict[str, Any]:
@@ -122,7 +109,7 @@ class _Base:
         else:
             return None
         seconds = 0.1 * 2.0**attempt if asked is None else asked
-        # Spread out, so that clients shed together do not come back together.
+        # A random extra delay, so that clients that were refused together do not retry together.
         return seconds * random.uniform(1, 1.25) if seconds <= _LONGEST_WAIT_SECONDS else None
 
     def _content(self, outcome: httpx.Response | Exception) -> dict[str, Any]:

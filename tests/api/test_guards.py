@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from prometheus_client.parser import text_string_to_metric_families
 
-from infida.api.deepstack import MAX_UNCHECKED_UPLOADS
+from infida.api.access import MAX_UNCHECKED_UPLOADS
 from infida.api.uploads import MAX_BODY_BYTES
 from tests.live import JPEG, PEER, SECRET, Cluster, chain, infida, until
 

@@ -6,12 +6,12 @@ import pytest
 from PIL import Image
 
 from infida.cli import main
-from infida_models import store as store_module
+from infida_base.errors import InputError
 from infida_models.catalog import load_catalog
 from infida_models.darknet.cfg import parse_cfg
-from infida_models.errors import InputError
 from infida_models.releases import FULL
-from infida_models.store import ModelStore
+from infida_models.storage import store as store_module
+from infida_models.storage.store import ModelStore
 from tests.models.toys import CFG, colour_model, plain, seeded_weights
 
 DARKNET = ("import", "pets.cfg", "pets_best.weights", "pets.names")

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import httpx
 import pytest
 
-from infida_models.store import ModelStore
+from infida_models.storage.store import ModelStore
 from tests.live import JPEG, ROOT, Cluster, Traffic, chain, infida, until
 
 pytestmark = [pytest.mark.container, pytest.mark.timeout(1500)]

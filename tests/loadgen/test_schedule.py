@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from infida_base.workloads.trace import TraceRow
+from infida_base.workloads.traffic import Popularity, Traffic
 from infida_loadgen.schedule import Poisson, Replay
 from infida_loadgen.search import highest_rate
 from infida_loadgen.tally import bucket, percentile
-from infida_loadgen.trace import TraceRow
-from infida_loadgen.traffic import Popularity, Traffic
 
 TASKS = [f"task-{number}" for number in range(20)]
 

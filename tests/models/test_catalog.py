@@ -2,8 +2,8 @@ import re
 
 import pytest
 
+from infida_base.errors import InputError
 from infida_models.catalog import load_catalog
-from infida_models.errors import InputError
 
 DIGEST = "ab" * 32
 CATALOG = f"""\

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from infida_models.errors import InputError
+from infida_base.errors import InputError
 from infida_models.labels import COCO, read_class_names
 
 

@@ -8,9 +8,9 @@ import onnx
 from onnx import TensorProto, helper, numpy_helper
 from PIL import Image
 
+from infida_base.files import sha256_of
 from infida_models.catalog import Variant
 from infida_models.darknet.conversion import trace
-from infida_models.downloads import sha256_of
 
 CFG = """\
 [net]

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from infida.network import PRESETS, load_network
-from infida_models.errors import InputError
+from infida_base.errors import InputError
 
 CLEAN = """\
 version: 1

@@ -1,7 +1,7 @@
 import pytest
 
 from infida_models.catalog import built_in_catalogs, load_catalog
-from infida_models.store import ModelStore
+from infida_models.storage.store import ModelStore
 
 
 @pytest.fixture(scope="session")

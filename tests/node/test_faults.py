@@ -12,9 +12,9 @@ import httpx
 import psutil
 import pytest
 
-from infida.node.backpressure import PROBE_SECONDS
 from infida.node.node import DRAIN_SECONDS
-from infida.node.wire import ADVERT, Advert
+from infida.node.peers.wire import ADVERT, Advert
+from infida.node.requests.backpressure import PROBE_SECONDS
 from tests.live import CATALOG, JPEG, Cluster, Traffic, chain, until
 from tests.proxy import proxy
 

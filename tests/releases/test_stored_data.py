@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 from infida.network import load_network
-from infida.node.state import StateFile
+from infida.node.control.state import StateFile
 from infida.placement.registry import find_policy
-from infida_models import profiles
 from infida_models.authoring.editing import editing
-from infida_models.devices import CPU
-from infida_models.store import ModelStore
+from infida_models.profiling import profiles
+from infida_models.runtime.devices import CPU
+from infida_models.storage.store import ModelStore
 from tests.releases.checkouts import HERE, RELEASES
 
 

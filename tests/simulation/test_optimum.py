@@ -9,7 +9,7 @@ from infida.network import load_network
 from infida.placement.policies.stable import Stable
 from infida.simulation import Distributed, Scenario, serve, simulate
 from infida.simulation.optimum import Optimal, lp_bound_ms, serve_best, solve
-from infida_loadgen.traffic import Popularity
+from infida_base.workloads.traffic import Popularity
 from tests.simulation.networks import tiny
 
 

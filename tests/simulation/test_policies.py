@@ -15,8 +15,8 @@ from infida.simulation.optimum import lp_bound_ms, serve_best, solve
 from infida.simulation.policies import PolicyChoice
 from infida.simulation.static_greedy import static_greedy
 from infida.simulation.theorem import theorem_rate
-from infida_loadgen.trace import TraceRow
-from infida_loadgen.traffic import Popularity
+from infida_base.workloads.trace import TraceRow
+from infida_base.workloads.traffic import Popularity
 
 PAPER = load_network("paper-2")
 

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from infida.simulation import Scenario, serve
-from infida_loadgen.trace import TraceRow
+from infida_base.workloads.trace import TraceRow
 from tests.simulation.networks import build, tiny
 
 seeds = st.integers(0, 10_000)

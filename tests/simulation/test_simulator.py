@@ -6,8 +6,8 @@ from infida.placement import Decision, Policy, Reply
 from infida.placement.policies.stable import Stable
 from infida.simulation import Distributed, Scenario, simulate
 from infida.simulation.scenario import listed_sites
-from infida_loadgen.trace import TraceRow
-from infida_models.errors import InputError
+from infida_base.errors import InputError
+from infida_base.workloads.trace import TraceRow
 from tests.simulation.networks import build, tiny
 
 CHAIN = build(

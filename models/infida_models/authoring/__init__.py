@@ -1,1 +1,4 @@
-"""Building a catalog from a user's own models: importing, profiling and quantizing."""
+"""Adding a user's own models to a catalog: importing, measuring and quantizing them.
+
+May import all the rest of `infida_models`.
+"""

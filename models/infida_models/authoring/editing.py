@@ -1,4 +1,4 @@
-"""Changing a catalog file whole or not at all, with its author's comments and layout kept."""
+"""Editing a catalog file atomically, and keeping its comments and layout."""
 
 import hashlib
 import io
@@ -15,11 +15,10 @@ from ruamel.yaml.comments import CommentedMap, CommentedSeq
 from ruamel.yaml.resolver import VersionedResolver
 from ruamel.yaml.scalarstring import DoubleQuotedScalarString
 
-from infida_models.catalog import VERSION, Variant, load_catalog, misfit
-from infida_models.errors import InputError
-from infida_models.files import home, read_text, replacing
+from infida_base.errors import InputError
+from infida_base.files import home, locked, read_text, replacing
+from infida_models.catalog import VERSION, Variant, family_conflict, load_catalog
 from infida_models.labels import COCO
-from infida_models.locks import locked
 
 _EMPTY = f"# A catalog of models for infida.\nversion: {VERSION}\nmodels:\n"
 
@@ -32,8 +31,8 @@ class _KeepText(VersionedResolver):
         return super().resolve(kind, value, implicit if plain else (False, False))
 
 
-class Draft:
-    """A catalog being changed. `families` says what the saved file has to mean."""
+class CatalogEditor:
+    """A catalog being edited. After saving, the file must parse to exactly `families`."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -56,7 +55,7 @@ class Draft:
                 f"{self.path} already has '{variant.name}' in '{family}'; add --replace to "
                 "overwrite it"
             )
-        if fault := misfit(variant, others):
+        if fault := family_conflict(variant, others):
             raise InputError(fault[1])
 
     def add(self, family: str, variant: Variant, model: Path | None, replace: bool) -> Variant:
@@ -146,11 +145,11 @@ class Draft:
 
 
 @contextmanager
-def editing(path: Path) -> Iterator[Draft]:
-    """The catalog as it is now, saved if the block succeeds. Other editors wait their turn."""
+def editing(path: Path) -> Iterator[CatalogEditor]:
+    """Yield an editor, and save if the block succeeds. Other processes wait for the lock."""
     name = hashlib.sha256(bytes(path.resolve())).hexdigest()[:32]
     with locked(home() / "locks" / f"catalog-{name}.lock"):
-        draft = Draft(path)
+        draft = CatalogEditor(path)
         yield draft
         draft.save()
 
@@ -181,6 +180,6 @@ def _node(value: Any) -> Any:
 
 
 def _text(text: str) -> str:
-    """Quoted wherever some YAML reader could take it for something else."""
+    """Quote the text if some YAML parser could read it as a number, a date or a boolean."""
     plain = re.fullmatch(r"\w[\w ./-]*", text, re.ASCII) and not re.fullmatch(r"[\d-]{8,10}", text)
     return text if plain and yaml.safe_load(text) == text else DoubleQuotedScalarString(text)

@@ -1,4 +1,4 @@
-"""From a user's model files to variants that have been seen to run. The catalog comes later."""
+"""Turning a user's model files into tested variants. The catalog is not changed here."""
 
 import re
 import shutil
@@ -11,19 +11,19 @@ import onnx
 from google.protobuf.message import DecodeError
 from pydantic import ValidationError
 
-from infida_models.authoring.recognition import Foreign
-from infida_models.catalog import Layout, Variant, built_in_catalogs, load_catalog, misfit
+from infida_base.errors import InputError
+from infida_base.files import refuse_failed_download, sha256_of
+from infida_base.progress import note
+from infida_models.authoring.recognition import UnknownModel
+from infida_models.catalog import Layout, Variant, built_in_catalogs, family_conflict, load_catalog
 from infida_models.darknet.cfg import read_cfg
 from infida_models.darknet.conversion import convert, trace
-from infida_models.devices import CPU
-from infida_models.downloads import refuse_impostor, sha256_of
-from infida_models.engine import Engine
-from infida_models.errors import InputError
 from infida_models.labels import COCO, read_class_names
-from infida_models.layouts import Size
-from infida_models.progress import note
 from infida_models.releases import RELEASES
-from infida_models.sessions import explain, open_session
+from infida_models.runtime.devices import CPU
+from infida_models.runtime.engine import Engine
+from infida_models.runtime.sessions import explain, open_session
+from infida_models.vision.layouts import Size
 
 _ROLES = {
     ".cfg": "cfg",
@@ -36,8 +36,8 @@ _USAGE = "give a .cfg and its .weights, or one .onnx file, or one of " + ", ".jo
 
 
 @dataclass(frozen=True)
-class Wishes:
-    """What the user said about a model. The rest is found out."""
+class ImportOptions:
+    """What the user said about a model. Everything else is detected."""
 
     name: str | None = None
     labels: str | None = None
@@ -48,25 +48,25 @@ class Wishes:
 
 
 @dataclass(frozen=True)
-class Staged:
+class ImportedModel:
     variant: Variant
     model: Path | None
     """The ONNX file, still in the scratch folder. None for a built-in model."""
 
 
-def stage(sources: Sequence[str], wishes: Wishes, scratch: Path) -> list[Staged]:
+def stage(sources: Sequence[str], options: ImportOptions, scratch: Path) -> list[ImportedModel]:
     """One variant for each size."""
     if len(sources) == 1 and sources[0] in RELEASES:
-        return _built_in(sources[0], wishes)
+        return _built_in(sources[0], options)
     files = _by_role(sources)
-    if "labels" in files and wishes.labels:
+    if "labels" in files and options.labels:
         raise InputError(f"class names are given twice: {files['labels']} and --labels")
-    labels = files.pop("labels", wishes.labels)
+    labels = files.pop("labels", options.labels)
     names = read_class_names(labels) if labels else None
     if files.keys() == {"cfg", "weights"}:
-        staged = _darknet(files["cfg"], files["weights"], names, wishes, scratch)
+        staged = _darknet(files["cfg"], files["weights"], names, options, scratch)
     elif files.keys() == {"onnx"}:
-        staged = _onnx(files["onnx"], names, wishes, scratch)
+        staged = _onnx(files["onnx"], names, options, scratch)
     else:
         raise InputError(_USAGE)
     for each in staged:
@@ -80,7 +80,7 @@ def _by_role(sources: Sequence[str]) -> dict[str, Path]:
     for path in map(Path, sources):
         role = _ROLES.get(path.suffix.lower())
         if role != "labels" and (role or path.exists()):
-            refuse_impostor(path)
+            refuse_failed_download(path)
         if role is None or role in files:
             raise InputError(f"cannot tell what to do with {path}; {_USAGE}")
         files[role] = path
@@ -88,20 +88,20 @@ def _by_role(sources: Sequence[str]) -> dict[str, Path]:
 
 
 def _variant(
-    stem: str, size: Size, names: tuple[str, ...], wishes: Wishes, **values: Any
+    stem: str, size: Size, names: tuple[str, ...], options: ImportOptions, **values: Any
 ) -> Variant:
-    name = wishes.name or stem
-    if len(set(wishes.sizes)) > 1 or not wishes.name:
+    name = options.name or stem
+    if len(set(options.sizes)) > 1 or not options.name:
         name += f"-{size[0]}p" if size[0] == size[1] else f"-{size[0]}x{size[1]}"
     values["input"] = {"size": size, **values.get("input", {})}
     try:
-        variant = Variant.model_validate({"name": name, "accuracy": wishes.accuracy or 0} | values)
+        variant = Variant.model_validate({"name": name, "accuracy": options.accuracy or 0} | values)
     except ValidationError as error:
         fault = error.errors()[0]
         reason = fault["msg"].removeprefix("Value error, ")
         raise InputError(f"{'.'.join(map(str, fault['loc']))}: {reason}") from error
     variant = variant.placed(Path(), names)
-    if wrong := misfit(variant, []):
+    if wrong := family_conflict(variant, []):
         raise InputError(wrong[1])
     return variant
 
@@ -110,8 +110,8 @@ def _stored(model: Path) -> dict[str, str]:
     return {"file": model.name, "sha256": sha256_of(model)}
 
 
-def _built_in(release: str, wishes: Wishes) -> list[Staged]:
-    if wishes.labels or wishes.layout or wishes.input:
+def _built_in(release: str, options: ImportOptions) -> list[ImportedModel]:
+    if options.labels or options.layout or options.input:
         raise InputError(f"{release} is built in: only its sizes, name and accuracy can be set")
     published = {
         variant.preprocessing.size: variant.accuracy
@@ -119,22 +119,26 @@ def _built_in(release: str, wishes: Wishes) -> list[Staged]:
         if variant.built_in == release and variant.precision == "float"
     }
     staged = []
-    for size in dict.fromkeys(wishes.sizes or [(416, 416)]):
+    for size in dict.fromkeys(options.sizes or [(416, 416)]):
         if size[0] % 32 or size[1] % 32:
             raise InputError(f"{release} needs sizes that are multiples of 32")
-        accuracy = published.get(size, 0) if wishes.accuracy is None else wishes.accuracy
-        variant = _variant(release, size, COCO, wishes, built_in=release, accuracy=accuracy)
-        staged.append(Staged(variant, None))
+        accuracy = published.get(size, 0) if options.accuracy is None else options.accuracy
+        variant = _variant(release, size, COCO, options, built_in=release, accuracy=accuracy)
+        staged.append(ImportedModel(variant, None))
     return staged
 
 
 def _darknet(
-    cfg_path: Path, weights: Path, names: tuple[str, ...] | None, wishes: Wishes, scratch: Path
-) -> list[Staged]:
+    cfg_path: Path,
+    weights: Path,
+    names: tuple[str, ...] | None,
+    options: ImportOptions,
+    scratch: Path,
+) -> list[ImportedModel]:
     cfg = read_cfg(cfg_path)
-    sizes = list(dict.fromkeys(wishes.sizes or [cfg.size]))
+    sizes = list(dict.fromkeys(options.sizes or [cfg.size]))
     graph, head = [trace(cfg, size) for size in sizes][-1]
-    if wishes.layout:
+    if options.layout:
         raise InputError("--layout is for ONNX files; a cfg says what its output is")
     if names is None:
         raise InputError(f"give the {head.classes} class names: a .names file, or --labels coco")
@@ -150,7 +154,7 @@ def _darknet(
     kinds = {block.values.get("nms_kind", "default") for block in cfg.layers}
     for kind in sorted(kinds - {"default", "greedynms"}):
         note(f"nms_kind={kind} is not used: overlapping boxes are dropped by plain greedy NMS")
-    values = {"input": {**settings, **wishes.input}}
+    values = {"input": {**settings, **options.input}}
     layout = "yolov5" if head.rows else "probabilities"
     stem = re.sub(r"_(best|final|last)$", "", weights.stem)
     staged = []
@@ -158,27 +162,29 @@ def _darknet(
         note(f"Converting {weights.name} at {size[0]}x{size[1]}")
         model = scratch / f"{size[0]}x{size[1]}.onnx"
         onnx.save(convert(cfg, weights, size), model)
-        variant = _variant(stem, size, names, wishes, layout=layout, **values, **_stored(model))
-        staged.append(Staged(variant, model))
+        variant = _variant(stem, size, names, options, layout=layout, **values, **_stored(model))
+        staged.append(ImportedModel(variant, model))
     return staged
 
 
-def _onnx(path: Path, names: tuple[str, ...] | None, wishes: Wishes, scratch: Path) -> list[Staged]:
+def _onnx(
+    path: Path, names: tuple[str, ...] | None, options: ImportOptions, scratch: Path
+) -> list[ImportedModel]:
     model = scratch / "model.onnx"
     try:
         precision = _copy_whole(path, model)
-        foreign = _load(model)
-        declared = foreign.class_names()
+        unknown = _load(model)
+        declared = unknown.class_names()
         if names and declared and len(names) != len(declared):
             raise InputError(f"it has {len(declared)} classes, but there are {len(names)} names")
         if not (names := names or declared):
             raise InputError("it does not name its classes; give --labels FILE, or --labels coco")
         staged = []
-        for size in foreign.sizes(list(dict.fromkeys(wishes.sizes))):
-            layout = foreign.layout(size, len(names), wishes.layout)
-            settings = foreign.input_settings(layout, size, wishes.input)
+        for size in unknown.sizes(list(dict.fromkeys(options.sizes))):
+            layout = unknown.layout(size, len(names), options.layout)
+            settings = unknown.input_settings(layout, size, options.input)
             values = {"layout": layout, "input": settings, "precision": precision, **_stored(model)}
-            staged.append(Staged(_variant(path.stem, size, names, wishes, **values), model))
+            staged.append(ImportedModel(_variant(path.stem, size, names, options, **values), model))
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     return staged
@@ -202,10 +208,10 @@ def _copy_whole(path: Path, target: Path) -> str:
     return "int8" if operators & {"DequantizeLinear", "QLinearConv", "ConvInteger"} else "float"
 
 
-def _load(model: Path) -> Foreign:
+def _load(model: Path) -> UnknownModel:
     try:
         session = open_session(model, CPU)
     except Exception as error:  # ONNX Runtime's errors share no base class.
         reason = explain(error).replace(f"Load model from {model} failed:", "")
         raise InputError(f"ONNX Runtime cannot load it: {reason}") from error
-    return Foreign(session)
+    return UnknownModel(session)

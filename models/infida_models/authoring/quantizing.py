@@ -6,20 +6,20 @@ from pathlib import Path
 
 import onnx
 
-from infida_models.calibration import samples_of
+from infida_base.errors import InputError
+from infida_base.files import sha256_of
+from infida_base.progress import note
 from infida_models.catalog import Variant
-from infida_models.devices import Device
-from infida_models.downloads import sha256_of
-from infida_models.errors import InputError
 from infida_models.evaluation.accuracy import accuracy, model_labelled
 from infida_models.evaluation.samples import Sample
-from infida_models.progress import note
-from infida_models.quantization import quantize
-from infida_models.sessions import explain
+from infida_models.quantization.calibration import samples_of
+from infida_models.quantization.int8 import quantize
+from infida_models.runtime.devices import Device
+from infida_models.runtime.sessions import explain
 
 _CALIBRATION_IMAGES = 32
 _TOLERATED_LOSS = 0.05
-# The first layers of a slim network have few channels, with ranges too unlike for one scale.
+# In a small network, the first layers' channels have ranges too different for one scale.
 _SENSITIVE_LAYERS = 4
 
 
@@ -65,11 +65,11 @@ def quantize_variant(
             quantize(model, calibration, target, float_layers)
         except (InputError, OSError):
             raise
-        except Exception as error:  # The quantizer raises all kinds on graphs it cannot handle.
+        except Exception as error:  # The quantizer raises many types on graphs it cannot handle.
             raise InputError(f"cannot quantize '{variant.name}': {explain(error)}") from error
         small = int8_form(variant).model_copy(update={"sha256": sha256_of(target)})
         after = accuracy(small, target, device, tests)
-        # The catalog's figure may come from a larger set than this one, so only the loss carries.
+        # The catalog's accuracy may be from a larger data set, so subtract only the loss.
         left = (variant.accuracy or before) - max(before - after, 0)
         left = max(left, 0.0) if samples else variant.accuracy * after / before
         small = small.model_copy(update={"accuracy": round(left, 2)})

@@ -11,13 +11,13 @@ from typing import Any, get_args
 
 import numpy as np
 
+from infida_base.errors import InputError
 from infida_models.catalog import Layout
-from infida_models.errors import InputError
-from infida_models.feeding import Feed
 from infida_models.labels import is_name, respelled
-from infida_models.layouts import Raw, Size, fits, grid, yolov4_outputs
-from infida_models.preprocessing import Floats
-from infida_models.sessions import Session, explain
+from infida_models.runtime.inputs import ModelInput
+from infida_models.runtime.sessions import Session, explain
+from infida_models.vision.layouts import Raw, Size, fits, grid, yolov4_outputs
+from infida_models.vision.preprocessing import Floats
 
 _USUAL_INPUT: dict[Layout, dict[str, Any]] = {
     "yolov4": {"resize": "stretch", "channels": "rgb", "pixels": "0-1"},
@@ -39,18 +39,18 @@ _DECLARED = {
 _ROUNDING = 1e-3
 
 
-class Foreign:
+class UnknownModel:
     """A loaded ONNX model that we know nothing about yet."""
 
     def __init__(self, session: Session) -> None:
         self._session = session
-        self._feed = Feed.of(session)
+        self._input = ModelInput.of(session)
         written: Mapping[str, str] = session.get_modelmeta().custom_metadata_map
         self._metadata = {key.lower(): value for key, value in written.items()}
         if (task := self._metadata.get("task", "detect")) not in ("detect", "classify"):
             raise InputError(f"its task is '{task}'; only detection and classification are served")
-        if self._feed.depth not in (None, 1, 3):
-            raise InputError(f"it takes {self._feed.depth} channels; an image has 1 or 3")
+        if self._input.depth not in (None, 1, 3):
+            raise InputError(f"it takes {self._input.depth} channels; an image has 1 or 3")
 
     def class_names(self) -> tuple[str, ...] | None:
         names = self._literal("names")
@@ -62,7 +62,7 @@ class Foreign:
         return respelled(texts) if all(map(is_name, texts)) else None
 
     def sizes(self, asked: list[Size]) -> list[Size]:
-        width, height = self._feed.width, self._feed.height
+        width, height = self._input.width, self._input.height
         if width and height:
             if set(asked) - {(width, height)}:
                 raise InputError(f"it takes only {width}x{height}; export it again for other sizes")
@@ -109,9 +109,9 @@ class Foreign:
         for (key, value), meaning in _DECLARED.items():
             if self._metadata.get(key, "").lower() == value:
                 settings |= meaning
-        if self._feed.dtype == "uint8":
+        if self._input.dtype == "uint8":
             settings["pixels"] = "0-255"
-        if self._feed.depth == 1:
+        if self._input.depth == 1:
             settings["channels"] = "grey"
         settings |= asked
         flags = {"pixels": "--pixels 0-1, 0-255 or imagenet", "channels": "--channels rgb or bgr"}
@@ -119,7 +119,7 @@ class Foreign:
             raise InputError(
                 f"it does not say what input it was trained on; give {', and '.join(missing)}"
             )
-        if self._feed.dtype == "uint8" and (
+        if self._input.dtype == "uint8" and (
             settings["pixels"] != "0-255" or {"mean", "std"} & {*asked}
         ):
             raise InputError(
@@ -133,9 +133,9 @@ class Foreign:
         return None
 
     def _try(self, size: Size) -> Raw:
-        noise = np.random.default_rng(0).random((self._feed.depth or 3, *size[::-1]), np.float32)
+        noise = np.random.default_rng(0).random((self._input.depth or 3, *size[::-1]), np.float32)
         try:
-            outputs = self._session.run(None, self._feed.inputs([noise], self._feed.batch or 1))
+            outputs = self._session.run(None, self._input.inputs([noise], self._input.batch or 1))
             return [np.asarray(output, np.float32)[0] for output in outputs]
         except IndexError as error:
             raise InputError("its output has no batch axis; export it without NMS") from error

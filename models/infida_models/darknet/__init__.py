@@ -1,1 +1,4 @@
-"""Darknet's cfg and weights files, turned into ONNX with no framework between."""
+"""Converting Darknet's cfg and weights files to ONNX, without Darknet or PyTorch.
+
+May import `infida_base` only.
+"""

@@ -1,7 +1,6 @@
-"""Darknet's cfg format: sections of keys and values, each tied to its line.
+"""Darknet's cfg format: sections of keys and values, with their line numbers.
 
-Darknet ignores what it does not know. Here every key is either used, known not to matter at
-inference, or refused, so that no model is imported wrong in silence.
+Darknet ignores unknown keys. We refuse them, because one could change the model's result.
 """
 
 import math
@@ -9,11 +8,10 @@ import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from infida_base.document import suggest
+from infida_base.errors import InputError
+from infida_base.files import read_text, refuse_failed_download
 from infida_models.darknet.keys import ALIASES, HARMLESS, NEUTRAL, USED
-from infida_models.document import suggest
-from infida_models.downloads import refuse_impostor
-from infida_models.errors import InputError
-from infida_models.files import read_text
 
 _MAX_NUMBER = 1_000_000
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
@@ -80,11 +78,11 @@ class Cfg:
 
 
 def read_cfg(path: Path) -> Cfg:
-    refuse_impostor(path)
+    refuse_failed_download(path)
     try:
         text = read_text(path)
     except InputError:
-        # All but the comments is ASCII, so their code page cannot matter.
+        # Only comments can be outside ASCII, so their encoding does not matter.
         text = path.read_text("latin-1")
     return parse_cfg(text, str(path))
 

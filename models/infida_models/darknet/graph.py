@@ -30,7 +30,7 @@ class Graph:
         self.constants: list[onnx.TensorProto] = []
         self.kernels: list[Kernel] = []
         self.layers: list[Tensor | None] = []
-        """None for a layer whose output no other may take."""
+        """None for a layer whose output no other layer may use."""
 
     def add(self, operator: str, *inputs: str, **attributes: Any) -> str:
         """Append a node and return the name of its output."""

@@ -1,4 +1,4 @@
-"""Which cfg keys the importer uses, which cannot matter, and which it takes only when idle."""
+"""The cfg keys that the importer uses, ignores, or accepts only with their default value."""
 
 
 def _words(text: str) -> tuple[str, ...]:
@@ -32,7 +32,7 @@ USED = {
     "cost": (),
 }
 
-# Keys that steer training alone.
+# Keys that affect only training.
 HARMLESS = {
     "net": _words(
         """batch subdivisions momentum decay angle aspect saturation exposure hue flip blur

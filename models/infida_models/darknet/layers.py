@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+from infida_base.document import suggest
 from infida_models.darknet.cfg import Block
 from infida_models.darknet.graph import Graph, Tensor
 from infida_models.darknet.weights import Kernel
-from infida_models.document import suggest
 
 _SIZE_HINT = "check the layer numbers, and that the input size is a multiple of 32"
 
@@ -48,9 +48,8 @@ def _windows(block: Block, source: Tensor, size: int, padding: int) -> tuple[int
     if size > min(source.height, source.width) + padding:
         raise block.error(f"is larger than its input of {source}; use a larger input", "size")
     down, across = _strides(block)
-    return (source.height + padding - size) // down + 1, (
-        source.width + padding - size
-    ) // across + 1
+    rows = (source.height + padding - size) // down + 1
+    return rows, (source.width + padding - size) // across + 1
 
 
 def _convolutional(graph: Graph, block: Block) -> Tensor:
@@ -137,7 +136,7 @@ def _shortcut(graph: Graph, block: Block) -> Tensor:
 
 
 def _product(graph: Graph, block: Block) -> Tensor:
-    """Attention: the previous layer weighs another, by channel or value by value."""
+    """Attention: multiply another layer by the previous one, by channel or by element."""
     factors, (other, *more) = graph.previous(block), graph.referred(block, "from")
     area = (1, 1) if block.kind == "scale_channels" else (other.height, other.width)
     if more or (factors.channels, factors.height, factors.width) != (other.channels, *area):

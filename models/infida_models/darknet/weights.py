@@ -1,6 +1,6 @@
 """Darknet's weights format: a short header, then each convolution's floats in cfg order.
 
-Nothing in the file says which cfg it belongs to, so its length and its values must vouch for it.
+The file does not name its cfg, so we check that its length and values fit the cfg.
 """
 
 import struct
@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from infida_models.downloads import refuse_impostor
-from infida_models.errors import InputError
+from infida_base.errors import InputError
+from infida_base.files import refuse_failed_download
 
 Floats = NDArray[np.float32]
 
@@ -37,7 +37,7 @@ class Kernel:
 
 def read_weights(path: Path, kernels: Sequence[Kernel]) -> Iterator[tuple[Floats, Floats]]:
     """Each kernel's weights and biases, with its batch norm folded in."""
-    refuse_impostor(path)
+    refuse_failed_download(path)
     with path.open("rb") as file:
         header = _header_bytes(path, file.read(12))
         _check_length(path, header, kernels)

@@ -1,1 +1,4 @@
-"""How good a variant is: labelled images, accuracy, and whether placement would ever choose it."""
+"""Reading labelled images, and measuring a variant's accuracy on them.
+
+May import `runtime`, `vision` and the catalog.
+"""

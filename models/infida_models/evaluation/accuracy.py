@@ -6,22 +6,22 @@ For a detector that is mAP at an overlap of 0.5, by COCO's evaluator; for a clas
 import contextlib
 import io
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from infida_base.errors import InputError, require_extra
+from infida_base.progress import progress
 from infida_models.catalog import Variant
-from infida_models.devices import Device
-from infida_models.engine import Engine
-from infida_models.errors import InputError, require_extra
-from infida_models.evaluation.samples import Sample, Truth
-from infida_models.images import ImageError
-from infida_models.progress import progress
+from infida_models.evaluation.samples import Annotation, Sample
+from infida_models.runtime.devices import Device
+from infida_models.runtime.engine import Engine
+from infida_models.vision.formats import ImageError
+from infida_models.vision.results import Detection, Prediction
 
 _MIN_SCORE = 0.005
 _MAX_BOXES = 100
 _CONFIDENT = 0.25
-
-Answer = dict[str, Any]
 
 
 def accuracy(variant: Variant, path: Path, device: Device, samples: Sequence[Sample]) -> float:
@@ -38,16 +38,18 @@ def model_labelled(
     """The images with the variant's own confident answers as their labels."""
     samples = []
     for image, answer in zip(images, _answers(variant, path, device, images), strict=True):
-        truths = [Truth(best["label"]) for best in answer.get("classes", ())[:1]]
-        confident = (found for found in answer["detections"] if found["score"] >= _CONFIDENT)
-        truths += [Truth(found["label"], _shares(answer, found)) for found in confident]
-        samples.append(Sample(image, tuple(truths)))
-    if not any(sample.truths for sample in samples):
+        annotations = [Annotation(best.label) for best in (answer.classes or [])[:1]]
+        confident = (found for found in answer.detections if found.score >= _CONFIDENT)
+        annotations += [Annotation(found.label, _shares(answer, found)) for found in confident]
+        samples.append(Sample(image, tuple(annotations)))
+    if not any(sample.annotations for sample in samples):
         raise InputError(f"'{variant.name}' finds nothing in these images; use ones that it is for")
     return samples
 
 
-def _answers(variant: Variant, path: Path, device: Device, images: Sequence[Path]) -> list[Answer]:
+def _answers(
+    variant: Variant, path: Path, device: Device, images: Sequence[Path]
+) -> list[Prediction]:
     min_score = _MIN_SCORE if variant.kind == "detection" else 0
     answers = []
     with (
@@ -60,33 +62,33 @@ def _answers(variant: Variant, path: Path, device: Device, images: Sequence[Path
             except ImageError as error:
                 raise InputError(f"{image}: {error}") from error
             answer = engine.finish(prepared, engine.run([prepared])[0], min_score, None)
-            answers.append(answer | {"detections": answer["detections"][:_MAX_BOXES]})
+            answers.append(replace(answer, detections=answer.detections[:_MAX_BOXES]))
             advance(1)
     return answers
 
 
-def _shares(answer: Answer, detection: Answer) -> tuple[float, float, float, float]:
-    x1, y1, x2, y2 = detection["box"]
-    width, height = answer["image"]["width"], answer["image"]["height"]
+def _shares(answer: Prediction, detection: Detection) -> tuple[float, float, float, float]:
+    x1, y1, x2, y2 = detection.box
+    width, height = answer.image.width, answer.image.height
     return x1 / width, y1 / height, (x2 - x1) / width, (y2 - y1) / height
 
 
-def _top_one(samples: Sequence[Sample], answers: Sequence[Answer]) -> float:
+def _top_one(samples: Sequence[Sample], answers: Sequence[Prediction]) -> float:
     right = (
-        [best["label"] for best in answer["classes"][:1]] == [t.label for t in sample.truths]
+        [best.label for best in (answer.classes or [])[:1]] == [t.label for t in sample.annotations]
         for sample, answer in zip(samples, answers, strict=True)
     )
     return sum(right) / len(samples)
 
 
-def _mean_precision(samples: Sequence[Sample], answers: Sequence[Answer]) -> float:
+def _mean_precision(samples: Sequence[Sample], answers: Sequence[Prediction]) -> float:
     from pycocotools.coco import COCO
     from pycocotools.cocoeval import COCOeval
 
-    labels = sorted({truth.label for sample in samples for truth in sample.truths})
+    labels = sorted({annotation.label for sample in samples for annotation in sample.annotations})
     numbers = {label: number for number, label in enumerate(labels)}
 
-    def indexed(rows: list[Answer]) -> Any:
+    def indexed(rows: list[dict[str, Any]]) -> Any:
         index = COCO()
         index.dataset = {
             "images": [{"id": image} for image in range(len(samples))],
@@ -97,19 +99,20 @@ def _mean_precision(samples: Sequence[Sample], answers: Sequence[Answer]) -> flo
         index.createIndex()
         return index
 
-    truths = [
+    annotations = [
         {"image_id": image, "category_id": numbers[t.label], "bbox": [*t.box], "iscrowd": t.crowd}
         for image, sample in enumerate(samples)
-        for t in sample.truths
+        for t in sample.annotations
     ]
     found = [
-        {"image_id": image, "category_id": numbers[d["label"]], "bbox": [*_shares(answer, d)]} | d
+        {"image_id": image, "category_id": numbers[d.label], "bbox": [*_shares(answer, d)]}
+        | vars(d)
         for image, answer in enumerate(answers)
-        for d in answer["detections"]
-        if d["label"] in numbers
+        for d in answer.detections
+        if d.label in numbers
     ]
     with contextlib.redirect_stdout(io.StringIO()):
-        evaluation = COCOeval(indexed(truths), indexed(found), "bbox")
+        evaluation = COCOeval(indexed(annotations), indexed(found), "bbox")
         settings = evaluation.params
         settings.iouThrs, settings.areaRng = settings.iouThrs[:1], settings.areaRng[:1]
         settings.maxDets = [_MAX_BOXES]

@@ -1,6 +1,6 @@
-"""For which values of alpha a variant is the cheapest of its family to serve with.
+"""The values of alpha for which a variant is the cheapest of its family.
 
-The cost of a request is its inference time plus alpha times the accuracy that it misses.
+A request's cost is the inference time + alpha × (100 − accuracy).
 """
 
 import math
@@ -21,9 +21,9 @@ class Point:
 @dataclass(frozen=True)
 class Choice:
     alphas: Span | None
-    """Where it is the cheapest when memory is plentiful."""
+    """The range in which it is the cheapest of the whole family."""
     alphas_when_tight: Span | None
-    """Where it is the cheapest of those that need no more memory. No budget suits it better."""
+    """The range in which it is the cheapest of the variants that need no more memory."""
 
     @property
     def never(self) -> bool:

@@ -4,9 +4,9 @@ from pathlib import Path, PurePosixPath
 
 from pydantic import BaseModel, FiniteFloat, PositiveFloat, ValidationError
 
-from infida_models.errors import InputError
-from infida_models.evaluation.samples import Sample, Truth, upright_size
-from infida_models.files import read_text
+from infida_base.errors import InputError
+from infida_base.files import read_text
+from infida_models.evaluation.samples import Annotation, Sample, upright_size
 
 
 class _Image(BaseModel):
@@ -59,15 +59,17 @@ def read_coco(path: Path, folder: Path | None) -> list[Sample]:
     for image in content.images:
         file = _find(path, folder, image.file_name)
         size = (image.width, image.height) if image.width and image.height else upright_size(file)
-        truths = (_truth(entry, labels, *size) for entry in by_image[str(image.id)])
-        samples.append(Sample(file, tuple(truths)))
+        annotations = (_annotation(entry, labels, *size) for entry in by_image[str(image.id)])
+        samples.append(Sample(file, tuple(annotations)))
     return samples
 
 
-def _truth(entry: _Annotation, labels: dict[str, str], width: float, height: float) -> Truth:
+def _annotation(
+    entry: _Annotation, labels: dict[str, str], width: float, height: float
+) -> Annotation:
     left, top, across, down = entry.bbox
     box = left / width, top / height, across / width, down / height
-    return Truth(labels[str(entry.category_id)], box, entry.iscrowd)
+    return Annotation(labels[str(entry.category_id)], box, entry.iscrowd)
 
 
 def _find(annotations: Path, folder: Path | None, file_name: str) -> Path:

@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from infida_base.errors import InputError
+from infida_base.progress import note
 from infida_models.catalog import Variant
-from infida_models.errors import InputError
 from infida_models.evaluation.coco_json import read_coco
-from infida_models.evaluation.samples import Sample, Truth, images_in
+from infida_models.evaluation.samples import Annotation, Sample, images_in
 from infida_models.evaluation.yolo_text import read_yolo
 from infida_models.labels import comparable
-from infida_models.progress import note
 
 
 def read_dataset(data: Path, family: Sequence[Variant], images: Path | None = None) -> list[Sample]:
@@ -44,12 +44,12 @@ def _read_class_folders(data: Path) -> list[Sample]:
     paths = [image.relative_to(data) for image in images_in(data)]
     if loose := next((path for path in paths if len(path.parts) == 1), None):
         raise InputError(f"{data / loose} has no class; put images in one folder a class")
-    return [Sample(data / path, (Truth(path.parts[0]),)) for path in paths]
+    return [Sample(data / path, (Annotation(path.parts[0]),)) for path in paths]
 
 
 def _in_own_words(data: Path, samples: list[Sample], variant: Variant) -> list[Sample]:
     spelling = {comparable(name): name for name in variant.class_names}
-    used = {truth.label for sample in samples for truth in sample.truths}
+    used = {annotation.label for sample in samples for annotation in sample.annotations}
     own = {
         label: label if label in variant.class_names else spelling[comparable(label)]
         for label in used
@@ -67,8 +67,11 @@ def _in_own_words(data: Path, samples: list[Sample], variant: Variant) -> list[S
         )
     renamed = [
         Sample(
-            s.image, tuple(Truth(own[t.label], t.box, t.crowd) for t in s.truths if t.label in own)
+            s.image,
+            tuple(
+                Annotation(own[t.label], t.box, t.crowd) for t in s.annotations if t.label in own
+            ),
         )
         for s in samples
     ]
-    return [sample for sample in renamed if sample.truths or variant.kind == "detection"]
+    return [sample for sample in renamed if sample.annotations or variant.kind == "detection"]

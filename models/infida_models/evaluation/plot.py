@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from infida_models.errors import InputError, require_extra
+from infida_base.errors import InputError, require_extra
+from infida_base.files import replacing
 from infida_models.evaluation.choice import Point, choice
-from infida_models.files import replacing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -16,7 +16,7 @@ _BLUE, _GREY = "#1f6feb", "#6e7781"
 
 
 def check_plottable(path: Path) -> None:
-    """Refuse before the measurements, not after them."""
+    """Check before the measurements, so that they are not wasted."""
     require_extra("plots", "matplotlib", "drawing a plot")
     if path.suffix.lower() not in _SUFFIXES:
         raise InputError(f"cannot draw to {path}; end the name in {', '.join(_SUFFIXES)}")

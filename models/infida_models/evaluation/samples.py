@@ -3,14 +3,15 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from infida_models.errors import InputError
-from infida_models.images import ImageError, decode
+from infida_base.errors import InputError
+from infida_models.vision.decoding import decode
+from infida_models.vision.formats import ImageError
 
 _SUFFIXES = (".jpg", ".jpeg", ".png", ".webp", ".bmp", ".tif", ".tiff", ".gif")
 
 
 @dataclass(frozen=True)
-class Truth:
+class Annotation:
     label: str
     box: tuple[float, float, float, float] = (0, 0, 1, 1)
     """Left, top, width and height, as shares of the upright image."""
@@ -20,7 +21,7 @@ class Truth:
 @dataclass(frozen=True)
 class Sample:
     image: Path
-    truths: tuple[Truth, ...]
+    annotations: tuple[Annotation, ...]
 
 
 def is_image(path: Path) -> bool:

@@ -3,12 +3,12 @@
 import re
 from pathlib import Path
 
-from infida_models.document import Document
-from infida_models.errors import InputError
-from infida_models.evaluation.samples import Sample, Truth, images_in, is_image
-from infida_models.files import read_text
+from infida_base.document import Document
+from infida_base.errors import InputError
+from infida_base.files import read_text
+from infida_base.progress import note
+from infida_models.evaluation.samples import Annotation, Sample, images_in, is_image
 from infida_models.labels import read_class_names
-from infida_models.progress import note
 
 _NAME_FILES = ("classes.txt", "labels/classes.txt", "*.names", "data.yaml")
 # Labelling tools let a box hang a little over the edge.
@@ -37,7 +37,9 @@ def read_yolo(data: Path, model_names: tuple[str, ...] | None) -> list[Sample]:
             "or in a 'labels' folder beside 'images'"
         )
     # An image without a file is one with nothing in it.
-    return [Sample(image, _truths(file, names) if file else ()) for image, file in files.items()]
+    return [
+        Sample(image, _annotations(file, names) if file else ()) for image, file in files.items()
+    ]
 
 
 def _names_file(folder: Path) -> Path | None:
@@ -84,18 +86,18 @@ def _label_file(image: Path) -> Path | None:
     return next((path for path in places if path.is_file()), None)
 
 
-def _truths(path: Path, names: tuple[str, ...]) -> tuple[Truth, ...]:
-    truths = []
+def _annotations(path: Path, names: tuple[str, ...]) -> tuple[Annotation, ...]:
+    annotations = []
     for number, line in enumerate(read_text(path).split("\n"), 1):
         if line.strip() and not line.lstrip().startswith("#"):
             try:
-                truths.append(_truth(line, names))
+                annotations.append(_annotation(line, names))
             except ValueError as error:
                 raise InputError(f"{path}, line {number}: {error} (found {line[:80]!r})") from error
-    return tuple(truths)
+    return tuple(annotations)
 
 
-def _truth(line: str, names: tuple[str, ...]) -> Truth:
+def _annotation(line: str, names: tuple[str, ...]) -> Annotation:
     words = line.split()
     numeric = all(re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", word) for word in words)
     if not numeric or len(words) < 5 or len(words) % 2 == 0:
@@ -107,6 +109,6 @@ def _truth(line: str, names: tuple[str, ...]) -> Truth:
         raise ValueError("positions should be shares of the image from 0 to 1, not pixels")
     if len(shares) == 4:
         x, y, width, height = shares
-        return Truth(names[int(number)], (x - width / 2, y - height / 2, width, height))
+        return Annotation(names[int(number)], (x - width / 2, y - height / 2, width, height))
     xs, ys = shares[::2], shares[1::2]  # An outline, of which the box is enough.
-    return Truth(names[int(number)], (min(xs), min(ys), max(xs) - min(xs), max(ys) - min(ys)))
+    return Annotation(names[int(number)], (min(xs), min(ys), max(xs) - min(xs), max(ys) - min(ys)))

@@ -1,1 +1,4 @@
-"""The HTTP faces of a node. Each turns its protocol into the one request path."""
+"""A node's HTTP interface. Every request passes `gateway`, whichever way it comes in.
+
+May import `infida.node` and what that imports.
+"""

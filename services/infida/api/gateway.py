@@ -1,97 +1,151 @@
-"""The door to the request path, and the plain ASGI handlers of the two hot routes.
+"""The one way into a node. Every request passes here, from the fast path or from ASGI.
 
-A FastAPI route costs more than twice what these do, so they answer ahead of its router.
+The order is always: check access, admit, read the parameters and the image, set the deadline,
+start the trace span, dispatch. This is also the only place that can add a header to every response.
 """
 
-from collections.abc import Awaitable
-from functools import cache
+import asyncio
+from collections.abc import Awaitable, Callable
 from time import monotonic
-from typing import Any
+from typing import Any, NamedTuple
 
-import orjson
-from starlette.types import Receive, Send
+from starlette.requests import Request as HttpRequest
+from starlette.responses import Response
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from infida.api import tracing
-from infida.api.access import Access, Headers
-from infida.api.uploads import checked_image, image_in, is_form, read_body, read_form
-from infida.node.admission import TaskTicket, Terms, Ticket
-from infida.node.errors import RequestError
-from infida.node.logs import log
+from infida.api.access import PEER_PREFIX, Access
+from infida.api.parameters import number, parse_query
+from infida.api.responses import as_bytes, error_response, json_response
+from infida.api.uploads import Headers, Upload, image_in_small_body
+from infida.node.answer import Answer
+from infida.node.errors import RequestError, client_gone
 from infida.node.node import Node
-from infida.node.query import Answer, Query, number, parse_query
+from infida.node.query import Head, Query
+from infida.node.requests.admission import Request
+from infida.node.requests.dispatch import Dispatch, OnOutcome
 
-HOT_PATHS = ("/infer", "/peer/infer")
-INTERNAL_ERROR = "internal error; the node's log has the details"
-EXTRA_HEADERS = {
-    # Makes a browser ask for the key, so that the dashboard can be guarded too.
-    401: {"www-authenticate": 'Basic realm="infida: any user name, and the API key as password"'},
-    408: {"connection": "close"},
-    503: {"retry-after": "1"},
-}
+_FAST_PATHS = ("/infer", "/peer/infer")
+_OK = b"HTTP/1.1 200 OK\r\ncontent-type: application/json\r\ncontent-length: %d\r\n\r\n%b"
 
 
-@cache
-def json_headers(status: int, **more: str) -> tuple[tuple[bytes, bytes], ...]:
-    """All but the length."""
-    headers = {"content-type": "application/json", **EXTRA_HEADERS.get(status, {}), **more}
-    return tuple((name.encode(), value.encode()) for name, value in headers.items())
+class Call(NamedTuple):
+    """What a face has read from a request, and how its protocol writes the answer."""
+
+    query: Query
+    image: bytes
+    respond: Callable[[Answer], Response] = lambda answer: json_response(answer.to_json())
 
 
-async def send_json(send: Send, status: int, content: Any) -> None:
-    body = orjson.dumps(content)
-    headers = [*json_headers(status), (b"content-length", b"%d" % len(body))]
-    await send({"type": "http.response.start", "status": status, "headers": headers})
-    await send({"type": "http.response.body", "body": body})
+Reader = Callable[[HttpRequest, Upload], Awaitable[Call]]
 
 
-def as_refusal(error: Exception) -> tuple[int, dict[str, Any]]:
-    """The status and body for an error. One that is not the request's own is logged."""
-    if isinstance(error, RequestError):
-        return error.status, error.body
-    log.error("a request failed", exc_info=error)
-    return 500, {"error": INTERNAL_ERROR}
+class Gateway:
+    def __init__(self, node: Node, access: Access) -> None:
+        self.node, self._access = node, access
+        self.tracer = tracing.Tracer(node.name) if tracing.exporting() else None
+
+    async def guard(self, app: ASGIApp, scope: Scope, receive: Receive, send: Send) -> None:
+        """The ASGI entrance for all routes: `app` gets only the requests that are allowed."""
+        try:
+            self._access.check(scope["path"], dict(scope["headers"]))
+        except RequestError as error:
+            app = error_response(error)
+        await app(scope, receive, send)
+
+    async def infer(self, http: HttpRequest, read: Reader, **error_keys: Any) -> Response:
+        """Serve an inference request that `read` translates from a face's protocol."""
+        try:
+            upload = self.admit(http)
+        except RequestError as error:
+            return error_response(error, **error_keys)
+        request = upload.request
+        try:
+            await self._access.check_form(http.scope["path"], upload)
+            query, image, respond = await read(http, upload)
+            head = _head(query, upload.headers, request.from_peer)
+        except Exception as error:
+            request.leave(error)
+            return error_response(error, **error_keys)
+        ended: asyncio.Future[Answer | Exception] = asyncio.Future()
+        self.dispatch(request, head, image, ended.set_result)
+        if not ended.done():
+            # After the body, `receive` returns only when the client has disconnected.
+            disconnect = asyncio.ensure_future(http.receive())
+            disconnect.add_done_callback(lambda _: request.abort and request.abort(client_gone()))
+            await asyncio.shield(ended)
+            disconnect.cancel()
+        if isinstance(outcome := ended.result(), Answer):
+            return respond(outcome)
+        return error_response(outcome, **error_keys)
+
+    def admit(self, http: HttpRequest) -> Upload:
+        request = Request(self.node.admission, http.scope["path"].startswith(PEER_PREFIX))
+        return Upload(request, dict(http.scope["headers"]), http.receive)
+
+    def fast_route(self, path: str, query_string: bytes, headers: Headers) -> "FastRoute | None":
+        """None if a POST with this head needs ASGI, which also reports any error in the head."""
+        if path not in _FAST_PATHS:
+            return None
+        from_peer = path.startswith(PEER_PREFIX)
+        try:
+            self._access.check(path, headers)
+            head = _head(parse_query(query_string, from_peer), headers, from_peer)
+        except RequestError:
+            return None
+        return FastRoute(self, head, from_peer)
+
+    def dispatch(self, request: Request, head: Head, image: bytes, done: OnOutcome) -> None:
+        """Start on a request whose image has arrived."""
+        now = monotonic()
+        if request.from_peer:
+            # The upload uses up the sender's time. It is left out of the time that we report,
+            # so that the sender can measure it as lag.
+            request.deadline, request.started = request.started + head.timeout_seconds, now
+        else:
+            request.deadline = now + head.timeout_seconds
+        if self.tracer is not None:
+            head, done = self.tracer.start_span(head, done)
+        Dispatch(self.node.dispatcher, request, head, image, done).attempt()
 
 
-def read_terms(query: Query, headers: Headers, from_peer: bool) -> Terms:
+class FastRoute:
+    """Serves all requests with one checked head, for the fast path."""
+
+    __slots__ = ("_from_peer", "_gateway", "head")
+
+    def __init__(self, gateway: Gateway, head: Head, from_peer: bool) -> None:
+        self._gateway, self.head, self._from_peer = gateway, head, from_peer
+
+    def start(self, body: bytes, done: OnOutcome) -> Request | None:
+        gateway, request = self._gateway, None
+        try:
+            request = Request(gateway.node.admission, self._from_peer)
+            request.hold(len(body))
+            image = body if self._from_peer else image_in_small_body(body)
+        except Exception as error:
+            if request is not None:
+                request.leave(error)
+            done(error)
+            return None
+        gateway.dispatch(request, self.head, image, done)
+        return request
+
+    def response(self, outcome: Answer | Exception) -> bytes:
+        if isinstance(outcome, Answer):
+            body = outcome.to_json()
+            return _OK % (len(body), body)
+        return as_bytes(error_response(outcome))
+
+
+def _head(query: Query, headers: Headers, from_peer: bool) -> Head:
     trace = tracing.context_lines(headers)
     if not from_peer:
-        return Terms(query.timeout_ms / 1000, 0.0, trace)
+        return Head(query, query.timeout_ms / 1000, 0.0, trace)
     if not query.via:
         raise RequestError(400, "a forwarded request must say where it has been")
     left_ms, rtt_ms = (
         number(name, headers.get(name.encode(), b"").decode("latin-1"), like="max_latency_ms")
         for name in ("x-infida-left-ms", "x-infida-rtt-ms")
     )
-    return Terms(min(query.timeout_ms, left_ms) / 1000, rtt_ms, trace)
-
-
-class Gateway:
-    def __init__(self, node: Node, access: Access) -> None:
-        self.node, self.access = node, access
-        self.tracer = tracing.Tracer(node.name) if tracing.exporting() else None
-
-    def admit(self, from_peer: bool = False) -> TaskTicket:
-        return TaskTicket(self.node.admission, from_peer)
-
-    def serve(
-        self, ticket: Ticket, headers: Headers, query: Query, image: bytes
-    ) -> Awaitable[Answer]:
-        """Answer an admitted request whose image has been read. Every face calls this."""
-        terms = ticket.terms = read_terms(query, headers, ticket.from_peer)
-        # A client's upload has a time limit of its own; a forwarded one eats into what is left.
-        ticket.deadline = terms.seconds + (ticket.started if ticket.from_peer else monotonic())
-        if ticket.from_peer:
-            # The time reported to the sender leaves the upload out, which is how it sees its lag.
-            ticket.started = monotonic()
-        work = self.node.dispatcher.infer(query, image, ticket)
-        return work if self.tracer is None else self.tracer.traced(ticket, work)
-
-    async def infer(
-        self, query_string: bytes, headers: Headers, receive: Receive, from_peer: bool
-    ) -> Answer:
-        with self.admit(from_peer) as ticket:
-            query = parse_query(query_string, from_peer)
-            image = await read_body(ticket, headers, receive)
-            if not from_peer:
-                image = image_in(await read_form(image)) if is_form(image) else checked_image(image)
-            return await self.serve(ticket, headers, query, image)
+    return Head(query, min(query.timeout_ms, left_ms) / 1000, rtt_ms, trace)

@@ -2,20 +2,20 @@
 
 import os
 import re
-from collections.abc import Awaitable
+from collections.abc import Mapping
 from dataclasses import replace
 
-from infida.api.access import Headers
-from infida.node.admission import Ticket
-from infida.node.query import Answer
-from infida_models.errors import require_extra
+from infida.node.answer import Answer
+from infida.node.query import Head
+from infida.node.requests.dispatch import OnOutcome
+from infida_base.errors import require_extra
 
 _ENDPOINTS = ("OTEL_EXPORTER_OTLP_ENDPOINT", "OTEL_EXPORTER_OTLP_TRACES_ENDPOINT")
 _TRACEPARENT = re.compile(rb"[0-9a-f]{2}-(?!0{32})[0-9a-f]{32}-(?!0{16})[0-9a-f]{16}-[0-9a-f]{2}")
 _TRACESTATE = re.compile(rb"[ -~]{1,512}")
 
 
-def context_lines(headers: Headers) -> bytes:
+def context_lines(headers: Mapping[bytes, bytes]) -> bytes:
     """The request's trace context as header lines to pass on; nothing if it is not valid."""
     parent, state = headers.get(b"traceparent", b""), headers.get(b"tracestate", b"")
     if not _TRACEPARENT.fullmatch(parent):
@@ -38,7 +38,6 @@ class Tracer:
         from opentelemetry.sdk.resources import Resource
         from opentelemetry.sdk.trace import TracerProvider
         from opentelemetry.sdk.trace.export import BatchSpanProcessor
-        from opentelemetry.trace import SpanKind
         from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
 
         service = os.environ.get("OTEL_SERVICE_NAME", "infida")
@@ -47,25 +46,32 @@ class Tracer:
         self._provider.add_span_processor(BatchSpanProcessor(OTLPSpanExporter()))
         self._tracer = self._provider.get_tracer("infida")
         self._propagator = TraceContextTextMapPropagator()
-        self._kind, self._node = SpanKind.SERVER, node
+        self._node = node
 
-    async def traced(self, ticket: Ticket, work: Awaitable[Answer]) -> Answer:
-        carrier = dict(line.split(": ", 1) for line in ticket.terms.trace.decode().splitlines())
+    def start_span(self, head: Head, done: OnOutcome) -> tuple[Head, OnOutcome]:
+        """The head with this span as its trace context, and a `done` that ends the span."""
+        from opentelemetry.trace import SpanKind, StatusCode, set_span_in_context
+
+        carrier = dict(line.split(": ", 1) for line in head.trace.decode().splitlines())
         parent = self._propagator.extract(carrier)
-        with self._tracer.start_as_current_span("infer", parent, self._kind) as span:
-            span.set_attribute("infida.node", self._node)
-            self._propagator.inject(carrier)
-            lines = "".join(f"{name}: {v}\r\n" for name, v in carrier.items())
-            ticket.terms = replace(ticket.terms, trace=lines.encode())
-            answer = await work
-            span.set_attributes(
-                {
-                    "infida.task": answer["task"],
-                    "infida.variant": answer["variant"],
-                    "infida.served_by": answer["node"],
-                }
-            )
-            return answer
+        span = self._tracer.start_span(
+            "infer", parent, SpanKind.SERVER, {"infida.node": self._node}
+        )
+        self._propagator.inject(carrier, set_span_in_context(span))
+
+        def end_span(outcome: Answer | Exception) -> None:
+            if isinstance(outcome, Answer):
+                span.set_attribute("infida.task", outcome.task)
+                span.set_attribute("infida.variant", outcome.variant)
+                span.set_attribute("infida.served_by", outcome.node)
+            else:
+                span.record_exception(outcome)
+                span.set_status(StatusCode.ERROR, f"{type(outcome).__name__}: {outcome}")
+            span.end()
+            done(outcome)
+
+        lines = "".join(f"{name}: {value}\r\n" for name, value in carrier.items())
+        return replace(head, trace=lines.encode()), end_span
 
     def flush(self) -> None:
         self._provider.force_flush()

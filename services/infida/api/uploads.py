@@ -1,6 +1,7 @@
-"""Getting an image out of a request: raw, chunked or in a form, whatever its content type says."""
+"""Reading a request's body within the limits, and finding the image in it."""
 
 import asyncio
+from collections.abc import Mapping
 from time import monotonic
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -8,58 +9,30 @@ from python_multipart.exceptions import FormParserError
 from python_multipart.multipart import MultipartParser, parse_options_header
 from starlette.types import Receive
 
-from infida.api.access import Headers
-from infida.node.admission import STALL_SECONDS, TaskTicket
 from infida.node.errors import RequestError, client_gone
-from infida_models.limits import JPEG_START, MAX_BYTES, ImageError, sniff
+from infida.node.requests.admission import Request
+from infida_models.vision.formats import JPEG_START, MAX_BYTES, ImageError, sniff
 
 if TYPE_CHECKING:
     from python_multipart.multipart import MultipartCallbacks
 
+Headers = Mapping[bytes, bytes]
+
 UPLOAD_SECONDS = 60.0
 MAX_BODY_BYTES = MAX_BYTES + (64 << 10)
 """An image at the limit, and the form around it."""
+_STALL_SECONDS = 10.0
 _MAX_PARTS = 32
 _PARSE_INLINE_BYTES = 256 << 10
 
 
-async def read_body(
-    ticket: TaskTicket, headers: Headers, receive: Receive, limit: int = MAX_BODY_BYTES
-) -> bytes:
-    """The whole body. One that is too large is refused as soon as that is known."""
-    if int(headers.get(b"content-length", 0)) > limit:
-        raise _too_large(limit)
-    chunks = []
-    while True:
-        message = await receive()
-        if (chunk := message.get("body")) is None:
-            raise client_gone()
-        chunks.append(chunk)
-        ticket.hold(len(chunk))
-        if ticket.held_bytes > limit:
-            raise _too_large(limit)
-        if not message.get("more_body"):
-            ticket.until_gone = receive
-            return b"".join(chunks)
-        ticket.deadline = min(monotonic() + STALL_SECONDS, ticket.started + UPLOAD_SECONDS)
+def seconds_for_next_part(started: float, now: float) -> float:
+    """How long an unfinished request may now stay silent before it gets `upload_timeout`."""
+    return min(_STALL_SECONDS, started + UPLOAD_SECONDS - now)
 
 
-def _too_large(limit: int) -> RequestError:
-    return RequestError(413, f"the body is over the limit of {limit >> 20} MB; send a smaller one")
-
-
-def checked_image(body: bytes) -> bytes:
-    """Refuse here what is plainly no image, rather than carry it up the path."""
-    try:
-        sniff(body)
-    except ImageError as error:
-        raise RequestError(error.status, str(error)) from error
-    return body
-
-
-def is_form(body: bytes) -> bool:
-    # No image starts so, which is safer to go by than the content type.
-    return body.startswith((b"--", b"\r\n--"))
+def upload_timeout() -> RequestError:
+    return RequestError(408, "the upload stalled or took too long; send it again")
 
 
 class Part(NamedTuple):
@@ -68,25 +41,88 @@ class Part(NamedTuple):
     content: bytes
 
 
-async def read_form(body: bytes) -> list[Part]:
-    if len(body) > _PARSE_INLINE_BYTES:
-        return await asyncio.to_thread(_parse_form, body)
-    return _parse_form(body)
+class Upload:
+    """The body of an admitted request. It is read once, when it is first needed."""
+
+    def __init__(self, request: Request, headers: Headers, receive: Receive) -> None:
+        self.request, self.headers, self._receive = request, headers, receive
+        self._body: bytes | None = None
+        self._form: list[Part] | None = None
+
+    async def body(self, limit: int = MAX_BODY_BYTES) -> bytes:
+        """A body over `limit` is refused as soon as its size is known."""
+        chunks, announced = [], int(self.headers.get(b"content-length", 0))
+        while self._body is None:
+            if announced > limit:
+                raise _too_large(limit)
+            try:
+                async with asyncio.timeout(
+                    seconds_for_next_part(self.request.started, monotonic())
+                ):
+                    message = await self._receive()
+            except TimeoutError:
+                raise upload_timeout() from None
+            if (chunk := message.get("body")) is None:
+                raise client_gone()
+            chunks.append(chunk)
+            self.request.hold(len(chunk))
+            if self.request.held_bytes > limit:
+                raise _too_large(limit)
+            if not message.get("more_body"):
+                self._body = b"".join(chunks)
+        return self._body
+
+    async def form(self) -> list[Part]:
+        """The parts of a multipart form. Any other body has none."""
+        if self._form is None:
+            if not _is_form(body := await self.body()):
+                self._form = []
+            elif len(body) > _PARSE_INLINE_BYTES:
+                self._form = await asyncio.to_thread(_parse_form, body)
+            else:
+                self._form = _parse_form(body)
+        return self._form
+
+    async def field(self, name: str) -> bytes:
+        form = await self.form()
+        return {part.name: part.content for part in form if not part.is_file}.get(name, b"")
+
+    async def image(self) -> bytes:
+        body = await self.body()
+        return image_in_form(await self.form()) if _is_form(body) else checked_image(body)
 
 
-def image_in(form: list[Part]) -> bytes:
+def image_in_small_body(body: bytes) -> bytes:
+    """`Upload.image` for a complete body that is small enough to parse on the event loop."""
+    if body[:3] == JPEG_START:  # Nearly all are, and this is quicker than the two checks below.
+        return body
+    return image_in_form(_parse_form(body)) if _is_form(body) else checked_image(body)
+
+
+def checked_image(body: bytes) -> bytes:
+    """Refuse a body that is clearly no image here, so that it is not forwarded."""
+    try:
+        sniff(body)
+    except ImageError as error:
+        raise RequestError(error.status, str(error)) from error
+    return body
+
+
+def _too_large(limit: int) -> RequestError:
+    return RequestError(413, f"the body is over the limit of {limit >> 20} MB; send a smaller one")
+
+
+def _is_form(body: bytes) -> bool:
+    # Clients often send a wrong content type. No image format starts with these bytes.
+    return body.startswith((b"--", b"\r\n--"))
+
+
+def image_in_form(form: list[Part]) -> bytes:
     files = [part for part in form if part.is_file]
     files = files or [part for part in form if part.name in ("image", "file")]
     if len(files) != 1:
         raise RequestError(400, f"the form holds {len(files)} files; send one image a request")
     return checked_image(files[0].content)
-
-
-def image_in_small_body(body: bytes) -> bytes:
-    """For a body that is small enough to parse on the event loop."""
-    if body[:3] == JPEG_START:  # Nearly all are, and this is quicker than the two checks below.
-        return body
-    return image_in(_parse_form(body)) if is_form(body) else checked_image(body)
 
 
 def _parse_form(body: bytes) -> list[Part]:

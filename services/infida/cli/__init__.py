@@ -1,4 +1,7 @@
-"""The `infida` command. Each subcommand has a module, imported only when it is needed."""
+"""The `infida` command. Each subcommand has a module, imported only when it is needed.
+
+May import everything. Nothing imports it.
+"""
 
 import importlib
 import sys
@@ -6,21 +9,10 @@ from typing import Annotated
 
 import typer
 
-from infida_models.errors import InputError
+from infida_base.errors import InputError
 
 # A module holds a function of its own name, or `app` where it has subcommands.
-COMMANDS = (
-    "up",
-    "node",
-    "check",
-    "detect",
-    "status",
-    "load",
-    "simulate",
-    "reproduce",
-    "models",
-    "deploy",
-)
+COMMANDS = "up node check detect status load simulate reproduce models deploy".split()  # noqa: SIM905
 
 
 def _print_version(wanted: bool) -> None:

@@ -6,10 +6,10 @@ from collections import defaultdict
 from infida.cli import options
 from infida.cli.tables import print_table
 from infida.network import Network, Site, load_network
-from infida.node.survey import measured_site
-from infida_models.devices import open_device
-from infida_models.errors import InputError
-from infida_models.store import ModelStore
+from infida.node.execution.measuring import measured_site
+from infida_base.errors import InputError
+from infida_models.runtime.devices import open_device
+from infida_models.storage.store import ModelStore
 
 
 def check(network: options.NetworkArgument = "demo") -> None:

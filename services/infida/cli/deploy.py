@@ -1,26 +1,19 @@
 """`infida deploy`: write a network's deployment file."""
 
-from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
 from infida.cli import options
 from infida.placement.registry import DEFAULT_POLICY, find_policy
-from infida_models.errors import InputError
-from infida_models.files import replacing
-from infida_models.progress import note
-
-
-class Platform(StrEnum):
-    COMPOSE = "compose"
-    SWARM = "swarm"
-    KUBERNETES = "kubernetes"
+from infida_base.errors import InputError
+from infida_base.files import replacing
+from infida_base.progress import note
 
 
 def deploy(
-    platform: Platform,
+    platform: Literal["compose", "swarm", "kubernetes"],
     network: options.NetworkArgument = "demo",
     out: Annotated[Path | None, typer.Option(help="Save the file instead of printing it.")] = None,
     image: Annotated[
@@ -47,7 +40,7 @@ def deploy(
         raise InputError("the last node would pass port 65535; lower --base-port")
     if out and out.resolve() in (loaded.path.resolve(), loaded.catalog.path.resolve()):
         raise InputError(f"--out {out} would overwrite the network's own file")
-    if platform != Platform.COMPOSE and any("https:" in (n.url or "") for n in loaded.spec.nodes):
+    if platform != "compose" and any("https:" in (n.url or "") for n in loaded.spec.nodes):
         note("warning: the containers publish plain HTTP on the ports of the file's https URLs")
     flags = [f"--policy={policy}"] * (policy != DEFAULT_POLICY)
     flags += [f"--slot-seconds={slot_seconds:g}"] if slot_seconds else []

@@ -11,7 +11,8 @@ import typer
 from infida.cli import options
 from infida.cli.tables import print_table
 from infida.client import DEFAULT_URL, Client, InfidaError, Result
-from infida_models.errors import InputError
+from infida_base.errors import InputError
+from infida_base.flags import AsJson
 
 
 def detect(
@@ -34,10 +35,10 @@ def detect(
         typer.Option(help="Draw the boxes into this file, or for several images this folder."),
     ] = None,
     explain: Annotated[bool, typer.Option("--explain", help="Show why this model won.")] = False,
-    as_json: options.AsJson = False,
+    as_json: AsJson = False,
 ) -> None:
     """Send images to a node, and print or draw what it finds."""
-    from infida_models.store import ModelStore
+    from infida_models.storage.store import ModelStore
 
     images = images or [ModelStore().sample_photo()]
     for image in images:
@@ -68,7 +69,7 @@ def detect(
             if not as_json:
                 _print(image, result)
             if draw:
-                _draw(image, results[str(image)], drawings[image])
+                _draw(image, result, drawings[image])
     if as_json:
         print(json.dumps(results if len(images) > 1 else results[str(images[0])]))
     if any("error" in result for result in results.values()):
@@ -89,10 +90,10 @@ def _drawing_paths(images: list[Path], out: Path) -> dict[Path, Path]:
     return paths
 
 
-def _draw(image: Path, result: dict[str, Any], out: Path) -> None:
-    from infida_models.drawing import draw
+def _draw(image: Path, result: Result, out: Path) -> None:
+    from infida_models.vision.drawing import draw
 
-    draw(image, result["detections"], out)
+    draw(image, result.detections, out)
     print(f"drew {out}", file=sys.stderr)
 
 

@@ -10,7 +10,7 @@ import typer
 from infida.cli import options
 from infida.network.schema import base_url
 from infida.placement.registry import DEFAULT_POLICY
-from infida_models.errors import InputError
+from infida_base.errors import InputError
 
 
 def node(
@@ -52,16 +52,19 @@ def node(
     tls_cert: Annotated[Path | None, typer.Option(help="Serve HTTPS with this PEM chain.")] = None,
     tls_key: Annotated[Path | None, typer.Option(help="The certificate's private key.")] = None,
     fresh: options.Fresh = False,
-    log_format: options.LogFormatFlag = options.LogFormat.TEXT,
-    log_level: options.LogLevelFlag = options.LogLevel.INFO,
+    log_format: options.LogFormat = "text",
+    log_level: options.LogLevel = "info",
     supervised: Annotated[bool, typer.Option(hidden=True)] = False,
 ) -> None:
     """Run one node of a network until SIGINT or SIGTERM, which drain it."""
+    from infida.api.server.uvicorn_version import check_uvicorn
+
+    check_uvicorn()
     import uvloop
 
-    from infida.api.server import serve
-    from infida.node import logs
+    from infida.api.server.process import serve
     from infida.node.settings import Settings
+    from infida.node.telemetry import logs
 
     if tls_key and not tls_cert:
         raise InputError("--tls-key needs --tls-cert")
@@ -81,7 +84,7 @@ def node(
         tls_key=tls_key,
         fresh=fresh,
     )
-    logs.configure(name, log_format is options.LogFormat.JSON, log_level)
+    logs.configure(name, log_format == "json", log_level)
 
     async def serve_and_exit() -> None:
         await serve(settings, supervised)

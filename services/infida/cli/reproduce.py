@@ -7,7 +7,7 @@ from typing import Annotated
 
 from typer import Option
 
-from infida_models.errors import require_extra
+from infida_base.errors import require_extra
 
 
 def reproduce(
@@ -15,8 +15,7 @@ def reproduce(
         Path, Option(help="The folder for the results; those of an earlier run are replaced.")
     ] = Path("reproduction"),
     quick: Annotated[
-        bool,
-        Option("--quick", help="Short runs at a few settings: a preview, not a test of claims."),
+        bool, Option("--quick", help="Short runs: a preview, not a test of the claims.")
     ] = False,
     only: Annotated[
         list[str] | None, Option(metavar="NAME", help="Run just this experiment; may be repeated.")

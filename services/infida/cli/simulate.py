@@ -4,15 +4,16 @@ import json
 import math
 import sys
 from contextlib import ExitStack
-from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 from typer import Option
 
-from infida_loadgen.traffic import SHIFT_EVERY, Popularity
-from infida_models.errors import InputError
+from infida_base.errors import InputError
+from infida_base.flags import AsJson, number
+from infida_base.progress import note
+from infida_base.workloads.traffic import SHIFT_EVERY, Popularity
 
 if TYPE_CHECKING:
     from infida.network import Network, Site
@@ -21,22 +22,6 @@ SLOTS = 240
 EMULATED_RPS = 7500.0
 REAL_RPS = 10.0
 _INPUT_SUFFIXES = (".csv", ".tsv", ".yaml", ".yml")
-
-
-class Compute(StrEnum):
-    SHARED = "shared"
-    PER_MODEL = "per-model"
-
-
-def _number(low: float, high: float, meaning: str) -> Any:
-    """A numeric flag. Unlike typer's own bounds, these also refuse NaN."""
-
-    def check(value: float | None) -> float | None:
-        if value is not None and not low <= value <= high:
-            raise typer.BadParameter(f"should be from {low:g} to {high:g}")
-        return value
-
-    return Option(metavar="N", callback=check, help=meaning)
 
 
 def simulate(
@@ -48,38 +33,31 @@ def simulate(
             "with hindsight: static-greedy, infida-offline, optimal."
         ),
     ] = "infida-stable",
-    alpha: Annotated[
-        float | None,
-        _number(0, 1e12, "Higher trades latency for accuracy."),
-    ] = None,
+    alpha: Annotated[float | None, number("Higher trades latency for accuracy.", 0, 1e12)] = None,
     rps: Annotated[
         float | None,
-        Option(
-            metavar="N",
-            help="Requests a second. Default: 7,500 if the network is emulated, else 10.",
-        ),
+        Option(metavar="N", help="Requests a second. Default: 7,500 if emulated, else 10."),
     ] = None,
     popularity: Annotated[
         Popularity | None, Option(help="Whether the popular tasks change. Default: fixed.")
     ] = None,
     shift_every: Annotated[
-        int | None,
-        _number(1, 1e18, "Requests between two slides. Default: 27 million."),
+        int | None, number("Requests between two slides. Default: 27 million.", 1, 1e18)
     ] = None,
     traffic: Annotated[
         Path | None, Option(help="Replay this CSV file of time, task, entry and count instead.")
     ] = None,
     slots: Annotated[
-        int | None, _number(1, 1e9, "Slots to run. Default: 240, or all of --traffic.")
+        int | None, number("Slots to run. Default: 240, or all of --traffic.", 1, 1e9)
     ] = None,
     slot_seconds: Annotated[
-        float | None,
-        _number(0.05, 86_400, "Shorter slots react sooner."),
+        float | None, number("Shorter slots react sooner.", 0.05, 86_400)
     ] = None,
     compute: Annotated[
-        Compute | None, Option(help="Whether a node's models share one device's time.")
+        Literal["shared", "per-model"] | None,
+        Option(help="Whether a node's models share one device's time."),
     ] = None,
-    seed: Annotated[int, _number(0, 1e40, "The same seed gives the same result.")] = 0,
+    seed: Annotated[int, number("The same seed gives the same result.", 0, 1e40)] = 0,
     eta: Annotated[
         str | None,
         Option(
@@ -87,12 +65,12 @@ def simulate(
             help="Fix INFIDA's learning rate. By default each node scales its own steps.",
         ),
     ] = None,
-    refresh: Annotated[int, _number(1, 1e9, "INFIDA changes models only every so many slots.")] = 1,
-    stretch: Annotated[int, _number(0, 1e9, "Grow that period from 1 over so many slots.")] = 0,
+    refresh: Annotated[int, number("INFIDA changes models only every so many slots.", 1, 1e9)] = 1,
+    stretch: Annotated[int, number("Grow that period from 1 over so many slots.", 0, 1e9)] = 0,
     trace: Annotated[
         Path | None, Option(help="Write each slot's requests and allocation here, as JSON lines.")
     ] = None,
-    as_json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False,
+    as_json: AsJson = False,
 ) -> None:
     """Simulate a network slot by slot. Flags override the network file's values."""
     from rich.console import Console
@@ -103,11 +81,11 @@ def simulate(
     from infida.simulation.policies import PolicyChoice
     from infida.simulation.slot_trace import writing_trace
     from infida.simulation.summary import Summary
-    from infida_loadgen.trace import read_trace
+    from infida_base.workloads.trace import read_trace
 
     choice = PolicyChoice(policy, _rate(eta), refresh, stretch)
     loaded = load_network(network).with_settings(
-        alpha=alpha, slot_seconds=slot_seconds, compute=compute and compute.value
+        alpha=alpha, slot_seconds=slot_seconds, compute=compute
     )
     if trace:
         _protect_inputs(trace, [loaded.path, loaded.catalog.path, traffic])
@@ -131,7 +109,7 @@ def simulate(
             sites=_sites(loaded),
         )
         if popularity is Popularity.SLIDING and len(scenario.demands) == 1:
-            _note("popularity does not shift within this run; lower --shift-every to see it slide")
+            note("note: popularity does not shift within this run; lower --shift-every to see it")
 
     summary = Summary(scenario, policy)
     with ExitStack() as stack:
@@ -192,15 +170,11 @@ def _sites(network: "Network") -> "dict[str, Site] | None":
     ]
     measured = {}
     if unlisted:
-        from infida.node.survey import measured_sites
+        from infida.node.execution.measuring import measured_sites
 
-        _note(
-            f"the catalog has no figures for the devices of {', '.join(unlisted)}, "
+        note(
+            f"note: the catalog has no figures for the devices of {', '.join(unlisted)}, "
             "so their models' speed and memory are as measured on this machine"
         )
         measured = measured_sites(network)
     return {n: measured[n] if n in unlisted else network.site(n) for n in network.nodes}
-
-
-def _note(text: str) -> None:
-    print(f"note: {text}", file=sys.stderr)

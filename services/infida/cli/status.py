@@ -7,12 +7,13 @@ from typing import Any
 from infida.cli import options
 from infida.cli.tables import print_table
 from infida.client import DEFAULT_URL, Client, InfidaError
-from infida_models.errors import InputError
+from infida_base.errors import InputError
+from infida_base.flags import AsJson
 
 _NAMED_TASKS = 6
 
 
-def status(url: options.Url = DEFAULT_URL, as_json: options.AsJson = False) -> None:
+def status(url: options.Url = DEFAULT_URL, as_json: AsJson = False) -> None:
     """Show every node's health, load and models."""
     try:
         with Client(url, retries=0) as client:
@@ -24,10 +25,8 @@ def status(url: options.Url = DEFAULT_URL, as_json: options.AsJson = False) -> N
         print(json.dumps(report))
         return
     nodes = report["nodes"]
-    print_table(
-        ["Node", "Health", ">In/s", ">Served/s", ">Memory MB", "Models"],
-        [_row(name, node) for name, node in nodes.items()],
-    )
+    header = ["Node", "Health", ">In/s", ">Served/s", ">Memory MB", "Models"]
+    print_table(header, [_row(name, node) for name, node in nodes.items()])
     for name, node in nodes.items():
         for problem in node["problems"]:
             print(f"{name}: {problem}")

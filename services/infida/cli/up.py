@@ -10,19 +10,19 @@ def up(
     slot_seconds: options.SlotSeconds = None,
     policy: options.PolicyName = DEFAULT_POLICY,
     fresh: options.Fresh = False,
-    log_format: options.LogFormatFlag = options.LogFormat.TEXT,
-    log_level: options.LogLevelFlag = options.LogLevel.INFO,
+    log_format: options.LogFormat = "text",
+    log_level: options.LogLevel = "info",
 ) -> None:
     """Pull missing models, then run every node as a local process until SIGINT or SIGTERM."""
     from infida.deploy.local import Launcher, check_addresses
     from infida.network import load_network
-    from infida.node import logs
-    from infida.node.survey import measured_sites
+    from infida.node.execution.measuring import measured_sites
+    from infida.node.telemetry import logs
 
     loaded = load_network(network)
     find_policy(policy)
     check_addresses(loaded, base_port)
-    logs.configure("infida", log_format is options.LogFormat.JSON, log_level)
+    logs.configure("infida", log_format == "json", log_level)
     if not loaded.emulated:
         logs.log.info("getting the models and measuring them; a second start is quicker")
         measured_sites(loaded)

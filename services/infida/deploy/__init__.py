@@ -1,1 +1,4 @@
-"""Running a whole network: as local processes, or from generated deployment files."""
+"""Running a whole network: as local processes, or from generated deployment files.
+
+May import `infida.node` and what that imports, but not `api` or `simulation`.
+"""

@@ -3,18 +3,11 @@
 import math
 from typing import Any
 
-from infida.deploy.plan import (
-    FILES,
-    HOME,
-    PORT,
-    STOP_GRACE_SECONDS,
-    Plan,
-    as_yaml,
-    no_variables,
-)
+from infida.deploy.plan import FILES, HOME, PORT, STOP_GRACE_SECONDS, Plan, as_yaml, no_variables
 from infida_models.catalog import VERSION as CATALOG_VERSION
 
 _USER = 10001
+_SECRET_KEYS = {"INFIDA_PEER_SECRET": "peer-secret", "INFIDA_API_KEY": "api-key"}
 _MODELS = "/models"
 # The interpreter, the runtime and the images in flight, beside the models' own budget.
 _OVERHEAD_MB = 512
@@ -130,10 +123,7 @@ def _container(plan: Plan, node: str) -> dict[str, Any]:
         "args": [no_variables(word) for word in plan.arguments(node, source)],
         "env": [
             {"name": variable, "valueFrom": {"secretKeyRef": {"name": "infida", "key": key}}}
-            for variable, key in (
-                ("INFIDA_PEER_SECRET", "peer-secret"),
-                ("INFIDA_API_KEY", "api-key"),
-            )
+            for variable, key in _SECRET_KEYS.items()
         ],
         "ports": [{"name": "http", "containerPort": PORT, **host_port}],
         "startupProbe": probe("/healthz", 2, 60),

@@ -15,19 +15,19 @@ from time import monotonic
 import httpx
 
 from infida.network import Network
-from infida.node.clock import Backoff
 from infida.node.credentials import peer_secret
 from infida.node.listening import listen
-from infida.node.logs import log
 from infida.node.settings import Settings
-from infida_loadgen.http import trusted_authorities
-from infida_models.errors import InputError
+from infida.node.telemetry.logs import log
+from infida.node.timers import Backoff
+from infida_base.errors import InputError
+from infida_base.http.settings import tls_context
 
 _STOP_SECONDS = 10.0
 _POLL_SECONDS = 0.1
 _LONGEST_BACKOFF_SECONDS = 30
-# The cores are shared out by process. Among dozens of nodes, the one process that loads them all
-# would be the first to fall behind, and its delay counts as theirs.
+# Linux shares the cores by process. Without this, dozens of nodes would starve the one load
+# generator, and its delay would count as their latency.
 _EMULATED_NICENESS = 5
 
 
@@ -67,12 +67,12 @@ class Launcher:
         self._processes[name] = subprocess.Popen(
             [*self._command, *flags, "--", self._source, name],
             stdin=subprocess.PIPE,
-            # numpy's idle BLAS threads cost each node memory and help none.
+            # A node does not use numpy's BLAS threads, and they cost memory.
             env={"OPENBLAS_NUM_THREADS": "1"} | os.environ,
         )
 
     def _wait_until_ready(self) -> bool:
-        with httpx.Client(verify=trusted_authorities(), trust_env=False, timeout=2) as client:
+        with httpx.Client(verify=tls_context(), trust_env=False, timeout=2) as client:
             for url in self._urls.values():
                 while not _ready(client, url):
                     if self._stop.wait(_POLL_SECONDS):
@@ -83,17 +83,17 @@ class Launcher:
         return True
 
     def _supervise(self) -> None:
-        backoff, resting = Backoff(_LONGEST_BACKOFF_SECONDS), set()
+        backoff, backing_off = Backoff(_LONGEST_BACKOFF_SECONDS), set()
         while not self._stop.wait(_POLL_SECONDS):
             for name, process in self._processes.items():
                 if process.poll() is None:
                     continue
-                if name not in resting:
-                    resting.add(name)
+                if name not in backing_off:
+                    backing_off.add(name)
                     delay = backoff.failed(name, monotonic())
                     log.warning("%s %s; restarting it in %g s", name, _ending(process), delay)
                 elif not backoff.remaining(name, monotonic()):
-                    resting.remove(name)
+                    backing_off.remove(name)
                     process.communicate()
                     self._start(name)
 

@@ -12,9 +12,9 @@ import yaml
 from infida.network import PRESETS, Network
 from infida.node.node import DRAIN_SECONDS
 from infida.node.settings import host_label
-from infida_loadgen.http import port_of
+from infida_base.errors import InputError
+from infida_base.http.settings import port_of
 from infida_models.catalog import BUILT_IN
-from infida_models.errors import InputError
 
 PORT = 8000
 HOME = "/var/lib/infida"

@@ -4,14 +4,7 @@ import hashlib
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from infida.deploy.plan import (
-    HOME,
-    PORT,
-    STOP_GRACE_SECONDS,
-    Plan,
-    as_yaml,
-    no_variables,
-)
+from infida.deploy.plan import HOME, PORT, STOP_GRACE_SECONDS, Plan, as_yaml, no_variables
 
 _SECRETS = {
     "INFIDA_PEER_SECRET_FILE": "infida-peer-secret",
@@ -38,7 +31,7 @@ def _service(plan: Plan, node: str, configs: dict[str, Path]) -> dict[str, Any]:
     label = plan.services[node]
     deploy: dict[str, Any] = {
         "placement": {"constraints": [f"node.labels.{plan.site_label(node)} == true"]},
-        # Straight to the container: a virtual IP drops idle connections without a word.
+        # No virtual IP, because it drops idle connections silently.
         "endpoint_mode": "dnsrr",
         "update_config": {"order": "stop-first", "failure_action": "rollback"},
     }
@@ -65,7 +58,7 @@ def _service(plan: Plan, node: str, configs: dict[str, Path]) -> dict[str, Any]:
         ],
         "ports": [{"target": PORT, "published": plan.client_port(node), "mode": "host"}],
         "volumes": [f"{label}:{HOME}", *models],
-        # Swarm kills what is unhealthy, and a node that is only cut off must live.
+        # Swarm kills unhealthy containers, and a node that is only cut off must keep running.
         "healthcheck": {"test": ["CMD", "healthcheck", "/healthz"], "interval": "5s"},
         "init": True,
         "stop_grace_period": f"{STOP_GRACE_SECONDS}s",

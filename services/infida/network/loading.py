@@ -1,13 +1,13 @@
-"""From a preset's name or a file to a network whose parts all refer to each other rightly."""
+"""Loading a preset or a network file, and checking that all its references are valid."""
 
 from collections.abc import Iterable
 from pathlib import Path
 
 from infida.network.schema import REAL_DEVICE, VERSION, NetworkSpec, TaskSpec
 from infida.network.topology import Network
+from infida_base.document import Document, Location, suggest
+from infida_base.errors import InputError
 from infida_models.catalog import Catalog, built_in_catalogs, load_catalog
-from infida_models.document import Document, Location, suggest
-from infida_models.errors import InputError
 
 PRESETS = {
     name: Path(__file__).with_name("presets") / f"{name}.yaml"

@@ -6,7 +6,7 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from infida_models.document import Name, NonNegative, Positive, Section
+from infida_base.document import Name, NonNegative, Positive, Section
 
 VERSION = 1
 REAL_DEVICE = re.compile(r"auto|cpu|cuda(:\d+)?")

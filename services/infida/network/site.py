@@ -25,7 +25,7 @@ class Model:
     load_ms: float = 0.0
 
     def cost_ms(self, alpha: float) -> float:
-        """The cost of serving here, without the way to this node (the paper's d + α(1 − a))."""
+        """The cost of serving here, without the RTT to this node (the paper's d + α(1 − a))."""
         return self.inference_ms + alpha * (100.0 - self.accuracy)
 
 

@@ -12,8 +12,8 @@ import networkx as nx
 
 from infida.network.schema import NetworkSpec, NodeSpec, TaskSpec
 from infida.network.site import Model, Site
+from infida_base.errors import InputError
 from infida_models.catalog import Catalog, Variant
-from infida_models.errors import InputError
 
 
 class Performance(NamedTuple):
@@ -70,7 +70,7 @@ class Network:
 
     @cached_property
     def _paths(self) -> dict[str, dict[str, tuple[str, ...]]]:
-        # One tree a repository, so that paths which meet stay together even where RTTs tie.
+        # One tree for each repository, so that paths stay together after they meet.
         return {
             repository: {
                 start: tuple(reversed(path))

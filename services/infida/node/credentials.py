@@ -5,11 +5,10 @@ import secrets
 from pathlib import Path
 
 import platformdirs
-from filelock import FileLock
 
 from infida.node.settings import is_loopback
-from infida_models.errors import InputError
-from infida_models.files import replacing
+from infida_base.errors import InputError
+from infida_base.files import locked, replacing
 
 PEER_SECRET = "INFIDA_PEER_SECRET"
 API_KEY = "INFIDA_API_KEY"
@@ -32,7 +31,7 @@ def read_secret(variable: str) -> str | None:
 
 
 def peer_secret(host: str, make_file: bool = False) -> str:
-    """The secret that nodes show each other. On loopback one is made up if none is given."""
+    """The secret that nodes send each other. On loopback one is generated if none is set."""
     if make_file and (path := os.environ.get(f"{PEER_SECRET}_FILE")):
         _generated(Path(path))
     if given := read_secret(PEER_SECRET):
@@ -42,7 +41,7 @@ def peer_secret(host: str, make_file: bool = False) -> str:
             f"others could reach {host}, so the nodes need a secret: set {PEER_SECRET} to the "
             "same value on all of them, such as the output of 'openssl rand -hex 32'"
         )
-    # Not under INFIDA_HOME: one user's nodes trust each other even with a cache each.
+    # Not under INFIDA_HOME, so that one user's nodes share it even with separate caches.
     return _generated(platformdirs.user_state_path("infida") / "peer-secret")
 
 
@@ -50,7 +49,7 @@ def _generated(path: Path) -> str:
     """The secret in `path`, which the first node to get there writes."""
     try:
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with FileLock(path.with_suffix(".lock")):
+        with locked(path.with_suffix(".lock")):
             if not path.exists() or not path.read_bytes().strip():
                 with replacing(path) as scratch:
                     scratch.touch(mode=0o600)

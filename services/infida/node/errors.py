@@ -32,11 +32,11 @@ def client_gone() -> RequestError:
 
 
 class CutOff(RequestError):
-    """No way on from here. A node further down may still have one, so the answer says so."""
+    """This node cannot reach a model. A node below may have another route, so it is told."""
 
     def __init__(self, reason: str) -> None:
         super().__init__(503, f"{reason}; try again in a second", cut_off=True)
 
 
 class ModelFailure(Exception):
-    """A loaded model broke on a request that was fine."""
+    """A loaded model failed on a valid request."""

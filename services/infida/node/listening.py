@@ -4,7 +4,7 @@ import errno
 import os
 import socket
 
-from infida_models.errors import InputError
+from infida_base.errors import InputError
 
 
 def listen(node: str, host: str, port: int) -> socket.socket:

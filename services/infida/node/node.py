@@ -1,26 +1,26 @@
-"""A node's parts, put together, and its life from start to drain."""
+"""The node: its parts, and how it starts, reloads its files and drains."""
 
 import asyncio
-from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 from time import monotonic
 
 from infida.network import Network
-from infida.node.admission import Admission
-from infida.node.adverts import Adverts
-from infida.node.dispatch import Dispatcher
-from infida.node.emulated import EmulatedRuntime
-from infida.node.journal import Journal
-from infida.node.logs import log
-from infida.node.pool import Item, Pool
-from infida.node.routes import Routes
-from infida.node.runtime import Runner, Runtime
+from infida.node.control.slots import Slots
+from infida.node.control.state import StateFile
+from infida.node.execution.emulated_runtime import EmulatedRuntime
+from infida.node.execution.pool import Loadable, Pool
+from infida.node.execution.runtime import Runner, Runtime
+from infida.node.execution.slowdown import Slowdown
+from infida.node.peers.adverts import Adverts
+from infida.node.peers.upstream import Upstream
+from infida.node.requests.accounting import Accounting
+from infida.node.requests.admission import Admission
+from infida.node.requests.dispatch import Dispatcher
+from infida.node.requests.ranking import Rankings
 from infida.node.settings import Settings
-from infida.node.slots import Slots
-from infida.node.state import StateFile
-from infida.node.upstream import Upstream
-from infida_models.errors import InputError
+from infida.node.telemetry.logs import log
+from infida_base.errors import InputError
 
 TICK_SECONDS = 0.5
 DRAIN_SECONDS = 7.0
@@ -33,31 +33,32 @@ class Node:
     def __init__(self, settings: Settings, network: Network, secret: str) -> None:
         self.name = settings.name
         self.settings = settings
-        self.journal = Journal(self.name)
-        self.admission = Admission(self.journal.counters)
+        self.accounting = Accounting(self.name)
+        self.admission = Admission(self.accounting.counters)
         self.upstream = Upstream(settings, secret, self._changed)
+        self.slowdown = Slowdown()
         self.runtime = self._open_runtime(network, secret)
         self.pool = Pool(self._load, self._changed)
-        self.routes = Routes(network, self.name, self.runtime, self.pool, self.upstream)
-        self.adverts = Adverts(self.routes)
+        self.rankings = Rankings(network, self.name, self.slowdown, self.pool, self.upstream)
+        self.adverts = Adverts(network, lambda task: [o.offer for o in self.rankings[task].options])
         self.dispatcher = Dispatcher(
-            self.name, network.emulated, self.routes, self.pool, self.upstream, self.journal
+            self.name, self.rankings, self.pool, self.upstream, self.accounting
         )
         state_file = StateFile(network, self.name)
         self.slots = Slots(
-            settings.policy, self.routes, self.runtime, self.pool, self.journal, state_file
+            settings.policy, self.rankings, self.slowdown, self.pool, self.accounting, state_file
         )
         self.refused_change = ""
-        """Why the files on disk are not the ones in force."""
+        """Why a change to the network file or catalog was refused, if one was."""
         self._started = monotonic()
-        self._was_whole = False
+        self._served_all_tasks = False
 
     @property
     def network(self) -> Network:
-        return self.routes.network
+        return self.rankings.network
 
     def unavailable_tasks(self) -> list[str]:
-        return [task for task in self.network.tasks if not self.routes[task].options]
+        return [task for task in self.network.tasks if not self.rankings[task].options]
 
     def not_ready(self) -> str | None:
         """Why the node should get no traffic, if so."""
@@ -66,9 +67,11 @@ class Node:
         if self.slots.policy is None:
             return "the node is fetching and measuring its models"
         missing = self.unavailable_tasks()
-        self._was_whole |= not missing
-        # Once running, a node that is cut off is still worth what it can serve alone.
-        settled = self._was_whole or monotonic() > self._started + _READY_WITH_SOME_TASKS_SECONDS
+        self._served_all_tasks |= not missing
+        # Once it has started, a node that is cut off stays ready for the tasks that it holds.
+        settled = (
+            self._served_all_tasks or monotonic() > self._started + _READY_WITH_SOME_TASKS_SECONDS
+        )
         if not missing or (settled and len(missing) < len(self.network.tasks)):
             return None
         return f"no node that can be reached has a model for: {', '.join(missing)}"
@@ -77,26 +80,26 @@ class Node:
         """Serve until cancelled. Raises InputError if the node cannot start."""
         stamps = self._file_stamps()
         self.upstream.adopt(self.network)
-        duties = [asyncio.create_task(self.pool.run()), asyncio.create_task(self._tick())]
+        jobs = [asyncio.create_task(self.pool.run()), asyncio.create_task(self._tick())]
         try:
-            await self.runtime.survey(self.network)
+            await self.runtime.measure_variants(self.network)
             self._adopt(self.network)
-            duties.append(asyncio.create_task(self.slots.run()))
-            duties.append(asyncio.create_task(self._follow_files(stamps)))
-            duties.append(asyncio.create_task(self._find_models()))
-            await asyncio.gather(*duties)
+            jobs.append(asyncio.create_task(self.slots.run()))
+            jobs.append(asyncio.create_task(self._follow_files(stamps)))
+            jobs.append(asyncio.create_task(self._find_models()))
+            await asyncio.gather(*jobs)
         finally:
-            for duty in duties:
-                duty.cancel()
+            for job in jobs:
+                job.cancel()
             self.upstream.close()
 
     async def drain(self) -> None:
-        """Turn clients away, finish what was accepted here or downstream, and save."""
+        """Refuse new clients, finish what was accepted here or downstream, and save."""
         admission, began = self.admission, monotonic()
         admission.draining = True
         self.adverts.announce_draining()
         while monotonic() < began + DRAIN_SECONDS and (  # noqa: ASYNC110
-            admission.tickets or monotonic() < max(began, admission.last_admitted) + _QUIET_SECONDS
+            admission.requests or monotonic() < max(began, admission.last_admitted) + _QUIET_SECONDS
         ):
             await asyncio.sleep(0.05)
         await self.slots.save()
@@ -104,23 +107,20 @@ class Node:
     def _open_runtime(self, network: Network, secret: str) -> Runtime:
         if network.emulated:
             return EmulatedRuntime(network, self.name)
-        from infida.node.real import RealRuntime
+        from infida.node.execution.onnx_runtime import OnnxRuntime
 
-        return RealRuntime(self.settings, network, self.upstream, secret)
+        return OnnxRuntime(self.settings, network, self.upstream, secret, self.slowdown)
 
-    async def _load(self, item: Item) -> Runner:
+    async def _load(self, item: Loadable) -> Runner:
         return await self.runtime.load(self.network, item.model, item.variant, item.pinned)
 
-    def _changed(self, task: str) -> None:
-        self.routes.forget(task)
-        self.adverts.changed(task)
-
-    def _all_changed(self, tasks: Iterable[str]) -> None:
+    def _changed(self, *tasks: str) -> None:
         for task in tasks:
-            self._changed(task)
+            self.rankings.forget(task)
+            self.adverts.changed(task)
 
     def _adopt(self, network: Network) -> None:
-        """Put a surveyed network in force, or raise and keep the old one."""
+        """Switch to a network whose variants are measured, or raise and keep the old one."""
         site = network.site(self.name, partial(self.runtime.performance, network))
         if site.models and 0 < site.budget_mb < (least := site.sizes_mb.min()):
             log.warning(
@@ -135,8 +135,8 @@ class Node:
             raise
 
     def _route_by(self, network: Network) -> None:
-        self._all_changed(self.network.tasks)
-        self.routes.network = network
+        self._changed(*self.network.tasks)
+        self.rankings.network = self.adverts.network = network
         self.upstream.adopt(network)
 
     async def _tick(self) -> None:
@@ -144,19 +144,19 @@ class Node:
         while True:
             await asyncio.sleep(TICK_SECONDS)
             now = monotonic()
-            self.journal.counters.sample(now)
+            self.accounting.counters.sample(now)
             held = self.pool.offered.items()
             moved = {q for q in {held.queue for _, held in held} if q.tick(now - last, now)}
             self.upstream.tick(had_requests=self.admission.last_admitted > last)
-            retimed = self.runtime.tick()
-            self._all_changed(i.model.task for i, h in held if retimed or h.queue in moved)
+            retimed = self.slowdown.tick()
+            self._changed(*(i.model.task for i, h in held if retimed or h.queue in moved))
             last = now
 
     async def _find_models(self) -> None:
-        """Take up variants as they become available, from upstream or from a later pull."""
+        """Start using variants as their files appear, from upstream or from a later pull."""
         while True:
             try:
-                if await self.runtime.survey(self.network, ask_upstream=True):
+                if await self.runtime.measure_variants(self.network, ask_upstream=True):
                     self._adopt(self.network)
             except Exception as error:
                 log.warning("cannot use the new models: %s", error)
@@ -169,7 +169,7 @@ class Node:
         seen = applied
         while True:
             await asyncio.sleep(1)
-            # Only a file that has stood still for a second: an editor may be half-way through.
+            # Wait until the files are unchanged for a second, because an editor may still write.
             steady, seen = seen, self._file_stamps()
             if seen == steady != applied:
                 applied = seen
@@ -179,11 +179,9 @@ class Node:
         try:
             network = await asyncio.to_thread(self.settings.load_network)
             self._check_needs_no_restart(network)
-            if (network.fingerprint, network.catalog) != (
-                self.network.fingerprint,
-                self.network.catalog,
-            ):
-                await self.runtime.survey(network)
+            old = self.network
+            if (network.fingerprint, network.catalog) != (old.fingerprint, old.catalog):
+                await self.runtime.measure_variants(network)
                 self._adopt(network)
                 log.info(
                     "the changed network file or catalog is in force (%s)", network.fingerprint

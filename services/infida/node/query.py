@@ -1,30 +1,13 @@
 """What a request asks for, whichever protocol it came by."""
 
-import difflib
 import math
-from dataclasses import asdict, dataclass, field, replace
-from functools import lru_cache
-from typing import Any
-from urllib.parse import parse_qsl, urlencode
-
-from infida.node.errors import RequestError
-
-Answer = dict[str, Any]
-"""The JSON object that `/infer` returns."""
-
-MAX_QUERY_BYTES = 2048
-_MAX_FORWARDED_QUERY_BYTES = 32 << 10
-_RANGES = {
-    "min_score": (0, 1),
-    "min_accuracy": (0, 100),
-    "max_latency_ms": (0, 1e9),
-    "timeout_ms": (1000, 60_000),
-}
-_FLAGS = {"true": True, "1": True, "yes": True, "": True, "false": False, "0": False, "no": False}
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True, slots=True)
 class Query:
+    """The client's parameters."""
+
     task: str | None = None
     min_score: float = 0.25
     min_accuracy: float = 0.0
@@ -40,44 +23,13 @@ class Query:
         object.__setattr__(self, "has_needs", needs)
 
 
-def number(name: str, value: object, like: str | None = None) -> float:
-    """A client's value for the numeric parameter `like`, which its protocol calls `name`."""
-    low, high = _RANGES[like or name]
-    try:
-        parsed = float(str(value))
-    except ValueError:
-        parsed = math.nan
-    if not low <= parsed <= high:
-        raise RequestError(400, f"{name} must be a number from {low:g} to {high:g}, not '{value}'")
-    return parsed
+@dataclass(frozen=True, slots=True)
+class Head:
+    """The query, with the timeout, RTT and trace context from the headers."""
 
-
-# Clients repeat a few query strings, and parsing one costs more than routing it.
-@lru_cache(maxsize=1024)
-def parse_query(text: bytes, from_peer: bool = False) -> Query:
-    if len(text) > (_MAX_FORWARDED_QUERY_BYTES if from_peer else MAX_QUERY_BYTES):
-        raise RequestError(400, f"the query is over {MAX_QUERY_BYTES} bytes; shorten it")
-    values: dict[str, Any] = {}
-    for name, value in parse_qsl(text.decode(errors="replace"), keep_blank_values=True):
-        if name in _RANGES:
-            values[name] = number(name, value)
-        elif name == "task":
-            values[name] = value or None
-        elif name == "explain":
-            if value.lower() not in _FLAGS:
-                raise RequestError(400, f"explain must be true or false, not '{value}'")
-            values[name] = _FLAGS[value.lower()]
-        elif name == "via" and from_peer:
-            values[name] = (*values.get(name, ()), value)
-        elif close := difflib.get_close_matches(name, ["task", "explain", *_RANGES], 1, 0.75):
-            raise RequestError(400, f"unknown parameter '{name}'; did you mean '{close[0]}'?")
-    return Query(**values)
-
-
-@lru_cache(maxsize=1024)
-def forward_target(query: Query, task: str, here: str) -> bytes:
-    """The path and query with which a node passes the request upstream."""
-    onward, defaults = asdict(replace(query, task=task, via=(*query.via, here))), asdict(Query())
-    del onward["has_needs"]
-    changed = {name: v for name, v in onward.items() if v != defaults[name]}
-    return b"/peer/infer?" + urlencode(changed, doseq=True).encode()
+    query: Query
+    timeout_seconds: float
+    rtt_ms: float = 0.0
+    """From the entry node to this one."""
+    trace: bytes = b""
+    """W3C trace context, as header lines."""

@@ -8,7 +8,7 @@ from typing import Any
 import orjson
 
 from infida.node.node import Node
-from infida.node.peer import Peer, error_text
+from infida.node.peers.peer import Peer, error_text
 
 _ANSWER_SECONDS = 1.5
 _FRESH_SECONDS = 1.0
@@ -16,7 +16,7 @@ _SMALLEST_FRACTION = 0.005
 
 
 def allocation(node: Node) -> dict[str, Any]:
-    pool, slots = node.pool, node.slots
+    slots = node.slots
     fractional = []
     if slots.policy is not None:
         decision = slots.decision
@@ -26,28 +26,27 @@ def allocation(node: Node) -> dict[str, Any]:
             for model, share in zip(slots.policy.site.models, shares.tolist(), strict=True)
             if share >= _SMALLEST_FRACTION
         ]
+    return {"node": node.name, **_holdings(node), "fractional": fractional}
+
+
+def _holdings(node: Node) -> dict[str, Any]:
+    pool = node.pool
     return {
-        "node": node.name,
-        "slot": slots.slot,
-        "policy": slots.policy_name,
+        "slot": node.slots.slot,
+        "policy": node.slots.policy_name,
         "budget_mb": None if pool.budget_mb == math.inf else pool.budget_mb,
         "used_mb": round(pool.used_mb, 3),
-        "loaded": _loaded(node),
-        "fractional": fractional,
+        "loaded": [
+            {
+                "task": item.model.task,
+                "variant": item.model.variant,
+                "copies": len(held.copies),
+                "memory_mb": round(len(held.copies) * item.model.memory_mb, 3),
+                "pinned": item.pinned,
+            }
+            for item, held in sorted(pool.offered.items(), key=lambda pair: str(pair[0]))
+        ],
     }
-
-
-def _loaded(node: Node) -> list[dict[str, Any]]:
-    return [
-        {
-            "task": item.model.task,
-            "variant": item.model.variant,
-            "copies": len(held.copies),
-            "memory_mb": round(len(held.copies) * item.model.memory_mb, 3),
-            "pinned": item.pinned,
-        }
-        for item, held in sorted(node.pool.offered.items(), key=lambda pair: str(pair[0]))
-    ]
 
 
 def description(node: Node) -> dict[str, Any]:
@@ -86,7 +85,7 @@ def description(node: Node) -> dict[str, Any]:
                 "classes": task.classes,
                 "repository": task.repository,
                 "path": network.route(node.name, name),
-                "repository_cost_ms": node.routes[name].repository_cost_ms,
+                "repository_cost_ms": node.rankings[name].repository_cost_ms,
             }
             for name, task in network.tasks.items()
         ],
@@ -106,19 +105,15 @@ def own_status(node: Node) -> dict[str, Any]:
         "problems": problems,
         "device": node.runtime.description,
         "fingerprint": node.network.fingerprint,
-        "policy": node.slots.policy_name,
-        "slot": node.slots.slot,
-        "budget_mb": None if pool.budget_mb == math.inf else pool.budget_mb,
-        "used_mb": round(pool.used_mb, 3),
-        "loaded": _loaded(node),
+        **_holdings(node),
         "events": [{"age_seconds": round(now - when, 3), **fields} for when, fields in pool.events],
         "upstream": [{"node": p.name, "up": bool(p.up), "rtt_ms": p.rtt_ms} for p in watched],
-        "recent": node.journal.counters.recent(now),
+        "recent": node.accounting.counters.recent(now),
     }
 
 
 class NetworkStatus:
-    """Every node's status, gathered once for however many dashboards are open."""
+    """Every node's status. It is cached briefly, so that many dashboards cost as much as one."""
 
     def __init__(self, node: Node) -> None:
         self._node = node
@@ -144,7 +139,7 @@ class NetworkStatus:
 async def _ask(peer: Peer) -> Any:
     try:
         async with asyncio.timeout(_ANSWER_SECONDS):
-            status, body = await peer.origin.request(peer.origin.message(b"GET", b"/peer/status"))
+            status, body = await peer.http.request(peer.http.message(b"GET", b"/peer/status"))
         if status == 200:
             return orjson.loads(body)
         problem = error_text(status, body)

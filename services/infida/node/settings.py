@@ -9,9 +9,9 @@ from urllib.parse import urlsplit
 
 from infida.network import Network, load_network
 from infida.placement.registry import DEFAULT_POLICY
-from infida_loadgen.http import port_of
-from infida_models.document import suggest
-from infida_models.errors import InputError
+from infida_base.document import suggest
+from infida_base.errors import InputError
+from infida_base.http.settings import port_of
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Settings:
         return network
 
     def peer_url(self, network: Network, name: str) -> str:
-        """Where this node reaches another, which in a container is not where clients do."""
+        """The URL at which this node reaches another. In containers, clients use another one."""
         if self.peer_url_template is None:
             return network.url(name, self.base_port)
         return self.peer_url_template.replace("{name}", host_label(name))

@@ -1,4 +1,7 @@
-"""Who holds which model, and which model serves a request. No clock and no I/O."""
+"""Which models a node holds, and which model serves a request. It has no clock and no I/O.
+
+May import `network`. The names exported here are public, for users' own policies.
+"""
 
 from infida.network import Model, Site
 from infida.placement.messages import Probe, Reply, Rung

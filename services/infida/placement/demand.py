@@ -1,7 +1,7 @@
 """One request type's rate, estimated from noisy slots.
 
-A long mean is steady and a short one is quick. This is a long mean that starts afresh when the
-latest slots are too far from it to be chance, so there is no smoothing rate to choose.
+This is a long mean that restarts when the latest slots differ from it by more than chance. So it is
+steady but follows a shift quickly, and has no smoothing rate to tune.
 """
 
 import math
@@ -11,7 +11,7 @@ MEMORY_SLOTS = 60
 RECENT_WEIGHT = 0.25
 # In standard deviations of a Poisson count.
 CLEAR_SHIFT = 4.0
-# A change of less than this share is not worth forgetting the past for, however certain it is.
+# A change of less than this share never restarts the mean.
 SMALL_SHIFT = 0.1
 
 
@@ -20,7 +20,7 @@ class Demand:
     rps: float = 0.0
     recent_rps: float = 0.0
     slots: float = 0.0
-    """How many slots `rps` stands on."""
+    """How many slots `rps` is the mean of."""
 
     def add(self, rps: float, seconds: float) -> None:
         self.recent_rps += (rps - self.recent_rps) / min(self.slots + 1, 1 / RECENT_WEIGHT)

@@ -23,8 +23,8 @@ PAIR_MOVES = 64
 def accepted_share(load: Floats | float) -> Floats:
     """The share of its requests that a device serves when it is offered `load` times its time.
 
-    A fluid would give min(1, 1 / load). Random arrivals round that corner off, and what the
-    requests that stay lose in the queue counts here as if some of them had left.
+    Even arrivals would give min(1, 1 / load). Random arrivals give less near full load, and time
+    lost in the queue is counted here as if some requests were not served.
     """
     share: Floats = 1 / np.hypot(1, load)
     return share
@@ -37,7 +37,7 @@ def fill_memory(gains: Floats, sizes_mb: Floats, budget_mb: float) -> Picks:
     if not price:
         return best
     best = max(0 * tasks, best, key=lambda picks: gains[tasks, picks].sum())
-    # At that price, most bundles lose more than the best choice could still gain.
+    # Skip bundles that, at this price, are too far behind to be in any better choice.
     net = gains - price * sizes_mb
     tops = net.max(axis=1, keepdims=True)
     slack = tops.sum() + price * budget_mb - gains[tasks, best].sum()
@@ -48,12 +48,12 @@ def fill_memory(gains: Floats, sizes_mb: Floats, budget_mb: float) -> Picks:
 
 
 def _price_memory(gains: Floats, sizes_mb: Floats, budget_mb: float) -> tuple[Picks, float]:
-    """A choice that fits, and about the lowest price for a MB at which the tasks would make one."""
+    """A choice that fits, and about the lowest price per MB at which the choice fits."""
     tasks = np.arange(len(gains))
     picks = gains.argmax(axis=1)
     if sizes_mb[tasks, picks].sum() <= budget_mb:
         return picks, 0.0
-    # Above this price, even all the gain there is would not pay for the budget.
+    # Above this price, the budget would cost more than the total possible gain.
     ceiling = (gains.max(axis=1).sum() - gains[:, 1].sum()) / (budget_mb or 1)
     prices = ceiling * PRICE_STEPS
     choices = (gains - prices[:, None, None] * sizes_mb).argmax(axis=2)
@@ -70,7 +70,7 @@ def _combine(
     order = np.lexsort((-gains, sizes_mb))
     rows = np.arange(len(gains))[:, None]
     gains, sizes_mb = gains[rows, order], sizes_mb[rows, order]
-    worthwhile = _records(gains) & (sizes_mb < np.inf)
+    worthwhile = _running_maxima(gains) & (sizes_mb < np.inf)
     extra_mb = sizes_mb - sizes_mb[:, :1]
     room_mb = budget_mb - sizes_mb[:, 0].sum()
     picks = order[:, 0].copy()
@@ -83,7 +83,7 @@ def _combine(
         used = (extra_mb[task, bundles, None] + used).ravel()
         gained = (gains[task, bundles, None] + gained).ravel()
         kept = used.argsort(kind="stable")[: np.count_nonzero(used <= room_mb)]
-        kept = kept[_records(gained[kept])]
+        kept = kept[_running_maxima(gained[kept])]
         if len(kept) > CELLS:
             cells = (used[kept] * (CELLS / room_mb)).astype(np.intp)
             kept = kept[np.append(cells[1:] != cells[:-1], True)]
@@ -97,8 +97,8 @@ def _combine(
     return picks
 
 
-def _records(values: Floats) -> NDArray[np.bool_]:
-    """Which values beat all those before them in their row."""
+def _running_maxima(values: Floats) -> NDArray[np.bool_]:
+    """Which values are higher than all those before them in their row."""
     records = np.ones(values.shape, dtype=bool)
     records[..., 1:] = values[..., 1:] > np.maximum.accumulate(values, axis=-1)[..., :-1]
     return records
@@ -107,9 +107,9 @@ def _records(values: Floats) -> NDArray[np.bool_]:
 def fill_device(
     gains: Floats, fees: Floats, loads: Floats, sizes_mb: Floats, budget_mb: float
 ) -> Picks:
-    """The same where each bundle is offered `loads` of one device's time.
+    """Like `fill_memory`, where each bundle also asks for `loads` of one device's time.
 
-    A busy device turns away the same share of every task, so all `gains` and `fees` shrink alike.
+    A busy device refuses the same share of every task, so all `gains` and `fees` shrink alike.
     """
     tasks = np.arange(len(gains))
     net = gains - fees
@@ -136,7 +136,7 @@ def fill_device(
     tried.append(fill_memory(net - price * loads, sizes_mb, budget_mb))
     best = tried[earned(tables[:, tasks, np.array(tried)].sum(axis=2)).argmax()]
 
-    # A price finds only corners. Changing two tasks at a time fills the device more exactly.
+    # The price search can leave capacity unused, so try changing pairs of tasks.
     for _ in range(PAIR_STEPS):
         now = tables[:, tasks, best]
         changes = (tables - now[:, :, None]).reshape(3, -1)

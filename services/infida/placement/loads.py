@@ -1,6 +1,6 @@
-"""Keeping a policy's wishes in step with what its node has really loaded.
+"""Comparing what a policy wants with what its node has really loaded.
 
-A slow load must not be called off, and a failed one must not hold its memory for ever.
+A slow load must not be cancelled, and a failed one must not keep its memory reserved.
 """
 
 import numpy as np
@@ -19,7 +19,7 @@ class Loads:
         self._slots_to_retry: dict[int, int] = {}
 
     def follow(self, site: Site, wanted: Copies, held: Copies) -> tuple[Copies, bool]:
-        """`wanted` without the loads that have failed, and whether there is any news of loads."""
+        """`wanted` without the failed loads, and whether the late or failed loads changed."""
         missing = (wanted > held).nonzero()[0].tolist()
         late = {model: self._slots_late.get(model, 0) + 1 for model in missing}
         failed = {model: left - 1 for model, left in self._slots_to_retry.items() if left > 1}
@@ -30,12 +30,9 @@ class Loads:
                 failed[model] = RETRY_SLOTS
                 wanted = wanted.copy()
                 wanted[model] = held[model]
-        news = (late.keys(), failed.keys()) != (
-            self._slots_late.keys(),
-            self._slots_to_retry.keys(),
-        )
+        before = self._slots_late.keys(), self._slots_to_retry.keys()
         self._slots_late, self._slots_to_retry = late, failed
-        return wanted, news
+        return wanted, (late.keys(), failed.keys()) != before
 
     def max_copies(self, site: Site, held: Copies) -> Copies:
         """The site's limits, with no more of a model whose load has lately failed."""

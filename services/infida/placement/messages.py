@@ -24,12 +24,12 @@ Ladder = Annotated[tuple[Rung, ...], MaxLen(4096)]
 
 
 class Quote(NamedTuple):
-    """A rung with a price on it, as `infida-stable` quotes it."""
+    """A `Rung` with a price for device time, as `infida-stable` sends it."""
 
     cost_ms: Amount
     rate_rps: Amount
     rent_ms: Amount
-    """What the device time of one request is worth to the node's other requests."""
+    """The gain that the node's other requests lose when it serves one more request."""
 
 
 Quotes = Annotated[tuple[Quote, ...], MaxLen(4096)]
@@ -37,7 +37,7 @@ Quotes = Annotated[tuple[Quote, ...], MaxLen(4096)]
 
 @dataclass(frozen=True, slots=True)
 class Probe:
-    """Climbs from the entry node towards the repository, for one request type."""
+    """A control message for one request type. It goes from the entry to the repository."""
 
     task: Label
     entry: Label
@@ -48,7 +48,7 @@ class Probe:
     rungs: Ladder = ()
     quotes: Quotes = ()
     moving: bool = False
-    """A node below has yet to answer a shift in this demand, so `quotes` are about to change."""
+    """A node below has not yet reacted to a shift in this demand, so `quotes` will change."""
 
     def at(self, rtt_ms: float) -> "Probe":
         """The same probe, further along its path."""

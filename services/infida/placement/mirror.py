@@ -13,17 +13,17 @@ from infida.placement.rounding import Chosen, round_within_budget
 # popularity, and longer ones overshoot.
 STRIDE = 2.0
 SCALE_DECAY = 0.9
-# No fraction falls below this, so that a model long out of favour is a few steps from a return.
+# No fraction falls below this, so that a long unused model can return within a few steps.
 LOG_FLOOR = math.log(1e-6)
-# Beyond this a step only costs the projection its precision.
+# A longer step would change nothing, except that the projection would lose precision.
 LONGEST_STEP = 1e5
 
 
 class MirrorAscent:
     """A fraction (the paper's y) for each copy of each model that fits the site's budget.
 
-    With `eta` the step is the paper's. Without it, the step is measured against the steepest
-    slope seen lately, which frees it from the load, the slot's length and the models' sizes.
+    With `eta` the step is the paper's. Without it, the step is relative to the steepest recent
+    slope, so it does not depend on the load, the slot's length or the models' sizes.
     """
 
     def __init__(self, site: Site, eta: float | None = None) -> None:

@@ -93,4 +93,4 @@ class Policy(ABC):
         return {}
 
     def restore(self, state: Mapping[str, Any]) -> None:  # noqa: B027
-        """Take over what still applies of a `state`, perhaps from another catalog or budget."""
+        """Restore what still applies of `state`. The catalog or budget may have changed."""

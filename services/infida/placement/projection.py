@@ -27,6 +27,6 @@ def project(log_weights: Floats, sizes_mb: Floats, budget_mb: float) -> Floats:
     log_mass[count - 1] = top + np.log(np.exp(log_mass[count - 1 :] - top).sum())
     shifts = np.log(room[:count]) - np.logaddexp.accumulate(log_mass[count - 1 :: -1])[::-1]
 
-    # Every candidate caps too few or too many, and so falls short of the true factor, except one.
+    # Only one candidate caps the right number of fractions, and it has the largest factor.
     projected: Floats = np.minimum(log_weights + shifts.max(), 0.0)
     return projected

@@ -1,4 +1,4 @@
-"""Finding a policy by name, and holding any policy to its node's limits."""
+"""Finding a policy by name, and checking that its decisions fit the node."""
 
 import importlib
 import sys
@@ -8,8 +8,8 @@ import numpy as np
 
 from infida.network import Site
 from infida.placement.policy import Copies, Decision, Policy
-from infida_models.document import suggest
-from infida_models.errors import InputError
+from infida_base.document import suggest
+from infida_base.errors import InputError
 
 DEFAULT_POLICY = "infida-stable"
 ONLINE = {

@@ -12,16 +12,16 @@ from infida.network.site import Floats
 
 Chosen = NDArray[np.bool_]
 
-# A fraction this close to 1 is 1 but for rounding noise.
+# A fraction above this counts as 1.
 _WHOLE = 1.0 - 1e-9
 
 
 def depround(fractions: Floats, sizes_mb: Floats, rng: np.random.Generator) -> Floats:
-    """Fractions with the same means and total size, all 0 or 1 but for one at most."""
+    """Fractions with the same means and total size. At most one is neither 0 nor 1."""
     rounded = np.zeros_like(fractions)
     if not fractions.size:
         return rounded
-    masses = _merge_slivers(fractions * sizes_mb, sizes_mb.min() / 2, rng)
+    masses = _merge_small(fractions * sizes_mb, sizes_mb.min() / 2, rng)
     positions = masses.nonzero()[0]
     whole = []
     kept, kept_mass, kept_size = 0, 0.0, 1.0
@@ -48,19 +48,19 @@ def depround(fractions: Floats, sizes_mb: Floats, rng: np.random.Generator) -> F
     return rounded
 
 
-def _merge_slivers(masses: Floats, sliver_mb: float, rng: np.random.Generator) -> Floats:
+def _merge_small(masses: Floats, small_mb: float, rng: np.random.Generator) -> Floats:
     """DepRound's steps among small masses, all at once.
 
     A group that weighs less than any model cannot make one whole, so pairing within it ends with
     one member holding everything, each with a chance in proportion to its mass.
     """
-    slivers = np.where(masses <= sliver_mb, masses, 0.0)
-    running = slivers.cumsum()
-    groups = (running / sliver_mb).astype(np.int64)
+    small = np.where(masses <= small_mb, masses, 0.0)
+    running = small.cumsum()
+    groups = (running / small_mb).astype(np.int64)
     edges = np.concatenate(([0.0], running[:-1][groups[1:] != groups[:-1]], running[-1:]))
     totals = edges[1:] - edges[:-1]
     winners = running.searchsorted(edges[1:] - totals * rng.random(totals.size))
-    merged: Floats = masses - slivers + np.bincount(winners, totals, masses.size)
+    merged: Floats = masses - small + np.bincount(winners, totals, masses.size)
     return merged
 
 

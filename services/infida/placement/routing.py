@@ -1,7 +1,7 @@
 """The routing rule: the cheapest model with room, here or upstream, counting the wait.
 
-Many nodes act on the same advert, so nothing here flips at once. Each request carries one random
-draw, which it holds against an offer's room and uses to spread the offer's wait around its mean.
+Many nodes act on the same advert, so traffic must move gradually. Each request has one random
+number, which is compared with an offer's room and spreads the offer's wait around its mean.
 """
 
 import math
@@ -14,7 +14,7 @@ from annotated_types import Interval
 from infida.placement.messages import Amount, Label
 
 TARGET_LOAD = 0.9
-"""The load that a model invites. Random arrivals make anything fuller queue or spill."""
+"""The load that a model's room aims at. Above it, random arrivals queue or go elsewhere."""
 MIN_ROOM = 1e-4
 _SQUARE_AT_FIVE_TIMES = math.sqrt(2)
 
@@ -29,9 +29,9 @@ class Offer(NamedTuple):
     inference_ms: Amount
     wait_ms: Amount = 0.0
     load: Amount = 0.0
-    """Work asked of the model's queue, as a share of what it can do."""
+    """The work asked of the model's queue, as a share of what it can do."""
     room: Annotated[float, Interval(ge=0, le=1)] = 1.0
-    """The share of the requests that would like this model which should be sent to it."""
+    """Of the requests that would prefer this model, the share that should be sent to it."""
     pinned: bool = False
     lag_ms: Amount = 0.0
     """What the hops on the way add at present, beyond their RTTs. Gain is not counted from it."""
@@ -44,7 +44,7 @@ class Offer(NamedTuple):
         return self.latency_ms + alpha * (100.0 - self.accuracy)
 
     def beats(self, other: "Offer") -> bool:
-        """Whether no request, whatever it needs, would rather have `other`."""
+        """Whether every request, whatever its needs, is at least as well served as by `other`."""
         delay_ms = queue_cost_ms(self.wait_ms, self.load) + max(0.0, self.lag_ms - other.lag_ms)
         sooner = self.latency_ms + delay_ms <= other.latency_ms
         return self.room == 1 and sooner and self.accuracy >= other.accuracy
@@ -70,9 +70,9 @@ class Option:
 
 
 def queue_cost_ms(wait_ms: float, load: float) -> float:
-    """What joining a queue costs everyone: on a busy one a request also delays those behind it.
+    """The cost of joining a queue, including the delay to the requests behind this one.
 
-    Counting only its own wait would let queues grow until they ate all that the model saves.
+    If only its own wait counted, queues would grow until they cancelled the model's gain.
     """
     squared = load * load
     return wait_ms * (1.0 + 2.0 * squared * squared if squared < _SQUARE_AT_FIVE_TIMES else 5.0)
@@ -86,7 +86,7 @@ def rank(offers: Iterable[tuple[Offer, LocalQueue | None]], alpha: float) -> lis
     return sorted(options, key=lambda option: option.cost_ms)
 
 
-def own_among(options: Iterable[Option]) -> list[Option]:
+def local_options(options: Iterable[Option]) -> list[Option]:
     return [option for option in options if option.queue is not None]
 
 
@@ -97,7 +97,7 @@ def choose(options: Sequence[Option], now: float, draw: float) -> Option | None:
         if (cost := option.cost_ms) >= best_cost:
             break
         if (queue := option.queue) is not None:
-            # Variants that share a device are one request's worth of demand on it.
+            # Variants that share a device count this request only once in its load.
             if queue is not asked:
                 queue.asked_ms += option.offer.inference_ms
                 asked = queue
@@ -113,7 +113,7 @@ def choose(options: Sequence[Option], now: float, draw: float) -> Option | None:
 
 
 def worth_advertising(offers: Sequence[Offer]) -> list[Offer]:
-    """Ranked offers without the beaten ones. The repository's stays: gain is counted from it."""
+    """The offers that no other beats. The repository's stays: gain is counted from it."""
     kept: list[Offer] = []
     for offer in offers:
         if offer.pinned or not any(better.beats(offer) for better in kept):

@@ -1,9 +1,9 @@
 """One node's part in finding the subgradient by control messages.
 
-A probe gathers fractional capacity in order of cost until its demand is covered. The cost at which
-that happens is the worst needed cost, and a copy earns its available capacity times what it saves
-against that. Cost need not rise along the path, so capacity travels as pending rungs until the
-round trip alone is dearer, when no node further up can come before it.
+A probe collects fractional capacity in order of cost until its demand is covered. The cost at that
+point is the worst needed cost. A copy earns its available capacity times what it saves against
+that. A node further up can be cheaper, so capacity is carried as pending rungs until the round trip
+alone costs more.
 """
 
 from collections.abc import Iterable
@@ -83,13 +83,13 @@ class Subgradient:
                 return Reply(rung[0])
             else:
                 covered = reached
-            # More capacity only lowers the worst needed cost, so dearer rungs can never matter.
+            # More capacity only lowers the worst needed cost, so costlier rungs never matter.
             if reached >= enough:
                 break
         return Probe(probe.task, probe.entry, demand, rtt_ms, covered, tuple(pending))
 
     def descend(self, probe: Probe, reply: Reply) -> None:
-        # A neighbour whose slots drift may report twice; its later report stands.
+        # A neighbour whose slots drift may report twice. The later report counts.
         ceiling = reply.worst_needed_cost - probe.rtt_ms
         self._replies[probe.task, probe.entry] = probe.demand_rps, ceiling
 
@@ -112,7 +112,7 @@ class Subgradient:
         own = usage.served.get(RequestType(task, entry), {})
         for model in site.by_task.get(task, ()):
             cost = cost_of(model)
-            # The worst needed model itself comes back with the noise of adding the round trip.
+            # Adding and subtracting the RTT leaves rounding noise in the worst needed cost.
             if cost >= ceiling - _NOISE:
                 return
             capacity = models[model].capacity_rps

@@ -1,4 +1,7 @@
-"""The slot simulator: what a network would give under a policy, without running it."""
+"""The slot simulator: what a network would give under a policy, without running it.
+
+May import `placement` and `network`, and never `node`.
+"""
 
 from infida.simulation.planner import Distributed, Plan, Planner, PolicyFactory
 from infida.simulation.scenario import Scenario

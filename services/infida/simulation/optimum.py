@@ -18,7 +18,7 @@ from infida.network.site import Floats
 from infida.simulation.planner import Plan
 from infida.simulation.scenario import Scenario
 from infida.simulation.serving import Allocation, Flow, Outcome
-from infida_models.errors import require_extra
+from infida_base.errors import require_extra
 
 GAP = 0.005
 # A limit on the search rather than on time, so that a busy machine gives the same answer.
@@ -38,10 +38,10 @@ class Solution:
 
 
 class Optimal:
-    """Holds the best allocation for each phase's expected demand, and routes each slot at best.
+    """Holds the best allocation for each phase's expected demand, and routes optimally.
 
-    With its own routing it is an upper reference even where a full device should be kept for the
-    requests that gain most, which serving the cheapest model first does not do.
+    It does its own routing, because "cheapest model first" does not keep a full device for the
+    requests that gain most. So it is an upper bound on shared devices too.
     """
 
     def __init__(self, scenario: Scenario, gap: float = GAP) -> None:

@@ -1,7 +1,7 @@
-"""What chooses each slot's allocation: a policy on every node, or something with hindsight.
+"""Planners choose each slot's allocation: by a policy on every node, or with hindsight.
 
-`Distributed` plays the part of the live nodes. Each policy sees its own counts and the control
-messages that pass it, and nothing else.
+`Distributed` simulates the live nodes. Each policy sees only its own counts and the control
+messages that pass it.
 """
 
 from collections import defaultdict
@@ -21,7 +21,7 @@ from infida.simulation.serving import Allocation, Outcome, serve
 
 PolicyFactory = Callable[[Site, np.random.Generator], Policy]
 
-# What is left of a stream that was served in full is rounding noise.
+# A remainder smaller than this is rounding noise: the stream was served in full.
 NO_REQUESTS = 1e-6
 
 

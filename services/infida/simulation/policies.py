@@ -1,4 +1,4 @@
-"""From a policy's name and options to the planner that plays it in a scenario."""
+"""Creating the planner for a policy's name and options."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -13,7 +13,7 @@ from infida.simulation.scenario import Scenario
 from infida.simulation.serving import Outcome
 from infida.simulation.static_greedy import static_greedy
 from infida.simulation.theorem import theorem_rate
-from infida_models.errors import InputError, require_extra
+from infida_base.errors import InputError, require_extra
 
 
 @dataclass(frozen=True)

@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 from infida.network import Model, Network, Site
 from infida.network.site import Floats
 from infida.placement import RequestType
-from infida_loadgen.trace import TraceRow
-from infida_loadgen.traffic import SHIFT_EVERY, Popularity, Traffic
-from infida_models.errors import InputError
+from infida_base.errors import InputError
+from infida_base.workloads.trace import TraceRow
+from infida_base.workloads.traffic import SHIFT_EVERY, Popularity, Traffic
 
 MAX_COUNTS = 50_000_000
 MAX_REQUESTS_PER_SLOT = 1e15
@@ -68,7 +68,7 @@ class Scenario:
             raise InputError(f"the request rate must be above 0 and at most {most:g}, not {rps:g}")
         traffic = Traffic.draw([*network.tasks], network.entries, seed, popularity, shift_every)
         _check_size(slots, len(traffic.types))
-        # Popularity comes round again, and a phase that was seen before keeps its number.
+        # Rankings repeat, and a phase that was seen before keeps its number.
         rows: dict[bytes, int] = {}
         shares = (traffic.shares(traffic.phase(slot * per_slot)) for slot in range(slots))
         phases = np.array([rows.setdefault(row.tobytes(), len(rows)) for row in shares])

@@ -19,7 +19,7 @@ from infida.simulation.scenario import Scenario
 Allocation = Mapping[str, Copies]
 """Each node's copies. A node that is left out holds nothing."""
 
-# Overflow that goes round in a circle (only shared devices allow it) settles by degrees.
+# With shared devices, overflow can depend on itself, so it is computed by iteration.
 MAX_ROUNDS = 1000
 SETTLED = 1e-12
 

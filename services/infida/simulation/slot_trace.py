@@ -9,8 +9,8 @@ import orjson
 
 from infida.simulation.scenario import Scenario
 from infida.simulation.simulator import Slot
-from infida_models.errors import InputError
-from infida_models.files import replacing
+from infida_base.errors import InputError
+from infida_base.files import replacing
 
 VERSION = 1
 

@@ -28,7 +28,7 @@ def static_greedy(scenario: Scenario) -> Allocation:
     ledger = _Ledger(scenario)
     trees = [_Tree(scenario, task) for task in dict.fromkeys(kind.task for kind in scenario.types)]
     queue = [(-np.inf, index) for index in range(len(trees))]
-    # Marginal gains only fall, so a task that still leads once it is brought up to date is best.
+    # Marginal gains only fall, so a task that is still first after an update is the best.
     while queue:
         _, index = heapq.heappop(queue)
         pick = trees[index].best(ledger)

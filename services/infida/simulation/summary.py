@@ -1,4 +1,4 @@
-"""What a run comes to: figures for a program, and a page for a person."""
+"""The summary of a run, as JSON values or as text."""
 
 import importlib.util
 import math

@@ -8,7 +8,7 @@ from infida.simulation.scenario import Scenario
 def theorem_rate(scenario: Scenario) -> float:
     """The learning rate that makes the regret bound tightest: √(2 θ D / T) / σ.
 
-    It guards against an adversary, so it is far too small for ordinary traffic.
+    It is for worst-case traffic, so it is far too small for ordinary traffic.
     """
     sites = [site for site in scenario.sites.values() if site.models and site.budget_mb > 0]
     savings = [

@@ -4,9 +4,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from infida_base.errors import InputError
 from infida_models.authoring.editing import editing
 from infida_models.catalog import load_catalog
-from infida_models.errors import InputError
 from tests.models.toys import colour_model, colour_variant
 
 WRITTEN = """\

@@ -4,11 +4,12 @@ import numpy as np
 import onnx
 import pytest
 
-from infida_models.authoring.importing import Wishes, stage
-from infida_models.devices import CPU
-from infida_models.engine import Engine
-from infida_models.errors import InputError
-from infida_models.layouts import grid
+from infida_base.errors import InputError
+from infida_models.authoring.importing import ImportOptions, stage
+from infida_models.runtime.devices import CPU
+from infida_models.runtime.engine import Engine
+from infida_models.vision.layouts import grid
+from infida_models.vision.results import ClassScore, Detection
 from tests.models.toys import colour_model, fixed_model, plain
 
 CELLS = grid((64, 64), 84)
@@ -40,9 +41,9 @@ YOLOV8 = np.delete(decoded(1), 4, axis=1).T
 END_TO_END = np.array([[*CORNERS, 0.75, 1], *[[0] * 6] * 299])
 
 
-def imported(folder, path, **wishes):
+def imported(folder, path, **options):
     (folder / "scratch").mkdir(exist_ok=True)
-    return stage([str(path)], Wishes(**wishes), folder / "scratch")
+    return stage([str(path)], ImportOptions(**options), folder / "scratch")
 
 
 def answer(staged, body):
@@ -52,7 +53,7 @@ def answer(staged, body):
 
 
 @pytest.mark.parametrize(
-    ("layout", "outputs", "wishes"),
+    ("layout", "outputs", "options"),
     [
         ("yolov4", yolov4(), {}),
         ("yolov4", yolov4()[::-1], {}),
@@ -69,18 +70,18 @@ def answer(staged, body):
         ("end-to-end", [END_TO_END], {}),
     ],
 )
-def test_each_layout_is_recognised_and_read(tmp_path, layout, outputs, wishes):
+def test_each_layout_is_recognised_and_read(tmp_path, layout, outputs, options):
     (staged,) = imported(
-        tmp_path, fixed_model(tmp_path / "a.onnx", outputs, metadata=PETS), **wishes
+        tmp_path, fixed_model(tmp_path / "a.onnx", outputs, metadata=PETS), **options
     )
     assert (staged.variant.name, staged.variant.layout) == ("a-64p", layout)
-    assert answer(staged, plain("red", (128, 128)))["detections"] == [
-        {"label": "dog", "score": 0.75, "box": [2 * corner for corner in CORNERS]}
+    assert answer(staged, plain("red", (128, 128))).detections == [
+        Detection("dog", 0.75, tuple(2 * corner for corner in CORNERS))
     ]
 
 
 @pytest.mark.parametrize(
-    ("outputs", "metadata", "wishes", "message"),
+    ("outputs", "metadata", "options", "message"),
     [
         ([YOLOV8], {}, {}, "does not name its classes"),
         ([YOLOV8], {}, {"labels": "coco"}, "suggests 2 classes, but there are 80"),
@@ -100,10 +101,10 @@ def test_each_layout_is_recognised_and_read(tmp_path, layout, outputs, wishes):
         ([np.array([0.3, 0.7])], PETS, {}, "give --pixels .* --channels"),
     ],
 )
-def test_doubt_is_named_and_never_guessed_away(tmp_path, outputs, metadata, wishes, message):
+def test_doubt_is_named_and_never_guessed_away(tmp_path, outputs, metadata, options, message):
     path = fixed_model(tmp_path / "a.onnx", outputs, metadata=metadata)
     with pytest.raises(InputError, match=message):
-        imported(tmp_path, path, **wishes)
+        imported(tmp_path, path, **options)
 
 
 def test_metadata_gives_a_classifiers_size_and_input(tmp_path):
@@ -111,7 +112,7 @@ def test_metadata_gives_a_classifiers_size_and_input(tmp_path):
     path = colour_model(tmp_path / "a.onnx", ("n", 3, "h", "w"), metadata=metadata)
     (staged,) = imported(tmp_path, path)
     assert (staged.variant.name, staged.variant.layout) == ("a-24x16", "logits")
-    assert answer(staged, plain("blue"))["classes"][0]["label"] == "blue"
+    assert answer(staged, plain("blue")).classes[0].label == "blue"
     sized = imported(tmp_path, path, sizes=[(8, 8), (32, 32)], name="b")
     assert [each.variant.name for each in sized] == ["b-8p", "b-32p"]
 
@@ -121,7 +122,7 @@ def test_weights_beside_the_model_are_taken_in(tmp_path):
     onnx.save(onnx.load(path), path, save_as_external_data=True, location="a.data")
     (staged,) = imported(tmp_path, path)
     (tmp_path / "a.data").unlink()
-    assert len(answer(staged, plain("red"))["detections"]) == 1
+    assert len(answer(staged, plain("red")).detections) == 1
     with pytest.raises(InputError, match="weights that lie beside it"):
         imported(tmp_path, path)
 
@@ -141,5 +142,5 @@ def test_squeezenet_calls_the_kitten_a_tabby(data, tmp_path):
         labels=str(folder / "squeezenet-labels.txt"),
         input={"pixels": "0-255", "channels": "bgr"},
     )
-    (best,) = answer(staged, (folder / "kitten_224.png").read_bytes())["classes"]
-    assert best == {"label": "tabby", "score": pytest.approx(0.93, abs=0.01)}
+    (best,) = answer(staged, (folder / "kitten_224.png").read_bytes()).classes
+    assert best == ClassScore("tabby", pytest.approx(0.93, abs=0.01))

@@ -5,12 +5,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from infida_base.errors import InputError
 from infida_models.darknet.cfg import parse_cfg, read_cfg
 from infida_models.darknet.conversion import convert, trace
 from infida_models.darknet.keys import NEUTRAL, USED
-from infida_models.devices import CPU
-from infida_models.errors import InputError
-from infida_models.sessions import open_session
+from infida_models.runtime.devices import CPU
+from infida_models.runtime.sessions import open_session
 from tests.models.toys import CFG, seeded_weights
 
 

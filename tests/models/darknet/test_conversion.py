@@ -9,8 +9,8 @@ import pytest
 from infida_models.darknet.architectures import ARCHITECTURES
 from infida_models.darknet.cfg import parse_cfg, read_cfg
 from infida_models.darknet.conversion import convert, trace
-from infida_models.devices import CPU
-from infida_models.sessions import open_session
+from infida_models.runtime.devices import CPU
+from infida_models.runtime.sessions import open_session
 from tests.models.toys import CFG, seeded_weights
 
 SIZE = (96, 64)

@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from infida_base.errors import InputError
 from infida_models.darknet.weights import Kernel, read_weights
-from infida_models.errors import InputError
 
 KERNELS = [Kernel("a", 7, (1, 2, 1, 1), normalised=True)]
 HEADER = struct.pack("<3iq", 0, 2, 5, 0)

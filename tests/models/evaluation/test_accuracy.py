@@ -5,10 +5,10 @@ import pytest
 from PIL import Image
 
 from infida_models.catalog import Variant
-from infida_models.devices import CPU
 from infida_models.evaluation.accuracy import accuracy
 from infida_models.evaluation.datasets import read_dataset
-from infida_models.evaluation.samples import Sample, Truth
+from infida_models.evaluation.samples import Annotation, Sample
+from infida_models.runtime.devices import CPU
 from tests.models.toys import fixed_model, plain
 
 
@@ -42,25 +42,31 @@ def test_scaled_decoding_keeps_the_map(built_in, store, coco, tmp_path, monkeypa
             image.resize((image.width * 3, image.height * 3)).save(copy.image, quality=92)
     variant = built_in["tiny-288p"]
     scaled = accuracy(variant, store.ensure(variant), CPU, large)
-    monkeypatch.setattr("infida_models.images._DETAIL_MARGIN", 1000)
+    monkeypatch.setattr("infida_models.vision.decoding._DETAIL_MARGIN", 1000)
     assert scaled >= accuracy(variant, store.ensure(variant), CPU, large) - 0.5
 
 
 @pytest.mark.parametrize(
-    ("truths", "expected"),
+    ("annotations", "expected"),
     [
-        ([Truth("cat", (0, 0, 0.5, 0.5))], 100),
-        ([Truth("cat", (0.5, 0.5, 0.5, 0.5))], 50),
-        ([Truth("cat", (0.5, 0.5, 0.5, 0.5)), Truth("cat", (0, 0, 0.5, 0.5), crowd=True)], 100),
-        ([Truth("cat", (0, 0, 0.5, 0.5)), Truth("dog")], 50),
-        ([Truth("dog")], 0),
+        ([Annotation("cat", (0, 0, 0.5, 0.5))], 100),
+        ([Annotation("cat", (0.5, 0.5, 0.5, 0.5))], 50),
+        (
+            [
+                Annotation("cat", (0.5, 0.5, 0.5, 0.5)),
+                Annotation("cat", (0, 0, 0.5, 0.5), crowd=True),
+            ],
+            100,
+        ),
+        ([Annotation("cat", (0, 0, 0.5, 0.5)), Annotation("dog")], 50),
+        ([Annotation("dog")], 0),
     ],
 )
-def test_map_of_a_detector_that_always_sees_two_cats(tmp_path, truths, expected):
+def test_map_of_a_detector_that_always_sees_two_cats(tmp_path, annotations, expected):
     path = fixed_model(
         tmp_path / "a.onnx", [np.array([[0, 0, 32, 32, 0.9, 0], [32, 32, 64, 64, 0.8, 0]])]
     )
     variant = Variant(name="a", accuracy=0, input={"size": 64}, layout="end-to-end")
     (tmp_path / "a.png").write_bytes(plain("red"))
-    samples = [Sample(tmp_path / "a.png", tuple(truths))]
+    samples = [Sample(tmp_path / "a.png", tuple(annotations))]
     assert accuracy(variant.placed(None, ("cat", "dog")), path, CPU, samples) == expected

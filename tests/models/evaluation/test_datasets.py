@@ -2,8 +2,8 @@ import json
 
 import pytest
 
+from infida_base.errors import InputError
 from infida_models.catalog import Variant
-from infida_models.errors import InputError
 from infida_models.evaluation.datasets import read_dataset
 from tests.models.toys import plain
 
@@ -54,9 +54,9 @@ def read(folder, files, data="", variant=DETECTOR):
 )
 def test_each_layout_gives_the_same_sample(tmp_path, files, data):
     (sample,) = read(tmp_path, files, data)
-    (truth,) = sample.truths
+    (annotation,) = sample.annotations
     assert sample.image.read_bytes() == IMAGE
-    assert (truth.label, truth.box) == ("Big dog", pytest.approx((0.25, 0.4, 0.5, 0.2)))
+    assert (annotation.label, annotation.box) == ("Big dog", pytest.approx((0.25, 0.4, 0.5, 0.2)))
 
 
 @pytest.mark.parametrize(
@@ -82,5 +82,5 @@ def test_faults_are_named(tmp_path, files, message):
 def test_a_classifiers_folders_are_its_labels_and_strangers_are_named(tmp_path, capsys):
     classifier = DETECTOR.model_copy(update={"layout": "logits"})
     (sample,) = read(tmp_path, {"CAT/a.png": IMAGE, "fox/b.png": IMAGE}, variant=classifier)
-    assert [truth.label for truth in sample.truths] == ["cat"]
+    assert [annotation.label for annotation in sample.annotations] == ["cat"]
     assert "fox" in capsys.readouterr().err

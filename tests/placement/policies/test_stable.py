@@ -13,7 +13,7 @@ from infida.placement.policies.stable import Stable
 from infida.placement.registry import checked_copies
 from infida.simulation import Distributed, Scenario, simulate
 from infida.simulation.optimum import Optimal, lp_bound_ms
-from infida_loadgen.traffic import Popularity
+from infida_base.workloads.traffic import Popularity
 from tests.simulation.networks import build
 
 MODELS = tuple(

@@ -7,12 +7,12 @@ from typing import Annotated
 
 import typer
 
+from infida_base.document import suggest
+from infida_base.errors import InputError
+from infida_base.files import replacing
+from infida_base.progress import note
 from infida_models.catalog import Catalog, Variant, built_in_catalogs, load_catalog
-from infida_models.document import suggest
-from infida_models.errors import InputError
-from infida_models.files import replacing
-from infida_models.progress import note
-from infida_models.store import ModelStore
+from infida_models.storage.store import ModelStore
 
 CatalogName = Annotated[
     str, typer.Argument(metavar="[CATALOG]", help="A catalog file, or a built-in one's name.")
@@ -42,7 +42,6 @@ SaveAs = Annotated[
     typer.Option(help="A built-in catalog cannot change: write the result to this new file."),
 ]
 Replace = Annotated[bool, typer.Option("--replace", help="Overwrite variants of the same name.")]
-AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of a table.")]
 
 
 def open_catalog(name: str) -> Catalog:

@@ -9,11 +9,12 @@ import typer
 
 from infida.cli.models import arguments
 from infida.cli.models.report import measured_as_json, print_measured, size_of
+from infida_base.errors import InputError
+from infida_base.flags import AsJson
+from infida_base.progress import note
 from infida_models.catalog import Channels, Layout, Resize, Variant, parse_size
-from infida_models.errors import InputError
 from infida_models.labels import is_name
-from infida_models.progress import note
-from infida_models.store import ModelStore
+from infida_models.storage.store import ModelStore
 
 _IMAGENET = {
     "pixels": "0-1",
@@ -75,25 +76,25 @@ def import_model(
     ] = None,
     device: arguments.DeviceName = "auto",
     threads: arguments.Threads = None,
-    as_json: arguments.AsJson = False,
+    as_json: AsJson = False,
 ) -> None:
     """Add your own model to a catalog. With --data, measure it as well."""
-    from infida_models.authoring.editing import Draft, editing
-    from infida_models.authoring.importing import Wishes, stage
-    from infida_models.authoring.profiling import profile_variant
-    from infida_models.devices import open_device
+    from infida_models.authoring.editing import CatalogEditor, editing
+    from infida_models.authoring.importing import ImportOptions, stage
+    from infida_models.authoring.measuring import profile_variant
     from infida_models.evaluation.datasets import read_dataset
+    from infida_models.runtime.devices import open_device
 
     if data and accuracy is not None:
         raise InputError("--data measures the accuracy; drop either it or --accuracy")
     if not is_name(family := family.strip()):
         raise InputError("--family needs a name of 1 to 100 visible characters")
     settings = _input_settings(resize, channels, pixels, mean, std)
-    wishes = Wishes(name, labels, _sizes(sizes or []), layout, settings, accuracy)
-    before = Draft(catalog)
+    options = ImportOptions(name, labels, _sizes(sizes or []), layout, settings, accuracy)
+    before = CatalogEditor(catalog)
     measured, where = [], open_device(device, threads) if data else None
     with tempfile.TemporaryDirectory() as scratch:
-        staged = stage(files, wishes, Path(scratch))
+        staged = stage(files, options, Path(scratch))
         variants = [each.variant for each in staged]
         for variant in variants:
             before.check(family, variant, replace)

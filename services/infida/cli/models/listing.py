@@ -2,12 +2,13 @@
 
 import json
 
-from infida.cli.models.arguments import AsJson, CatalogName, open_catalog
+from infida.cli.models.arguments import CatalogName, open_catalog
 from infida.cli.models.report import size_of
 from infida.cli.tables import print_table
+from infida_base.errors import InputError
+from infida_base.flags import AsJson
 from infida_models.catalog import Variant
-from infida_models.errors import InputError
-from infida_models.store import ModelStore
+from infida_models.storage.store import ModelStore
 
 _ADVICE = {
     "on demand": "built when first needed",

@@ -8,8 +8,9 @@ import typer
 
 from infida.cli.models import arguments
 from infida.cli.models.report import measured_as_json, print_measured
-from infida_models.progress import note
-from infida_models.store import ModelStore
+from infida_base.flags import AsJson
+from infida_base.progress import note
+from infida_models.storage.store import ModelStore
 
 
 def profile(
@@ -28,14 +29,14 @@ def profile(
         typer.Option(help="The device's name under fps, for emulated nodes. Default: cpu or cuda."),
     ] = None,
     save_as: arguments.SaveAs = None,
-    as_json: arguments.AsJson = False,
+    as_json: AsJson = False,
 ) -> None:
     """Measure speed, load time, memory and accuracy, and write them to the catalog."""
     from infida_models.authoring.editing import editing
-    from infida_models.authoring.profiling import profile_variant
-    from infida_models.devices import open_device
+    from infida_models.authoring.measuring import profile_variant
     from infida_models.evaluation import plot as plotting
     from infida_models.evaluation.datasets import read_dataset
+    from infida_models.runtime.devices import open_device
 
     source, store = arguments.open_catalog(catalog), ModelStore()
     target = arguments.destination(source, save_as)

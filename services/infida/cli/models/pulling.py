@@ -6,11 +6,11 @@ from typing import Annotated
 import typer
 
 from infida.cli.models.arguments import open_catalog
-from infida_models.document import suggest
-from infida_models.errors import InputError
-from infida_models.progress import note
+from infida_base.document import suggest
+from infida_base.errors import InputError
+from infida_base.progress import note
 from infida_models.releases import FULL, RELEASES, TINY, Release
-from infida_models.store import ModelStore
+from infida_models.storage.store import ModelStore
 
 _NAMES = {"tiny": TINY, "full": FULL} | RELEASES
 
@@ -29,7 +29,7 @@ def pull(
         raise InputError(f"there is no model '{model}' to pull; {suggest(model, _NAMES)}")
     store = ModelStore()
     if files:
-        # Nothing is fetched, so INT8, which is calibrated on the sample photo, waits until needed.
+        # --from must not download. INT8 needs the sample photo, so it is built later.
         for release in [store.adopt(path) for path in files]:
             _build(store, release, ("float",))
         return

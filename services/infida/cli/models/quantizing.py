@@ -9,13 +9,14 @@ import typer
 
 from infida.cli.models import arguments
 from infida.cli.tables import print_table
-from infida_models.errors import InputError
-from infida_models.progress import note
-from infida_models.store import ModelStore
+from infida_base.errors import InputError
+from infida_base.flags import AsJson
+from infida_base.progress import note
+from infida_models.storage.store import ModelStore
 
 if TYPE_CHECKING:
     from infida_models.authoring.quantizing import Quantized
-    from infida_models.profiles import Profile
+    from infida_models.profiling.profiles import Profile
 
 
 def quantize(
@@ -30,16 +31,16 @@ def quantize(
     replace: arguments.Replace = False,
     threads: arguments.Threads = None,
     save_as: arguments.SaveAs = None,
-    as_json: arguments.AsJson = False,
+    as_json: AsJson = False,
 ) -> None:
     """Add a static INT8 form of each variant, for CPUs, and measure what it loses and gains."""
-    from infida_models.authoring.editing import Draft, editing
-    from infida_models.authoring.profiling import profile_variant
+    from infida_models.authoring.editing import CatalogEditor, editing
+    from infida_models.authoring.measuring import profile_variant
     from infida_models.authoring.quantizing import int8_form, quantize_variant
-    from infida_models.devices import open_device
     from infida_models.evaluation.datasets import read_dataset
     from infida_models.evaluation.samples import images_in
-    from infida_models.profiles import measure
+    from infida_models.profiling.profiles import measure
+    from infida_models.runtime.devices import open_device
 
     source, store = arguments.open_catalog(catalog), ModelStore()
     target = arguments.destination(source, save_as)
@@ -53,7 +54,7 @@ def quantize(
         raise InputError("those variants are INT8 already; choose a float one")
     # A copy of a built-in catalog is new, so nothing of the user's is overwritten there.
     replace = replace or target != source.path
-    before = Draft(source.path)
+    before = CatalogEditor(source.path)
     for key, variant in jobs:
         before.check(key, int8_form(variant), replace)
     samples = {key: read_dataset(data, each, images) for key, each in families.items() if data}

@@ -10,7 +10,7 @@ from infida_models.catalog import Variant
 from infida_models.evaluation.choice import Span, choice
 
 if TYPE_CHECKING:
-    from infida_models.authoring.profiling import Measured
+    from infida_models.authoring.measuring import Measured
 
 
 def size_of(variant: Variant) -> str:
@@ -33,7 +33,7 @@ def print_measured(families: Mapping[str, Sequence["Measured"]], device: str) ->
             )
             for each in sorted(measured, key=lambda each: each.profile.inference_ms)
         ]
-        # Among one variant, or without accuracies, there is no choice to speak of.
+        # The last column compares variants, so it needs several, all with an accuracy.
         columns = len(headers) - (len(rows) == 1 or not all(point.accuracy for point in points))
         print_table(headers[:columns], (row[:columns] for row in rows), f"{family} on {device}")
 

@@ -101,5 +101,5 @@ class Infida(Policy):
 
     def _open_slot(self) -> Subgradient:
         ascent = self.ascent
-        # Live, a probe can come before this node's own slot has ended, and meets the last usage.
+        # On a live node a probe can arrive before the slot ends. It then uses the last usage.
         return Subgradient(self.site, ascent.model_of, ascent.fractions, self._chosen, self.usage)

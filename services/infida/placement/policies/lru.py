@@ -12,11 +12,10 @@ from infida.placement.policy import Decision, Policy
 
 
 class Lru(Policy):
-    """A cache of model copies, sized in megabytes and brought up to date once a slot.
+    """A cache of model copies, sized in megabytes and updated once a slot.
 
-    A request that the node passes on is a miss. It loads the variant that is cheapest here, in as
-    many copies as the task's rate needs, then the next cheapest, and never one that is dearer than
-    the repository.
+    A forwarded request is a miss. It loads the variant that is cheapest here, in as many copies as
+    the task's rate needs, then the next cheapest, but none that costs more than the repository.
     """
 
     def __init__(self, site: Site, rng: np.random.Generator) -> None:

@@ -36,7 +36,7 @@ class Olag(Policy):
 
     def decide(self) -> Decision:
         copies, room = self._pack()
-        # Unloading into room that nothing else wants would only cost a reload later.
+        # Keep loaded models in memory that nothing else needs, to save a reload later.
         for position in np.flatnonzero(self.usage.held > copies).tolist():
             size = self.site.models[position].memory_mb
             kept = int(min(self.usage.held[position] - copies[position], room / size))
@@ -69,8 +69,8 @@ class Olag(Policy):
                 copies[position] += 1
                 room -= model.memory_mb
                 rivals = site.by_task[model.task]
-                for dearer in rivals[rivals.index(position) :]:
-                    counters[dearer] -= taken
+                for costlier in rivals[rivals.index(position) :]:
+                    counters[costlier] -= taken
             if copies[position] < model.max_copies:
                 heapq.heappush(queue, (-worth * taken, position, worth))
         return np.array(copies, dtype=np.int64), room

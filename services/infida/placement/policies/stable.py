@@ -1,8 +1,8 @@
-"""`infida-stable`: each node holds what adds most to the network's gain, and moves when it pays.
+"""`infida-stable`: each node holds what adds most gain, and changes only when that is worth it.
 
-Probes carry up what the nodes below can serve and at what cost, and replies carry down the same
-for the nodes above. So a node knows what each of its choices is worth to the whole path, and
-solves its own knapsack. `docs/stable-placement.md` has the reasoning and the evidence.
+Probes carry up what the nodes below can serve and at what cost, and replies carry down the same for
+the nodes above. So a node knows what each of its choices is worth to the whole path, and solves its
+own knapsack. `docs/stable-placement.md` has the reasoning and the evidence.
 """
 
 import math
@@ -20,27 +20,27 @@ from infida.placement.bundles import candidates
 from infida.placement.demand import Demand
 from infida.placement.knapsack import fill_device, fill_memory
 from infida.placement.loads import Loads, fitting
-from infida.placement.market import TINY, Market, Stream
 from infida.placement.messages import Amount, Probe, Quote, Reply
 from infida.placement.policy import Copies, Decision, Policy, RequestType
+from infida.placement.valuation import TINY, Stream, Valuation
 
-# Changes, as shares of what the last plan was made for: worth a new plan, and worth one at once.
-NEWS = 0.05
-UPHEAVAL = 0.2
-# The chance of planning without news, which picks up whatever has crept.
+# Changes relative to the last plan. A small one causes a new plan soon, a large one at once.
+SMALL_CHANGE = 0.05
+LARGE_CHANGE = 0.2
+# Plan again now and then, to catch slow drift.
 REVIEW_CHANCE = 0.02
 # A request type that is expected less often than this a slot is forgotten.
 RARE = 1e-3
 LOST_REPLIES = 3
-# Moves that settling may take before further ones get dearer, and how much of them a slot forgets.
+# After this many changes of plan, further ones cost more. The count decays each slot.
 FREE_MOVES = 4
-FORGIVEN = 0.02
+MOVE_DECAY = 0.02
 
 _SAVED = TypeAdapter(list[tuple[str, str, Amount, Amount, Amount, Amount]])
 
 
 @dataclass(slots=True)
-class _Heard:
+class _TypeState:
     """What this node knows of one request type."""
 
     demand: Demand = field(default_factory=Demand)
@@ -55,11 +55,11 @@ class _Heard:
 
     @property
     def shifted(self) -> bool:
-        return abs(self.demand.rps - self.planned_rps) > UPHEAVAL * self.planned_rps
+        return abs(self.demand.rps - self.planned_rps) > LARGE_CHANGE * self.planned_rps
 
 
 class _Conditions(NamedTuple):
-    """What a live node measures, and so what can drift under a plan."""
+    """The measurements of a live node that a plan depends on."""
 
     capacities_rps: Floats
     repository_cost_ms: Mapping[str, float]
@@ -67,12 +67,15 @@ class _Conditions(NamedTuple):
 
     def far_from(self, then: "_Conditions") -> bool:
         speeds, costs = self.capacities_rps, self.repository_cost_ms
-        if speeds is not then.capacities_rps and abs(speeds / then.capacities_rps - 1).max() > NEWS:
+        if (
+            speeds is not then.capacities_rps
+            and abs(speeds / then.capacities_rps - 1).max() > SMALL_CHANGE
+        ):
             return True
-        if abs(self.free_time - then.free_time) > NEWS:
+        if abs(self.free_time - then.free_time) > SMALL_CHANGE:
             return True
         return costs is not then.repository_cost_ms and not all(
-            math.isclose(cost, then.repository_cost_ms.get(task, 0), rel_tol=NEWS)
+            math.isclose(cost, then.repository_cost_ms.get(task, 0), rel_tol=SMALL_CHANGE)
             for task, cost in costs.items()
         )
 
@@ -80,27 +83,27 @@ class _Conditions(NamedTuple):
 class Stable(Policy):
     uses_probes = True
 
-    # The method's ingredients. They are shares and slots, so no load or network needs others.
+    # These are shares and numbers of slots, so they suit any load and any network.
     payback_slots: ClassVar[float] = 100
-    """A load must make up, within this long, for earning nothing while it lasts and for a slot."""
-    tenure: ClassVar[float] = 0.012
-    """Emptying the node must add this share to the gain on its paths, and any part pro rata."""
+    """A load costs its loading time plus one slot of gain. It must repay that in this time."""
+    eviction_margin: ClassVar[float] = 0.012
+    """Evicting all memory must add this share to the gain; evicting a part, in proportion."""
     turn_chance: ClassVar[float] = 0.5
-    """Nodes that hear the same news would otherwise all fill the same gap, then all leave it."""
-    patience_slots: ClassVar[int] = 2
+    """The chance to plan after a small change. If all nodes did, they would oscillate."""
+    wait_slots: ClassVar[int] = 2
     """How long, after a shift, a node waits for the nodes below it to move first."""
     first_requests: ClassVar[float] = 200
-    """Until its demand stands on this many requests, a node does not count on those above it."""
+    """A node ignores the models above it until it has seen this many requests."""
     rent_share: ClassVar[float] = 1
     """How much of the worth of its device's time a node adds to its quotes."""
     headroom: ClassVar[float] = 0.05
     """The share of its gain that a full bundle is taken to lose to random arrivals."""
-    fatigue: ClassVar[float] = 1.5
-    """The power by which loading gets dearer for a node that keeps moving under steady demand."""
+    repeat_move_penalty: ClassVar[float] = 1.5
+    """The exponent by which loading costs more when a node keeps changing its plan."""
 
     def __init__(self, site: Site, rng: np.random.Generator) -> None:
         super().__init__(site, rng)
-        self._heard: dict[RequestType, _Heard] = {}
+        self._types: dict[RequestType, _TypeState] = {}
         self._wanted: Copies | None = None
         self._loads = Loads()
         self._unsettled = False
@@ -115,150 +118,150 @@ class Stable(Policy):
         if probe.task not in self.site.by_task:
             return probe
         kind = RequestType(probe.task, probe.entry)
-        if (heard := self._heard.get(kind)) is None:
-            heard = self._heard[kind] = _Heard()
-        heard.demand.add(probe.demand_rps, self.site.slot_seconds)
-        heard.probes_due = max(heard.probes_due - 1, -2)
-        heard.replies_due += 1
-        if heard.replies_due > LOST_REPLIES and heard.above:
-            heard.above, self._unsettled = (), True
-        self._unsettled |= probe.quotes != heard.below
-        heard.rtt_ms, heard.below, heard.moving_below = probe.rtt_ms, probe.quotes, probe.moving
-        moving = probe.moving or (heard.shifted and self.site.budget_mb > 0)
-        if not heard.own and moving == probe.moving:
+        if (known := self._types.get(kind)) is None:
+            known = self._types[kind] = _TypeState()
+        known.demand.add(probe.demand_rps, self.site.slot_seconds)
+        known.probes_due = max(known.probes_due - 1, -2)
+        known.replies_due += 1
+        if known.replies_due > LOST_REPLIES and known.above:
+            known.above, self._unsettled = (), True
+        self._unsettled |= probe.quotes != known.below
+        known.rtt_ms, known.below, known.moving_below = probe.rtt_ms, probe.quotes, probe.moving
+        moving = probe.moving or (known.shifted and self.site.budget_mb > 0)
+        if not known.own and moving == probe.moving:
             return probe
-        quotes = probe.quotes + heard.own
+        quotes = probe.quotes + known.own
         return Probe(*kind, probe.demand_rps, probe.rtt_ms, quotes=quotes, moving=moving)
 
     def descend(self, probe: Probe, reply: Reply) -> Reply:
-        if (heard := self._heard.get(RequestType(probe.task, probe.entry))) is None:
+        if (known := self._types.get(RequestType(probe.task, probe.entry))) is None:
             return reply
-        self._unsettled |= reply.quotes != heard.above
-        heard.above, heard.replies_due = reply.quotes, 0
-        if not heard.own:
+        self._unsettled |= reply.quotes != known.above
+        known.above, known.replies_due = reply.quotes, 0
+        if not known.own:
             return reply
-        return Reply(reply.worst_needed_cost, quotes=reply.quotes + heard.own)
+        return Reply(reply.worst_needed_cost, quotes=reply.quotes + known.own)
 
     def decide(self) -> Decision:
         site, usage = self.site, self.usage
         if self._wanted is None:
             # Until the first plan, keep what the node has: it may just have reloaded it.
-            wanted, load_news = fitting(site, usage.held), False
+            wanted, loads_changed = fitting(site, usage.held), False
         else:
-            wanted, load_news = self._loads.follow(site, self._wanted, usage.held)
+            wanted, loads_changed = self._loads.follow(site, self._wanted, usage.held)
             self._wanted = wanted
-        if not (self._heard and usage.repository_cost_ms):
+        if not (self._types and usage.repository_cost_ms):
             return Decision(wanted)
 
         change = self._follow_demand()
         self._free_time += (max(1 - usage.pinned_busy, 0.01) - self._free_time) / 4
         now = _Conditions(site.capacities_rps, usage.repository_cost_ms, self._free_time)
-        self._unsettled |= load_news or change > NEWS or now.far_from(self._planned_for)
-        self._moves *= 0 if change > UPHEAVAL else 1 - FORGIVEN
-        # An empty node has nothing to lose by moving first.
-        patient = change > UPHEAVAL and self._slots_waited < self.patience_slots and wanted.any()
-        if patient and self._moving_below():
+        self._unsettled |= loads_changed or change > SMALL_CHANGE or now.far_from(self._planned_for)
+        self._moves *= 0 if change > LARGE_CHANGE else 1 - MOVE_DECAY
+        # An empty node does not wait, because it has nothing to evict.
+        may_wait = change > LARGE_CHANGE and self._slots_waited < self.wait_slots and wanted.any()
+        if may_wait and self._moving_below():
             self._slots_waited += 1
             return Decision(wanted)
         self._slots_waited = 0
         chance = self.turn_chance if self._unsettled else REVIEW_CHANCE
-        if self._heard and (change > UPHEAVAL or self.rng.random() < chance):
+        if self._types and (change > LARGE_CHANGE or self.rng.random() < chance):
             wanted = self._wanted = self._plan(wanted)
             self._planned_for = now
         return Decision(wanted)
 
     def state(self) -> dict[str, Any]:
         rows = [
-            [*kind, heard.rtt_ms, *astuple(heard.demand)] for kind, heard in self._heard.items()
+            [*kind, known.rtt_ms, *astuple(known.demand)] for kind, known in self._types.items()
         ]
         return {"demand": rows}
 
     def restore(self, state: Mapping[str, Any]) -> None:
         for task, entry, rtt_ms, *demand in _SAVED.validate_python(state.get("demand", [])):
             if task in self.site.by_task:
-                self._heard[RequestType(task, entry)] = _Heard(Demand(*demand), rtt_ms)
+                self._types[RequestType(task, entry)] = _TypeState(Demand(*demand), rtt_ms)
 
     def _follow_demand(self) -> float:
-        """Count a missing probe as a slot without requests; say how far demand is from the plan."""
+        """Count a missing probe as a slot with no requests. Returns the change since the plan."""
         seconds, moved, total, seen = self.site.slot_seconds, 0.0, TINY, 0.0
-        for kind, heard in [*self._heard.items()]:
-            demand = heard.demand
-            heard.probes_due += 1
+        for kind, known in [*self._types.items()]:
+            demand = known.demand
+            known.probes_due += 1
             # Another node's probe may only be late, since its slots are not aligned with ours.
-            if heard.probes_due > (kind.entry != self.site.name):
-                heard.probes_due -= 1
-                heard.moving_below = False
+            if known.probes_due > (kind.entry != self.site.name):
+                known.probes_due -= 1
+                known.moving_below = False
                 demand.add(0.0, seconds)
                 if demand.rps * seconds < RARE:
-                    del self._heard[kind]
-            self._unsettled |= heard.shifted
-            moved += abs(demand.rps - heard.planned_rps)
+                    del self._types[kind]
+            self._unsettled |= known.shifted
+            moved += abs(demand.rps - known.planned_rps)
             total += demand.rps
             seen += demand.rps * demand.slots * seconds
-        # Whichever node happened to load a popular task first would otherwise keep it for good.
+        # Without this, the first node to load a popular task would always keep it.
         trusts_above = seen >= self.first_requests
         self._unsettled |= trusts_above != self._trusts_above
         self._trusts_above = trusts_above
         return moved / total
 
     def _moving_below(self) -> bool:
-        streams = self._heard.values()
-        moving = sum(heard.demand.rps for heard in streams if heard.moving_below)
-        return moving > UPHEAVAL * sum(heard.demand.rps for heard in streams)
+        streams = self._types.values()
+        moving = sum(known.demand.rps for known in streams if known.moving_below)
+        return moving > LARGE_CHANGE * sum(known.demand.rps for known in streams)
 
     def _plan(self, wanted: Copies) -> Copies:
         site, held = self.site, self.usage.held
         streams: dict[str, list[Stream]] = {site.models[m].task: [] for m in wanted.nonzero()[0]}
-        for kind, heard in self._heard.items():
-            demand = heard.demand
-            heard.planned_rps = demand.rps
-            quotes = heard.below + heard.above if self._trusts_above else heard.below
-            streams.setdefault(kind.task, []).append(Stream(kind, demand.rps, heard.rtt_ms, quotes))
+        for kind, known in self._types.items():
+            demand = known.demand
+            known.planned_rps = demand.rps
+            quotes = known.below + known.above if self._trusts_above else known.below
+            streams.setdefault(kind.task, []).append(Stream(kind, demand.rps, known.rtt_ms, quotes))
         most = self._loads.max_copies(site, held)
-        market = Market(site, streams, self.usage.repository_cost_ms, most)
+        valuation = Valuation(site, streams, self.usage.repository_cost_ms, most)
 
-        before = market.table(wanted)
-        after = self._choose(market, before, np.array([*map(bool, streams.values())]))
+        before = valuation.table(wanted)
+        after = self._choose(valuation, before, np.array([*map(bool, streams.values())]))
         self._unsettled = not np.array_equal(before, after)
         self._moves += self._unsettled
 
-        # Other nodes must not count on a load that is already late.
-        ready = np.minimum(after, market.table(np.where(wanted > held, held, most)))
-        for kind, quotes in market.quotes(ready, self._free_time, self.rent_share).items():
-            if _differ(quotes, self._heard[kind].own):
-                self._heard[kind].own = quotes
-        return market.copies(after)
+        # Do not offer other nodes a model whose load is late.
+        ready = np.minimum(after, valuation.table(np.where(wanted > held, held, most)))
+        for kind, quotes in valuation.quotes(ready, self._free_time, self.rent_share).items():
+            if _differ(quotes, self._types[kind].own):
+                self._types[kind].own = quotes
+        return valuation.copies(after)
 
-    def _choose(self, market: Market, held: Copies, in_demand: NDArray[np.bool_]) -> Copies:
+    def _choose(self, valuation: Valuation, held: Copies, in_demand: NDArray[np.bool_]) -> Copies:
         """Each task's best bundle, once the cost of changing to it is taken off."""
         site = self.site
         if site.shared:
             # Only one copy of a task's cheapest variant is ever used.
             held = (held > 0) * ((held > 0).cumsum(axis=1) == 1).astype(np.int64)
-        bundles = candidates(market, held)
-        gains, served_rps = market.gains(bundles)
+        bundles = candidates(valuation, held)
+        gains, served_rps = valuation.gains(bundles)
         counts = bundles.astype(float)
-        sizes_mb = _totals(counts, market.sizes_mb)
+        sizes_mb = _totals(counts, valuation.sizes_mb)
         if site.shared:
-            loads = market.loads(bundles)
+            loads = valuation.loads(bundles)
             gains *= np.maximum(loads, 1)  # as if the device turned nothing away
         else:
-            busy = served_rps / (_totals(counts, market.capacities_rps) + TINY)
+            busy = served_rps / (_totals(counts, valuation.capacities_rps) + TINY)
             gains *= 1 - self.headroom * np.maximum(2 * busy - 1, 0) ** 2
 
-        # New copies earn nothing for a while, in proportion to their share of the bundle.
-        load_slots = 1 + market.load_ms / 1000 / site.slot_seconds
+        # New copies gain nothing while they load, in proportion to their share of the bundle.
+        load_slots = 1 + valuation.load_ms / 1000 / site.slot_seconds
         changes = counts - held[:, None]
         loaded = np.maximum(changes, 0)
-        idle = _totals(loaded, market.sizes_mb * load_slots)
+        idle = _totals(loaded, valuation.sizes_mb * load_slots)
         fees = np.abs(gains) * idle / (sizes_mb + TINY) / self.payback_slots
-        # Without this a node with little to add would reload all its memory to add a little more.
-        evicted_mb = _totals(loaded - changes, market.sizes_mb) * in_demand[:, None]
-        path_gain = market.gain_elsewhere + max(gains[:, 0].sum(), 0)
-        fees += self.tenure * path_gain * evicted_mb / (site.budget_mb or 1)
-        fees *= max(self._moves - FREE_MOVES + 1, 1) ** self.fatigue
-        # Rounding noise is no reason to move, and an idle model stays until its memory is needed.
-        fees += 1e-9 * np.abs(gains).max() * _totals(np.abs(changes), market.sizes_mb)
+        # Without this, a node would reload all its memory for a very small gain.
+        evicted_mb = _totals(loaded - changes, valuation.sizes_mb) * in_demand[:, None]
+        path_gain = valuation.gain_elsewhere + max(gains[:, 0].sum(), 0)
+        fees += self.eviction_margin * path_gain * evicted_mb / (site.budget_mb or 1)
+        fees *= max(self._moves - FREE_MOVES + 1, 1) ** self.repeat_move_penalty
+        # Rounding noise must not cause a change, and an idle model stays until memory is needed.
+        fees += 1e-9 * np.abs(gains).max() * _totals(np.abs(changes), valuation.sizes_mb)
 
         if site.shared:
             picks = fill_device(gains, fees, loads / self._free_time, sizes_mb, site.budget_mb)
@@ -274,10 +277,10 @@ def _totals(bundles: Floats, per_copy: Floats) -> Floats:
 
 
 def _differ(new: tuple[Quote, ...], old: tuple[Quote, ...]) -> bool:
-    """Quotes are changed only for a real difference, since each change wakes the whole path."""
+    """Whether quotes differ enough to send. A change makes the whole path plan again."""
     return len(new) != len(old) or not all(
         math.isclose(a.cost_ms, b.cost_ms, abs_tol=0.5)
-        and math.isclose(a.rate_rps, b.rate_rps, rel_tol=NEWS)
-        and math.isclose(a.rent_ms, b.rent_ms, rel_tol=NEWS, abs_tol=0.5)
+        and math.isclose(a.rate_rps, b.rate_rps, rel_tol=SMALL_CHANGE)
+        and math.isclose(a.rent_ms, b.rent_ms, rel_tol=SMALL_CHANGE, abs_tol=0.5)
         for a, b in zip(new, old, strict=True)
     )

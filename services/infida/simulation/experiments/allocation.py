@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from infida.simulation.experiments.experiment import Claim, Experiment, Table, listing
-from infida_loadgen.traffic import Popularity
+from infida_base.workloads.traffic import Popularity
 
 ALPHAS = (3, 4, 5)
 # The paper's "small models" are the pruned and tiny ones, and 320p.

@@ -8,7 +8,7 @@ from infida.simulation.experiments import charts
 from infida.simulation.experiments.allocation import ALPHAS
 from infida.simulation.experiments.experiment import Claim, Experiment, Table, listing
 from infida.simulation.experiments.runs import COMPARED, Run, Scale
-from infida_loadgen.traffic import Popularity
+from infida_base.workloads.traffic import Popularity
 
 NETWORKS = {"paper-1": "Topology I", "paper-2": "Topology II"}
 

@@ -45,7 +45,7 @@ class Claim(NamedTuple):
 
 
 def about(ours: float, paper: float) -> bool:
-    """Whether a figure bears out one that the paper gives roughly: within half of it."""
+    """Whether a figure is within half of one that the paper gives only roughly."""
     return abs(ours - paper) <= paper / 2
 
 

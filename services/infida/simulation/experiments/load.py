@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from infida.simulation.experiments import charts
 from infida.simulation.experiments.experiment import Claim, Experiment, Table, about
 from infida.simulation.experiments.runs import COMPARED, Run, Scale
-from infida_loadgen.traffic import Popularity
+from infida_base.workloads.traffic import Popularity
 
 # The least change in NTAG that counts as a policy's getting worse.
 NOTICEABLE = 0.02

@@ -10,7 +10,7 @@ from infida.simulation.experiments import charts
 from infida.simulation.experiments.experiment import Claim, Experiment, Row, Table, listing
 from infida.simulation.experiments.runs import Measurement, Run, Scale
 from infida.simulation.policies import PolicyChoice
-from infida_loadgen.traffic import Popularity
+from infida_base.workloads.traffic import Popularity
 
 # The paper's caption has 4, 8 and 16, and its text 4, 8 and 32.
 PERIODS = (4, 8, 16, 32)
@@ -41,7 +41,7 @@ def _draw(figure: Figure, table: Table) -> None:
         charts.line(loading, rows, "slot", "mu_mb", color=colour, label=policy)
         charts.line(gain, rows, "slot", "ntag", color=colour)
     loading.set_yscale("log", nonpositive="mask")
-    # OLAG starts from nothing, and its first slots would flatten everything else.
+    # OLAG starts empty. Its first slots would stretch the axis and hide the other curves.
     top = max(row["ntag"] for row in table)
     gain.set_ylim(0.5 * top, 1.02 * top)
     charts.legend(figure, loading, columns=4)

@@ -9,7 +9,7 @@ from infida.simulation.experiments import charts
 from infida.simulation.experiments.experiment import Claim, Experiment, Row, Table
 from infida.simulation.experiments.runs import Measurement, Run, Scale
 from infida.simulation.policies import PolicyChoice
-from infida_loadgen.traffic import Popularity
+from infida_base.workloads.traffic import Popularity
 
 ALPHAS = (1, 4)
 GUARANTEED_SHARE = 1 - 1 / math.e

@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 
 from infida.simulation.experiments.experiment import Claim, Experiment, Table
 from infida.simulation.experiments.runs import Measurement, Run, Scale
-from infida_models.errors import InputError
-from infida_models.files import replacing
+from infida_base.errors import InputError
+from infida_base.files import replacing
 
 NAME = "report.html"
 PREVIEW = "This was a quick run: too short and too coarse to settle any claim."

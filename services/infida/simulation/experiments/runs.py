@@ -17,7 +17,7 @@ from infida.simulation.policies import PolicyChoice
 from infida.simulation.scenario import Scenario
 from infida.simulation.simulator import Result, Slot, simulate
 from infida.simulation.summary import ntag_bound
-from infida_loadgen.traffic import Popularity
+from infida_base.workloads.traffic import Popularity
 
 PAPER_RPS = 7500
 SLOT_SECONDS = 60
@@ -33,7 +33,7 @@ class Run(NamedTuple):
     popularity: Popularity
     slots: int
     warm_up: int
-    """Slots at the start that comparisons leave out, since policies start from unlike states."""
+    """Slots at the start that comparisons skip, because policies start from different states."""
     shift_every: int
     seed: int
 
@@ -104,7 +104,7 @@ def default_jobs() -> int:
 
 def measure_all(runs: Collection[Run], jobs: int) -> Iterator[tuple[Run, Measurement]]:
     """Each run with its measurement, as they finish."""
-    # The long runs go first, so that no core waits for a straggler at the end.
+    # The long runs go first, so that all cores finish at about the same time.
     ordered = sorted(runs, key=lambda run: (run.network, -run.slots, run.seed, run.alpha, run.rps))
     if jobs == 1:
         yield from map(_measure, ordered)

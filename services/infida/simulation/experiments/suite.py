@@ -7,8 +7,8 @@ from infida.simulation.experiments.load import LOAD
 from infida.simulation.experiments.refresh import REFRESH
 from infida.simulation.experiments.regret import REGRET
 from infida.simulation.experiments.tradeoff import TRADEOFF
-from infida_models.document import suggest
-from infida_models.errors import InputError
+from infida_base.document import suggest
+from infida_base.errors import InputError
 
 EXPERIMENTS = {
     experiment.name: experiment

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from infida.simulation.experiments import charts
 from infida.simulation.experiments.experiment import Claim, Experiment, Table
 from infida.simulation.experiments.runs import COMPARED, PAPER_RPS
-from infida_loadgen.traffic import Popularity
+from infida_base.workloads.traffic import Popularity
 
 RATES = (PAPER_RPS, 10_000)
 

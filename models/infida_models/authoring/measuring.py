@@ -1,0 +1,49 @@
+"""Measuring a family's variants, and the figures that go into its catalog."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from infida_base.progress import note
+from infida_models.catalog import Variant
+from infida_models.evaluation.accuracy import accuracy
+from infida_models.evaluation.choice import Point
+from infida_models.evaluation.samples import Sample
+from infida_models.profiling.profiles import Profile, measure
+from infida_models.runtime.devices import Device
+
+
+@dataclass(frozen=True)
+class Measured:
+    variant: Variant
+    """With its new figures."""
+    profile: Profile
+    figures: dict[str, Any]
+    """The catalog's keys that were measured."""
+
+    @property
+    def point(self) -> Point:
+        variant, profile = self.variant, self.profile
+        return Point(variant.name, variant.accuracy, profile.inference_ms, profile.memory_mb)
+
+
+def profile_variant(
+    variant: Variant,
+    path: Path,
+    device: Device,
+    samples: Sequence[Sample] | None,
+    fps_key: str | None = None,
+) -> Measured:
+    """Measure again, and accuracy too if there are `samples`. Local nodes reuse the profile."""
+    note(f"Measuring {variant.name} on {device.name}")
+    profile = measure(variant, path, device, fresh=True)
+    fps = {fps_key or device.name.partition(":")[0]: float(f"{profile.capacity_rps:.4g}")}
+    figures: dict[str, Any] = {
+        "memory_mb": profile.memory_mb,
+        "fps": variant.fps | fps,
+        "load_ms": float(round(profile.load_ms)),
+    }
+    if samples:
+        figures["accuracy"] = accuracy(variant, path, device, samples)
+    return Measured(variant.model_copy(update=figures), profile, figures)

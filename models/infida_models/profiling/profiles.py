@@ -1,0 +1,106 @@
+"""What a variant costs on this device: measured once, in a fresh process, then remembered."""
+
+import contextlib
+import hashlib
+import json
+import platform
+from dataclasses import asdict, dataclass
+from importlib import metadata
+from pathlib import Path
+
+from pydantic import PositiveInt, TypeAdapter
+
+from infida_base.document import Positive
+from infida_base.errors import InputError
+from infida_base.files import home, locked, replacing
+from infida_base.isolation import Crash, isolated
+from infida_models.catalog import Variant
+from infida_models.runtime import nvidia
+from infida_models.runtime.devices import Device
+
+VERSION = 1
+
+
+@dataclass(frozen=True)
+class Profile:
+    memory_mb: Positive
+    """What one more loaded, warmed copy adds, without the runtime's own fixed cost."""
+    inference_ms: Positive
+    """The time for one image alone."""
+    capacity_rps: Positive
+    """Images a second at `batch`."""
+    load_ms: Positive
+    batch: PositiveInt
+    """The batch size worth using: 1 unless a larger one is clearly faster."""
+
+
+def measure(variant: Variant, path: Path, device: Device, *, fresh: bool = False) -> Profile:
+    """The variant's profile on `device`; `fresh` ignores a remembered one. Blocks."""
+    conditions = _conditions(variant, device)
+    record = _record(conditions)
+    if not fresh and (known := _recall(record)):
+        return known
+    # One lock for all variants: measurements side by side would slow each other.
+    with locked(record.parent / "measuring.lock"):
+        if not fresh and (known := _recall(record)):
+            return known
+        try:
+            profile: Profile = isolated(
+                "infida_models.profiling.measurement:probe", variant, path, device
+            )
+        except Crash as error:
+            raise InputError(f"measuring '{variant.name}' from {path} failed: {error}") from error
+        with contextlib.suppress(OSError), replacing(record) as scratch:
+            if fresh:
+                # Nodes without a budget use another record. Delete it so they measure again.
+                _record(conditions | {"side_by_side": device.threads}).unlink(missing_ok=True)
+            content = {"version": VERSION, "conditions": conditions, "profile": asdict(profile)}
+            scratch.write_text(json.dumps(content, indent=2))
+    return profile
+
+
+def _record(conditions: dict[str, object]) -> Path:
+    digest = hashlib.sha256(json.dumps(conditions).encode()).hexdigest()
+    return home() / "profiles" / f"{digest[:32]}.json"
+
+
+def _recall(record: Path) -> Profile | None:
+    try:
+        content = json.loads(record.read_bytes())
+        if content["version"] == VERSION:
+            return TypeAdapter(Profile).validate_python(content["profile"])
+    except (OSError, ValueError, KeyError, TypeError):
+        pass
+    return None
+
+
+def _conditions(variant: Variant, device: Device) -> dict[str, object]:
+    """Everything that a measurement depends on."""
+    return {
+        "version": VERSION,
+        "model": variant.key,
+        "size": variant.preprocessing.size,
+        "processor": _processor(),
+        "gpu": None if device.gpu is None else asdict(nvidia.card(device.gpu)),
+        "threads": device.threads,
+        "side_by_side": device.side_by_side,
+        "runtime": _runtime_version(),
+    }
+
+
+def _processor() -> str:
+    """The name and the instruction sets: virtual machines give many processors one name."""
+    try:
+        lines = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
+    except OSError:
+        lines = []
+    keys = ("model", "cpu family", "flags", "Features", "CPU part")
+    facts = [line.partition(":")[2].strip() for line in lines if line.startswith(keys)]
+    return " ".join([platform.machine(), *facts])
+
+
+def _runtime_version() -> str:
+    for package in ("onnxruntime-gpu", "onnxruntime"):
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            return f"{package} {metadata.version(package)}"
+    return "unknown"

@@ -1,0 +1,38 @@
+"""Calibration images, from which the quantizer learns each layer's range of values."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from infida_base.errors import InputError
+from infida_models.catalog import Input
+from infida_models.vision.decoding import Picture, decode, upright
+from infida_models.vision.formats import ImageError
+from infida_models.vision.preprocessing import Floats, from_picture, prepare
+
+_VIEWS = 12
+
+
+def samples_of(paths: Sequence[Path], spec: Input, most: int) -> Iterator[Floats]:
+    """Up to `most` of the images, evenly spread over the list."""
+    for path in paths[:: -(-len(paths) // most)]:
+        try:
+            yield prepare(path.read_bytes(), spec).tensor
+        except ImageError as error:
+            raise InputError(f"{path}: {error}") from error
+
+
+def views_of(photo: Path, spec: Input) -> Iterator[Floats]:
+    """Crops, mirror images and tints of one photo, for when there is no other."""
+    picture = decode(photo.read_bytes())
+    whole = upright(picture.pixels, picture.orientation)
+    random = np.random.default_rng(0)
+    for view, share in enumerate(np.linspace(1, 0.3, _VIEWS)):
+        width, height = (max(int(side * share), 1) for side in picture.size)
+        left = random.integers(picture.size[0] - width + 1)
+        top = random.integers(picture.size[1] - height + 1)
+        crop = whole[top : top + height, left : left + width][:, :: -1 if view % 2 else 1]
+        gains = random.uniform(0.7, 1.4) * random.uniform(0.85, 1.15, 3)
+        tinted = (crop * gains.astype(np.float32)).clip(0, 255).astype(np.uint8)
+        yield from_picture(Picture(tinted, (width, height), 1, (width, height)), spec).tensor

@@ -1,0 +1,23 @@
+"""Making a built-in variant's ONNX file from its release's weights."""
+
+from pathlib import Path
+
+import onnx
+
+from infida_models.catalog import Variant
+from infida_models.darknet.architectures import ARCHITECTURES
+from infida_models.darknet.cfg import parse_cfg
+from infida_models.darknet.conversion import convert
+from infida_models.quantization.calibration import views_of
+
+
+def build(variant: Variant, weights: Path, photo: Path | None, target: Path) -> None:
+    """Write the float model, or with a `photo` to calibrate on, the INT8 model."""
+    name, spec = str(variant.built_in), variant.preprocessing
+    model = convert(parse_cfg(ARCHITECTURES[name](), name), weights, spec.size)
+    if photo is None:
+        onnx.save(model, target)
+        return
+    from infida_models.quantization.int8 import quantize
+
+    quantize(model, views_of(photo, spec), target)

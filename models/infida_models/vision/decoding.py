@@ -1,0 +1,144 @@
+"""From the bytes that a camera or a phone sends to plain RGB pixels, no larger than needed."""
+
+import contextlib
+import io
+import threading
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from PIL import (
+    BmpImagePlugin,
+    ExifTags,
+    GifImagePlugin,
+    Image,
+    ImageFile,
+    JpegImagePlugin,
+    PngImagePlugin,
+    TiffImagePlugin,
+    WebPImagePlugin,
+)
+
+from infida_models.vision.formats import ImageError, check_size, sniff
+
+Pixels = NDArray[np.uint8]
+Size = tuple[int, int]
+
+# Using each reader directly keeps untrusted input away from Pillow's other parsers.
+_READERS: dict[str, Callable[[io.BytesIO], ImageFile.ImageFile]] = {
+    "JPEG": JpegImagePlugin.JpegImageFile,
+    "PNG": PngImagePlugin.PngImageFile,
+    "WEBP": WebPImagePlugin.WebPImageFile,
+    "BMP": BmpImagePlugin.BmpImageFile,
+    "TIFF": TiffImagePlugin.TiffImageFile,
+    "GIF": GifImagePlugin.GifImageFile,
+}
+# EXIF orientation: swap the axes, then flip top to bottom, then flip left to right.
+_TURNS = {
+    1: (False, False, False),
+    2: (False, False, True),
+    3: (False, True, True),
+    4: (False, True, False),
+    5: (True, False, False),
+    6: (True, False, True),
+    7: (True, True, True),
+    8: (True, True, False),
+}
+# Reducing while decoding blurs. With this margin over the needed size, accuracy is the same.
+_DETAIL_MARGIN = 1.25
+# A small file can decode to hundreds of megabytes, so decode only one such image at a time.
+_LARGE_PIXELS = 16_000_000
+_one_large_image = threading.Lock()
+
+# Warnings about a client's image metadata do not belong in the node's log.
+warnings.filterwarnings("ignore", module=r"PIL\.")
+
+
+@dataclass(frozen=True)
+class Picture:
+    pixels: Pixels
+    """RGB rows as the file stores them: perhaps shrunk, not yet upright."""
+    extent: tuple[float, float]
+    """The width and height in `pixels` that the image covers. Shrinking rounds the array up."""
+    orientation: int
+    size: Size
+    """Width and height of the upright image at full size."""
+
+    @property
+    def sideways(self) -> bool:
+        return _TURNS[self.orientation][0]
+
+
+def upright(pixels: Pixels, orientation: int) -> Pixels:
+    swap, flip_rows, flip_columns = _TURNS[orientation]
+    turned = pixels.swapaxes(0, 1) if swap else pixels
+    return turned[:: -1 if flip_rows else 1, :: -1 if flip_columns else 1]
+
+
+def decode(body: bytes, needed: Callable[[Size], Size] = lambda size: size) -> Picture:
+    """Decode the first frame. `needed` maps the upright size to the smallest useful size."""
+    name = sniff(body)
+    if name == "JPEG" and not body.endswith(b"\xff\xd9"):
+        # Some cameras leave out the end marker, and the decoder reads a few bytes ahead.
+        body += bytes(16)
+    try:
+        with _READERS[name](io.BytesIO(body)) as image:
+            check_size(*image.size)
+            large = image.width * image.height > _LARGE_PIXELS
+            with _one_large_image if large else contextlib.nullcontext():
+                return _read(image, needed)
+    except ImageError:
+        raise
+    except (Image.DecompressionBombError, MemoryError) as error:
+        raise ImageError(f"the {name} image has too many pixels; shrink it", 413) from error
+    except Exception as error:  # Pillow's readers raise a dozen types on damaged files.
+        raise ImageError(f"the {name} image is damaged or cut off ({error})") from error
+
+
+def _read(image: ImageFile.ImageFile, needed: Callable[[Size], Size]) -> Picture:
+    if image.format != "JPEG":
+        # Loading turns a TIFF upright, and finds a PNG's EXIF where it follows the pixels.
+        image.load()
+    orientation = _orientation(image)
+    width, height = image.size
+    size = (height, width) if _TURNS[orientation][0] else (width, height)
+    least = needed(size)
+    spare = int(min(size[0] / least[0], size[1] / least[1]) / _DETAIL_MARGIN)
+    # JPEG decodes straight to a half, a quarter or an eighth. The rest shrink by the same steps.
+    factor = 1 << max(spare, 1).bit_length() - 1
+    drafted = image.draft("RGB", (width // factor, height // factor))
+    remaining = factor // round(width / drafted[1][2]) if drafted else factor
+    plain = _rgb(image)
+    if remaining > 1:
+        plain = plain.reduce(remaining)
+    return Picture(np.asarray(plain), (width / factor, height / factor), orientation, size)
+
+
+def _orientation(image: Image.Image) -> int:
+    try:
+        orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
+        return int(orientation) if orientation in _TURNS else 1
+    except Exception:  # Viewers show a photo whose EXIF is damaged, so we read it too.
+        return 1
+
+
+def _rgb(image: Image.Image) -> Image.Image:
+    if image.mode.startswith(("I", "F")):
+        image = _eight_bit(image)
+    if image.has_transparency_data:
+        # Transparent pixels hide arbitrary colours. Show what a viewer would: white.
+        layer = image.convert("RGBA")
+        image = Image.new("RGB", image.size, "white")
+        image.paste(layer, mask=layer)
+    return image if image.mode == "RGB" else image.convert("RGB")
+
+
+def _eight_bit(image: Image.Image) -> Image.Image:
+    """Convert to 8 bits by the bits in use: sensors put 10 or 12 bits in a 16-bit file."""
+    values = np.nan_to_num(np.array(image, np.float32), copy=False, posinf=0, neginf=0)
+    peak = float(values.max())
+    white = 1 if image.mode == "F" and peak <= 2 else 2 ** max(int(peak).bit_length(), 8) - 1
+    values *= 255 / white
+    return Image.fromarray(values.clip(0, 255, out=values).round(out=values).astype(np.uint8))

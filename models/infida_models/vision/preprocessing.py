@@ -1,0 +1,68 @@
+"""Turning an encoded image into a model's input tensor, with the mapping back to the image."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from infida_models.catalog import Input
+from infida_models.vision.decoding import Picture, Pixels, Size, decode, upright
+from infida_models.vision.resizing import resize
+
+Floats = NDArray[np.float32]
+
+
+@dataclass(frozen=True)
+class Prepared:
+    tensor: Floats
+    """Channels, rows, columns."""
+    size: Size
+    """Width and height of the upright image."""
+    scale: tuple[float, float]
+    offset: tuple[float, float]
+    """A point of the image lies at point × scale + offset in the tensor."""
+
+
+def prepare(body: bytes, spec: Input) -> Prepared:
+    """Raises ImageError. Safe to call from many threads."""
+    return from_picture(decode(body, lambda size: _scaled_size(size, spec)), spec)
+
+
+def from_picture(picture: Picture, spec: Input) -> Prepared:
+    scaled = _scaled_size(picture.size, spec)
+    width, height = shown = min(scaled[0], spec.size[0]), min(scaled[1], spec.size[1])
+    # Turning the small result upright costs less than turning the photo.
+    step = -1 if picture.sideways else 1
+    pixels = upright(resize(picture, scaled[::step], shown[::step]), picture.orientation)
+    left, top = (spec.size[0] - width) // 2, (spec.size[1] - height) // 2
+    if spec.resize == "pad":
+        left = top = 0
+    if shown != spec.size:
+        canvas = np.full((spec.size[1], spec.size[0], 3), spec.fill, np.uint8)
+        canvas[top : top + height, left : left + width] = pixels
+        pixels = canvas
+    scale = scaled[0] / picture.size[0], scaled[1] / picture.size[1]
+    offset = left - (scaled[0] - width) / 2, top - (scaled[1] - height) / 2
+    return Prepared(_normalise(pixels, spec), picture.size, scale, offset)
+
+
+def _scaled_size(size: Size, spec: Input) -> Size:
+    if spec.resize == "stretch":
+        return spec.size
+    choose = max if spec.resize == "crop" else min
+    scale = choose(spec.size[0] / size[0], spec.size[1] / size[1])
+    return max(round(size[0] * scale), 1), max(round(size[1] * scale), 1)
+
+
+def _normalise(pixels: Pixels, spec: Input) -> Floats:
+    planes = pixels.transpose(2, 0, 1)[:: -1 if spec.channels == "bgr" else 1]
+    tensor = planes.astype(np.float32, order="C")
+    if spec.channels == "grey":
+        tensor = (0.299 * tensor[0] + 0.587 * tensor[1] + 0.114 * tensor[2])[None]
+    if spec.pixels == "0-1":
+        tensor *= 1 / 255
+    if spec.mean:
+        tensor -= np.array(spec.mean, np.float32)[:, None, None]
+    if spec.std:
+        tensor /= np.array(spec.std, np.float32)[:, None, None]
+    return tensor

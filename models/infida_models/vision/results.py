@@ -1,0 +1,35 @@
+"""What a model found in one image. The field names are those of the JSON answer.
+
+Emulated nodes and the client import this module, so it imports no numpy.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Detection:
+    label: str
+    score: float
+    box: tuple[float, float, float, float]
+    """x1, y1, x2, y2 in pixels of the upright image."""
+
+
+@dataclass(frozen=True)
+class ClassScore:
+    label: str
+    score: float
+
+
+@dataclass(frozen=True)
+class ImageSize:
+    width: int
+    height: int
+
+
+@dataclass(frozen=True)
+class Prediction:
+    image: ImageSize
+    detections: list[Detection]
+    """Best score first."""
+    classes: list[ClassScore] | None = None
+    """Set only by a classifier."""

@@ -1,0 +1,107 @@
+"""Prometheus metrics, read from the node's plain counters when they are scraped.
+
+Labels are names from the network file and the catalog, never text from a request.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from itertools import accumulate, chain
+
+from fastapi import APIRouter, Response
+from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client.core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    Metric,
+)
+from prometheus_client.registry import Collector
+
+from infida.api.gateway import Gateway
+from infida.node.node import Node
+from infida.node.peers.peer import Peer
+from infida.node.telemetry.counters import LATENCY_BOUNDS_MS
+
+_Kind = type[CounterMetricFamily | GaugeMetricFamily]
+Samples = Mapping[str, float] | Mapping[tuple[str, str], float] | float
+"""Values by their label or pair of labels, or one value with no label but the node's."""
+
+
+class _NodeMetrics(Collector):
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        self._counter = partial(self._family, CounterMetricFamily)
+        self._gauge = partial(self._family, GaugeMetricFamily)
+
+    def collect(self) -> Iterator[Metric]:
+        return chain(self._traffic(), self._placement(), self._peers())
+
+    def _traffic(self) -> Iterator[Metric]:
+        node, counts, counter = self._node, self._node.accounting.counters, self._counter
+        # A series that starts at zero lets `rate` see its first requests.
+        requests = {(task, "ok"): 0 for task in node.network.tasks} | counts.requests
+        yield counter("requests", "Requests that entered here.", requests, "task", "outcome")
+        meaning = "Answers to requests that entered here, by the node that ran the model."
+        yield counter("answers", meaning, counts.answered_by, "served_by")
+        yield counter("inferences", "Inferences run here.", counts.inferences, "task", "variant")
+        yield counter("forwarded", "Requests passed upstream.", counts.forwarded, "peer")
+        for name, meaning, total in (
+            ("accuracy_points", "Accuracy", counts.accuracy),
+            ("cost_seconds", "Latency plus weighted inaccuracy", counts.cost_ms / 1000),
+            ("repository_cost_seconds", "The repository's cost", counts.repository_cost_ms / 1000),
+        ):
+            yield counter(name, f"{meaning}, summed over answers given here.", total)
+        latency = HistogramMetricFamily(
+            "infida_request_duration_seconds", "Time to answer, at the entry node.", labels=["node"]
+        )
+        bounds = [*(str(bound / 1000) for bound in LATENCY_BOUNDS_MS), "+Inf"]
+        buckets = list(zip(bounds, accumulate(counts.latency_buckets), strict=True))
+        latency.add_metric([node.name], buckets, counts.latency_ms / 1000)
+        yield latency
+        in_flight = len(node.admission.requests)
+        yield self._gauge("requests_in_flight", "Requests inside the node.", in_flight)
+
+    def _placement(self) -> Iterator[Metric]:
+        node, pool, gauge = self._node, self._node.pool, self._gauge
+        budget = pool.budget_mb * 2**20 if pool.budget_mb < math.inf else dict[str, float]()
+        copies = {(i.model.task, i.model.variant): len(h.copies) for i, h in pool.offered.items()}
+        yield gauge("ready", "1 while /readyz says so.", node.not_ready() is None)
+        yield self._counter("slots", "Slots ended.", node.slots.slot)
+        yield gauge("memory_budget_bytes", "The budget, where there is one.", budget)
+        yield gauge("memory_used_bytes", "Booked for models.", pool.used_mb * 2**20)
+        yield gauge("model_copies", "Copies that take requests.", copies, "task", "variant")
+        meaning = "Loads, evictions and failures of model copies."
+        yield self._counter("model_events", meaning, pool.totals, "event")
+
+    def _peers(self) -> Iterator[Metric]:
+        def gauge(name: str, meaning: str, read: Callable[[Peer], float]) -> Metric:
+            values = {peer.name: read(peer) for peer in self._node.upstream.watched}
+            return self._gauge(f"peer_{name}", meaning, values, "peer")
+
+        yield gauge("up", "1 while its adverts arrive.", lambda peer: bool(peer.up))
+        yield gauge("rtt_seconds", "The RTT, measured or injected.", lambda p: p.rtt_ms / 1000)
+        yield gauge("lag_seconds", "The hop's cost beyond its RTT.", lambda p: p.lag.cost_ms / 1000)
+
+    def _family(
+        self, kind: _Kind, name: str, meaning: str, samples: Samples, *labels: str
+    ) -> Metric:
+        family = kind(f"infida_{name}", meaning, labels=["node", *labels])
+        for key, value in samples.items() if isinstance(samples, Mapping) else [((), samples)]:
+            family.add_metric([self._node.name, *([key] if isinstance(key, str) else key)], value)
+        return family
+
+
+def router(gateway: Gateway) -> APIRouter:
+    routes, registry = APIRouter(tags=["infida"]), CollectorRegistry()
+    registry.register(_NodeMetrics(gateway.node))
+    ProcessCollector(registry=registry)
+
+    @routes.get(
+        "/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}}
+    )
+    async def metrics() -> Response:
+        """This node's metrics, in Prometheus's text format."""
+        return Response(generate_latest(registry), media_type="text/plain; version=0.0.4")
+
+    return routes

@@ -1,0 +1,76 @@
+"""The node's own routes: inference, allocation, the network and health."""
+
+from typing import Any
+
+from fastapi import APIRouter, Request, Response
+
+from infida.api.faces import schemas
+from infida.api.gateway import Call, Gateway
+from infida.api.parameters import OPENAPI, parse_query
+from infida.api.responses import json_response
+from infida.api.uploads import Upload
+from infida.node import reports
+from infida.node.errors import RequestError
+
+_FILE = {"type": "string", "format": "binary"}
+_IMAGE_BODY = {
+    "required": True,
+    "content": {
+        "multipart/form-data": {
+            "schema": {"type": "object", "properties": {"image": _FILE}, "required": ["image"]}
+        },
+        "application/octet-stream": {"schema": _FILE},
+    },
+}
+
+
+async def read(request: Request, upload: Upload) -> Call:
+    return Call(parse_query(request.scope["query_string"]), await upload.image())
+
+
+def router(gateway: Gateway) -> APIRouter:
+    node, routes = gateway.node, APIRouter(tags=["infida"])
+    network_status = reports.NetworkStatus(node)
+
+    @routes.post(
+        "/infer",
+        response_model=schemas.Inference,
+        responses=schemas.INFERENCE_ERRORS,
+        openapi_extra={"parameters": [*OPENAPI.values()], "requestBody": _IMAGE_BODY},
+    )
+    async def infer(request: Request) -> Response:
+        """Run one image through the best model on the path, here or upstream."""
+        return await gateway.infer(request, read)
+
+    @routes.get("/allocation", response_model=schemas.Allocation)
+    async def allocation() -> Any:
+        """The models that this node holds, and its policy's fractional state."""
+        return reports.allocation(node)
+
+    @routes.get("/network")
+    async def network() -> dict[str, Any]:
+        """The nodes with their URLs, the links, and the tasks with their paths from here."""
+        return reports.description(node)
+
+    @routes.get("/status")
+    async def status() -> Response:
+        """Every node's health, models and recent traffic, as far as this node can reach them."""
+        return json_response(await network_status.json())
+
+    @routes.get("/healthz")
+    async def healthz() -> dict[str, str]:
+        """200 as long as the process answers."""
+        return {"status": "ok"}
+
+    @routes.get("/readyz", responses=schemas.errors({503: "Starting, stopping or cut off"}))
+    async def readyz() -> dict[str, str]:
+        """200 while the node should be sent requests."""
+        require_ready(gateway)
+        return {"status": "ready"}
+
+    return routes
+
+
+def require_ready(gateway: Gateway) -> None:
+    if reason := gateway.node.not_ready():
+        raise RequestError(503, reason)

@@ -1,0 +1,93 @@
+"""The Open Inference Protocol over REST, for Triton and KServe clients. A task is a model."""
+
+import asyncio
+from functools import partial
+from importlib.metadata import version
+from typing import Any
+
+from fastapi import APIRouter, Request, Response
+
+from infida.api.faces import schemas, tensors
+from infida.api.faces.native import require_ready
+from infida.api.gateway import Call, Gateway
+from infida.api.parameters import NUMBERS, number
+from infida.api.uploads import MAX_BODY_BYTES, Upload, checked_image
+from infida.node.errors import RequestError
+from infida.node.query import Query
+
+_VERSION = "1"
+_MAX_BASE64_BODY_BYTES = MAX_BODY_BYTES * 4 // 3
+_UNKNOWN = schemas.errors({404: "Unknown task or version"})
+_UNREADY = schemas.errors({503: "Not ready"})
+_EXAMPLE = {"inputs": [{"name": "image", "shape": [1], "datatype": "BYTES", "data": ["/9j/4AAQ"]}]}
+_BODY = {"content": {"application/json": {"schema": {"type": "object"}, "example": _EXAMPLE}}}
+
+
+def router(gateway: Gateway) -> APIRouter:
+    node, routes = gateway.node, APIRouter(tags=["Open Inference Protocol"])
+
+    def task_in(name: str) -> str:
+        task, marker, number = name.rpartition("/versions/")
+        if not marker or name in node.network.tasks:
+            task, number = name, _VERSION
+        node.rankings[task]
+        if number != _VERSION:
+            raise RequestError(404, f"'{task}' has only version {_VERSION}")
+        return task
+
+    async def read(request: Request, upload: Upload) -> Call:
+        task = task_in(request.path_params["model"])
+        body = await upload.body(_MAX_BASE64_BODY_BYTES)
+        call, image = await asyncio.to_thread(tensors.read_request, body, upload.headers)
+        # A compressed body may be far smaller than its image.
+        upload.request.hold(len(image))
+        given = call.parameters
+        limits: dict[str, Any] = {k: number(k, given[k]) for k in NUMBERS if k in given}
+        respond = partial(tensors.write_response, call, _VERSION)
+        return Call(Query(task, **limits), checked_image(image), respond)
+
+    @routes.get("/v2")
+    async def server_metadata() -> dict[str, Any]:
+        extensions = ["binary_tensor_data"]
+        return {"name": "infida", "version": version("infida"), "extensions": extensions}
+
+    @routes.get("/v2/health/live")
+    async def server_live() -> dict[str, bool]:
+        return {"live": True}
+
+    @routes.get("/v2/health/ready", responses=_UNREADY)
+    async def server_ready() -> dict[str, bool]:
+        require_ready(gateway)
+        return {"ready": True}
+
+    @routes.get("/v2/models/{model:path}/ready", responses=_UNKNOWN | _UNREADY)
+    async def model_ready(model: str) -> dict[str, Any]:
+        """Ready when this node or one upstream can serve the task."""
+        if (task := task_in(model)) in node.unavailable_tasks():
+            raise RequestError(503, f"no node that can be reached has a model for '{task}'")
+        return {"name": task, "ready": True}
+
+    @routes.post(
+        "/v2/models/{model:path}/infer",
+        responses=schemas.INFERENCE_ERRORS,
+        openapi_extra={"requestBody": _BODY},
+    )
+    async def model_infer(model: str, request: Request) -> Response:
+        """One encoded image in `image`, as base64 in JSON or by the binary extension."""
+        return await gateway.infer(request, read)
+
+    @routes.get("/v2/models/{model:path}", responses=_UNKNOWN)
+    async def model_metadata(model: str) -> dict[str, Any]:
+        """`model` is a task's name, which `/versions/1` may follow here and in the other routes."""
+        return {
+            "name": task_in(model),
+            "versions": [_VERSION],
+            "platform": "infida",
+            "inputs": [{"name": "image", "datatype": "BYTES", "shape": [1]}],
+            "outputs": [
+                {"name": name, "datatype": datatype, "shape": [-1, *rest]}
+                for name, (datatype, rest) in tensors.OUTPUTS.items()
+            ],
+        }
+
+    return routes

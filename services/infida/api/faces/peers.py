@@ -1,0 +1,77 @@
+"""The routes that only other nodes use. They are called often, so they skip FastAPI's router."""
+
+from collections.abc import Awaitable, Callable
+
+import orjson
+from pydantic import ValidationError
+from starlette.requests import Request
+from starlette.responses import FileResponse, Response
+
+from infida.api.gateway import Call, Gateway
+from infida.api.parameters import parse_query
+from infida.api.responses import error_response, json_response
+from infida.api.uploads import Upload
+from infida.node import reports
+from infida.node.errors import RequestError
+from infida.node.peers.wire import DIGEST_HEADER, MAX_CONTROL_BYTES, PROBE_BATCH, REPLIES
+from infida_base.errors import InputError
+
+_MODELS = "/peer/models/"
+
+
+async def _read_forwarded(request: Request, upload: Upload) -> Call:
+    return Call(parse_query(request.scope["query_string"], True), await upload.body())
+
+
+async def _advert(gateway: Gateway, request: Request) -> Response:
+    since = request.scope["query_string"].removeprefix(b"since=")[:100].decode("latin-1")
+    return json_response(await gateway.node.adverts.after(since))
+
+
+async def _probes(gateway: Gateway, request: Request) -> Response:
+    upload = gateway.admit(request)
+    try:
+        batch = PROBE_BATCH.validate_json(await upload.body(MAX_CONTROL_BYTES))
+    except ValidationError as error:
+        fault = error.errors()[0]
+        place = ".".join(map(str, fault["loc"]))
+        raise RequestError(400, f"bad control message: {place}: {fault['msg']}") from error
+    finally:
+        upload.request.leave(None)
+    return json_response(REPLIES.dump_json(await gateway.node.slots.answer(batch)))
+
+
+async def _status(gateway: Gateway, request: Request) -> Response:
+    return json_response(orjson.dumps(reports.own_status(gateway.node)))
+
+
+async def _model(gateway: Gateway, request: Request) -> Response:
+    node, key = gateway.node, request.scope["path"].removeprefix(_MODELS)
+    try:
+        found = await node.runtime.model_file(node.network, key)
+    except InputError as error:
+        raise RequestError(503, str(error)) from error
+    if found is None:
+        raise RequestError(404, f"no node from {node.name} up has that model file")
+    path, digest = found
+    return FileResponse(path, headers={DIGEST_HEADER: digest})
+
+
+_ROUTES: dict[tuple[str, str], Callable[[Gateway, Request], Awaitable[Response]]] = {
+    ("POST", "/peer/infer"): lambda gateway, request: gateway.infer(request, _read_forwarded),
+    ("GET", "/peer/advert"): _advert,
+    ("POST", "/peer/probes"): _probes,
+    ("GET", "/peer/status"): _status,
+    ("GET", _MODELS): _model,
+}
+
+
+async def respond(gateway: Gateway, request: Request) -> Response:
+    path = request.scope["path"]
+    route = _ROUTES.get((request.method, _MODELS if path.startswith(_MODELS) else path))
+    try:
+        if route is None:
+            raise RequestError(404, f"there is no peer route {request.method} {path}")
+        return await route(gateway, request)
+    except Exception as error:
+        return error_response(error)

@@ -1,0 +1,75 @@
+"""The shapes of the native routes' answers, for the OpenAPI page."""
+
+from typing import Any
+
+from pydantic import BaseModel, Field
+
+from infida_models.vision.results import ClassScore, Detection, ImageSize
+
+
+class Error(BaseModel):
+    error: str = Field(description="What is wrong and what to do")
+
+
+class Timing(BaseModel):
+    queue: float = Field(description="Waiting for the device", examples=[0.2])
+    inference: float = Field(examples=[70.1])
+    total: float = Field(description="At the entry node, links included", examples=[86.0])
+
+
+class Inference(BaseModel):
+    task: str = Field(examples=["objects"])
+    variant: str = Field(examples=["tiny-416p"])
+    accuracy: float = Field(description="The variant's, in points", examples=[38.7])
+    node: str = Field(description="The node that ran the model", examples=["metro"])
+    path: list[str] = Field(examples=[["station-1", "metro"]])
+    emulated: bool = Field(description="If true no model ran", examples=[False])
+    image: ImageSize | None = Field(description="Null when emulated")
+    detections: list[Detection] = Field(
+        description="Best score first. A box is x1, y1, x2, y2 in pixels of the upright image",
+        examples=[[{"label": "dog", "score": 0.87, "box": [137.0, 205.4, 319.4, 541.9]}]],
+    )
+    classes: list[ClassScore] | None = Field(None, description="For a classification task")
+    timing_ms: Timing
+    explain: dict[str, Any] | None = Field(None, description="With `explain=true`")
+
+
+class Share(BaseModel):
+    task: str = Field(examples=["objects"])
+    variant: str = Field(examples=["tiny-416p"])
+    copies: float = Field(examples=[0.94])
+
+
+class Loaded(Share):
+    copies: int = Field(examples=[1])
+    memory_mb: float = Field(description="Of all copies together", examples=[62])
+    pinned: bool = Field(description="Held because this node is the task's repository")
+
+
+class Allocation(BaseModel):
+    node: str = Field(examples=["station-1"])
+    slot: int = Field(examples=[17])
+    policy: str = Field(examples=["infida-stable"])
+    budget_mb: float | None = Field(description="Null without a budget", examples=[160])
+    used_mb: float = Field(description="With models being loaded or unloaded", examples=[62])
+    loaded: list[Loaded]
+    fractional: list[Share] = Field(description="The policy's state, without shares near zero")
+
+
+def errors(meanings: dict[int, str]) -> dict[int | str, dict[str, Any]]:
+    """OpenAPI responses for a route's error statuses."""
+    return {status: {"model": Error, "description": text} for status, text in meanings.items()}
+
+
+INFERENCE_ERRORS = errors(
+    {
+        400: "The body is no image, or a parameter is wrong",
+        404: "Unknown task; the answer lists the known ones",
+        408: "The upload stalled",
+        413: "Too many bytes or pixels",
+        415: "An image format that is not read",
+        422: "No loaded model meets the request's needs; the answer lists what is on offer",
+        503: "Overloaded or cut off; see Retry-After",
+        504: "No answer before the deadline",
+    }
+)

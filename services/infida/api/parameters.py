@@ -1,0 +1,71 @@
+"""The parameters of an inference request: their names, ranges and meanings, for every face."""
+
+import difflib
+import math
+from functools import lru_cache
+from typing import Any
+from urllib.parse import parse_qsl
+
+from infida.node.errors import RequestError
+from infida.node.query import Query
+
+MAX_QUERY_BYTES = 2048
+# A forwarded query also names each node that the request has passed.
+_MAX_FORWARDED_QUERY_BYTES = 32 << 10
+NUMBERS = {
+    "min_score": (0, 1, "Drop weaker results"),
+    "min_accuracy": (0, 100, "Use no model that is less accurate"),
+    "max_latency_ms": (0, 1e9, "Use no model expected to take longer"),
+    "timeout_ms": (1000, 60_000, "Give up after this long"),
+}
+_FLAGS = {"true": True, "1": True, "yes": True, "": True, "false": False, "0": False, "no": False}
+
+
+def number(name: str, value: object, like: str | None = None) -> float:
+    """Check a value of the parameter `name`, which has the range of the parameter `like`."""
+    low, high, _ = NUMBERS[like or name]
+    try:
+        parsed = float(str(value))
+    except ValueError:
+        parsed = math.nan
+    if not low <= parsed <= high:
+        raise RequestError(400, f"{name} must be a number from {low:g} to {high:g}, not '{value}'")
+    return parsed
+
+
+# Clients repeat a few query strings, and parsing one costs more than routing the request.
+@lru_cache(maxsize=1024)
+def parse_query(text: bytes, from_peer: bool = False) -> Query:
+    if len(text) > (_MAX_FORWARDED_QUERY_BYTES if from_peer else MAX_QUERY_BYTES):
+        raise RequestError(400, f"the query is over {MAX_QUERY_BYTES} bytes; shorten it")
+    values: dict[str, Any] = {}
+    for name, value in parse_qsl(text.decode(errors="replace"), keep_blank_values=True):
+        if name in NUMBERS:
+            values[name] = number(name, value)
+        elif name == "task":
+            values[name] = value or None
+        elif name == "explain":
+            if value.lower() not in _FLAGS:
+                raise RequestError(400, f"explain must be true or false, not '{value}'")
+            values[name] = _FLAGS[value.lower()]
+        elif name == "via" and from_peer:
+            values[name] = (*values.get(name, ()), value)
+        elif close := difflib.get_close_matches(name, OPENAPI, 1, 0.75):
+            raise RequestError(400, f"unknown parameter '{name}'; did you mean '{close[0]}'?")
+    return Query(**values)
+
+
+def _describe(name: str, meaning: str, **schema: object) -> dict[str, Any]:
+    if (default := getattr(Query(), name)) not in (None, math.inf):
+        schema["default"] = default
+    return {"name": name, "in": "query", "description": meaning, "schema": schema}
+
+
+OPENAPI = {
+    "task": _describe("task", "By default the first task", type="string"),
+    **{
+        name: _describe(name, meaning, type="number", minimum=low, maximum=high)
+        for name, (low, high, meaning) in NUMBERS.items()
+    },
+    "explain": _describe("explain", "Say why this model won", type="boolean"),
+}

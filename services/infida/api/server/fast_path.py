@@ -1,0 +1,91 @@
+"""The fast path: a small inference request goes from the socket to the gateway without ASGI.
+
+uvicorn's request cycle and an asyncio task cost several times what the request itself does. This
+code only finds where a request starts and ends. All other requests are passed to uvicorn.
+"""
+
+from time import monotonic
+from typing import Any
+
+from infida.api.gateway import FastRoute
+from infida.api.server.connection import IDLE_SECONDS, Connection
+from infida.api.server.head_cache import MAX_HEAD_BYTES, HeadCache
+from infida.node.answer import Answer
+from infida.node.errors import client_gone
+from infida.node.requests.admission import Request
+from infida_base.http.write_batcher import WriteBatcher
+
+# uvicorn buffers this much for a connection before its request is admitted, so we may too.
+_MAX_REQUEST_BYTES = 64 << 10
+
+
+class FastConnection(Connection):
+    # Slots are quicker to reach than the large dictionary of uvicorn's attributes.
+    __slots__ = ("_closing", "_heads", "_request", "_serving", "_unread", "_writes")
+
+    def __init__(self, heads: HeadCache, writes: WriteBatcher, **uvicorn_arguments: Any) -> None:
+        super().__init__(**uvicorn_arguments)
+        self._heads, self._writes = heads, writes
+        self._serving: FastRoute | None = None
+        self._request: Request | None = None
+        self._closing = False
+        self._unread = b""
+        """The start of an unfinished request, or bytes that came before the last response."""
+
+    def data_received(self, data: bytes) -> None:
+        if self._unread:
+            data, self._unread = self._unread + data, b""
+        # Some clients send a blank line after a body.
+        if self.uvicorn_idle and not data.lstrip(b"\r\n"):
+            return None
+        if self._serving is not None:
+            self._unread = data
+            return self.flow.pause_reading()
+        start = data.find(b"\r\n\r\n", 0, MAX_HEAD_BYTES) + 4
+        if (
+            self.uvicorn_idle
+            and not self.flow.write_paused
+            and (known := self._heads[data[:start]])
+        ):
+            route, body_bytes = known
+            end = start + body_bytes
+            if len(data) == end <= _MAX_REQUEST_BYTES:
+                self._serving = route
+                self._request = route.start(data[start:], self._respond)
+                return None
+            if len(data) < end <= _MAX_REQUEST_BYTES:
+                self._unread = data
+                return self.expect_more()
+        self._writes.flush()
+        return super().data_received(data)
+
+    def shutdown(self) -> None:
+        self._closing = True
+        if self._serving is None:
+            self._writes.flush()
+            super().shutdown()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        super().connection_lost(exc)
+        self._unread = b""
+        if self._request is not None and self._request.abort is not None:
+            self._request.abort(client_gone())
+
+    def close_if_overdue(self, now: float) -> None:
+        if self._serving is None:
+            super().close_if_overdue(now)
+
+    def _respond(self, outcome: Answer | Exception) -> None:
+        route, self._serving, self.unfinished_since = self._serving, None, None
+        assert route is not None
+        self.overdue_at = monotonic() + IDLE_SECONDS
+        self._writes.write(self.transport, route.response(outcome))
+        if self._closing:
+            self.shutdown()
+        elif self._unread:
+            self.loop.call_soon(self._read_next)
+
+    def _read_next(self) -> None:
+        if self._unread and not self.transport.is_closing():
+            self.flow.resume_reading()
+            self.data_received(b"")

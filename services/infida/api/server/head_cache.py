@@ -1,0 +1,71 @@
+"""Recognising the head of a request that the fast path can serve.
+
+Clients and peers send the same few heads again and again, apart from the length. So each head is
+parsed and shown to the gateway once, and afterwards looked up by its bytes.
+"""
+
+import re
+from functools import lru_cache
+
+import httptools
+
+from infida.api.gateway import FastRoute, Gateway
+
+MAX_HEAD_BYTES = 2048
+_CACHE_SIZE = 2048
+_FRAMING = frozenset({b"content-length", b"transfer-encoding", b"expect", b"upgrade"})
+_LENGTH = re.compile(rb"\r\n(?i:content-length): (\d{1,7})(?=\r\n)")
+
+
+class _ParsedHead:
+    def __init__(self, head: bytes) -> None:
+        self.url, self.headers = b"", dict[bytes, bytes]()
+        self.is_simple_post = False
+        self._parser = httptools.HttpRequestParser(self)
+        try:
+            self._parser.feed_data(head)
+        finally:
+            del self._parser
+
+    def on_url(self, url: bytes) -> None:
+        self.url += url
+
+    def on_header(self, name: bytes, value: bytes) -> None:
+        self.headers[name.lower()] = value.rstrip()
+
+    def on_headers_complete(self) -> None:
+        parser = self._parser
+        self.is_simple_post = (
+            parser.get_method() == b"POST"
+            and parser.get_http_version() == "1.1"
+            and parser.should_keep_alive()
+            and _FRAMING.isdisjoint(self.headers)
+        )
+
+
+class HeadCache(dict[bytes, tuple[FastRoute, int] | None]):
+    """Maps a head's bytes to its route and body length, or to None if the request needs ASGI."""
+
+    def __init__(self, gateway: Gateway) -> None:
+        self._gateway = gateway
+        self._route_for = lru_cache(_CACHE_SIZE)(self._parse)
+
+    def __missing__(self, head: bytes) -> tuple[FastRoute, int] | None:
+        if (length := _LENGTH.search(head)) is None:
+            return None
+        if (route := self._route_for(head[: length.start()] + head[length.end() :])) is None:
+            return None
+        if len(self) == _CACHE_SIZE:
+            self.clear()
+        known = self[head] = route, int(length[1])
+        return known
+
+    def _parse(self, head_without_length: bytes) -> FastRoute | None:
+        try:
+            parsed = _ParsedHead(head_without_length)
+        except (httptools.HttpParserError, httptools.HttpParserUpgrade):
+            return None
+        if not parsed.is_simple_post:
+            return None
+        path, _, query_string = parsed.url.partition(b"?")
+        return self._gateway.fast_route(path.decode("latin-1"), query_string, parsed.headers)

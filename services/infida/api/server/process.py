@@ -1,0 +1,144 @@
+"""One node's process: listen, serve, and on a signal drain and stop."""
+
+import asyncio
+import contextlib
+import gc
+import logging
+import signal
+import socket
+import ssl
+import sys
+from collections.abc import Iterator
+from functools import partial
+from time import monotonic
+from typing import cast
+
+import uvicorn
+
+from infida.api.access import Access
+from infida.api.app import create_app
+from infida.api.gateway import Gateway
+from infida.api.server.connection import IDLE_SECONDS, Connection
+from infida.api.server.fast_path import FastConnection
+from infida.api.server.head_cache import HeadCache
+from infida.node.credentials import API_KEY, peer_secret, read_secret
+from infida.node.listening import listen
+from infida.node.node import Node
+from infida.node.settings import Settings, is_loopback
+from infida.node.telemetry.logs import log
+from infida.node.timers import wait_for
+from infida_base.errors import InputError
+from infida_base.http.settings import allow_many_sockets
+from infida_base.http.write_batcher import WriteBatcher
+
+_LAST_ANSWERS_SECONDS = 1
+
+
+class _Server(uvicorn.Server):
+    def __init__(self, config: uvicorn.Config) -> None:
+        super().__init__(config)
+        self.finished = asyncio.Event()
+
+    @contextlib.contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        # uvicorn would close the port at once, and a node has to drain first.
+        yield
+
+    async def main_loop(self) -> None:
+        while not self.finished.is_set():
+            await self.on_tick(0)
+            now = monotonic()
+            for connection in list(self.server_state.connections):
+                if isinstance(connection, Connection):
+                    connection.close_if_overdue(now)
+            await wait_for(self.finished, 1)
+
+
+async def serve(settings: Settings, supervised: bool = False) -> None:
+    """Run the node until a signal, or until a supervisor closes standard input."""
+    stop = _stop_event(supervised)
+    network = settings.load_network()
+    host, port = settings.address(network)
+    secret, api_key = peer_secret(host, settings.make_secret), read_secret(API_KEY)
+    node = Node(settings, network, secret)
+    gateway = Gateway(node, Access(secret, api_key))
+    server = _Server(_config(gateway, settings))
+    listener = listen(settings.name, host, port)
+    _announce(node, listener, guarded=api_key is not None or is_loopback(host))
+    _tune_process()
+
+    serving = asyncio.create_task(server.serve([listener]))
+    running = asyncio.create_task(node.run())
+    stopping = asyncio.create_task(stop.wait())
+    await asyncio.wait([serving, running, stopping], return_when=asyncio.FIRST_COMPLETED)
+    for task in (serving, running):
+        if task.done():
+            return task.result()
+    await node.drain()
+    server.finished.set()
+    await serving
+    running.cancel()
+    if gateway.tracer is not None:
+        flushing = asyncio.create_task(asyncio.to_thread(gateway.tracer.flush))
+        await asyncio.wait([flushing], timeout=1)
+    return log.info("stopped")
+
+
+def _stop_event(supervised: bool) -> asyncio.Event:
+    stop, loop = asyncio.Event(), asyncio.get_running_loop()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        loop.add_signal_handler(number, stop.set)
+
+    def orphaned() -> None:
+        loop.remove_reader(sys.stdin)
+        stop.set()
+
+    if supervised:
+        loop.add_reader(sys.stdin, orphaned)
+    return stop
+
+
+def _config(gateway: Gateway, settings: Settings) -> uvicorn.Config:
+    # Invalid requests get an error response. Logging them would let anyone fill the log.
+    logging.getLogger("uvicorn.error").setLevel(logging.ERROR)
+    config = uvicorn.Config(
+        create_app(gateway),
+        http=cast(type[Connection], partial(FastConnection, HeadCache(gateway), WriteBatcher())),
+        ws="none",
+        lifespan="off",
+        interface="asgi3",
+        log_config=None,
+        access_log=False,
+        proxy_headers=False,
+        server_header=False,
+        backlog=4096,
+        timeout_keep_alive=IDLE_SECONDS,
+        timeout_graceful_shutdown=_LAST_ANSWERS_SECONDS,
+        ssl_certfile=settings.tls_cert,
+        ssl_keyfile=settings.tls_key,
+    )
+    try:
+        config.load()
+    except (OSError, ssl.SSLError) as error:
+        raise InputError(f"cannot use --tls-cert and --tls-key: {error}") from error
+    url = settings.peer_url(gateway.node.network, settings.name)
+    if url.startswith("https") and not config.is_ssl and settings.port is None:
+        raise InputError(
+            f"'{settings.name}' is reached at {url}: give --tls-cert and --tls-key, "
+            "or --port if a proxy ends TLS in front of it"
+        )
+    return config
+
+
+def _announce(node: Node, listener: socket.socket, guarded: bool) -> None:
+    host, port = listener.getsockname()[:2]
+    log.info("listening on %s:%d, running models on %s", host, port, node.runtime.description)
+    if not guarded:
+        log.warning("anyone who can reach this port may use it; set %s to stop that", API_KEY)
+
+
+def _tune_process() -> None:
+    allow_many_sockets()
+    # A garbage collection over all imported objects would stall requests for tens of ms.
+    gc.freeze()
+    gc.set_threshold(20_000, 10, 10)

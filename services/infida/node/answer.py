@@ -1,0 +1,101 @@
+"""The answer to an inference request, from this node's model or from a peer."""
+
+from dataclasses import dataclass
+from typing import Any, NotRequired, Self, TypedDict
+
+import orjson
+from pydantic import TypeAdapter
+
+from infida_models.vision.results import ImageSize, Prediction
+
+_PREDICTION = TypeAdapter(Prediction)
+
+
+class OptionCost(TypedDict):
+    """One row of `explain`. `docs/api.md` describes the keys."""
+
+    node: str
+    variant: str
+    accuracy: float
+    rtt_ms: float
+    inference_ms: float
+    wait_ms: float
+    wait_cost_ms: float
+    accuracy_cost_ms: float
+    cost_ms: float
+    excluded: str | None
+    chosen: NotRequired[bool]
+
+
+@dataclass(slots=True)
+class ModelRun:
+    """The result of running a model on this node."""
+
+    prediction: Prediction | None
+    """None when the model is emulated."""
+    queue_ms: float
+    inference_ms: float
+
+
+@dataclass(slots=True)
+class Answer:
+    task: str
+    variant: str
+    accuracy: float
+    node: str
+    queue_ms: float
+    total_ms: float
+    _json: dict[str, Any]
+    """Kept whole, so that keys from a newer release upstream still reach the client."""
+
+    @classmethod
+    def of(cls, run: ModelRun, task: str, variant: str, accuracy: float, path: list[str]) -> Self:
+        found = run.prediction
+        content = {
+            "task": task,
+            "variant": variant,
+            "accuracy": accuracy,
+            "node": path[-1],
+            "path": path,
+            "emulated": found is None,
+            "image": found and found.image,
+            "detections": found.detections if found else (),
+            "timing_ms": {"queue": run.queue_ms, "inference": run.inference_ms},
+        }
+        if found and found.classes is not None:
+            content["classes"] = found.classes
+        return cls(task, variant, accuracy, path[-1], run.queue_ms, 0.0, content)
+
+    @classmethod
+    def from_peer(cls, content: dict[str, Any]) -> Self | None:
+        """None if `content` lacks a key that every node on the path reads."""
+        match content:
+            case {
+                "task": str(task),
+                "variant": str(variant),
+                "node": str(node),
+                "accuracy": float() | int() as accuracy,
+                "timing_ms": {"total": float() | int() as total_ms},
+            }:
+                return cls(task, variant, accuracy, node, 0.0, total_ms, content)
+        return None
+
+    @property
+    def emulated(self) -> bool:
+        return bool(self._json["emulated"])
+
+    def prediction(self) -> Prediction:
+        """An emulated answer has an image of no size, and no detections."""
+        if self.emulated:
+            return Prediction(ImageSize(0, 0), [])
+        return _PREDICTION.validate_python(self._json)
+
+    def explained_options(self) -> list[OptionCost]:
+        return list(self._json.get("explain", {}).get("options", ()))
+
+    def explain(self, alpha: float, reason: str, options: list[OptionCost]) -> None:
+        self._json["explain"] = {"alpha": alpha, "reason": reason, "options": options}
+
+    def to_json(self) -> bytes:
+        self._json["timing_ms"]["total"] = self.total_ms
+        return orjson.dumps(self._json)

@@ -1,0 +1,62 @@
+"""Sending control messages up the path and replies down, in one batch for each neighbour."""
+
+import asyncio
+from collections import defaultdict
+
+from pydantic import ValidationError
+
+from infida.node.peers.peer import Peer
+from infida.node.peers.wire import MAX_HOPS, PROBE_BATCH, REPLIES, ProbeBatch
+from infida.node.requests.ranking import Rankings
+from infida.placement import Policy, Probe, Reply
+
+# Each hop times out before the one below it, so the replies that it did get still arrive.
+_TIMEOUT_SHARE_PASSED_ON = 0.85
+# The cost of a repository that has never answered. It makes any local model worth loading.
+_UNKNOWN_REPOSITORY_MS = 1000.0
+
+
+def repository_cost_ms(rankings: Rankings, task: str) -> float:
+    known = rankings[task].repository_cost_ms
+    return _UNKNOWN_REPOSITORY_MS + 100 * rankings.network.spec.alpha if known is None else known
+
+
+async def relay(batch: ProbeBatch, policy: Policy, rankings: Rankings) -> list[Reply | None]:
+    """Take each probe through this node and beyond. None stands for a reply that was lost."""
+    replies: list[Reply | None] = [None] * len(batch.probes)
+    climbed: list[int] = []
+    onward: dict[Peer, dict[int, Probe]] = defaultdict(dict)
+    for position, probe in enumerate(batch.probes):
+        if probe.task not in rankings.network.tasks or probe.entry not in rankings.network.nodes:
+            continue
+        last_cost_ms = probe.rtt_ms + repository_cost_ms(rankings, probe.task)
+        if probe.task in policy.site.pinned:
+            replies[position] = policy.turn(probe, last_cost_ms)
+            continue
+        climbed.append(position)
+        step, hop = policy.climb(probe), rankings[probe.task].next_hop
+        if isinstance(step, Reply):
+            replies[position] = step
+        elif hop is None or batch.hops >= MAX_HOPS:
+            replies[position] = policy.turn(step, last_cost_ms)
+        else:
+            onward[hop][position] = step.at(probe.rtt_ms + hop.rtt_ms)
+
+    async def ask(hop: Peer, probes: dict[int, Probe]) -> None:
+        onward = ProbeBatch(
+            [*probes.values()], batch.seconds * _TIMEOUT_SHARE_PASSED_ON, batch.hops + 1
+        )
+        message = hop.http.message(b"POST", b"/peer/probes", PROBE_BATCH.dump_json(onward))
+        try:
+            async with asyncio.timeout(batch.seconds):
+                _, body = await hop.request(message)
+            for position, reply in zip(probes, REPLIES.validate_json(body), strict=False):
+                replies[position] = reply
+        except (TimeoutError, ValidationError):
+            pass
+
+    await asyncio.gather(*(ask(hop, probes) for hop, probes in onward.items()))
+    for position in climbed:
+        if (reply := replies[position]) is not None:
+            replies[position] = policy.descend(batch.probes[position], reply)
+    return replies

@@ -1,0 +1,187 @@
+"""The slot loop: at the end of each slot, ask the policy what to hold and tell the pool."""
+
+import asyncio
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+from time import monotonic
+
+import numpy as np
+
+from infida.network import Model, Site
+from infida.node.control.relay import relay, repository_cost_ms
+from infida.node.control.state import HeldModel, SavedState, StateFile
+from infida.node.execution.pool import Loadable, Pool, Reason
+from infida.node.execution.slowdown import Slowdown
+from infida.node.peers.wire import ProbeBatch
+from infida.node.requests.accounting import Accounting
+from infida.node.requests.ranking import Rankings
+from infida.node.telemetry.logs import log
+from infida.placement import Decision, Policy, Probe, Reply, Usage
+from infida.placement.policy import Copies
+from infida.placement.registry import checked_copies, find_policy
+
+_LONGEST_PROBE_SECONDS = 3.0
+_SAVE_SECONDS = 30.0
+_SAVE_SECONDS_AFTER_CHANGE = 1.0
+
+
+class Slots:
+    def __init__(
+        self,
+        policy_name: str,
+        rankings: Rankings,
+        slowdown: Slowdown,
+        pool: Pool,
+        accounting: Accounting,
+        state_file: StateFile,
+    ) -> None:
+        self.policy_name = policy_name
+        self.slot = 0
+        self.decision = Decision(np.zeros(0, dtype=np.int64))
+        self.policy: Policy | None = None
+        """None until the node has measured its models."""
+        self._policy_class = find_policy(policy_name)
+        self._rankings, self._slowdown, self._pool = rankings, slowdown, pool
+        self._accounting, self._state_file = accounting, state_file
+        self._items: list[Loadable] = []
+        self._pinned: list[Loadable] = []
+        self._saved_at, self._saved_copies = -math.inf, self.decision.copies
+
+    def adopt(self, site: Site, fresh: bool = False) -> None:
+        """Start the policy for a new or changed site. Saved state is kept where it applies."""
+        first = self.policy is None
+        state = (None if fresh else self._state_file.read()) if first else self._state()
+        policy = self._policy_class(site, np.random.default_rng())
+        self.policy, self._profiled = policy, site
+        self._items = [self._item(model, pinned=False) for model in site.models]
+        self._pinned = [self._item(model, pinned=True) for model in site.pinned.values()]
+        if state is not None and state.policy == self.policy_name:
+            try:
+                self.policy.restore(state.learned)
+            except Exception as error:
+                self._state_file.set_aside(f"the policy cannot use it ({error!r})")
+                self.policy = self._policy_class(site, np.random.default_rng())
+            self.slot = state.slot
+            reason = "held before the restart" if first else "the network or its models changed"
+            self._apply(Decision(_carried_over(state.held, site)), lambda item, loading: reason)
+        else:
+            self._apply(self.policy.decide(), lambda item, loading: f"{self.policy_name} starts so")
+
+    async def run(self) -> None:
+        ended = monotonic()
+        while True:
+            # Sleep a second at most, so that a changed slot length applies at once.
+            while (left := ended + self._rankings.network.spec.slot_seconds - monotonic()) > 0:  # noqa: ASYNC110
+                await asyncio.sleep(min(left, 1.0) + 0.001)
+            ended = monotonic() + max(left, -0.01)
+            try:
+                await self._end_slot()
+            except Exception:
+                log.exception("policy %s failed; the node keeps its models", self.policy_name)
+            self.slot += 1
+            changed = not np.array_equal(self.decision.copies, self._saved_copies)
+            interval = _SAVE_SECONDS_AFTER_CHANGE if changed else _SAVE_SECONDS
+            if monotonic() > self._saved_at + interval:
+                await self.save()
+
+    async def answer(self, batch: ProbeBatch) -> list[Reply | None]:
+        if self.policy is None or not self.policy.uses_probes:
+            return [None] * len(batch.probes)
+        return await relay(batch, self.policy, self._rankings)
+
+    async def save(self) -> None:
+        if self.policy is not None:
+            self._saved_at, self._saved_copies = monotonic(), self.decision.copies
+            await asyncio.to_thread(self._state_file.write, self._state())
+
+    async def _end_slot(self) -> None:
+        policy = self.policy
+        assert policy is not None
+        site = policy.site = self._retimed(self._profiled)
+        held = np.zeros(len(site.models), dtype=np.int64)
+        for item, offered in self._pool.offered.items():
+            for position in site.by_task.get(item.model.task, ()):
+                if self._items[position].model == item.model:
+                    held[position] = len(offered.copies)
+        costs = {t: repository_cost_ms(self._rankings, t) for t in self._rankings.network.tasks}
+        usage = self._accounting.slot_counts.end_slot(site, held, costs)
+        policy.observe(usage)
+        probes = [
+            Probe(task, entry, count / usage.seconds)
+            for (task, entry), count in usage.arrived.items()
+            if entry == site.name
+        ]
+        timeout = min(site.slot_seconds / 2, _LONGEST_PROBE_SECONDS)
+        await self.answer(ProbeBatch(probes, timeout, hops=0))
+        if policy is self.policy:
+            self._apply(policy.decide(), self._reasons(usage))
+
+    def _retimed(self, site: Site) -> Site:
+        if self._rankings.network.emulated:
+            return site
+
+        def retime(model: Model) -> Model:
+            factor = self._slowdown.of(model.variant, lasting=True)
+            ms, rps = model.inference_ms * factor, model.capacity_rps / factor
+            return replace(model, inference_ms=ms, capacity_rps=rps)
+
+        return replace(site, models=tuple(map(retime, site.models)))
+
+    def _item(self, model: Model, pinned: bool) -> Loadable:
+        variants = self._rankings.network.variants(model.task)
+        return Loadable(model, next(v for v in variants if v.name == model.variant), pinned)
+
+    def _apply(self, decision: Decision, reason: Reason) -> None:
+        copies = checked_copies(self._profiled, decision)
+        self.decision = Decision(copies, decision.fractional)
+        wanted = dict.fromkeys(self._pinned, 1)
+        wanted |= {self._items[i]: int(copies[i]) for i in np.flatnonzero(copies)}
+
+        def explain(item: Loadable, loading: bool) -> str:
+            if not item.pinned:
+                return reason(item, loading)
+            return "this node is the task's repository" if loading else "no longer the task's model"
+
+        budget = self._rankings.network.nodes[self._profiled.name].memory_mb
+        self._pool.hold(wanted, math.inf if budget is None else budget, explain)
+
+    def _reasons(self, usage: Usage) -> Reason:
+        slot = self.slot
+
+        def reason(item: Loadable, loading: bool) -> str:
+            task = item.model.task
+            rate = sum(n for kind, n in usage.arrived.items() if kind.task == task) / usage.seconds
+            verdict = f"{self.policy_name} {'chose' if loading else 'dropped'} it in slot {slot}"
+            if rate:
+                return f"{verdict}, with {rate:,.1f} rps for the task here"
+            if loading:
+                return f"{verdict}, for the task's earlier or downstream demand"
+            return f"{verdict}, with no requests for the task here"
+
+        return reason
+
+    def _state(self) -> SavedState:
+        assert self.policy is not None
+        held = [
+            HeldModel(task=model.task, variant=model.variant, copies=int(count))
+            for model, count in zip(self._profiled.models, self.decision.copies, strict=True)
+            if count
+        ]
+        state = SavedState(policy=self.policy_name, slot=self.slot, held=held, learned={})
+        try:
+            state.learned = dict(self.policy.state())
+        except Exception:
+            log.exception("policy %s failed to give its state", self.policy_name)
+        return state
+
+
+def _carried_over(held: Iterable[HeldModel], site: Site) -> Copies:
+    """As many of the copies held before as the site still has and can fit."""
+    wanted = {(model.task, model.variant): model.copies for model in held}
+    copies, free_mb = np.zeros_like(site.max_copies), site.budget_mb
+    for position, model in enumerate(site.models):
+        count = min(wanted.get((model.task, model.variant), 0), model.max_copies)
+        copies[position] = int(min(count, free_mb / model.memory_mb))
+        free_mb = max(0.0, free_mb - copies[position] * model.memory_mb)
+    return copies

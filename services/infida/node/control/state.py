@@ -1,0 +1,79 @@
+"""What a node has learned, kept on disk so that a restart does not start from nothing."""
+
+import hashlib
+import json
+import re
+import time
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, NonNegativeInt, ValidationError
+
+from infida.network import PRESETS, Network
+from infida.node.telemetry.logs import log
+from infida_base.files import home, replacing
+
+VERSION = 1
+
+
+class HeldModel(BaseModel):
+    task: str
+    variant: str
+    copies: NonNegativeInt
+
+
+class SavedState(BaseModel):
+    version: int = VERSION
+    policy: str
+    slot: NonNegativeInt
+    held: list[HeldModel]
+    learned: dict[str, Any]
+
+
+def _file_name(name: str, identity: str) -> str:
+    """Readable, yet safe and distinct for any name on any file system."""
+    readable = re.sub(r"[^A-Za-z0-9_-]", "_", name)[:40]
+    return f"{readable}-{hashlib.sha256(identity.encode(errors='replace')).hexdigest()[:8]}"
+
+
+class StateFile:
+    def __init__(self, network: Network, node: str) -> None:
+        # A preset's path changes with the installation; its state should not.
+        identity = network.name if network.path in PRESETS.values() else str(network.path.resolve())
+        folder = home() / "state" / _file_name(network.name, identity)
+        self.path: Path = folder / f"{_file_name(node, node)}.json"
+        self._failing = False
+
+    def read(self) -> SavedState | None:
+        try:
+            state = SavedState.model_validate_json(self.path.read_bytes())
+            if state.version == VERSION:
+                return state
+            self.set_aside(f"it has version {state.version} and this release reads {VERSION}")
+        except FileNotFoundError:
+            pass
+        except OSError as error:
+            log.warning("cannot read the saved state %s: %s", self.path, error.strerror)
+        except ValidationError:
+            self.set_aside("it is corrupt")
+        return None
+
+    def set_aside(self, why: str) -> None:
+        aside = self.path.with_suffix(f".{time.time_ns() // 1_000_000}.corrupt")
+        try:
+            self.path.rename(aside)
+        except OSError:
+            aside = self.path
+        log.warning("starting without the saved state, since %s; it is kept as %s", why, aside)
+
+    def write(self, state: SavedState) -> None:
+        """Save the state, or log once that this fails. Blocks, so call it from a thread."""
+        try:
+            with replacing(self.path) as scratch:
+                scratch.write_text(json.dumps(state.model_dump(), allow_nan=False))
+        except (OSError, TypeError, ValueError) as error:
+            if not self._failing:
+                log.warning("cannot save the state to %s, serving goes on: %s", self.path, error)
+            self._failing = True
+        else:
+            self._failing = False

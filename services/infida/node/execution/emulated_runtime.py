@@ -1,0 +1,73 @@
+"""The emulated runtime: a request is held for the time that the catalog gives, and nothing runs.
+
+Each worker keeps a virtual clock, so throughput is exact even for times below a timer's step.
+"""
+
+import asyncio
+from pathlib import Path
+from time import monotonic
+
+from infida.network import Model, Network, Performance
+from infida.node.answer import ModelRun
+from infida.node.execution.runtime import OnResult
+from infida.node.timers import Timers
+from infida_models.catalog import Variant
+
+# A shorter hold is skipped, because reaching the timer already takes this long.
+_SHORTEST_HOLD_SECONDS = 50e-6
+
+
+class _Clock:
+    def __init__(self, unlimited: bool = False) -> None:
+        self.unlimited = unlimited
+        self.free_at = 0.0
+
+    def wait_ms(self, now: float) -> float:
+        return (self.free_at - now) * 1000 if self.free_at > now else 0.0
+
+
+class _Copy:
+    def __init__(self, inference_ms: float, worker: _Clock, timers: Timers) -> None:
+        self.worker, self._timers = worker, timers
+        self._seconds = inference_ms / 1000
+        self._inference_ms = round(inference_ms, 2)
+
+    def start(
+        self, image: bytes, min_score: float, classes: frozenset[str] | None, done: OnResult
+    ) -> None:
+        worker, now = self.worker, monotonic()
+        wait = worker.free_at - now if worker.free_at > now else 0.0
+        hold = wait + self._seconds
+        if not worker.unlimited:
+            worker.free_at = now + hold
+        result = ModelRun(None, int(wait * 1e5) / 100, self._inference_ms)
+        if hold > _SHORTEST_HOLD_SECONDS:
+            self._timers.call_at(now + hold, done, result)
+        else:
+            done(result)
+
+    async def close(self) -> None:
+        pass
+
+
+class EmulatedRuntime:
+    def __init__(self, network: Network, node: str) -> None:
+        self.description = f"an emulated {network.nodes[node].device}"
+        self._node, self._timers = node, Timers()
+        self._device = _Clock() if network.spec.compute == "shared" else None
+        self._repository = _Clock(unlimited=True)
+
+    async def measure_variants(self, network: Network, ask_upstream: bool = False) -> bool:
+        return False
+
+    def performance(self, network: Network, variant: Variant) -> Performance | None:
+        return network.listed_performance(self._node)(variant)
+
+    async def load(self, network: Network, model: Model, variant: Variant, pinned: bool) -> _Copy:
+        if model.load_ms:
+            await asyncio.sleep(model.load_ms / 1000)
+        worker = self._repository if pinned else self._device or _Clock()
+        return _Copy(model.inference_ms, worker, self._timers)
+
+    async def model_file(self, network: Network, key: str) -> tuple[Path, str] | None:
+        return None

@@ -1,0 +1,55 @@
+"""Measuring a network's variants on this machine, ahead of running or simulating it."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cache
+
+from infida.network import Network, Performance, Site
+from infida.node.settings import Settings
+from infida_models.catalog import Variant
+from infida_models.profiling.profiles import Profile, measure
+from infida_models.runtime.devices import Device, open_device, usable_cores
+from infida_models.storage.store import ModelStore
+
+# Trying a GPU takes seconds.
+_open_once = cache(open_device)
+
+
+def node_device(settings: Settings, network: Network) -> Device:
+    """The node's device, with its share of this host's cores."""
+    node = network.nodes[settings.name]
+    share = max(1, usable_cores() // settings.nodes_on_this_host(network))
+    device = _open_once(node.device, node.threads or share)
+    # Running side by side holds the weights twice. A budget is better spent on more models.
+    if device.gpu is None and node.memory_mb is None:
+        return replace(device, side_by_side=device.threads)
+    return device
+
+
+def runnable_variants(network: Network, tasks: Iterable[str]) -> list[Variant]:
+    variants = {(v.key, v.name): v for t in tasks for v in network.variants(t) if v.runnable}
+    return list(variants.values())
+
+
+def as_performance(profile: Profile) -> Performance:
+    return Performance(*(getattr(profile, name) for name in Performance._fields))
+
+
+def measured_sites(network: Network) -> dict[str, Site]:
+    """Each node's site if it ran on this machine. Pulls and measures what is missing."""
+    store = ModelStore()
+    for variant in runnable_variants(network, network.tasks):
+        if not variant.built_in or store.obtainable(variant):
+            store.ensure(variant)
+    return {name: measured_site(network, name) for name in network.nodes}
+
+
+def measured_site(network: Network, name: str) -> Site:
+    """One node's site on this machine, from the model files that are already here."""
+    store, device = ModelStore(), node_device(Settings(str(network.path), name), network)
+
+    def performance(variant: Variant) -> Performance | None:
+        path = store.locate(variant)
+        return as_performance(measure(variant, path, device)) if path else None
+
+    return network.site(name, performance)

@@ -1,0 +1,133 @@
+"""A node's model files: its own, or fetched from upstream into a cache of bounded size.
+
+Only a repository downloads from outside. Any other node asks its next hop, which may ask its own. A
+broken fetch is resumed, and the file is used only if its SHA-256 is right.
+"""
+
+import asyncio
+import os
+import time
+from collections import defaultdict
+from collections.abc import Callable, Collection
+from pathlib import Path
+
+import httpx
+
+from infida.network import Network
+from infida.node.peers.peer import error_text
+from infida.node.peers.upstream import Upstream
+from infida.node.peers.wire import DIGEST_HEADER, SECRET_HEADER
+from infida.node.settings import host_label
+from infida.node.telemetry.logs import log
+from infida_base.errors import InputError
+from infida_base.files import sha256_of
+from infida_base.http.settings import tls_context
+from infida_models.catalog import Variant
+from infida_models.storage.store import ModelStore
+
+# The neighbour may have to fetch or build the file before it sends a byte.
+_TIMEOUT = httpx.Timeout(120, connect=5)
+
+
+class NotAvailable(InputError):
+    """No node on the path has the file at present."""
+
+
+class ModelFiles:
+    def __init__(
+        self, name: str, upstream: Upstream, secret: str, in_use: Callable[[], Collection[Path]]
+    ) -> None:
+        self.store = ModelStore()
+        self._name, self._upstream, self._secret, self._in_use = name, upstream, secret, in_use
+        self._last_used: dict[Path, float] = {}
+        self._fetching: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
+
+    async def get(self, network: Network, variant: Variant, ask_upstream: bool = True) -> Path:
+        if path := await asyncio.to_thread(self.store.locate, variant):
+            self._last_used[path] = time.time()
+            return path
+        tasks = [task for task in network.tasks if variant in network.variants(task)]
+        if any(network.tasks[task].repository == self._name for task in tasks):
+            if variant.built_in and not self.store.obtainable(variant):
+                raise NotAvailable(f"the weights of '{variant.name}' have not been pulled")
+            return await asyncio.to_thread(self.store.ensure, variant)
+        hop = next(filter(None, map(self._upstream.next_hop, tasks)), None)
+        if hop is None or not ask_upstream:
+            raise NotAvailable(f"'{variant.name}' is not here, and no upstream node is in reach")
+        limit = network.nodes[self._name].disk_mb * 2**20
+        async with self._fetching[variant.key]:
+            try:
+                return await asyncio.to_thread(
+                    self._fetch, variant, hop.name, hop.http.url, limit, self._in_use()
+                )
+            except httpx.ConnectError as error:
+                raise NotAvailable(f"cannot reach {hop.name} for '{variant.name}'") from error
+            except (httpx.HTTPError, OSError, KeyError, ValueError) as error:
+                problem = f"fetching '{variant.name}' from {hop.name} failed: {error!r}"
+                raise InputError(problem) from error
+
+    def _fetch(
+        self, variant: Variant, source: str, url: str, limit: float, keep: Collection[Path]
+    ) -> Path:
+        target = self.store.cache_path(variant)
+        if self.store.locate(variant):
+            return target
+        partial = self._own(target, "partial")
+        target.parent.mkdir(parents=True, exist_ok=True)
+        have = partial.stat().st_size if partial.exists() else 0
+        with httpx.stream(
+            "GET",
+            f"{url}/peer/models/{variant.key}",
+            headers={SECRET_HEADER: self._secret, "range": f"bytes={have}-"},
+            verify=tls_context(),
+            timeout=_TIMEOUT,
+            trust_env=False,
+        ) as response:
+            if response.status_code == 416:
+                partial.unlink(missing_ok=True)
+            if not response.is_success:
+                fault = NotAvailable if response.status_code == 404 else InputError
+                reason = error_text(response.status_code, response.read())
+                raise fault(f"{source} cannot send '{variant.name}': {reason}")
+            expected = variant.sha256 or response.headers[DIGEST_HEADER]
+            resumed = have if response.status_code == 206 else 0
+            size = resumed + int(response.headers["content-length"])
+            self._make_room(size, limit, keep, partial)
+            with partial.open("ab" if resumed else "wb") as file:
+                file.writelines(response.iter_raw())
+                file.flush()
+                os.fsync(file.fileno())
+        if (found := sha256_of(partial)) != expected:
+            partial.unlink()
+            raise InputError(
+                f"refused a corrupt copy of '{variant.name}' from {source}: "
+                f"its SHA-256 is {found}, not {expected}"
+            )
+        self._own(target, "fetched").touch()
+        self.store.admit(variant, partial, found)
+        log.info("fetched %s (%.0f MB) from %s", variant.name, size / 2**20, source)
+        return target
+
+    def _own(self, model: Path, ending: str) -> Path:
+        """A file named for this node. Nodes may share a cache, and each evicts only its own."""
+        return model.with_name(f"{model.stem}.{host_label(self._name)}.{ending}")
+
+    def _make_room(self, size: int, limit: float, keep: Collection[Path], partial: Path) -> None:
+        folder = self.store.models_dir
+        fetched = [path for path in folder.glob("*.onnx") if self._own(path, "fetched").exists()]
+        unfinished = set(folder.glob(self._own(Path("*.onnx"), "partial").name)) - {partial}
+        files = {path: path.stat() for path in [*fetched, *unfinished]}
+        loaded = sum(status.st_size for path, status in files.items() if path in keep)
+        if loaded + size > limit:
+            raise InputError(
+                f"a model file of {size / 2**20:.0f} MB does not fit the disk cache of "
+                f"'{self._name}' beside the loaded ones; raise its disk_mb"
+            )
+        ages = {path: self._last_used.get(path, status.st_mtime) for path, status in files.items()}
+        spare = sorted(files.keys() - set(keep), key=lambda path: ages[path])
+        used = sum(status.st_size for status in files.values())
+        while used + size > limit:
+            oldest = spare.pop(0)
+            used -= files[oldest].st_size
+            for path in (oldest, self._own(oldest, "fetched")):
+                path.unlink(missing_ok=True)

@@ -1,0 +1,109 @@
+"""The runtime for real models: ONNX Runtime, with profiles that the node measures itself."""
+
+import asyncio
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+from time import monotonic
+
+from infida.network import Model, Network, Performance
+from infida.node.execution.device import DeviceWorker, background_threads
+from infida.node.execution.measuring import as_performance, node_device, runnable_variants
+from infida.node.execution.model_files import ModelFiles, NotAvailable
+from infida.node.execution.onnx_runner import OnnxRunner
+from infida.node.execution.slowdown import Slowdown
+from infida.node.peers.upstream import Upstream
+from infida.node.settings import Settings
+from infida.node.telemetry.logs import log
+from infida.node.timers import Backoff
+from infida_base.errors import InputError
+from infida_models.catalog import Variant
+from infida_models.profiling.profiles import Profile, measure
+from infida_models.runtime.engine import Engine
+
+
+class OnnxRuntime:
+    def __init__(
+        self,
+        settings: Settings,
+        network: Network,
+        upstream: Upstream,
+        secret: str,
+        slowdown: Slowdown,
+    ):
+        self._name, self._upstream = settings.name, upstream
+        self._device = node_device(settings, network)
+        self.description = self._device.description
+        self._files = ModelFiles(settings.name, upstream, secret, self._files_in_use)
+        self._profiles: dict[tuple[str, str], Profile] = {}
+        self._backoff = Backoff()
+        self._new_worker = partial(DeviceWorker, self._device.side_by_side)
+        self._shared_worker = self._new_worker() if network.spec.compute == "shared" else None
+        # Two at least, so that one huge image does not hold up all the others.
+        self._image_threads = ThreadPoolExecutor(max(2, self._device.threads), "images")
+        self._loader = background_threads("loading")
+        self._copies: dict[OnnxRunner, Path] = {}
+        self._slowdown = slowdown
+
+    async def measure_variants(self, network: Network, ask_upstream: bool = False) -> bool:
+        has_room = network.nodes[self._name].memory_mb != 0
+        tasks = [
+            task
+            for task in network.tasks
+            if has_room and (not ask_upstream or self._repository_is_up(network, task))
+        ]
+        found_new = False
+        for variant in runnable_variants(network, tasks):
+            identity = (variant.key, variant.name)
+            backing_off = ask_upstream and self._backoff.remaining(identity, monotonic())
+            if identity in self._profiles or backing_off:
+                continue
+            try:
+                path = await self._files.get(network, variant, ask_upstream)
+                profile = await asyncio.to_thread(measure, variant, path, self._device)
+            except (InputError, OSError) as error:
+                absent = isinstance(error, NotAvailable)
+                if not ask_upstream and not absent and not variant.built_in:
+                    raise
+                self._backoff.failed(identity, monotonic())
+                (log.debug if absent else log.warning)("%s", error)
+            else:
+                self._profiles[identity], found_new = profile, True
+        return found_new
+
+    def performance(self, network: Network, variant: Variant) -> Performance | None:
+        profile = self._profiles.get((variant.key, variant.name)) if variant.runnable else None
+        return as_performance(profile) if profile else None
+
+    async def load(
+        self, network: Network, model: Model, variant: Variant, pinned: bool
+    ) -> OnnxRunner:
+        profile = self._profiles[variant.key, variant.name]
+        path = await self._files.get(network, variant)
+        engine = await asyncio.wrap_future(
+            self._loader.submit(Engine, variant, path, self._device, profile.batch)
+        )
+        worker = self._shared_worker or self._new_worker()
+        copy = OnnxRunner(engine, profile, worker, self._image_threads, self._slowdown)
+        self._copies = self._open_copies() | {copy: path}
+        return copy
+
+    async def model_file(self, network: Network, key: str) -> tuple[Path, str] | None:
+        for variant in runnable_variants(network, network.tasks):
+            if variant.key == key:
+                try:
+                    path = await self._files.get(network, variant)
+                except NotAvailable:
+                    return None
+                return path, await asyncio.to_thread(self._files.store.digest, variant)
+        return None
+
+    def _repository_is_up(self, network: Network, task: str) -> bool:
+        hop = self._upstream.next_hop(task)
+        return network.tasks[task].repository == self._name or bool(hop and hop.offers.get(task))
+
+    def _open_copies(self) -> dict[OnnxRunner, Path]:
+        return {copy: path for copy, path in self._copies.items() if not copy.closed}
+
+    def _files_in_use(self) -> set[Path]:
+        return set(self._open_copies().values())

@@ -1,0 +1,214 @@
+"""The loaded models, under a hard memory budget.
+
+We count memory ourselves, because no runtime option limits a process. Memory is booked before a
+load starts, and stays booked until the copy has finished its requests and been freed.
+"""
+
+import asyncio
+import math
+import time
+from collections import deque
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from infida.network import Model
+from infida.node.execution.queues import Queue
+from infida.node.execution.runtime import Runner, Worker
+from infida.node.telemetry.logs import log
+from infida.node.timers import Backoff, wait_for
+from infida.placement.registry import BUDGET_SLACK_MB
+from infida_models.catalog import Variant
+
+
+@dataclass(frozen=True)
+class Loadable:
+    """A model that can be loaded. New weights under an old name are a different one."""
+
+    model: Model
+    variant: Variant = field(hash=False)
+    pinned: bool = False
+
+    def __str__(self) -> str:
+        return f"{self.model.task}/{self.model.variant}"
+
+
+class Copy:
+    """One loaded copy. `running` is the number of requests that use it now."""
+
+    __slots__ = ("item", "runner", "running")
+
+    def __init__(self, item: Loadable, runner: Runner) -> None:
+        self.item, self.runner, self.running = item, runner, 0
+
+
+@dataclass(frozen=True, slots=True)
+class Offered:
+    """The copies of an item that take requests, and their queue."""
+
+    copies: list[Copy]
+    queue: Queue
+
+
+Reason = Callable[[Loadable, bool], str]
+"""Why an item is loaded (True) or evicted (False)."""
+
+
+class Pool:
+    def __init__(
+        self, load: Callable[[Loadable], Awaitable[Runner]], on_change: Callable[[str], None]
+    ) -> None:
+        self.budget_mb = math.inf
+        """The budget that applies now. A lower one applies once the excess is unloaded."""
+        self.offered: dict[Loadable, Offered] = {}
+        self.events: deque[tuple[float, dict[str, Any]]] = deque(maxlen=20)
+        self.totals = {"load": 0, "evict": 0, "failure": 0}
+        self._open = load
+        self._on_change = on_change
+        self._limit_mb = math.inf
+        self._booked: list[float] = []
+        self._wanted: Mapping[Loadable, int] = {}
+        self._reason: Reason = lambda item, loading: ""
+        self._leaving: list[tuple[Copy, str]] = []
+        self._queues: dict[Worker, Queue] = {}
+        self._backoff = Backoff()
+        self._wake = asyncio.Event()
+
+    @property
+    def used_mb(self) -> float:
+        return math.fsum(self._booked)
+
+    def hold(self, wanted: Mapping[Loadable, int], budget_mb: float, reason: Reason) -> None:
+        """Set the copies to hold. They are loaded in this order, and others are unloaded."""
+        self._wanted, self._limit_mb, self._reason = wanted, budget_mb, reason
+        self._adopt_budget()
+        self._wake.set()
+
+    def copies(self, item: Loadable) -> int:
+        return len(self.offered[item].copies) if item in self.offered else 0
+
+    def expects(self, task: str) -> bool:
+        """Whether the task's repository model is about to be loaded."""
+        return any(item.pinned and item.model.task == task for item in self._missing())
+
+    def report_failure(self, copy: Copy, error: Exception) -> None:
+        if copy.item in self.offered and copy in self.offered[copy.item].copies:
+            self._withdraw(copy, "it failed on a request")
+            self._failed(copy.item, "run", error)
+            self._wake.set()
+
+    async def run(self) -> None:
+        while True:
+            self._wake.clear()
+            self._withdraw_surplus()
+            if self._leaving:
+                await self._unload(*self._leaving.pop())
+            elif item := next((item for item in self._missing() if self._fits(item)), None):
+                await self._load(item)
+            else:
+                now = time.monotonic()
+                delays = [self._backoff.remaining(item, now) for item in self._wanted]
+                await wait_for(self._wake, min(filter(None, delays), default=None))
+
+    def _missing(self) -> list[Loadable]:
+        now = time.monotonic()
+        return [
+            item
+            for item, count in self._wanted.items()
+            if self.copies(item) < count and not self._backoff.remaining(item, now)
+        ]
+
+    def _fits(self, item: Loadable) -> bool:
+        return self.used_mb + item.model.memory_mb <= self._limit_mb + BUDGET_SLACK_MB
+
+    def _withdraw_surplus(self) -> None:
+        for item, held in list(self.offered.items()):
+            if (
+                surplus := held.copies[self._wanted.get(item, 0) :]
+            ) and not self._awaits_replacement(item):
+                for copy in surplus:
+                    self._withdraw(copy, self._reason(item, False))
+
+    def _awaits_replacement(self, old: Loadable) -> bool:
+        """Keep the old repository model until the new one has loaded, if both fit."""
+        if not old.pinned:
+            return False
+        staying_mb = sum(
+            item.model.memory_mb * min(len(held.copies), self._wanted.get(item, item.pinned))
+            for item, held in self.offered.items()
+        )
+        return any(
+            new.pinned
+            and new.model.task == old.model.task
+            and not self.copies(new)
+            and staying_mb + new.model.memory_mb <= self._limit_mb + BUDGET_SLACK_MB
+            for new in self._wanted
+        )
+
+    def _withdraw(self, copy: Copy, reason: str) -> None:
+        offered = self.offered[copy.item]
+        offered.copies.remove(copy)
+        if not offered.copies:
+            del self.offered[copy.item]
+        worker = copy.runner.worker
+        if not any(
+            c.runner.worker is worker for held in self.offered.values() for c in held.copies
+        ):
+            offered.queue.workers.remove(worker)
+            del self._queues[worker]
+        self._leaving.append((copy, reason))
+        self._on_change(copy.item.model.task)
+
+    async def _unload(self, copy: Copy, reason: str) -> None:
+        while copy.running:  # noqa: ASYNC110  (an event would cost every request)
+            await asyncio.sleep(0.005)
+        await copy.runner.close()
+        self._booked.remove(copy.item.model.memory_mb)
+        self._adopt_budget()
+        self._record("evict", copy.item, reason)
+
+    async def _load(self, item: Loadable) -> None:
+        reason = self._reason(item, True)
+        self._booked.append(item.model.memory_mb)
+        try:
+            runner = await self._open(item)
+        except Exception as error:
+            self._booked.remove(item.model.memory_mb)
+            self._adopt_budget()
+            self._failed(item, "load", error)
+            return
+        held = self.offered.get(item) or Offered([], self._queues.get(runner.worker) or Queue())
+        if runner.worker not in self._queues:
+            self._queues[runner.worker] = held.queue
+            held.queue.workers.append(runner.worker)
+        held.queue.allow_for(item.model.inference_ms)
+        held.queue.is_repository |= item.pinned
+        held.copies.append(Copy(item, runner))
+        self.offered[item] = held
+        self._record("load", item, reason)
+        self._on_change(item.model.task)
+
+    def _adopt_budget(self) -> None:
+        if self.used_mb <= self._limit_mb + BUDGET_SLACK_MB:
+            self.budget_mb = self._limit_mb
+
+    def _failed(self, item: Loadable, action: str, error: Exception) -> None:
+        delay = self._backoff.failed(item, time.monotonic())
+        self.totals["failure"] += 1
+        log.error("%s failed to %s, next try in %g s: %s", item, action, delay, error)
+
+    def _record(self, event: str, item: Loadable, reason: str) -> None:
+        self.totals[event] += 1
+        model = item.model
+        fields = {
+            "event": event,
+            "task": model.task,
+            "variant": model.variant,
+            "memory_mb": model.memory_mb,
+            "reason": reason,
+        }
+        self.events.append((time.monotonic(), fields))
+        verb = "loaded" if event == "load" else "evicted"
+        log.info(
+            "%s %s (%.0f MB): %s", verb, item, model.memory_mb, reason, extra={"fields": fields}
+        )

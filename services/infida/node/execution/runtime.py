@@ -1,0 +1,54 @@
+"""What the node needs from whatever runs its models: real ONNX Runtime, or emulation."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Protocol
+
+from infida.network import Model, Network, Performance
+from infida.node.answer import ModelRun
+from infida_models.catalog import Variant
+
+OnResult = Callable[[ModelRun | Exception], None]
+
+
+class Cancellable(Protocol):
+    def cancel(self) -> object: ...
+
+
+class Worker(Protocol):
+    """Something that does one inference at a time: a shared device, or one copy of a model."""
+
+    def wait_ms(self, now: float) -> float: ...
+
+
+class Runner(Protocol):
+    """One loaded, warm copy of a model."""
+
+    @property
+    def worker(self) -> Worker: ...
+
+    def start(
+        self, image: bytes, min_score: float, classes: frozenset[str] | None, done: OnResult
+    ) -> Cancellable | None:
+        """Run the model and call `done`, now or later.
+
+        It gets a RequestError for a bad image and a ModelFailure for a bad model.
+        """
+
+    async def close(self) -> None: ...
+
+
+class Runtime(Protocol):
+    description: str
+
+    async def measure_variants(self, network: Network, ask_upstream: bool = False) -> bool:
+        """Profile the network's variants on this node. True if a new one can now be used."""
+
+    def performance(self, network: Network, variant: Variant) -> Performance | None: ...
+
+    async def load(
+        self, network: Network, model: Model, variant: Variant, pinned: bool
+    ) -> Runner: ...
+
+    async def model_file(self, network: Network, key: str) -> tuple[Path, str] | None:
+        """A variant's file and SHA-256 for a neighbour, fetched first if need be."""

@@ -1,0 +1,4 @@
+"""Other nodes: next hops, adverts, forwarding, and the format of all messages.
+
+May import `telemetry`.
+"""

@@ -1,0 +1,58 @@
+"""Writing an inference request for the next hop, and reading its response."""
+
+from dataclasses import fields, replace
+from functools import lru_cache
+from urllib.parse import urlencode
+
+import orjson
+
+from infida.node.answer import Answer
+from infida.node.errors import CutOff, RequestError, unavailable
+from infida.node.peers.peer import Peer, error_text
+from infida.node.query import Head, Query
+from infida_base.http.client import NO_ANSWER
+
+FINAL_STATUSES = frozenset({400, 413, 415, 422})
+"""The request itself is at fault, so no other node would do better."""
+
+# The time left is rounded down to this, so that heads repeat and the next hop can cache them.
+_DEADLINE_STEP_MS = 25
+
+
+def forwarded_request(
+    here: str, hop: Peer, task: str, head: Head, image: bytes, seconds_left: float
+) -> bytes:
+    # Clocks differ between nodes, so the deadline is sent as the time that is left.
+    left_ms = max(0.0, seconds_left * 1000 - hop.rtt_ms)
+    headers = b"x-infida-left-ms: %d\r\nx-infida-rtt-ms: %.2f\r\n%b" % (
+        left_ms // _DEADLINE_STEP_MS * _DEADLINE_STEP_MS,
+        head.rtt_ms + hop.rtt_ms,
+        head.trace,
+    )
+    return hop.http.message(b"POST", _target(head.query, task, here), image, headers)
+
+
+@lru_cache(maxsize=1024)
+def _target(query: Query, task: str, here: str) -> bytes:
+    query = replace(query, task=task, via=(*query.via, here))
+    given = [f.name for f in fields(Query) if f.init and getattr(query, f.name) != f.default]
+    text = urlencode({name: getattr(query, name) for name in given}, doseq=True)
+    return b"/peer/infer?" + text.encode()
+
+
+def read_answer(hop: str, task: str, status: int, body: bytes) -> Answer | RequestError:
+    try:
+        content = orjson.loads(body) if status != NO_ANSWER else None
+    except ValueError:
+        content = None
+    if not isinstance(content, dict):
+        content = {}
+    if status == 200 and (answer := Answer.from_peer(content)):
+        return answer
+    if "error" not in content or status == 401:
+        return CutOff(f"cannot reach {hop}: {error_text(status, body)}")
+    if content.get("cut_off"):
+        return CutOff(f"{hop} cannot reach a model for '{task}'")
+    if status in FINAL_STATUSES or status in (503, 504):
+        return RequestError(status, content.pop("error"), **content)
+    return unavailable(f"{hop} could not take the request: {content['error']}")

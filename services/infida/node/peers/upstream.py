@@ -1,0 +1,82 @@
+"""The way to each task's repository: the next live node on its path."""
+
+from collections.abc import Callable, Container, Iterable
+
+from infida.network import Network
+from infida.node.peers.peer import Peer
+from infida.node.settings import Settings
+
+
+class Upstream:
+    def __init__(self, settings: Settings, secret: str, on_change: Callable[[str], None]) -> None:
+        self.peers: dict[str, Peer] = {}
+        """Every other node. Only those that are next on some path are watched."""
+        self._settings = settings
+        self._secret = secret
+        self._on_change = on_change
+        self._paths: dict[str, list[Peer]] = {}
+
+    @property
+    def watched(self) -> list[Peer]:
+        return [peer for peer in self.peers.values() if peer.watched]
+
+    def adopt(self, network: Network) -> None:
+        here, old = self._settings.name, dict(self.peers)
+        urls = {name: self._settings.peer_url(network, name) for name in network.nodes}
+        self.peers = {
+            name: old.pop(name)
+            if name in old and old[name].http.url == url
+            else Peer(name, url, self._secret, self._peer_changed)
+            for name, url in urls.items()
+            if name != here
+        }
+        for gone in old.values():
+            gone.watch(False)
+        routes = {task: network.route(here, task) for task in network.tasks}
+        self._paths = {task: [self.peers[name] for name in r[1:]] for task, r in routes.items()}
+        for route in set(routes.values()):
+            for length in range(2, len(route) + 1):
+                self.peers[route[length - 1]].configure(
+                    network.rtt_ms(route[:length]), network.spec.inject_rtt, network.fingerprint
+                )
+        self._rewatch()
+
+    def next_hop(self, task: str, avoid: Container[Peer | None] = ()) -> Peer | None:
+        """The nearest node on the path that may be alive. A draining one is the last choice."""
+        stopping = None
+        for peer in self._paths.get(task, ()):
+            if peer.up is not False and peer not in avoid:
+                if not peer.draining:
+                    return peer
+                stopping = stopping or peer
+        return stopping
+
+    def tick(self, had_requests: bool) -> None:
+        for peer in self.watched:
+            if peer.lag.tick(had_requests):
+                self._peer_changed(peer, self._paths)
+
+    def close(self) -> None:
+        for peer in self.peers.values():
+            peer.watch(False)
+            peer.http.close()
+
+    def _peer_changed(self, peer: Peer, tasks: Iterable[str] | None) -> None:
+        if tasks is None:
+            self._rewatch()
+        for task in tasks or ():
+            if peer is self.next_hop(task):
+                self._on_change(task)
+
+    def _rewatch(self) -> None:
+        """Watch each path up to its first healthy node, so that we see a dead one return."""
+        wanted = set()
+        for path in self._paths.values():
+            for peer in path:
+                wanted.add(peer)
+                if peer.up is not False and not peer.draining:
+                    break
+        for peer in self.peers.values():
+            peer.watch(peer in wanted)
+        for task in self._paths:
+            self._on_change(task)

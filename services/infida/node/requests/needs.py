@@ -1,0 +1,97 @@
+"""A request's `min_accuracy` and `max_latency_ms`, and the explanation of why a model won."""
+
+import math
+from collections.abc import Sequence
+
+from infida.node.answer import Answer, OptionCost
+from infida.node.errors import RequestError
+from infida.node.query import Head, Query
+from infida.node.requests.ranking import Ranking
+from infida.placement.routing import Option, queue_cost_ms
+
+
+def _wait_ms(option: Option, now: float) -> float:
+    return option.offer.wait_ms if option.queue is None else option.queue.wait_ms(now)
+
+
+def _obstacle(option: Option, query: Query, rtt_ms: float, wait_ms: float) -> str | None:
+    if option.offer.accuracy < query.min_accuracy:
+        return "below min_accuracy"
+    if wait_ms == math.inf:
+        return "queue full"
+    if rtt_ms + option.offer.latency_ms + wait_ms > query.max_latency_ms:
+        return "over max_latency_ms"
+    return None
+
+
+def meeting_needs(options: Sequence[Option], head: Head, now: float) -> list[Option]:
+    """The options that meet the needs now. Raises 422 if none would, even with no queue or lag."""
+    query, rtt_ms = head.query, head.rtt_ms
+    if options and all(_obstacle(option, query, rtt_ms, 0.0) for option in options):
+        offers = [
+            {"node": o.node, "variant": o.variant, "accuracy": o.accuracy}
+            | {"latency_ms": round(rtt_ms + o.latency_ms, 1)}
+            for o in (option.offer for option in options)
+        ]
+        needs = [f"min_accuracy={query.min_accuracy:g}"] * (query.min_accuracy > 0)
+        needs += [f"max_latency_ms={query.max_latency_ms:g}"] * (query.max_latency_ms < math.inf)
+        template = "{variant} at {node} (accuracy {accuracy:g}, {latency_ms:g} ms)"
+        on_offer = ", ".join(template.format(**offer) for offer in offers)
+        message = f"no loaded model meets {' and '.join(needs)}; on offer: {on_offer}"
+        raise RequestError(422, message, offers=offers)
+    return [
+        o for o in options if not _obstacle(o, query, rtt_ms, _wait_ms(o, now) + o.offer.lag_ms)
+    ]
+
+
+def option_costs(ranking: Ranking, head: Head, now: float, draw: float) -> list[OptionCost]:
+    """Each option's costs from the entry node, as this node saw them when it chose."""
+    rows: list[OptionCost] = []
+    query, rtt_ms, alpha = head.query, head.rtt_ms, ranking.alpha
+    for option in ranking.options:
+        offer, wait_ms = option.offer, _wait_ms(option, now)
+        obstacle = _obstacle(option, query, rtt_ms, wait_ms + offer.lag_ms)
+        if option.queue is None and draw >= offer.room:
+            obstacle = obstacle or "no room"
+        wait_ms = offer.wait_ms if wait_ms == math.inf else wait_ms
+        wait_cost = queue_cost_ms(wait_ms, (option.queue or offer).load) + offer.lag_ms
+        rows.append(
+            {
+                "node": offer.node,
+                "variant": offer.variant,
+                "accuracy": offer.accuracy,
+                "rtt_ms": round(rtt_ms + offer.rtt_ms, 1),
+                "inference_ms": round(offer.inference_ms, 1),
+                "wait_ms": round(wait_ms, 1),
+                "wait_cost_ms": round(wait_cost, 1),
+                "accuracy_cost_ms": round(alpha * (100 - offer.accuracy), 1),
+                "cost_ms": round(rtt_ms + offer.cost_ms(alpha) + wait_cost, 1),
+                "excluded": obstacle,
+            }
+        )
+    return rows
+
+
+def add_explanation(answer: Answer, rows: list[OptionCost], alpha: float) -> None:
+    """Add this node's rows to the answer. Rows from upstream are newer, so they replace ours."""
+    by_model = {(row["node"], row["variant"]): row for row in rows + answer.explained_options()}
+    for model, row in by_model.items():
+        row["chosen"] = model == (answer.node, answer.variant)
+    options = sorted(by_model.values(), key=lambda row: (row["cost_ms"], not row["chosen"]))
+    answer.explain(alpha, _reason(options), options)
+
+
+def _reason(options: list[OptionCost]) -> str:
+    chosen = next(row for row in options if row["chosen"])
+    name = "{variant} at {node}".format(**chosen)
+    rivals = [row for row in options if not row["chosen"] and not row["excluded"]]
+    if not rivals:
+        which = "loaded model on the path" if len(options) == 1 else "model that could take it"
+        return f"{name} was the only {which}."
+    rival = "{variant} at {node}".format(**rivals[0])
+    margin = rivals[0]["cost_ms"] - chosen["cost_ms"]
+    if margin < 0:
+        return (
+            f"{name} took it to spread the load: {rival} was busy, though {-margin:.1f} ms cheaper."
+        )
+    return f"{name} cost {margin:.1f} ms less than the next best, {rival}."

@@ -1,0 +1,75 @@
+"""Each task's options, ranked when a model or an advert changes and not for every request."""
+
+from dataclasses import dataclass
+
+from infida.network import Network
+from infida.node.errors import RequestError
+from infida.node.execution.pool import Offered, Pool
+from infida.node.execution.slowdown import Slowdown
+from infida.node.peers.peer import Peer
+from infida.node.peers.upstream import Upstream
+from infida.placement.routing import LocalQueue, Offer, Option, rank
+
+
+@dataclass(frozen=True, slots=True)
+class Ranking:
+    task: str
+    alpha: float
+    options: list[Option]
+    local: dict[str, Offered]
+    """By variant."""
+    next_hop: Peer | None
+    upstream_known: bool
+    classes: frozenset[str] | None
+    repository_cost_ms: float | None
+    """The cost from this node, or the last known one if the repository is unreachable."""
+
+
+class Rankings(dict[str | None, Ranking]):
+    """By task, with None for the first task. Raises RequestError for an unknown one."""
+
+    def __init__(
+        self, network: Network, name: str, slowdown: Slowdown, pool: Pool, upstream: Upstream
+    ) -> None:
+        self.network = network
+        self._name, self._slowdown, self._pool, self._upstream = name, slowdown, pool, upstream
+        self._repository_cost_ms: dict[str, float] = {}
+
+    def __missing__(self, task: str | None) -> Ranking:
+        route = self[task] = self._rank(task or self.network.spec.tasks[0].name)
+        return route
+
+    def forget(self, task: str) -> None:
+        self.pop(task, None)
+        self.pop(None, None)
+
+    def _rank(self, task: str) -> Ranking:
+        if (spec := self.network.tasks.get(task)) is None:
+            names = list(self.network.tasks)
+            message = f"unknown task '{task}'; use one of: {', '.join(names)}"
+            raise RequestError(404, message, tasks=names)
+        offers: list[tuple[Offer, LocalQueue | None]] = []
+        local = {}
+        held = {i.model.variant: i for i in self._pool.offered if i.model.task == task}
+        for variant, item in held.items():
+            local[variant] = self._pool.offered[item]
+            queue = local[variant].queue
+            inference_ms = item.model.inference_ms * self._slowdown.of(variant)
+            own = Offer(self._name, variant, item.model.accuracy, 0.0, inference_ms)
+            wait_ms, load, room = queue.advertised
+            own = own._replace(wait_ms=wait_ms, load=load, room=room, pinned=item.pinned)
+            offers.append((own, queue))
+        if hop := self._upstream.next_hop(task):
+            offers += [
+                (o._replace(rtt_ms=o.rtt_ms + hop.rtt_ms, lag_ms=o.lag_ms + hop.lag.cost_ms), None)
+                for o in hop.offers.get(task, ())
+            ]
+        alpha = self.network.spec.alpha
+        options = rank(offers, alpha)
+        for option in options:
+            if option.offer.pinned:
+                self._repository_cost_ms[task] = option.offer.cost_ms(alpha)
+        classes = None if spec.classes is None else frozenset(spec.classes)
+        known = len(options) > len(local)
+        repository_cost_ms = self._repository_cost_ms.get(task)
+        return Ranking(task, alpha, options, local, hop, known, classes, repository_cost_ms)

@@ -1,0 +1,45 @@
+"""The requests of the current slot, counted for the policy."""
+
+from collections import defaultdict
+from time import monotonic
+
+from infida.network import Site
+from infida.placement.policy import Copies, RequestType, Usage
+
+
+class SlotCounts:
+    def __init__(self) -> None:
+        self._counts: defaultdict[tuple[str, str, str | None], int] = defaultdict(int)
+        self._last_seen: dict[str, float] = {}
+        self._since = monotonic()
+
+    def count(self, task: str, entry: str, served_by_variant: str | None, now: float) -> None:
+        self._counts[task, entry, served_by_variant] += 1
+        self._last_seen[task] = now
+
+    def end_slot(self, site: Site, held: Copies, repository_cost_ms: dict[str, float]) -> Usage:
+        """The slot's usage, for the tasks that `site` may hold. The counts are then reset."""
+        now = monotonic()
+        counts, last_seen, seconds = self._counts, self._last_seen, now - self._since
+        self._counts, self._last_seen, self._since = defaultdict(int), {}, now
+        arrived: dict[RequestType, float] = defaultdict(float)
+        served: dict[RequestType, dict[int, float]] = defaultdict(dict)
+        pinned_ms = 0.0
+        for (task, entry, variant), count in counts.items():
+            if task in site.pinned:
+                pinned_ms += count * site.pinned[task].inference_ms
+            elif task in repository_cost_ms:
+                kind = RequestType(task, entry)
+                arrived[kind] += count
+                for position in site.by_task.get(task, ()):
+                    if site.models[position].variant == variant:
+                        served[kind][position] = count
+        return Usage(
+            seconds=seconds,
+            held=held,
+            arrived=dict(arrived),
+            served=dict(served),
+            idle_seconds={task: now - last_seen[task] for task, _ in arrived},
+            repository_cost_ms=repository_cost_ms,
+            pinned_busy=min(1.0, pinned_ms / (1000 * seconds)),
+        )

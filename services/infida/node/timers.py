@@ -1,0 +1,64 @@
+"""Waiting on the event loop, whose timers step in milliseconds."""
+
+import asyncio
+import math
+from collections.abc import Callable
+from time import monotonic
+from typing import Any, TypeVar
+
+from infida.node.telemetry.logs import log
+
+Value = TypeVar("Value")
+
+
+class Timers:
+    """Calls that are due in the same millisecond share a timer, which saves a tenth of CPU."""
+
+    __slots__ = ("_due", "_loop")
+
+    def __init__(self) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._due: dict[int, list[tuple[Callable[[Any], None], Any]]] = {}
+
+    def call_at(self, moment: float, callback: Callable[[Value], None], value: Value) -> None:
+        """`moment` is on the monotonic clock, and kept to within a millisecond."""
+        # The loop fires at some time within the tick's millisecond, so this is right on average.
+        tick = int(moment * 1000)
+        if (waiting := self._due.get(tick)) is None:
+            waiting = self._due[tick] = []
+            self._loop.call_later((tick - int(monotonic() * 1000)) / 1000, self._fire, tick)
+        waiting.append((callback, value))
+
+    def _fire(self, tick: int) -> None:
+        for callback, value in self._due.pop(tick):
+            try:
+                callback(value)
+            except Exception:
+                log.exception("a timed call failed")
+
+
+async def wait_for(event: asyncio.Event, seconds: float | None) -> None:
+    """Return when the event is set or the time is up."""
+    try:
+        async with asyncio.timeout(seconds):
+            await event.wait()
+    except TimeoutError:
+        pass
+
+
+class Backoff:
+    """When to try each of several failing things again: after 1 s, 2 s, 4 s, up to a limit."""
+
+    def __init__(self, longest_seconds: float = 60) -> None:
+        self._longest = longest_seconds
+        self._failures: dict[object, tuple[float, float]] = {}
+
+    def failed(self, key: object, now: float) -> float:
+        """Record a failure and return the delay. After a long time without one, start again."""
+        due, delay = self._failures.get(key, (-math.inf, 0.0))
+        delay = 1.0 if now > due + self._longest else min(2 * delay, self._longest)
+        self._failures[key] = (now + delay, delay)
+        return delay
+
+    def remaining(self, key: object, now: float) -> float:
+        return max(0.0, self._failures.get(key, (now, 0.0))[0] - now)

@@ -1,0 +1,174 @@
+"""What any bundle of a task's models would gain at one node, given what the other nodes quote.
+
+A bundle is a count of copies for each variant of one task. Its gain is the whole path's: what it
+saves on the requests that it would get, less what other nodes would have saved on them. Gains are
+in milliseconds a second. Every task is worked out at once, in arrays whose axes are named here by
+letter: S streams (request types), T tasks, B bundles, V variants (cheapest first), Q quotes.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from infida.network import Site
+from infida.network.site import Floats
+from infida.placement.knapsack import accepted_share
+from infida.placement.messages import Quote
+from infida.placement.policy import Copies, RequestType
+
+TINY = 1e-12
+# More capacity than this many times a task's demand is of no use, even as headroom.
+MAX_USEFUL_CAPACITY = 2.0
+
+
+class Stream(NamedTuple):
+    """One request type as it passes this node."""
+
+    kind: RequestType
+    rps: float
+    rtt_ms: float
+    quotes: Sequence[Quote]
+    """From every other node on its path."""
+
+
+class Valuation:
+    def __init__(
+        self,
+        site: Site,
+        streams: Mapping[str, Sequence[Stream]],
+        repository_cost_ms: Mapping[str, float],
+        max_copies: Copies,
+    ) -> None:
+        self.site, self._streams = site, streams
+        rows = [site.by_task[task] for task in streams]
+        width = max(map(len, rows))
+        positions = np.array([row + [-1] * (width - len(row)) for row in rows])
+        self._positions, self._real = positions, positions >= 0
+        self.sizes_mb = site.sizes_mb[positions]  # TV, like the next four
+        self.capacities_rps = site.capacities_rps[positions]
+        self.load_ms = np.array([model.load_ms for model in site.models])[positions]
+        self._costs_ms = site.costs_ms[positions]
+        repository = np.array([[repository_cost_ms.get(task, 0.0)] for task in streams])
+        self.savings_ms = np.maximum(repository - self._costs_ms, 0) * self._real
+
+        self._demand, costs, rates, rents = _tabulate(streams)
+        savings = np.maximum(repository - costs, 0)  # STQ, like the next five
+        rates = rates * (savings > 0)
+        ends = rates.cumsum(axis=2)
+        # If this node held nothing: what each quote would serve, and what would go on past it.
+        self._served = np.clip(self._demand - ends + rates, 0, rates)
+        self._behind = np.maximum(self._demand - ends, 0)
+        self._net_savings = np.maximum(savings - rents, 0)
+        self.gain_elsewhere = float((self._served * savings).sum())
+        cheaper = savings[:, :, None] > self.savings_ms[:, :, None]
+        ahead = (rates[:, :, None] * cheaper).sum(axis=3)
+        # STV: what cheaper models on other nodes leave over.
+        self._reach = np.maximum(self._demand - ahead, 0) * (self.savings_ms > 0)
+
+        needed = np.ceil(MAX_USEFUL_CAPACITY * self._reach.sum(axis=0) / self.capacities_rps)
+        # More copies on a shared device add no capacity.
+        useful = np.minimum(needed, 1 if site.shared else np.inf) * (
+            self.sizes_mb <= site.budget_mb
+        )
+        self.limits: Copies = np.minimum(max_copies[positions], useful).astype(np.int64)
+
+    def table(self, per_model: Copies) -> Copies:
+        """TV, from an array that follows the site's `models`."""
+        table: Copies = per_model[self._positions] * self._real
+        return table
+
+    def copies(self, table: Copies) -> Copies:
+        """The reverse of `table`."""
+        copies = np.zeros_like(self.site.max_copies)
+        copies[self._positions[self._real]] = table[self._real]
+        return copies
+
+    def gains(self, bundles: Copies) -> tuple[Floats, Floats]:
+        """TB: each bundle's gain if it had the device to itself, and the rate that it serves."""
+        rooms = bundles.transpose(2, 0, 1) * self.capacities_rps.T[:, :, None]
+        here = np.zeros((len(self._demand), *bundles.shape[:2]))
+        gains = np.zeros(bundles.shape[:2])
+        for variant in np.flatnonzero(bundles.any(axis=(0, 1))).tolist():
+            offered = np.maximum(self._reach[:, :, variant, None] - here, 0)
+            total = offered.sum(axis=0)
+            taken = np.minimum(total, rooms[variant])
+            here += offered * (taken / (total + TINY))
+            gains += taken * self.savings_ms[:, variant, None]
+        return gains - self._displaced(here), here.sum(axis=0)
+
+    def _displaced(self, here: Floats) -> Floats:
+        """TB: what other nodes lose when this one serves `here`, costliest models first."""
+        lost = np.zeros(here.shape)
+        served, behind = self._served, self._behind
+        for q in served.any(axis=(0, 1)).nonzero()[0].tolist():
+            taken = np.minimum(np.maximum(here - behind[:, :, q, None], 0), served[:, :, q, None])
+            lost += taken * self._net_savings[:, :, q, None]
+        total: Floats = lost.sum(axis=0)
+        return total
+
+    def loads(self, bundles: Copies) -> Floats:
+        """TB: the share of a device's time that bundles of a single copy are offered."""
+        shares = self._reach.sum(axis=0) / self.capacities_rps
+        loads: Floats = (bundles * shares[:, None]).sum(axis=2)
+        return loads
+
+    def quotes(
+        self, held: Copies, free: float, rent_share: float
+    ) -> dict[RequestType, tuple[Quote, ...]]:
+        """What each stream can have of `held`: what it gets now, and what nobody uses.
+
+        On a shared device, placed models have the share `free` of the time.
+        """
+        rents = np.zeros(held.shape)
+        if self.site.shared:
+            rates, price = self._share_device(held, free)
+            rents += rent_share * price / self.capacities_rps
+        else:
+            rates = self._share_copies(held)
+        by_stream, costs = rates.tolist(), self._costs_ms.tolist()
+        prices = np.clip(rents, 0, self.savings_ms).tolist()
+        return {
+            stream.kind: tuple(
+                Quote(stream.rtt_ms + cost, rate, rent)
+                for cost, rate, rent in zip(costs[t], by_stream[s][t], prices[t], strict=True)
+                if rate > TINY
+            )
+            for t, group in enumerate(self._streams.values())
+            for s, stream in enumerate(group)
+        }
+
+    def _share_copies(self, held: Copies) -> Floats:
+        rooms, taken = held * self.capacities_rps, np.zeros(self._reach.shape)
+        for v in np.flatnonzero(held.any(axis=0)).tolist():
+            offered = np.maximum(self._reach[:, :, v] - taken.sum(axis=2), 0)
+            taken[:, :, v] = offered * np.minimum(rooms[:, v] / (offered.sum(axis=0) + TINY), 1)
+        rates: Floats = taken + np.maximum(rooms - taken.sum(axis=0), 0)
+        return rates
+
+    def _share_device(self, held: Copies, free: float) -> tuple[Floats, float]:
+        """The rates, and what more load on the device would take from the gain of all its work."""
+        loads = self.loads(held[:, None])
+        load = float(loads.sum()) / free
+        # Offering all spare time to every stream would overload the device. A proportional share
+        # would hide room that one stream could use. The square root is between the two.
+        claims = np.sqrt(self._demand / (self._demand.sum() + TINY))
+        spare = claims * self.capacities_rps * free * max(1 - load, 0)
+        gain = float((self.gains(held[:, None])[0] * np.maximum(loads, 1)).sum())
+        slope = float(1 - accepted_share(load + 0.01) / accepted_share(load)) / 0.01
+        # Even a device that is not full passes some requests on, and the nodes above must know.
+        return (self._reach * accepted_share(load) + spare) * held, gain * slope / free
+
+
+def _tabulate(streams: Mapping[str, Sequence[Stream]]) -> tuple[Floats, Floats, Floats, Floats]:
+    """Demand (ST1), then the quotes' costs from here, rates and rents (STQ), cheapest first."""
+    depth = max(1, *map(len, streams.values()))
+    length = max((len(stream.quotes) for group in streams.values() for stream in group), default=0)
+    demand, rtts = np.zeros((2, depth, len(streams), 1))
+    quotes = np.zeros((depth, len(streams), length, 3))
+    for t, group in enumerate(streams.values()):
+        for s, stream in enumerate(group):
+            demand[s, t, 0], rtts[s, t, 0] = stream.rps, stream.rtt_ms
+            if stream.quotes:
+                quotes[s, t, : len(stream.quotes)] = sorted(stream.quotes)
+    return demand, quotes[..., 0] - rtts, quotes[..., 1], quotes[..., 2]

@@ -1,0 +1,13 @@
+"""The error for bad input, which the user can correct."""
+
+import importlib.util
+
+
+class InputError(Exception):
+    """Bad usage or a bad file. The message names the cause; commands print it and exit 2."""
+
+
+def require_extra(extra: str, module: str, purpose: str) -> None:
+    """Refuse early, with the install command, when an optional dependency is missing."""
+    if importlib.util.find_spec(module) is None:
+        raise InputError(f"{purpose} needs {module}: run pip install 'infida[{extra}]'")

@@ -1,0 +1,119 @@
+import math
+import os
+import types
+
+import pynvml
+import pytest
+
+from infida_base.errors import InputError
+from infida_models.profiling.profiles import measure
+from infida_models.runtime import nvidia
+from infida_models.runtime.devices import CPU, cpu_quota, open_device, usable_cores
+from infida_models.runtime.engine import Engine
+
+
+@pytest.fixture
+def driver(monkeypatch):
+    """NVML as it answers with two cards, neither of which CUDA can reach."""
+    memory = types.SimpleNamespace(total=8 << 30, used=3 << 30)
+    ours = types.SimpleNamespace(pid=os.getpid(), usedGpuMemory=1 << 30)
+    for name, function in {
+        "nvmlInit": lambda: None,
+        "nvmlShutdown": lambda: None,
+        "nvmlSystemGetDriverVersion": lambda: "580",
+        "nvmlDeviceGetCount": lambda: 2,
+        "nvmlDeviceGetHandleByIndex": lambda number: number,
+        "nvmlDeviceGetName": lambda handle: f"Card {handle}",
+        "nvmlDeviceGetMemoryInfo": lambda handle: memory,
+        "nvmlDeviceGetComputeRunningProcesses": lambda handle: [ours] * handle,
+    }.items():
+        monkeypatch.setattr(pynvml, name, function)
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "99,0")
+
+
+def test_without_a_gpu_auto_says_why_and_cuda_refuses(monkeypatch, capfd):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+    device = open_device("auto", 3)
+    assert (device.name, device.threads) == ("cpu", 3)
+    assert device.description.startswith("cpu, 3 threads (auto: ")
+    with pytest.raises(InputError, match="device 'cuda:1' cannot be used"):
+        open_device("cuda:1", None)
+    with pytest.raises(InputError, match="use auto, cpu, cuda or cuda:N"):
+        open_device("gpu", None)
+    assert capfd.readouterr() == ("", "")
+
+
+def test_a_card_that_cannot_run_a_convolution_is_refused(driver, capfd):
+    with pytest.raises(InputError, match=r"cannot be used: .*(infida\[cuda\]|CUDA)"):
+        open_device("cuda", None)
+    assert capfd.readouterr() == ("", "")
+
+
+def test_cards_are_numbered_as_cuda_sees_them(driver, monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "1,0")
+    assert nvidia.card(0) == nvidia.Card("Card 1", 8192, "580")
+    # Only the first lists this process, so the second falls back on the card's total.
+    assert (nvidia.used_mb(0), nvidia.used_mb(1)) == (1024, 3072)
+    with pytest.raises(nvidia.NoGpuError, match="no GPU 2"):
+        nvidia.card(2)
+
+
+@pytest.mark.parametrize(
+    ("membership", "files", "cores"),
+    [
+        ("0::/", {"cpu.max": "150000 100000"}, 1.5),
+        ("0::/", {"cpu.max": "max 100000"}, math.inf),
+        ("0::/a/b", {"a/cpu.max": "200000 100000", "a/b/cpu.max": "400000 100000"}, 2),
+        (
+            "5:memory:/x\n4:cpu:/x",
+            {"cpu/cpu.cfs_quota_us": "50", "cpu/cpu.cfs_period_us": "100"},
+            0.5,
+        ),
+        ("4:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100"}, math.inf),
+        ("", {}, math.inf),
+    ],
+)
+def test_the_tightest_quota_counts(tmp_path, membership, files, cores):
+    for name, text in (files | {"membership": membership}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert cpu_quota(tmp_path, tmp_path / "membership") == cores
+
+
+def test_threads_follow_the_affinity(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: {5}, raising=False)
+    assert usable_cores() == open_device("cpu", None).threads == 1
+
+
+@pytest.fixture(scope="module")
+def gpu():
+    try:
+        nvidia.card(0)
+    except nvidia.NoGpuError as reason:
+        pytest.skip(str(reason))
+    return open_device("cuda", 1)
+
+
+@pytest.mark.gpu
+def test_a_gpu_finds_what_the_cpu_finds_at_every_batch_size(gpu, built_in, store):
+    variant = built_in["tiny-416p"]
+    labels = []
+    for device, count in ((CPU, 1), (gpu, 1), (gpu, 3)):
+        engine = Engine(variant, store.ensure(variant), device, batch=4)
+        image = engine.prepare(store.sample_photo().read_bytes())
+        for raw in engine.run([image] * count):
+            found = engine.finish(image, raw, 0.5, None).detections
+            labels.append(sorted(each.label for each in found))
+    assert labels == [labels[0]] * 5
+
+
+@pytest.mark.gpu
+def test_gpu_memory_is_measured_and_given_back(gpu, built_in, store):
+    variant = built_in["tiny-416p"]
+    path = store.ensure(variant)
+    assert measure(variant, path, gpu, fresh=True).memory_mb > 20
+    Engine(variant, path, gpu).close()
+    before = nvidia.used_mb(0)
+    for _ in range(20):
+        Engine(variant, path, gpu).close()
+    assert nvidia.used_mb(0) - before < 20

@@ -1,0 +1,50 @@
+import cv2
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from PIL import Image
+
+from infida_models.catalog import Input
+from infida_models.vision.decoding import Picture
+from infida_models.vision.preprocessing import prepare
+from infida_models.vision.resizing import resize
+from tests.models.toys import encoded, plain
+
+SIZES = st.tuples(st.integers(1, 150), st.integers(1, 150))
+
+
+@given(SIZES, SIZES)
+def test_resizing_equals_opencv(old, new):
+    pixels = np.random.default_rng(0).integers(0, 256, (old[1], old[0], 3), np.uint8)
+    ours = resize(Picture(pixels, old, 1, old), new, new)
+    difference = np.abs(ours.astype(int) - cv2.resize(pixels, new))
+    # OpenCV rounds the other way in the few pixels that its vector code leaves over.
+    assert difference.max() <= 1
+    assert difference.size < 3000 or difference.mean() < 0.05
+
+
+@pytest.mark.parametrize("mode", ["stretch", "letterbox", "pad", "crop"])
+@pytest.mark.parametrize("size", [(200, 120), (120, 200)])
+def test_scale_and_offset_say_where_a_point_lands(mode, size):
+    image = Image.new("RGB", size)
+    image.paste("white", (60, 70, 80, 90))
+    prepared = prepare(encoded(image), Input(size="96x64", resize=mode, fill=0))
+    mass = prepared.tensor[0]
+    centre = [(axis * mass).sum() / mass.sum() + 0.5 for axis in np.indices(mass.shape)[::-1]]
+    assert centre == pytest.approx(np.multiply((70, 80), prepared.scale) + prepared.offset, abs=0.3)
+
+
+@pytest.mark.parametrize(
+    ("settings", "expected"),
+    [
+        ({}, [1, 0.4, 0]),
+        ({"channels": "bgr", "pixels": "0-255"}, [0, 102, 255]),
+        ({"mean": [0.5, 0.4, 0.1], "std": [0.5, 1, 0.1]}, [1, 0, -1]),
+        ({"channels": "grey"}, [0.299 + 0.587 * 0.4]),
+        ({"resize": "letterbox", "fill": 51}, [0.2, 0.2, 0.2]),
+    ],
+)
+def test_values_follow_the_variant(settings, expected):
+    tensor = prepare(plain((255, 102, 0), (16, 8)), Input(size=8, **settings)).tensor
+    assert tensor[:, 0, 0] == pytest.approx(expected, abs=1e-6)

@@ -1,0 +1,248 @@
+"""Real models on live nodes: memory, batching, files from upstream, and the user's own."""
+
+import asyncio
+import math
+import os
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from statistics import median
+from time import monotonic
+
+import psutil
+import pytest
+import yaml
+
+from infida.node.errors import RequestError
+from infida.node.execution.device import DeviceWorker
+from infida.node.execution.onnx_runner import OnnxRunner
+from infida.node.execution.slowdown import Slowdown
+from infida_models.profiling.profiles import Profile
+from infida_models.runtime import nvidia
+from infida_models.runtime.devices import open_device
+from infida_models.runtime.engine import Engine
+from infida_models.storage.store import ModelStore
+from tests.live import JPEG, Cluster, Traffic, infida, real_pair, until
+from tests.proxy import proxy
+
+EVENTS = "infida_model_events_total"
+
+
+@pytest.mark.slow
+def test_200_loads_and_unloads_under_traffic_fail_nothing_and_leak_nothing(tmp_path):
+    network = real_pair(["tiny-288p"], tasks=("a", "b"), memory_mb=50, slot_seconds=0.1)
+    cluster = Cluster(tmp_path, network, "--policy=tests.policies:Restless")
+    used, resident = [], {}
+    with cluster, Traffic(cluster.url("edge"), ["a", "b"], clients=1) as traffic:
+        edge = psutil.Process(cluster.processes["edge"].pid)
+
+        def evictions():
+            allocation = cluster.get("edge", "/allocation").json()
+            used.append(allocation["used_mb"])
+            count = cluster.metric("edge", f'{EVENTS}{{event="evict"')
+            if allocation["loaded"]:
+                resident[count] = edge.memory_info().rss / 2**20
+            return count
+
+        until(lambda: evictions() >= 200, 280)
+    assert set(traffic.statuses) == {200}, traffic.errors
+    assert traffic.served_by["edge"] > 10
+    assert 25 < max(used) <= 50
+    early = median(size for count, size in resident.items() if 10 < count < 60)
+    late = median(size for count, size in resident.items() if count > 150)
+    assert late < early + 10
+
+
+def test_waiting_images_share_a_batch_and_a_bad_one_fails_alone(tiny_288p):
+    engine = Engine(tiny_288p, ModelStore().locate(tiny_288p), open_device("cpu", 1), batch=4)
+    photo, worker, release = (
+        ModelStore().sample_photo().read_bytes(),
+        DeviceWorker(),
+        threading.Event(),
+    )
+
+    async def burst(codecs):
+        copy = OnnxRunner(engine, Profile(30, 50, 40, 100, 4), worker, codecs, Slowdown())
+        worker.threads.submit(release.wait, 30)
+        runs = [asyncio.Future() for _ in range(3)]
+        for image, run in zip((photo, photo[:200], JPEG), runs, strict=True):
+            copy.start(image, 0.4, None, run.set_result)
+        copy.start(photo, 0.4, None, pytest.fail).cancel()
+        # At 25 ms each, and before any of them has had a turn.
+        assert worker.wait_ms(monotonic() + 60) == 75
+        await asyncio.wait(runs, return_when=asyncio.FIRST_COMPLETED)
+        await asyncio.wrap_future(codecs.submit(int))
+        await asyncio.sleep(0)
+        release.set()
+        return await asyncio.gather(*runs)
+
+    with ThreadPoolExecutor(1) as codecs:
+        street, broken, pattern = asyncio.run(burst(codecs))
+    assert "bus" in [found.label for found in street.prediction.detections]
+    assert isinstance(broken, RequestError) and broken.status == 400
+    assert vars(pattern.prediction.image) == {"width": 96, "height": 96}
+    assert street.inference_ms == pattern.inference_ms
+    assert worker.wait_ms(0) == 0
+
+
+def test_what_is_queued_is_priced_again_when_the_device_slows_down():
+    worker, timings = DeviceWorker(), Slowdown()
+
+    def expected_ms():
+        return 10 * timings.of("v")
+
+    for _ in range(11):
+        worker.book(expected_ms)
+    timings.observe("v", measured_ms=30, profiled_ms=10)
+    worker.release(expected_ms)
+    # Late enough for the first of the ten to be due.
+    assert worker.wait_ms(monotonic() + 60) == pytest.approx(9 * expected_ms())
+    assert expected_ms() > 12
+
+
+def test_images_that_have_waited_too_long_make_way_but_the_last_few_run(tiny_288p):
+    engine = Engine(tiny_288p, ModelStore().locate(tiny_288p), open_device("cpu", 1))
+    worker, release = DeviceWorker(), threading.Event()
+    worker.threads.submit(release.wait)
+    stale_at = [math.inf, 0, 0, 0, 0, 0]
+    jobs = [worker.submit(engine, engine.prepare(JPEG), moment) for moment in stale_at]
+    release.set()
+    statuses = [error.status if (error := job.exception(60)) else 200 for job in jobs]
+    assert statuses == [200, 503, 503, 200, 200, 200]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux has a priority for each thread")
+def test_the_device_gives_way_to_the_event_loop():
+    before = os.nice(0)
+    assert DeviceWorker().threads.submit(os.nice, 0).result() == min(19, before + 5)
+    assert os.nice(0) == before
+
+
+@pytest.mark.slow
+def test_a_node_with_an_empty_cache_gets_its_model_over_a_bad_link(
+    tmp_path, tiny_288p, infida_home
+):
+    store, ranges = ModelStore(tmp_path / "edge"), []
+    store.models_dir.mkdir(parents=True)
+    (unused := store.models_dir / "unused.onnx").write_bytes(bytes(30 << 20))
+    unused.with_suffix(".edge.fetched").touch()
+    (anothers := store.models_dir / "another-nodes.onnx").write_bytes(bytes(30 << 20))
+    (infida_home / "profiles").mkdir(exist_ok=True)
+    (store.root / "profiles").symlink_to(infida_home / "profiles")
+
+    def corrupt_then_cut_then_pass(request, body):
+        if not request.path.startswith("/peer/models/"):
+            return body
+        ranges.append((request.headers["range"], store.cache_path(tiny_288p).exists()))
+        return {1: body[:-4] + b"oops", 2: body[:1000]}.get(len(ranges), body)
+
+    network = real_pair(["tiny-288p"], memory_mb=100)
+    network["nodes"][0]["disk_mb"] = 40
+    cluster = Cluster(tmp_path, network)
+    with proxy(cluster.port("cloud"), cluster.base_port + 9, corrupt_then_cut_then_pass):
+        cluster.start("cloud", f"--port={cluster.base_port + 9}")
+        cluster.start("edge", env={"INFIDA_HOME": str(store.root)})
+        with cluster:
+            until(lambda: cluster.served_by("edge") == "edge")
+            assert "refused a corrupt copy of 'tiny-288p' from cloud" in cluster.log("edge")
+    assert ranges == [("bytes=0-", False), ("bytes=0-", False), ("bytes=1000-", False)]
+    assert store.locate(tiny_288p).read_bytes() == ModelStore().locate(tiny_288p).read_bytes()
+    assert anothers.exists() and not unused.exists()
+    assert not (store.root / "downloads").exists()
+
+
+def test_cuda_without_a_gpu_is_a_clear_refusal_to_start(tmp_path):
+    network = real_pair(["tiny-288p"])
+    network["nodes"][1]["device"] = "cuda:99"
+    (tmp_path / "network.yaml").write_text(yaml.safe_dump(network))
+    result = infida("node", tmp_path / "network.yaml", "cloud")
+    assert (result.returncode, "Traceback" in result.stderr) == (2, False)
+    assert "device 'cuda:99' cannot be used" in result.stderr
+
+
+@pytest.mark.gpu
+def test_a_cuda_node_serves_real_detections(tmp_path):
+    try:
+        nvidia.card(0)
+    except nvidia.NoGpuError as reason:
+        pytest.skip(f"no GPU: {reason}")
+    network = real_pair(["tiny-416p"])
+    network["nodes"][1]["device"] = "cuda"
+    with Cluster(tmp_path, network) as cluster:
+        answer = cluster.infer("edge", ModelStore().sample_photo().read_bytes()).json()
+        assert cluster.status("cloud")["device"].startswith("cuda:0")
+    assert "bus" in [found["label"] for found in answer["detections"]]
+
+
+def own_network(**settings):
+    network = real_pair([], catalog="own.yaml", **settings)
+    network["tasks"] = [{"name": "task", "models": "custom", "repository": "cloud"}]
+    return network
+
+
+def add_model(folder, *arguments):
+    result = infida("models", "import", *arguments, "--catalog", folder / "own.yaml", "--threads=1")
+    assert result.returncode == 0, result.stderr
+
+
+def test_squeezenet_calls_the_kitten_a_tabby_through_a_forwarding_node(tmp_path, data):
+    onnx = data / "onnx"
+    flags = [
+        "--channels=bgr",
+        "--pixels=0-255",
+        "--resize=stretch",
+        "--layout=probabilities",
+        "--accuracy=58",
+    ]
+    add_model(
+        tmp_path, onnx / "SqueezeNet_fp16.onnx", "--labels", onnx / "squeezenet-labels.txt", *flags
+    )
+    with Cluster(tmp_path, own_network()) as cluster:
+        answer = cluster.infer("edge", (onnx / "kitten_224.png").read_bytes()).json()
+    assert (answer["path"], answer["detections"]) == (["edge", "cloud"], [])
+    assert answer["classes"][0]["label"].startswith("tabby")
+    assert answer["classes"][0]["score"] == pytest.approx(0.93, abs=0.02)
+
+
+@pytest.mark.slow
+def test_a_mixed_family_is_served_and_follows_alpha_and_new_weights(tmp_path, data):
+    fastest, measure = (
+        data / "yolo-fastest" / "yolo-fastest-1.1",
+        ["--data", data / "coco" / "instances.json"],
+    )
+    add_model(
+        tmp_path,
+        f"{fastest}.cfg",
+        f"{fastest}.weights",
+        "--labels=coco",
+        "--name=fastest",
+        *measure,
+    )
+    add_model(tmp_path, "yolov4-tiny", "--size=416", "--name=tiny", *measure)
+    add_model(tmp_path, data / "onnx" / "yolox_nano.onnx", "--labels=coco", "--name=nano", *measure)
+    family = yaml.safe_load((tmp_path / "own.yaml").read_text())["models"]["custom"]
+    best = max(family, key=lambda variant: variant["accuracy"])["name"]
+    assert best != "fastest"
+
+    def serving():
+        answer = cluster.infer("edge").json()
+        return answer.get("node"), answer.get("variant"), answer.get("accuracy")
+
+    with (
+        Cluster(tmp_path, own_network(alpha=0, memory_mb=200)) as cluster,
+        Traffic(cluster.url("edge"), clients=1) as traffic,
+    ):
+        until(lambda: serving()[:2] == ("edge", "fastest"))
+        cluster.write(own_network(alpha=1000, memory_mb=200))
+        until(lambda: serving()[:2] == ("edge", best))
+        add_model(
+            tmp_path,
+            f"{fastest}-xl.cfg",
+            f"{fastest}-xl.weights",
+            "--labels=coco",
+            f"--name={best}",
+            "--accuracy=99",
+            "--replace",
+        )
+        until(lambda: serving() == ("edge", best, 99))
+    assert set(traffic.statuses) == {200}, traffic.errors
