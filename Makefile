@@ -4,6 +4,8 @@ IS_USABLE := import ensurepip, sys; sys.exit(sys.version_info < (3, 11))
 PYTHON ?= $(shell /usr/bin/python3 -c '$(IS_USABLE)' 2>/dev/null && echo /usr/bin/python3 || echo python3)
 BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
+# Some tests and benchmarks import ONNX Runtime before infida does.
+export ORT_DISABLE_TELEMETRY ?= 1
 
 .PHONY: setup demo test test-all lint bench deployments constraints
 

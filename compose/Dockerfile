@@ -11,6 +11,7 @@ COPY compose/healthcheck.sh /usr/local/bin/healthcheck
 ENV PATH=/opt/infida/bin:$PATH \
     INFIDA_HOME=/var/lib/infida \
     OPENBLAS_NUM_THREADS=1 \
+    ORT_DISABLE_TELEMETRY=1 \
     PYTHONUNBUFFERED=1
 WORKDIR /var/lib/infida
 EXPOSE 8000

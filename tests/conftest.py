@@ -4,6 +4,9 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+# This also switches off ONNX Runtime's telemetry, before any test imports it.
+from infida_models.catalog import built_in_catalogs, load_catalog
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -36,6 +39,12 @@ def data():
     if not folder.is_dir():
         pytest.skip("the test data in ../shared/data is missing")
     return folder
+
+
+@pytest.fixture(scope="session")
+def built_in():
+    family = load_catalog(built_in_catalogs()["yolov4"]).families["yolov4"]
+    return {variant.name: variant for variant in family}
 
 
 @pytest.hookimpl(wrapper=True)

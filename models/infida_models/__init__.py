@@ -2,3 +2,9 @@
 
 May import `infida_base`. The catalog, labels and releases import none of the folders here.
 """
+
+import os
+
+# ONNX Runtime reports to its maker unless this is set before its import. Every module of ours
+# that imports it is in this package, and child processes inherit the variable.
+os.environ["ORT_DISABLE_TELEMETRY"] = os.environ.get("ORT_DISABLE_TELEMETRY") or "1"

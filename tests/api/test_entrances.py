@@ -141,6 +141,13 @@ def test_the_deadline_and_trace_context_are_forwarded(cluster, forwarded, entran
     assert 0 < int(forwarded[-1]["x-infida-left-ms"]) <= 5000 - 40
 
 
+@every_entrance
+@pytest.mark.parametrize("name", ["plain", "unknown task", "wrong key"])
+def test_the_response_names_the_request(cluster, entrance, name):
+    response = send(cluster, entrance, CASES[name], {"x-infida-request": "0123456789abcdef"})
+    assert response.headers["x-infida-request"] == "0123456789abcdef"
+
+
 def test_a_passed_deadline_gives_504(cluster):
     case = Case(504, task="dogs", parameters={"timeout_ms": 1000})
     with ThreadPoolExecutor(len(ENTRANCES)) as threads:

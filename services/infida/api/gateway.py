@@ -6,12 +6,13 @@ start the trace span, dispatch. This is also the only place that can add a heade
 
 import asyncio
 from collections.abc import Awaitable, Callable
+from functools import partial
 from time import monotonic
 from typing import Any, NamedTuple
 
 from starlette.requests import Request as HttpRequest
 from starlette.responses import Response
-from starlette.types import ASGIApp, Receive, Scope, Send
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from infida.api import tracing
 from infida.api.access import PEER_PREFIX, Access
@@ -24,9 +25,10 @@ from infida.node.node import Node
 from infida.node.query import Head, Query
 from infida.node.requests.admission import Request
 from infida.node.requests.dispatch import Dispatch, OnOutcome
+from infida_base.http.responses import REQUEST_ID_HEADER
 
 _FAST_PATHS = ("/infer", "/peer/infer")
-_OK = b"HTTP/1.1 200 OK\r\ncontent-type: application/json\r\ncontent-length: %d\r\n\r\n%b"
+_OK = b"HTTP/1.1 200 OK\r\ncontent-type: application/json\r\ncontent-length: %d\r\n%b\r\n%b"
 
 
 class Call(NamedTuple):
@@ -47,8 +49,11 @@ class Gateway:
 
     async def guard(self, app: ASGIApp, scope: Scope, receive: Receive, send: Send) -> None:
         """The ASGI entrance for all routes: `app` gets only the requests that are allowed."""
+        headers = dict(scope["headers"])
+        if request_id := headers.get(REQUEST_ID_HEADER):
+            send = partial(_send_with, [(REQUEST_ID_HEADER, request_id)], send)
         try:
-            self._access.check(scope["path"], dict(scope["headers"]))
+            self._access.check(scope["path"], headers)
         except RequestError as error:
             app = error_response(error)
         await app(scope, receive, send)
@@ -85,7 +90,7 @@ class Gateway:
 
     def fast_route(self, path: str, query_string: bytes, headers: Headers) -> "FastRoute | None":
         """None if a POST with this head needs ASGI, which also reports any error in the head."""
-        if path not in _FAST_PATHS:
+        if path not in _FAST_PATHS or REQUEST_ID_HEADER in headers:
             return None
         from_peer = path.startswith(PEER_PREFIX)
         try:
@@ -131,11 +136,18 @@ class FastRoute:
         gateway.dispatch(request, self.head, image, done)
         return request
 
-    def response(self, outcome: Answer | Exception) -> bytes:
+    def response(self, outcome: Answer | Exception, request_id: bytes) -> bytes:
+        more = b"%b: %b\r\n" % (REQUEST_ID_HEADER, request_id) if request_id else b""
         if isinstance(outcome, Answer):
             body = outcome.to_json()
-            return _OK % (len(body), body)
-        return as_bytes(error_response(outcome))
+            return _OK % (len(body), more, body)
+        return as_bytes(error_response(outcome), more)
+
+
+async def _send_with(headers: list[tuple[bytes, bytes]], send: Send, message: Message) -> None:
+    if message["type"] == "http.response.start":
+        message["headers"] = [*message["headers"], *headers]
+    await send(message)
 
 
 def _head(query: Query, headers: Headers, from_peer: bool) -> Head:

@@ -1,8 +1,8 @@
-"""A small HTTP/1.1 client with persistent connections, for the sender and for forwarding.
+"""A small HTTP/1.1 client with persistent connections, for forwarding and the load generator.
 
 At thousands of requests a second the client is most of the cost, and general libraries spend
-several times what this does (`benchmarks/clients.py`). It only speaks to infida's own nodes:
-httptools parses the answers, and there are no redirects, cookies or content codings.
+several times what this does (`benchmarks/clients.py`). It talks to nodes, perhaps through a proxy.
+It sends one request at a time on a connection, and has no redirects, cookies or content codings.
 """
 
 import asyncio
@@ -10,8 +10,7 @@ from collections.abc import Callable, Mapping
 from typing import cast
 from urllib.parse import urlsplit
 
-import httptools
-
+from infida_base.http.responses import BadResponse, ResponseReader
 from infida_base.http.settings import port_of, tls_context
 from infida_base.http.write_batcher import WriteBatcher
 
@@ -19,7 +18,6 @@ NO_ANSWER = 0
 """The status of a request that got no response. The body then has the reason."""
 
 CONNECT_SECONDS = 3.0
-MAX_ANSWER_BYTES = 16 << 20
 
 OnResponse = Callable[[int, bytes], None]
 
@@ -27,10 +25,10 @@ OnResponse = Callable[[int, bytes], None]
 class PendingRequest:
     """A request that was sent. `done` is called once, unless the request is cancelled."""
 
-    __slots__ = ("connection", "done", "message")
+    __slots__ = ("connection", "done", "message", "request_id")
 
-    def __init__(self, message: bytes, done: OnResponse) -> None:
-        self.message = message
+    def __init__(self, message: bytes, done: OnResponse, request_id: bytes) -> None:
+        self.message, self.request_id = message, request_id
         self.done: OnResponse | None = done
         self.connection: _Connection | None = None
 
@@ -50,22 +48,22 @@ class PendingRequest:
 async def await_response(
     send: Callable[[bytes, OnResponse], PendingRequest], message: bytes
 ) -> tuple[int, bytes]:
-    """The status and body of the answer, for a caller that is a task."""
-    answer: asyncio.Future[tuple[int, bytes]] = asyncio.get_running_loop().create_future()
+    """The status and body of the response, for a caller that is a task."""
+    response: asyncio.Future[tuple[int, bytes]] = asyncio.get_running_loop().create_future()
 
     def done(status: int, body: bytes) -> None:
-        if not answer.done():
-            answer.set_result((status, body))
+        if not response.done():
+            response.set_result((status, body))
 
     pending = send(message, done)
     try:
-        return await answer
+        return await response
     finally:
         pending.cancel()
 
 
 class HttpClient:
-    """All connections to one server."""
+    """All connections to one server. Every request must be safe to send twice."""
 
     def __init__(
         self, url: str, headers: Mapping[str, str] | None = None, writes: WriteBatcher | None = None
@@ -74,7 +72,8 @@ class HttpClient:
         self.url = url
         self._tls = tls_context() if parts.scheme == "https" else None
         self._address = (parts.hostname or "", port_of(url))
-        lines = {"host": parts.netloc, **(headers or {})}
+        # Without accept-encoding, a proxy may compress the response (RFC 9110, 12.5.3).
+        lines = {"host": parts.netloc, "accept-encoding": "identity", **(headers or {})}
         self._headers = "".join(f"{name}: {value}\r\n" for name, value in lines.items()).encode()
         self._writes = writes or WriteBatcher()
         self._idle: list[_Connection] = []
@@ -88,8 +87,9 @@ class HttpClient:
         template = b"%b %b HTTP/1.1\r\n%b%bcontent-length: %d\r\n\r\n%b"
         return template % (method, target, self._headers, headers, len(body), body)
 
-    def send(self, message: bytes, done: OnResponse) -> PendingRequest:
-        pending = PendingRequest(message, done)
+    def send(self, message: bytes, done: OnResponse, request_id: bytes = b"") -> PendingRequest:
+        """`request_id` is the one in the message's headers. A response with another is dropped."""
+        pending = PendingRequest(message, done, request_id)
         while self._idle:
             connection = self._idle.pop()
             if not connection.transport.is_closing():
@@ -138,13 +138,12 @@ class _Connection(asyncio.Protocol):
     def __init__(self, client: HttpClient) -> None:
         self.pending: PendingRequest | None = None
         self._client = client
-        self._parser = httptools.HttpResponseParser(self)
-        self._body = b""
+        self._response = ResponseReader()
         self._reused = False
 
     def start(self, pending: PendingRequest) -> None:
-        self.pending = pending
-        pending.connection = self
+        self.pending, pending.connection = pending, self
+        self._response.reset()
         self._client._writes.write(self.transport, pending.message)
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -152,45 +151,53 @@ class _Connection(asyncio.Protocol):
         self._client._open.add(self)
 
     def data_received(self, data: bytes) -> None:
+        if self.pending is None:
+            # Nobody asked for this, and it must not become the next request's response.
+            return self.transport.abort()
         try:
-            self._parser.feed_data(data)
-        except httptools.HttpParserCallbackError:
-            raise
-        except (httptools.HttpParserError, httptools.HttpParserUpgrade):
-            self._give_up("the answer is not HTTP")
-
-    def on_body(self, chunk: bytes) -> None:
-        self._body += chunk
-        if len(self._body) > MAX_ANSWER_BYTES:
-            self._give_up("the answer is too large")
-
-    def on_message_complete(self) -> None:
-        pending, body = self.pending, self._body
-        self.pending, self._body, self._reused = None, b"", True
-        if pending is None or (done := pending.done) is None:
-            return
-        pending.done = None
-        if self._parser.should_keep_alive():
-            self._client._idle.append(self)
-        else:
-            self.transport.close()
-        done(self._parser.get_status_code(), body)
+            if not self._response.feed(data):
+                return None
+        except BadResponse as error:
+            return self._give_up(str(error), retry=False)
+        return self._finish(self.pending)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._client._open.discard(self)
         if self in self._client._idle:
             self._client._idle.remove(self)
-        pending, self.pending = self.pending, None
-        if pending is None or pending.done is None:
-            return
-        pending.connection = None
-        if self._reused and not self._body:
-            # The server may have closed an idle connection just as we wrote to it.
-            self._client._connect(pending)
+        if self.pending is not None and exc is None and self._response.ends_with_connection:
+            self._finish(self.pending)
         else:
-            pending.fail("the connection was closed")
+            # The server may have closed an idle connection just as we wrote to it.
+            self._give_up("the connection was closed", retry=not self._response.received_bytes)
+        self._response.close()
 
-    def _give_up(self, reason: str) -> None:
+    def _finish(self, pending: PendingRequest) -> None:
+        response = self._response
+        if response.request_id and response.request_id != pending.request_id:
+            return self._give_up("the response was for another request", retry=True)
+        if response.status == 408 and self._reused:
+            # Some servers send this when they close an idle connection (RFC 9110, 15.5.9).
+            return self._give_up("the connection timed out", retry=True)
+        self.pending = pending.connection = None
+        # After an early response, the server may take the rest of our upload for a new request.
+        if response.reusable and not self.transport.get_write_buffer_size():
+            self._reused = True
+            self._client._idle.append(self)
+        else:
+            self.transport.abort()
+        if (done := pending.done) is not None:
+            pending.done = None
+            done(response.status, response.body)
+        return None
+
+    def _give_up(self, reason: str, retry: bool) -> None:
+        """Close. A retry uses a new connection, so no request is sent more than twice."""
         self.transport.abort()
-        if self.pending is not None:
-            self.pending.fail(reason)
+        pending, self.pending = self.pending, None
+        if pending is not None and pending.done is not None:
+            pending.connection = None
+            if retry and self._reused:
+                self._client._connect(pending)
+            else:
+                pending.fail(reason)

@@ -9,7 +9,7 @@ from typing import Any
 
 from infida.api.gateway import FastRoute
 from infida.api.server.connection import IDLE_SECONDS, Connection
-from infida.api.server.head_cache import MAX_HEAD_BYTES, HeadCache
+from infida.api.server.head_cache import MAX_HEAD_BYTES, REQUEST_ID, HeadCache
 from infida.node.answer import Answer
 from infida.node.errors import client_gone
 from infida.node.requests.admission import Request
@@ -21,14 +21,14 @@ _MAX_REQUEST_BYTES = 64 << 10
 
 class FastConnection(Connection):
     # Slots are quicker to reach than the large dictionary of uvicorn's attributes.
-    __slots__ = ("_closing", "_heads", "_request", "_serving", "_unread", "_writes")
+    __slots__ = ("_closing", "_heads", "_request", "_request_id", "_serving", "_unread", "_writes")
 
     def __init__(self, heads: HeadCache, writes: WriteBatcher, **uvicorn_arguments: Any) -> None:
         super().__init__(**uvicorn_arguments)
         self._heads, self._writes = heads, writes
         self._serving: FastRoute | None = None
         self._request: Request | None = None
-        self._closing = False
+        self._request_id, self._closing = b"", False
         self._unread = b""
         """The start of an unfinished request, or bytes that came before the last response."""
 
@@ -42,11 +42,11 @@ class FastConnection(Connection):
             self._unread = data
             return self.flow.pause_reading()
         start = data.find(b"\r\n\r\n", 0, MAX_HEAD_BYTES) + 4
-        if (
-            self.uvicorn_idle
-            and not self.flow.write_paused
-            and (known := self._heads[data[:start]])
-        ):
+        if named := REQUEST_ID.search(data, 0, start):
+            head, self._request_id = data[: named.start()] + data[named.end() : start], named[1]
+        else:
+            head, self._request_id = data[:start], b""
+        if self.uvicorn_idle and not self.flow.write_paused and (known := self._heads[head]):
             route, body_bytes = known
             end = start + body_bytes
             if len(data) == end <= _MAX_REQUEST_BYTES:
@@ -79,7 +79,7 @@ class FastConnection(Connection):
         route, self._serving, self.unfinished_since = self._serving, None, None
         assert route is not None
         self.overdue_at = monotonic() + IDLE_SECONDS
-        self._writes.write(self.transport, route.response(outcome))
+        self._writes.write(self.transport, route.response(outcome, self._request_id))
         if self._closing:
             self.shutdown()
         elif self._unread:

@@ -15,6 +15,8 @@ MAX_HEAD_BYTES = 2048
 _CACHE_SIZE = 2048
 _FRAMING = frozenset({b"content-length", b"transfer-encoding", b"expect", b"upgrade"})
 _LENGTH = re.compile(rb"\r\n(?i:content-length): (\d{1,7})(?=\r\n)")
+REQUEST_ID = re.compile(rb"\r\n[Xx]-[Ii]nfida-[Rr]equest: ([0-9a-f]{16})(?=\r\n)")
+"""This line differs in every forwarded request, so it is cut out before the head is looked up."""
 
 
 class _ParsedHead:

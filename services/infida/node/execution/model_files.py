@@ -78,7 +78,11 @@ class ModelFiles:
         with httpx.stream(
             "GET",
             f"{url}/peer/models/{variant.key}",
-            headers={SECRET_HEADER: self._secret, "range": f"bytes={have}-"},
+            headers={
+                SECRET_HEADER: self._secret,
+                "range": f"bytes={have}-",
+                "accept-encoding": "identity",
+            },
             verify=tls_context(),
             timeout=_TIMEOUT,
             trust_env=False,

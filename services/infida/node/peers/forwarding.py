@@ -1,5 +1,7 @@
-"""Writing an inference request for the next hop, and reading its response."""
+"""Sending an inference request to the next hop, and reading its response."""
 
+import itertools
+import secrets
 from dataclasses import fields, replace
 from functools import lru_cache
 from urllib.parse import urlencode
@@ -10,7 +12,7 @@ from infida.node.answer import Answer
 from infida.node.errors import CutOff, RequestError, unavailable
 from infida.node.peers.peer import Peer, error_text
 from infida.node.query import Head, Query
-from infida_base.http.client import NO_ANSWER
+from infida_base.http.client import NO_ANSWER, OnResponse, PendingRequest
 
 FINAL_STATUSES = frozenset({400, 413, 415, 422})
 """The request itself is at fault, so no other node would do better."""
@@ -19,17 +21,24 @@ FINAL_STATUSES = frozenset({400, 413, 415, 422})
 _DEADLINE_STEP_MS = 25
 
 
-def forwarded_request(
-    here: str, hop: Peer, task: str, head: Head, image: bytes, seconds_left: float
-) -> bytes:
+# Starting at random keeps the ids of different nodes and runs apart.
+_request_numbers = itertools.count(secrets.randbits(63))
+
+
+def forward(
+    here: str, hop: Peer, task: str, head: Head, image: bytes, seconds_left: float, done: OnResponse
+) -> PendingRequest:
     # Clocks differ between nodes, so the deadline is sent as the time that is left.
     left_ms = max(0.0, seconds_left * 1000 - hop.rtt_ms)
-    headers = b"x-infida-left-ms: %d\r\nx-infida-rtt-ms: %.2f\r\n%b" % (
+    request_id = b"%016x" % next(_request_numbers)
+    headers = b"x-infida-left-ms: %d\r\nx-infida-rtt-ms: %.2f\r\nx-infida-request: %b\r\n%b" % (
         left_ms // _DEADLINE_STEP_MS * _DEADLINE_STEP_MS,
         head.rtt_ms + hop.rtt_ms,
+        request_id,
         head.trace,
     )
-    return hop.http.message(b"POST", _target(head.query, task, here), image, headers)
+    message = hop.http.message(b"POST", _target(head.query, task, here), image, headers)
+    return hop.send(message, done, request_id)
 
 
 @lru_cache(maxsize=1024)

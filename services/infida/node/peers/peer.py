@@ -79,10 +79,11 @@ class Peer:
             self.rtt_ms = rtt_ms
         self.injected, self.own_fingerprint = injected, fingerprint
 
-    def send(self, message: bytes, done: OnResponse) -> PendingRequest:
+    def send(self, message: bytes, done: OnResponse, request_id: bytes = b"") -> PendingRequest:
         """With an injected RTT, `done` may still be called after a cancel."""
-        delayed = self.injected and self.rtt_ms
-        return self.http.send(message, partial(self._delay_response, done) if delayed else done)
+        if self.injected and self.rtt_ms:
+            done = partial(self._delay_response, done)
+        return self.http.send(message, done, request_id)
 
     async def request(self, message: bytes) -> tuple[int, bytes]:
         return await await_response(self.send, message)

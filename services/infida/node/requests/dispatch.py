@@ -13,7 +13,7 @@ from infida.node.answer import Answer, ModelRun, OptionCost
 from infida.node.errors import CutOff, ModelFailure, RequestError, unavailable
 from infida.node.execution.pool import Copy, Pool
 from infida.node.execution.runtime import Cancellable
-from infida.node.peers.forwarding import FINAL_STATUSES, forwarded_request, read_answer
+from infida.node.peers.forwarding import FINAL_STATUSES, forward, read_answer
 from infida.node.peers.peer import Peer
 from infida.node.peers.upstream import Upstream
 from infida.node.peers.wire import MAX_HOPS
@@ -133,10 +133,8 @@ class Dispatch:
         if not node.backpressure.allows(task, now):
             return self._retry(_busy(task), hop_failed=True)
         node.accounting.forwarded(hop.name)
-        seconds_left = self._request.deadline - now
-        message = forwarded_request(node.name, hop, task, self._head, self._image, seconds_left)
-        self._forwarded_at = now
-        self._work = hop.send(message, self._on_response)
+        self._forwarded_at, left = now, self._request.deadline - now
+        self._work = forward(node.name, hop, task, self._head, self._image, left, self._on_response)
         return None
 
     def _on_response(self, status: int, body: bytes) -> None:
