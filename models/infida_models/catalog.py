@@ -18,8 +18,17 @@ from pydantic import (
     model_validator,
 )
 
-from infida_base.document import Document, Location, Name, NonNegative, Positive, Section, suggest
-from infida_models.labels import COCO
+from infida_base.document import (
+    Document,
+    Location,
+    Name,
+    NonNegative,
+    Positive,
+    Section,
+    added_key,
+    suggest,
+)
+from infida_models.labels import COCO, is_object
 from infida_models.releases import RECIPE, RELEASES
 
 VERSION = 1
@@ -27,12 +36,24 @@ BUILT_IN = Path(__file__).with_name("catalogs")
 MAX_SIDE = 4096
 
 Kind = Literal["detection", "classification"]
-Layout = Literal["yolov4", "yolov5", "yolov8", "yolox", "end-to-end", "probabilities", "logits"]
+LayoutName = Literal[
+    "yolov4", "ssd", "yolov5", "yolov8", "yolox", "rt-detr", "detr", "detr-sigmoid", "end-to-end",
+    "lists", "probabilities", "logits"
+]  # fmt: skip
+Filter = Literal["none", "bilinear", "bicubic"]
+Units = Literal["pixels", "shares"]
 Resize = Literal["stretch", "letterbox", "pad", "crop"]
 Channels = Literal["rgb", "bgr", "grey"]
 Pixels = Literal["0-1", "0-255"]
 
 CLASSIFIER_LAYOUTS = ("probabilities", "logits")
+IMAGENET = {
+    "pixels": "0-1",
+    "channels": "rgb",
+    "mean": (0.485, 0.456, 0.406),
+    "std": (0.229, 0.224, 0.225),
+}
+_BOX_COLUMNS = (["x1", "x2", "y1", "y2"], ["cx", "cy", "h", "w"])
 
 _lower = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 
@@ -71,6 +92,10 @@ class Input(Section):
     pixels: Pixels = "0-1"
     mean: tuple[float, ...] = ()
     std: tuple[Positive, ...] = ()
+    filter: Annotated[Filter, _lower] = added_key("none")
+    """Pillow's filter of that name, which smooths. With none, OpenCV's bilinear resizing."""
+    crop_share: float = added_key(1.0, ge=0.1, le=1)
+    """With `resize: crop`, the share of the image's shorter side that is kept."""
 
     @property
     def depth(self) -> int:
@@ -80,6 +105,27 @@ class Input(Section):
     def _one_number_a_channel(self) -> Self:
         if {len(self.mean), len(self.std)} - {0, self.depth}:
             raise ValueError(f"mean and std need {self.depth} numbers each, one a channel")
+        return self
+
+
+class Output(Section):
+    """Where a model's output differs from what is usual for its layout."""
+
+    names: tuple[str, ...] = ()
+    """The outputs to read, in the layout's order. By default, in the model's order."""
+    columns: tuple[Annotated[str, _lower], ...] = ()
+    units: Annotated[Units, _lower] | None = None
+
+    @model_validator(mode="after")
+    def _known_columns(self) -> Self:
+        box = sorted(name for name in self.columns if name not in ("image", "score", "class"))
+        if self.columns and (box not in _BOX_COLUMNS or len({*self.columns}) < len(self.columns)):
+            raise ValueError(
+                "columns must name x1, y1, x2, y2 or cx, cy, w, h, and perhaps image, score "
+                "and class"
+            )
+        if "image" in self.columns[1:]:
+            raise ValueError("columns may have image only as the first")
         return self
 
 
@@ -96,11 +142,21 @@ class Variant(Section):
     built_in: Annotated[Name, _lower] | None = None
     precision: Annotated[Literal["float", "int8"], _lower] = "float"
     input: Input | None = None
-    layout: Annotated[Layout, _lower] = "yolov5"
+    layout: Annotated[LayoutName, _lower] = "yolov5"
+    output: Output = added_key(Output())
     labels: Name = "coco"
 
     _folder: Path = PrivateAttr(default=Path())
     _class_names: tuple[str, ...] = PrivateAttr(default=COCO)
+
+    @model_validator(mode="after")
+    def _columns_suit_the_layout(self) -> Self:
+        others = {"image", "score", "class"}.intersection(self.output.columns)
+        if self.layout != "end-to-end" and others:
+            raise ValueError(f"in layout {self.layout}, columns name only the box's four values")
+        if self.layout == "end-to-end" and self.output.columns and not {"score", "class"} <= others:
+            raise ValueError("in layout end-to-end, columns must include score and class")
+        return self
 
     @property
     def runnable(self) -> bool:
@@ -115,6 +171,11 @@ class Variant(Section):
     @property
     def class_names(self) -> tuple[str, ...]:
         return self._class_names
+
+    @property
+    def reported_names(self) -> list[str]:
+        """The class names that an answer can hold. A detector never reports its background."""
+        return [n for n in self.class_names if self.kind == "classification" or is_object(n)]
 
     @property
     def preprocessing(self) -> Input:
@@ -187,7 +248,7 @@ def family_conflict(variant: Variant, family: list[Variant]) -> tuple[str, str] 
     """The key at fault and the reason, if `variant` cannot join `family`."""
     if any(other.name == variant.name for other in family):
         return "name", f"'{variant.name}' is used twice in this family; change one"
-    repeated = [name for name, count in Counter(variant.class_names).items() if count > 1]
+    repeated = [name for name, count in Counter(variant.reported_names).items() if count > 1]
     # ImageNet has two classes called crane. For a detector, a repeated name is a mistake.
     if repeated and variant.kind == "detection":
         return "labels", f"the class name '{repeated[0]}' is there twice; change one"
@@ -199,7 +260,7 @@ def family_conflict(variant: Variant, family: list[Variant]) -> tuple[str, str] 
             f"'{variant.name}' does {variant.kind} but '{other.name}' does {other.kind}; "
             "give each kind a family of its own"
         )
-    if odd := sorted(set(other.class_names) ^ set(variant.class_names)):
+    if odd := sorted(set(other.reported_names) ^ set(variant.reported_names)):
         return "labels", (
             f"'{variant.name}' and '{other.name}' must have the same labels to share a family, "
             f"but only one of them has {', '.join(map(repr, odd[:5]))}"
@@ -228,7 +289,7 @@ def _check_source(document: Document, at: Location, variant: Variant) -> None:
             raise document.error((*at, "built_in"), f"there is no such model; {hint}")
         if any(side % 32 for side in variant.input.size):
             raise document.error((*at, "input", "size"), "should be a multiple of 32")
-        fixed = {"sha256", "layout", "labels"} & variant.model_fields_set
+        fixed = {"sha256", "layout", "output", "labels"} & variant.model_fields_set
         if fixed or variant.input != Input(size=variant.input.size):
             raise document.error(
                 (*at, min(fixed, default="input")),

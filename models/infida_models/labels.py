@@ -1,6 +1,7 @@
 """Class names: COCO's eighty, and the files in which people keep their own."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -21,6 +22,17 @@ COCO = tuple(
     """.split()  # noqa: SIM905
 )
 
+BACKGROUND = "background"
+# COCO's own ids run from 1 to 90. These ten were never labelled.
+_UNUSED_COCO_IDS = (12, 26, 29, 30, 45, 66, 68, 69, 71, 83)
+_coco_names = iter(COCO)
+COCO_BY_ID = (
+    BACKGROUND,
+    *("N/A" if n in _UNUSED_COCO_IDS else next(_coco_names) for n in range(1, 91)),
+)
+"""The names for a model that gives COCO's ids, as DETR, torchvision and TensorFlow do."""
+
+_NOT_OBJECTS = {BACKGROUND, "n/a", "???", "no object"}
 _DARKNET_SPELLINGS = {
     "motorbike": "motorcycle",
     "aeroplane": "airplane",
@@ -36,8 +48,13 @@ _MAX_LENGTH = 100
 
 def comparable(name: str) -> str:
     """One spelling for names that mean the same class."""
-    folded = " ".join(name.casefold().replace("_", " ").split())
+    folded = " ".join(unicodedata.normalize("NFC", name).casefold().replace("_", " ").split())
     return _DARKNET_SPELLINGS.get(folded, folded)
+
+
+def is_object(name: str) -> bool:
+    """False for a detector's class that stands for nothing, such as `__background__`."""
+    return comparable(name) not in _NOT_OBJECTS
 
 
 def is_name(text: str) -> bool:

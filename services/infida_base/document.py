@@ -43,6 +43,14 @@ Positive = Annotated[float, Field(gt=0, le=1e12)]
 NonNegative = Annotated[float, Field(ge=0, le=1e12)]
 
 
+def added_key(default: Any, **limits: Any) -> Any:
+    """The field for a key that the first release does not know. It is not dumped if unused.
+
+    So a file without the key has the same fingerprint in every release.
+    """
+    return Field(default, exclude_if=lambda value: value == default, **limits)
+
+
 class _Blank(str):
     """An unquoted `null`, `~` or nothing: an absent value, unless a name is wanted."""
 

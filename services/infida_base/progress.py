@@ -10,8 +10,8 @@ def note(message: str) -> None:
 
 
 @contextmanager
-def progress(title: str, total: int) -> Iterator[Callable[[int], None]]:
-    """Yield a function to call with each amount of work done."""
+def progress(title: str, total: int, quiet: bool = False) -> Iterator[Callable[[int], None]]:
+    """Yield a function to call with each amount of work done. `quiet` keeps it out of logs."""
     if sys.stderr.isatty():
         from rich.console import Console
         from rich.markup import escape
@@ -26,7 +26,7 @@ def progress(title: str, total: int) -> Iterator[Callable[[int], None]]:
     def advance(amount: int) -> None:
         nonlocal done
         before, done = done, min(done + amount, total)
-        if 4 * done // total > 4 * before // total:
+        if not quiet and 4 * done // total > 4 * before // total:
             note(f"{title}: {100 * done // total}%")
 
     yield advance

@@ -12,6 +12,7 @@ from infida_models.darknet.cfg import parse_cfg
 from infida_models.releases import FULL
 from infida_models.storage import store as store_module
 from infida_models.storage.store import ModelStore
+from tests.live import infida
 from tests.models.toys import CFG, colour_model, plain, seeded_weights
 
 DARKNET = ("import", "pets.cfg", "pets_best.weights", "pets.names")
@@ -149,6 +150,20 @@ def test_a_mixed_family_is_built_from_the_command_line_alone(models, data):
         "quantize", "catalog.yaml", "--variant", "yolox", "--data", data / "coco", "--threads", 1
     )
     assert family()["yolox-int8"].accuracy > family()["yolox"].accuracy - 5
+
+
+@pytest.mark.slow
+def test_deimv2_reaches_its_reference_map(models, data):
+    models("import", data / "onnx" / "deimv2_atto.onnx", "--labels=coco", "--data", data / "coco")
+    assert family()["deimv2_atto-320p"].accuracy == pytest.approx(39.8, abs=1)
+
+
+def test_an_accuracy_that_is_far_too_low_names_the_best_settings(models):
+    Path("swatches/blue/red.png").unlink()
+    Path("swatches/green/green.png").unlink()
+    result = infida("models", *COLOURS[:-1], "bgr", "--data=swatches", cwd=Path.cwd())
+    assert "an accuracy of 0.0 for colours-16p is so low" in result.stderr
+    assert "The best is --pixels 0-1 --channels rgb --resize crop, with 100.0" in result.stderr
 
 
 @pytest.mark.slow

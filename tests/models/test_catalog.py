@@ -62,7 +62,7 @@ def test_built_in_variants_have_distinct_keys_fit_for_file_names(built_in):
         (f"sha256: {DIGEST}", "", "line 4: .*sha256sum models/a.onnx"),
         ("file: models/a.onnx", "", "line 4: .*file: this is required"),
         ("layout: yolov8", "", "layout: this is required"),
-        ("layout: yolov8", "layout: ssd", "line 9: .*'yolov4'"),
+        ("layout: yolov8", "layout: fcos", "line 9: .*'yolov4'"),
         ("input: {size: 640x384}", "", "input: this is required"),
         ("640x384", "0", "line 8: .*should look like 416"),
         ("640x384", "64, mean: [1]", "line 8: .*need 3 numbers"),

@@ -3,7 +3,7 @@ import json
 import pytest
 
 from infida_base.errors import InputError
-from infida_models.labels import COCO, read_class_names
+from infida_models.labels import COCO, comparable, read_class_names
 
 
 def read(tmp_path, content, name="a.names"):
@@ -56,3 +56,7 @@ def test_numbers_in_names_stay(tmp_path, names):
 def test_faults_are_named(tmp_path, content, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, content)
+
+
+def test_names_typed_on_a_mac_compare_equal():
+    assert comparable("Cafe\u0301_Dog") == comparable("café dog")

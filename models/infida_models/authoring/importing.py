@@ -14,24 +14,34 @@ from pydantic import ValidationError
 from infida_base.errors import InputError
 from infida_base.files import refuse_failed_download, sha256_of
 from infida_base.progress import note
-from infida_models.authoring.recognition import UnknownModel
-from infida_models.catalog import Layout, Variant, built_in_catalogs, family_conflict, load_catalog
+from infida_models.authoring.checking import report_on_photo
+from infida_models.authoring.input_settings import input_settings
+from infida_models.authoring.photos import Photo, trial_photos
+from infida_models.authoring.recognition import recognise
+from infida_models.authoring.unknown_model import UnknownModel
+from infida_models.catalog import (
+    LayoutName,
+    Output,
+    Variant,
+    built_in_catalogs,
+    family_conflict,
+    load_catalog,
+)
 from infida_models.darknet.cfg import read_cfg
 from infida_models.darknet.conversion import convert, trace
-from infida_models.labels import COCO, read_class_names
+from infida_models.labels import COCO, comparable, read_class_names
 from infida_models.releases import RELEASES
-from infida_models.runtime.devices import CPU
-from infida_models.runtime.engine import Engine
-from infida_models.runtime.sessions import explain, open_session
-from infida_models.vision.layouts import Size
+from infida_models.runtime.sessions import explain
+from infida_models.vision.decoding import Size
 
 _ROLES = {
     ".cfg": "cfg",
     ".weights": "weights",
     ".backup": "weights",
     ".onnx": "onnx",
-    **dict.fromkeys((".names", ".txt", ".list", ".yaml", ".yml"), "labels"),
+    **dict.fromkeys((".names", ".txt", ".list", ".labels", ".yaml", ".yml"), "labels"),
 }
+_INT8_OPERATORS = {"DequantizeLinear", "QLinearConv", "ConvInteger"}
 _USAGE = "give a .cfg and its .weights, or one .onnx file, or one of " + ", ".join(RELEASES)
 
 
@@ -42,9 +52,12 @@ class ImportOptions:
     name: str | None = None
     labels: str | None = None
     sizes: Sequence[Size] = ()
-    layout: Layout | None = None
+    layout: LayoutName | None = None
     input: Mapping[str, Any] = field(default_factory=dict)
     accuracy: float | None = None
+    output: Output = field(default_factory=Output)
+    override_names: bool = False
+    photo: Path | None = None
 
 
 @dataclass(frozen=True)
@@ -63,15 +76,16 @@ def stage(sources: Sequence[str], options: ImportOptions, scratch: Path) -> list
         raise InputError(f"class names are given twice: {files['labels']} and --labels")
     labels = files.pop("labels", options.labels)
     names = read_class_names(labels) if labels else None
-    if files.keys() == {"cfg", "weights"}:
-        staged = _darknet(files["cfg"], files["weights"], names, options, scratch)
-    elif files.keys() == {"onnx"}:
-        staged = _onnx(files["onnx"], names, options, scratch)
-    else:
+    if files.keys() not in ({"cfg", "weights"}, {"onnx"}):
         raise InputError(_USAGE)
+    photos = trial_photos(options.photo)
+    if "onnx" in files:
+        staged = _onnx(files["onnx"], names, options, photos, scratch)
+    else:
+        staged = _darknet(files["cfg"], files["weights"], names, options, scratch)
     for each in staged:
         assert each.model is not None
-        Engine(each.variant, each.model, CPU).close()
+        report_on_photo(each.variant, each.model, photos[0])
     return staged
 
 
@@ -138,8 +152,10 @@ def _darknet(
     cfg = read_cfg(cfg_path)
     sizes = list(dict.fromkeys(options.sizes or [cfg.size]))
     graph, head = [trace(cfg, size) for size in sizes][-1]
-    if options.layout:
-        raise InputError("--layout is for ONNX files; a cfg says what its output is")
+    if options.layout or options.output != Output():
+        raise InputError(
+            "--layout, --columns and --box-units are for ONNX files; a cfg says what its output is"
+        )
     if names is None:
         raise InputError(f"give the {head.classes} class names: a .names file, or --labels coco")
     if len(names) != head.classes:
@@ -168,50 +184,74 @@ def _darknet(
 
 
 def _onnx(
-    path: Path, names: tuple[str, ...] | None, options: ImportOptions, scratch: Path
+    path: Path,
+    names: tuple[str, ...] | None,
+    options: ImportOptions,
+    photos: Sequence[Photo],
+    scratch: Path,
 ) -> list[ImportedModel]:
-    model = scratch / "model.onnx"
+    file, staged = scratch / "model.onnx", []
     try:
-        precision = _copy_whole(path, model)
-        unknown = _load(model)
-        declared = unknown.class_names()
-        if names and declared and len(names) != len(declared):
-            raise InputError(f"it has {len(declared)} classes, but there are {len(names)} names")
-        if not (names := names or declared):
-            raise InputError("it does not name its classes; give --labels FILE, or --labels coco")
-        staged = []
-        for size in unknown.sizes(list(dict.fromkeys(options.sizes))):
-            layout = unknown.layout(size, len(names), options.layout)
-            settings = unknown.input_settings(layout, size, options.input)
-            values = {"layout": layout, "input": settings, "precision": precision, **_stored(model)}
-            staged.append(ImportedModel(_variant(path.stem, size, names, options, **values), model))
+        graph = _copy_whole(path, file)
+        quantized = _INT8_OPERATORS.intersection(node.op_type for node in graph.graph.node)
+        model = UnknownModel(graph)
+        names = _class_names(names, model.class_names(), options.override_names)
+        for size in model.sizes(list(dict.fromkeys(options.sizes))):
+            runs = model.run(size, [photo.content for photo in photos])
+            reading = recognise(model, runs, size, names, options.layout, options.output)
+            variant = _variant(
+                path.stem,
+                size,
+                reading.class_names,
+                options,
+                layout=reading.layout,
+                output=reading.output,
+                input=input_settings(model, reading, runs.wants_255, options.input),
+                precision="int8" if quantized else "float",
+                **_stored(file),
+            )
+            staged.append(ImportedModel(variant, file))
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
+    except Exception as error:  # An unusual graph can make any step fail, in any way.
+        raise InputError(f"{path}: cannot make sense of this model: {explain(error)}") from error
     return staged
 
 
-def _copy_whole(path: Path, target: Path) -> str:
-    """Copy the model as one file, which nodes can pass to each other. Returns its precision."""
+def _class_names(
+    given: tuple[str, ...] | None, declared: tuple[str, ...] | None, override: bool
+) -> tuple[str, ...]:
+    if not given or not declared:
+        if not (names := given or declared):
+            raise InputError("it does not name its classes; give --labels FILE, or --labels coco")
+        return names
+    if override:
+        return given
+    if len(given) != len(declared):
+        raise InputError(f"it has {len(declared)} classes, but there are {len(given)} names")
+    for number, (ours, own) in enumerate(zip(given, declared, strict=True)):
+        # Training without names leaves placeholders in the metadata.
+        if comparable(own) not in (comparable(ours), str(number), f"class{number}"):
+            raise InputError(
+                f"its own names are {', '.join(declared[:8])}{', ...' * (len(declared) > 8)}, so "
+                f"class {number} is '{own}' and not '{ours}'. Leave out the names file, or add "
+                "--override-names if the file is right"
+            )
+    return given
+
+
+def _copy_whole(path: Path, target: Path) -> onnx.ModelProto:
+    """Copy the model as one file, which nodes can pass to each other."""
     try:
         model = onnx.load(path, "protobuf", load_external_data=False)
     except DecodeError as error:
         raise InputError("this is not an ONNX model, or it is cut off; fetch it again") from error
     if not any(map(onnx.external_data_helper.uses_external_data, model.graph.initializer)):
         shutil.copyfile(path, target)
-    else:
-        try:
-            onnx.load_external_data_for_model(model, str(path.parent))
-            onnx.save(model, target)
-        except (OSError, ValueError, onnx.checker.ValidationError) as error:
-            raise InputError(f"cannot take in the weights that lie beside it: {error}") from error
-    operators = {node.op_type for node in model.graph.node}
-    return "int8" if operators & {"DequantizeLinear", "QLinearConv", "ConvInteger"} else "float"
-
-
-def _load(model: Path) -> UnknownModel:
+        return model
     try:
-        session = open_session(model, CPU)
-    except Exception as error:  # ONNX Runtime's errors share no base class.
-        reason = explain(error).replace(f"Load model from {model} failed:", "")
-        raise InputError(f"ONNX Runtime cannot load it: {reason}") from error
-    return UnknownModel(session)
+        onnx.load_external_data_for_model(model, str(path.parent))
+        onnx.save(model, target)
+    except (OSError, ValueError, onnx.checker.ValidationError) as error:
+        raise InputError(f"cannot take in the weights that lie beside it: {error}") from error
+    return model

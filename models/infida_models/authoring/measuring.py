@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from infida_base.progress import note
+from infida_models.authoring.checking import warn_if_implausible
 from infida_models.catalog import Variant
 from infida_models.evaluation.accuracy import accuracy
 from infida_models.evaluation.choice import Point
@@ -46,4 +47,7 @@ def profile_variant(
     }
     if samples:
         figures["accuracy"] = accuracy(variant, path, device, samples)
-    return Measured(variant.model_copy(update=figures), profile, figures)
+    variant = variant.model_copy(update=figures)
+    if samples:
+        warn_if_implausible(variant, path, device, samples)
+    return Measured(variant, profile, figures)

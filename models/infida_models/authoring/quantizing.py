@@ -35,7 +35,7 @@ class Quantized:
 
 def int8_form(variant: Variant) -> Variant:
     """The variant that quantizing will give, still without its hash and its accuracy."""
-    kept = {key: getattr(variant, key) for key in ("accuracy", "input", "layout")}
+    kept = {key: getattr(variant, key) for key in ("accuracy", "input", "layout", "output")}
     name = f"{variant.name[:95]}-int8"
     return Variant(name=name, file=name, precision="int8", **kept).placed(
         Path(), variant.class_names

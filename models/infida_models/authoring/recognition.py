@@ -1,210 +1,208 @@
-"""Working out how an ONNX model from elsewhere wants its input and lays out its output.
+"""Finding the layout of an unknown model's output.
 
-Shapes alone mislead (YOLOv5 and YOLOX have the same), so the model is run and its values are
-checked too. What neither they nor the metadata settle is asked for, never guessed.
+Shapes are not enough (YOLOv5 and YOLOX have the same), so each layout also checks the values.
+If that leaves a doubt, the user is asked.
 """
 
-import ast
-import contextlib
-from collections.abc import Mapping
-from typing import Any, get_args
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import permutations
 
 import numpy as np
 
 from infida_base.errors import InputError
-from infida_models.catalog import Layout
-from infida_models.labels import is_name, respelled
-from infida_models.runtime.inputs import ModelInput
-from infida_models.runtime.sessions import Session, explain
-from infida_models.vision.layouts import Raw, Size, fits, grid, yolov4_outputs
-from infida_models.vision.preprocessing import Floats
+from infida_base.progress import note
+from infida_models.authoring.unknown_model import Runs, UnknownModel
+from infida_models.catalog import CLASSIFIER_LAYOUTS, LayoutName, Output
+from infida_models.labels import BACKGROUND, COCO, COCO_BY_ID, is_object
+from infida_models.vision.decoding import Size
+from infida_models.vision.layouts import LAYOUTS
+from infida_models.vision.layouts.base import Candidates, Format, Trial
 
-_USUAL_INPUT: dict[Layout, dict[str, Any]] = {
-    "yolov4": {"resize": "stretch", "channels": "rgb", "pixels": "0-1"},
-    "yolov5": {"resize": "letterbox", "channels": "rgb", "pixels": "0-1"},
-    "yolov8": {"resize": "letterbox", "channels": "rgb", "pixels": "0-1"},
-    "end-to-end": {"resize": "letterbox", "channels": "rgb", "pixels": "0-1"},
-    "yolox": {"resize": "pad", "channels": "bgr", "pixels": "0-255"},
-    "probabilities": {"resize": "crop"},
-    "logits": {"resize": "crop"},
-}
-# What ONNX's own image metadata means here.
-_DECLARED = {
-    ("image.bitmappixelformat", "bgr8"): {"channels": "bgr"},
-    ("image.bitmappixelformat", "rgb8"): {"channels": "rgb"},
-    ("image.nominalpixelrange", "nominalrange_0_255"): {"pixels": "0-255"},
-    ("image.nominalpixelrange", "normalized_0_1"): {"pixels": "0-1"},
-    ("task", "classify"): {"channels": "rgb", "pixels": "0-1"},
-}
-_ROUNDING = 1e-3
+# Only so many outputs are tried in every order.
+_MAX_OUTPUTS = 8
+_ANY_CLASS = 1_000_000
 
 
-class UnknownModel:
-    """A loaded ONNX model that we know nothing about yet."""
+@dataclass(frozen=True)
+class Reading:
+    """One way to read a model's outputs."""
 
-    def __init__(self, session: Session) -> None:
-        self._session = session
-        self._input = ModelInput.of(session)
-        written: Mapping[str, str] = session.get_modelmeta().custom_metadata_map
-        self._metadata = {key.lower(): value for key, value in written.items()}
-        if (task := self._metadata.get("task", "detect")) not in ("detect", "classify"):
-            raise InputError(f"its task is '{task}'; only detection and classification are served")
-        if self._input.depth not in (None, 1, 3):
-            raise InputError(f"it takes {self._input.depth} channels; an image has 1 or 3")
+    layout: LayoutName
+    output: Output
+    class_names: tuple[str, ...]
+    trial: Trial
 
-    def class_names(self) -> tuple[str, ...] | None:
-        names = self._literal("names")
-        if isinstance(names, dict):
-            names = [names.get(n, names.get(str(n))) for n in range(len(names))]
-        if not isinstance(names, list) or not names:
-            return None
-        texts = ["" if name is None else str(name).strip() for name in names]
-        return respelled(texts) if all(map(is_name, texts)) else None
-
-    def sizes(self, asked: list[Size]) -> list[Size]:
-        width, height = self._input.width, self._input.height
-        if width and height:
-            if set(asked) - {(width, height)}:
-                raise InputError(f"it takes only {width}x{height}; export it again for other sizes")
-            return [(width, height)]
-        if asked:
-            return asked
-        match self._literal("imgsz"):
-            case [int(height), int(width)]:
-                return [(width, height)]
-        raise InputError("it takes images of any size; choose with --size, such as --size 640")
-
-    def layout(self, size: Size, classes: int, asked: Layout | None) -> Layout:
-        raw = self._try(size)
-        shapes = [output.shape for output in raw]
-        options = [asked] if asked else get_args(Layout)
-        fitting: list[Layout] = [each for each in options if fits(each, shapes, size, classes)]
-        sideways = "yolov8" in fitting and shapes[0][0] != 4 + classes
-        if sideways and not asked and grid(size, shapes[0][0]) is None:
-            # Far more likely, this is YOLOv5 with a class name too many.
-            fitting.remove("yolov8")
-        if not fitting:
-            raise InputError(_why_none_fits(shapes, classes, asked))
-        likely = [each for each in fitting if _plausible(each, raw, size, classes)]
-        if not likely:
-            raise InputError(
-                f"its output is shaped like layout {' or '.join(fitting)}, but the values are "
-                "not: scores should lie in 0 to 1, and boxes be as docs/custom-models.md lists them"
-            )
-        if not asked and (len(likely) > 1 or _has_twin(likely[0], shapes[0], size, classes)):
-            raise InputError(
-                f"its output {_listed(shapes)} can be read in more than one way. If it has "
-                f"{classes} classes, say --layout {' or --layout '.join(likely)}"
-            )
-        return likely[0]
-
-    def input_settings(
-        self, layout: Layout, size: Size, asked: Mapping[str, Any]
-    ) -> dict[str, Any]:
-        """The keys of the variant's `input`: as asked, else as declared, else as is usual."""
-        settings = dict(_USUAL_INPUT[layout])
-        if layout == "yolov5" and grid(size, len(self._try(size)[0])) is not None:
-            # YOLOv6, or YOLOX with its decoding built in. They want different pixels.
-            settings = {"resize": "letterbox"}
-        for (key, value), meaning in _DECLARED.items():
-            if self._metadata.get(key, "").lower() == value:
-                settings |= meaning
-        if self._input.dtype == "uint8":
-            settings["pixels"] = "0-255"
-        if self._input.depth == 1:
-            settings["channels"] = "grey"
-        settings |= asked
-        flags = {"pixels": "--pixels 0-1, 0-255 or imagenet", "channels": "--channels rgb or bgr"}
-        if missing := [flag for key, flag in flags.items() if key not in settings]:
-            raise InputError(
-                f"it does not say what input it was trained on; give {', and '.join(missing)}"
-            )
-        if self._input.dtype == "uint8" and (
-            settings["pixels"] != "0-255" or {"mean", "std"} & {*asked}
-        ):
-            raise InputError(
-                "it takes whole numbers from 0 to 255; drop --pixels, --mean and --std"
-            )
-        return settings
-
-    def _literal(self, key: str) -> object:
-        with contextlib.suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
-            return ast.literal_eval(self._metadata.get(key, ""))
-        return None
-
-    def _try(self, size: Size) -> Raw:
-        noise = np.random.default_rng(0).random((self._input.depth or 3, *size[::-1]), np.float32)
-        try:
-            outputs = self._session.run(None, self._input.inputs([noise], self._input.batch or 1))
-            return [np.asarray(output, np.float32)[0] for output in outputs]
-        except IndexError as error:
-            raise InputError("its output has no batch axis; export it without NMS") from error
-        except Exception as error:  # ONNX Runtime's errors share no base class.
-            raise InputError(f"it does not run at {size[0]}x{size[1]}: {explain(error)}") from error
+    def candidates(self, classes: int | None = None) -> list[Candidates]:
+        """Every box and class in each photo, whatever its score."""
+        layout, format = LAYOUTS[self.layout], self.trial.format
+        format = replace(
+            format, columns=self.output.columns or layout.columns, classes=classes or format.classes
+        )
+        return [layout.read(raw, format, 0) for raw in self.trial.raws]
 
 
-def _listed(shapes: list[tuple[int, ...]]) -> str:
-    return " and ".join("×".join(map(str, (1, *shape))) for shape in shapes)
+def recognise(
+    model: UnknownModel,
+    runs: Runs,
+    size: Size,
+    names: tuple[str, ...],
+    asked: LayoutName | None,
+    given: Output,
+) -> Reading:
+    """`asked` and `given` are what the user said about the output."""
+    if not all(np.isfinite(output).all() for each in runs.outputs for output in each.values()):
+        raise InputError(
+            "its output for a photo is not finite (NaN or infinity). Training has diverged, or "
+            "float16 overflows; export an earlier checkpoint, or in float32"
+        )
+    fitting: list[LayoutName] = []
+    readings: dict[LayoutName, Reading] = {}
+    for layout in [asked] if asked else LAYOUTS:
+        for class_names in _name_lists(names, layout):
+            for trial in _trials(model, runs, layout, size, len(class_names), bool(asked)):
+                fitting += [layout] * (layout not in fitting)
+                # The user's columns need no guess, and a layout may not know their order.
+                found = LAYOUTS[layout].recognise(trial) or (asked and given.columns and given)
+                if found and layout not in readings:
+                    output = _as_entry(layout, found, given, trial, [*model.last_operators])
+                    readings[layout] = Reading(layout, output, class_names, trial)
+    # One output of several, such as a count, can look like a classifier's.
+    most = max((len(reading.trial.names) for reading in readings.values()), default=0)
+    likely = [reading for reading in readings.values() if len(reading.trial.names) == most]
+    if not likely:
+        raise InputError(_why_not(runs, fitting, len(names), asked))
+    reading = _checked(likely[0])
+    if not asked and (len(likely) > 1 or not LAYOUTS[reading.layout].is_certain(reading.trial)):
+        raise InputError(
+            f"its output {_shapes(runs)} can be read in more than one way. If it has {len(names)} "
+            f"classes, say --layout {' or --layout '.join(reading.layout for reading in likely)}"
+        )
+    if reading.class_names != names:
+        note(f"It has other class numbers than the names given; using {_listed(reading)}")
+    return reading
 
 
-def _why_none_fits(shapes: list[tuple[int, ...]], classes: int, asked: Layout | None) -> str:
-    first, output = shapes[0], f"its output {_listed(shapes)}"
+def _listed(reading: Reading) -> str:
+    return ", ".join(f"{n} {name}" for n, name in enumerate(reading.class_names[:3])) + ", ..."
+
+
+def _name_lists(names: tuple[str, ...], layout: LayoutName) -> Iterator[tuple[str, ...]]:
+    """The names as given, and with the classes that some models have and users leave out."""
+    yield names
+    if layout == "ssd" and is_object(names[0]):
+        yield BACKGROUND, *names
+    if names == COCO and layout not in CLASSIFIER_LAYOUTS:
+        yield COCO_BY_ID
+
+
+def _trials(
+    model: UnknownModel, runs: Runs, name: LayoutName, size: Size, classes: int, asked: bool
+) -> Iterator[Trial]:
+    """Each choice of outputs whose shapes fit the layout."""
+    layout, outputs = LAYOUTS[name], [*runs.outputs[0]][:_MAX_OUTPUTS]
+    format = Format(size, classes, layout.columns)
+    for count in layout.output_counts:
+        for names in permutations(outputs, count) if count > 1 else [(outputs[0],)]:
+            try:
+                raws = [layout.for_image([each[n] for n in names], 0) for each in runs.outputs]
+            except (IndexError, ValueError):  # An output has no batch axis, or no axis at all.
+                continue
+            if not (layout.finished or raws[0][0].size):
+                continue
+            if all(layout.fits_any([output.shape for output in raw], format) for raw in raws):
+                operator = model.last_operators[names[0]]
+                yield Trial(raws, format, names, operator, model.input.channels_last, asked)
+
+
+def _as_entry(
+    name: LayoutName, found: Output, given: Output, trial: Trial, all_names: list[str]
+) -> Output:
+    """The catalog's `output`, without what the layout assumes anyway."""
+    layout = LAYOUTS[name]
+    columns, units = given.columns or found.columns, given.units or found.units
+    return Output(
+        names=() if [*trial.names] == all_names else trial.names,
+        columns=() if columns == layout.columns else columns,
+        units=None if units == layout.units else units,
+    )
+
+
+def _checked(reading: Reading) -> Reading:
+    """Refuse scores that are all zero, and class numbers that have no name."""
+    layout, names, trial = LAYOUTS[reading.layout], reading.class_names, reading.trial
+    format = replace(trial.format, columns=reading.output.columns or layout.columns)
+    if not layout.fits([output.shape for output in trial.raws[0]], format):
+        raise InputError(f"--columns names {len(format.columns)} values, but its rows have others")
+    numbered = layout.finished
+    photos = reading.candidates(_ANY_CLASS if numbered else None)
+    has_rows = not numbered or any(found.boxes.any() for found in photos)
+    all_zero = not any(raw[0].any() for raw in trial.raws) or not any(
+        f.scores.any() for f in photos
+    )
+    if has_rows and all_zero:
+        raise InputError(
+            "every score that it gives for a photo is 0, so it would never find anything. "
+            "Quantizing does that when boxes in pixels and scores share one scale; leave the last "
+            "layers in float, or import the float model and run infida models quantize"
+        )
+    if not numbered:
+        return reading
+    highest = max(found.classes[found.scores > 0].max(initial=0) for found in photos)
+    best = [found.classes[found.scores.argmax()] for found in photos if found.scores.any()]
+    from_tensorflow = trial.channels_last and reading.layout == "lists"
+    # Our sample photos show people, so a model that counts from 1 reports class 1 and never 0.
+    from_one = set(best) == {1} and not any(
+        0 in found.classes[found.scores > 0] for found in photos
+    )
+    if names == COCO and (highest >= len(COCO) or from_tensorflow or from_one):
+        # COCO's ids have gaps. TFLite's models count them from 0, and the others from 1.
+        names = COCO_BY_ID[1:] if 0 in best else COCO_BY_ID
+    if highest >= len(names):
+        raise InputError(
+            f"it gives class number {highest}, but there are only {len(names)} class names. "
+            f"If it counts from 1, put '{BACKGROUND}' on the first line of the names file"
+        )
+    return replace(reading, class_names=names)
+
+
+def _shapes(runs: Runs) -> str:
+    return " and ".join("×".join(map(str, output.shape)) for output in runs.outputs[0].values())
+
+
+def _why_not(runs: Runs, fitting: list[LayoutName], classes: int, asked: LayoutName | None) -> str:
+    output, held = f"its output {_shapes(runs)}", _classes_suggested(runs)
+    first = next(iter(runs.outputs[0]))
+    if fitting and not any(each[first].any() for each in runs.outputs):
+        return (
+            f"{output} holds nothing for the sample photos, so its form cannot be told. Give "
+            "--photo with a picture of what it finds, or say --layout (and --columns) yourself"
+        )
+    counted = f"{output} suggests {held} classes, but there are {classes} class names"
+    if fitting:
+        return (
+            f"its output is shaped like layout {' or '.join(fitting)}, but the values are not: "
+            "scores should lie in 0 to 1, and boxes be as docs/custom-models.md lists them"
+        ) + (f". Also, {counted}" if held not in (None, classes) else "")
     if asked:
         return f"{output} is not layout {asked} with {classes} class names"
-    if len(shapes) == 1 and np.prod(first) == max(first, default=0):
-        held = max(first)
-    elif len(shapes) == 1 and len(first) == 2 and min(first) > 4:
-        held = first[0] - 4 if first[0] < first[1] else first[1] - 5
-    elif len(shapes) == 2 and first[1:] == (1, 4):
-        held = shapes[1][-1]
-    else:
-        return (
+    return (
+        counted
+        if held
+        else (
             f"{output} is in no known layout. Export it with box decoding and without masks or "
             "key points; for a Darknet model, import the cfg and weights themselves"
         )
-    return f"{output} suggests {held} classes, but there are {classes} class names"
+    )
 
 
-def _has_twin(layout: Layout, shape: tuple[int, ...], size: Size, classes: int) -> bool:
-    """YOLOv8 turned on its side looks like an anchor-free YOLOv5 with one class fewer."""
-    if layout == "yolov8":
-        return shape[0] != 4 + classes
-    return layout == "yolov5" and grid(size, shape[0]) is not None
-
-
-def _scores(values: Floats) -> bool:
-    return bool(((values >= -_ROUNDING) & (values <= 1 + _ROUNDING)).all())
-
-
-def _centres(values: Floats, size: Size) -> bool:
-    """Whether the first columns are box centres in pixels, which then cover the image."""
-    middle = np.median(values[:, :2], axis=0) / size
-    return bool((abs(middle - 0.5) < 0.2).all() and (values[:, 2:4] >= 0).all())
-
-
-def _corners(values: Floats) -> bool:
-    return bool((values[:, 2:4] >= values[:, :2]).mean() > 0.95)
-
-
-def _plausible(layout: Layout, raw: Raw, size: Size, classes: int) -> bool:
-    rows = raw[0]
-    match layout:
-        case "probabilities":
-            return _scores(rows)
-        case "logits":
-            return not _scores(rows)
-        case "yolov4":
-            boxes, scores = yolov4_outputs(raw, classes)
-            return _scores(scores) and _corners(boxes) and 0 < float(np.median(boxes)) < 1
-        case "end-to-end":
-            numbers = rows[:, 5]
-            whole = bool((numbers == numbers.round()).all() and numbers.max() < classes)
-            in_pixels = not 0 < abs(rows[:, :4]).max() < 2
-            return whole and in_pixels and _scores(rows[:, 4]) and _corners(rows)
-        case "yolox":
-            # Offsets stay within a few strides, yet are no shares of the image.
-            small = float(np.median(abs(rows[:, :4]))) < 4
-            return _scores(rows[:, 4:]) and small and not _scores(rows[:, 2:4] / 1.5)
-    if layout == "yolov8" and len(rows) == 4 + classes:
-        rows = rows.T
-    return _scores(rows[:, 4:]) and _centres(rows, size) and not _corners(rows)
+def _classes_suggested(runs: Runs) -> int | None:
+    shapes: list[tuple[int, ...]] = [output.shape[1:] for output in runs.outputs[0].values()]
+    match shapes:
+        case [shape] if shape and np.prod(shape) == max(shape):
+            return max(shape)
+        case [(rows, columns)] if min(rows, columns) > 4:
+            return rows - 4 if rows < columns else columns - 5
+        case [(n, *_, 4), (m, classes)] | [(m, classes), (n, *_, 4)] if n == m:
+            return classes
+    return None

@@ -24,10 +24,12 @@ _MAX_BOXES = 100
 _CONFIDENT = 0.25
 
 
-def accuracy(variant: Variant, path: Path, device: Device, samples: Sequence[Sample]) -> float:
+def accuracy(
+    variant: Variant, path: Path, device: Device, samples: Sequence[Sample], quiet: bool = False
+) -> float:
     if variant.kind == "detection":
         require_extra("profile", "pycocotools", "measuring accuracy")
-    answers = _answers(variant, path, device, [sample.image for sample in samples])
+    answers = _answers(variant, path, device, [sample.image for sample in samples], quiet)
     score = _mean_precision if variant.kind == "detection" else _top_one
     return round(100 * score(samples, answers), 2)
 
@@ -48,13 +50,13 @@ def model_labelled(
 
 
 def _answers(
-    variant: Variant, path: Path, device: Device, images: Sequence[Path]
+    variant: Variant, path: Path, device: Device, images: Sequence[Path], quiet: bool = False
 ) -> list[Prediction]:
     min_score = _MIN_SCORE if variant.kind == "detection" else 0
     answers = []
     with (
         contextlib.closing(Engine(variant, path, device)) as engine,
-        progress(f"Testing {variant.name}", len(images)) as advance,
+        progress(f"Testing {variant.name}", len(images), quiet) as advance,
     ):
         for image in images:
             try:

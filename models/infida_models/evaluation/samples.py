@@ -1,12 +1,14 @@
 """Labelled images, in the one form that every label format is read into."""
 
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 from infida_base.errors import InputError
 from infida_models.vision.decoding import decode
 from infida_models.vision.formats import ImageError
 
+IMAGE_FOLDERS = ("images", "jpegimages", "image", "img", "imgs")
 _SUFFIXES = (".jpg", ".jpeg", ".png", ".webp", ".bmp", ".tif", ".tiff", ".gif")
 
 
@@ -22,6 +24,37 @@ class Annotation:
 class Sample:
     image: Path
     annotations: tuple[Annotation, ...]
+
+
+@dataclass(frozen=True)
+class Dataset:
+    samples: list[Sample]
+    names_from: str | None
+    """Where the class names were read. None if numbers were taken to be the model's."""
+    unlabelled: int = 0
+    """Images without a label file."""
+
+
+def label_files(images: list[Path], suffix: str, folders: tuple[str, ...]) -> list[Path | None]:
+    """Each image's label file: beside it, or in one of `folders` in place of its image folder."""
+
+    @cache
+    def listing(folder: Path) -> dict[str, Path]:
+        # Files from Windows may differ in letter case.
+        return {path.name.lower(): path for path in folder.iterdir()} if folder.is_dir() else {}
+
+    def find(image: Path) -> Path | None:
+        parts, places = image.absolute().parent.parts, [image.absolute().parent]
+        for depth in reversed(range(1, len(parts))):
+            if parts[depth].lower() in IMAGE_FOLDERS:
+                siblings = listing(Path(*parts[:depth]))
+                places += [Path(siblings[f], *parts[depth + 1 :]) for f in folders if f in siblings]
+        name = image.stem + suffix
+        exact = (place / name for place in places if (place / name).is_file())
+        folded = (listing(place).get(name.lower()) for place in places)
+        return next(exact, None) or next(filter(None, folded), None)
+
+    return [find(image) for image in images]
 
 
 def is_image(path: Path) -> bool:

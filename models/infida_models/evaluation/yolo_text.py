@@ -1,89 +1,79 @@
 """YOLO's text labels: a file for each image, a line for each object."""
 
+import json
+import os
 import re
 from pathlib import Path
 
-from infida_base.document import Document
 from infida_base.errors import InputError
 from infida_base.files import read_text
-from infida_base.progress import note
-from infida_models.evaluation.samples import Annotation, Sample, images_in, is_image
-from infida_models.labels import read_class_names
+from infida_models.evaluation.samples import IMAGE_FOLDERS, Annotation, Dataset, Sample
+from infida_models.evaluation.splits import is_split
+from infida_models.labels import comparable, read_class_names
 
-_NAME_FILES = ("classes.txt", "labels/classes.txt", "*.names", "data.yaml")
+_NAME_FILES = (
+    *("classes.txt", "_classes.txt", "labels/classes.txt", "*.names", "*.labels"),
+    *("data.yaml", "data.yml", "dataset.yaml", "notes.json"),
+)
 # Labelling tools let a box hang a little over the edge.
 _OVERHANG = 0.05
 
+Names = tuple[str, ...]
 
-def read_yolo(data: Path, model_names: tuple[str, ...] | None) -> list[Sample]:
-    """`data` is a folder, a list of images or a data.yaml. Its own names outrank the model's."""
-    described = data.suffix.lower() in (".yaml", ".yml")
-    source = _validation_set(data) if described else data
-    folder = source if source.is_dir() else source.parent
-    images = images_in(source) if source.is_dir() else _listed_images(source)
-    names = model_names
-    if names_file := data if described else _names_file(folder):
-        note(f"Reading the labels' class names from {names_file}")
-        names = read_class_names(names_file)
+
+def read_yolo(
+    images: list[Path], files: list[Path | None], names_file: Path | None, model_names: Names | None
+) -> Dataset:
+    """The data set's own names are used before the model's. An image without a file is empty."""
+    folder = Path(os.path.commonpath([image.absolute().parent for image in images]))
+    label_folder = next(filter(None, files)).parent
+    found = (
+        (names_file, read_class_names(names_file))
+        if names_file
+        else _own_names(folder, label_folder)
+    )
+    names = found[1] if found else model_names
     if names is None:
         raise InputError(
             f"the variants number their classes differently; add {folder / 'classes.txt'} "
             "with the names that the labels' numbers stand for"
         )
-    files = {image: _label_file(image) for image in images}
-    if not any(files.values()):
-        raise InputError(
-            f"{data} has no labels: give a COCO JSON file, or put a .txt file beside each image "
-            "or in a 'labels' folder beside 'images'"
-        )
-    # An image without a file is one with nothing in it.
-    return [
-        Sample(image, _annotations(file, names) if file else ()) for image, file in files.items()
+    samples = [
+        Sample(image, _annotations(file, names) if file else ())
+        for image, file in zip(images, files, strict=True)
     ]
+    return Dataset(samples, str(found[0]) if found else None, files.count(None))
 
 
-def _names_file(folder: Path) -> Path | None:
-    found = [path for pattern in _NAME_FILES for path in sorted(folder.glob(pattern))]
-    # A data.yaml lies above its splits: at most as far up as from images/val.
-    found += [above / "data.yaml" for above in folder.absolute().parents[:2]]
-    return next((path for path in found if path.is_file()), None)
-
-
-def _validation_set(path: Path) -> Path:
-    document = Document(path)
-    split, root = document.data.get("val"), document.data.get("path", "")
-    if isinstance(split, str) and split and isinstance(root, str):
-        # Exports often carry the paths of the machine that made them.
-        for place in (Path(root, split), split, split.removeprefix("../")):
-            if (path.parent / place).exists():
-                return path.parent / place
-    raise document.error(("val",), "should name one folder or list of images that exists")
-
-
-def _listed_images(listing: Path) -> list[Path]:
-    images = []
-    for number, line in enumerate(read_text(listing).split("\n"), 1):
-        if not (name := line.strip().replace("\\", "/")):
-            continue
-        # Darknet's lists are relative to where it was run, usually the folder above.
-        places = (
-            base / name for base in (listing.parent, listing.absolute().parent.parent, Path())
-        )
-        image = next((path for path in places if is_image(path) and path.is_file()), None)
-        if image is None:
+def _own_names(folder: Path, label_folder: Path) -> tuple[Path, Names] | None:
+    """The nearest file of class names: beside the labels or images, or above in the data set."""
+    places = [label_folder, folder]
+    while folder.name.lower() in (*IMAGE_FOLDERS, "obj") or is_split(folder.name):
+        places.append(folder := folder.parent)
+    for height, place in enumerate(places):
+        # Further up, a file such as other.names may belong to another model.
+        patterns = [pattern.replace("*", "*" if height < 2 else "obj") for pattern in _NAME_FILES]
+        paths = [p for pattern in patterns for p in sorted(place.glob(pattern)) if p.name[0] != "."]
+        found = [(path, names) for path in paths if (names := _names_in(path))]
+        if len({tuple(map(comparable, names)) for _, names in found}) > 1:
+            listed = " and ".join(str(path) for path, _ in found)
             raise InputError(
-                f"{listing}, line {number}: there is no image {name[:200]!r}; "
-                "give a list of images, a folder, or a COCO JSON file"
+                f"{listed} name the classes differently; put the one that is right for the labels "
+                f"in {label_folder}, as classes.txt, and no other"
             )
-        images.append(image)
-    return images
+        if found:
+            return found[0]
+    return None
 
 
-def _label_file(image: Path) -> Path | None:
-    beside = image.absolute().with_suffix(".txt")
-    before, found, after = str(beside).rpartition("/images/")
-    places = [beside, Path(before, "labels", after)] if found else [beside]
-    return next((path for path in places if path.is_file()), None)
+def _names_in(path: Path) -> Names | None:
+    if path.suffix != ".json":
+        return read_class_names(path)
+    try:  # Label Studio's notes. Other tools use that name for other things.
+        names = {entry["id"]: entry["name"] for entry in json.loads(read_text(path))["categories"]}
+        return tuple(str(names.get(n, "N/A")) for n in range(min(max(names), 99_999) + 1))
+    except (ValueError, KeyError, TypeError):
+        return None
 
 
 def _annotations(path: Path, names: tuple[str, ...]) -> tuple[Annotation, ...]:

@@ -33,11 +33,13 @@ def probe(variant: Variant, path: Path, device: Device) -> Profile:
     batch, batch_ms = 1, inference_ms
     while first.batches and batch < _MAX_BATCH and batch_ms * 2 <= _MAX_BATCH_MS:
         try:
-            doubled_ms = _run_ms(
-                Engine(variant, path, device, batch * 2), [image] * batch * 2, device
-            )
-        except InputError:  # Out of memory, or the graph cannot really run batches.
+            doubled = Engine(variant, path, device, batch * 2)
+        except InputError:  # Out of memory.
             break
+        if doubled.batch == 1:
+            break
+        doubled_ms = _run_ms(doubled, [image] * batch * 2, device)
+        doubled.close()
         if doubled_ms * _MIN_BATCH_GAIN > batch_ms * 2:
             break
         batch, batch_ms = batch * 2, doubled_ms

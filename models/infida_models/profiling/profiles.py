@@ -51,7 +51,7 @@ def measure(variant: Variant, path: Path, device: Device, *, fresh: bool = False
         except Crash as error:
             raise InputError(f"measuring '{variant.name}' from {path} failed: {error}") from error
         with contextlib.suppress(OSError), replacing(record) as scratch:
-            if fresh:
+            if fresh and device.side_by_side == 1:
                 # Nodes without a budget use another record. Delete it so they measure again.
                 _record(conditions | {"side_by_side": device.threads}).unlink(missing_ok=True)
             content = {"version": VERSION, "conditions": conditions, "profile": asdict(profile)}

@@ -5,13 +5,28 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from infida_base.errors import InputError
 from infida_models.runtime.sessions import Session
 from infida_models.vision.preprocessing import Floats
 
 _TYPES = {"tensor(float)": "float32", "tensor(float16)": "float16", "tensor(uint8)": "uint8"}
+_OTHER_TYPES = _TYPES | {"tensor(int64)": "int64", "tensor(int32)": "int32", "tensor(bool)": "bool"}
+
+
+def _other_input(name: str, width: int, height: int) -> ArrayLike | None:
+    """One image's value for an input beside the image, or None if we do not know that input.
+
+    The model is told that the photo is as large as its input, so its boxes are in input pixels.
+    """
+    if "mask" in name:
+        return np.ones((height, width))
+    if "scale" in name:
+        return 1, 1
+    if "shape" in name or name.endswith("hw"):
+        return height, width
+    return (width, height) if "size" in name or name.endswith("wh") else None
 
 
 @dataclass(frozen=True)
@@ -25,21 +40,37 @@ class ModelInput:
     depth: int | None
     width: int | None
     height: int | None
+    others: tuple[tuple[str, str, bool], ...]
+    """The name and type of each other input, and whether it has a batch axis."""
 
     @classmethod
     def of(cls, session: Session) -> "ModelInput":
         inputs = session.get_inputs()
-        if len(inputs) != 1 or len(inputs[0].shape) != 4 or inputs[0].type not in _TYPES:
+        image = next(
+            (each for each in inputs if len(each.shape) == 4 and each.type in _TYPES), None
+        )
+        rest_known = all(
+            each.type in _OTHER_TYPES and _other_input(each.name.lower(), 1, 1) is not None
+            for each in inputs
+            if each is not image
+        )
+        if image is None or not rest_known:
             found = ", ".join(f"{each.name} {each.type} {each.shape}" for each in inputs)
             raise InputError(
-                f"the model takes {found or 'no input'}; export it with one input, "
-                "a batch of images in float32, float16 or uint8"
+                f"the model takes {found or 'no input'}; export it with a batch of images in "
+                "float32, float16 or uint8 as its input, and at most the images' size beside it"
             )
-        (image,) = inputs
+        others = tuple(
+            (each.name, _OTHER_TYPES[each.type], len(each.shape) > 1)
+            for each in inputs
+            if each is not image
+        )
         batch, *rest = (n if isinstance(n, int) and n > 0 else None for n in image.shape)
         channels_last = rest[2] in (1, 3) and rest[0] not in (1, 3)
         depth, height, width = (rest[2], *rest[:2]) if channels_last else rest
-        return cls(image.name, _TYPES[image.type], channels_last, batch, depth, width, height)
+        return cls(
+            image.name, _TYPES[image.type], channels_last, batch, depth, width, height, others
+        )
 
     def inputs(self, tensors: Sequence[Floats], batch: int) -> dict[str, NDArray[Any]]:
         """The model's input for `tensors`, padded to `batch` images."""
@@ -47,4 +78,9 @@ class ModelInput:
         images = np.stack(padded) if batch > 1 else tensors[0][None]
         if self.channels_last:
             images = images.transpose(0, 2, 3, 1)
-        return {self.name: np.ascontiguousarray(images, self.dtype)}
+        inputs = {self.name: np.ascontiguousarray(images, self.dtype)}
+        _, height, width = tensors[0].shape
+        for name, dtype, batched in self.others:
+            value = np.array(_other_input(name.lower(), width, height), dtype)
+            inputs[name] = np.stack([value] * batch) if batched else value
+        return inputs

@@ -84,6 +84,10 @@ class ModelStore:
                 self._build(variant, RELEASES[variant.built_in])
         return target
 
+    @property
+    def has_sample_photo(self) -> bool:
+        return self._photo.is_file()
+
     def sample_photo(self) -> Path:
         """A street photo with a bus and people, pulled when it is missing."""
         if not self._photo.is_file():

@@ -1,10 +1,15 @@
 """From a model's raw output to boxes in the image's own pixels, or to its best classes."""
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.typing import NDArray
 
 from infida_models.catalog import Variant
-from infida_models.vision.layouts import Candidates, Indices, Raw, read_boxes, read_classes
+from infida_models.labels import is_object
+from infida_models.vision.layouts import LAYOUTS
+from infida_models.vision.layouts.base import Candidates, Format, Indices, Raw
+from infida_models.vision.layouts.boxes import as_corners
 from infida_models.vision.preprocessing import Prepared
 from infida_models.vision.results import ClassScore, Detection, ImageSize, Prediction
 
@@ -15,20 +20,35 @@ TOP_CLASSES = 5
 _MAX_CANDIDATES = 4096
 
 
+def format_of(variant: Variant) -> Format:
+    columns = variant.output.columns or LAYOUTS[variant.layout].columns
+    return Format(variant.preprocessing.size, len(variant.class_names), columns)
+
+
 def postprocess(
     variant: Variant, prepared: Prepared, raw: Raw, min_score: float, classes: frozenset[str] | None
 ) -> Prediction:
-    size = ImageSize(*prepared.size)
+    size, names = ImageSize(*prepared.size), variant.class_names
+    detects = variant.kind == "detection"
+    # Scores are rounded to four places, and a detection with a score of 0 must not be reported.
+    min_score = max(min_score, 1e-4 * detects)
     # A model can overflow on an unusual image. Such rows are dropped without a warning.
     with np.errstate(all="ignore"):
-        if variant.kind == "classification":
-            return Prediction(size, [], _best_classes(variant, raw, min_score, classes))
-        return Prediction(size, _detections(variant, prepared, raw, min_score, classes))
+        found = LAYOUTS[variant.layout].read(raw, format_of(variant), min_score)
+        finite = np.isfinite(found.boxes).all(axis=1) & np.isfinite(found.scores)
+        found = found[finite & _reported(names, classes, detects)[found.classes]]
+        if detects:
+            return Prediction(size, _detections(variant, prepared, found))
+    best = found[np.argsort(-found.scores, kind="stable")[:TOP_CLASSES]]
+    pairs = zip(best.classes.tolist(), best.scores.tolist(), strict=True)
+    return Prediction(size, [], [ClassScore(names[n], round(score, 4)) for n, score in pairs])
 
 
 def suppress(found: Candidates, max_overlap: float) -> Indices:
     """Greedy non-maximum suppression within each class: the positions kept, best first."""
     order = np.argsort(-found.scores, kind="stable")[:_MAX_CANDIDATES]
+    if max_overlap == np.inf:
+        return order[:MAX_DETECTIONS]
     x1, y1, x2, y2 = np.ascontiguousarray(found.boxes[order].T)
     areas, classes = (x2 - x1) * (y2 - y1), found.classes[order]
     alive = np.ones(len(order), bool)
@@ -46,23 +66,23 @@ def suppress(found: Candidates, max_overlap: float) -> Indices:
     return order[kept]
 
 
-def _wanted(names: tuple[str, ...], classes: frozenset[str]) -> NDArray[np.bool_]:
-    return np.array([name in classes for name in names])
-
-
-def _detections(
-    variant: Variant, prepared: Prepared, raw: Raw, min_score: float, classes: frozenset[str] | None
-) -> list[Detection]:
-    names = variant.class_names
-    # Scores are rounded to four places, and a score of 0 must not be reported.
-    found = read_boxes(
-        variant.layout, raw, variant.preprocessing.size, len(names), max(min_score, 1e-4)
+@lru_cache(maxsize=256)
+def _reported(
+    names: tuple[str, ...], classes: frozenset[str] | None, detects: bool
+) -> NDArray[np.bool_]:
+    """For each class number, whether the answer may name it."""
+    return np.array(
+        [(not classes or n in classes) and (is_object(n) or not detects) for n in names]
     )
-    usable = np.isfinite(found.boxes).all(axis=1) & np.isfinite(found.scores)
-    if classes is not None:
-        usable &= _wanted(names, classes)[found.classes]
-    found = found[usable]
-    found = found[suppress(found, np.inf if variant.layout == "end-to-end" else MAX_OVERLAP)]
+
+
+def _detections(variant: Variant, prepared: Prepared, found: Candidates) -> list[Detection]:
+    layout, names = LAYOUTS[variant.layout], variant.class_names
+    corners = as_corners(found.boxes, format_of(variant).columns)
+    if (variant.output.units or layout.units) == "shares":
+        corners = corners * np.array(variant.preprocessing.size * 2, np.float32)
+    found = Candidates(corners, found.scores, found.classes)
+    found = found[suppress(found, MAX_OVERLAP if layout.needs_nms else np.inf)]
     boxes = (found.boxes - np.array(prepared.offset * 2)) / np.array(prepared.scale * 2)
     # Adding zero turns -0.0 into 0.0.
     boxes = boxes.clip(0, np.array(prepared.size * 2)).round(1) + 0.0
@@ -72,15 +92,3 @@ def _detections(
         for number, score, box in rows
         if box[0] < box[2] and box[1] < box[3]
     ]
-
-
-def _best_classes(
-    variant: Variant, raw: Raw, min_score: float, classes: frozenset[str] | None
-) -> list[ClassScore]:
-    names, scores = variant.class_names, read_classes(variant.layout, raw)
-    usable = np.isfinite(scores) & (scores >= min_score)
-    if classes is not None:
-        usable &= _wanted(names, classes)
-    numbers = np.flatnonzero(usable)
-    best = numbers[np.argsort(-scores[numbers], kind="stable")[:TOP_CLASSES]]
-    return [ClassScore(names[n], round(float(scores[n]), 4)) for n in best.tolist()]

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from infida_models.catalog import Input
 from infida_models.vision.decoding import Picture, Pixels, Size, decode, upright
-from infida_models.vision.resizing import resize
+from infida_models.vision.resizing import resize, resize_smoothly
 
 Floats = NDArray[np.float32]
 
@@ -25,15 +25,27 @@ class Prepared:
 
 def prepare(body: bytes, spec: Input) -> Prepared:
     """Raises ImageError. Safe to call from many threads."""
-    return from_picture(decode(body, lambda size: _scaled_size(size, spec)), spec)
+    # A smoothing filter reads more pixels around each new one, so it needs more left to read.
+    margin = 1 if spec.filter == "none" else 2
+
+    def needed(size: Size) -> Size:
+        width, height = _scaled_size(size, spec)
+        return width * margin, height * margin
+
+    return from_picture(decode(body, needed), spec)
 
 
 def from_picture(picture: Picture, spec: Input) -> Prepared:
     scaled = _scaled_size(picture.size, spec)
     width, height = shown = min(scaled[0], spec.size[0]), min(scaled[1], spec.size[1])
-    # Turning the small result upright costs less than turning the photo.
-    step = -1 if picture.sideways else 1
-    pixels = upright(resize(picture, scaled[::step], shown[::step]), picture.orientation)
+    cut = (scaled[0] - width) / 2, (scaled[1] - height) / 2
+    if spec.filter == "none":
+        # Turning the small result upright costs less than turning the photo.
+        step = -1 if picture.sideways else 1
+        pixels = upright(resize(picture, scaled[::step], shown[::step]), picture.orientation)
+    else:
+        cut = round(cut[0]), round(cut[1])
+        pixels = resize_smoothly(picture, scaled, cut, shown, spec.filter)
     left, top = (spec.size[0] - width) // 2, (spec.size[1] - height) // 2
     if spec.resize == "pad":
         left = top = 0
@@ -42,16 +54,19 @@ def from_picture(picture: Picture, spec: Input) -> Prepared:
         canvas[top : top + height, left : left + width] = pixels
         pixels = canvas
     scale = scaled[0] / picture.size[0], scaled[1] / picture.size[1]
-    offset = left - (scaled[0] - width) / 2, top - (scaled[1] - height) / 2
+    offset = left - cut[0], top - cut[1]
     return Prepared(_normalise(pixels, spec), picture.size, scale, offset)
 
 
 def _scaled_size(size: Size, spec: Input) -> Size:
     if spec.resize == "stretch":
         return spec.size
-    choose = max if spec.resize == "crop" else min
-    scale = choose(spec.size[0] / size[0], spec.size[1] / size[1])
-    return max(round(size[0] * scale), 1), max(round(size[1] * scale), 1)
+    ratios = spec.size[0] / size[0], spec.size[1] / size[1]
+    scale = max(ratios) / spec.crop_share if spec.resize == "crop" else min(ratios)
+    # torchvision, which classifiers are trained with, rounds down.
+    rounds_down = spec.resize == "crop" and spec.filter != "none"
+    width, height = (int(n * scale + 1e-6) if rounds_down else round(n * scale) for n in size)
+    return max(width, 1), max(height, 1)
 
 
 def _normalise(pixels: Pixels, spec: Input) -> Floats:

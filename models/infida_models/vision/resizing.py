@@ -1,12 +1,14 @@
-"""Bilinear resizing that equals OpenCV's bit for bit, because detectors are trained with it.
+"""The two kinds of resizing that models are trained with.
 
-Pillow's bilinear filter also smooths. Even different rounding changes scores by hundredths.
+Most detectors use OpenCV's bilinear resizing, which `resize` equals bit for bit: even different
+rounding changes scores by hundredths. Classifiers and DETR models use Pillow's, which smooths.
 """
 
 import numpy as np
 from numpy.typing import NDArray
+from PIL import Image
 
-from infida_models.vision.decoding import Picture, Pixels
+from infida_models.vision.decoding import Picture, Pixels, Size, upright
 
 _ONE = 2**11
 # Bands of this many rows stay in the processor's cache through all the steps.
@@ -36,6 +38,18 @@ def resize(picture: Picture, scaled: tuple[int, ...], shown: tuple[int, ...]) ->
         pairs >>= 16
         result[band] = (pairs[0] + pairs[1] + 2) >> 2
     return result.reshape(shown[1], shown[0], 3)
+
+
+def resize_smoothly(
+    picture: Picture, scaled: Size, corner: tuple[float, float], shown: Size, filter: str
+) -> Pixels:
+    """The `shown` pixels from `corner` on, once the upright picture is `scaled` in size."""
+    image = Image.fromarray(upright(picture.pixels, picture.orientation))
+    extent = picture.extent[:: -1 if picture.sideways else 1]
+    steps = np.divide(extent, scaled)
+    start, end = steps * corner, np.minimum(steps * np.add(corner, shown), image.size)
+    box = start[0], start[1], end[0], end[1]
+    return np.asarray(image.resize(shown, Image.Resampling[filter.upper()], box))
 
 
 def _taps(

@@ -6,11 +6,12 @@ import pytest
 
 from infida_base.errors import InputError
 from infida_models.authoring.importing import ImportOptions, stage
+from infida_models.catalog import Input
 from infida_models.runtime.devices import CPU
 from infida_models.runtime.engine import Engine
-from infida_models.vision.layouts import grid
+from infida_models.vision.layouts.boxes import grid
 from infida_models.vision.results import ClassScore, Detection
-from tests.models.toys import colour_model, fixed_model, plain
+from tests.models.toys import colour_model, fixed_model, plain, save_model
 
 CELLS = grid((64, 64), 84)
 CORNERS = [8, 16, 40, 32]
@@ -41,6 +42,15 @@ YOLOV8 = np.delete(decoded(1), 4, axis=1).T
 END_TO_END = np.array([[*CORNERS, 0.75, 1], *[[0] * 6] * 299])
 
 
+QUERIES = np.tile([0.8, 0.8, 0.1, 0.1, 0, 0], (300, 1))
+QUERIES[5] = 24 / 64, 24 / 64, 32 / 64, 16 / 64, 0, 0.75
+LOGITS = np.where(QUERIES[:, 4:], np.log(3), -30)
+
+
+def in_shares(rows):
+    return np.c_[rows[:, :4] / 64, rows[:, 4:]]
+
+
 def imported(folder, path, **options):
     (folder / "scratch").mkdir(exist_ok=True)
     return stage([str(path)], ImportOptions(**options), folder / "scratch")
@@ -68,6 +78,26 @@ def answer(staged, body):
         ("yolov8", [YOLOV8.T], {"layout": "yolov8"}),
         ("yolox", [yolox()], {}),
         ("end-to-end", [END_TO_END], {}),
+        ("yolov5", [in_shares(decoded(3))], {}),
+        ("yolov8", [in_shares(YOLOV8.T).T], {}),
+        ("end-to-end", [in_shares(END_TO_END)], {}),
+        ("yolov4", [yolov4()[0][:, 0] * 64, yolov4()[1]], {}),
+        ("rt-detr", [QUERIES], {}),
+        ("end-to-end", [np.c_[QUERIES[:, :4], QUERIES[:, 5], np.ones(300)]], {}),
+        ("detr", [np.c_[LOGITS, np.where(QUERIES[:, 5], 0, 9)], QUERIES[:, :4]], {}),
+        ("detr-sigmoid", [QUERIES[:, :4], LOGITS], {"input": {"pixels": "0-1"}}),
+        ("ssd", [np.array([[1, 0, 0], [0.25, 0, 0.75]]), np.divide([CORNERS] * 2, 64)], {}),
+        ("end-to-end", [np.array([[0, *CORNERS, 1, 0.75]])], {}),
+        ("end-to-end", [np.array([[0, *CORNERS, 0.75, 1]])], {}),
+        ("end-to-end", [np.array([[[0, 1, 0.75, *np.divide(CORNERS, 64)], [-1] + [0] * 6]])], {}),
+        ("end-to-end", [np.array([[1, 0.75, *CORNERS]])], {}),
+        ("lists", [np.array([1, 0]), np.array([CORNERS] * 2), np.array([0.75, 0.1])], {}),
+        ("lists", [np.array([1]), np.array([CORNERS] * 2), np.array([0.75] * 2), np.ones(2)], {}),
+        (
+            "lists",
+            [np.array([[*CORNERS, 0.75], [*CORNERS, 0.1]]), np.array([1, 0])],
+            {"input": {"pixels": "0-1", "channels": "rgb"}},
+        ),
     ],
 )
 def test_each_layout_is_recognised_and_read(tmp_path, layout, outputs, options):
@@ -91,7 +121,14 @@ def test_each_layout_is_recognised_and_read(tmp_path, layout, outputs, options):
         ([YOLOV8], {"names": "['a', 'a']"}, {}, "'a' is there twice"),
         ([YOLOV8], {"names": "['a', '']"}, {}, "does not name its classes"),
         ([YOLOV8.T], PETS, {}, "say --layout yolov8"),
-        ([YOLOV8 / [[64], [64], [64], [64], [1], [1]]], PETS, {}, "the values are not"),
+        ([YOLOV8 * [[1], [1], [1], [1], [0], [0]]], PETS, {}, "every score .* is 0"),
+        ([YOLOV8 * np.nan], PETS, {}, "not finite"),
+        ([np.zeros(2)], PETS, {}, "every score .* is 0"),
+        ([END_TO_END * [1, 1, 1, 1, 0, 1]], PETS, {}, "every score .* is 0"),
+        ([END_TO_END * [1, 1, 1, 1, 1, 2]], PETS, {}, "class number 2, .* counts from 1"),
+        ([np.zeros((0, 6))], PETS, {}, "holds nothing"),
+        ([np.array([0.2, 0.1])], PETS, {}, "--layout probabilities or --layout logits"),
+        ([np.array(3.0)], PETS, {}, "a.onnx: "),
         ([decoded(3) - [0, 0, 0, 0, 5, 5, 5]], PETS, {}, "the values are not"),
         ([decoded(3)], {"names": "['a', 'b', 'c']"}, {}, "suggests 2 classes, but there are 3"),
         ([decoded(1)], PETS, {}, "say --layout yolov5"),
@@ -105,6 +142,93 @@ def test_doubt_is_named_and_never_guessed_away(tmp_path, outputs, metadata, opti
     path = fixed_model(tmp_path / "a.onnx", outputs, metadata=metadata)
     with pytest.raises(InputError, match=message):
         imported(tmp_path, path, **options)
+
+
+def test_a_tensorflow_detector_has_y_first_and_counts_cocos_ids(tmp_path):
+    boxes = np.divide([[16, 8, 32, 40]] * 2, 64)
+    outputs = [boxes, np.array([1, 18]), np.array([0.9, 0.75]), np.array(2)]
+    path = fixed_model(tmp_path / "a.onnx", outputs, shape=(1, 64, 64, 3))
+    (staged,) = imported(tmp_path, path, labels="coco", input={"pixels": "0-255"})
+    assert answer(staged, plain("red")).detections == [
+        Detection("person", 0.9, (8, 16, 40, 32)),
+        Detection("dog", 0.75, (8, 16, 40, 32)),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("operator", "layout", "score"),
+    [("Add", "logits", 0.5498), ("Sigmoid", "probabilities", 0.5498)],
+)
+def test_the_graph_tells_a_small_logit_from_a_probability(tmp_path, operator, layout, score):
+    node = onnx.helper.make_node(operator, ["value", "zero"][: 1 + (operator == "Add")], ["out"])
+    constants = {"value": [[0.2]], "zero": 0}
+    path = save_model(tmp_path / "a.onnx", [node], constants, (1, 64, 64, 3), ["out"], PETS)
+    (staged,) = imported(tmp_path, path)
+    assert staged.variant.layout == layout
+    assert answer(staged, plain("red")).classes[0] == ClassScore("dog", score)
+
+
+def test_a_names_file_must_agree_with_the_models_own(tmp_path):
+    path, names = fixed_model(tmp_path / "a.onnx", [YOLOV8], metadata=PETS), tmp_path / "a.names"
+    names.write_text("dog\ncat\n")
+    with pytest.raises(InputError, match=r"class 0 is 'cat' and not 'dog'.*--override-names"):
+        imported(tmp_path, path, labels=str(names))
+    (staged,) = imported(tmp_path, path, labels=str(names), override_names=True)
+    assert answer(staged, plain("red")).detections[0].label == "cat"
+    fixed_model(path, [YOLOV8], metadata={"names": "['class0', 'class1']"})
+    assert imported(tmp_path, path, labels=str(names))[0].variant.class_names == ("dog", "cat")
+
+
+def test_the_import_says_what_it_finds_and_warns_of_nothing(tmp_path, capsys):
+    imported(tmp_path, fixed_model(tmp_path / "a.onnx", [YOLOV8], metadata=PETS))
+    assert "a-64p finds: dog 0.75" in capsys.readouterr().err
+    weak = YOLOV8 * [[1], [1], [1], [1], [0.1], [0.1]]
+    imported(tmp_path, fixed_model(tmp_path / "a.onnx", [weak], metadata=PETS))
+    assert "warning: a-64p finds nothing" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("trap", "names", "expected"),
+    [
+        ("scores-all-zero", None, "every score .* is 0"),
+        ("named-classes", "b a c", "its own names are a, b, c"),
+        ("background-class", "background face", [("face", 0.9)]),
+        ("small-logits", None, "--layout logits"),
+        ("first-image-only", None, [("a", 0.9)]),
+        ("empty-output", "a b", "holds nothing"),
+        ("boxes-as-shares", None, [("a", 0.9)]),
+        ("one-sigmoid", "no yes", [("yes", 0.9)]),
+    ],
+)
+def test_each_trap_gives_the_right_result(data, tmp_path, trap, names, expected):
+    (tmp_path / "a.names").write_text((names or "").replace(" ", "\n"))
+    options = {"labels": names and str(tmp_path / "a.names")}
+    if isinstance(expected, str):
+        with pytest.raises(InputError, match=expected):
+            imported(tmp_path, data / "traps" / f"{trap}.onnx", **options)
+        return
+    (staged,) = imported(tmp_path, data / "traps" / f"{trap}.onnx", **options)
+    engine = Engine(staged.variant, staged.model, CPU, batch=4)
+    images = [engine.prepare(plain(colour)) for colour in ("red", "green", "blue")]
+    for image, raw in zip(images, engine.run(images), strict=True):
+        result = engine.finish(image, raw, 0.25, None)
+        assert [(e.label, e.score) for e in result.classes or result.detections] == expected
+
+
+def test_ultraface_finds_faces_and_no_background(data, tmp_path, store):
+    (tmp_path / "a.names").write_text("face\n")
+    path = data / "onnx" / "ultraface_rfb_320.onnx"
+    (staged,) = imported(tmp_path, path, labels=str(tmp_path / "a.names"))
+    found = answer(staged, store.sample_photo().read_bytes()).detections
+    assert {each.label for each in found} == {"face"} and found[0].score > 0.9
+
+
+def test_a_yolox_with_nms_inside_gets_yoloxs_input(data, tmp_path):
+    (tmp_path / "a.names").write_text("\n".join(f"sign {letter}" for letter in "abcdefghijklmnop"))
+    path = data / "onnx" / "yolox_hand_signs_nms.onnx"
+    (staged,) = imported(tmp_path, path, labels=str(tmp_path / "a.names"))
+    assert staged.variant.input == Input(size=416, resize="pad", channels="bgr", pixels="0-255")
+    assert staged.variant.output.columns == ("image", "class", "score", "x1", "y1", "x2", "y2")
 
 
 def test_metadata_gives_a_classifiers_size_and_input(tmp_path):

@@ -4,6 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
+import onnx
 import psutil
 import pytest
 from onnx import TensorProto
@@ -60,6 +61,26 @@ def test_each_image_of_a_batch_gets_its_own_answer(tmp_path, shape, dtype):
     assert answers(engine, *map(plain, colours)) == [
         Prediction(ImageSize(64, 64), [], [ClassScore(c, 1)]) for c in colours
     ]
+
+
+@pytest.mark.parametrize(("fault", "batch"), [(None, 4), ("first only", 1), ("mixes images", 1)])
+def test_a_model_is_batched_only_if_it_answers_for_each_image(tmp_path, fault, batch):
+    path = colour_model(tmp_path / "a.onnx")
+    model, node = onnx.load(path), onnx.helper.make_node
+    model.graph.node[-1].output[0] = "right"
+    model.graph.initializer.append(onnx.numpy_helper.from_array(np.array([0]), "zero"))
+    model.graph.node.extend(
+        {
+            None: [node("Identity", ["right"], ["logits"])],
+            "first only": [node("Gather", ["right", "zero"], ["logits"])],
+            "mixes images": [node("CumSum", ["right", "zero"], ["logits"])],
+        }[fault]
+    )
+    onnx.save(model, path)
+    engine = Engine(colour_variant(path), path, CPU, batch=4)
+    colours = ["blue", "red", "green"]
+    assert engine.batch == batch
+    assert [each.classes[0].label for each in answers(engine, *map(plain, colours))] == colours
 
 
 def test_a_classifier_ranks_the_tasks_classes(tmp_path):

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from infida_models.catalog import Variant
-from infida_models.vision.layouts import Candidates
+from infida_models.vision.layouts.base import Candidates
 from infida_models.vision.postprocessing import MAX_DETECTIONS, postprocess, suppress
 from infida_models.vision.preprocessing import Prepared
 from infida_models.vision.results import Detection

@@ -1,9 +1,11 @@
+import io
+
 import cv2
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from PIL import Image
+from PIL import Image, ImageOps
 
 from infida_models.catalog import Input
 from infida_models.vision.decoding import Picture
@@ -24,12 +26,33 @@ def test_resizing_equals_opencv(old, new):
     assert difference.size < 3000 or difference.mean() < 0.05
 
 
+@pytest.mark.parametrize("orientation", [1, 6])
+@pytest.mark.parametrize("filter", ["bilinear", "bicubic"])
+@pytest.mark.parametrize(("enlarged", "kind", "mean_error"), [(1, "PNG", 0.01), (5, "JPEG", 1)])
+def test_a_classifiers_crop_equals_pillows(data, orientation, filter, enlarged, kind, mean_error):
+    with Image.open(data / "photos" / "dog.jpg") as photo:
+        large = photo.resize((photo.width * enlarged, photo.height * enlarged))
+    # Fine noise is what resizing without smoothing gets wrong.
+    noise = np.random.default_rng(0).integers(-40, 40, (large.height, large.width, 1), np.int16)
+    tags = Image.Exif()
+    tags[0x0112] = orientation
+    body = encoded(Image.fromarray((noise + large).clip(0, 255).astype(np.uint8)), kind, exif=tags)
+    whole = ImageOps.exif_transpose(Image.open(io.BytesIO(body)))
+    size = [int(256 * side / min(whole.size)) for side in whole.size]
+    left, top = (round((side - 224) / 2) for side in size)
+    expected = whole.resize(size, Image.Resampling[filter.upper()])
+    expected = np.asarray(expected.crop((left, top, left + 224, top + 224))).transpose(2, 0, 1)
+    spec = Input(size=224, resize="crop", filter=filter, crop_share=0.875, pixels="0-255")
+    assert abs(prepare(body, spec).tensor - expected).mean() < mean_error
+
+
+@pytest.mark.parametrize("filter", ["none", "bilinear"])
 @pytest.mark.parametrize("mode", ["stretch", "letterbox", "pad", "crop"])
 @pytest.mark.parametrize("size", [(200, 120), (120, 200)])
-def test_scale_and_offset_say_where_a_point_lands(mode, size):
+def test_scale_and_offset_say_where_a_point_lands(mode, size, filter):
     image = Image.new("RGB", size)
     image.paste("white", (60, 70, 80, 90))
-    prepared = prepare(encoded(image), Input(size="96x64", resize=mode, fill=0))
+    prepared = prepare(encoded(image), Input(size="96x64", resize=mode, fill=0, filter=filter))
     mass = prepared.tensor[0]
     centre = [(axis * mass).sum() / mass.sum() + 0.5 for axis in np.indices(mass.shape)[::-1]]
     assert centre == pytest.approx(np.multiply((70, 80), prepared.scale) + prepared.offset, abs=0.3)

@@ -24,8 +24,8 @@ Variants = Annotated[
 Data = Annotated[
     Path | None,
     typer.Option(
-        help="Measure accuracy on these labelled images: a COCO JSON file, YOLO text labels (a "
-        "folder or its data.yaml) or, for a classifier, a folder with one folder a class."
+        help="Measure accuracy on these labelled images: COCO JSON, YOLO text or Pascal VOC (a "
+        "folder, data.yaml or obj.data) or, for a classifier, one folder for each class."
     ),
 ]
 CocoImages = Annotated[

@@ -6,22 +6,27 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import typer
+from pydantic import ValidationError
 
 from infida.cli.models import arguments
 from infida.cli.models.report import measured_as_json, print_measured, size_of
 from infida_base.errors import InputError
 from infida_base.flags import AsJson
 from infida_base.progress import note
-from infida_models.catalog import Channels, Layout, Resize, Variant, parse_size
+from infida_models.catalog import (
+    IMAGENET,
+    Channels,
+    Filter,
+    LayoutName,
+    Output,
+    Resize,
+    Units,
+    Variant,
+    parse_size,
+)
 from infida_models.labels import is_name
 from infida_models.storage.store import ModelStore
 
-_IMAGENET = {
-    "pixels": "0-1",
-    "channels": "rgb",
-    "mean": (0.485, 0.456, 0.406),
-    "std": (0.229, 0.224, 0.225),
-}
 _ODD = "Where the file does not say"
 
 
@@ -55,8 +60,29 @@ def import_model(
         float | None, typer.Option(min=0, max=100, help="The accuracy in points, if you know it.")
     ] = None,
     replace: arguments.Replace = False,
+    photo: Annotated[
+        Path | None, typer.Option(help="Try the model on this picture.", show_default="a sample")
+    ] = None,
+    override_names: Annotated[
+        bool,
+        typer.Option("--override-names", help="Use your names, although the model has others."),
+    ] = False,
+    columns: Annotated[
+        str | None,
+        typer.Option(help="The order of a box's values, as in y1,x1,y2,x2.", rich_help_panel=_ODD),
+    ] = None,
+    box_units: Annotated[
+        Units | None, typer.Option(help="Pixels or shares of the input.", rich_help_panel=_ODD)
+    ] = None,
+    filter: Annotated[
+        Filter | None, typer.Option(help="How resizing smooths.", rich_help_panel=_ODD)
+    ] = None,
+    crop_share: Annotated[
+        float | None,
+        typer.Option(help="How much of the shorter side a crop keeps.", rich_help_panel=_ODD),
+    ] = None,
     layout: Annotated[
-        Layout | None, typer.Option(help="How to read the output.", rich_help_panel=_ODD)
+        LayoutName | None, typer.Option(help="How to read the output.", rich_help_panel=_ODD)
     ] = None,
     resize: Annotated[
         Resize | None, typer.Option(help="How an image is made to fit.", rich_help_panel=_ODD)
@@ -90,7 +116,11 @@ def import_model(
     if not is_name(family := family.strip()):
         raise InputError("--family needs a name of 1 to 100 visible characters")
     settings = _input_settings(resize, channels, pixels, mean, std)
-    options = ImportOptions(name, labels, _sizes(sizes or []), layout, settings, accuracy)
+    settings |= {k: v for k, v in (("filter", filter), ("crop_share", crop_share)) if v is not None}
+    output = _output(columns, box_units)
+    options = ImportOptions(
+        name, labels, _sizes(sizes or []), layout, settings, accuracy, output, override_names, photo
+    )
     before = CatalogEditor(catalog)
     measured, where = [], open_device(device, threads) if data else None
     with tempfile.TemporaryDirectory() as scratch:
@@ -118,13 +148,18 @@ def import_model(
             print(f"Added {variant.name} to '{family}' in {catalog}: {_description(variant)}")
         if where:
             print_measured({family: measured}, where.description)
-    if not all(variant.accuracy for variant in added):
+    if not data and not all(variant.accuracy for variant in added):
         note(
-            "Its accuracy is 0: check the input settings and the order of the class names."
-            if data
-            else "Its accuracy counts as 0 until you measure it: "
+            "Its accuracy counts as 0 until you measure it: "
             f"infida models profile {catalog} --data LABELLED_IMAGES"
         )
+
+
+def _output(columns: str | None, units: Units | None) -> Output:
+    try:
+        return Output(columns=tuple(columns.split(",")) if columns else (), units=units)
+    except ValidationError as error:
+        raise InputError(f"--{error.errors()[0]['msg'].removeprefix('Value error, ')}") from error
 
 
 def _sizes(written: list[str]) -> list[tuple[int, int]]:
@@ -144,14 +179,18 @@ def _input_settings(
         "mean": mean and mean.split(","),
         "std": std and std.split(","),
     }
-    preset = _IMAGENET if pixels == "imagenet" else {}
+    preset = IMAGENET if pixels == "imagenet" else {}
     return preset | {key: value for key, value in given.items() if value}
 
 
 def _description(variant: Variant) -> str:
     spec = variant.preprocessing
     normalised = f", mean {spec.mean}, std {spec.std}" if spec.mean or spec.std else ""
+    smoothing = f", {spec.filter} smoothing" * (spec.filter != "none")
+    crop = f" to {spec.crop_share:g}" * (spec.resize == "crop" and spec.crop_share < 1)
+    boxes = ", ".join(filter(None, [" ".join(variant.output.columns), variant.output.units]))
     return (
-        f"{len(variant.class_names)} classes, layout {variant.layout}, {size_of(variant)} "
-        f"({spec.resize}, {spec.channels}, {spec.pixels}{normalised})"
+        f"{len(variant.reported_names)} classes, layout {variant.layout}{boxes and f' ({boxes})'}, "
+        f"{size_of(variant)} ({spec.resize}{crop}{smoothing}, {spec.channels}, "
+        f"{spec.pixels}{normalised})"
     )

@@ -17,7 +17,7 @@ from typing import NamedTuple
 from infida.node.errors import ModelFailure, unavailable
 from infida.node.execution.queues import MIN_QUEUED_REQUESTS
 from infida_models.runtime.engine import Engine
-from infida_models.vision.layouts import Raw
+from infida_models.vision.layouts.base import Raw
 from infida_models.vision.preprocessing import Prepared
 
 Booking = Callable[[], float]

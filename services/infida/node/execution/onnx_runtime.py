@@ -83,6 +83,11 @@ class OnnxRuntime:
         engine = await asyncio.wrap_future(
             self._loader.submit(Engine, variant, path, self._device, profile.batch)
         )
+        if engine.batch < profile.batch:
+            # An earlier release measured this, and did not check the results of batches.
+            log.warning("%s gives other results in a batch, so it is not batched", variant.name)
+            profile = await asyncio.to_thread(measure, variant, path, self._device, fresh=True)
+            self._profiles[variant.key, variant.name] = profile
         worker = self._shared_worker or self._new_worker()
         copy = OnnxRunner(engine, profile, worker, self._image_threads, self._slowdown)
         self._copies = self._open_copies() | {copy: path}

@@ -1,0 +1,146 @@
+"""Checking that an imported model works, and finding better input settings when it does not."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from infida_base.errors import InputError
+from infida_base.progress import note
+from infida_models.authoring.photos import Photo
+from infida_models.catalog import IMAGENET, Variant
+from infida_models.evaluation.accuracy import accuracy
+from infida_models.evaluation.samples import Sample
+from infida_models.runtime.devices import CPU, Device
+from infida_models.runtime.engine import Engine
+from infida_models.vision.results import ClassScore, Detection
+
+_MIN_SCORE = 0.25
+_CONFIDENT = 0.5
+_SHOWN = 5
+# Points above chance. Even weak models do better on the data that they were made for.
+_LOWEST_PLAUSIBLE = 20
+_SEARCH_IMAGES = 24
+_PLAIN = {"mean": (), "std": ()}
+_PIXELS: dict[str, dict[str, Any]] = {
+    "--pixels 0-1": {"pixels": "0-1", **_PLAIN},
+    "--pixels 0-255": {"pixels": "0-255", **_PLAIN},
+    "--pixels imagenet": {"pixels": "0-1", "mean": IMAGENET["mean"], "std": IMAGENET["std"]},
+    "--pixels 0-1 --mean 0.5,0.5,0.5 --std 0.5,0.5,0.5": {
+        "pixels": "0-1",
+        "mean": (0.5,) * 3,
+        "std": (0.5,) * 3,
+    },
+}
+
+Found = Sequence[Detection] | Sequence[ClassScore]
+
+
+def try_on_photo(variant: Variant, path: Path, photo: Photo) -> Found:
+    """What the variant finds. Raises InputError if it cannot work."""
+    with contextlib.closing(Engine(variant, path, CPU)) as engine:
+        prepared = engine.prepare(photo.content)
+        (raw,) = engine.run([prepared])
+        if not all(np.isfinite(output).all() for output in raw):
+            raise InputError(
+                f"'{variant.name}' gives values that are not finite (NaN or infinity) for "
+                f"{photo.name}; check --pixels, or export it in float32"
+            )
+        prediction = engine.finish(prepared, raw, _MIN_SCORE * (variant.kind == "detection"), None)
+    return prediction.classes or prediction.detections
+
+
+def report_on_photo(variant: Variant, path: Path, photo: Photo) -> None:
+    """Print what the variant finds, and warn if that suggests a wrong setting."""
+    found = try_on_photo(variant, path, photo)
+    if found:
+        listed = ", ".join(f"{each.label} {each.score:.2f}" for each in found[:_SHOWN])
+        more = f", and {len(found) - _SHOWN} more" * (len(found) > _SHOWN)
+        note(f"In {photo.name}, {variant.name} finds: {listed}{more}")
+    expects_person = photo.shows_a_person and "person" in variant.class_names
+
+    def best_score(found: Found) -> float:
+        return max((e.score for e in found if e.label == "person" or not expects_person), default=0)
+
+    if variant.kind == "classification" or best_score(found):
+        return
+    what = "no person" if found else "nothing"
+    flags, score = _best_settings(
+        variant, lambda other: best_score(try_on_photo(other, path, photo)), margin=0.1
+    )
+    if score >= _CONFIDENT and (expects_person or not photo.shows_a_person):
+        advice = f"With {flags} it does, at {score:.2f}; import it again with that and --replace"
+    elif expects_person:
+        advice = (
+            "The photo shows people, so check the order of the class names and the input settings"
+        )
+    else:
+        advice = "If it is made for other things, try it on your own picture with --photo"
+    note(f"warning: {variant.name} finds {what} in {photo.name}. {advice}")
+
+
+def warn_if_implausible(
+    variant: Variant, path: Path, device: Device, samples: Sequence[Sample]
+) -> None:
+    """`variant.accuracy` was measured on `samples`."""
+    labels = {annotation.label for sample in samples for annotation in sample.annotations}
+    chance = 100 / max(len(labels), 2) if variant.kind == "classification" else 0
+    if variant.accuracy >= chance + _LOWEST_PLAUSIBLE * (1 - chance / 100):
+        return
+    note(
+        f"warning: an accuracy of {variant.accuracy:.1f} for {variant.name} is so low that a "
+        "setting "
+        "is probably wrong"
+    )
+    advice = "Check the order of the class names, in the model and in the labels"
+    if not variant.built_in:
+        note("Trying the other usual input settings")
+        few = samples[:: -(-len(samples) // _SEARCH_IMAGES)]
+        flags, best = _best_settings(variant, lambda v: accuracy(v, path, device, few, quiet=True))
+        if best > accuracy(variant, path, device, few, quiet=True) + 5:
+            advice = (
+                f"The best is {flags}, with {best:.1f} on {len(few)} of the images; "
+                "import it again with that and --replace"
+            )
+        else:
+            advice = f"None of the usual input settings does better. {advice}"
+    note(advice)
+
+
+def _best_settings(
+    variant: Variant, score: Callable[[Variant], float], margin: float = 0
+) -> tuple[str, float]:
+    """The flags of the best usual input, and its score. Pixels are tried first, then resizing.
+
+    The present channels and resizing stay if they are within the share `margin` of the best.
+    """
+
+    def best_of(choices: dict[str, dict[str, Any]]) -> tuple[float, str, dict[str, Any]]:
+        results = []
+        for flags, settings in choices.items():
+            spec = variant.preprocessing.model_copy(update=settings)
+            try:
+                results.append((score(variant.model_copy(update={"input": spec})), flags, settings))
+            except InputError:  # These pixels make the model overflow.
+                results.append((0, flags, settings))
+        enough = max(result[0] for result in results) * (1 - margin)
+        return next(result for result in results if result[0] >= enough)
+
+    present = variant.preprocessing.channels
+    grey = present == "grey"
+    _, flags, settings = best_of(
+        {
+            f"{pixel_flags} --channels {channels}": {**pixels, "channels": channels}
+            for pixel_flags, pixels in _PIXELS.items()
+            for channels in dict.fromkeys([present] if grey else [present, "rgb", "bgr"])
+            if not (grey and pixels["mean"])
+        }
+    )
+    others = (
+        ("stretch", "crop") if variant.kind == "classification" else ("stretch", "letterbox", "pad")
+    )
+    resizes = dict.fromkeys([variant.preprocessing.resize, *others])
+    best, flags, _ = best_of({f"{flags} --resize {r}": settings | {"resize": r} for r in resizes})
+    return flags, best

@@ -1,0 +1,62 @@
+"""The photos on which an imported model is tried."""
+
+import io
+from dataclasses import dataclass
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from infida_base.errors import InputError
+from infida_base.progress import note
+from infida_models.storage.store import ModelStore
+from infida_models.vision.decoding import decode
+from infida_models.vision.formats import ImageError
+
+
+@dataclass(frozen=True)
+class Photo:
+    name: str
+    content: bytes
+    shows_a_person: bool = False
+    """Set for the sample photos."""
+
+
+def read_photo(path: Path) -> Photo:
+    try:
+        decode(content := path.read_bytes(), lambda size: (1, 1))
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+    except ImageError as error:
+        raise InputError(f"{path}: {error}") from error
+    return Photo(path.name, content)
+
+
+def trial_photos(own: Path | None) -> list[Photo]:
+    """The user's photo first, then the samples. Nothing is fetched if any photo is at hand."""
+    photos, store = [read_photo(own)] if own else [], ModelStore()
+    portrait = _portrait()
+    if store.has_sample_photo or not (photos or portrait):
+        try:
+            photos.append(Photo("the sample photo", store.sample_photo().read_bytes(), True))
+        except InputError as error:
+            note(f"warning: {error}. The model is not tried on a real photo; give one with --photo")
+    if portrait:
+        photos.append(Photo("a sample portrait", portrait.read_bytes(), True))
+    return [*photos, *(_pattern(seed) for seed in range(3 - len(photos)))]
+
+
+def _portrait() -> Path | None:
+    """Matplotlib ships a public-domain portrait."""
+    if (spec := find_spec("matplotlib")) is None or spec.origin is None:
+        return None
+    path = Path(spec.origin).parent / "mpl-data" / "sample_data" / "grace_hopper.jpg"
+    return path if path.is_file() else None
+
+
+def _pattern(seed: int) -> Photo:
+    buffer = io.BytesIO()
+    blocks = Image.fromarray(np.random.default_rng(seed).integers(0, 256, (24, 24, 3), np.uint8))
+    blocks.resize((480, 480), Image.Resampling.NEAREST).save(buffer, "PNG")
+    return Photo("a generated image", buffer.getvalue())

@@ -1,0 +1,78 @@
+"""Arithmetic on boxes and scores that several layouts use, for reading and for recognising."""
+
+from functools import lru_cache
+from typing import Literal
+
+import numpy as np
+
+from infida_models.vision.decoding import Size
+from infida_models.vision.layouts.base import CENTRES, CORNERS, Candidates, Indices
+from infida_models.vision.preprocessing import Floats
+
+_STRIDES = ((8, 16, 32), (8, 16, 32, 64))
+_ROUNDING = 1e-3
+# Boxes in shares can reach a little outside the image.
+_LARGEST_SHARE = 2.5
+
+
+def pairs(boxes: Floats, scores: Floats, min_score: float) -> Candidates:
+    """From a score for each box and class."""
+    rows, classes = np.nonzero(scores >= min_score)
+    return Candidates(boxes[rows], scores[rows, classes], classes)
+
+
+def finished(
+    boxes: Floats, scores: Floats, numbers: Floats, classes: int, min_score: float
+) -> Candidates:
+    """From one score and one class number for each box."""
+    kept: Indices = np.flatnonzero((scores >= min_score) & (numbers >= 0) & (numbers < classes))
+    return Candidates(boxes[kept], scores[kept], numbers[kept].astype(np.intp))
+
+
+def box_columns(columns: tuple[str, ...]) -> list[str]:
+    return [name for name in columns if name in CORNERS + CENTRES]
+
+
+def as_corners(boxes: Floats, columns: tuple[str, ...]) -> Floats:
+    """x1, y1, x2, y2, from boxes whose values are in the order of `columns`."""
+    order = box_columns(columns)
+    if "x1" in order:
+        return boxes[:, [order.index(name) for name in CORNERS]]
+    centres, sides = np.hsplit(boxes[:, [order.index(name) for name in CENTRES]], 2)
+    return np.concatenate([centres - sides / 2, centres + sides / 2], axis=1, dtype=np.float32)
+
+
+@lru_cache(maxsize=64)
+def grid(size: Size, rows: int) -> Floats | None:
+    """Column, row and stride of each cell, if an anchor-free model has `rows` cells at `size`."""
+    for strides in _STRIDES:
+        shapes = [(-(-size[1] // stride), -(-size[0] // stride), stride) for stride in strides]
+        if sum(down * across for down, across, _ in shapes) == rows:
+            cells = [(x, y, s) for down, across, s in shapes for y, x in np.ndindex(down, across)]
+            return np.array(cells, np.float32)
+    return None
+
+
+def are_scores(values: Floats) -> bool:
+    return bool(((values >= -_ROUNDING) & (values <= 1 + _ROUNDING)).all())
+
+
+def are_whole(values: Floats) -> bool:
+    return bool((values == values.round()).all())
+
+
+def units_of(boxes: Floats) -> Literal["pixels", "shares"]:
+    used = abs(boxes[boxes.any(axis=1)])
+    return "shares" if used.size and np.quantile(used, 0.9) < _LARGEST_SHARE else "pixels"
+
+
+def are_corners(boxes: Floats) -> bool:
+    return bool((boxes[:, 2:4] >= boxes[:, :2]).mean() > 0.95)
+
+
+def are_centres(boxes: Floats, size: Size) -> bool:
+    """Whether these are all of a model's boxes as centres and sides. They then cover the image."""
+    middle = np.median(boxes[:, :2], axis=0) / (size if units_of(boxes) == "pixels" else 1)
+    return bool((abs(middle - 0.5) < 0.2).all() and (boxes[:, 2:4] >= 0).all()) and not are_corners(
+        boxes
+    )

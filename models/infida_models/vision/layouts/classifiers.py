@@ -1,0 +1,72 @@
+"""A classifier's one output: a value for each class, or one value for the second of two."""
+
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from infida_models.catalog import Output
+from infida_models.vision.layouts.base import Candidates, Format, Layout, Raw, Shapes, Trial
+from infida_models.vision.layouts.boxes import are_scores, pairs
+from infida_models.vision.preprocessing import Floats
+
+_NORMALISING = {"Softmax", "Sigmoid", "HardSigmoid"}
+_LINEAR = {"Gemm", "MatMul", "Add", "Conv", "LogSoftmax", "QGemm", "QLinearMatMul", "QLinearAdd"}
+
+
+def softmax(logits: Floats) -> Floats:
+    powers: Floats = np.exp(logits - logits.max(axis=-1, keepdims=True))
+    powers /= powers.sum(axis=-1, keepdims=True)
+    return powers
+
+
+def sigmoid(logits: Floats) -> Floats:
+    scores: Floats = (1 + np.tanh(logits / 2)) / 2
+    return scores
+
+
+def _gives_probabilities(trial: Trial) -> bool | None:
+    """By the graph, or else by all the photos' outputs together. None if neither tells."""
+    rows = trial.rows(0, trial.raws[0][0].size)
+    if not are_scores(rows):
+        return False
+    if trial.last_operator in _NORMALISING | _LINEAR:
+        return trial.last_operator in _NORMALISING
+    return True if rows.shape[1] == 1 or np.allclose(rows.sum(axis=1), 1, atol=0.02) else None
+
+
+class Probabilities(Layout):
+    usual_input = MappingProxyType({"resize": "crop", "filter": "bilinear"})
+
+    def fits(self, shapes: Shapes, format: Format) -> bool:
+        values = max(shapes[0], default=1)
+        return np.prod(shapes[0]) == values and format.classes in (values, 2 * (values == 1))
+
+    def read(self, raw: Raw, format: Format, min_score: float) -> Candidates:
+        scores = self._scores(raw[0].ravel())
+        if len(scores) < format.classes:
+            scores = np.concatenate([1 - scores, scores])
+        return pairs(np.empty((1, 0), np.float32), scores[None], min_score)
+
+    def recognise(self, trial: Trial) -> Output | None:
+        in_range = all(are_scores(raw[0]) for raw in trial.raws)
+        allowed = trial.asked or _gives_probabilities(trial) is not False
+        return Output() if in_range and allowed else None
+
+    def input_for(self, trial: Trial) -> Mapping[str, Any]:
+        if trial.channels_last and trial.raws[0][0].size == 1:
+            # Keras, as its guide to two-class models prepares the images.
+            return {"resize": "stretch", "filter": "bilinear", "channels": "rgb", "pixels": "0-1"}
+        return self.usual_input
+
+    def _scores(self, values: Floats) -> Floats:
+        return values
+
+
+class Logits(Probabilities):
+    def recognise(self, trial: Trial) -> Output | None:
+        return Output() if trial.asked or not _gives_probabilities(trial) else None
+
+    def _scores(self, values: Floats) -> Floats:
+        return sigmoid(values) if len(values) == 1 else softmax(values)

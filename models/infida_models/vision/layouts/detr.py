@@ -1,0 +1,47 @@
+"""Two outputs: N×4 centres and sides as shares, and a row of logits for each box. No NMS."""
+
+from types import MappingProxyType
+
+from infida_models.catalog import IMAGENET, Output
+from infida_models.vision.layouts.base import Candidates, Format, Layout, Raw, Shapes, Trial
+from infida_models.vision.layouts.boxes import are_corners, are_scores, pairs
+from infida_models.vision.layouts.classifiers import sigmoid, softmax
+from infida_models.vision.preprocessing import Floats
+
+
+class Detr(Layout):
+    """A softmax over C+1 logits, of which the last means "no object"."""
+
+    output_counts = (2,)
+    units, needs_nms = "shares", False
+    usual_input = MappingProxyType({"resize": "stretch", "filter": "bilinear", **IMAGENET})
+    extra_logits = 1
+
+    def fits(self, shapes: Shapes, format: Format) -> bool:
+        boxes, logits = shapes[0], shapes[-1]
+        return boxes[1:] == (4,) and logits == (boxes[0], format.classes + self.extra_logits)
+
+    def read(self, raw: Raw, format: Format, min_score: float) -> Candidates:
+        return pairs(raw[0], self._scores(raw[1]), min_score)
+
+    def recognise(self, trial: Trial) -> Output | None:
+        boxes, logits = trial.rows(0, 4), trial.rows(1, trial.raws[0][1].shape[1])
+        if are_scores(logits) or not are_scores(boxes / 1.5) or are_corners(boxes):
+            return None
+        # Most boxes hold no object, and a softmax has to say so with its last logit.
+        last_wins = (logits.argmax(axis=1) == logits.shape[1] - 1) & (logits[:, -1] > 0)
+        return Output() if trial.asked or (last_wins.mean() > 0.3) == self.extra_logits else None
+
+    def _scores(self, logits: Floats) -> Floats:
+        return softmax(logits)[:, :-1]
+
+
+class DetrSigmoid(Detr):
+    """A sigmoid on each of C logits: RF-DETR, Deformable DETR, and RT-DETR from Hugging Face."""
+
+    # Some of these take ImageNet's mean and std, and some do not.
+    usual_input = MappingProxyType({"resize": "stretch", "filter": "bilinear", "channels": "rgb"})
+    extra_logits = 0
+
+    def _scores(self, logits: Floats) -> Floats:
+        return sigmoid(logits)

@@ -1,0 +1,39 @@
+"""Ultralytics' RT-DETR. N×(4+C): centre and sides as shares, class scores. It needs no NMS."""
+
+from types import MappingProxyType
+
+from infida_models.catalog import Output
+from infida_models.vision.layouts.base import Candidates, Format, Layout, Raw, Shapes, Trial
+from infida_models.vision.layouts.boxes import (
+    are_corners,
+    are_scores,
+    are_whole,
+    grid,
+    pairs,
+    units_of,
+)
+
+RT_DETR_ROWS = 300
+_MAX_ROWS = 1000
+
+
+class RtDetr(Layout):
+    units, needs_nms = "shares", False
+    usual_input = MappingProxyType({"resize": "stretch", "channels": "rgb", "pixels": "0-1"})
+
+    def fits(self, shapes: Shapes, format: Format) -> bool:
+        return shapes[0][1:] == (4 + format.classes,)
+
+    def read(self, raw: Raw, format: Format, min_score: float) -> Candidates:
+        return pairs(raw[0][:, :4], raw[0][:, 4:], min_score)
+
+    def recognise(self, trial: Trial) -> Output | None:
+        rows, count = trial.rows(0, 4 + trial.format.classes), len(trial.raws[0][0])
+        boxes, units = rows[:, :4], units_of(rows[:, :4])
+        usual = units == "shares" and count <= _MAX_ROWS and grid(trial.format.size, count) is None
+        # With two classes, whole numbers in the last column are those of layout end-to-end.
+        usual = usual and not (rows.shape[1] == 6 and are_whole(rows[:, 5]))
+        centres = (boxes >= 0).all() and not are_corners(boxes)
+        if (usual or trial.asked) and centres and are_scores(rows[:, 4:]):
+            return Output(units=units)
+        return None
