@@ -63,6 +63,7 @@ class Options(TypedDict, total=False):
     max_latency_ms: float | None
     timeout_ms: float | None
     explain: bool
+    shrink: bool
 
 
 _RESULT = TypeAdapter(Result)

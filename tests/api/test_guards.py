@@ -282,7 +282,7 @@ def test_a_node_refuses_a_public_address_without_a_secret():
 
 
 def test_nodes_with_different_secrets_say_so(tmp_path):
-    cluster = Cluster(tmp_path, chain(rtts=(1,)))
+    cluster = Cluster(tmp_path, chain(rtts=(1,), memory_mb=0))
     cluster.start("cloud", env={"INFIDA_PEER_SECRET": "another"})
     cluster.start("edge")
     with closing(cluster):

@@ -4,6 +4,7 @@ import pytest
 
 from tests.live import JPEG, Cluster, Traffic, chain, real_pair, until
 from tests.releases.checkouts import RELEASES, environment_for
+from tests.throttle import Throttle, camera_frame
 
 pytestmark = [pytest.mark.slow, pytest.mark.parametrize("old_node", ["edge", "cloud"])]
 
@@ -34,6 +35,20 @@ def test_requests_errors_and_control_messages_pass(tmp_path, released, old_node,
             until(lambda: traffic.served_by["edge"])
         assert set(traffic.statuses) == {200}
         assert_no_complaints(cluster)
+
+
+def test_camera_frames_pass_a_narrow_link(tmp_path, released, old_node, data):
+    cluster = Cluster(tmp_path, real_pair(["tiny-288p"], inject_rtt=False))
+    frame = camera_frame((data / "photos" / "dog.jpg").read_bytes())
+    with Throttle(cluster.port("cloud"), cluster.base_port + 9, 10) as link:
+        for name, flags in ("cloud", [f"--port={cluster.base_port + 9}"]), ("edge", []):
+            cluster.start(name, *flags, env=released if name == old_node else {})
+        with cluster:
+            cluster.infer("edge", frame)
+            before, answer = link.carried, cluster.infer("edge", frame).json()
+            assert (link.carried - before < len(frame)) == (old_node == "cloud")
+            assert answer["image"] == {"width": 1920, "height": 1080} and answer["detections"]
+            assert_no_complaints(cluster)
 
 
 def test_real_detections_and_model_files_pass(tmp_path, released, old_node, data):

@@ -29,14 +29,14 @@ def prepare(body: bytes, spec: Input) -> Prepared:
     margin = 1 if spec.filter == "none" else 2
 
     def needed(size: Size) -> Size:
-        width, height = _scaled_size(size, spec)
+        width, height = scaled_size(size, spec)
         return width * margin, height * margin
 
     return from_picture(decode(body, needed), spec)
 
 
 def from_picture(picture: Picture, spec: Input) -> Prepared:
-    scaled = _scaled_size(picture.size, spec)
+    scaled = scaled_size(picture.size, spec)
     width, height = shown = min(scaled[0], spec.size[0]), min(scaled[1], spec.size[1])
     cut = (scaled[0] - width) / 2, (scaled[1] - height) / 2
     if spec.filter == "none":
@@ -58,7 +58,7 @@ def from_picture(picture: Picture, spec: Input) -> Prepared:
     return Prepared(_normalise(pixels, spec), picture.size, scale, offset)
 
 
-def _scaled_size(size: Size, spec: Input) -> Size:
+def scaled_size(size: Size, spec: Input) -> Size:
     if spec.resize == "stretch":
         return spec.size
     ratios = spec.size[0] / size[0], spec.size[1] / size[1]

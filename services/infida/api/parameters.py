@@ -18,7 +18,11 @@ NUMBERS = {
     "max_latency_ms": (0, 1e9, "Use no model expected to take longer"),
     "timeout_ms": (1000, 60_000, "Give up after this long"),
 }
-_FLAGS = {"true": True, "1": True, "yes": True, "": True, "false": False, "0": False, "no": False}
+FLAGS = {
+    "explain": "Say why this model won",
+    "shrink": "Let the node make the image smaller for a narrow link",
+}
+_WORDS = {"true": True, "1": True, "yes": True, "": True, "false": False, "0": False, "no": False}
 
 
 def number(name: str, value: object, like: str | None = None) -> float:
@@ -33,6 +37,12 @@ def number(name: str, value: object, like: str | None = None) -> float:
     return parsed
 
 
+def flag(name: str, value: object) -> bool:
+    if (parsed := _WORDS.get(str(value).lower())) is None:
+        raise RequestError(400, f"{name} must be true or false, not '{value}'")
+    return parsed
+
+
 # Clients repeat a few query strings, and parsing one costs more than routing the request.
 @lru_cache(maxsize=1024)
 def parse_query(text: bytes, from_peer: bool = False) -> Query:
@@ -44,10 +54,8 @@ def parse_query(text: bytes, from_peer: bool = False) -> Query:
             values[name] = number(name, value)
         elif name == "task":
             values[name] = value or None
-        elif name == "explain":
-            if value.lower() not in _FLAGS:
-                raise RequestError(400, f"explain must be true or false, not '{value}'")
-            values[name] = _FLAGS[value.lower()]
+        elif name in FLAGS:
+            values[name] = flag(name, value)
         elif name == "via" and from_peer:
             values[name] = (*values.get(name, ()), value)
         elif close := difflib.get_close_matches(name, OPENAPI, 1, 0.75):
@@ -67,5 +75,5 @@ OPENAPI = {
         name: _describe(name, meaning, type="number", minimum=low, maximum=high)
         for name, (low, high, meaning) in NUMBERS.items()
     },
-    "explain": _describe("explain", "Say why this model won", type="boolean"),
+    **{name: _describe(name, meaning, type="boolean") for name, meaning in FLAGS.items()},
 }

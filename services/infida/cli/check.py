@@ -2,14 +2,20 @@
 
 import math
 from collections import defaultdict
+from itertools import pairwise
 
 from infida.cli import options
 from infida.cli.tables import print_table
 from infida.network import Network, Site, load_network
 from infida.node.execution.measuring import measured_site
+from infida.placement.link_price import FRAME_KB
 from infida_base.errors import InputError
+from infida_base.progress import note
 from infida_models.runtime.devices import open_device
 from infida_models.storage.store import ModelStore
+
+# A 1080p JPEG, at a rate that is usual for detection.
+_CAMERA_KB, _CAMERA_FPS = 500, 5
 
 
 def check(network: options.NetworkArgument = "demo") -> None:
@@ -30,6 +36,26 @@ def check(network: options.NetworkArgument = "demo") -> None:
     )
     if not loaded.emulated:
         print("\nSizes are measured on this machine, for the model files that are on it.")
+    for warning in _narrow_links(loaded):
+        note(f"warning: {warning}")
+
+
+def _narrow_links(network: Network) -> list[str]:
+    frames_kb: dict[tuple[str, str], float] = {}
+    for task, spec in network.tasks.items():
+        sides = [variant.input.size for variant in network.variants(task) if variant.input]
+        pixels = max((width * height for width, height in sides), default=416**2)
+        size_kb = min(FRAME_KB * pixels / 416**2, _CAMERA_KB) if spec.shrink else _CAMERA_KB
+        for entry in network.entries:
+            for link in pairwise(network.route(entry, task)):
+                frames_kb[link] = max(frames_kb.get(link, 0), size_kb)
+    return [
+        f"the link {' > '.join(link)} is too narrow for one camera: {rate:g} Mbit/s carries "
+        f"{125 * rate / size_kb:.1f} frames of {size_kb:.0f} kB a second, and a camera sends "
+        f"about {_CAMERA_FPS}. Give {link[0]} memory for a model, or send fewer frames"
+        for link, size_kb in frames_kb.items()
+        if (rate := network.mbit_s(link)) and 125 * rate < _CAMERA_FPS * size_kb
+    ]
 
 
 def _site(network: Network, name: str) -> Site | str:

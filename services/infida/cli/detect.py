@@ -36,6 +36,9 @@ def detect(
     ] = None,
     explain: Annotated[bool, typer.Option("--explain", help="Show why this model won.")] = False,
     as_json: AsJson = False,
+    shrink: Annotated[
+        bool, typer.Option(help="Let the node make the image smaller for a narrow link.")
+    ] = True,
 ) -> None:
     """Send images to a node, and print or draw what it finds."""
     from infida_models.storage.store import ModelStore
@@ -56,6 +59,7 @@ def detect(
                     min_accuracy=min_accuracy,
                     max_latency_ms=max_latency_ms,
                     explain=explain,
+                    shrink=shrink,
                 )
             except InfidaError as error:
                 if error.status is None:
@@ -109,13 +113,21 @@ def _print(image: Path, result: Result) -> None:
         print("  emulated: no model ran" if result.emulated else "  nothing found")
     if result.explain:
         print(f"\n{result.explain['reason']} All figures are in ms:")
-        columns = ("rtt_ms", "inference_ms", "wait_cost_ms", "accuracy_cost_ms", "cost_ms")
+        on_links = any(row.get("upload_ms") for row in result.explain["options"])
+        columns = {
+            "rtt_ms": ">RTT",
+            **({"upload_ms": ">Upload", "link_wait_ms": ">Link wait"} if on_links else {}),
+            "inference_ms": ">Inference",
+            "wait_cost_ms": ">Wait",
+            "accuracy_cost_ms": ">Inaccuracy",
+            "cost_ms": ">Cost",
+        }
         print_table(
-            ["Node", "Variant", ">RTT", ">Inference", ">Wait", ">Inaccuracy", ">Cost", ""],
+            ["Node", "Variant", *columns.values(), ""],
             [
                 [
                     *(row["node"], row["variant"]),
-                    *(f"{row[column]:.1f}" for column in columns),
+                    *(f"{row.get(column, 0):.1f}" for column in columns),
                     "chosen" if row["chosen"] else row["excluded"] or "",
                 ]
                 for row in result.explain["options"]

@@ -4,6 +4,7 @@ import json
 import math
 import sys
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -71,6 +72,9 @@ def simulate(
         Path | None, Option(help="Write each slot's requests and allocation here, as JSON lines.")
     ] = None,
     as_json: AsJson = False,
+    image_kb: Annotated[
+        float | None, number("A request's size on links with mbit_s. Default: 70.", 0, 1e6)
+    ] = None,
 ) -> None:
     """Simulate a network slot by slot. Flags override the network file's values."""
     from rich.console import Console
@@ -110,6 +114,11 @@ def simulate(
         )
         if popularity is Popularity.SLIDING and len(scenario.demands) == 1:
             note("note: popularity does not shift within this run; lower --shift-every to see it")
+
+    if image_kb is not None:
+        if not any(link.mbit_s for link in loaded.spec.links):
+            note("note: --image-kb changes nothing, because no link has mbit_s")
+        scenario = replace(scenario, image_kb=image_kb)
 
     summary = Summary(scenario, policy)
     with ExitStack() as stack:

@@ -27,6 +27,9 @@ def status(url: options.Url = DEFAULT_URL, as_json: AsJson = False) -> None:
     nodes = report["nodes"]
     header = ["Node", "Health", ">In/s", ">Served/s", ">Memory MB", "Models"]
     print_table(header, [_row(name, node) for name, node in nodes.items()])
+    if links := _links(nodes):
+        print()
+        print_table(["Link", ">Mbit/s", ">Use", ">Sent MB", ">Saved MB"], links)
     for name, node in nodes.items():
         for problem in node["problems"]:
             print(f"{name}: {problem}")
@@ -42,6 +45,19 @@ def _row(name: str, node: dict[str, Any]) -> list[str]:
     entered, served = sum(node["recent"]["entered_rps"].values()), node["recent"]["served_rps"]
     memory = f"{node['used_mb']:.0f}{budget}"
     return [name, health, f"{entered:,.1f}", f"{served:,.1f}", memory, _models(node["loaded"])]
+
+
+def _links(nodes: dict[str, Any]) -> list[list[str]]:
+    """The links that have carried images."""
+    return [
+        [
+            *(f"{name} > {link['node']}", f"{link['mbit_s'] or 0:g}", f"{link['use']:.0%}"),
+            *(f"{link[key] / 1e6:,.1f}" for key in ("sent_bytes", "saved_bytes")),
+        ]
+        for name, node in nodes.items()
+        for link in node.get("upstream", ())
+        if link.get("sent_bytes")
+    ]
 
 
 def _models(loaded: list[dict[str, Any]]) -> str:

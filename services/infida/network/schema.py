@@ -6,7 +6,7 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from infida_base.document import Name, NonNegative, Positive, Section
+from infida_base.document import Name, NonNegative, Positive, Section, added_key
 
 VERSION = 1
 REAL_DEVICE = re.compile(r"auto|cpu|cuda(:\d+)?")
@@ -35,6 +35,7 @@ class NodeSpec(Section):
 class LinkSpec(Section):
     between: tuple[Name, Name]
     rtt_ms: NonNegative = 1
+    mbit_s: Annotated[float, Field(ge=0.001, le=1e7)] | None = added_key(None)
 
 
 class TaskSpec(Section):
@@ -44,6 +45,7 @@ class TaskSpec(Section):
     copies: Annotated[int, Field(ge=1, le=64)] = 1
     variants: Annotated[tuple[Name, ...], Field(min_length=1)] | None = None
     classes: Annotated[tuple[Name, ...], Field(min_length=1)] | None = None
+    shrink: bool = added_key(True)
 
 
 class NetworkSpec(Section):

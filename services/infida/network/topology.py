@@ -52,7 +52,8 @@ class Network:
     def graph(self) -> Any:
         graph = nx.Graph()
         graph.add_nodes_from(self.nodes)
-        graph.add_weighted_edges_from((*link.between, link.rtt_ms) for link in self.spec.links)
+        for link in self.spec.links:
+            graph.add_edge(*link.between, weight=link.rtt_ms, mbit_s=link.mbit_s)
         return graph
 
     @cached_property
@@ -94,6 +95,11 @@ class Network:
     def rtt_ms(self, path: Iterable[str]) -> float:
         """The round trip along `path`, by the file's figures."""
         return float(sum(self.graph.edges[hop]["weight"] for hop in nx.utils.pairwise(path)))
+
+    def mbit_s(self, path: Iterable[str]) -> float | None:
+        """The rate of the narrowest link along `path` that has one in the file."""
+        rates = (self.graph.edges[hop]["mbit_s"] for hop in nx.utils.pairwise(path))
+        return min(filter(None, rates), default=None)
 
     def url(self, node: str, base_port: int) -> str:
         return self.nodes[node].url or f"http://127.0.0.1:{base_port + [*self.nodes].index(node)}"

@@ -18,6 +18,8 @@ class OptionCost(TypedDict):
     variant: str
     accuracy: float
     rtt_ms: float
+    upload_ms: float
+    link_wait_ms: float
     inference_ms: float
     wait_ms: float
     wait_cost_ms: float
@@ -89,6 +91,14 @@ class Answer:
         if self.emulated:
             return Prediction(ImageSize(0, 0), [])
         return _PREDICTION.validate_python(self._json)
+
+    def scale_to(self, width: int, height: int) -> None:
+        """Turn an answer for a shrunk image into one for the client's image, of this size."""
+        if sent := self._json.get("image"):
+            factors = [width / sent["width"], height / sent["height"]] * 2
+            for found in self._json["detections"]:
+                found["box"] = [round(n * k, 1) for n, k in zip(found["box"], factors, strict=True)]
+            sent.update(width=width, height=height)
 
     def explained_options(self) -> list[OptionCost]:
         return list(self._json.get("explain", {}).get("options", ()))

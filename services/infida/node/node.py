@@ -40,14 +40,13 @@ class Node:
         self.runtime = self._open_runtime(network, secret)
         self.pool = Pool(self._load, self._changed)
         self.rankings = Rankings(network, self.name, self.slowdown, self.pool, self.upstream)
-        self.adverts = Adverts(network, lambda task: [o.offer for o in self.rankings[task].options])
-        self.dispatcher = Dispatcher(
-            self.name, self.rankings, self.pool, self.upstream, self.accounting
-        )
+        self.adverts = Adverts(network, self.rankings.reachable)
         state_file = StateFile(network, self.name)
         self.slots = Slots(
             settings.policy, self.rankings, self.slowdown, self.pool, self.accounting, state_file
         )
+        parts = self.rankings, self.pool, self.upstream, self.accounting
+        self.dispatcher = Dispatcher(self.name, *parts, self.slots.needs_fallback)
         self.refused_change = ""
         """Why a change to the network file or catalog was refused, if one was."""
         self._started = monotonic()
@@ -147,7 +146,8 @@ class Node:
             self.accounting.counters.sample(now)
             held = self.pool.offered.items()
             moved = {q for q in {held.queue for _, held in held} if q.tick(now - last, now)}
-            self.upstream.tick(had_requests=self.admission.last_admitted > last)
+            self.upstream.tick(now - last, had_requests=self.admission.last_admitted > last)
+            self.adverts.announce_uplinks(self.upstream.uplinks())
             retimed = self.slowdown.tick()
             self._changed(*(i.model.task for i, h in held if retimed or h.queue in moved))
             last = now

@@ -14,6 +14,8 @@ class Query:
     max_latency_ms: float = math.inf
     timeout_ms: float = 10_000.0
     explain: bool = False
+    shrink: bool = True
+    """Whether the entry node may make the image smaller for a narrow link."""
     via: tuple[str, ...] = ()
     """The nodes passed so far. Only a peer can set it."""
     has_needs: bool = field(init=False, compare=False)

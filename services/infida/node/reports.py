@@ -8,6 +8,7 @@ from typing import Any
 import orjson
 
 from infida.node.node import Node
+from infida.node.peers.link import BYTES_PER_MBIT
 from infida.node.peers.peer import Peer, error_text
 
 _ANSWER_SECONDS = 1.5
@@ -76,7 +77,10 @@ def description(node: Node) -> dict[str, Any]:
             }
             for name, other in network.nodes.items()
         ],
-        "links": [{"between": link.between, "rtt_ms": link.rtt_ms} for link in spec.links],
+        "links": [
+            {"between": link.between, "rtt_ms": link.rtt_ms, "mbit_s": link.mbit_s}
+            for link in spec.links
+        ],
         "tasks": [
             {
                 "name": name,
@@ -107,8 +111,22 @@ def own_status(node: Node) -> dict[str, Any]:
         "fingerprint": node.network.fingerprint,
         **_holdings(node),
         "events": [{"age_seconds": round(now - when, 3), **fields} for when, fields in pool.events],
-        "upstream": [{"node": p.name, "up": bool(p.up), "rtt_ms": p.rtt_ms} for p in watched],
+        "upstream": [_peer_status(peer, now) for peer in watched],
         "recent": node.accounting.counters.recent(now),
+    }
+
+
+def _peer_status(peer: Peer, now: float) -> dict[str, Any]:
+    link, rate = peer.link, peer.link.rate.bytes_per_second
+    return {
+        "node": peer.name,
+        "up": bool(peer.up),
+        "rtt_ms": peer.rtt_ms,
+        "mbit_s": rate and float(f"{rate / BYTES_PER_MBIT:.3g}"),
+        "use": round(min(link.use, 1.0), 3),
+        "wait_ms": round(link.wait_ms(now), 1),
+        "sent_bytes": link.sent_bytes,
+        "saved_bytes": link.saved_bytes,
     }
 
 

@@ -63,6 +63,8 @@ class Policy(ABC):
 
     uses_probes: ClassVar[bool] = False
     """Set this to take part in `climb`, `turn` and `descend`."""
+    allows_fallbacks: ClassVar[bool] = False
+    """Set this to let a live node load a model at once for a task that it cannot forward."""
 
     def __init__(self, site: Site, rng: np.random.Generator) -> None:
         self.site = site

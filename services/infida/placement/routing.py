@@ -67,6 +67,13 @@ class Option:
     offer: Offer
     queue: LocalQueue | None
     """Set for a model on this node, whose wait is known exactly."""
+    upload_ms: float = 0.0
+    link_wait_ms: float = 0.0
+    """For one request: its own time on the links, and that of the bytes before it."""
+
+    def with_upload(self, upload_ms: float, link_wait_ms: float) -> "Option":
+        cost_ms = self.cost_ms + upload_ms + link_wait_ms
+        return Option(cost_ms, self.advertised_queue_ms, self.offer, None, upload_ms, link_wait_ms)
 
 
 def queue_cost_ms(wait_ms: float, load: float) -> float:

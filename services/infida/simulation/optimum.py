@@ -2,12 +2,14 @@
 
 What a model saves against the repository does not depend on where a request entered, and a task's
 paths form a tree. So the program needs one flow for each model, not one for each request type:
-flows are feasible when no subtree serves more of a task than enters it.
+flows are feasible when no subtree serves more of a task than enters it. A link carries what the
+subtrees below it neither serve nor refuse.
 """
 
 import math
 from collections import defaultdict
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,14 +17,18 @@ from numpy.typing import ArrayLike
 
 from infida.network import Site
 from infida.network.site import Floats
+from infida.placement.link_price import REFUSAL_MS
+from infida.simulation.links import overloaded, refused_without_models
 from infida.simulation.planner import Plan
-from infida.simulation.scenario import Scenario
+from infida.simulation.scenario import Link, Scenario
 from infida.simulation.serving import Allocation, Flow, Outcome
 from infida_base.errors import require_extra
 
 GAP = 0.005
 # A limit on the search rather than on time, so that a busy machine gives the same answer.
 MAX_BRANCHES = 200
+_REFUSAL = -1
+"""In place of a model: the flow is refused at its entry node."""
 
 
 @dataclass(frozen=True)
@@ -83,7 +89,9 @@ def solve(scenario: Scenario, counts: ArrayLike, gap: float = GAP) -> Solution:
     if not program.candidates:
         return Solution(allocation, 0.0, 0.0, 0.0)
     found = program.run(whole=True, mip_rel_gap=gap, node_limit=MAX_BRANCHES)
-    for candidate, (flow, copies) in zip(program.candidates, found.x.reshape(-1, 2), strict=True):
+    for candidate, (flow, copies) in zip(program.candidates, found.x.reshape(-1, 2), strict=False):
+        if candidate.model == _REFUSAL:
+            continue
         # The solver is free to fill spare memory with copies that serve nothing.
         needed = math.ceil(flow * candidate.reach / candidate.capacity - 1e-9)
         allocation[candidate.node][candidate.model] = min(round(copies), needed)
@@ -101,17 +109,20 @@ def serve_best(scenario: Scenario, allocation: Allocation, counts: ArrayLike) ->
     demand = np.asarray(counts, dtype=float)
     program = _Program(scenario, demand, allocation)
     shares = program.run(whole=False).x[::2].tolist() if program.candidates else []
-    left, flows = demand.tolist(), []
+    left, flows, refused = demand.tolist(), [], defaultdict[int, float](float)
     # Nodes far from the repository have the fewest streams to choose from, so they choose first.
-    pairs = zip(program.candidates, shares, strict=True)
+    pairs = zip(program.candidates, shares, strict=False)
     for candidate, share in sorted(pairs, key=lambda pair: -pair[0].depth):
         waiting = sum(left[kind] for kind, _ in candidate.streams)
         if share > 0 and waiting > 0:
             taken = min(share * candidate.reach / waiting, 1.0)
             for kind, hop in candidate.streams:
-                flows.append(Flow(kind, hop, candidate.model, left[kind] * taken))
+                if candidate.model == _REFUSAL:
+                    refused[kind] += left[kind] * taken
+                else:
+                    flows.append(Flow(kind, hop, candidate.model, left[kind] * taken))
                 left[kind] *= 1 - taken
-    return Outcome.of(scenario, demand, flows)
+    return Outcome.of(scenario, demand, flows, dict(refused))
 
 
 class _Candidate(NamedTuple):
@@ -135,6 +146,12 @@ class _Program:
         self.candidates: list[_Candidate] = []
         self._rows: dict[tuple[Any, ...], dict[int, float]] = defaultdict(dict)
         self._requests = float(demand.sum())
+        self._full = overloaded(scenario, demand)
+        self._limits: dict[tuple[Any, ...], float] = {
+            ("link", link): scenario.link_capacities[link] / load - 1
+            for link, load in self._full.items()
+        }
+        self._constant_gain = REFUSAL_MS * refused_without_models(scenario, demand)
 
         streams: dict[tuple[str, str], list[tuple[int, int]]] = defaultdict(list)
         for kind in demand.nonzero()[0].tolist():
@@ -144,7 +161,8 @@ class _Program:
 
         for (task, node), pairs in streams.items():
             site, repository_cost = scenario.sites[node], scenario.repository_costs_ms[node][task]
-            onward = scenario.routes[pairs[0][0]].nodes[pairs[0][1] : -1]
+            *onward, repository = scenario.routes[pairs[0][0]].nodes[pairs[0][1] :]
+            full = [link for link in pairwise([*onward, repository]) if link in self._full]
             subtrees = {(task, above): passing[task, above] for above in onward}
             limits = site.max_copies if fixed is None else fixed.get(node, 0 * site.max_copies)
             for position in site.by_task.get(task, ()):
@@ -152,19 +170,30 @@ class _Program:
                     continue
                 model = site.models[position]
                 saving = repository_cost - model.cost_ms(site.alpha)
-                if saving > 0 and model.memory_mb <= site.budget_mb:
+                if saving > (-REFUSAL_MS if full else 0) and model.memory_mb <= site.budget_mb:
                     capacity = model.capacity_rps * site.slot_seconds
                     useful = 1 if site.shared else math.ceil(passing[task, node] / capacity)
                     reach, most = min(capacity, passing[task, node]), min(limits[position], useful)
                     fields = saving, capacity, reach, most, len(onward), pairs
-                    self._add(_Candidate(node, position, *fields), site, subtrees)
+                    self._add(_Candidate(node, position, *fields), site, subtrees, full)
+            if full and any(hop == 0 for _, hop in pairs):
+                everything = passing[task, node]
+                fields = -REFUSAL_MS, everything, everything, 1, len(onward), pairs
+                self._add(_Candidate(node, _REFUSAL, *fields), site, subtrees, full)
 
-    def _add(self, candidate: _Candidate, site: Site, subtrees: dict[Any, float]) -> None:
+    def _add(
+        self, candidate: _Candidate, site: Site, subtrees: dict[Any, float], full: list[Link]
+    ) -> None:
         flow = 2 * len(self.candidates)
         self.candidates.append(candidate)
         self._rows["copies", flow] = {flow: 1.0, flow + 1: -1.0}
+        self._limits["copies", flow] = 0.0
         for subtree, requests in subtrees.items():
             self._rows["demand", subtree][flow] = candidate.reach / requests
+        for link in full:
+            self._rows["link", link][flow] = -candidate.reach / self._full[link]
+        if candidate.model == _REFUSAL:
+            return
         if site.shared:
             self._rows["device", site.name][flow] = candidate.reach / candidate.capacity
         if 0 < site.budget_mb < math.inf:
@@ -187,14 +216,18 @@ class _Program:
             ),
             strict=True,
         )
-        matrix = coo_array((values, (np.int32(rows), np.int32(columns))))  # type: ignore[arg-type]
-        limits = [0.0 if key[0] == "copies" else 1.0 for key in self._rows]
         gains = [(c.saving_ms * c.reach / self._requests, 0.0) for c in self.candidates]
+        most = [c.most_copies for c in self.candidates]
+        if self._constant_gain:
+            # As a column that nothing limits, the constant counts in the solver's relative gap.
+            gains, most = [*gains, (self._constant_gain / self._requests, 0.0)], [*most, 1]
+        shape = len(self._rows), 2 * len(gains)
+        matrix = coo_array((values, (np.int32(rows), np.int32(columns))), shape)  # type: ignore[arg-type]
         found = milp(
             -np.ravel(gains),
             integrality=np.tile([0, int(whole)], len(gains)),
-            bounds=(0, np.repeat([c.most_copies for c in self.candidates], 2)),
-            constraints=(matrix, -np.inf, limits),
+            bounds=(0, np.repeat(most, 2)),
+            constraints=(matrix, -np.inf, [self._limits.get(key, 1.0) for key in self._rows]),
             options=options,
         )
         if found.x is None:

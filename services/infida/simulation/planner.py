@@ -6,7 +6,8 @@ messages that pass it.
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
@@ -14,6 +15,7 @@ import numpy as np
 from infida.network import Site
 from infida.network.site import Floats
 from infida.placement import Policy, Probe, Reply, RequestType, Usage
+from infida.placement.link_price import FULL_SHARE, next_price_ms
 from infida.placement.policy import Copies
 from infida.placement.registry import checked_copies
 from infida.simulation.scenario import Route, Scenario
@@ -53,6 +55,8 @@ class Distributed:
         }
         self._rng = np.random.default_rng([scenario.seed, 3])
         self._held: dict[str, Copies] = {}
+        self._priced = scenario
+        """The scenario as the policies see it: with the prices of full links in its costs."""
 
     def plan(self, slot: int) -> Plan:
         self._held, fractional = {}, {}
@@ -64,7 +68,9 @@ class Distributed:
         return Plan(self._held, fractional)
 
     def observe(self, outcome: Outcome) -> None:
-        scenario = self.scenario
+        if self.scenario.link_capacities:
+            self._update_prices(outcome)
+        scenario = self._priced
         for node, usage in self._usages(outcome).items():
             self.policies[node].observe(usage)
         counts = outcome.counts.tolist()
@@ -88,21 +94,34 @@ class Distributed:
         for policy, probe in reversed(passed):
             reply = policy.descend(probe, reply)
 
+    def _update_prices(self, outcome: Outcome) -> None:
+        scenario, before, prices = self.scenario, self._priced.link_prices_ms, {}
+        for link, load in outcome.link_loads(scenario).items():
+            use = load / scenario.link_capacities[link]
+            kinds = [k for k, route in enumerate(scenario.routes) if link in pairwise(route.nodes)]
+            refused = sum(outcome.refused.get(k, 0.0) for k in kinds) if use > FULL_SHARE else 0
+            share = refused / (outcome.counts[kinds].sum() or 1)
+            prices[link] = next_price_ms(before.get(link, 0.0), use, share)
+        if prices != before:
+            self._priced = replace(scenario, link_prices_ms=prices)
+
     def _usages(self, outcome: Outcome) -> dict[str, Usage]:
-        scenario = self.scenario
+        scenario = self._priced
         arrived: dict[str, dict[RequestType, float]] = defaultdict(dict)
         served: dict[str, dict[RequestType, dict[int, float]]] = defaultdict(dict)
         for column, hop, model, requests in outcome.flows:
             node = scenario.routes[column].nodes[hop]
             served[node].setdefault(scenario.types[column], {})[model] = requests
         counts = outcome.counts.tolist()
-        for kind, route, left in zip(scenario.types, scenario.routes, counts, strict=True):
-            for node in route.nodes:
+        for column, (kind, left) in enumerate(zip(scenario.types, counts, strict=True)):
+            for node in scenario.routes[column].nodes:
                 if left < NO_REQUESTS:
                     break
                 arrived[node][kind] = left
                 if here := served[node].get(kind):
                     left -= sum(here.values())
+                if node == kind.entry:
+                    left -= outcome.refused.get(column, 0.0)
         return {
             node: Usage(
                 scenario.slot_seconds,

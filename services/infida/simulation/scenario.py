@@ -5,8 +5,9 @@ The requests are drawn once, so every policy meets the same ones.
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from numpy.typing import NDArray
 from infida.network import Model, Network, Site
 from infida.network.site import Floats
 from infida.placement import RequestType
+from infida.placement.link_price import FRAME_KB
 from infida_base.errors import InputError
 from infida_base.workloads.trace import TraceRow
 from infida_base.workloads.traffic import SHIFT_EVERY, Popularity, Traffic
@@ -24,13 +26,16 @@ MAX_REQUESTS_PER_SLOT = 1e15
 # A trace has shifted when this share of a slot's requests differs from its phase beyond noise.
 SHIFT_SHARE = 0.05
 
+Link = tuple[str, str]
+"""From a node to its next hop. The two directions of a link are counted apart."""
+
 
 class Route(NamedTuple):
     """The path of one request type."""
 
     nodes: tuple[str, ...]
     rtts_ms: tuple[float, ...]
-    """From the entry node to each of `nodes`."""
+    """From the entry node to each of `nodes`, with the upload on links that have a rate."""
     repository_model: Model
     repository_cost_ms: float
     """Counted from the entry node."""
@@ -48,6 +53,9 @@ class Scenario:
     demands: Floats
     """Expected requests a slot, by phase and by position in `types`."""
     seed: int = 0
+    image_kb: float = FRAME_KB
+    link_prices_ms: Mapping[Link, float] = field(default_factory=dict)
+    """Added to the routes' times. Only a planner's own view of the scenario has any."""
 
     @classmethod
     def generate(
@@ -121,6 +129,16 @@ class Scenario:
         return row
 
     @cached_property
+    def link_capacities(self) -> dict[Link, float]:
+        """Requests a slot, for the links on the routes that have a rate."""
+        links = dict.fromkeys(link for route in self.routes for link in pairwise(route.nodes))
+        uploads_ms = {link: self._upload_ms(link) for link in links}
+        return {link: 1000 * self.slot_seconds / ms for link, ms in uploads_ms.items() if ms}
+
+    def _upload_ms(self, link: Link) -> float:
+        return 8 * self.image_kb / (self.network.mbit_s(link) or math.inf)
+
+    @cached_property
     def routes(self) -> tuple[Route, ...]:
         """The path of each of `types`."""
         routes = []
@@ -128,7 +146,11 @@ class Scenario:
             if not self.network.has_route(entry, task):
                 raise InputError(f"task '{task}' has no path from '{entry}'; add a link")
             nodes = self.network.route(entry, task)
-            rtts = tuple(self.network.rtt_ms(nodes[: hop + 1]) for hop in range(len(nodes)))
+            links_ms = (self._upload_ms(k) + self.link_prices_ms.get(k, 0) for k in pairwise(nodes))
+            rtts = tuple(
+                self.network.rtt_ms(nodes[: hop + 1]) + extra_ms
+                for hop, extra_ms in enumerate(accumulate(links_ms, initial=0.0))
+            )
             model = self.sites[nodes[-1]].pinned[task]
             cost = rtts[-1] + model.cost_ms(self.network.spec.alpha)
             routes.append(Route(nodes, rtts, model, cost))

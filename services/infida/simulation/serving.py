@@ -2,19 +2,23 @@
 
 A request takes the cheapest loaded model on its path that has room. Arrivals are interleaved, so a
 model (or a shared device) that is offered more than it can do takes the same share of every stream
-that tries it, and the rest goes on to its next choice. Repositories are unlimited.
+that tries it, and the rest goes on to its next choice. Repositories are unlimited. A request that a
+full link stops takes any model before that link, or is refused.
 """
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from infida.network.site import Floats
+from infida.placement.link_price import REFUSAL_MS
 from infida.placement.policy import Copies
-from infida.simulation.scenario import Scenario
+from infida.simulation.links import Limits, crossings, overloaded, refused_without_models
+from infida.simulation.scenario import Link, Scenario
 
 Allocation = Mapping[str, Copies]
 """Each node's copies. A node that is left out holds nothing."""
@@ -38,7 +42,7 @@ class Flow(NamedTuple):
 
 @dataclass(frozen=True)
 class Outcome:
-    """One slot's service. Gain, latency and inaccuracy are sums over its requests."""
+    """One slot's service. Gain, latency and inaccuracy are sums over its answered requests."""
 
     counts: Floats
     flows: Sequence[Flow]
@@ -46,27 +50,59 @@ class Outcome:
     gain_ms: float
     latency_ms: float
     inaccuracy: float
+    refused: Mapping[int, float] = field(default_factory=dict)
+    """By position in the scenario's `types`: the requests that a full link turned away."""
+
+    def at_repositories(self) -> list[float]:
+        """For each request type, how many its repository served."""
+        return _left(self.counts, self.flows, self.refused)
+
+    def link_loads(self, scenario: Scenario) -> dict[Link, float]:
+        return _link_loads(scenario, self.flows, self.at_repositories())
 
     @property
     def requests(self) -> float:
         return float(self.counts.sum())
 
     @classmethod
-    def of(cls, scenario: Scenario, counts: Floats, flows: Sequence[Flow]) -> "Outcome":
-        gain = latency = inaccuracy = 0.0
-        left = counts.tolist()
+    def of(
+        cls,
+        scenario: Scenario,
+        counts: Floats,
+        flows: Sequence[Flow],
+        refused: Mapping[int, float] | None = None,
+    ) -> "Outcome":
+        refused, latency, inaccuracy = refused or {}, 0.0, 0.0
+        # Gain is counted against the repositories alone, whose links may refuse requests too.
+        gain = REFUSAL_MS * (refused_without_models(scenario, counts) - sum(refused.values()))
         for kind, hop, position, requests in flows:
             route = scenario.routes[kind]
             site = scenario.sites[route.nodes[hop]]
             model, rtt = site.models[position], route.rtts_ms[hop]
-            left[kind] -= requests
             gain += requests * (route.repository_cost_ms - rtt - model.cost_ms(site.alpha))
             latency += requests * (rtt + model.inference_ms)
             inaccuracy += requests * (100 - model.accuracy)
-        for route, requests in zip(scenario.routes, left, strict=True):
+        for route, requests in zip(scenario.routes, _left(counts, flows, refused), strict=True):
             latency += requests * (route.rtts_ms[-1] + route.repository_model.inference_ms)
             inaccuracy += requests * (100 - route.repository_model.accuracy)
-        return cls(counts, flows, gain, latency, inaccuracy)
+        return cls(counts, flows, gain, latency, inaccuracy, refused)
+
+
+def _left(counts: Floats, flows: Sequence[Flow], refused: Mapping[int, float]) -> list[float]:
+    left: list[float] = counts.tolist()
+    for flow in flows:
+        left[flow.kind] -= flow.requests
+    for kind, requests in refused.items():
+        left[kind] -= requests
+    return left
+
+
+def _link_loads(
+    scenario: Scenario, flows: Sequence[Flow], at_repositories: Sequence[float]
+) -> dict[Link, float]:
+    ends = [(kind, hop, requests) for kind, hop, _, requests in flows]
+    ends += [(k, len(scenario.routes[k].nodes) - 1, n) for k, n in enumerate(at_repositories)]
+    return crossings(scenario, ends)
 
 
 class _Choice(NamedTuple):
@@ -82,6 +118,8 @@ class _Choice(NamedTuple):
 def serve(scenario: Scenario, allocation: Allocation, counts: ArrayLike) -> Outcome:
     """Serve `counts`, one for each of the scenario's `types`, within one slot."""
     demand = np.asarray(counts, dtype=float)
+    if overloaded(scenario, demand):
+        return _serve_within_links(scenario, allocation, demand)
     choices = _choices(scenario, allocation)
     served = _overflow(demand, choices).tolist()
     flows = [
@@ -93,8 +131,38 @@ def serve(scenario: Scenario, allocation: Allocation, counts: ArrayLike) -> Outc
     return Outcome.of(scenario, demand, flows)
 
 
-def _choices(scenario: Scenario, allocation: Allocation) -> list[list[_Choice]]:
-    """For each request type, the loaded models that beat its repository, cheapest first."""
+def _serve_within_links(scenario: Scenario, allocation: Allocation, demand: Floats) -> Outcome:
+    limits = Limits(scenario, demand)
+    usual, wider = _choices(scenario, allocation), _choices(scenario, allocation, REFUSAL_MS)
+    stopped = [hop < len(scenario.routes[kind].nodes) - 1 for kind, hop in limits.parts]
+    choices = [
+        [choice for choice in wider[kind] if choice.hop <= hop] if is_stopped else usual[kind]
+        for (kind, hop), is_stopped in zip(limits.parts, stopped, strict=True)
+    ]
+
+    def route(sizes: Floats) -> tuple[list[Flow], dict[int, float]]:
+        served: dict[tuple[int, int, int], float] = defaultdict(float)
+        refused: dict[int, float] = defaultdict(float)
+        for part, row in enumerate(_overflow(sizes, choices).tolist()):
+            kind, left = limits.parts[part][0], sizes.item(part)
+            for choice, requests in zip(choices[part], row, strict=False):
+                served[kind, choice.hop, choice.model] += requests
+                left -= requests
+            if stopped[part] and left > 0:
+                refused[kind] += left
+        return [Flow(*key, n) for key, n in served.items() if n > 0], dict(refused)
+
+    def loads_of(sizes: Floats) -> dict[Link, float]:
+        flows, refused = route(sizes)
+        return _link_loads(scenario, flows, _left(demand, flows, refused))
+
+    return Outcome.of(scenario, demand, *route(limits.settle(loads_of)))
+
+
+def _choices(
+    scenario: Scenario, allocation: Allocation, extra_ms: float = 0.0
+) -> list[list[_Choice]]:
+    """By request type, the models that beat its repository plus `extra_ms`, cheapest first."""
     offers: dict[tuple[str, str], list[tuple[float, int, int, float]]] = {}
     servers: dict[tuple[str, int], int] = {}
     for node, copies in allocation.items():
@@ -112,7 +180,7 @@ def _choices(scenario: Scenario, allocation: Allocation) -> list[list[_Choice]]:
             _Choice(rtt + cost, hop, position, server, work)
             for hop, (node, rtt) in enumerate(zip(route.nodes, route.rtts_ms, strict=True))
             for cost, position, server, work in offers.get((node, task), ())
-            if rtt + cost < route.repository_cost_ms
+            if rtt + cost < route.repository_cost_ms + extra_ms
         )
         # A device that is too busy for its cheapest model is too busy for the others as well.
         first: dict[int, _Choice] = {}

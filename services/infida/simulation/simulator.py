@@ -1,7 +1,7 @@
 """The slot loop, and the paper's measures of a run."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +30,8 @@ class Result:
     inaccuracies: Floats
     loaded_mb: Floats
     """Loaded for each slot. As in the paper, the first slot's allocation is free."""
+    refused: Floats = field(default_factory=lambda: np.zeros(0))
+    """Turned away by a full link."""
 
     def since(self, slot: int) -> "Result":
         """The run without the slots before `slot`."""
@@ -48,26 +50,30 @@ class Result:
 
     @property
     def latency_ms(self) -> float:
-        """Of the mean request: the round trip and the inference, without queueing."""
-        return float(self.latencies_ms.sum() / (self.requests.sum() or 1))
+        """Of the mean answer: the round trip, the upload and the inference, without queueing."""
+        return float(self.latencies_ms.sum() / self._answered)
 
     @property
     def inaccuracy(self) -> float:
-        """Of the mean request: 100 less the accuracy of the model that served it."""
-        return float(self.inaccuracies.sum() / (self.requests.sum() or 1))
+        """Of the mean answer: 100 less the accuracy of the model that gave it."""
+        return float(self.inaccuracies.sum() / self._answered)
+
+    @property
+    def _answered(self) -> float:
+        return float(self.requests.sum() - self.refused.sum()) or 1.0
 
 
 def simulate(
     scenario: Scenario, planner: Planner, on_slot: Callable[[Slot], None] | None = None
 ) -> Result:
-    totals = np.zeros((scenario.slots, 5))
+    totals = np.zeros((scenario.slots, 6))
     before: Allocation | None = None
     for number, counts in enumerate(scenario.counts):
         plan = planner.plan(number)
         outcome = plan.routing(scenario, plan.allocation, counts.astype(float))
         loaded = 0.0 if before is None else _loaded_mb(scenario, before, plan.allocation)
         sums = outcome.requests, outcome.gain_ms, outcome.latency_ms, outcome.inaccuracy
-        totals[number] = *sums, loaded
+        totals[number] = *sums, loaded, sum(outcome.refused.values())
         if on_slot:
             on_slot(Slot(number, plan, outcome))
         planner.observe(outcome)

@@ -13,8 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from infida.network.site import Floats
+from infida.placement.link_price import REFUSAL_MS
+from infida.simulation.links import overloaded
 from infida.simulation.scenario import Scenario
-from infida.simulation.serving import Allocation
+from infida.simulation.serving import Allocation, serve
 
 # A gain below this many milliseconds a slot is rounding noise.
 NO_GAIN = 1e-6
@@ -25,6 +27,18 @@ MOST_PHASES = 32
 def static_greedy(scenario: Scenario) -> Allocation:
     if len(scenario.demands) > MOST_PHASES:
         scenario = _coarser(scenario)
+    if not (full := overloaded(scenario, scenario.demands.max(axis=0))):
+        return _greedy(scenario)
+    # The greedy knows only costs, so try a few prices for crossing the full links.
+    prices = (dict.fromkeys(full, share * REFUSAL_MS) for share in (0, 0.03, 0.1, 0.3, 1))
+    slots = np.bincount(scenario.phases, minlength=len(scenario.demands))
+    return max(
+        (_greedy(replace(scenario, link_prices_ms=each)) for each in prices),
+        key=lambda found: slots @ [serve(scenario, found, d).gain_ms for d in scenario.demands],
+    )
+
+
+def _greedy(scenario: Scenario) -> Allocation:
     ledger = _Ledger(scenario)
     trees = [_Tree(scenario, task) for task in dict.fromkeys(kind.task for kind in scenario.types)]
     queue = [(-np.inf, index) for index in range(len(trees))]

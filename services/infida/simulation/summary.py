@@ -36,14 +36,16 @@ class Summary:
         self._scenario, self._policy = scenario, policy
         self._served = dict.fromkeys(scenario.sites, 0.0)
         self._last: Allocation = {}
+        self._link_use = dict.fromkeys(scenario.link_capacities, 0.0)
 
     def add(self, slot: Slot) -> None:
-        routes, left = self._scenario.routes, slot.outcome.counts.tolist()
+        scenario, routes = self._scenario, self._scenario.routes
         for kind, hop, _, requests in slot.outcome.flows:
             self._served[routes[kind].nodes[hop]] += requests
-            left[kind] -= requests
-        for route, requests in zip(routes, left, strict=True):
+        for route, requests in zip(routes, slot.outcome.at_repositories(), strict=True):
             self._served[route.nodes[-1]] += requests
+        for link, load in slot.outcome.link_loads(scenario).items() if self._link_use else ():
+            self._link_use[link] += load / scenario.link_capacities[link] / scenario.slots
         self._last = slot.plan.allocation
 
     def figures(self, result: Result, planner: Planner) -> dict[str, Any]:
@@ -63,6 +65,12 @@ class Summary:
             "requests": int(result.requests.sum()),
             "served_by": {node: n for node, count in self._served.items() if (n := round(count))},
         }
+        if self._link_use:
+            figures |= {
+                "image_kb": scenario.image_kb,
+                "refused": round(result.refused.sum()),
+                "links": [{"between": link, "use": use} for link, use in self._link_use.items()],
+            }
         if isinstance(planner, Optimal):
             figures |= {"gap": planner.gap, "lp_bound": planner.lp_bound}
         return figures
@@ -79,8 +87,8 @@ class Summary:
 
     def _measures(self, result: Result, planner: Planner) -> Table:
         scenario = self._scenario
-        alone = serve(scenario, {}, scenario.counts.sum(axis=0, dtype=float))
-        requests = alone.requests or 1
+        alone = serve(scenario, {}, scenario.counts.mean(axis=0))
+        requests = sum(alone.at_repositories()) or 1
         bound = ""
         if importlib.util.find_spec("scipy") and len(scenario.demands) <= MOST_PHASES_BOUNDED:
             bound = f"no policy can expect more than {ntag_bound(scenario):.1f}"
@@ -105,6 +113,14 @@ class Summary:
             f"{result.mu_mb:,.0f} MB",
             f"budgets in all: {scenario.memory_mb:,.0f}",
         )
+        if self._link_use:
+            refused = result.refused.sum() / (result.requests.sum() or 1)
+            refused_alone = sum(alone.refused.values()) / (alone.requests or 1)
+            note = f"repositories alone: {100 * refused_alone:.1f}"
+            table.add_row("Refused by full links", f"{100 * refused:.1f} %", note)
+            link, use = max(self._link_use.items(), key=lambda pair: pair[1])
+            note = f"{' > '.join(link)}, with images of {scenario.image_kb:g} kB"
+            table.add_row("Use of the busiest link", f"{100 * use:.0f} %", note)
         if isinstance(planner, Optimal):
             table.add_row("Solver's gap", f"{100 * planner.gap:.2f} %", "to the true optimum")
         return table

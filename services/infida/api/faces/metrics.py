@@ -35,7 +35,7 @@ class _NodeMetrics(Collector):
         self._gauge = partial(self._family, GaugeMetricFamily)
 
     def collect(self) -> Iterator[Metric]:
-        return chain(self._traffic(), self._placement(), self._peers())
+        return chain(self._traffic(), self._placement(), self._peers(), self._links())
 
     def _traffic(self) -> Iterator[Metric]:
         node, counts, counter = self._node, self._node.accounting.counters, self._counter
@@ -82,6 +82,17 @@ class _NodeMetrics(Collector):
         yield gauge("up", "1 while its adverts arrive.", lambda peer: bool(peer.up))
         yield gauge("rtt_seconds", "The RTT, measured or injected.", lambda p: p.rtt_ms / 1000)
         yield gauge("lag_seconds", "The hop's cost beyond its RTT.", lambda p: p.lag.cost_ms / 1000)
+
+    def _links(self) -> Iterator[Metric]:
+        links = {peer.name: peer.link for peer in self._node.upstream.watched}
+        rates = {name: r for name, link in links.items() if (r := link.rate.bytes_per_second)}
+        use = {name: min(link.use, 1.0) for name, link in links.items()}
+        sent = {name: link.sent_bytes for name, link in links.items()}
+        saved = {name: link.saved_bytes for name, link in links.items()}
+        yield self._gauge("link_rate_bytes_per_second", "The upstream rate.", rates, "peer")
+        yield self._gauge("link_use_ratio", "The share of the rate in use.", use, "peer")
+        yield self._counter("link_sent_bytes", "Images sent upstream.", sent, "peer")
+        yield self._counter("link_saved_bytes", "Saved by shrinking.", saved, "peer")
 
     def _family(
         self, kind: _Kind, name: str, meaning: str, samples: Samples, *labels: str

@@ -10,7 +10,7 @@ from fastapi import APIRouter, Request, Response
 from infida.api.faces import schemas, tensors
 from infida.api.faces.native import require_ready
 from infida.api.gateway import Call, Gateway
-from infida.api.parameters import NUMBERS, number
+from infida.api.parameters import FLAGS, NUMBERS, flag, number
 from infida.api.uploads import MAX_BODY_BYTES, Upload, checked_image
 from infida.node.errors import RequestError
 from infida.node.query import Query
@@ -43,6 +43,7 @@ def router(gateway: Gateway) -> APIRouter:
         upload.request.hold(len(image))
         given = call.parameters
         limits: dict[str, Any] = {k: number(k, given[k]) for k in NUMBERS if k in given}
+        limits |= {name: flag(name, given[name]) for name in FLAGS if name in given}
         respond = partial(tensors.write_response, call, _VERSION)
         return Call(Query(task, **limits), checked_image(image), respond)
 

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections import defaultdict
+from time import monotonic
 
 from pydantic import ValidationError
 
@@ -17,8 +18,14 @@ _UNKNOWN_REPOSITORY_MS = 1000.0
 
 
 def repository_cost_ms(rankings: Rankings, task: str) -> float:
-    known = rankings[task].repository_cost_ms
-    return _UNKNOWN_REPOSITORY_MS + 100 * rankings.network.spec.alpha if known is None else known
+    """The cost from here as placement sees it: with the uploads, and the prices of the links."""
+    ranking, network = rankings[task], rankings.network
+    if (known := ranking.repository_cost_ms) is None:
+        return _UNKNOWN_REPOSITORY_MS + 100 * network.spec.alpha
+    if (hop := ranking.next_hop) is None:
+        return known
+    beyond = hop.uplinks.get(network.tasks[task].repository)
+    return known + hop.link.placement_ms + (beyond.placement_ms if beyond else 0.0)
 
 
 async def relay(batch: ProbeBatch, policy: Policy, rankings: Rankings) -> list[Reply | None]:
@@ -40,7 +47,7 @@ async def relay(batch: ProbeBatch, policy: Policy, rankings: Rankings) -> list[R
         elif hop is None or batch.hops >= MAX_HOPS:
             replies[position] = policy.turn(step, last_cost_ms)
         else:
-            onward[hop][position] = step.at(probe.rtt_ms + hop.rtt_ms)
+            onward[hop][position] = step.at(probe.rtt_ms + hop.rtt_ms + hop.link.placement_ms)
 
     async def ask(hop: Peer, probes: dict[int, Probe]) -> None:
         onward = ProbeBatch(
@@ -48,7 +55,8 @@ async def relay(batch: ProbeBatch, policy: Policy, rankings: Rankings) -> list[R
         )
         message = hop.http.message(b"POST", b"/peer/probes", PROBE_BATCH.dump_json(onward))
         try:
-            async with asyncio.timeout(batch.seconds):
+            # The message may have to wait behind uploads.
+            async with asyncio.timeout(batch.seconds + hop.link.wait_ms(monotonic()) / 1000):
                 _, body = await hop.request(message)
             for position, reply in zip(probes, REPLIES.validate_json(body), strict=False):
                 replies[position] = reply

@@ -9,6 +9,7 @@ from time import monotonic
 import numpy as np
 
 from infida.network import Model, Site
+from infida.node.control.fallbacks import Fallbacks
 from infida.node.control.relay import relay, repository_cost_ms
 from infida.node.control.state import HeldModel, SavedState, StateFile
 from infida.node.execution.pool import Loadable, Pool, Reason
@@ -23,6 +24,7 @@ from infida.placement.registry import checked_copies, find_policy
 
 _LONGEST_PROBE_SECONDS = 3.0
 _SAVE_SECONDS = 30.0
+_ROOM_FOR_FALLBACK = "another task's requests cannot be forwarded"
 _SAVE_SECONDS_AFTER_CHANGE = 1.0
 
 
@@ -44,6 +46,7 @@ class Slots:
         self._policy_class = find_policy(policy_name)
         self._rankings, self._slowdown, self._pool = rankings, slowdown, pool
         self._accounting, self._state_file = accounting, state_file
+        self._fallbacks = Fallbacks()
         self._items: list[Loadable] = []
         self._pinned: list[Loadable] = []
         self._saved_at, self._saved_copies = -math.inf, self.decision.copies
@@ -90,6 +93,14 @@ class Slots:
             return [None] * len(batch.probes)
         return await relay(batch, self.policy, self._rankings)
 
+    def needs_fallback(self, task: str, cut_off: bool) -> bool:
+        """Load a model for a task that cannot be forwarded. True while one is on its way."""
+        if self.policy is None or not self.policy.allows_fallbacks or self._rankings[task].local:
+            return False
+        if self._fallbacks.need(task, cut_off, monotonic()):
+            self._apply(self.decision, lambda item, loading: _ROOM_FOR_FALLBACK)
+        return self._pool.expects(task, pinned=False)
+
     async def save(self) -> None:
         if self.policy is not None:
             self._saved_at, self._saved_copies = monotonic(), self.decision.copies
@@ -99,13 +110,16 @@ class Slots:
         policy = self.policy
         assert policy is not None
         site = policy.site = self._retimed(self._profiled)
-        held = np.zeros(len(site.models), dtype=np.int64)
-        for item, offered in self._pool.offered.items():
-            for position in site.by_task.get(item.model.task, ()):
-                if self._items[position].model == item.model:
-                    held[position] = len(offered.copies)
-        costs = {t: repository_cost_ms(self._rankings, t) for t in self._rankings.network.tasks}
-        usage = self._accounting.slot_counts.end_slot(site, held, costs)
+        tasks = self._rankings.network.tasks
+        seconds = self._accounting.slot_counts.seconds
+        for hop in {self._rankings[task].next_hop for task in tasks}:
+            if hop is not None:
+                hop.link.end_slot(seconds)
+        costs = {task: repository_cost_ms(self._rankings, task) for task in tasks}
+        usage = self._accounting.slot_counts.end_slot(site, self._held(), costs)
+        if policy.allows_fallbacks:
+            unreachable = {task for task in tasks if not self._rankings[task].upstream_known}
+            self._fallbacks.review(monotonic(), {task for task, _ in usage.arrived}, unreachable)
         policy.observe(usage)
         probes = [
             Probe(task, entry, count / usage.seconds)
@@ -116,6 +130,14 @@ class Slots:
         await self.answer(ProbeBatch(probes, timeout, hops=0))
         if policy is self.policy:
             self._apply(policy.decide(), self._reasons(usage))
+
+    def _held(self) -> Copies:
+        held = np.zeros(len(self._items), dtype=np.int64)
+        for item, offered in self._pool.offered.items():
+            for position in self._profiled.by_task.get(item.model.task, ()):
+                if self._items[position].model == item.model:
+                    held[position] = len(offered.copies)
+        return held
 
     def _retimed(self, site: Site) -> Site:
         if self._rankings.network.emulated:
@@ -135,10 +157,14 @@ class Slots:
     def _apply(self, decision: Decision, reason: Reason) -> None:
         copies = checked_copies(self._profiled, decision)
         self.decision = Decision(copies, decision.fractional)
+        chosen, copies = copies, self._fallbacks.added_to(copies, self._held(), self._profiled)
+        fallbacks = {self._items[i] for i in np.flatnonzero(copies > chosen)}
         wanted = dict.fromkeys(self._pinned, 1)
         wanted |= {self._items[i]: int(copies[i]) for i in np.flatnonzero(copies)}
 
         def explain(item: Loadable, loading: bool) -> str:
+            if loading and item in fallbacks:
+                return "its requests cannot be forwarded"
             if not item.pinned:
                 return reason(item, loading)
             return "this node is the task's repository" if loading else "no longer the task's model"

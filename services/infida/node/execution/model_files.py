@@ -5,7 +5,6 @@ broken fetch is resumed, and the file is used only if its SHA-256 is right.
 """
 
 import asyncio
-import os
 import time
 from collections import defaultdict
 from collections.abc import Callable, Collection
@@ -14,19 +13,15 @@ from pathlib import Path
 import httpx
 
 from infida.network import Network
-from infida.node.peers.peer import error_text
+from infida.node.execution.download import download
+from infida.node.peers.peer import Peer, error_text
 from infida.node.peers.upstream import Upstream
-from infida.node.peers.wire import DIGEST_HEADER, SECRET_HEADER
 from infida.node.settings import host_label
 from infida.node.telemetry.logs import log
 from infida_base.errors import InputError
 from infida_base.files import sha256_of
-from infida_base.http.settings import tls_context
 from infida_models.catalog import Variant
 from infida_models.storage.store import ModelStore
-
-# The neighbour may have to fetch or build the file before it sends a byte.
-_TIMEOUT = httpx.Timeout(120, connect=5)
 
 
 class NotAvailable(InputError):
@@ -57,50 +52,29 @@ class ModelFiles:
         limit = network.nodes[self._name].disk_mb * 2**20
         async with self._fetching[variant.key]:
             try:
-                return await asyncio.to_thread(
-                    self._fetch, variant, hop.name, hop.http.url, limit, self._in_use()
-                )
+                return await asyncio.to_thread(self._fetch, variant, hop, limit, self._in_use())
+            except httpx.HTTPStatusError as error:
+                status = error.response.status_code
+                fault = NotAvailable if status == 404 else InputError
+                reason = error_text(status, error.response.content)
+                raise fault(f"{hop.name} cannot send '{variant.name}': {reason}") from error
             except httpx.ConnectError as error:
                 raise NotAvailable(f"cannot reach {hop.name} for '{variant.name}'") from error
             except (httpx.HTTPError, OSError, KeyError, ValueError) as error:
                 problem = f"fetching '{variant.name}' from {hop.name} failed: {error!r}"
                 raise InputError(problem) from error
 
-    def _fetch(
-        self, variant: Variant, source: str, url: str, limit: float, keep: Collection[Path]
-    ) -> Path:
-        target = self.store.cache_path(variant)
+    def _fetch(self, variant: Variant, hop: Peer, limit: float, keep: Collection[Path]) -> Path:
+        target, source = self.store.cache_path(variant), hop.name
         if self.store.locate(variant):
             return target
         partial = self._own(target, "partial")
         target.parent.mkdir(parents=True, exist_ok=True)
-        have = partial.stat().st_size if partial.exists() else 0
-        with httpx.stream(
-            "GET",
-            f"{url}/peer/models/{variant.key}",
-            headers={
-                SECRET_HEADER: self._secret,
-                "range": f"bytes={have}-",
-                "accept-encoding": "identity",
-            },
-            verify=tls_context(),
-            timeout=_TIMEOUT,
-            trust_env=False,
-        ) as response:
-            if response.status_code == 416:
-                partial.unlink(missing_ok=True)
-            if not response.is_success:
-                fault = NotAvailable if response.status_code == 404 else InputError
-                reason = error_text(response.status_code, response.read())
-                raise fault(f"{source} cannot send '{variant.name}': {reason}")
-            expected = variant.sha256 or response.headers[DIGEST_HEADER]
-            resumed = have if response.status_code == 206 else 0
-            size = resumed + int(response.headers["content-length"])
-            self._make_room(size, limit, keep, partial)
-            with partial.open("ab" if resumed else "wb") as file:
-                file.writelines(response.iter_raw())
-                file.flush()
-                os.fsync(file.fileno())
+        url = f"{hop.http.url}/peer/models/{variant.key}"
+        sent_digest = download(
+            url, self._secret, partial, hop.link, lambda n: self._make_room(n, limit, keep, partial)
+        )
+        expected, size = variant.sha256 or sent_digest, partial.stat().st_size
         if (found := sha256_of(partial)) != expected:
             partial.unlink()
             raise InputError(

@@ -87,9 +87,9 @@ class Pool:
     def copies(self, item: Loadable) -> int:
         return len(self.offered[item].copies) if item in self.offered else 0
 
-    def expects(self, task: str) -> bool:
-        """Whether the task's repository model is about to be loaded."""
-        return any(item.pinned and item.model.task == task for item in self._missing())
+    def expects(self, task: str, pinned: bool = True) -> bool:
+        """Whether the task's repository model, or else another of its models, is about to load."""
+        return any(item.pinned == pinned and item.model.task == task for item in self._missing())
 
     def report_failure(self, copy: Copy, error: Exception) -> None:
         if copy.item in self.offered and copy in self.offered[copy.item].copies:

@@ -2,12 +2,14 @@
 
 import asyncio
 import secrets
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
+from math import isclose
 from time import monotonic
+from typing import NamedTuple
 
 from infida.network import Network
 from infida.node.peers.peer import HEARTBEAT_SECONDS
-from infida.node.peers.wire import ADVERT, Advert
+from infida.node.peers.wire import ADVERT, Advert, InputSize, Uplink
 from infida.node.timers import wait_for
 from infida.placement.routing import Offer, worth_advertising
 
@@ -16,14 +18,26 @@ COALESCE_SECONDS = 0.1
 _LEAST_LAG_MS = 15.0
 
 
+# For judging whether a model beyond a narrow link is always better than one before it.
+_LARGE_IMAGE_KB = 500
+
+
+class Reachable(NamedTuple):
+    """What a request for one task can reach from this node."""
+
+    offers: list[Offer]
+    inputs: dict[str, InputSize]
+
+
 class Adverts:
-    def __init__(self, network: Network, offers_for: Callable[[str], Iterable[Offer]]) -> None:
-        self.network, self._offers_for = network, offers_for
+    def __init__(self, network: Network, reachable: Callable[[str], Reachable]) -> None:
+        self.network, self._reachable = network, reachable
+        self._uplinks: dict[str, Uplink] = {}
         self._draining = False
         # This makes versions differ after a restart, so that a neighbour asks for everything again.
         self._run = secrets.token_hex(4)
         self._version = 0
-        self._published: dict[str, tuple[int, list[Offer]]] = {}
+        self._published: dict[str, tuple[int, Reachable]] = {}
         self._stale = set(network.tasks)
         self._changed = asyncio.Event()
         self._has_listeners = False
@@ -34,6 +48,16 @@ class Adverts:
         if self._has_listeners and not self._scheduled:
             self._scheduled = True
             asyncio.get_running_loop().call_later(COALESCE_SECONDS, self._publish)
+
+    def announce_uplinks(self, uplinks: dict[str, Uplink]) -> None:
+        old, none = self._uplinks, Uplink()
+        if any(
+            _differ(old.get(n, none), uplinks.get(n, none)) for n in old.keys() | uplinks.keys()
+        ):
+            self._uplinks = uplinks
+            self._next_version()
+            for task in self.network.tasks:
+                self.changed(task)
 
     def announce_draining(self) -> None:
         self._draining = True
@@ -49,13 +73,16 @@ class Adverts:
             self._publish()
         if known == self._version:
             await wait_for(self._changed, HEARTBEAT_SECONDS)
+        changed = {task: found for task, (at, found) in self._published.items() if at > known}
         advert = Advert(
             version=f"{self._run}-{self._version}",
             complete=known < 0,
             fingerprint=self.network.fingerprint,
             draining=self._draining,
             held_ms=(monotonic() - asked) * 1000,
-            offers={task: offers for task, (at, offers) in self._published.items() if at > known},
+            offers={task: found.offers for task, found in changed.items()},
+            inputs={task: found.inputs for task, found in changed.items() if found.inputs},
+            uplinks=self._uplinks,
         )
         return ADVERT.dump_json(advert)
 
@@ -63,19 +90,40 @@ class Adverts:
         stale, self._stale, self._scheduled = self._stale, set(), False
         changed = False
         for task in stale:
-            known = self._offers_for(task) if task in self.network.tasks else ()
-            advertised, alpha = map(_without_small_lag, known), self.network.spec.alpha
-            offers = worth_advertising(sorted(advertised, key=lambda offer: offer.cost_ms(alpha)))
-            if offers != self._published.get(task, (0, []))[1]:
-                self._published[task] = (self._version + 1, offers)
+            offers, inputs = self._reachable(task) if task in self.network.tasks else _NOTHING
+            found = Reachable(self._worth_advertising(offers), inputs)
+            if found != self._published.get(task, (0, _NOTHING))[1]:
+                self._published[task] = (self._version + 1, found)
                 changed = True
         if changed:
             self._next_version()
+
+    def _worth_advertising(self, offers: list[Offer]) -> list[Offer]:
+        def with_upload(offer: Offer) -> Offer:
+            if (uplink := self._uplinks.get(offer.node)) is None:
+                return offer
+            upload_ms = uplink.wait_ms + uplink.ms_per_kb * _LARGE_IMAGE_KB
+            return offer._replace(lag_ms=offer.lag_ms + upload_ms)
+
+        judged = {with_upload(offer): offer for offer in map(_without_small_lag, offers)}
+        ranked = sorted(judged, key=lambda offer: offer.cost_ms(self.network.spec.alpha))
+        return [judged[offer] for offer in worth_advertising(ranked)]
 
     def _next_version(self) -> None:
         self._version += 1
         self._changed.set()
         self._changed = asyncio.Event()
+
+
+_NOTHING = Reachable([], {})
+
+
+def _differ(old: Uplink, new: Uplink) -> bool:
+    return not (
+        isclose(old.ms_per_kb, new.ms_per_kb, rel_tol=0.2, abs_tol=0.02)
+        and isclose(old.wait_ms, new.wait_ms, rel_tol=0.3, abs_tol=20)
+        and isclose(old.placement_ms, new.placement_ms, rel_tol=0.1, abs_tol=2)
+    )
 
 
 def _without_small_lag(offer: Offer) -> Offer:

@@ -26,10 +26,18 @@ _request_numbers = itertools.count(secrets.randbits(63))
 
 
 def forward(
-    here: str, hop: Peer, task: str, head: Head, image: bytes, seconds_left: float, done: OnResponse
+    here: str,
+    hop: Peer,
+    task: str,
+    head: Head,
+    image: bytes,
+    seconds_left: float,
+    link_ms: float,
+    done: OnResponse,
 ) -> PendingRequest:
+    """`link_ms` is the delay to inject for an imposed rate."""
     # Clocks differ between nodes, so the deadline is sent as the time that is left.
-    left_ms = max(0.0, seconds_left * 1000 - hop.rtt_ms)
+    left_ms = max(0.0, seconds_left * 1000 - hop.rtt_ms - link_ms)
     request_id = b"%016x" % next(_request_numbers)
     headers = b"x-infida-left-ms: %d\r\nx-infida-rtt-ms: %.2f\r\nx-infida-request: %b\r\n%b" % (
         left_ms // _DEADLINE_STEP_MS * _DEADLINE_STEP_MS,
@@ -38,12 +46,12 @@ def forward(
         head.trace,
     )
     message = hop.http.message(b"POST", _target(head.query, task, here), image, headers)
-    return hop.send(message, done, request_id)
+    return hop.send(message, done, request_id, link_ms)
 
 
 @lru_cache(maxsize=1024)
 def _target(query: Query, task: str, here: str) -> bytes:
-    query = replace(query, task=task, via=(*query.via, here))
+    query = replace(query, task=task, via=(*query.via, here), shrink=True)
     given = [f.name for f in fields(Query) if f.init and getattr(query, f.name) != f.default]
     text = urlencode({name: getattr(query, name) for name in given}, doseq=True)
     return b"/peer/infer?" + text.encode()

@@ -1,7 +1,7 @@
 """The time that a hop adds to a request beyond the link's round trip.
 
-That is the upload on a narrow link, and the wait for a core on a busy host. Both grow with traffic,
-so routing that ignored them would keep forwarding to an overloaded hop.
+That is mostly the wait for a core on a busy host. It grows with traffic, so routing that ignored it
+would keep forwarding to an overloaded hop. The upload of a large image is counted in `link.py`.
 """
 
 import math

@@ -7,7 +7,7 @@ upstream, so an edge site needs no open port.
 
 import asyncio
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from time import monotonic
 from urllib.parse import quote
@@ -15,8 +15,11 @@ from urllib.parse import quote
 import orjson
 from pydantic import ValidationError
 
+from infida.network import Network
 from infida.node.peers.lag import Lag
-from infida.node.peers.wire import ADVERT, SECRET_HEADER, Advert
+from infida.node.peers.link import Link
+from infida.node.peers.speed_test import SpeedTest
+from infida.node.peers.wire import ADVERT, SECRET_HEADER, Advert, InputSize, Uplink
 from infida.node.telemetry.logs import log
 from infida.node.timers import Timers
 from infida.placement.routing import Offer
@@ -30,6 +33,7 @@ from infida_base.http.client import (
 
 HEARTBEAT_SECONDS = 1.0
 EXPIRY_SECONDS = 3.0
+_LONGEST_EXTENSION_SECONDS = 15.0
 _RETRY_SECONDS = 0.5
 # Neighbours may start or reload a little apart, so wait this long before a warning.
 _GRACE_SECONDS = 15.0
@@ -59,6 +63,8 @@ class Peer:
         self.http = HttpClient(url, {SECRET_HEADER: secret})
         self.rtt_ms = 0.0
         self.lag = Lag()
+        self.link = Link()
+        self.speed_test = SpeedTest(self.http, self.link)
         self.injected = False
         self.own_fingerprint = ""
         self.up: bool | None = None
@@ -67,32 +73,48 @@ class Peer:
         self.disagrees = False
         self.problem = ""
         self.offers: dict[str, list[Offer]] = {}
+        self.inputs: dict[str, dict[str, InputSize]] = {}
+        """By task and variant. A node of the first release sends none."""
+        self.uplinks: dict[str, Uplink] = {}
         self._on_change = on_change
+        self._tests_speed = False
         self._timers = Timers()
         self._round_trips: deque[float] = deque(maxlen=5)
         self._watcher: asyncio.Task[None] | None = None
         self._agreed_at = self._no_warning_until = 0.0
         self._reported_down = False
 
-    def configure(self, rtt_ms: float, injected: bool, fingerprint: str) -> None:
+    def configure(self, network: Network, path: Sequence[str]) -> None:
+        """`path` leads from this node to the peer."""
+        injected = network.spec.inject_rtt
         if injected or self.injected or not self._round_trips:
-            self.rtt_ms = rtt_ms
-        self.injected, self.own_fingerprint = injected, fingerprint
+            self.rtt_ms = network.rtt_ms(path)
+        self.injected, self.own_fingerprint = injected, network.fingerprint
+        self.link.configure(network.mbit_s(path), injected)
+        # Emulated networks mostly get tiny images, so their links are measured only on demand.
+        self._tests_speed = not network.emulated
 
-    def send(self, message: bytes, done: OnResponse, request_id: bytes = b"") -> PendingRequest:
-        """With an injected RTT, `done` may still be called after a cancel."""
-        if self.injected and self.rtt_ms:
-            done = partial(self._delay_response, done)
+    @property
+    def real_rtt_ms(self) -> float:
+        """The round trip of a request that does not go through `send`."""
+        return 0.0 if self.injected else self.rtt_ms
+
+    def send(
+        self, message: bytes, done: OnResponse, request_id: bytes = b"", link_ms: float = 0.0
+    ) -> PendingRequest:
+        """`link_ms` is the time on an imposed link. `done` may then be called after a cancel."""
+        if self.injected and (delay_ms := self.rtt_ms + link_ms):
+            done = partial(self._delay_response, done, delay_ms)
         return self.http.send(message, done, request_id)
 
     async def request(self, message: bytes) -> tuple[int, bytes]:
         return await await_response(self.send, message)
 
-    def _delay_response(self, done: OnResponse, status: int, body: bytes) -> None:
+    def _delay_response(self, done: OnResponse, delay_ms: float, status: int, body: bytes) -> None:
         if status == NO_ANSWER:
             done(status, body)
         else:
-            self._timers.call_at(monotonic() + self.rtt_ms / 1000, partial(done, status), body)
+            self._timers.call_at(monotonic() + delay_ms / 1000, partial(done, status), body)
 
     def watch(self, wanted: bool) -> None:
         if wanted and self._watcher is None:
@@ -101,6 +123,7 @@ class Peer:
             self._watcher = asyncio.create_task(self._follow())
         elif not wanted and self._watcher is not None:
             self._watcher.cancel()
+            self.speed_test.cancel()
             self._watcher, self.up, self.draining, self.offers = None, None, False, {}
 
     @property
@@ -113,12 +136,14 @@ class Peer:
             target = f"/peer/advert?since={quote(version)}".encode()
             asked = monotonic()
             try:
-                async with asyncio.timeout(EXPIRY_SECONDS + self.rtt_ms / 500):
-                    status, body = await self.request(self.http.message(b"GET", target))
+                queued_ms = self.link.wait_ms(asked)
+                status, body = await self._heartbeat(target, queued_ms)
                 if status == 200:
                     advert = ADVERT.validate_json(body)
                     version = advert.version
-                    self._accept(advert, (monotonic() - asked) * 1000 - advert.held_ms)
+                    round_trip_ms = (monotonic() - asked) * 1000 - advert.held_ms
+                    # Behind uploads, the round trip would show the queue and not the link.
+                    self._accept(advert, None if queued_ms else round_trip_ms)
                     continue
                 self._mark_down(error_text(status, body), urgent=status != NO_ANSWER)
             except TimeoutError:
@@ -130,9 +155,27 @@ class Peer:
             version = ""
             await asyncio.sleep(_RETRY_SECONDS)
 
-    def _accept(self, advert: Advert, round_trip_ms: float) -> None:
+    async def _heartbeat(self, target: bytes, queued_ms: float) -> tuple[int, bytes]:
+        """Raises TimeoutError. A slow link gets more time, as long as other answers arrive."""
+        request = asyncio.ensure_future(self.request(self.http.message(b"GET", target)))
+        seconds = EXPIRY_SECONDS + self.rtt_ms / 500 + queued_ms / 1000
+        deadline = monotonic() + seconds
+        try:
+            while not (await asyncio.wait([request], timeout=seconds))[0]:
+                seconds = self.link.last_answer + EXPIRY_SECONDS - monotonic()
+                if seconds <= 0 or monotonic() > deadline + _LONGEST_EXTENSION_SECONDS:
+                    raise TimeoutError
+            return request.result()
+        finally:
+            request.cancel()
+
+    def _accept(self, advert: Advert, round_trip_ms: float | None) -> None:
         self.offers = advert.offers if advert.complete else self.offers | advert.offers
-        moved = not self.injected and self._measure(round_trip_ms)
+        self.inputs = advert.inputs if advert.complete else self.inputs | advert.inputs
+        self.uplinks = advert.uplinks
+        moved = not self.injected and round_trip_ms is not None and self._measure(round_trip_ms)
+        if self._tests_speed and not self.up:
+            self.speed_test.start(monotonic(), self.real_rtt_ms)
         changed = not self.up or advert.complete or moved or advert.draining != self.draining
         if self._reported_down:
             log.info("%s is reachable again", self.name)

@@ -1,10 +1,16 @@
 """The way to each task's repository: the next live node on its path."""
 
 from collections.abc import Callable, Container, Iterable
+from time import monotonic
 
 from infida.network import Network
 from infida.node.peers.peer import Peer
+from infida.node.peers.wire import Uplink
 from infida.node.settings import Settings
+
+_NO_UPLINK = Uplink()
+# Links above 400 Mbit/s are not advertised.
+_LEAST_MS_PER_KB = 0.02
 
 
 class Upstream:
@@ -36,9 +42,7 @@ class Upstream:
         self._paths = {task: [self.peers[name] for name in r[1:]] for task, r in routes.items()}
         for route in set(routes.values()):
             for length in range(2, len(route) + 1):
-                self.peers[route[length - 1]].configure(
-                    network.rtt_ms(route[:length]), network.spec.inject_rtt, network.fingerprint
-                )
+                self.peers[route[length - 1]].configure(network, route[:length])
         self._rewatch()
 
     def next_hop(self, task: str, avoid: Container[Peer | None] = ()) -> Peer | None:
@@ -51,8 +55,28 @@ class Upstream:
                 stopping = stopping or peer
         return stopping
 
-    def tick(self, had_requests: bool) -> None:
+    def uplinks(self) -> dict[str, Uplink]:
+        """For each node on the paths that lies beyond a narrow link, what the links add."""
+        found, now = {}, monotonic()
+        for task, path in self._paths.items():
+            if (hop := self.next_hop(task)) is not None:
+                link = hop.link
+                for peer in path[path.index(hop) :]:
+                    beyond = hop.uplinks.get(peer.name, _NO_UPLINK)
+                    total = Uplink(
+                        beyond.ms_per_kb + link.upload_ms(1000),
+                        beyond.wait_ms + link.wait_ms(now),
+                        beyond.placement_ms + link.placement_ms,
+                    )
+                    if total.ms_per_kb > _LEAST_MS_PER_KB:
+                        found[peer.name] = total
+        return found
+
+    def tick(self, seconds: float, had_requests: bool) -> None:
         for peer in self.watched:
+            peer.link.tick(seconds)
+            if peer.link.is_overdue(now := monotonic()):
+                peer.speed_test.start(now, peer.real_rtt_ms)
             if peer.lag.tick(had_requests):
                 self._peer_changed(peer, self._paths)
 

@@ -3,7 +3,7 @@
 Unknown fields are ignored, so that nodes of neighbouring releases can run side by side.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated
 
 from annotated_types import Interval, MaxLen
@@ -11,12 +11,38 @@ from pydantic import TypeAdapter
 
 from infida.placement.messages import Amount, Label, Probe, Reply
 from infida.placement.routing import Offer
+from infida_models.catalog import MAX_SIDE, Input
 
 SECRET_HEADER = "x-infida-secret"
 DIGEST_HEADER = "x-infida-sha256"
 MAX_CONTROL_BYTES = 4 << 20
 MAX_HOPS = 64
 _MAX_ITEMS = 4096
+_Side = Annotated[int, Interval(ge=1, le=MAX_SIDE)]
+
+
+@dataclass(frozen=True)
+class Uplink:
+    """What the links from the advertising node up to another node add to an upload."""
+
+    ms_per_kb: Amount = 0.0
+    wait_ms: Amount = 0.0
+    placement_ms: Amount = 0.0
+    """What placement counts for them: the usual upload, and the price of their capacity."""
+
+
+@dataclass(frozen=True)
+class InputSize:
+    """The part of a model's input settings that says how many pixels it needs."""
+
+    size: tuple[_Side, _Side]
+    resize: Label
+    filter: Label
+    crop_share: Annotated[float, Interval(ge=0.1, le=1)]
+
+    @classmethod
+    def of(cls, spec: Input) -> "InputSize":
+        return cls(spec.size, spec.resize, spec.filter, spec.crop_share)
 
 
 @dataclass(frozen=True)
@@ -31,6 +57,11 @@ class Advert:
     held_ms: Amount
     """How long the node waited before answering. The asker subtracts it to get the RTT."""
     offers: Annotated[dict[Label, Annotated[list[Offer], MaxLen(256)]], MaxLen(_MAX_ITEMS)]
+    """An offer is a list, and an earlier release refuses a longer one. Add new fields here."""
+    inputs: dict[Label, dict[Label, InputSize]] = field(default_factory=dict)
+    """For the tasks in `offers`, by variant: each model that a request may reach."""
+    uplinks: Annotated[dict[Label, Uplink], MaxLen(_MAX_ITEMS)] = field(default_factory=dict)
+    """By node, for the nodes that lie beyond a narrow link. It is complete in every advert."""
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ This uses callbacks, because an asyncio task for each request would cost more th
 """
 
 import asyncio
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from random import random
@@ -23,10 +24,16 @@ from infida.node.requests.admission import Request
 from infida.node.requests.backpressure import Backpressure
 from infida.node.requests.needs import add_explanation, meeting_needs, option_costs
 from infida.node.requests.ranking import Ranking, Rankings
-from infida.placement.routing import Offer, choose, local_options
+from infida.node.requests.shrinker import Shrinker
+from infida.node.requests.transfer import Transfer
+from infida.placement.routing import Offer, Option, choose, local_options
 
 MAX_ATTEMPTS = 4
-_AWAIT_MODEL_SECONDS = 0.02
+_WAIT_SECONDS = 0.02
+# On a faster link, the rest of a hop's delay is lag. On a slower one it cannot be told apart.
+_FAST_LINK_MS = 10.0
+# With this much queued on the link, the node loads a model in case the link fills up.
+_CONGESTED_MS = 250.0
 
 OnOutcome = Callable[[Answer | Exception], None]
 
@@ -40,7 +47,10 @@ class Dispatcher:
     pool: Pool
     upstream: Upstream
     accounting: Accounting
+    needs_fallback: Callable[[str, bool], bool]
+    """Takes a task that needs a model here, and whether the node is cut off. True if one comes."""
     backpressure: Backpressure = field(default_factory=Backpressure)
+    shrinker: Shrinker = field(default_factory=Shrinker)
 
 
 @dataclass
@@ -65,6 +75,9 @@ class Dispatch:
     _work: Cancellable | None = None
     _retries: _Retries | None = None
     _costs: list[OptionCost] | None = None
+    _transfer: Transfer | None = None
+    """Set while a large request is on its way upstream."""
+    _counted_on_link: bool = False
     # Each attempt sets these.
     _ranking: Ranking = field(init=False)
     _hop: Peer | None = field(init=False)
@@ -81,27 +94,69 @@ class Dispatch:
             if query.via and (node.name in query.via or len(query.via) >= MAX_HOPS):
                 raise RequestError(508, "the request goes in circles; the nodes' files disagree")
             if not ranking.options and node.pool.expects(ranking.task):
-                loop = asyncio.get_running_loop()
-                self._work = loop.call_later(_AWAIT_MODEL_SECONDS, self.attempt)
-                return
+                return self._wait()
             hop = self._hop = ranking.next_hop if self._retries is None else self._retries.hop
-            options, now, draw = ranking.options, monotonic(), random()
+            options, now, draw, transfer = ranking.options, monotonic(), random(), None
+            if hop is not None and len(self._image) >= ranking.least_upload_bytes:
+                transfer = self._plan_transfer(hop, now)
+                options = transfer.priced(options, request.deadline - now)
+            if query.explain:
+                self._costs = option_costs(options, ranking.alpha, head, now, draw)
             if query.has_needs:
                 options = meeting_needs(options, head, now)
             if hop is None and ranking.next_hop is not None:
                 options = local_options(options)
             option = choose(options, now, draw)
-            if query.explain:
-                self._costs = option_costs(ranking, head, now, draw)
-            if option and option.queue:
-                self._run(option.offer)
             # Also forward if the hop has sent no advert yet, or if a peer has already chosen it.
-            elif hop and (option or not ranking.upstream_known or (query.via and options)):
+            forwards = option or not ranking.upstream_known or (query.via and options)
+            if option and option.queue:
+                if transfer is not None:
+                    transfer.passed_over(now)
+                self._run(option.offer)
+            elif transfer is not None:
+                self._over_link(transfer, bool(forwards), options, now)
+            elif hop and forwards:
                 self._forward(hop)
             else:
-                self._fail(self._refusal())
+                self._refuse()
         except Exception as error:
             self._fail(error)
+        return None
+
+    def _wait(self) -> None:
+        self._work = asyncio.get_running_loop().call_later(_WAIT_SECONDS, self.attempt)
+
+    def _plan_transfer(self, hop: Peer, now: float) -> Transfer:
+        query, ranking = self._head.query, self._ranking
+        # Only the entry node shrinks, so that an image is never encoded again twice.
+        may_shrink = query.shrink and ranking.may_shrink and not query.via
+        transfer = Transfer(
+            hop, ranking, self._image, self._node.shrinker if may_shrink else None, now
+        )
+        if not self._counted_on_link:
+            self._counted_on_link = True
+            hop.link.offered(transfer.size)
+        return transfer
+
+    def _over_link(
+        self, transfer: Transfer, forwards: bool, options: list[Option], now: float
+    ) -> None:
+        """For a large request that no model here has taken."""
+        node, task, link = self._node, self._request.task, transfer.hop.link
+        congested = transfer.wait_ms > _CONGESTED_MS
+        fallback_coming = congested and node.needs_fallback(task, False)
+        is_open = transfer.is_open(self._request.deadline - now)
+        if forwards and is_open:
+            self._forward(transfer.hop, transfer)
+        elif transfer.must_wait or (fallback_coming and not is_open):
+            self._wait()
+        elif not is_open or any(option.link_wait_ms == math.inf for option in options):
+            if not is_open:
+                link.overflowed()
+                transfer.passed_over(now)
+            self._fail(unavailable(f"the link to {transfer.hop.name} cannot carry more images"))
+        else:
+            self._refuse()
 
     def _run(self, offer: Offer) -> None:
         offered = self._ranking.local[offer.variant]
@@ -128,14 +183,41 @@ class Dispatch:
         else:
             self._fail(run)
 
-    def _forward(self, hop: Peer) -> None:
-        node, task, now = self._node, self._request.task, monotonic()
-        if not node.backpressure.allows(task, now):
+    def _forward(self, hop: Peer, transfer: Transfer | None = None) -> None:
+        node, task = self._node, self._request.task
+        if not node.backpressure.allows(task, monotonic()):
             return self._retry(_busy(task), hop_failed=True)
+        if transfer is None:
+            return self._send()
+        self._transfer = transfer
+        self._work = transfer.shrink(self._queue_upload)
+        return None if self._work else self._queue_upload()
+
+    def _queue_upload(self, shrinking_error: Exception | None = None) -> None:
+        assert self._transfer is not None
+        if shrinking_error is not None:
+            self._fail(shrinking_error)
+        elif (seconds := self._transfer.start(monotonic(), self._reroute)) > 0:
+            self._work = asyncio.get_running_loop().call_later(seconds, self._send)
+        else:
+            self._send()
+
+    def _send(self) -> None:
+        node, hop, transfer, now = self._node, self._hop, self._transfer, monotonic()
+        assert hop is not None
         node.accounting.forwarded(hop.name)
+        image, link_ms, task = self._image, 0.0, self._request.task
+        if transfer is not None:
+            image, link_ms = transfer.image, transfer.imposed_ms
         self._forwarded_at, left = now, self._request.deadline - now
-        self._work = forward(node.name, hop, task, self._head, self._image, left, self._on_response)
-        return None
+        self._work = forward(
+            node.name, hop, task, self._head, image, left, link_ms, self._on_response
+        )
+
+    def _reroute(self) -> None:
+        """The link has become so slow that the upload is given up."""
+        self._stop_work()
+        self._retry(unavailable(f"the link for '{self._request.task}' has become too slow"))
 
     def _on_response(self, status: int, body: bytes) -> None:
         if self._done is None or (hop := self._hop) is None:
@@ -143,19 +225,24 @@ class Dispatch:
         self._work = None
         task, backpressure = self._request.task, self._node.backpressure
         try:
-            outcome = read_answer(hop.name, task, status, body)
+            outcome, now = read_answer(hop.name, task, status, body), monotonic()
+            transfer, self._transfer = self._transfer, None
+            if transfer is not None:
+                transfer.end(now, outcome if isinstance(outcome, Answer) else None)
             if isinstance(outcome, Answer):
                 backpressure.answered(task)
-                away_ms = (monotonic() - self._forwarded_at) * 1000
-                hop.lag.observe(away_ms - hop.rtt_ms - outcome.total_ms)
-                self._succeed(outcome)
+                link_ms = (transfer.upload_ms, transfer.wait_ms) if transfer else (0.0, 0.0)
+                if transfer is None or sum(link_ms) < _FAST_LINK_MS:
+                    away_ms = (now - self._forwarded_at) * 1000 - sum(link_ms)
+                    hop.lag.observe(away_ms - hop.rtt_ms - outcome.total_ms)
+                self._succeed(outcome, link_ms)
             elif outcome.status in FINAL_STATUSES:
                 self._fail(outcome)
             else:
                 # A request with needs may be refused although the hop has room for others.
                 busy = status == 503 and not isinstance(outcome, CutOff)
                 if busy and not self._head.query.has_needs:
-                    backpressure.refused(task, monotonic())
+                    backpressure.refused(task, now)
                 self._retry(outcome, hop_failed=True)
         except Exception as error:
             self._fail(error)
@@ -174,16 +261,21 @@ class Dispatch:
         else:
             self._fail(error)
 
-    def _refusal(self) -> RequestError:
+    def _refuse(self) -> None:
+        task = self._request.task
         if self._retries is not None:
-            return self._retries.last_error
-        if self._ranking.options:
-            return _busy(self._request.task)
-        return CutOff(f"no node that can be reached has a model for '{self._request.task}'")
+            error = self._retries.last_error
+        else:
+            cut_off = CutOff(f"no node that can be reached has a model for '{task}'")
+            error = _busy(task) if self._ranking.options else cut_off
+        if isinstance(error, CutOff) and self._node.needs_fallback(task, True):
+            self._wait()
+        else:
+            self._fail(error)
 
-    def _succeed(self, answer: Answer) -> None:
+    def _succeed(self, answer: Answer, link_ms: tuple[float, float] = (0.0, 0.0)) -> None:
         if self._costs is not None:
-            add_explanation(answer, self._costs, self._ranking.alpha)
+            add_explanation(answer, self._costs, self._ranking.alpha, *link_ms)
         now = monotonic()
         answer.total_ms = int((now - self._request.started) * 1e5) / 100
         self._node.accounting.answered(self._ranking, self._head.query.via, answer, now)
@@ -197,11 +289,8 @@ class Dispatch:
         if (done := self._done) is None:
             raise error
         request, self._done, self._image = self._request, None, b""
-        if self._copy is not None:
-            self._copy.running -= 1
-        if self._work is not None:
-            self._work.cancel()
-        self._copy = self._work = self._retries = None
+        self._stop_work()
+        self._retries = None
         if isinstance(error, RequestError):
             # The traceback's frames would keep the image in memory until a garbage collection.
             error.__traceback__ = None
@@ -210,6 +299,15 @@ class Dispatch:
                 self._node.accounting.refused(request.task, self._head.query.via, request.started)
         request.leave(error)
         done(error)
+
+    def _stop_work(self) -> None:
+        if self._copy is not None:
+            self._copy.running -= 1
+        if self._work is not None:
+            self._work.cancel()
+        if self._transfer is not None:
+            self._transfer.end(monotonic())
+        self._copy = self._work = self._transfer = None
 
 
 def _busy(task: str) -> RequestError:

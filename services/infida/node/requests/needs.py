@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 from infida.node.answer import Answer, OptionCost
 from infida.node.errors import RequestError
+from infida.node.peers.link import MAX_WAIT_MS
 from infida.node.query import Head, Query
-from infida.node.requests.ranking import Ranking
 from infida.placement.routing import Option, queue_cost_ms
 
 
@@ -14,11 +14,15 @@ def _wait_ms(option: Option, now: float) -> float:
     return option.offer.wait_ms if option.queue is None else option.queue.wait_ms(now)
 
 
+def _links_ms(option: Option) -> float:
+    return option.offer.lag_ms + option.upload_ms + option.link_wait_ms
+
+
 def _obstacle(option: Option, query: Query, rtt_ms: float, wait_ms: float) -> str | None:
     if option.offer.accuracy < query.min_accuracy:
         return "below min_accuracy"
     if wait_ms == math.inf:
-        return "queue full"
+        return "link full" if option.link_wait_ms == math.inf else "queue full"
     if rtt_ms + option.offer.latency_ms + wait_ms > query.max_latency_ms:
         return "over max_latency_ms"
     return None
@@ -39,18 +43,20 @@ def meeting_needs(options: Sequence[Option], head: Head, now: float) -> list[Opt
         on_offer = ", ".join(template.format(**offer) for offer in offers)
         message = f"no loaded model meets {' and '.join(needs)}; on offer: {on_offer}"
         raise RequestError(422, message, offers=offers)
-    return [
-        o for o in options if not _obstacle(o, query, rtt_ms, _wait_ms(o, now) + o.offer.lag_ms)
-    ]
+    return [o for o in options if not _obstacle(o, query, rtt_ms, _wait_ms(o, now) + _links_ms(o))]
 
 
-def option_costs(ranking: Ranking, head: Head, now: float, draw: float) -> list[OptionCost]:
+def option_costs(
+    options: Sequence[Option], alpha: float, head: Head, now: float, draw: float
+) -> list[OptionCost]:
     """Each option's costs from the entry node, as this node saw them when it chose."""
     rows: list[OptionCost] = []
-    query, rtt_ms, alpha = head.query, head.rtt_ms, ranking.alpha
-    for option in ranking.options:
+    query, rtt_ms = head.query, head.rtt_ms
+    for option in options:
         offer, wait_ms = option.offer, _wait_ms(option, now)
-        obstacle = _obstacle(option, query, rtt_ms, wait_ms + offer.lag_ms)
+        obstacle = _obstacle(option, query, rtt_ms, wait_ms + _links_ms(option))
+        link_wait_ms = min(option.link_wait_ms, MAX_WAIT_MS)
+        links_ms = option.upload_ms + link_wait_ms
         if option.queue is None and draw >= offer.room:
             obstacle = obstacle or "no room"
         wait_ms = offer.wait_ms if wait_ms == math.inf else wait_ms
@@ -61,20 +67,31 @@ def option_costs(ranking: Ranking, head: Head, now: float, draw: float) -> list[
                 "variant": offer.variant,
                 "accuracy": offer.accuracy,
                 "rtt_ms": round(rtt_ms + offer.rtt_ms, 1),
+                "upload_ms": round(option.upload_ms, 1),
+                "link_wait_ms": round(link_wait_ms, 1),
                 "inference_ms": round(offer.inference_ms, 1),
                 "wait_ms": round(wait_ms, 1),
                 "wait_cost_ms": round(wait_cost, 1),
                 "accuracy_cost_ms": round(alpha * (100 - offer.accuracy), 1),
-                "cost_ms": round(rtt_ms + offer.cost_ms(alpha) + wait_cost, 1),
+                "cost_ms": round(rtt_ms + offer.cost_ms(alpha) + links_ms + wait_cost, 1),
                 "excluded": obstacle,
             }
         )
     return rows
 
 
-def add_explanation(answer: Answer, rows: list[OptionCost], alpha: float) -> None:
-    """Add this node's rows to the answer. Rows from upstream are newer, so they replace ours."""
-    by_model = {(row["node"], row["variant"]): row for row in rows + answer.explained_options()}
+def add_explanation(
+    answer: Answer, rows: list[OptionCost], alpha: float, upload_ms: float, link_wait_ms: float
+) -> None:
+    """Add this node's rows to the answer. Rows from upstream are newer, so they replace ours.
+
+    Those rows lack the time on our own link, which the last two arguments give.
+    """
+    for row in (upstream_rows := answer.explained_options()):
+        row["upload_ms"] = round(row.get("upload_ms", 0) + upload_ms, 1)
+        row["link_wait_ms"] = round(row.get("link_wait_ms", 0) + link_wait_ms, 1)
+        row["cost_ms"] = round(row["cost_ms"] + upload_ms + link_wait_ms, 1)
+    by_model = {(row["node"], row["variant"]): row for row in rows + upstream_rows}
     for model, row in by_model.items():
         row["chosen"] = model == (answer.node, answer.variant)
     options = sorted(by_model.values(), key=lambda row: (row["cost_ms"], not row["chosen"]))

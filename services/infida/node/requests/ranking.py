@@ -1,13 +1,17 @@
 """Each task's options, ranked when a model or an advert changes and not for every request."""
 
+import math
 from dataclasses import dataclass
 
 from infida.network import Network
 from infida.node.errors import RequestError
 from infida.node.execution.pool import Offered, Pool
 from infida.node.execution.slowdown import Slowdown
+from infida.node.peers.adverts import Reachable
+from infida.node.peers.link import LEAST_MEASURED_BYTES
 from infida.node.peers.peer import Peer
 from infida.node.peers.upstream import Upstream
+from infida.node.peers.wire import InputSize
 from infida.placement.routing import LocalQueue, Offer, Option, rank
 
 
@@ -23,6 +27,11 @@ class Ranking:
     classes: frozenset[str] | None
     repository_cost_ms: float | None
     """The cost from this node, or the last known one if the repository is unreachable."""
+    inputs: dict[str, InputSize]
+    """By variant, for the real models upstream that a request may reach."""
+    may_shrink: bool
+    least_upload_bytes: float
+    """From this size on, the links' rates count in the choice."""
 
 
 class Rankings(dict[str | None, Ranking]):
@@ -38,6 +47,13 @@ class Rankings(dict[str | None, Ranking]):
     def __missing__(self, task: str | None) -> Ranking:
         route = self[task] = self._rank(task or self.network.spec.tasks[0].name)
         return route
+
+    def reachable(self, task: str) -> Reachable:
+        ranking = self[task]
+        own = {name: held.copies[0].item.variant.input for name, held in ranking.local.items()}
+        inputs = {name: InputSize.of(spec) for name, spec in own.items() if spec}
+        offers = [option.offer for option in ranking.options]
+        return Reachable(offers, {} if self.network.emulated else ranking.inputs | inputs)
 
     def forget(self, task: str) -> None:
         self.pop(task, None)
@@ -72,4 +88,21 @@ class Rankings(dict[str | None, Ranking]):
         classes = None if spec.classes is None else frozenset(spec.classes)
         known = len(options) > len(local)
         repository_cost_ms = self._repository_cost_ms.get(task)
-        return Ranking(task, alpha, options, local, hop, known, classes, repository_cost_ms)
+        imposed = self.network.spec.inject_rtt and self.network.mbit_s(
+            self.network.route(self._name, task)
+        )
+        least_bytes = math.inf if hop is None else 0 if imposed else LEAST_MEASURED_BYTES
+        return Ranking(
+            task, alpha, options, local, hop, known, classes, repository_cost_ms,
+            self._upstream_inputs(task, hop), spec.shrink, least_bytes
+        )  # fmt: skip
+
+    def _upstream_inputs(self, task: str, hop: Peer | None) -> dict[str, InputSize]:
+        if hop is None or self.network.emulated:
+            return {}
+        # A node of the first release advertises no inputs, so those come from our own catalog.
+        known = {v.name: InputSize.of(v.input) for v in self.network.variants(task) if v.input}
+        known |= (advertised := hop.inputs.get(task, {}))
+        names = {offer.variant for offer in hop.offers.get(task, ())} | advertised.keys()
+        # Without one model's input, no size is known to be enough.
+        return {name: known[name] for name in sorted(names)} if names <= known.keys() else {}

@@ -13,6 +13,10 @@ class SlotCounts:
         self._last_seen: dict[str, float] = {}
         self._since = monotonic()
 
+    @property
+    def seconds(self) -> float:
+        return monotonic() - self._since
+
     def count(self, task: str, entry: str, served_by_variant: str | None, now: float) -> None:
         self._counts[task, entry, served_by_variant] += 1
         self._last_seen[task] = now

@@ -81,7 +81,7 @@ class _Conditions(NamedTuple):
 
 
 class Stable(Policy):
-    uses_probes = True
+    uses_probes = allows_fallbacks = True
 
     # These are shares and numbers of slots, so they suit any load and any network.
     payback_slots: ClassVar[float] = 100

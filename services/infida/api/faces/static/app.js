@@ -2,6 +2,7 @@
 
 import { drawCharts, record } from "./charts.js";
 import { byId, html, number, sum } from "./dom.js";
+import { drawLinks } from "./links.js";
 import { drawEvents, drawMemory } from "./memory.js";
 import { setUpPhoto, showTasks } from "./photo.js";
 import { drawTopology } from "./topology.js";
@@ -42,6 +43,7 @@ function draw() {
   showProblems(nodes.flatMap(([name, node]) => node.problems.map(
     (problem) => `${name}${node.reachable ? "" : " is unreachable"}: ${problem}`)));
   drawTopology(network, status, lastPath);
+  drawLinks(status);
   drawMemory(network, status);
   drawEvents(status);
   drawCharts(network);

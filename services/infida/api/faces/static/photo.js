@@ -3,7 +3,8 @@
 import { byId, colour, html, legendEntry, number, svg } from "./dom.js";
 
 const PARTS = [
-  ["rtt_ms", "RTT"], ["inference_ms", "Inference"], ["wait_cost_ms", "Wait"], ["accuracy_cost_ms", "Inaccuracy"],
+  ["rtt_ms", "RTT"], ["link_ms", "Upload"], ["inference_ms", "Inference"], ["wait_cost_ms", "Wait"],
+  ["accuracy_cost_ms", "Inaccuracy"],
 ];
 let photo, photoUrl;
 let latest = 0;
@@ -40,12 +41,13 @@ function drawPicture({ image, detections }) {
   picture.replaceChildren(svg("image", { href: photoUrl, ...image }), ...boxes.reverse());
 }
 
-function comparison({ options }) {
+function comparison(explain) {
+  const options = explain.options.map((row) => ({ ...row, link_ms: (row.upload_ms ?? 0) + (row.link_wait_ms ?? 0) }));
   // Every option pays for the inaccuracy of the best; the bars show only what tells them apart.
   const common = Math.min(...options.map((option) => option.accuracy_cost_ms));
   const longest = Math.max(...options.map((option) => option.cost_ms - common));
   const part = (option, key) => option[key] - (key === "accuracy_cost_ms" ? common : 0);
-  return html("table", { id: "options" },
+  return html("table", { id: "options", class: "figures" },
     html("tr", {}, html("th", {}, "Cost in ms"),
       PARTS.map(([, label], index) => html("th", { class: "legend" }, legendEntry(colour(index), label))),
       html("th", {}, "Total")),

@@ -1,0 +1,53 @@
+"""Making an image smaller for a narrow link, while keeping what the models will look at."""
+
+import io
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from PIL import Image
+
+from infida_models.catalog import Input
+from infida_models.vision.decoding import Size, decode, upright
+from infida_models.vision.preprocessing import scaled_size
+from infida_models.vision.resizing import resize, resize_smoothly
+
+# Chosen by mAP and bytes on COCO images at camera size; docs/narrow-links.md has the figures.
+# A model needs fine detail and colour more than an eye does, so all frequencies get the same step.
+_QUANTIZATION_STEPS = (8, 12, 18)
+_MOST_BYTES_PER_PIXEL = 0.55
+
+
+@dataclass(frozen=True)
+class Shrunk:
+    body: bytes
+    """An upright JPEG without metadata."""
+    size: Size
+    original_size: Size
+    """Of the client's image, upright."""
+
+
+def shrunk_size(size: Size, inputs: Sequence[Input]) -> Size:
+    """The smallest size that leaves every one of `inputs` its pixels. It never enlarges."""
+    needed = [scaled_size(size, spec) for spec in inputs]
+    across, down = (min(1, max(n[axis] for n in needed) / size[axis]) for axis in (0, 1))
+    # Only a model that stretches the image anyway may get other proportions.
+    if any(spec.resize != "stretch" for spec in inputs):
+        across = down = max(across, down)
+    return max(round(size[0] * across), 1), max(round(size[1] * down), 1)
+
+
+def shrink(body: bytes, inputs: Sequence[Input]) -> Shrunk:
+    """Raises ImageError. Safe to call from many threads."""
+    picture = decode(body, lambda size: shrunk_size(size, inputs))
+    size = shrunk_size(picture.size, inputs)
+    if any(spec.filter != "none" for spec in inputs):
+        pixels = resize_smoothly(picture, size, (0, 0), size, "bicubic")
+    else:
+        stored = size[:: -1 if picture.sideways else 1]
+        pixels = upright(resize(picture, stored, stored), picture.orientation)
+    for step in _QUANTIZATION_STEPS:
+        buffer, tables = io.BytesIO(), [[step] * 64] * 2
+        Image.fromarray(pixels).save(buffer, "JPEG", qtables=tables, subsampling=0, optimize=True)
+        if buffer.tell() <= _MOST_BYTES_PER_PIXEL * size[0] * size[1]:
+            break
+    return Shrunk(buffer.getvalue(), size, picture.size)

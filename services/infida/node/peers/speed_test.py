@@ -1,0 +1,85 @@
+"""Measuring a link with padded control messages, when requests do not show its rate.
+
+That is before the first image, while the link is avoided, and when answers stop coming.
+"""
+
+import asyncio
+import base64
+import math
+import random
+from time import monotonic
+
+from infida.node.peers.link import Link
+from infida.node.peers.link_rate import CONCLUSIVE_SECONDS
+from infida_base.http.client import HttpClient
+
+_SIZES = (16_000, 64_000, 256_000)
+_INTERVAL_SECONDS = 1.0
+_LONGEST_INTERVAL_SECONDS = 30.0
+_STALLED_SECONDS = 0.5
+_TIMEOUT_SECONDS = 10.0
+
+
+class SpeedTest:
+    def __init__(self, http: HttpClient, link: Link) -> None:
+        self._http, self._link = http, link
+        self._task: asyncio.Task[None] | None = None
+        self._ended = -math.inf
+        self._stalled_at = math.inf
+        self._confirm_seconds = _INTERVAL_SECONDS
+
+    def is_awaited(self, now: float) -> bool:
+        """Whether uploads should wait for the result: the rate is unknown, or the link stalls."""
+        unknown = self._link.rate.bytes_per_second is None
+        return self._task is not None and (unknown or now > self._stalled_at)
+
+    def start(self, now: float, rtt_ms: float) -> None:
+        """Measure, unless that is under way or was done a moment ago."""
+        if self._task is None and not self._link.imposed and now > self._ended + _INTERVAL_SECONDS:
+            self._task = asyncio.create_task(self._run(rtt_ms / 1000))
+
+    def confirm(self, now: float, rtt_ms: float) -> None:
+        """Check a rate that only small uploads suggest. Each check waits longer than the last."""
+        if not self._link.rate.may_be_higher or self._task is not None:
+            return
+        if now > self._ended + self._confirm_seconds:
+            recent = now < self._ended + 2 * _LONGEST_INTERVAL_SECONDS
+            doubled = min(2 * self._confirm_seconds, _LONGEST_INTERVAL_SECONDS)
+            self._confirm_seconds = doubled if recent else _INTERVAL_SECONDS
+            self.start(now, rtt_ms)
+
+    def cancel(self) -> None:
+        if self._task is not None:
+            self._task.cancel()
+
+    async def _run(self, rtt_seconds: float) -> None:
+        link = self._link
+        try:
+            async with asyncio.timeout(_TIMEOUT_SECONDS):
+                for size in _SIZES:
+                    seconds = await self._time(size, rtt_seconds)
+                    # A first result has nothing to be compared with, and the host may be busy.
+                    if seconds >= CONCLUSIVE_SECONDS and link.rate.bytes_per_second is None:
+                        seconds = min(seconds, await self._time(size, rtt_seconds))
+                    if seconds >= CONCLUSIVE_SECONDS:
+                        break
+            link.rate.restart(size / seconds)
+            link.recompute_queue(0.0, monotonic())
+        except (TimeoutError, ConnectionError):
+            pass  # The heartbeat decides whether the peer is down.
+        finally:
+            self._task, self._ended, self._stalled_at = None, monotonic(), math.inf
+
+    async def _time(self, size: int, rtt_seconds: float) -> float:
+        # Every release ignores an unknown key. Random text keeps a tunnel from compressing it.
+        padding = base64.b64encode(random.randbytes(size * 3 // 4))
+        body = b'{"probes":[],"seconds":0,"hops":0,"padding":"%b"}' % padding
+        link, sent = self._link, monotonic()
+        queued = link.wait_ms(sent) / 1000
+        self._stalled_at = (
+            sent + queued + link.upload_ms(size) / 1000 + rtt_seconds + _STALLED_SECONDS
+        )
+        status, _ = await self._http.request(self._http.message(b"POST", b"/peer/probes", body))
+        if status != 200:
+            raise ConnectionError
+        return max(monotonic() - sent - rtt_seconds, 1e-4)

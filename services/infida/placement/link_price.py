@@ -1,0 +1,26 @@
+"""The price of a link's capacity, which all tasks share.
+
+A policy sees a link only as the cost of crossing it. When a link turns requests away, that cost
+must rise until the nodes below hold enough models. The live node and the simulator both use this.
+"""
+
+FRAME_KB = 70.0
+"""About the size of a camera frame after shrinking, for a model with an input of 416 pixels."""
+
+REFUSAL_MS = 1000.0
+"""The extra cost of a refused request: its client is told to try again in a second."""
+
+_FIRST_PRICE_MS = 50.0
+_RISE, _FALL = 2.0, 0.97
+FULL_SHARE = 0.85
+_FEW_REFUSALS = 0.01
+
+
+def next_price_ms(price_ms: float, use: float, refused_share: float) -> float:
+    """The price for the next slot, from the share of the link that the last slot used."""
+    if refused_share > _FEW_REFUSALS:
+        return min(max(_RISE * price_ms, _FIRST_PRICE_MS), REFUSAL_MS)
+    if use > FULL_SHARE:
+        return price_ms
+    # It falls slowly, because the link may be idle only while the price keeps models below it.
+    return price_ms * _FALL if price_ms > 1 else 0.0
