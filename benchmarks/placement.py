@@ -17,9 +17,10 @@ from benchmarks.random_networks import random_network
 from infida.network import Network, load_network
 from infida.placement import Probe, Reply
 from infida.placement.policies.stable import Stable
-from infida.simulation import Distributed, Planner, Scenario, simulate
-from infida.simulation.optimum import solve
-from infida.simulation.policies import PolicyChoice
+from infida.simulation import Distributed, Plan, Planner, Scenario, simulate
+from infida.simulation.optimum import lp_bound_ms, serve_best, solve
+from infida.simulation.policies import PolicyChoice, Static
+from infida_base.workloads.trace import read_trace
 from infida_base.workloads.traffic import Popularity
 
 SLOTS, FIRST_COUNTED, SLOTS_PER_SHIFT = 240, 60, 60
@@ -27,6 +28,8 @@ ALPHAS = (0.5, 1, 2, 4)
 SHARED_RPS = (400, 1000, 7500)
 ANY_RPS = (10, 100, 1000, 3000, 7500, 20_000, 100_000)
 CACHE = Path(tempfile.gettempdir(), "infida-optima")
+
+TRACES = Path(__file__).parents[2] / "shared/data/traffic"
 
 Row = list[str]
 
@@ -144,7 +147,32 @@ def ablation_table(_: range) -> Iterator[Row]:
         yield [name, *(cell(case, Distributed(case, policy)) for case in cases.values())]
 
 
+def bursty_cases() -> Iterator[tuple[str, Scenario]]:
+    for alpha in (1, 4):
+        network = load_network("paper-2").with_settings(alpha=alpha)
+        for path in sorted(TRACES.glob("*.csv")):
+            rows = read_trace(path, network.tasks, network.nodes)
+            yield f"{path.stem}, {alpha}", Scenario.from_trace(network, rows)
+        bursty = Scenario.generate(network, rps=7500, slots=SLOTS, popularity=Popularity.BURSTY)
+        yield f"`--popularity bursty`, {alpha}", bursty
+
+
+def bursty_table(_: range) -> Iterator[Row]:
+    """Cells give the NTAG itself, from the first slot."""
+    names = ("infida-stable", "infida", "olag", "static-greedy")
+    yield ["Demand, alpha", *(f"`{name}`" for name in names), "Best fixed", "Each slot"]
+    for title, case in bursty_cases():
+        results = [simulate(case, PolicyChoice(name).planner(case)) for name in names]
+        cells = [f"{r.ntag:.1f} / {100 * r.mu_mb / case.memory_mb:.2f}" for r in results]
+        for_mean = Plan(solve(case, case.counts.mean(axis=0)).allocation, routing=serve_best)
+        fixed = Static(for_mean), PolicyChoice("infida-offline").planner(case)
+        best_fixed = max(results[-1].ntag, *(simulate(case, planner).ntag for planner in fixed))
+        bound = np.mean([lp_bound_ms(case, row) / row.sum() for row in case.counts])
+        yield [title, *cells, f"{best_fixed:.1f}", f"{bound:.1f}"]
+
+
 TABLES = {
+    "bursty": bursty_table,
     "paper": paper_table,
     "random": random_table,
     "policies": policies_table,

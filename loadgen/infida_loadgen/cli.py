@@ -43,7 +43,8 @@ def load(
     ] = None,
     duration: Annotated[float | None, number("Seconds measured.", 0.1, 1e7, "20")] = None,
     popularity: Annotated[
-        Popularity, typer.Option(help="With sliding, the tasks change rank during the run.")
+        Popularity,
+        typer.Option(help="Sliding: the tasks change rank. Bursty: each rate jumps about."),
     ] = Popularity.FIXED,
     shift_every: Annotated[
         int | None,

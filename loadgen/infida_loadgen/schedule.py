@@ -17,6 +17,7 @@ Arrivals = tuple[NDArray[np.float64], NDArray[np.int64]]
 """Times in order, in seconds after the warm-up, and each request's position in `types`."""
 
 _STEP_SECONDS = 0.25
+_BURST_SECONDS = 2.0
 _RAMP_FROM = 0.05
 # The rest of the warm-up runs at the full rate, so that placement can settle on it.
 _RAMP_SHARE = 2 / 3
@@ -55,9 +56,11 @@ class Poisson:
             rate = self.rps / parts
             if end <= 0:
                 rate *= min(1, _RAMP_FROM + (begin + self.warmup) / (_RAMP_SHARE * self.warmup))
-            count = rng.poisson(rate * (end - begin))
             shares = self.traffic.shares(self.traffic.phase(max(0, begin) * self.rps))
-            yield np.sort(rng.uniform(begin, end, count)), rng.choice(len(shares), count, p=shares)
+            shares = shares * self.traffic.bursts(math.floor(begin / _BURST_SECONDS))
+            count = rng.poisson(rate * (end - begin) * shares.sum())
+            kinds = rng.choice(len(shares), count, p=shares / shares.sum())
+            yield np.sort(rng.uniform(begin, end, count)), kinds
 
 
 class Replay:

@@ -40,7 +40,8 @@ def simulate(
         Option(metavar="N", help="Requests a second. Default: 7,500 if emulated, else 10."),
     ] = None,
     popularity: Annotated[
-        Popularity | None, Option(help="Whether the popular tasks change. Default: fixed.")
+        Popularity | None,
+        Option(help="Whether tasks change rank, or come in bursts. Default: fixed."),
     ] = None,
     shift_every: Annotated[
         int | None, number("Requests between two slides. Default: 27 million.", 1, 1e18)

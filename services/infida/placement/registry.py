@@ -15,6 +15,7 @@ DEFAULT_POLICY = "infida-stable"
 ONLINE = {
     "infida-stable": "infida.placement.policies.stable:Stable",
     "infida": "infida.placement.policies.infida:Infida",
+    "infida-coupled": "infida.placement.policies.coupled:Coupled",
     "olag": "infida.placement.policies.olag:Olag",
     "lru": "infida.placement.policies.lru:Lru",
     "repository": "infida.placement.policies.repository:RepositoryOnly",

@@ -64,6 +64,26 @@ def _merge_small(masses: Floats, small_mb: float, rng: np.random.Generator) -> F
     return merged
 
 
+def depround_in_tree(fractions: Floats, sizes_mb: Floats, draws: Floats) -> Floats:
+    """Like `depround`, with the pairs in a fixed binary tree and one of `draws` for each pair.
+
+    With the same draws, a small change of one fraction can change only the pairs above it.
+    """
+    masses, playing, used = fractions * sizes_mb, np.arange(fractions.size), 0
+    while (pairs := playing.size // 2) > 0:
+        left, right = playing[: 2 * pairs : 2], playing[1 : 2 * pairs : 2]
+        total = masses[left] + masses[right]
+        most, least = np.minimum(sizes_mb[left], total), np.maximum(total - sizes_mb[right], 0)
+        rises = draws[used : used + pairs] * (most - least) < masses[left] - least
+        masses[left] = np.where(rises, most, least)
+        masses[right] = total - masses[left]
+        settled = (masses[left] <= 0) | (masses[left] >= sizes_mb[left] * _WHOLE)
+        playing = np.append(np.where(settled, right, left), playing[2 * pairs :])
+        used += pairs
+    rounded = masses / sizes_mb
+    return np.where(rounded >= _WHOLE, 1.0, rounded)
+
+
 def round_within_budget(
     fractions: Floats,
     sizes_mb: Floats,
@@ -72,7 +92,10 @@ def round_within_budget(
     rng: np.random.Generator,
 ) -> Chosen:
     """DepRound without the model that would overshoot; its room is filled by `priority`."""
-    chosen: Chosen = depround(fractions, sizes_mb, rng) == 1.0
+    return fill_budget(depround(fractions, sizes_mb, rng) == 1.0, sizes_mb, budget_mb, priority)
+
+
+def fill_budget(chosen: Chosen, sizes_mb: Floats, budget_mb: float, priority: Floats) -> Chosen:
     room = budget_mb - sizes_mb @ chosen
     # Only rounding noise can overshoot here, but the budget allows for none.
     while room < 0:

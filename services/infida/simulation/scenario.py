@@ -81,6 +81,9 @@ class Scenario:
         shares = (traffic.shares(traffic.phase(slot * per_slot)) for slot in range(slots))
         phases = np.array([rows.setdefault(row.tobytes(), len(rows)) for row in shares])
         demands = per_slot * np.array([np.frombuffer(row) for row in rows])
+        if popularity is Popularity.BURSTY:
+            demands = demands * [traffic.bursts(slot) for slot in range(slots)]
+            phases = np.arange(slots)
         counts = np.random.default_rng([seed, 1]).poisson(demands[phases])
         types = tuple(RequestType(*pair) for pair in traffic.types)
         return cls(network, sites or listed_sites(network), types, counts, phases, demands, seed)

@@ -10,6 +10,7 @@ from infida.network.site import Floats, Site
 from infida.placement.messages import Probe, Reply
 from infida.placement.mirror import LOG_FLOOR, MirrorAscent
 from infida.placement.policy import Decision, Policy, Usage
+from infida.placement.rounding import Chosen
 from infida.placement.subgradient import Subgradient, worst_needed_cost
 
 STATE_VERSION = 1
@@ -59,11 +60,14 @@ class Infida(Policy):
         ascent = self.ascent
         ascent.step(self.take_subgradient())
         if self._slot >= self._next_draw:
-            self._chosen = ascent.draw(self.rng)
+            self._chosen = self.draw()
             self._next_draw = self._slot + self._period()
         self._slot += 1
         self._subgradient = self._open_slot()
         return Decision(ascent.copies(self._chosen), ascent.fractional_copies())
+
+    def draw(self) -> Chosen:
+        return self.ascent.draw(self.rng)
 
     def take_subgradient(self) -> Floats:
         return self._subgradient.take()

@@ -7,7 +7,7 @@ own knapsack. `docs/stable-placement.md` has the reasoning and the evidence.
 
 import math
 from collections.abc import Mapping
-from dataclasses import astuple, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from pydantic import TypeAdapter
 from infida.network import Site
 from infida.network.site import Floats
 from infida.placement.bundles import candidates
+from infida.placement.bursts import Allowance, at_levels, bursty_share
 from infida.placement.demand import Demand
 from infida.placement.knapsack import fill_device, fill_memory
 from infida.placement.loads import Loads, fitting
@@ -105,7 +106,7 @@ class Stable(Policy):
         super().__init__(site, rng)
         self._types: dict[RequestType, _TypeState] = {}
         self._wanted: Copies | None = None
-        self._loads = Loads()
+        self._loads, self._allowance = Loads(), Allowance()
         self._unsettled = False
         self._trusts_above = False
         self._moves = 0.0
@@ -154,6 +155,7 @@ class Stable(Policy):
             return Decision(wanted)
 
         change = self._follow_demand()
+        self._allowance.end_slot()
         self._free_time += (max(1 - usage.pinned_busy, 0.01) - self._free_time) / 4
         now = _Conditions(site.capacities_rps, usage.repository_cost_ms, self._free_time)
         self._unsettled |= loads_changed or change > SMALL_CHANGE or now.far_from(self._planned_for)
@@ -172,14 +174,19 @@ class Stable(Policy):
 
     def state(self) -> dict[str, Any]:
         rows = [
-            [*kind, known.rtt_ms, *astuple(known.demand)] for kind, known in self._types.items()
+            [*kind, known.rtt_ms, known.demand.rps, known.demand.recent_rps, known.demand.slots]
+            for kind, known in self._types.items()
         ]
         return {"demand": rows}
 
     def restore(self, state: Mapping[str, Any]) -> None:
-        for task, entry, rtt_ms, *demand in _SAVED.validate_python(state.get("demand", [])):
+        for task, entry, rtt_ms, rps, recent_rps, slots in _SAVED.validate_python(
+            state.get("demand", [])
+        ):
             if task in self.site.by_task:
-                self._types[RequestType(task, entry)] = _TypeState(Demand(*demand), rtt_ms)
+                self._types[RequestType(task, entry)] = _TypeState(
+                    Demand(rps, recent_rps, slots), rtt_ms
+                )
 
     def _follow_demand(self) -> float:
         """Count a missing probe as a slot with no requests. Returns the change since the plan."""
@@ -192,7 +199,7 @@ class Stable(Policy):
                 known.probes_due -= 1
                 known.moving_below = False
                 demand.add(0.0, seconds)
-                if demand.rps * seconds < RARE:
+                if demand.rps * seconds < RARE and not any(demand.history):
                     del self._types[kind]
             self._unsettled |= known.shifted
             moved += abs(demand.rps - known.planned_rps)
@@ -218,12 +225,25 @@ class Stable(Policy):
             quotes = known.below + known.above if self._trusts_above else known.below
             streams.setdefault(kind.task, []).append(Stream(kind, demand.rps, known.rtt_ms, quotes))
         most = self._loads.max_copies(site, held)
-        valuation = Valuation(site, streams, self.usage.repository_cost_ms, most)
+        costs, demands = (
+            self.usage.repository_cost_ms,
+            {k: t.demand for k, t in self._types.items()},
+        )
+        valuation, bursty = Valuation(site, streams, costs, most), bursty_share(demands.values())
+        levels = []
+        if bursty > SMALL_CHANGE and not site.shared:
+            levels = [Valuation(site, each, costs, most) for each in at_levels(streams, demands)]
+            valuation.limits = levels[-1].limits
 
         before = valuation.table(wanted)
-        after = self._choose(valuation, before, np.array([*map(bool, streams.values())]))
+        in_demand = np.array([*map(bool, streams.values())])
+        after = self._choose(
+            valuation, levels, before, in_demand, self._allowance.fee_factor(bursty)
+        )
         self._unsettled = not np.array_equal(before, after)
         self._moves += self._unsettled
+        evicted_mb = float((np.maximum(before - after, 0) * valuation.sizes_mb).sum())
+        self._allowance.evicted(bursty * evicted_mb / (site.budget_mb or 1))
 
         # Do not offer other nodes a model whose load is late.
         ready = np.minimum(after, valuation.table(np.where(wanted > held, held, most)))
@@ -232,7 +252,14 @@ class Stable(Policy):
                 self._types[kind].own = quotes
         return valuation.copies(after)
 
-    def _choose(self, valuation: Valuation, held: Copies, in_demand: NDArray[np.bool_]) -> Copies:
+    def _choose(
+        self,
+        valuation: Valuation,
+        levels: list[Valuation],
+        held: Copies,
+        in_demand: NDArray[np.bool_],
+        fee_factor: float,
+    ) -> Copies:
         """Each task's best bundle, once the cost of changing to it is taken off."""
         site = self.site
         if site.shared:
@@ -245,6 +272,8 @@ class Stable(Policy):
         if site.shared:
             loads = valuation.loads(bundles)
             gains *= np.maximum(loads, 1)  # as if the device turned nothing away
+        elif levels:
+            gains = np.mean([level.gains(bundles)[0] for level in levels], axis=0)
         else:
             busy = served_rps / (_totals(counts, valuation.capacities_rps) + TINY)
             gains *= 1 - self.headroom * np.maximum(2 * busy - 1, 0) ** 2
@@ -259,7 +288,7 @@ class Stable(Policy):
         evicted_mb = _totals(loaded - changes, valuation.sizes_mb) * in_demand[:, None]
         path_gain = valuation.gain_elsewhere + max(gains[:, 0].sum(), 0)
         fees += self.eviction_margin * path_gain * evicted_mb / (site.budget_mb or 1)
-        fees *= max(self._moves - FREE_MOVES + 1, 1) ** self.repeat_move_penalty
+        fees *= fee_factor * max(self._moves - FREE_MOVES + 1, 1) ** self.repeat_move_penalty
         # Rounding noise must not cause a change, and an idle model stays until memory is needed.
         fees += 1e-9 * np.abs(gains).max() * _totals(np.abs(changes), valuation.sizes_mb)
 
