@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from infida.placement.rounding import depround, round_within_budget
+from infida.placement.rounding import depround, depround_in_tree, round_within_budget
 
 FRACTIONS = st.one_of(st.floats(0, 1), st.floats(0, 0.05), st.sampled_from([0.0, 0.5, 1.0]))
 SIZES = st.one_of(st.floats(50, 1600), st.just(100.0))
@@ -47,3 +47,18 @@ def test_the_budget_is_hard_and_no_room_is_wasted(state, seed):
     room = budget - sizes @ chosen
     assert room >= -1e-9
     assert (sizes[~chosen] > room - 1e-9).all()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_rounding_in_a_tree_keeps_marginals_and_size_and_moves_little(seed):
+    rng = np.random.default_rng(seed)
+    count = rng.integers(1, 40)
+    fractions, sizes = rng.random(count) ** 2, rng.uniform(10, 1000, count)
+    fractions[::7] = rng.integers(0, 2)
+    draws = rng.random((2000, count))
+    rounded = np.array([depround_in_tree(fractions, sizes, row) for row in draws])
+    assert rounded.mean(axis=0) == pytest.approx(fractions, abs=0.04)
+    assert rounded @ sizes == pytest.approx(fractions @ sizes)
+    assert ((rounded > 1e-9) & (rounded < 1)).sum(axis=1).max() <= 1
+    nearly = np.array([depround_in_tree(fractions * 0.999, sizes, row) for row in draws[:200]])
+    assert np.abs(nearly - rounded[:200]).mean() < 0.02

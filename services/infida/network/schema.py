@@ -46,6 +46,7 @@ class TaskSpec(Section):
     variants: Annotated[tuple[Name, ...], Field(min_length=1)] | None = None
     classes: Annotated[tuple[Name, ...], Field(min_length=1)] | None = None
     shrink: bool = added_key(True)
+    own_copy: bool = added_key(False)
 
 
 class NetworkSpec(Section):

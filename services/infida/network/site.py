@@ -44,6 +44,10 @@ class Site:
     """What the node may load: the variants of the tasks whose repository is elsewhere."""
     pinned: Mapping[str, Model] = field(default_factory=dict)
     """The model that the node always holds for each task whose repository it is."""
+    spare: tuple[Model, ...] = ()
+    """The other variants of those tasks. The node loads one for a request that needs it."""
+    holders: Mapping[str, str] = field(default_factory=dict)
+    """For a task that shares another's models, that task. Only it has models and demand."""
 
     @cached_property
     def sizes_mb(self) -> Floats:

@@ -66,7 +66,11 @@ class Network:
     def fingerprint(self) -> str:
         """Equal on nodes whose files agree, wherever the files lie."""
         variants = [[v.model_dump_json() for v in self.variants(task)] for task in self.tasks]
-        text = self.spec.model_dump_json(exclude={"catalog"}) + repr(variants)
+        # Nodes that differ in `own_copy` still work together, and the first release lacks the key.
+        text = self.spec.model_dump_json(
+            exclude={"catalog": True, "tasks": {"__all__": {"own_copy"}}}
+        )
+        text += repr(variants)
         return hashlib.sha256(text.encode()).hexdigest()[:12]
 
     @cached_property
@@ -109,6 +113,29 @@ class Network:
         family = self.catalog.families[spec.models]
         return tuple(v for v in family if spec.variants is None or v.name in spec.variants)
 
+    @cached_property
+    def holders(self) -> dict[str, str]:
+        """For each task, the first task that uses the same loaded models, which may be itself."""
+        # Figures without a file stand for a model a task, unless tasks pick classes from it.
+        one_model = {task.models for task in self.tasks.values() if task.classes}
+        first: dict[object, str] = {}
+        holders = {}
+        for name, task in self.tasks.items():
+            variants = self.variants(name)
+            real = not self.emulated or all(variant.runnable for variant in variants)
+            shares = (real or task.models in one_model) and not task.own_copy
+            same = task.models, task.repository, *(variant.name for variant in variants)
+            holders[name] = first.setdefault(same if shares else name, name)
+        return holders
+
+    @cached_property
+    def sharers(self) -> dict[str, list[str]]:
+        """The reverse of `holders`."""
+        sharers: dict[str, list[str]] = {}
+        for task, holder in self.holders.items():
+            sharers.setdefault(holder, []).append(task)
+        return sharers
+
     def listed_performance(self, node: str) -> Measure:
         """Performance by the catalog's figures for the node's device."""
         device = self.nodes[node].device
@@ -123,10 +150,11 @@ class Network:
     def site(self, node: str, measure: Measure | None = None) -> Site:
         """The node's view, by `measure` or else by the catalog's figures."""
         measure = measure or self.listed_performance(node)
-        alpha, placeable, pinned = self.spec.alpha, [], {}
-        for name, task in self.tasks.items():
+        alpha, placeable, pinned, spare = self.spec.alpha, [], {}, []
+        for name, sharers in self.sharers.items():
+            task, copies = self.tasks[name], max(self.tasks[each].copies for each in sharers)
             models = [
-                Model(name, variant.name, variant.accuracy, max_copies=task.copies, **run._asdict())
+                Model(name, variant.name, variant.accuracy, max_copies=copies, **run._asdict())
                 for variant in self.variants(name)
                 if (run := measure(variant))
             ]
@@ -134,6 +162,7 @@ class Network:
                 placeable += models
             elif models:
                 pinned[name] = min(models, key=lambda model: model.cost_ms(alpha))
+                spare += [model for model in models if model is not pinned[name]]
             else:
                 raise InputError(
                     f"repository '{node}' can run no variant of '{task.models}' for task '{name}'"
@@ -153,4 +182,6 @@ class Network:
             budget_mb=math.inf if budget is None else budget - needed,
             models=tuple(placeable),
             pinned=pinned,
+            spare=tuple(spare),
+            holders={task: holder for task, holder in self.holders.items() if task != holder},
         )

@@ -46,7 +46,7 @@ class Node:
             settings.policy, self.rankings, self.slowdown, self.pool, self.accounting, state_file
         )
         parts = self.rankings, self.pool, self.upstream, self.accounting
-        self.dispatcher = Dispatcher(self.name, *parts, self.slots.needs_fallback)
+        self.dispatcher = Dispatcher(self.name, *parts, self.slots)
         self.refused_change = ""
         """Why a change to the network file or catalog was refused, if one was."""
         self._started = monotonic()
@@ -114,7 +114,7 @@ class Node:
         return await self.runtime.load(self.network, item.model, item.variant, item.pinned)
 
     def _changed(self, *tasks: str) -> None:
-        for task in tasks:
+        for task in {each for name in tasks for each in self.network.sharers.get(name, [name])}:
             self.rankings.forget(task)
             self.adverts.changed(task)
 

@@ -39,13 +39,16 @@ def _holdings(node: Node) -> dict[str, Any]:
         "used_mb": round(pool.used_mb, 3),
         "loaded": [
             {
-                "task": item.model.task,
+                "task": task,
                 "variant": item.model.variant,
                 "copies": len(held.copies),
-                "memory_mb": round(len(held.copies) * item.model.memory_mb, 3),
+                "memory_mb": round(len(held.copies) * item.model.memory_mb / len(tasks), 3),
                 "pinned": item.pinned,
             }
+            | ({"shared_by": tasks} if len(tasks) > 1 else {})
             for item, held in sorted(pool.offered.items(), key=lambda pair: str(pair[0]))
+            for tasks in [node.network.sharers.get(item.model.task, [item.model.task])]
+            for task in tasks
         ],
     }
 

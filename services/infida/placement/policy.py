@@ -11,7 +11,7 @@ Live, nodes do not share a clock: a probe can arrive at any time, twice in a slo
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
@@ -32,6 +32,15 @@ class RequestType(NamedTuple):
     entry: str
 
 
+class Need(NamedTuple):
+    """Requests whose `min_accuracy` or `max_latency_ms` only some of a task's models meet."""
+
+    task: str
+    rps: float
+    savings_ms: Mapping[int, float]
+    """What each such model here would save a request, by position in the site's `models`."""
+
+
 @dataclass(frozen=True)
 class Usage:
     """What one node saw in the slot that just ended."""
@@ -48,6 +57,8 @@ class Usage:
     """For each task, the cost from this node of serving it at its repository."""
     pinned_busy: float = 0.0
     """The share of a shared device's time that went to the site's `pinned` models."""
+    needs: Sequence[Need] = ()
+    """Recent rates, for a live policy that sets `values_needs`. They are then not in `arrived`."""
 
 
 @dataclass(frozen=True)
@@ -64,7 +75,11 @@ class Policy(ABC):
     uses_probes: ClassVar[bool] = False
     """Set this to take part in `climb`, `turn` and `descend`."""
     allows_fallbacks: ClassVar[bool] = False
-    """Set this to let a live node load a model at once for a task that it cannot forward."""
+    """Set this to let a live node load a model at once for a request that it cannot forward."""
+    decides_early: ClassVar[bool] = False
+    """Set this to let a live node end a long slot early when demand surges."""
+    values_needs: ClassVar[bool] = False
+    """Set this to get `Usage.needs`."""
 
     def __init__(self, site: Site, rng: np.random.Generator) -> None:
         self.site = site

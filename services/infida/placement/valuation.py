@@ -7,9 +7,10 @@ letter: S streams (request types), T tasks, B bundles, V variants (cheapest firs
 """
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from infida.network import Site
 from infida.network.site import Floats
@@ -17,6 +18,7 @@ from infida.placement.knapsack import accepted_share
 from infida.placement.messages import Quote
 from infida.placement.policy import Copies, RequestType
 
+_Number = TypeVar("_Number", np.int64, np.float64)
 TINY = 1e-12
 # More capacity than this many times a task's demand is of no use, even as headroom.
 MAX_USEFUL_CAPACITY = 2.0
@@ -73,9 +75,9 @@ class Valuation:
         )
         self.limits: Copies = np.minimum(max_copies[positions], useful).astype(np.int64)
 
-    def table(self, per_model: Copies) -> Copies:
+    def table(self, per_model: NDArray[_Number]) -> NDArray[_Number]:
         """TV, from an array that follows the site's `models`."""
-        table: Copies = per_model[self._positions] * self._real
+        table: NDArray[_Number] = np.where(self._real, per_model[self._positions], 0)
         return table
 
     def copies(self, table: Copies) -> Copies:

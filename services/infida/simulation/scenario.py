@@ -56,6 +56,8 @@ class Scenario:
     image_kb: float = FRAME_KB
     link_prices_ms: Mapping[Link, float] = field(default_factory=dict)
     """Added to the routes' times. Only a planner's own view of the scenario has any."""
+    asked: tuple[tuple[RequestType, ...], NDArray[np.int64]] | None = None
+    """`types` and `counts` as clients sent them, if tasks that share models were added up."""
 
     @classmethod
     def generate(
@@ -86,7 +88,9 @@ class Scenario:
             phases = np.arange(slots)
         counts = np.random.default_rng([seed, 1]).poisson(demands[phases])
         types = tuple(RequestType(*pair) for pair in traffic.types)
-        return cls(network, sites or listed_sites(network), types, counts, phases, demands, seed)
+        return cls(
+            network, sites or listed_sites(network), types, counts, phases, demands, seed
+        )._by_holder()
 
     @classmethod
     def from_trace(
@@ -111,7 +115,19 @@ class Scenario:
         for row in rows:
             if (slot := int(row.time // seconds)) < slots:
                 counts[slot, columns[RequestType(row.task, row.entry)]] += row.count
-        return cls(network, sites or listed_sites(network), types, counts, *_segment(counts), seed)
+        return cls(
+            network, sites or listed_sites(network), types, counts, *_segment(counts), seed
+        )._by_holder()
+
+    def _by_holder(self) -> "Scenario":
+        """Count the requests of tasks that share models as those of the first such task."""
+        held = [RequestType(self.network.holders[task], entry) for task, entry in self.types]
+        if tuple(held) == self.types:
+            return self
+        types = tuple(dict.fromkeys(held))
+        sums = np.array([[kind == each for each in types] for kind in held], dtype=np.int64)
+        counts, demands, asked = self.counts @ sums, self.demands @ sums, (self.types, self.counts)
+        return replace(self, types=types, counts=counts, demands=demands, asked=asked)
 
     @property
     def slots(self) -> int:

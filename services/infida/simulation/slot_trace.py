@@ -38,14 +38,14 @@ def _line(scenario: Scenario, slot: Slot) -> dict[str, Any]:
                 {"task": models[at].task, "variant": models[at].variant, "copies": copies.item(at)}
                 for at in held
             ]
-    counts = scenario.counts[slot.number].tolist()
+    types, counts = scenario.asked or (scenario.types, scenario.counts)
     return {
         "version": VERSION,
         "slot": slot.number,
         "gain": float(slot.outcome.gain_ms),
         "requests": [
             {"task": task, "entry": entry, "count": count}
-            for (task, entry), count in zip(scenario.types, counts, strict=True)
+            for (task, entry), count in zip(types, counts[slot.number].tolist(), strict=True)
             if count
         ],
         "allocation": allocation,

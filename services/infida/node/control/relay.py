@@ -2,6 +2,7 @@
 
 import asyncio
 from collections import defaultdict
+from dataclasses import replace
 from time import monotonic
 
 from pydantic import ValidationError
@@ -30,6 +31,21 @@ def repository_cost_ms(rankings: Rankings, task: str) -> float:
 
 async def relay(batch: ProbeBatch, policy: Policy, rankings: Rankings) -> list[Reply | None]:
     """Take each probe through this node and beyond. None stands for a reply that was lost."""
+    holders = policy.site.holders
+    if not any(probe.task in holders for probe in batch.probes):
+        return await _relay(batch, policy, rankings)
+    # A node of the first release keeps apart the tasks that share models here, so add them up.
+    kinds = [(holders.get(probe.task, probe.task), probe.entry) for probe in batch.probes]
+    merged: dict[tuple[str, str], Probe] = {}
+    for kind, probe in zip(kinds, batch.probes, strict=True):
+        rps = probe.demand_rps + (merged[kind].demand_rps if kind in merged else 0)
+        merged[kind] = replace(merged.get(kind, probe), task=kind[0], demand_rps=rps)
+    replies = await _relay(replace(batch, probes=[*merged.values()]), policy, rankings)
+    by_kind = dict(zip(merged, replies, strict=True))
+    return [by_kind[kind] for kind in kinds]
+
+
+async def _relay(batch: ProbeBatch, policy: Policy, rankings: Rankings) -> list[Reply | None]:
     replies: list[Reply | None] = [None] * len(batch.probes)
     climbed: list[int] = []
     onward: dict[Peer, dict[int, Probe]] = defaultdict(dict)

@@ -9,16 +9,21 @@ from time import monotonic
 import numpy as np
 
 from infida.network import Model, Site
+from infida.node.control.extras import Extras
 from infida.node.control.fallbacks import Fallbacks
+from infida.node.control.need_counts import NeedCounts
 from infida.node.control.relay import relay, repository_cost_ms
 from infida.node.control.state import HeldModel, SavedState, StateFile
+from infida.node.control.surges import Surges
 from infida.node.execution.pool import Loadable, Pool, Reason
 from infida.node.execution.slowdown import Slowdown
 from infida.node.peers.wire import ProbeBatch
+from infida.node.query import Head
 from infida.node.requests.accounting import Accounting
 from infida.node.requests.ranking import Rankings
 from infida.node.telemetry.logs import log
-from infida.placement import Decision, Policy, Probe, Reply, Usage
+from infida.placement import Decision, Policy, Probe, Reply, RequestType, Usage
+from infida.placement.link_price import REFUSAL_MS
 from infida.placement.policy import Copies
 from infida.placement.registry import checked_copies, find_policy
 
@@ -46,7 +51,7 @@ class Slots:
         self._policy_class = find_policy(policy_name)
         self._rankings, self._slowdown, self._pool = rankings, slowdown, pool
         self._accounting, self._state_file = accounting, state_file
-        self._fallbacks = Fallbacks()
+        self._fallbacks, self._surges = Fallbacks(), Surges()
         self._items: list[Loadable] = []
         self._pinned: list[Loadable] = []
         self._saved_at, self._saved_copies = -math.inf, self.decision.copies
@@ -57,6 +62,7 @@ class Slots:
         state = (None if fresh else self._state_file.read()) if first else self._state()
         policy = self._policy_class(site, np.random.default_rng())
         self.policy, self._profiled = policy, site
+        self._extras, self._need_counts = Extras(), NeedCounts()
         self._items = [self._item(model, pinned=False) for model in site.models]
         self._pinned = [self._item(model, pinned=True) for model in site.pinned.values()]
         if state is not None and state.policy == self.policy_name:
@@ -75,11 +81,13 @@ class Slots:
         ended = monotonic()
         while True:
             # Sleep a second at most, so that a changed slot length applies at once.
-            while (left := ended + self._rankings.network.spec.slot_seconds - monotonic()) > 0:  # noqa: ASYNC110
+            while (left := ended + self._rankings.network.spec.slot_seconds - monotonic()) > 0:
+                if self._demand_surges():
+                    break
                 await asyncio.sleep(min(left, 1.0) + 0.001)
-            ended = monotonic() + max(left, -0.01)
+            ended = monotonic() + min(max(left, -0.01), 0)
             try:
-                await self._end_slot()
+                await self._end_slot(early=left > 0)
             except Exception:
                 log.exception("policy %s failed; the node keeps its models", self.policy_name)
             self.slot += 1
@@ -101,12 +109,55 @@ class Slots:
             self._apply(self.decision, lambda item, loading: _ROOM_FOR_FALLBACK)
         return self._pool.expects(task, pinned=False)
 
+    def count_needs(self, task: str, head: Head, upstream_cost_ms: float | None) -> None:
+        """Count a request with needs, given the cost of the best model upstream for them."""
+        if self.policy is None:
+            return
+        site = self._profiled
+        for model in self._meeting_needs(task, head):
+            if model in self._extras:
+                self._extras.use(model, monotonic())
+        positions = site.by_task.get(task, ())
+        meeting = tuple(each for each in positions if _meets(site.models[each], head))
+        if self.policy.values_needs and (upstream_cost_ms is None or len(meeting) < len(positions)):
+            if upstream_cost_ms is None:
+                upstream_cost_ms = repository_cost_ms(self._rankings, task) + REFUSAL_MS
+            entry = head.query.via[0] if head.query.via else site.name
+            self._need_counts.count(RequestType(task, entry), meeting, upstream_cost_ms)
+
+    def load_for_needs(self, task: str, head: Head) -> bool:
+        """Load a model that meets the needs, into free memory. True while one is on its way."""
+        if self.policy is None:
+            return False
+        if task not in self._profiled.pinned and not self.policy.allows_fallbacks:
+            return False
+        for model in self._meeting_needs(task, head):
+            if model not in self._extras:
+                self._extras.use(model, monotonic())
+                self._apply(self.decision, self._reason)
+            if self._pool.is_loading(self._item(model, pinned=False)):
+                return True
+        return False
+
+    def _meeting_needs(self, task: str, head: Head) -> list[Model]:
+        """The cheapest first."""
+        site = self._profiled
+        models = [site.models[each] for each in site.by_task.get(task, ())] or site.spare
+        meeting = [model for model in models if model.task == task and _meets(model, head)]
+        return sorted(meeting, key=lambda model: model.cost_ms(site.alpha))
+
     async def save(self) -> None:
         if self.policy is not None:
             self._saved_at, self._saved_copies = monotonic(), self.decision.copies
             await asyncio.to_thread(self._state_file.write, self._state())
 
-    async def _end_slot(self) -> None:
+    def _demand_surges(self) -> bool:
+        if self.policy is None or not self.policy.decides_early:
+            return False
+        site, counts = self._profiled, self._accounting.slot_counts
+        return self._surges.should_end(counts.so_far(site), counts.seconds, site.slot_seconds)
+
+    async def _end_slot(self, early: bool) -> None:
         policy = self.policy
         assert policy is not None
         site = policy.site = self._retimed(self._profiled)
@@ -120,12 +171,11 @@ class Slots:
         if policy.allows_fallbacks:
             unreachable = {task for task in tasks if not self._rankings[task].upstream_known}
             self._fallbacks.review(monotonic(), {task for task, _ in usage.arrived}, unreachable)
-        policy.observe(usage)
-        probes = [
-            Probe(task, entry, count / usage.seconds)
-            for (task, entry), count in usage.arrived.items()
-            if entry == site.name
-        ]
+        rates = self._surges.end_slot(usage.arrived, usage.seconds, site.slot_seconds, early)
+        needs, rates = self._need_counts.end_slot(site, usage.seconds, rates)
+        arrived = {kind: n for kind, n in usage.arrived.items() if kind in rates}
+        policy.observe(replace(usage, arrived=arrived, needs=needs))
+        probes = [Probe(*kind, rps) for kind, rps in rates.items() if kind.entry == site.name]
         timeout = min(site.slot_seconds / 2, _LONGEST_PROBE_SECONDS)
         await self.answer(ProbeBatch(probes, timeout, hops=0))
         if policy is self.policy:
@@ -156,13 +206,20 @@ class Slots:
 
     def _apply(self, decision: Decision, reason: Reason) -> None:
         copies = checked_copies(self._profiled, decision)
-        self.decision = Decision(copies, decision.fractional)
+        self.decision, self._reason = Decision(copies, decision.fractional), reason
         chosen, copies = copies, self._fallbacks.added_to(copies, self._held(), self._profiled)
         fallbacks = {self._items[i] for i in np.flatnonzero(copies > chosen)}
         wanted = dict.fromkeys(self._pinned, 1)
         wanted |= {self._items[i]: int(copies[i]) for i in np.flatnonzero(copies)}
 
+        free_mb = self._profiled.budget_mb - float(copies @ self._profiled.sizes_mb)
+        fitting = self._extras.fitting(free_mb, {item.model for item in wanted}, monotonic())
+        extras = {self._item(model, pinned=False): 1 for model in fitting}
+        wanted |= extras
+
         def explain(item: Loadable, loading: bool) -> str:
+            if loading and item in extras:
+                return "no loaded model met a request's needs"
             if loading and item in fallbacks:
                 return "its requests cannot be forwarded"
             if not item.pinned:
@@ -202,9 +259,14 @@ class Slots:
         return state
 
 
+def _meets(model: Model, head: Head) -> bool:
+    in_time = head.rtt_ms + model.inference_ms <= head.query.max_latency_ms
+    return in_time and model.accuracy >= head.query.min_accuracy
+
+
 def _carried_over(held: Iterable[HeldModel], site: Site) -> Copies:
     """As many of the copies held before as the site still has and can fit."""
-    wanted = {(model.task, model.variant): model.copies for model in held}
+    wanted = {(site.holders.get(m.task, m.task), m.variant): m.copies for m in held}
     copies, free_mb = np.zeros_like(site.max_copies), site.budget_mb
     for position, model in enumerate(site.models):
         count = min(wanted.get((model.task, model.variant), 0), model.max_copies)

@@ -99,7 +99,7 @@ class ModelFiles:
         if loaded + size > limit:
             raise InputError(
                 f"a model file of {size / 2**20:.0f} MB does not fit the disk cache of "
-                f"'{self._name}' beside the loaded ones; raise its disk_mb"
+                f"'{self._name}' beside those that it must keep; raise its disk_mb"
             )
         ages = {path: self._last_used.get(path, status.st_mtime) for path, status in files.items()}
         spare = sorted(files.keys() - set(keep), key=lambda path: ages[path])

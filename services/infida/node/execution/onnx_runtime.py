@@ -43,6 +43,8 @@ class OnnxRuntime:
         self._image_threads = ThreadPoolExecutor(max(2, self._device.threads), "images")
         self._loader = background_threads("loading")
         self._copies: dict[OnnxRunner, Path] = {}
+        self._reserves: dict[str, tuple[float, Path]] = {}
+        """By task, the memory and the file of its smallest variant, which an outage will need."""
         self._slowdown = slowdown
 
     async def measure_variants(self, network: Network, ask_upstream: bool = False) -> bool:
@@ -53,7 +55,9 @@ class OnnxRuntime:
             if has_room and (not ask_upstream or self._repository_is_up(network, task))
         ]
         found_new = False
-        for variant in runnable_variants(network, tasks):
+        self._reserves = {t: kept for t, kept in self._reserves.items() if t in network.tasks}
+        # The least accurate is usually the smallest, and an outage needs that one first.
+        for variant in sorted(runnable_variants(network, tasks), key=lambda v: v.accuracy):
             identity = (variant.key, variant.name)
             backing_off = ask_upstream and self._backoff.remaining(identity, monotonic())
             if identity in self._profiles or backing_off:
@@ -69,7 +73,14 @@ class OnnxRuntime:
                 (log.debug if absent else log.warning)("%s", error)
             else:
                 self._profiles[identity], found_new = profile, True
+                self._reserve(network, variant, (profile.memory_mb, path))
         return found_new
+
+    def _reserve(self, network: Network, variant: Variant, offer: tuple[float, Path]) -> None:
+        budget_mb = network.nodes[self._name].memory_mb
+        for task in network.tasks:
+            if variant in network.variants(task) and (budget_mb is None or offer[0] <= budget_mb):
+                self._reserves[task] = min(offer, self._reserves.get(task, offer))
 
     def performance(self, network: Network, variant: Variant) -> Performance | None:
         profile = self._profiles.get((variant.key, variant.name)) if variant.runnable else None
@@ -111,4 +122,4 @@ class OnnxRuntime:
         return {copy: path for copy, path in self._copies.items() if not copy.closed}
 
     def _files_in_use(self) -> set[Path]:
-        return set(self._open_copies().values())
+        return {*self._open_copies().values(), *(path for _, path in self._reserves.values())}

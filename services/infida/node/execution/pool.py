@@ -91,6 +91,9 @@ class Pool:
         """Whether the task's repository model, or else another of its models, is about to load."""
         return any(item.pinned == pinned and item.model.task == task for item in self._missing())
 
+    def is_loading(self, item: Loadable) -> bool:
+        return item in self._missing()
+
     def report_failure(self, copy: Copy, error: Exception) -> None:
         if copy.item in self.offered and copy in self.offered[copy.item].copies:
             self._withdraw(copy, "it failed on a request")

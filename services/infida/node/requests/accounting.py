@@ -49,6 +49,6 @@ class Accounting:
             if own_variant is not None:
                 ranking.local[own_variant].queue.joined(answer.queue_ms)
                 counters.inferences[ranking.task, own_variant] += 1
-            slot_counts.count(ranking.task, via[0] if via else name, own_variant, when)
+            slot_counts.count(ranking.holder, via[0] if via else name, own_variant, when)
             if not via:
                 counters.answered(answer, ranking.alpha, ranking.repository_cost_ms)

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from random import random
 from time import monotonic
+from typing import Protocol
 
 from infida.node.answer import Answer, ModelRun, OptionCost
 from infida.node.errors import CutOff, ModelFailure, RequestError, unavailable
@@ -22,7 +23,14 @@ from infida.node.query import Head
 from infida.node.requests.accounting import Accounting
 from infida.node.requests.admission import Request
 from infida.node.requests.backpressure import Backpressure
-from infida.node.requests.needs import add_explanation, meeting_needs, option_costs
+from infida.node.requests.needs import (
+    add_explanation,
+    could_meet,
+    meeting_needs,
+    option_costs,
+    repository_might_meet,
+    unmet,
+)
 from infida.node.requests.ranking import Ranking, Rankings
 from infida.node.requests.shrinker import Shrinker
 from infida.node.requests.transfer import Transfer
@@ -38,6 +46,16 @@ _CONGESTED_MS = 250.0
 OnOutcome = Callable[[Answer | Exception], None]
 
 
+class Placement(Protocol):
+    """What requests can ask of the node's slot loop, which has the details."""
+
+    def needs_fallback(self, task: str, cut_off: bool) -> bool: ...
+
+    def count_needs(self, task: str, head: Head, upstream_cost_ms: float | None) -> None: ...
+
+    def load_for_needs(self, task: str, head: Head) -> bool: ...
+
+
 @dataclass(frozen=True, slots=True)
 class Dispatcher:
     """The parts of a node that every `Dispatch` uses."""
@@ -47,8 +65,7 @@ class Dispatcher:
     pool: Pool
     upstream: Upstream
     accounting: Accounting
-    needs_fallback: Callable[[str, bool], bool]
-    """Takes a task that needs a model here, and whether the node is cut off. True if one comes."""
+    placement: Placement
     backpressure: Backpressure = field(default_factory=Backpressure)
     shrinker: Shrinker = field(default_factory=Shrinker)
 
@@ -78,6 +95,7 @@ class Dispatch:
     _transfer: Transfer | None = None
     """Set while a large request is on its way upstream."""
     _counted_on_link: bool = False
+    _counted_needs: bool = False
     # Each attempt sets these.
     _ranking: Ranking = field(init=False)
     _hop: Peer | None = field(init=False)
@@ -93,7 +111,7 @@ class Dispatch:
             request.task = ranking.task
             if query.via and (node.name in query.via or len(query.via) >= MAX_HOPS):
                 raise RequestError(508, "the request goes in circles; the nodes' files disagree")
-            if not ranking.options and node.pool.expects(ranking.task):
+            if not ranking.options and node.pool.expects(ranking.holder):
                 return self._wait()
             hop = self._hop = ranking.next_hop if self._retries is None else self._retries.hop
             options, now, draw, transfer = ranking.options, monotonic(), random(), None
@@ -103,6 +121,8 @@ class Dispatch:
             if query.explain:
                 self._costs = option_costs(options, ranking.alpha, head, now, draw)
             if query.has_needs:
+                if not self._needs_are_on_offer():
+                    return self._find_model_for_needs(transfer, now)
                 options = meeting_needs(options, head, now)
             if hop is None and ranking.next_hop is not None:
                 options = local_options(options)
@@ -123,6 +143,32 @@ class Dispatch:
             self._fail(error)
         return None
 
+    def _needs_are_on_offer(self) -> bool:
+        ranking = self._ranking
+        meeting = could_meet(ranking.options, self._head)
+        if not self._counted_needs:
+            self._counted_needs = True
+            upstream_ms = min((o.cost_ms for o in meeting if o.queue is None), default=None)
+            self._node.placement.count_needs(ranking.holder, self._head, upstream_ms)
+        return bool(meeting) or not ranking.options
+
+    def _find_model_for_needs(self, transfer: Transfer | None, now: float) -> None:
+        """Let the repository load a model that meets them, or else load one here."""
+        node, ranking, hop, head = self._node, self._ranking, self._hop, self._head
+        if hop and repository_might_meet(
+            ranking, node.rankings.network.variants(ranking.task), head
+        ):
+            if transfer is None:
+                self._forward(hop)
+            else:
+                self._over_link(transfer, True, [], now)
+        elif node.placement.load_for_needs(ranking.holder, head):
+            self._wait()
+        elif self._retries is not None and self._retries.last_error.status != 422:
+            self._fail(self._retries.last_error)
+        else:
+            self._fail(unmet(ranking.options, head))
+
     def _wait(self) -> None:
         self._work = asyncio.get_running_loop().call_later(_WAIT_SECONDS, self.attempt)
 
@@ -142,9 +188,9 @@ class Dispatch:
         self, transfer: Transfer, forwards: bool, options: list[Option], now: float
     ) -> None:
         """For a large request that no model here has taken."""
-        node, task, link = self._node, self._request.task, transfer.hop.link
+        node, task, link = self._node, self._ranking.holder, transfer.hop.link
         congested = transfer.wait_ms > _CONGESTED_MS
-        fallback_coming = congested and node.needs_fallback(task, False)
+        fallback_coming = congested and node.placement.needs_fallback(task, False)
         is_open = transfer.is_open(self._request.deadline - now)
         if forwards and is_open:
             self._forward(transfer.hop, transfer)
@@ -236,6 +282,8 @@ class Dispatch:
                     away_ms = (now - self._forwarded_at) * 1000 - sum(link_ms)
                     hop.lag.observe(away_ms - hop.rtt_ms - outcome.total_ms)
                 self._succeed(outcome, link_ms)
+            elif outcome.status == 422 and not could_meet(self._ranking.options, self._head):
+                self._retry(outcome, hop_failed=True)
             elif outcome.status in FINAL_STATUSES:
                 self._fail(outcome)
             else:
@@ -268,7 +316,9 @@ class Dispatch:
         else:
             cut_off = CutOff(f"no node that can be reached has a model for '{task}'")
             error = _busy(task) if self._ranking.options else cut_off
-        if isinstance(error, CutOff) and self._node.needs_fallback(task, True):
+        if isinstance(error, CutOff) and self._node.placement.needs_fallback(
+            self._ranking.holder, True
+        ):
             self._wait()
         else:
             self._fail(error)
@@ -296,7 +346,8 @@ class Dispatch:
             error.__traceback__ = None
             # Refused requests count as demand. Invalid ones must not move models.
             if error.status == 503:
-                self._node.accounting.refused(request.task, self._head.query.via, request.started)
+                holder = self._node.rankings.network.holders.get(request.task, request.task)
+                self._node.accounting.refused(holder, self._head.query.via, request.started)
         request.leave(error)
         done(error)
 

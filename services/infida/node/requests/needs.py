@@ -7,7 +7,9 @@ from infida.node.answer import Answer, OptionCost
 from infida.node.errors import RequestError
 from infida.node.peers.link import MAX_WAIT_MS
 from infida.node.query import Head, Query
+from infida.node.requests.ranking import Ranking
 from infida.placement.routing import Option, queue_cost_ms
+from infida_models.catalog import Variant
 
 
 def _wait_ms(option: Option, now: float) -> float:
@@ -28,22 +30,40 @@ def _obstacle(option: Option, query: Query, rtt_ms: float, wait_ms: float) -> st
     return None
 
 
+def could_meet(options: Sequence[Option], head: Head) -> list[Option]:
+    """The options that would meet the needs with no queue or lag."""
+    return [option for option in options if not _obstacle(option, head.query, head.rtt_ms, 0.0)]
+
+
 def meeting_needs(options: Sequence[Option], head: Head, now: float) -> list[Option]:
-    """The options that meet the needs now. Raises 422 if none would, even with no queue or lag."""
     query, rtt_ms = head.query, head.rtt_ms
-    if options and all(_obstacle(option, query, rtt_ms, 0.0) for option in options):
-        offers = [
-            {"node": o.node, "variant": o.variant, "accuracy": o.accuracy}
-            | {"latency_ms": round(rtt_ms + o.latency_ms, 1)}
-            for o in (option.offer for option in options)
-        ]
-        needs = [f"min_accuracy={query.min_accuracy:g}"] * (query.min_accuracy > 0)
-        needs += [f"max_latency_ms={query.max_latency_ms:g}"] * (query.max_latency_ms < math.inf)
-        template = "{variant} at {node} (accuracy {accuracy:g}, {latency_ms:g} ms)"
-        on_offer = ", ".join(template.format(**offer) for offer in offers)
-        message = f"no loaded model meets {' and '.join(needs)}; on offer: {on_offer}"
-        raise RequestError(422, message, offers=offers)
     return [o for o in options if not _obstacle(o, query, rtt_ms, _wait_ms(o, now) + _links_ms(o))]
+
+
+def repository_might_meet(ranking: Ranking, variants: Sequence[Variant], head: Head) -> bool:
+    """Whether an upstream repository has a variant that is not on offer and may meet the needs."""
+    offers = [option.offer for option in ranking.options if option.queue is None]
+    if (pinned := next((offer for offer in offers if offer.pinned), None)) is None:
+        return False
+    loaded = {offer.variant for offer in offers if offer.node == pinned.node}
+    return head.rtt_ms + pinned.rtt_ms < head.query.max_latency_ms and any(
+        v.accuracy >= head.query.min_accuracy and v.name not in loaded for v in variants
+    )
+
+
+def unmet(options: Sequence[Option], head: Head) -> RequestError:
+    query, rtt_ms = head.query, head.rtt_ms
+    offers = [
+        {"node": o.node, "variant": o.variant, "accuracy": o.accuracy}
+        | {"latency_ms": round(rtt_ms + o.latency_ms, 1)}
+        for o in (option.offer for option in options)
+    ]
+    needs = [f"min_accuracy={query.min_accuracy:g}"] * (query.min_accuracy > 0)
+    needs += [f"max_latency_ms={query.max_latency_ms:g}"] * (query.max_latency_ms < math.inf)
+    template = "{variant} at {node} (accuracy {accuracy:g}, {latency_ms:g} ms)"
+    on_offer = ", ".join(template.format(**offer) for offer in offers)
+    message = f"no loaded model meets {' and '.join(needs)}, and none that does can be loaded"
+    return RequestError(422, f"{message}; on offer: {on_offer}", offers=offers)
 
 
 def option_costs(

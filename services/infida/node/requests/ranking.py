@@ -18,6 +18,8 @@ from infida.placement.routing import LocalQueue, Offer, Option, rank
 @dataclass(frozen=True, slots=True)
 class Ranking:
     task: str
+    holder: str
+    """The task under whose name its models are loaded and its demand is counted."""
     alpha: float
     options: list[Option]
     local: dict[str, Offered]
@@ -66,7 +68,8 @@ class Rankings(dict[str | None, Ranking]):
             raise RequestError(404, message, tasks=names)
         offers: list[tuple[Offer, LocalQueue | None]] = []
         local = {}
-        held = {i.model.variant: i for i in self._pool.offered if i.model.task == task}
+        holder = self.network.holders[task]
+        held = {i.model.variant: i for i in self._pool.offered if i.model.task == holder}
         for variant, item in held.items():
             local[variant] = self._pool.offered[item]
             queue = local[variant].queue
@@ -93,7 +96,7 @@ class Rankings(dict[str | None, Ranking]):
         )
         least_bytes = math.inf if hop is None else 0 if imposed else LEAST_MEASURED_BYTES
         return Ranking(
-            task, alpha, options, local, hop, known, classes, repository_cost_ms,
+            task, holder, alpha, options, local, hop, known, classes, repository_cost_ms,
             self._upstream_inputs(task, hop), spec.shrink, least_bytes
         )  # fmt: skip
 

@@ -21,6 +21,14 @@ class SlotCounts:
         self._counts[task, entry, served_by_variant] += 1
         self._last_seen[task] = now
 
+    def so_far(self, site: Site) -> dict[RequestType, float]:
+        """The requests of this slot, for the tasks that `site` may hold."""
+        arrived: dict[RequestType, float] = defaultdict(float)
+        for (task, entry, _), count in self._counts.items():
+            if task in site.by_task:
+                arrived[RequestType(task, entry)] += count
+        return arrived
+
     def end_slot(self, site: Site, held: Copies, repository_cost_ms: dict[str, float]) -> Usage:
         """The slot's usage, for the tasks that `site` may hold. The counts are then reset."""
         now = monotonic()

@@ -22,6 +22,7 @@ from infida.placement.demand import Demand
 from infida.placement.knapsack import fill_device, fill_memory
 from infida.placement.loads import Loads, fitting
 from infida.placement.messages import Amount, Probe, Quote, Reply
+from infida.placement.needs import NeedValuation
 from infida.placement.policy import Copies, Decision, Policy, RequestType
 from infida.placement.valuation import TINY, Stream, Valuation
 
@@ -82,7 +83,7 @@ class _Conditions(NamedTuple):
 
 
 class Stable(Policy):
-    uses_probes = allows_fallbacks = True
+    uses_probes = allows_fallbacks = decides_early = values_needs = True
 
     # These are shares and numbers of slots, so they suit any load and any network.
     payback_slots: ClassVar[float] = 100
@@ -151,7 +152,7 @@ class Stable(Policy):
         else:
             wanted, loads_changed = self._loads.follow(site, self._wanted, usage.held)
             self._wanted = wanted
-        if not (self._types and usage.repository_cost_ms):
+        if not ((self._types or usage.needs) and usage.repository_cost_ms):
             return Decision(wanted)
 
         change = self._follow_demand()
@@ -167,7 +168,7 @@ class Stable(Policy):
             return Decision(wanted)
         self._slots_waited = 0
         chance = self.turn_chance if self._unsettled else REVIEW_CHANCE
-        if self._types and (change > LARGE_CHANGE or self.rng.random() < chance):
+        if usage.needs or (self._types and (change > LARGE_CHANGE or self.rng.random() < chance)):
             wanted = self._wanted = self._plan(wanted)
             self._planned_for = now
         return Decision(wanted)
@@ -176,6 +177,7 @@ class Stable(Policy):
         rows = [
             [*kind, known.rtt_ms, known.demand.rps, known.demand.recent_rps, known.demand.slots]
             for kind, known in self._types.items()
+            if known.demand.rps
         ]
         return {"demand": rows}
 
@@ -183,10 +185,13 @@ class Stable(Policy):
         for task, entry, rtt_ms, rps, recent_rps, slots in _SAVED.validate_python(
             state.get("demand", [])
         ):
-            if task in self.site.by_task:
-                self._types[RequestType(task, entry)] = _TypeState(
-                    Demand(rps, recent_rps, slots), rtt_ms
-                )
+            # The state may be from before this task shared another's models.
+            kind = RequestType(self.site.holders.get(task, task), entry)
+            if kind.task in self.site.by_task:
+                demand = self._types.setdefault(kind, _TypeState(rtt_ms=rtt_ms)).demand
+                demand.rps += rps
+                demand.recent_rps += recent_rps
+                demand.slots = max(demand.slots, slots)
 
     def _follow_demand(self) -> float:
         """Count a missing probe as a slot with no requests. Returns the change since the plan."""
@@ -219,6 +224,7 @@ class Stable(Policy):
     def _plan(self, wanted: Copies) -> Copies:
         site, held = self.site, self.usage.held
         streams: dict[str, list[Stream]] = {site.models[m].task: [] for m in wanted.nonzero()[0]}
+        streams |= {need.task: [] for need in self.usage.needs}
         for kind, known in self._types.items():
             demand = known.demand
             known.planned_rps = demand.rps
@@ -236,7 +242,8 @@ class Stable(Policy):
             valuation.limits = levels[-1].limits
 
         before = valuation.table(wanted)
-        in_demand = np.array([*map(bool, streams.values())])
+        needed = {need.task for need in self.usage.needs}
+        in_demand = np.array([bool(group) or task in needed for task, group in streams.items()])
         after = self._choose(
             valuation, levels, before, in_demand, self._allowance.fee_factor(bursty)
         )
@@ -265,18 +272,25 @@ class Stable(Policy):
         if site.shared:
             # Only one copy of a task's cheapest variant is ever used.
             held = (held > 0) * ((held > 0).cumsum(axis=1) == 1).astype(np.int64)
+        needs = NeedValuation(valuation, self.usage.needs)
+        loadable = valuation.table(self._loads.max_copies(site, self.usage.held)) > 0
+        valuation.limits = np.maximum(valuation.limits, needs.useful & loadable)
         bundles = candidates(valuation, held)
+        need_gains, need_loads = needs.gains_and_loads(bundles)
         gains, served_rps = valuation.gains(bundles)
         counts = bundles.astype(float)
         sizes_mb = _totals(counts, valuation.sizes_mb)
         if site.shared:
             loads = valuation.loads(bundles)
             gains *= np.maximum(loads, 1)  # as if the device turned nothing away
+            loads += need_loads
         elif levels:
             gains = np.mean([level.gains(bundles)[0] for level in levels], axis=0)
         else:
             busy = served_rps / (_totals(counts, valuation.capacities_rps) + TINY)
             gains *= 1 - self.headroom * np.maximum(2 * busy - 1, 0) ** 2
+
+        gains += need_gains
 
         # New copies gain nothing while they load, in proportion to their share of the bundle.
         load_slots = 1 + valuation.load_ms / 1000 / site.slot_seconds
