@@ -15,7 +15,7 @@ NAMES = (
     "footprint",
     "agreement",
     "demo_policies",
-    "recovery",
+    "recovery", "narrow_links", "sites",
     "deepstack",
     "dashboard",
     "int8",

@@ -29,21 +29,30 @@ print(*p["dependencies"], *p["optional-dependencies"]["otel"], sep="\n")' > requ
  && /opt/infida/bin/pip install -c constraints.txt -r requirements.txt \
  && find /opt/infida -name 'libonnxruntime_providers_[ct]*.so' -delete
 
-FROM dependencies AS cpu-build
+FROM dependencies AS wheel
+RUN python3 -m venv /opt/build && /opt/build/bin/pip install hatchling
 COPY README.md ./
 COPY services services
 COPY models models
 COPY loadgen loadgen
-RUN /opt/infida/bin/pip install --no-deps .
+RUN /opt/build/bin/hatchling build --target wheel --directory /wheel
+
+FROM dependencies AS cpu-build
+COPY --from=wheel /wheel /wheel
+RUN /opt/infida/bin/pip install --no-deps --no-index /wheel/*.whl
 
 FROM base AS cpu
 COPY --from=cpu-build /opt/infida /opt/infida
 USER 10001
 
 # Puts back the CUDA provider that the CPU image goes without, and adds NVIDIA's libraries.
-FROM cpu-build AS cuda-build
+FROM dependencies AS cuda-dependencies
 RUN /opt/infida/bin/pip uninstall --yes onnxruntime-gpu \
- && /opt/infida/bin/pip install -c constraints.txt '.[cuda]'
+ && /opt/infida/bin/pip install -c constraints.txt 'onnxruntime-gpu[cuda,cudnn]'
+
+FROM cuda-dependencies AS cuda-build
+COPY --from=wheel /wheel /wheel
+RUN /opt/infida/bin/pip install --no-deps --no-index /wheel/*.whl
 
 FROM base AS cuda
 COPY --from=cuda-build /opt/infida /opt/infida

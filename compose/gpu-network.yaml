@@ -19,18 +19,25 @@ links:
   - {between: [isp, cloud], rtt_ms: 40}
 
 tasks:
-  - {name: objects, models: yolov4, repository: cloud}
-  - {name: people, models: yolov4, repository: cloud, classes: [person]}
+  - {name: objects, models: yolov4, repository: cloud, own_copy: true}
+  - {name: people, models: yolov4, repository: cloud, own_copy: true, classes: [person]}
   - name: vehicles
     models: yolov4
     repository: cloud
+    own_copy: true
     classes: [bicycle, car, motorcycle, airplane, bus, train, truck, boat]
   - name: animals
     models: yolov4
     repository: cloud
+    own_copy: true
     classes: [bird, cat, dog, horse, sheep, cow, elephant, bear, zebra, giraffe]
   - name: street
     models: yolov4
     repository: cloud
+    own_copy: true
     classes: [traffic light, fire hydrant, stop sign, parking meter, bench]
-  - {name: luggage, models: yolov4, repository: cloud, classes: [backpack, handbag, suitcase]}
+  - name: luggage
+    models: yolov4
+    repository: cloud
+    own_copy: true
+    classes: [backpack, handbag, suitcase]

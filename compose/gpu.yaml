@@ -208,6 +208,6 @@ services:
       target: cuda
       args:
         BASE_IMAGE: ${BASE_IMAGE:-python:3.12-slim}
-    pull_policy: build
+    pull_policy: never
 volumes:
   data: {}

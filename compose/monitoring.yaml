@@ -6,6 +6,15 @@ services:
   prometheus:
     image: prom/prometheus:v3.5.0
     ports: ["127.0.0.1:9090:9090"]
+    environment:
+      INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+    # Prometheus reads no variables, so the key is written to a file first.
+    entrypoint:
+      - sh
+      - -c
+      - >-
+        printf %s "$$INFIDA_API_KEY" > /tmp/infida-api-key &&
+        exec prometheus --config.file=/etc/prometheus/prometheus.yml --storage.tsdb.path=/prometheus
     volumes:
       - ${MONITORING:-./compose/monitoring}/prometheus.yaml:/etc/prometheus/prometheus.yml:ro
       - prometheus:/prometheus

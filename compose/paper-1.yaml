@@ -1083,6 +1083,6 @@ services:
       target: cpu
       args:
         BASE_IMAGE: ${BASE_IMAGE:-python:3.12-slim}
-    pull_policy: build
+    pull_policy: never
 volumes:
   data: {}

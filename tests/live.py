@@ -15,6 +15,7 @@ from pathlib import Path
 import httpx
 import yaml
 
+from infida.network.schema import NodeSpec
 from infida_loadgen.payloads import default_payload
 
 ROOT = Path(__file__).parent.parent
@@ -61,6 +62,16 @@ def chain(*, rtts=(5, 80), tasks=("cats", "dogs"), memory_mb=100, **settings):
     }
 
 
+def sites(nodes, links, repository="cloud", tasks=("cats",), **settings):
+    """An emulated network from each node's keys, and links as (one end, the other, RTT)."""
+    network = chain(tasks=tasks, **settings)
+    network["nodes"] = [{"name": name, "device": "edge"} | keys for name, keys in nodes.items()]
+    network["links"] = [{"between": [a, b], "rtt_ms": rtt} for a, b, rtt in links]
+    for task in network["tasks"]:
+        task["repository"] = repository
+    return network
+
+
 def free_base_port():
     for base in _BASE_PORTS:
         try:
@@ -104,7 +115,7 @@ class Cluster:
         self.folder, self.base_port = folder, free_base_port()
         self.source = folder / "network.yaml"
         self.write(network, catalog)
-        self.names = [node["name"] for node in network["nodes"]]
+        self.names = [n.name for node in network["nodes"] for n in NodeSpec(**node).expanded()]
         self.flags = [*flags, *["--policy=tests.policies:Scripted"] * (holds is not None)]
         self.env = {"INFIDA_PEER_SECRET": SECRET, "HOLDS": str(folder / "holds.json")} | (env or {})
         self.processes = {}
@@ -224,12 +235,12 @@ class Cluster:
 class Traffic:
     """Clients that each send one request after another while the `with` block lasts."""
 
-    def __init__(self, url, tasks=(None,), clients=2, image=JPEG):
+    def __init__(self, url, tasks=(None,), clients=2, image=JPEG, headers=None):
         self.statuses, self.served_by, self.errors = Counter(), Counter(), set()
         self.tasks = list(tasks)
         self._stop, self._lock = threading.Event(), threading.Lock()
         self._threads = [
-            threading.Thread(target=self._send, args=(url, image)) for _ in range(clients)
+            threading.Thread(target=self._send, args=(url, image, headers)) for _ in range(clients)
         ]
 
     def __enter__(self):
@@ -246,8 +257,8 @@ class Traffic:
         target = self.statuses.total() + count
         until(lambda: self.statuses.total() >= target, 120, f"{count} more answers")
 
-    def _send(self, url, image):
-        with httpx.Client(timeout=30, trust_env=False) as http:
+    def _send(self, url, image, headers):
+        with httpx.Client(timeout=30, trust_env=False, headers=headers) as http:
             for turn in itertools.count():
                 if self._stop.wait(0.005):
                     return

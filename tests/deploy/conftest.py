@@ -1,12 +1,16 @@
 import os
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 
 import docker
 import pytest
 
+from tests.live import ROOT, until
+
 STAND_IN = "infida-test-base:bookworm"
+PROJECT = "infida-test"
 
 
 @pytest.fixture(scope="session")
@@ -22,13 +26,10 @@ def engine():
 
 @pytest.fixture(scope="session")
 def compose_program(engine):
-    for program in (["docker", "compose"], ["docker-compose"]):
-        if (
-            shutil.which(program[0])
-            and subprocess.run([*program, "version"], capture_output=True).returncode == 0
-        ):
-            return program
-    pytest.skip("Docker Compose is not installed")
+    """The real Compose, which the development packages bring as a program of its own."""
+    if not (program := Path(sys.executable).with_name("docker-compose")).exists():
+        pytest.skip("Docker Compose is not installed")
+    return [program]
 
 
 @pytest.fixture(scope="session")
@@ -41,3 +42,34 @@ def base_image(engine):
             pytest.skip("set BASE_IMAGE, or run as root with debootstrap to build a stand-in")
         subprocess.run([Path(__file__).with_name("stand_in_base.sh"), STAND_IN], check=True)
     return STAND_IN
+
+
+@pytest.fixture(scope="session")
+def compose(compose_program, base_image):
+    def compose(*arguments):
+        command = [*compose_program, "--project-name", PROJECT, *arguments]
+        environment = os.environ | {"BASE_IMAGE": base_image}
+        result = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
+        assert result.returncode == 0, result.stdout[-3000:] + result.stderr[-3000:]
+        return result.stdout
+
+    compose("build")
+    return compose
+
+
+@pytest.fixture
+def swarm(engine):
+    if engine.info()["Swarm"]["LocalNodeState"] != "inactive":
+        pytest.skip("this engine is already in a swarm, which the test must not touch")
+    engine.swarm.init(advertise_addr="127.0.0.1", listen_addr="127.0.0.1:2377")
+    yield engine.nodes.list()[0]
+    engine.swarm.leave(force=True)
+    until(
+        lambda: (
+            not engine.containers.list(
+                all=True, filters={"name": "infida-stack"}, ignore_removed=True
+            )
+        )
+    )
+    for volume in engine.volumes.list(filters={"name": "infida-stack"}):
+        volume.remove()

@@ -1,7 +1,6 @@
 """The root `compose.yaml` and the Swarm stack, on a real engine. The tests share one network."""
 
 import json
-import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -10,26 +9,13 @@ import httpx
 import pytest
 
 from infida_models.storage.store import ModelStore
+from tests.deploy.conftest import PROJECT
 from tests.live import JPEG, ROOT, Cluster, Traffic, chain, infida, until
 
 pytestmark = [pytest.mark.container, pytest.mark.timeout(1500)]
 
-PROJECT = "infida-test"
 IMAGE = "infida:local"
 EDGE = "http://127.0.0.1:8000"
-
-
-@pytest.fixture(scope="module")
-def compose(compose_program, base_image):
-    def compose(*arguments):
-        command = [*compose_program, "--project-name", PROJECT, *arguments]
-        environment = os.environ | {"BASE_IMAGE": base_image}
-        result = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
-        assert result.returncode == 0, result.stdout[-3000:] + result.stderr[-3000:]
-        return result.stdout
-
-    compose("build")
-    return compose
 
 
 def status():
@@ -116,24 +102,6 @@ class TestCompose:
         assert {error for error in traffic.errors if "try again" in error} == {
             "the node is stopping; try again in a second"
         }
-
-
-@pytest.fixture
-def swarm(engine):
-    if engine.info()["Swarm"]["LocalNodeState"] != "inactive":
-        pytest.skip("this engine is already in a swarm, which the test must not touch")
-    engine.swarm.init(advertise_addr="127.0.0.1", listen_addr="127.0.0.1:2377")
-    yield engine.nodes.list()[0]
-    engine.swarm.leave(force=True)
-    until(
-        lambda: (
-            not engine.containers.list(
-                all=True, filters={"name": "infida-stack"}, ignore_removed=True
-            )
-        )
-    )
-    for volume in engine.volumes.list(filters={"name": "infida-stack"}):
-        volume.remove()
 
 
 def test_the_stack_runs_on_a_one_node_swarm(engine, compose, swarm, tmp_path):

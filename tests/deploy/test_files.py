@@ -104,7 +104,7 @@ def test_kubernetes_manifests_pass_the_schema_and_carry_a_network_that_loads(dep
     files, *objects = yaml.safe_load_all(deploy("kubernetes", own))
     for document in (files, *objects, *list(yaml.safe_load_all(deploy("kubernetes", "demo")))[:2]):
         kubernetes_validate.validate(document, kubernetes_validate.latest_version(), strict=True)
-    pod = objects[1]["spec"]["template"]["spec"]
+    pod = objects[2]["spec"]["template"]["spec"]
     assert re.fullmatch(r"infida.site\.[a-z][-a-z0-9]+", *pod["nodeSelector"])
     assert pod["containers"][0]["resources"]["limits"] == {"nvidia.com/gpu": 1}
     original = load_network(own)
@@ -118,6 +118,28 @@ def test_kubernetes_manifests_pass_the_schema_and_carry_a_network_that_loads(dep
         ("yes", "no"),
         (64, 32),
     )
+
+
+def test_replicas_become_the_engines_own(deploy, tmp_path):
+    cloud = {"name": "cloud", "device": "cuda:1", "replicas": 3, "disk_mb": 50_000}
+    task = {"name": "objects", "models": "yolov4", "repository": "cloud"}
+    (path := tmp_path / "net.yaml").write_text(yaml.safe_dump({"nodes": [cloud], "tasks": [task]}))
+    [service] = yaml.safe_load(deploy("swarm", str(path)))["services"].values()
+    assert service["deploy"]["replicas"] == 3 and "--device=cuda" in service["command"]
+    _, *objects = yaml.safe_load_all(deploy("kubernetes", str(path), "--runtime-class=nvidia"))
+    for document in objects:
+        kubernetes_validate.validate(document, kubernetes_validate.latest_version(), strict=True)
+    services = {o["metadata"]["name"]: o["spec"] for o in objects if o["kind"] == "Service"}
+    for_neighbours = {name for name, spec in services.items() if spec["publishNotReadyAddresses"]}
+    assert services.keys() - for_neighbours == {"cloud"} and len(for_neighbours) == 3
+    assert objects[0]["metadata"]["name"] == "data-cloud-1"
+    pods = objects[-1]["spec"]
+    assert (pods["replicas"], pods["template"]["spec"]["runtimeClassName"]) == (3, "nvidia")
+    sizes = [
+        o["spec"]["resources"]["requests"]["storage"]
+        for o in (objects[0], *pods["volumeClaimTemplates"])
+    ]
+    assert sizes == ["50Gi", "11Gi"]
 
 
 @pytest.mark.container

@@ -13,8 +13,8 @@ import psutil
 import pytest
 
 from infida.node.node import DRAIN_SECONDS
+from infida.node.peers.backpressure import PROBE_SECONDS
 from infida.node.peers.wire import ADVERT, Advert
-from infida.node.requests.backpressure import PROBE_SECONDS
 from tests.live import CATALOG, JPEG, Cluster, Traffic, chain, until
 from tests.proxy import proxy
 

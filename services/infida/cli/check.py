@@ -24,7 +24,7 @@ def check(network: options.NetworkArgument = "demo") -> None:
     spec = loaded.spec
     sites = {name: _site(loaded, name) for name in loaded.nodes}
     print(
-        f"{loaded.name} is valid: {len(spec.nodes)} nodes, {len(spec.links)} links, "
+        f"{loaded.name} is valid: {len(loaded.nodes)} nodes, {len(spec.links)} links, "
         f"{len(spec.tasks)} tasks; runtime {spec.runtime}, compute {spec.compute}, "
         f"alpha {spec.alpha:g}, slots of {spec.slot_seconds:g} s\n"
     )
@@ -78,15 +78,23 @@ def _paths(network: Network) -> list[list[str]]:
     tasks_by_path = defaultdict(list)
     for entry in network.entries:
         for task in network.tasks:
-            tasks_by_path[network.route(entry, task)].append(task)
+            for rank, way in enumerate(network.ways(entry, task)):
+                tasks_by_path[((entry,), *way), rank > 0].append(task)
     return [
         [
-            " > ".join(path),
-            f"{network.rtt_ms(path):g}",
+            " > ".join(_stage_name(network, stage) for stage in path) + " (standby)" * standby,
+            f"{network.rtt_ms(stage[0] for stage in path):g}",
             "all" if len(tasks) == len(network.tasks) > 1 else ", ".join(tasks),
         ]
-        for path, tasks in tasks_by_path.items()
+        for (path, standby), tasks in tasks_by_path.items()
     ]
+
+
+def _stage_name(network: Network, stage: tuple[str, ...]) -> str:
+    site = network.sites.site_of[stage[0]]
+    if len(stage) > 1:
+        return f"{site} ({len(stage)} nodes)"
+    return stage[0] if site == stage[0] else f"{stage[0]} at {site}"
 
 
 def _fit(network: Network, name: str, site: Site | str) -> list[str]:

@@ -28,6 +28,9 @@ def deploy(
     models_dir: Annotated[
         str, typer.Option(help="Where a repository's host keeps your own model files.")
     ] = "/srv/infida",
+    runtime_class: Annotated[
+        str | None, typer.Option(help="For GPU pods. k3s needs 'nvidia'.")
+    ] = None,
 ) -> None:
     """Print a Compose file, a Swarm stack or Kubernetes manifests for a network."""
     from infida.deploy import compose, kubernetes, swarm
@@ -45,7 +48,7 @@ def deploy(
     flags = [f"--policy={policy}"] * (policy != DEFAULT_POLICY)
     flags += [f"--slot-seconds={slot_seconds:g}"] if slot_seconds else []
     folder = out.absolute().parent if out else Path.cwd()
-    plan = Plan(loaded, folder, image, base_port, tuple(flags), models_dir)
+    plan = Plan(loaded, folder, image, base_port, tuple(flags), models_dir, runtime_class)
     render = {"compose": compose, "swarm": swarm, "kubernetes": kubernetes}[platform].render
     text = (
         f"# Made by `infida deploy {platform}` from {network!r}. Change that, and run it again.\n"

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from infida.cli import options
-from infida.network.schema import base_url
+from infida.network.schema import REAL_DEVICE, base_url
 from infida.placement.registry import DEFAULT_POLICY
 from infida_base.errors import InputError
 
@@ -55,6 +55,13 @@ def node(
     log_format: options.LogFormat = "text",
     log_level: options.LogLevel = "info",
     supervised: Annotated[bool, typer.Option(hidden=True)] = False,
+    replica: Annotated[
+        int | None,
+        typer.Option(min=1, envvar="INFIDA_REPLICA", help="Be NAME-N, a replica of NAME."),
+    ] = None,
+    device: Annotated[
+        str | None, typer.Option(help="Use this device.", show_default="that in the file")
+    ] = None,
 ) -> None:
     """Run one node of a network until SIGINT or SIGTERM, which drain it."""
     from infida.api.server.uvicorn_version import check_uvicorn
@@ -68,7 +75,11 @@ def node(
 
     if tls_key and not tls_cert:
         raise InputError("--tls-key needs --tls-cert")
+    if device and not REAL_DEVICE.fullmatch(device):
+        raise InputError(f"--device should be auto, cpu, cuda or cuda:N, not '{device}'")
+    name = f"{name}-{replica}" if replica else name
     settings = Settings(
+        device=device,
         source=network,
         name=name,
         base_port=base_port,

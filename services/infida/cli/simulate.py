@@ -30,7 +30,7 @@ def simulate(
     policy: Annotated[
         str,
         Option(
-            help="infida-stable, infida, olag, lru, repository or module:Class; "
+            help="infida-stable, infida, infida-coupled, olag, lru, repository or module:Class; "
             "with hindsight: static-greedy, infida-offline, optimal."
         ),
     ] = "infida-stable",

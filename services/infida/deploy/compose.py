@@ -13,7 +13,9 @@ def render(plan: Plan) -> str:
     services = {names[node]: _service(plan, node) for node in network.nodes}
     # One service builds each image, since builds of one tag side by side can collide. It is a
     # repository where possible: the others depend on it, and so drain before it stops.
-    first = sorted(network.nodes, key=lambda node: node != network.spec.tasks[0].repository)
+    first = sorted(
+        network.nodes, key=lambda node: node not in network.repositories[network.spec.tasks[0].name]
+    )
     builders: dict[str, str] = {}
     for node in first if plan.image is None else ():
         service = services[names[node]]
@@ -28,7 +30,7 @@ def render(plan: Plan) -> str:
                 "args": {"BASE_IMAGE": "${BASE_IMAGE:-python:3.12-slim}"},
             }
         # A local name must never be looked up in a registry.
-        service["pull_policy"] = "build" if "build" in service else "never"
+        service["pull_policy"] = "never"
     return as_yaml({"services": services, "volumes": {"data": {}}})
 
 

@@ -1,22 +1,34 @@
-"""Kubernetes manifests: a StatefulSet and a Service a node, pinned to its site by label."""
+"""Kubernetes manifests: a StatefulSet for each node of the file, placed by a label."""
 
 import math
 from typing import Any
 
-from infida.deploy.plan import FILES, HOME, PORT, STOP_GRACE_SECONDS, Plan, as_yaml, no_variables
+from infida.deploy.plan import (
+    FILES,
+    HOME,
+    PORT,
+    STOP_GRACE_SECONDS,
+    Group,
+    Plan,
+    as_yaml,
+    no_variables,
+)
 from infida_models.catalog import VERSION as CATALOG_VERSION
 
 _USER = 10001
 _SECRET_KEYS = {"INFIDA_PEER_SECRET": "peer-secret", "INFIDA_API_KEY": "api-key"}
 _MODELS = "/models"
+_TEMPLATE_DISK_MB = 10_240
+_POD_NUMBER = {"fieldPath": "metadata.labels['apps.kubernetes.io/pod-index']"}
 # The interpreter, the runtime and the images in flight, beside the models' own budget.
 _OVERHEAD_MB = 512
 
 
 def render(plan: Plan) -> str:
     documents = [] if plan.is_preset else [_config_map(plan)]
-    for node in plan.network.nodes:
-        documents += [_service(plan, node), _stateful_set(plan, node)]
+    for group in plan.groups:
+        # A StatefulSet uses the claims that exist under its pods' names.
+        documents += [*_claims(plan, group), *_services(group), _stateful_set(plan, group)]
     return as_yaml(*documents)
 
 
@@ -49,26 +61,53 @@ def _catalog(plan: Plan) -> dict[str, Any]:
     return {"version": CATALOG_VERSION, "models": models, "labels": labels}
 
 
-def _selector(plan: Plan, node: str) -> dict[str, str]:
-    return {"app.kubernetes.io/name": "infida", "app.kubernetes.io/instance": plan.services[node]}
+def _selector(group: Group) -> dict[str, str]:
+    return {"app.kubernetes.io/name": "infida", "app.kubernetes.io/instance": group.label}
 
 
-def _service(plan: Plan, node: str) -> dict[str, Any]:
-    return {
-        "apiVersion": "v1",
-        "kind": "Service",
-        "metadata": {"name": plan.services[node], "labels": _selector(plan, node)},
-        "spec": {
-            "selector": _selector(plan, node),
-            "ports": [{"name": "http", "port": PORT}],
-            # Neighbours must reach a node that is still starting, or draining.
-            "publishNotReadyAddresses": True,
-        },
-    }
+def _pods(group: Group) -> list[str]:
+    return group.nodes if group.replicated else [f"{group.label}-0"]
 
 
-def _stateful_set(plan: Plan, node: str) -> dict[str, Any]:
-    label, selector = plan.services[node], _selector(plan, node)
+def _services(group: Group) -> list[dict[str, Any]]:
+    def service(name: str, selector: dict[str, str], for_neighbours: bool) -> dict[str, Any]:
+        return {
+            "apiVersion": "v1",
+            "kind": "Service",
+            "metadata": {"name": name, "labels": _selector(group)},
+            "spec": {
+                "selector": selector,
+                "ports": [{"name": "http", "port": PORT}],
+                # Neighbours must reach a node that is still starting, or draining.
+                "publishNotReadyAddresses": for_neighbours,
+            },
+        }
+
+    pods = group.nodes if group.replicated else []
+    each = [service(pod, {"statefulset.kubernetes.io/pod-name": pod}, True) for pod in pods]
+    return [service(group.label, _selector(group), not group.replicated), *each]
+
+
+def _storage(disk_mb: float) -> dict[str, Any]:
+    size = f"{math.ceil(disk_mb / 1024) + 1}Gi"
+    return {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": size}}}
+
+
+def _claims(plan: Plan, group: Group) -> list[dict[str, Any]]:
+    """A claim can grow with `disk_mb`. A StatefulSet's template for claims can never change."""
+    return [
+        {
+            "apiVersion": "v1",
+            "kind": "PersistentVolumeClaim",
+            "metadata": {"name": f"data-{pod}", "labels": _selector(group)},
+            "spec": _storage(plan.network.nodes[group.nodes[0]].disk_mb),
+        }
+        for pod in _pods(group)
+    ]
+
+
+def _stateful_set(plan: Plan, group: Group) -> dict[str, Any]:
+    label, selector, node = group.label, _selector(group), group.nodes[0]
     mounts: list[dict[str, Any]] = [{"name": "data", "mountPath": HOME}]
     volumes: list[dict[str, Any]] = []
     if not plan.is_preset:
@@ -79,24 +118,35 @@ def _stateful_set(plan: Plan, node: str) -> dict[str, Any]:
         volumes.append(
             {"name": "models", "hostPath": {"path": plan.models_dir, "type": "Directory"}}
         )
-    pod = {
-        "nodeSelector": {plan.site_label(node): "true"},
+    pod: dict[str, Any] = {
+        "nodeSelector": {plan.site_label(group.name): "true"},
         "terminationGracePeriodSeconds": STOP_GRACE_SECONDS,
         "enableServiceLinks": False,
         "automountServiceAccountToken": False,
         "securityContext": {"runAsNonRoot": True, "runAsUser": _USER, "fsGroup": _USER},
-        "containers": [_container(plan, node) | {"volumeMounts": mounts}],
+        "containers": [_container(plan, group) | {"volumeMounts": mounts}],
         **({"volumes": volumes} if volumes else {}),
     }
-    storage = f"{math.ceil(plan.network.nodes[node].disk_mb / 1024) + 1}Gi"
-    claim = {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": storage}}}
+    if plan.runtime_class and plan.wants_gpu(node):
+        pod["runtimeClassName"] = plan.runtime_class
+    if group.replicated:
+        spread = {
+            "maxSkew": 1,
+            "topologyKey": "kubernetes.io/hostname",
+            "whenUnsatisfiable": "ScheduleAnyway",
+        }
+        pod["topologySpreadConstraints"] = [spread | {"labelSelector": {"matchLabels": selector}}]
+    claim = _storage(_TEMPLATE_DISK_MB)
     return {
         "apiVersion": "apps/v1",
         "kind": "StatefulSet",
         "metadata": {"name": label, "labels": selector},
         "spec": {
             "serviceName": label,
-            "replicas": 1,
+            "replicas": len(group.nodes),
+            **({"ordinals": {"start": 1}} if group.replicated else {}),
+            # Otherwise a pod that never became ready would block its own replacement.
+            "podManagementPolicy": "Parallel",
             "selector": {"matchLabels": selector},
             "template": {"metadata": {"labels": selector}, "spec": pod},
             "volumeClaimTemplates": [{"metadata": {"name": "data"}, "spec": claim}],
@@ -104,7 +154,8 @@ def _stateful_set(plan: Plan, node: str) -> dict[str, Any]:
     }
 
 
-def _container(plan: Plan, node: str) -> dict[str, Any]:
+def _container(plan: Plan, group: Group) -> dict[str, Any]:
+    node = group.nodes[0]
     spec, gpu = plan.network.nodes[node], plan.wants_gpu(node)
     source = plan.network.name if plan.is_preset else str(FILES / "network.yaml")
     models_mb = 0 if gpu or plan.network.emulated else spec.memory_mb or 0
@@ -120,11 +171,12 @@ def _container(plan: Plan, node: str) -> dict[str, Any]:
     return {
         "name": "node",
         "image": plan.image_for(node),
-        "args": [no_variables(word) for word in plan.arguments(node, source)],
+        "args": [no_variables(word) for word in plan.cluster_arguments(group, source)],
         "env": [
             {"name": variable, "valueFrom": {"secretKeyRef": {"name": "infida", "key": key}}}
             for variable, key in _SECRET_KEYS.items()
-        ],
+        ]
+        + [{"name": "INFIDA_REPLICA", "valueFrom": {"fieldRef": _POD_NUMBER}}] * group.replicated,
         "ports": [{"name": "http", "containerPort": PORT, **host_port}],
         "startupProbe": probe("/healthz", 2, 60),
         "livenessProbe": probe("/healthz", 10, 3),

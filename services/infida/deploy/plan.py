@@ -5,7 +5,7 @@ import os
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import Any, NamedTuple
 
 import yaml
 
@@ -23,6 +23,15 @@ STOP_GRACE_SECONDS = math.ceil(DRAIN_SECONDS) + 5
 DEFAULT_IMAGE = "infida:local"
 
 
+class Group(NamedTuple):
+    """One node of the network file, with its replicas."""
+
+    name: str
+    label: str
+    nodes: list[str]
+    replicated: bool
+
+
 @dataclass(frozen=True)
 class Plan:
     network: Network
@@ -33,6 +42,7 @@ class Plan:
     flags: tuple[str, ...] = ()
     models_dir: str = "/srv/infida"
     """Where a repository's host keeps the user's own model files."""
+    runtime_class: str | None = None
 
     @property
     def is_preset(self) -> bool:
@@ -52,7 +62,28 @@ class Plan:
 
     def site_label(self, node: str) -> str:
         """The label of the machines that may run the node. One machine can carry several."""
-        return f"infida.site.{self.services[node]}"
+        return f"infida.site.{host_label(node)}"
+
+    @cached_property
+    def groups(self) -> list["Group"]:
+        """What a cluster runs as one service each."""
+        groups = []
+        for written in self.network.spec.nodes:
+            nodes = [node.name for node in written.expanded()]
+            label = host_label(written.name)
+            if written.replicas and host_label(nodes[-1]) != f"{label}-{len(nodes)}":
+                raise InputError(
+                    f"'{written.name}' has replicas, so it needs a short name of a to z, "
+                    "digits and hyphens"
+                )
+            groups.append(Group(written.name, label, nodes, written.replicas is not None))
+        return groups
+
+    def cluster_arguments(self, group: "Group", source: str) -> list[str]:
+        # The container gets one GPU, and sees it as number 0 whatever its number on the machine.
+        return self.arguments(
+            group.name, source, *["--device=cuda"] * self.wants_gpu(group.nodes[0])
+        )
 
     def client_port(self, node: str) -> int:
         """The port of the URL that `/network` gives clients."""
@@ -65,7 +96,7 @@ class Plan:
 
     def model_files(self, node: str) -> list[Path]:
         """The user's own models that this node must have as a repository."""
-        tasks = [name for name, task in self.network.tasks.items() if task.repository == node]
+        tasks = [task for task, nodes in self.network.repositories.items() if node in nodes]
         paths = [v.own_path for task in tasks for v in self.network.variants(task) if v.own_path]
         return [] if self.network.emulated else list(dict.fromkeys(map(_tidy, paths)))
 

@@ -4,7 +4,7 @@ import hashlib
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from infida.deploy.plan import HOME, PORT, STOP_GRACE_SECONDS, Plan, as_yaml, no_variables
+from infida.deploy.plan import HOME, PORT, STOP_GRACE_SECONDS, Group, Plan, as_yaml, no_variables
 
 _SECRETS = {
     "INFIDA_PEER_SECRET_FILE": "infida-peer-secret",
@@ -19,18 +19,18 @@ def render(plan: Plan) -> str:
     configs = {f"file-{hashlib.sha256(path.read_bytes()).hexdigest()[:12]}": path for path in files}
     stack = {
         "version": "3.8",
-        "services": {label: _service(plan, node, configs) for node, label in plan.services.items()},
-        "volumes": {label: {} for label in plan.services.values()},
+        "services": {group.label: _service(plan, group, configs) for group in plan.groups},
+        "volumes": {group.label: {} for group in plan.groups},
         "secrets": {name: {"external": True} for name in _SECRETS.values()},
         "configs": {name: {"file": no_variables(plan.relative(p))} for name, p in configs.items()},
     }
     return as_yaml({key: value for key, value in stack.items() if value})
 
 
-def _service(plan: Plan, node: str, configs: dict[str, Path]) -> dict[str, Any]:
-    label = plan.services[node]
+def _service(plan: Plan, group: Group, configs: dict[str, Path]) -> dict[str, Any]:
+    label, node = group.label, group.nodes[0]
     deploy: dict[str, Any] = {
-        "placement": {"constraints": [f"node.labels.{plan.site_label(node)} == true"]},
+        "placement": {"constraints": [f"node.labels.{plan.site_label(group.name)} == true"]},
         # No virtual IP, because it drops idle connections silently.
         "endpoint_mode": "dnsrr",
         "update_config": {"order": "stop-first", "failure_action": "rollback"},
@@ -47,9 +47,9 @@ def _service(plan: Plan, node: str, configs: dict[str, Path]) -> dict[str, Any]:
         }
         for path in plan.model_files(node)
     ]
-    service = {
+    service: dict[str, Any] = {
         "image": plan.image_for(node),
-        "command": [no_variables(word) for word in plan.arguments(node, plan.source)],
+        "command": [no_variables(word) for word in plan.cluster_arguments(group, plan.source)],
         "environment": {key: f"/run/secrets/{name}" for key, name in _SECRETS.items()},
         "secrets": list(_SECRETS.values()),
         "configs": [
@@ -64,4 +64,17 @@ def _service(plan: Plan, node: str, configs: dict[str, Path]) -> dict[str, Any]:
         "stop_grace_period": f"{STOP_GRACE_SECONDS}s",
         "deploy": deploy,
     }
+    if group.replicated:
+        _replicate(service, group)
     return {key: value for key, value in service.items() if value}
+
+
+def _replicate(service: dict[str, Any], group: Group) -> None:
+    """Nodes reach each replica by its host name. Clients reach the healthy ones by one port."""
+    service["hostname"] = group.label + "-{{.Task.Slot}}"
+    service["environment"]["INFIDA_REPLICA"] = "{{.Task.Slot}}"
+    service["ports"][0]["mode"] = "ingress"
+    service["deploy"] |= {"replicas": len(group.nodes), "endpoint_mode": "vip"}
+    # A replica gets clients once it has been ready. From then on it only has to be alive.
+    check = "test -e /tmp/ready && healthcheck /healthz || (healthcheck /readyz && > /tmp/ready)"
+    service["healthcheck"] = {"test": ["CMD-SHELL", check], "interval": "2s", "start_period": "1h"}

@@ -1,6 +1,7 @@
 """Loading a preset or a network file, and checking that all its references are valid."""
 
 from collections.abc import Iterable
+from itertools import product
 from pathlib import Path
 
 from infida.network.schema import REAL_DEVICE, VERSION, NetworkSpec, TaskSpec
@@ -26,6 +27,7 @@ def load_network(source: str | Path) -> Network:
     network = Network(path.stem, path.absolute(), spec, _catalog(document, spec.catalog))
     _check_unique(document, "nodes", "name", [node.name for node in spec.nodes])
     _check_unique(document, "nodes", "url", [node.url for node in spec.nodes])
+    _check_sites(document, network)
     _check_unique(document, "tasks", "name", [task.name for task in spec.tasks])
     _check_links(document, network)
     _check_tasks(document, network)
@@ -62,12 +64,29 @@ def _check_unique(document: Document, key: str, field: str, values: Iterable[str
         seen.add(value)
 
 
+def _check_sites(document: Document, network: Network) -> None:
+    written, seen = {node.name: node for node in network.spec.nodes}, set()
+    for position, node in enumerate(network.spec.nodes):
+        at = ("nodes", position)
+        if node.url and ("{n}" in node.url) != (node.replicas is not None) and node.replicas != 1:
+            problem = "a url needs {n} if, and only if, its node has replicas"
+            raise document.error((*at, "url"), f"{problem}, as in http://cloud-{{n}}:8000")
+        for name in (replica.name for replica in node.expanded()):
+            if name in seen or (node.replicas and name in written):
+                raise document.error((*at, "name"), f"a replica is named '{name}' too; rename one")
+            seen.add(name)
+        other = written.get(node.site or "") or network.nodes.get(node.site or "")
+        if other and (other.site or other.name) != node.site:
+            problem = f"'{node.site}' is a node of the site '{other.site}'; name that site"
+            raise document.error((*at, "site"), problem)
+
+
 def _check_links(document: Document, network: Network) -> None:
     seen = set()
     for position, link in enumerate(network.spec.links):
         location = ("links", position, "between")
         for end in link.between:
-            _check_known(document, location, "node", end, network.nodes)
+            _check_known(document, location, "node", end, network.sites.members)
         ends = frozenset(link.between)
         if len(ends) == 1:
             raise document.error(location, "a link joins two different nodes")
@@ -80,18 +99,22 @@ def _check_tasks(document: Document, network: Network) -> None:
     families = network.catalog.families
     for position, task in enumerate(network.spec.tasks):
         at = ("tasks", position)
-        _check_known(document, (*at, "repository"), "node", task.repository, network.nodes)
+        for name in task.repositories:
+            _check_known(document, (*at, "repository"), "node", name, network.sites.members)
+        if len(set(task.repositories)) < len(task.repositories):
+            raise document.error((*at, "repository"), "a repository is named twice; remove one")
+    for position, task in enumerate(network.spec.tasks):
+        at = ("tasks", position)
         _check_known(document, (*at, "models"), "family in the catalog", task.models, families)
         names = [variant.name for variant in families[task.models]]
         for name in task.variants or ():
             _check_known(document, (*at, "variants"), f"variant of '{task.models}'", name, names)
         _check_runnable(document, at, network, task)
-        for node in network.nodes:
-            if not network.has_route(node, task.name):
+        for node, repository in product(network.nodes, task.repositories):
+            if network.sites.stages(node, repository, ()) is None:
                 raise document.error(
                     ("tasks", position, "repository"),
-                    f"task '{task.name}' has no path from '{node}' to '{task.repository}'; "
-                    "add a link",
+                    f"task '{task.name}' has no path from '{node}' to '{repository}'; add a link",
                 )
 
 
@@ -120,7 +143,7 @@ def _check_devices(document: Document, network: Network) -> None:
         if network.emulated:
             _check_known(document, location, "fps in the catalog for device", node.device, listed)
             try:
-                network.site(node.name)
+                network.site(node.expanded()[0].name)
             except InputError as error:
                 raise document.error(("nodes", position, "memory_mb"), str(error)) from error
         elif not REAL_DEVICE.fullmatch(node.device):

@@ -4,7 +4,7 @@ import re
 from typing import Annotated, Literal
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag
 
 from infida_base.document import Name, NonNegative, Positive, Section, added_key
 
@@ -30,6 +30,21 @@ class NodeSpec(Section):
     url: Annotated[str, AfterValidator(base_url)] | None = None
     threads: Annotated[int, Field(ge=1, le=1024)] | None = None
     disk_mb: Positive = 10_240
+    site: Name | None = added_key(None)
+    replicas: Annotated[int, Field(ge=1, le=256)] | None = added_key(None)
+
+    def expanded(self) -> list["NodeSpec"]:
+        """Itself, or its replicas as NAME-1, NAME-2 and so on. `{n}` in a URL is that number."""
+        if self.replicas is None:
+            return [self]
+        shared = {"site": self.site or self.name, "replicas": None}
+        return [
+            self.model_copy(
+                update=shared
+                | {"name": f"{self.name}-{n}", "url": self.url and self.url.replace("{n}", str(n))}
+            )
+            for n in range(1, self.replicas + 1)
+        ]
 
 
 class LinkSpec(Section):
@@ -41,12 +56,20 @@ class LinkSpec(Section):
 class TaskSpec(Section):
     name: Name
     models: Name
-    repository: Name
+    repository: Annotated[
+        Annotated[Name, Tag("")] | Annotated[tuple[Name, ...], Field(min_length=1), Tag("list")],
+        Discriminator(lambda value: "list" if isinstance(value, list | tuple) else ""),
+    ]
     copies: Annotated[int, Field(ge=1, le=64)] = 1
     variants: Annotated[tuple[Name, ...], Field(min_length=1)] | None = None
     classes: Annotated[tuple[Name, ...], Field(min_length=1)] | None = None
     shrink: bool = added_key(True)
     own_copy: bool = added_key(False)
+
+    @property
+    def repositories(self) -> tuple[str, ...]:
+        """Nodes or sites, in order of preference."""
+        return (self.repository,) if isinstance(self.repository, str) else self.repository
 
 
 class NetworkSpec(Section):

@@ -5,13 +5,13 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import networkx as nx
-
 from infida.network.schema import NetworkSpec, NodeSpec, TaskSpec
 from infida.network.site import Model, Site
+from infida.network.sites import Sites, Stage
 from infida_base.errors import InputError
 from infida_models.catalog import Catalog, Variant
 
@@ -42,25 +42,38 @@ class Network:
 
     @cached_property
     def nodes(self) -> dict[str, NodeSpec]:
-        return {node.name: node for node in self.spec.nodes}
+        """Every node, with each replica as one."""
+        return {node.name: node for written in self.spec.nodes for node in written.expanded()}
 
     @cached_property
     def tasks(self) -> dict[str, TaskSpec]:
         return {task.name: task for task in self.spec.tasks}
 
     @cached_property
-    def graph(self) -> Any:
-        graph = nx.Graph()
-        graph.add_nodes_from(self.nodes)
-        for link in self.spec.links:
-            graph.add_edge(*link.between, weight=link.rtt_ms, mbit_s=link.mbit_s)
-        return graph
+    def sites(self) -> Sites:
+        return Sites(self.spec)
+
+    @cached_property
+    def repositories(self) -> dict[str, Stage]:
+        """For each task, the nodes that always hold a model of it, in order of preference."""
+        return {
+            name: tuple(node for each in task.repositories for node in self.sites.members[each])
+            for name, task in self.tasks.items()
+        }
 
     @cached_property
     def entries(self) -> list[str]:
-        """Where generated traffic enters: nodes with one link that are no repository."""
-        others = [name for name in self.nodes if name not in self._paths]
-        return [name for name in others if self.graph.degree[name] == 1] or others or [*self.nodes]
+        """Where generated traffic enters: nodes that are no repository, at the ends of paths."""
+        sites, ends = self.sites, {node for nodes in self.repositories.values() for node in nodes}
+        others = [name for name in self.nodes if name not in ends]
+        if any(len(task.repositories) > 1 for task in self.tasks.values()):
+            # With several repositories, even an outermost site has several links.
+            ways = (way for name in others for t in self.tasks for way in self.ways(name, t))
+            passed = {node for way in ways for stage in way for node in stage}
+            outermost = [name for name in others if name not in passed]
+        else:
+            outermost = [name for name in others if sites.graph.degree[sites.site_of[name]] == 1]
+        return outermost or others or [*self.nodes]
 
     @cached_property
     def fingerprint(self) -> str:
@@ -73,37 +86,38 @@ class Network:
         text += repr(variants)
         return hashlib.sha256(text.encode()).hexdigest()[:12]
 
-    @cached_property
-    def _paths(self) -> dict[str, dict[str, tuple[str, ...]]]:
-        # One tree for each repository, so that paths stay together after they meet.
-        return {
-            repository: {
-                start: tuple(reversed(path))
-                for start, path in nx.single_source_dijkstra_path(self.graph, repository).items()
-            }
-            for repository in dict.fromkeys(task.repository for task in self.spec.tasks)
-        }
-
     def with_settings(self, **changes: Any) -> "Network":
         """The same network with other top-level values; None leaves one as it is."""
         given = {key: value for key, value in changes.items() if value is not None}
         return replace(self, spec=self.spec.model_copy(update=given))
 
+    def ways(self, start: str, task: str) -> list[list[Stage]]:
+        """The least-RTT way to each repository that `start` can reach, in order of preference."""
+        ends = self.repositories[task]
+        ways = (self.sites.stages(start, each, ends) for each in self.tasks[task].repositories)
+        return [way for way in ways if way is not None]
+
     def has_route(self, start: str, task: str) -> bool:
-        return start in self._paths[self.tasks[task].repository]
+        return bool(self.ways(start, task))
 
     def route(self, start: str, task: str) -> tuple[str, ...]:
-        """The least-RTT path from `start` to the task's repository, both included."""
-        return self._paths[self.tasks[task].repository][start]
+        """The preferred way, from `start` to the repository, through each site's first node."""
+        return (start, *(stage[0] for stage in self.ways(start, task)[0]))
+
+    def nodes_passed(self, start: str, task: str) -> tuple[str, ...]:
+        """Like `route`, with every node of each site, since any of them can serve the request."""
+        *before, repository = self.route(start, task)
+        members = (self.sites.members[self.sites.site_of[node]] for node in before)
+        ends = self.repositories[task]
+        return (*(node for site in members for node in site if node not in ends), repository)
 
     def rtt_ms(self, path: Iterable[str]) -> float:
         """The round trip along `path`, by the file's figures."""
-        return float(sum(self.graph.edges[hop]["weight"] for hop in nx.utils.pairwise(path)))
+        return float(sum(self.sites.rtt_ms(*hop) for hop in pairwise(path)))
 
     def mbit_s(self, path: Iterable[str]) -> float | None:
         """The rate of the narrowest link along `path` that has one in the file."""
-        rates = (self.graph.edges[hop]["mbit_s"] for hop in nx.utils.pairwise(path))
-        return min(filter(None, rates), default=None)
+        return min(filter(None, (self.sites.mbit_s(*hop) for hop in pairwise(path))), default=None)
 
     def url(self, node: str, base_port: int) -> str:
         return self.nodes[node].url or f"http://127.0.0.1:{base_port + [*self.nodes].index(node)}"
@@ -124,7 +138,7 @@ class Network:
             variants = self.variants(name)
             real = not self.emulated or all(variant.runnable for variant in variants)
             shares = (real or task.models in one_model) and not task.own_copy
-            same = task.models, task.repository, *(variant.name for variant in variants)
+            same = task.models, task.repositories, *(variant.name for variant in variants)
             holders[name] = first.setdefault(same if shares else name, name)
         return holders
 
@@ -158,7 +172,7 @@ class Network:
                 for variant in self.variants(name)
                 if (run := measure(variant))
             ]
-            if task.repository != node:
+            if node not in self.repositories[name]:
                 placeable += models
             elif models:
                 pinned[name] = min(models, key=lambda model: model.cost_ms(alpha))

@@ -1,6 +1,7 @@
 """The node: its parts, and how it starts, reloads its files and drains."""
 
 import asyncio
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from time import monotonic
@@ -35,12 +36,12 @@ class Node:
         self.settings = settings
         self.accounting = Accounting(self.name)
         self.admission = Admission(self.accounting.counters)
-        self.upstream = Upstream(settings, secret, self._changed)
+        self.upstream = Upstream(settings, secret, self._changed, self._wish)
         self.slowdown = Slowdown()
         self.runtime = self._open_runtime(network, secret)
         self.pool = Pool(self._load, self._changed)
         self.rankings = Rankings(network, self.name, self.slowdown, self.pool, self.upstream)
-        self.adverts = Adverts(network, self.rankings.reachable)
+        self.adverts = Adverts(network, self.name, self.rankings.reachable)
         state_file = StateFile(network, self.name)
         self.slots = Slots(
             settings.policy, self.rankings, self.slowdown, self.pool, self.accounting, state_file
@@ -57,7 +58,11 @@ class Node:
         return self.rankings.network
 
     def unavailable_tasks(self) -> list[str]:
-        return [task for task in self.network.tasks if not self.rankings[task].options]
+        return [
+            task
+            for task in self.network.tasks
+            if not ((ranking := self.rankings[task]).options or ranking.beside)
+        ]
 
     def not_ready(self) -> str | None:
         """Why the node should get no traffic, if so."""
@@ -75,11 +80,13 @@ class Node:
             return None
         return f"no node that can be reached has a model for: {', '.join(missing)}"
 
-    async def run(self) -> None:
+    async def run(self, own_status: Callable[[], object]) -> None:
         """Serve until cancelled. Raises InputError if the node cannot start."""
         stamps = self._file_stamps()
         self.upstream.adopt(self.network)
         jobs = [asyncio.create_task(self.pool.run()), asyncio.create_task(self._tick())]
+        sending = self.adverts.statuses.send_up(lambda: self.upstream.watched, own_status)
+        jobs.append(asyncio.create_task(sending))
         try:
             await self.runtime.measure_variants(self.network)
             self._adopt(self.network)
@@ -112,6 +119,9 @@ class Node:
 
     async def _load(self, item: Loadable) -> Runner:
         return await self.runtime.load(self.network, item.model, item.variant, item.pinned)
+
+    def _wish(self, name: str, seconds: float) -> None:
+        self.adverts.statuses.want(name, seconds)
 
     def _changed(self, *tasks: str) -> None:
         for task in {each for name in tasks for each in self.network.sharers.get(name, [name])}:

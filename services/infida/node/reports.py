@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+from itertools import product
 from time import monotonic
 from typing import Any
 
@@ -76,13 +77,16 @@ def description(node: Node) -> dict[str, Any]:
                 "device": other.device,
                 "budget_mb": other.memory_mb,
                 "tier": tiers[name],
+                "site": network.sites.site_of[name],
                 "entry": name in network.entries,
             }
             for name, other in network.nodes.items()
         ],
         "links": [
-            {"between": link.between, "rtt_ms": link.rtt_ms, "mbit_s": link.mbit_s}
+            {"between": ends, "rtt_ms": link.rtt_ms, "mbit_s": link.mbit_s}
             for link in spec.links
+            for ends in product(*(network.sites.members[end] for end in link.between))
+            if ends[0] != ends[1]
         ],
         "tasks": [
             {
@@ -90,7 +94,8 @@ def description(node: Node) -> dict[str, Any]:
                 "kind": network.variants(name)[0].kind,
                 "models": task.models,
                 "classes": task.classes,
-                "repository": task.repository,
+                "repository": network.repositories[name][0],
+                "repositories": network.repositories[name],
                 "path": network.route(node.name, name),
                 "repository_cost_ms": node.rankings[name].repository_cost_ms,
             }
@@ -107,6 +112,7 @@ def own_status(node: Node) -> dict[str, Any]:
     problems += [f"its network file disagrees with {p.name}'s" for p in watched if p.disagrees]
     problems += [f"refused a changed file: {why}" for why in [node.refused_change] if why]
     return {
+        "node": node.name,
         "reachable": True,
         "ready": node.not_ready() is None,
         "problems": problems,
@@ -151,21 +157,39 @@ class NetworkStatus:
     async def _gather(self) -> bytes:
         node = self._node
         peers = node.upstream.peers
-        statuses = await asyncio.gather(*map(_ask, peers.values()))
+        statuses = await asyncio.gather(*map(self._status_of, peers.values()))
         by_name = dict(zip(peers, statuses, strict=True)) | {node.name: own_status(node)}
         nodes = {name: by_name[name] for name in node.network.nodes if name in by_name}
         return orjson.dumps({"node": node.name, "emulated": node.network.emulated, "nodes": nodes})
+
+    async def _status_of(self, peer: Peer) -> Any:
+        """By dialling it, or else as it sends its status up."""
+        node, statuses = self._node, self._node.adverts.statuses
+        status = statuses.fresh(peer.name)
+        if status is None and node.settings.is_behind_nat(node.network, peer.name):
+            status = _unreachable("it has no url, and its status does not arrive here")
+        elif status is None and (status := await _ask(peer)).get("reachable"):
+            return status
+        if statuses.want(peer.name):
+            return await statuses.wait(peer.name, _ANSWER_SECONDS) or status
+        return statuses.fresh(peer.name) or status
 
 
 async def _ask(peer: Peer) -> Any:
     try:
         async with asyncio.timeout(_ANSWER_SECONDS):
             status, body = await peer.http.request(peer.http.message(b"GET", b"/peer/status"))
-        if status == 200:
-            return orjson.loads(body)
-        problem = error_text(status, body)
+        if status != 200:
+            return _unreachable(error_text(status, body))
+        if (answer := orjson.loads(body)).get("node", peer.name) == peer.name:
+            return answer
+        problem = f"{answer['node']} answers at its address"
     except TimeoutError:
         problem = f"no answer within {_ANSWER_SECONDS:g} s"
-    except ValueError:
+    except (ValueError, AttributeError):
         problem = "its answer cannot be read"
+    return _unreachable(problem)
+
+
+def _unreachable(problem: str) -> dict[str, Any]:
     return {"reachable": False, "ready": False, "problems": [problem]}

@@ -31,6 +31,7 @@ class Settings:
     tls_cert: Path | None = None
     tls_key: Path | None = None
     fresh: bool = False
+    device: str | None = None
 
     def load_network(self) -> Network:
         network = load_network(self.source).with_settings(slot_seconds=self.slot_seconds)
@@ -48,6 +49,13 @@ class Settings:
             return network.url(name, self.base_port)
         return self.peer_url_template.replace("{name}", host_label(name))
 
+    def is_behind_nat(self, network: Network, name: str) -> bool:
+        """Whether the node has no address, in a network whose nodes are on several machines."""
+        if self.peer_url_template is not None or network.nodes[name].url is not None:
+            return False
+        hosts = (urlsplit(node.url).hostname for node in network.nodes.values() if node.url)
+        return not all(is_loopback(host or "") for host in hosts)
+
     def address(self, network: Network) -> tuple[str, int]:
         """The host and port to listen on."""
         url = network.url(self.name, self.base_port)
@@ -60,6 +68,8 @@ class Settings:
     def nodes_on_this_host(self, network: Network) -> int:
         if self.co_located is not None:
             return self.co_located
+        if self.is_behind_nat(network, self.name):
+            return 1
         hosts = {name: urlsplit(self.peer_url(network, name)).hostname for name in network.nodes}
         places = {name: "" if is_loopback(host or "") else host for name, host in hosts.items()}
         return list(places.values()).count(places[self.name])

@@ -93,10 +93,6 @@ def rank(offers: Iterable[tuple[Offer, LocalQueue | None]], alpha: float) -> lis
     return sorted(options, key=lambda option: option.cost_ms)
 
 
-def local_options(options: Iterable[Option]) -> list[Option]:
-    return [option for option in options if option.queue is not None]
-
-
 def choose(options: Sequence[Option], now: float, draw: float) -> Option | None:
     """The best of the ranked options for a request whose `draw` is uniform in [0, 1)."""
     best, best_cost, asked = None, math.inf, None

@@ -120,7 +120,7 @@ class Distributed:
                 arrived[node][kind] = left
                 if here := served[node].get(kind):
                     left -= sum(here.values())
-                if node == kind.entry:
+                if node == scenario.routes[column].nodes[0]:
                     left -= outcome.refused.get(column, 0.0)
         return {
             node: Usage(

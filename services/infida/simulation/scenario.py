@@ -154,6 +154,12 @@ class Scenario:
         uploads_ms = {link: self._upload_ms(link) for link in links}
         return {link: 1000 * self.slot_seconds / ms for link, ms in uploads_ms.items() if ms}
 
+    def _rtt_ms(self, path: Sequence[str]) -> float:
+        """Steps within a site count as nothing, so the order of its nodes does not matter."""
+        sites = self.network.sites
+        hops = (hop for hop in pairwise(path) if sites.site_of[hop[0]] != sites.site_of[hop[1]])
+        return float(sum(sites.rtt_ms(*hop) for hop in hops))
+
     def _upload_ms(self, link: Link) -> float:
         return 8 * self.image_kb / (self.network.mbit_s(link) or math.inf)
 
@@ -164,10 +170,10 @@ class Scenario:
         for task, entry in self.types:
             if not self.network.has_route(entry, task):
                 raise InputError(f"task '{task}' has no path from '{entry}'; add a link")
-            nodes = self.network.route(entry, task)
+            nodes = self.network.nodes_passed(entry, task)
             links_ms = (self._upload_ms(k) + self.link_prices_ms.get(k, 0) for k in pairwise(nodes))
             rtts = tuple(
-                self.network.rtt_ms(nodes[: hop + 1]) + extra_ms
+                self._rtt_ms(nodes[: hop + 1]) + extra_ms
                 for hop, extra_ms in enumerate(accumulate(links_ms, initial=0.0))
             )
             model = self.sites[nodes[-1]].pinned[task]
@@ -187,7 +193,7 @@ class Scenario:
 
 def listed_sites(network: Network) -> dict[str, Site]:
     """Every node's view by the catalog's figures. Nodes that are alike share their models."""
-    repositories = {task.repository for task in network.tasks.values()}
+    repositories = {node for nodes in network.repositories.values() for node in nodes}
     alike: dict[str, Site] = {}
     sites = {}
     for name, node in network.nodes.items():

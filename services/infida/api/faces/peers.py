@@ -1,6 +1,7 @@
 """The routes that only other nodes use. They are called often, so they skip FastAPI's router."""
 
 from collections.abc import Awaitable, Callable
+from typing import TypeVar
 
 import orjson
 from pydantic import ValidationError
@@ -17,6 +18,7 @@ from infida.node.peers.wire import DIGEST_HEADER, MAX_CONTROL_BYTES, PROBE_BATCH
 from infida_base.errors import InputError
 
 _MODELS = "/peer/models/"
+_T = TypeVar("_T")
 
 
 async def _read_forwarded(request: Request, upload: Upload) -> Call:
@@ -29,16 +31,25 @@ async def _advert(gateway: Gateway, request: Request) -> Response:
 
 
 async def _probes(gateway: Gateway, request: Request) -> Response:
+    batch = await _control_message(gateway, request, PROBE_BATCH.validate_json)
+    return json_response(REPLIES.dump_json(await gateway.node.slots.answer(batch)))
+
+
+async def _statuses(gateway: Gateway, request: Request) -> Response:
+    await _control_message(gateway, request, gateway.node.adverts.statuses.receive)
+    return json_response(b"{}")
+
+
+async def _control_message(gateway: Gateway, request: Request, read: Callable[[bytes], _T]) -> _T:
     upload = gateway.admit(request)
     try:
-        batch = PROBE_BATCH.validate_json(await upload.body(MAX_CONTROL_BYTES))
+        return read(await upload.body(MAX_CONTROL_BYTES))
     except ValidationError as error:
         fault = error.errors()[0]
         place = ".".join(map(str, fault["loc"]))
         raise RequestError(400, f"bad control message: {place}: {fault['msg']}") from error
     finally:
         upload.request.leave(None)
-    return json_response(REPLIES.dump_json(await gateway.node.slots.answer(batch)))
 
 
 async def _status(gateway: Gateway, request: Request) -> Response:
@@ -62,6 +73,7 @@ _ROUTES: dict[tuple[str, str], Callable[[Gateway, Request], Awaitable[Response]]
     ("GET", "/peer/advert"): _advert,
     ("POST", "/peer/probes"): _probes,
     ("GET", "/peer/status"): _status,
+    ("POST", "/peer/statuses"): _statuses,
     ("GET", _MODELS): _model,
 }
 

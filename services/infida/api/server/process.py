@@ -24,6 +24,7 @@ from infida.api.server.head_cache import HeadCache
 from infida.node.credentials import API_KEY, peer_secret, read_secret
 from infida.node.listening import listen
 from infida.node.node import Node
+from infida.node.reports import own_status
 from infida.node.settings import Settings, is_loopback
 from infida.node.telemetry.logs import log
 from infida.node.timers import wait_for
@@ -68,7 +69,7 @@ async def serve(settings: Settings, supervised: bool = False) -> None:
     _tune_process()
 
     serving = asyncio.create_task(server.serve([listener]))
-    running = asyncio.create_task(node.run())
+    running = asyncio.create_task(node.run(lambda: own_status(node)))
     stopping = asyncio.create_task(stop.wait())
     await asyncio.wait([serving, running, stopping], return_when=asyncio.FIRST_COMPLETED)
     for task in (serving, running):

@@ -25,7 +25,7 @@ def repository_cost_ms(rankings: Rankings, task: str) -> float:
         return _UNKNOWN_REPOSITORY_MS + 100 * network.spec.alpha
     if (hop := ranking.next_hop) is None:
         return known
-    beyond = hop.uplinks.get(network.tasks[task].repository)
+    beyond = next(filter(None, map(hop.uplinks.get, network.repositories[task])), None)
     return known + hop.link.placement_ms + (beyond.placement_ms if beyond else 0.0)
 
 
@@ -45,6 +45,14 @@ async def relay(batch: ProbeBatch, policy: Policy, rankings: Rankings) -> list[R
     return [by_kind[kind] for kind in kinds]
 
 
+def _next_stop(rankings: Rankings, task: str, passed: tuple[str, ...]) -> Peer | None:
+    """A probe passes every node of a site, so that each sees the demand and the others' models."""
+    upstream, skipped = rankings.upstream, {*passed, *rankings.network.repositories[task]}
+    siblings = (p for p in upstream.siblings if p.up and not p.draining and p.name not in skipped)
+    hops = (hop for group in upstream.next_hops(task) for hop in group if hop.name not in passed)
+    return next(siblings, None) or next(hops, None)
+
+
 async def _relay(batch: ProbeBatch, policy: Policy, rankings: Rankings) -> list[Reply | None]:
     replies: list[Reply | None] = [None] * len(batch.probes)
     climbed: list[int] = []
@@ -57,7 +65,7 @@ async def _relay(batch: ProbeBatch, policy: Policy, rankings: Rankings) -> list[
             replies[position] = policy.turn(probe, last_cost_ms)
             continue
         climbed.append(position)
-        step, hop = policy.climb(probe), rankings[probe.task].next_hop
+        step, hop = policy.climb(probe), _next_stop(rankings, probe.task, batch.passed)
         if isinstance(step, Reply):
             replies[position] = step
         elif hop is None or batch.hops >= MAX_HOPS:
@@ -66,8 +74,12 @@ async def _relay(batch: ProbeBatch, policy: Policy, rankings: Rankings) -> list[
             onward[hop][position] = step.at(probe.rtt_ms + hop.rtt_ms + hop.link.placement_ms)
 
     async def ask(hop: Peer, probes: dict[int, Probe]) -> None:
+        sideways = hop in rankings.upstream.siblings
         onward = ProbeBatch(
-            [*probes.values()], batch.seconds * _TIMEOUT_SHARE_PASSED_ON, batch.hops + 1
+            [*probes.values()],
+            batch.seconds * _TIMEOUT_SHARE_PASSED_ON ** (0.1 if sideways else 1),
+            batch.hops + (not sideways),
+            (*batch.passed, policy.site.name),
         )
         message = hop.http.message(b"POST", b"/peer/probes", PROBE_BATCH.dump_json(onward))
         try:

@@ -19,7 +19,7 @@ def node_device(settings: Settings, network: Network) -> Device:
     """The node's device, with its share of this host's cores."""
     node = network.nodes[settings.name]
     share = max(1, usable_cores() // settings.nodes_on_this_host(network))
-    device = _open_once(node.device, node.threads or share)
+    device = _open_once(settings.device or node.device, node.threads or share)
     # Running side by side holds the weights twice. A budget is better spent on more models.
     if device.gpu is None and node.memory_mb is None:
         return replace(device, side_by_side=device.threads)

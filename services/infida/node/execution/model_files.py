@@ -42,7 +42,7 @@ class ModelFiles:
             self._last_used[path] = time.time()
             return path
         tasks = [task for task in network.tasks if variant in network.variants(task)]
-        if any(network.tasks[task].repository == self._name for task in tasks):
+        if any(self._name in network.repositories[task] for task in tasks):
             if variant.built_in and not self.store.obtainable(variant):
                 raise NotAvailable(f"the weights of '{variant.name}' have not been pulled")
             return await asyncio.to_thread(self.store.ensure, variant)

@@ -116,7 +116,7 @@ class OnnxRuntime:
 
     def _repository_is_up(self, network: Network, task: str) -> bool:
         hop = self._upstream.next_hop(task)
-        return network.tasks[task].repository == self._name or bool(hop and hop.offers.get(task))
+        return self._name in network.repositories[task] or bool(hop and hop.offers.get(task))
 
     def _open_copies(self) -> dict[OnnxRunner, Path]:
         return {copy: path for copy, path in self._copies.items() if not copy.closed}

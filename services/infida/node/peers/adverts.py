@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from infida.network import Network
 from infida.node.peers.peer import HEARTBEAT_SECONDS
+from infida.node.peers.statuses import Statuses
 from infida.node.peers.wire import ADVERT, Advert, InputSize, Uplink
 from infida.node.timers import wait_for
 from infida.placement.routing import Offer, worth_advertising
@@ -30,8 +31,9 @@ class Reachable(NamedTuple):
 
 
 class Adverts:
-    def __init__(self, network: Network, reachable: Callable[[str], Reachable]) -> None:
+    def __init__(self, network: Network, name: str, reachable: Callable[[str], Reachable]) -> None:
         self.network, self._reachable = network, reachable
+        self.statuses = Statuses(name, self._next_version)
         self._uplinks: dict[str, Uplink] = {}
         self._draining = False
         # This makes versions differ after a restart, so that a neighbour asks for everything again.
@@ -83,6 +85,7 @@ class Adverts:
             offers={task: found.offers for task, found in changed.items()},
             inputs={task: found.inputs for task, found in changed.items() if found.inputs},
             uplinks=self._uplinks,
+            wanted_statuses=self.statuses.wishes(),
         )
         return ADVERT.dump_json(advert)
 

@@ -16,6 +16,7 @@ import orjson
 from pydantic import ValidationError
 
 from infida.network import Network
+from infida.node.peers.backpressure import Backpressure
 from infida.node.peers.lag import Lag
 from infida.node.peers.link import Link
 from infida.node.peers.speed_test import SpeedTest
@@ -62,7 +63,7 @@ class Peer:
         self.name = name
         self.http = HttpClient(url, {SECRET_HEADER: secret})
         self.rtt_ms = 0.0
-        self.lag = Lag()
+        self.lag, self.backpressure = Lag(), Backpressure()
         self.link = Link()
         self.speed_test = SpeedTest(self.http, self.link)
         self.injected = False
@@ -76,6 +77,9 @@ class Peer:
         self.inputs: dict[str, dict[str, InputSize]] = {}
         """By task and variant. A node of the first release sends none."""
         self.uplinks: dict[str, Uplink] = {}
+        self.wanted_statuses: dict[str, float] = {}
+        self.in_flight = 0
+        """Our requests that it has not answered yet."""
         self._on_change = on_change
         self._tests_speed = False
         self._timers = Timers()
@@ -172,7 +176,7 @@ class Peer:
     def _accept(self, advert: Advert, round_trip_ms: float | None) -> None:
         self.offers = advert.offers if advert.complete else self.offers | advert.offers
         self.inputs = advert.inputs if advert.complete else self.inputs | advert.inputs
-        self.uplinks = advert.uplinks
+        self.uplinks, self.wanted_statuses = advert.uplinks, advert.wanted_statuses
         moved = not self.injected and round_trip_ms is not None and self._measure(round_trip_ms)
         if self._tests_speed and not self.up:
             self.speed_test.start(monotonic(), self.real_rtt_ms)
@@ -182,7 +186,7 @@ class Peer:
         self.up, self.draining, self.problem = True, advert.draining, ""
         self._no_warning_until, self._reported_down = 0.0, False
         self._compare(advert.fingerprint)
-        if changed or advert.offers:
+        if changed or advert.offers or advert.wanted_statuses:
             self._on_change(self, None if changed else advert.offers)
 
     def _measure(self, round_trip_ms: float) -> bool:

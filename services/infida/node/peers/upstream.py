@@ -1,26 +1,52 @@
-"""The way to each task's repository: the next live node on its path."""
+"""The peers that can take a task's requests: the next live site on each way, and the siblings."""
 
 from collections.abc import Callable, Container, Iterable
 from time import monotonic
+from typing import NamedTuple
 
 from infida.network import Network
 from infida.node.peers.peer import Peer
 from infida.node.peers.wire import Uplink
 from infida.node.settings import Settings
+from infida.placement.routing import Offer
 
 _NO_UPLINK = Uplink()
 # Links above 400 Mbit/s are not advertised.
 _LEAST_MS_PER_KB = 0.02
 
 
+class _Way(NamedTuple):
+    """To one repository."""
+
+    stages: list[list[Peer]]
+    names: frozenset[str]
+
+    def next_hops(self, avoid: Container[Peer | None]) -> list[Peer]:
+        """The nearest nodes that may be alive. Draining ones are the last choice."""
+        stopping: list[Peer] = []
+        for stage in self.stages:
+            alive = [peer for peer in stage if peer.up is not False and peer not in avoid]
+            if working := [peer for peer in alive if not peer.draining]:
+                return working
+            stopping = stopping or alive
+        return stopping
+
+
 class Upstream:
-    def __init__(self, settings: Settings, secret: str, on_change: Callable[[str], None]) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        secret: str,
+        on_change: Callable[[str], None],
+        on_wish: Callable[[str, float], object],
+    ) -> None:
+        """`on_wish` gets a node whose status a peer wants, and for how many seconds."""
         self.peers: dict[str, Peer] = {}
-        """Every other node. Only those that are next on some path are watched."""
-        self._settings = settings
-        self._secret = secret
-        self._on_change = on_change
-        self._paths: dict[str, list[Peer]] = {}
+        """Every other node. Only siblings and those that are next on some way are watched."""
+        self.siblings: list[Peer] = []
+        self._settings, self._secret = settings, secret
+        self._on_change, self._on_wish = on_change, on_wish
+        self._ways: dict[str, list[_Way]] = {}
 
     @property
     def watched(self) -> list[Peer]:
@@ -29,7 +55,7 @@ class Upstream:
     def adopt(self, network: Network) -> None:
         here, old = self._settings.name, dict(self.peers)
         urls = {name: self._settings.peer_url(network, name) for name in network.nodes}
-        self.peers = {
+        self.peers = peers = {
             name: old.pop(name)
             if name in old and old[name].http.url == url
             else Peer(name, url, self._secret, self._peer_changed)
@@ -38,38 +64,61 @@ class Upstream:
         }
         for gone in old.values():
             gone.watch(False)
-        routes = {task: network.route(here, task) for task in network.tasks}
-        self._paths = {task: [self.peers[name] for name in r[1:]] for task, r in routes.items()}
-        for route in set(routes.values()):
-            for length in range(2, len(route) + 1):
-                self.peers[route[length - 1]].configure(network, route[:length])
+        self.siblings = [peers[name] for name in network.sites.siblings(here)]
+        paths: dict[str, tuple[str, ...]] = {peer.name: (here, peer.name) for peer in self.siblings}
+        self._ways = {task: [] for task in network.tasks}
+        for task, ways in self._ways.items():
+            for way in network.ways(here, task):
+                names = frozenset(name for stage in way for name in stage)
+                ways.append(_Way([[peers[name] for name in stage] for stage in way], names))
+                for depth, stage in enumerate(way):
+                    before = (here, *(passed[0] for passed in way[:depth]))
+                    paths = {name: (*before, name) for name in stage} | paths
+        for name, path in paths.items():
+            peers[name].configure(network, path)
         self._rewatch()
 
-    def next_hop(self, task: str, avoid: Container[Peer | None] = ()) -> Peer | None:
-        """The nearest node on the path that may be alive. A draining one is the last choice."""
-        stopping = None
-        for peer in self._paths.get(task, ()):
-            if peer.up is not False and peer not in avoid:
-                if not peer.draining:
-                    return peer
-                stopping = stopping or peer
-        return stopping
+    def has_choices(self, task: str) -> bool:
+        """Whether a request may have more than one next hop at a time."""
+        ways = self._ways.get(task, [])
+        return len(ways) > 1 or any(len(stage) > 1 for way in ways for stage in way.stages)
+
+    def next_hops(self, task: str, avoid: Container[Peer | None] = ()) -> list[list[Peer]]:
+        """In order of preference, groups of equally good next hops."""
+        sound, doubtful = [], []
+        for way in self._ways.get(task, ()):
+            hops = way.next_hops(avoid)
+            sound.append([hop for hop in hops if _reaches_repository(hop, task, way)])
+            doubtful.append([hop for hop in hops if hop not in sound[-1]])
+        return [group for group in sound + doubtful if group]
+
+    def next_hop(self, task: str) -> Peer | None:
+        return next((group[0] for group in self.next_hops(task)), None)
+
+    def offers(self, hop: Peer, task: str) -> list[Offer]:
+        """What the hop offers on our ways through it."""
+        offers, ways = hop.offers.get(task, []), self._ways[task]
+        if len(ways) == 1:
+            return offers
+        # A hop's own first choice may lead through this node, and then its offers came from here.
+        names = {name for way in ways if hop.name in way.names for name in way.names}
+        return [offer for offer in offers if offer.node in names]
 
     def uplinks(self) -> dict[str, Uplink]:
-        """For each node on the paths that lies beyond a narrow link, what the links add."""
+        """For each node on the ways that lies beyond a narrow link, what the links add."""
         found, now = {}, monotonic()
-        for task, path in self._paths.items():
+        for task in self._ways:
             if (hop := self.next_hop(task)) is not None:
                 link = hop.link
-                for peer in path[path.index(hop) :]:
-                    beyond = hop.uplinks.get(peer.name, _NO_UPLINK)
+                for name in {offer.node for offer in self.offers(hop, task)}:
+                    beyond = hop.uplinks.get(name, _NO_UPLINK)
                     total = Uplink(
                         beyond.ms_per_kb + link.upload_ms(1000),
                         beyond.wait_ms + link.wait_ms(now),
                         beyond.placement_ms + link.placement_ms,
                     )
                     if total.ms_per_kb > _LEAST_MS_PER_KB:
-                        found[peer.name] = total
+                        found[name] = total
         return found
 
     def tick(self, seconds: float, had_requests: bool) -> None:
@@ -78,7 +127,7 @@ class Upstream:
             if peer.link.is_overdue(now := monotonic()):
                 peer.speed_test.start(now, peer.real_rtt_ms)
             if peer.lag.tick(had_requests):
-                self._peer_changed(peer, self._paths)
+                self._offers_changed(self._ways)
 
     def close(self) -> None:
         for peer in self.peers.values():
@@ -86,21 +135,30 @@ class Upstream:
             peer.http.close()
 
     def _peer_changed(self, peer: Peer, tasks: Iterable[str] | None) -> None:
+        for name in peer.wanted_statuses.keys() & {self._settings.name, *self.peers}:
+            self._on_wish(name, peer.wanted_statuses[name])
         if tasks is None:
             self._rewatch()
-        for task in tasks or ():
-            if peer is self.next_hop(task):
-                self._on_change(task)
+        else:
+            self._offers_changed(tasks)
+
+    def _offers_changed(self, tasks: Iterable[str]) -> None:
+        for task in tasks:
+            self._on_change(task)
 
     def _rewatch(self) -> None:
-        """Watch each path up to its first healthy node, so that we see a dead one return."""
-        wanted = set()
-        for path in self._paths.values():
-            for peer in path:
-                wanted.add(peer)
-                if peer.up is not False and not peer.draining:
+        """Watch each way up to its first healthy node, so that we see a dead one return."""
+        wanted = set(self.siblings)
+        for way in (way for ways in self._ways.values() for way in ways):
+            for stage in way.stages:
+                wanted.update(stage)
+                if any(peer.up is not False and not peer.draining for peer in stage):
                     break
         for peer in self.peers.values():
             peer.watch(peer in wanted)
-        for task in self._paths:
-            self._on_change(task)
+        self._offers_changed(self._ways)
+
+
+def _reaches_repository(hop: Peer, task: str, way: _Way) -> bool:
+    offers = hop.offers.get(task, ())
+    return not hop.draining and any(offer.pinned and offer.node in way.names for offer in offers)

@@ -62,6 +62,10 @@ class Advert:
     """For the tasks in `offers`, by variant: each model that a request may reach."""
     uplinks: Annotated[dict[Label, Uplink], MaxLen(_MAX_ITEMS)] = field(default_factory=dict)
     """By node, for the nodes that lie beyond a narrow link. It is complete in every advert."""
+    wanted_statuses: Annotated[dict[Label, Amount], MaxLen(_MAX_ITEMS)] = field(
+        default_factory=dict
+    )
+    """The nodes whose status should be sent up, each for so many more seconds."""
 
 
 @dataclass(frozen=True)
@@ -70,6 +74,8 @@ class ProbeBatch:
     seconds: Annotated[float, Interval(ge=0, le=60)]
     """How long the sender will wait. Clocks differ, so only durations travel."""
     hops: Annotated[int, Interval(ge=0, le=MAX_HOPS)]
+    passed: Annotated[tuple[Label, ...], MaxLen(_MAX_ITEMS)] = ()
+    """The nodes that the probes have been at."""
 
 
 ADVERT = TypeAdapter(Advert)

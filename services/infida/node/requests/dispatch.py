@@ -20,9 +20,9 @@ from infida.node.peers.peer import Peer
 from infida.node.peers.upstream import Upstream
 from infida.node.peers.wire import MAX_HOPS
 from infida.node.query import Head
+from infida.node.requests import spreading
 from infida.node.requests.accounting import Accounting
 from infida.node.requests.admission import Request
-from infida.node.requests.backpressure import Backpressure
 from infida.node.requests.needs import (
     add_explanation,
     could_meet,
@@ -34,10 +34,11 @@ from infida.node.requests.needs import (
 from infida.node.requests.ranking import Ranking, Rankings
 from infida.node.requests.shrinker import Shrinker
 from infida.node.requests.transfer import Transfer
-from infida.placement.routing import Offer, Option, choose, local_options
+from infida.placement.routing import Offer, Option, choose
 
 MAX_ATTEMPTS = 4
 _WAIT_SECONDS = 0.02
+_NO_OPTIONS: list[Option] = []
 # On a faster link, the rest of a hop's delay is lag. On a slower one it cannot be told apart.
 _FAST_LINK_MS = 10.0
 # With this much queued on the link, the node loads a model in case the link fills up.
@@ -66,7 +67,6 @@ class Dispatcher:
     upstream: Upstream
     accounting: Accounting
     placement: Placement
-    backpressure: Backpressure = field(default_factory=Backpressure)
     shrinker: Shrinker = field(default_factory=Shrinker)
 
 
@@ -76,6 +76,7 @@ class _Retries:
     """The next hop that the request may still use."""
     last_error: RequestError
     count: int = 0
+    """Of the failures that rule out no peer."""
     avoided: list[Peer | None] = field(default_factory=list)
 
 
@@ -94,6 +95,7 @@ class Dispatch:
     _costs: list[OptionCost] | None = None
     _transfer: Transfer | None = None
     """Set while a large request is on its way upstream."""
+    _sent_to: Peer | None = None
     _counted_on_link: bool = False
     _counted_needs: bool = False
     # Each attempt sets these.
@@ -111,21 +113,28 @@ class Dispatch:
             request.task = ranking.task
             if query.via and (node.name in query.via or len(query.via) >= MAX_HOPS):
                 raise RequestError(508, "the request goes in circles; the nodes' files disagree")
-            if not ranking.options and node.pool.expects(ranking.holder):
+            hop, sibling, beside = ranking.next_hop, None, _NO_OPTIONS
+            if self._retries is not None or ranking.has_choices or ranking.beside:
+                hop, sibling = self._choose_peers()
+                ranking = self._ranking
+                beside = ranking.beside[sibling] if sibling else beside
+            if not (ranking.options or beside) and node.pool.expects(ranking.holder):
                 return self._wait()
-            hop = self._hop = ranking.next_hop if self._retries is None else self._retries.hop
+            self._hop = hop
             options, now, draw, transfer = ranking.options, monotonic(), random(), None
             if hop is not None and len(self._image) >= ranking.least_upload_bytes:
                 transfer = self._plan_transfer(hop, now)
                 options = transfer.priced(options, request.deadline - now)
+            if beside:
+                options = sorted(options + beside, key=lambda option: option.cost_ms)
             if query.explain:
                 self._costs = option_costs(options, ranking.alpha, head, now, draw)
             if query.has_needs:
-                if not self._needs_are_on_offer():
+                if not self._needs_are_on_offer(ranking.options + beside):
                     return self._find_model_for_needs(transfer, now)
                 options = meeting_needs(options, head, now)
             if hop is None and ranking.next_hop is not None:
-                options = local_options(options)
+                options = [each for each in options if each.queue or each in beside]
             option = choose(options, now, draw)
             # Also forward if the hop has sent no advert yet, or if a peer has already chosen it.
             forwards = option or not ranking.upstream_known or (query.via and options)
@@ -133,6 +142,11 @@ class Dispatch:
                 if transfer is not None:
                     transfer.passed_over(now)
                 self._run(option.offer)
+            elif sibling and option in beside:
+                self._hop = sibling
+                self._forward(sibling)
+            elif not option and ranking.has_choices and hop and self._has_other_hop(hop):
+                self._retry(_busy(ranking.task), hop_failed=True)
             elif transfer is not None:
                 self._over_link(transfer, bool(forwards), options, now)
             elif hop and forwards:
@@ -143,21 +157,46 @@ class Dispatch:
             self._fail(error)
         return None
 
-    def _needs_are_on_offer(self) -> bool:
+    def _choose_peers(self) -> tuple[Peer | None, Peer | None]:
+        """The next hop and the sibling for this attempt. `_ranking` becomes that of the hop."""
+        node, task, via, retries = (
+            self._node,
+            self._request.task,
+            self._head.query.via,
+            self._retries,
+        )
+        hop = (
+            retries.hop if retries else spreading.next_hop(node.rankings, node.upstream, task, via)
+        )
+        if hop is not None:
+            self._ranking = node.rankings.through(task, hop)
+        return hop, spreading.sibling(
+            self._ranking, node.upstream, via, retries.avoided if retries else ()
+        )
+
+    def _has_other_hop(self, hop: Peer) -> bool:
+        tried = [hop, *(self._retries.avoided if self._retries else ())]
+        other = self._other_hop(tried, go_around=False)
+        return bool(other and other.offers.get(self._request.task))
+
+    def _other_hop(self, tried: list[Peer | None], go_around: bool) -> Peer | None:
+        node, task, via = self._node, self._request.task, self._head.query.via
+        return spreading.next_hop(node.rankings, node.upstream, task, via, tried, go_around)
+
+    def _needs_are_on_offer(self, options: list[Option]) -> bool:
         ranking = self._ranking
-        meeting = could_meet(ranking.options, self._head)
+        meeting = could_meet(options, self._head)
         if not self._counted_needs:
             self._counted_needs = True
             upstream_ms = min((o.cost_ms for o in meeting if o.queue is None), default=None)
             self._node.placement.count_needs(ranking.holder, self._head, upstream_ms)
-        return bool(meeting) or not ranking.options
+        return bool(meeting) or not options
 
     def _find_model_for_needs(self, transfer: Transfer | None, now: float) -> None:
         """Let the repository load a model that meets them, or else load one here."""
         node, ranking, hop, head = self._node, self._ranking, self._hop, self._head
-        if hop and repository_might_meet(
-            ranking, node.rankings.network.variants(ranking.task), head
-        ):
+        variants = node.rankings.network.variants(ranking.task)
+        if hop and (not ranking.upstream_known or repository_might_meet(ranking, variants, head)):
             if transfer is None:
                 self._forward(hop)
             else:
@@ -230,8 +269,8 @@ class Dispatch:
             self._fail(run)
 
     def _forward(self, hop: Peer, transfer: Transfer | None = None) -> None:
-        node, task = self._node, self._request.task
-        if not node.backpressure.allows(task, monotonic()):
+        task = self._request.task
+        if not hop.backpressure.allows(task, monotonic()):
             return self._retry(_busy(task), hop_failed=True)
         if transfer is None:
             return self._send()
@@ -252,6 +291,8 @@ class Dispatch:
         node, hop, transfer, now = self._node, self._hop, self._transfer, monotonic()
         assert hop is not None
         node.accounting.forwarded(hop.name)
+        self._sent_to = hop
+        hop.in_flight += 1
         image, link_ms, task = self._image, 0.0, self._request.task
         if transfer is not None:
             image, link_ms = transfer.image, transfer.imposed_ms
@@ -268,8 +309,9 @@ class Dispatch:
     def _on_response(self, status: int, body: bytes) -> None:
         if self._done is None or (hop := self._hop) is None:
             return
-        self._work = None
-        task, backpressure = self._request.task, self._node.backpressure
+        self._work = self._sent_to = None
+        hop.in_flight -= 1
+        task, backpressure = self._request.task, hop.backpressure
         try:
             outcome, now = read_answer(hop.name, task, status, body), monotonic()
             transfer, self._transfer = self._transfer, None
@@ -296,14 +338,14 @@ class Dispatch:
             self._fail(error)
 
     def _retry(self, error: RequestError, hop_failed: bool = False) -> None:
-        retries = self._retries = self._retries or _Retries(self._hop, error)
+        retries = self._retries = self._retries or _Retries(self._ranking.next_hop, error)
         retries.last_error = error
-        retries.count += 1
-        if isinstance(error, CutOff):
+        if hop_failed:
             retries.avoided.append(self._hop)
-            retries.hop = self._node.upstream.next_hop(self._request.task, retries.avoided)
-        elif hop_failed:
-            retries.hop = None
+            if self._hop is retries.hop:
+                retries.hop = self._other_hop(retries.avoided, go_around=isinstance(error, CutOff))
+        else:
+            retries.count += 1
         if retries.count < MAX_ATTEMPTS:
             self.attempt()
         else:
@@ -358,7 +400,9 @@ class Dispatch:
             self._work.cancel()
         if self._transfer is not None:
             self._transfer.end(monotonic())
-        self._copy = self._work = self._transfer = None
+        if self._sent_to is not None:
+            self._sent_to.in_flight -= 1
+        self._copy = self._work = self._transfer = self._sent_to = None
 
 
 def _busy(task: str) -> RequestError:

@@ -1,4 +1,4 @@
-from infida.node.requests.backpressure import PROBE_SECONDS, THROTTLE_SECONDS, Backpressure
+from infida.node.peers.backpressure import PROBE_SECONDS, THROTTLE_SECONDS, Backpressure
 
 
 def passing(backpressure, task, now):

@@ -1,0 +1,112 @@
+"""Several nodes at a site, several repositories, and sites that cannot be dialled."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from tests.live import CATALOG, Cluster, Traffic, sites, until
+
+CLOUD, EMPTY = {"device": "server"}, {"memory_mb": 0}
+SHOP = {"memory_mb": 100, "replicas": 2}
+
+
+def slow(fps):
+    return {
+        "models": {
+            "family": [CATALOG["models"]["family"][0] | {"fps": {"edge": fps, "server": 500}}]
+        }
+    }
+
+
+def test_a_sibling_takes_the_excess_in_one_step(tmp_path):
+    network = sites({"shop": SHOP | {"replicas": 3}, "cloud": CLOUD}, [("shop", "cloud", 400)])
+    holds = {f"shop-{n}": ["cats/small"] for n in (1, 2, 3)}
+    with Cluster(tmp_path, network, catalog=slow(20), holds=holds) as cluster:
+        assert cluster.served_by("shop-1") == "shop-1"
+        with ThreadPoolExecutor(6) as clients:
+            answers = [*clients.map(lambda _: cluster.infer("shop-1").json(), range(90))]
+        paths = {tuple(answer["path"]) for answer in answers if answer["node"] != "cloud"}
+        assert paths == {("shop-1",), ("shop-1", "shop-2"), ("shop-1", "shop-3")}
+
+
+def test_siblings_cover_more_tasks_together(tmp_path):
+    network = sites({"shop": SHOP, "cloud": CLOUD}, [("shop", "cloud", 80)], tasks=["cats", "dogs"])
+    with Cluster(tmp_path, network) as cluster, Traffic(cluster.url("shop-1"), ["cats", "dogs"]):
+        until(lambda: len(cluster.loaded("shop-1") | cluster.loaded("shop-2")) == 2)
+        for task in ("cats", "dogs"):
+            until(lambda task=task: cluster.served_by("shop-2", task=task) != "cloud")
+
+
+@pytest.mark.parametrize("stop", ["kill", "terminate"])
+def test_load_spreads_over_replicas_and_goes_around_a_lost_one(tmp_path, stop):
+    network = sites({"shop": EMPTY, "cloud": CLOUD | {"replicas": 2}}, [("shop", "cloud", 5)])
+    with Cluster(tmp_path, network) as cluster, Traffic(cluster.url("shop"), clients=4) as traffic:
+        until(lambda: min(traffic.served_by["cloud-1"], traffic.served_by["cloud-2"]) > 20)
+        getattr(cluster.processes["cloud-1"], stop)()
+        cluster.processes["cloud-1"].wait()
+        traffic.wait_for(50)
+        before = traffic.served_by["cloud-1"]
+        cluster.start("cloud-1")
+        until(lambda: traffic.served_by["cloud-1"] > before + 10)
+        assert set(traffic.statuses) == {200}
+
+
+@pytest.mark.parametrize(
+    "links",
+    [
+        [("shop", "hub", 2), ("hub", "east", 20), ("hub", "west", 5)],
+        # The hub's own first choice leads through the shop.
+        [("shop", "east", 20), ("shop", "hub", 2), ("hub", "west", 5)],
+    ],
+)
+def test_traffic_moves_to_the_second_repository_and_returns(tmp_path, links):
+    nodes = {"shop": EMPTY, "hub": EMPTY, "east": CLOUD, "west": CLOUD}
+    with (
+        Cluster(tmp_path, sites(nodes, links, ["east", "west"])) as cluster,
+        Traffic(cluster.url("shop"), clients=4) as traffic,
+    ):
+        until(lambda: traffic.served_by["east"] > 20)
+        assert {cluster.served_by("shop") for _ in range(10)} == {"east"}
+        cluster.kill("east")
+        until(lambda: traffic.served_by["west"] > 50)
+        cluster.start("east")
+        until(lambda: {cluster.served_by("shop") for _ in range(10)} == {"east"})
+        assert set(traffic.statuses) == {200}, traffic.errors
+
+
+@pytest.mark.slow
+def test_a_full_repository_passes_its_excess_to_the_next(tmp_path, data):
+    nodes = {"shop": EMPTY, "east": {"threads": 1}, "west": {"threads": 1}}
+    network = sites(
+        nodes,
+        [("shop", "east", 1), ("shop", "west", 1)],
+        ["east", "west"],
+        runtime="onnx",
+        catalog="yolov4",
+    )
+    network["tasks"][0] |= {"models": "yolov4", "variants": ["tiny-416p"]}
+    for node in network["nodes"]:
+        node["device"] = "cpu"
+    photo = (data / "photos/dog.jpg").read_bytes()
+    with Cluster(tmp_path, network) as cluster:
+        until(lambda: cluster.infer("shop", photo).json()["node"] == "east")
+        with Traffic(cluster.url("shop"), clients=20, image=photo) as traffic:
+            until(lambda: traffic.served_by["west"] > 5)
+
+
+def test_the_cloud_shows_nodes_that_it_cannot_dial(tmp_path):
+    nodes = {"shop": EMPTY, "hub": EMPTY, "cloud": CLOUD}
+    cluster = Cluster(tmp_path, sites(nodes, [("shop", "hub", 2), ("hub", "cloud", 5)]))
+    # The cloud looks for the others at ports where nothing listens, or where it listens itself.
+    cluster.start(
+        "cloud", f"--base-port={cluster.base_port + 2}", f"--port={cluster.port('cloud')}"
+    )
+
+    def reachable():
+        statuses = cluster.get("cloud", "/status").json()["nodes"]
+        return {name for name, status in statuses.items() if status.get("node") == name}
+
+    with cluster:
+        until(lambda: reachable() == {"shop", "hub", "cloud"})
+        cluster.kill("shop")
+        until(lambda: reachable() == {"hub", "cloud"})
