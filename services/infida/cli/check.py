@@ -52,7 +52,7 @@ def _narrow_links(network: Network) -> list[str]:
     return [
         f"the link {' > '.join(link)} is too narrow for one camera: {rate:g} Mbit/s carries "
         f"{125 * rate / size_kb:.1f} frames of {size_kb:.0f} kB a second, and a camera sends "
-        f"about {_CAMERA_FPS}. Give {link[0]} memory for a model, or send fewer frames"
+        f"about {_CAMERA_FPS}. Only a model at {link[0]} or below can serve the rest"
         for link, size_kb in frames_kb.items()
         if (rate := network.mbit_s(link)) and 125 * rate < _CAMERA_FPS * size_kb
     ]

@@ -4,12 +4,14 @@ import re
 from typing import Annotated, Literal
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag
+from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter
 
 from infida_base.document import Name, NonNegative, Positive, Section, added_key
 
 VERSION = 1
 REAL_DEVICE = re.compile(r"auto|cpu|cuda(:\d+)?")
+_NAME: TypeAdapter[object] = TypeAdapter(Name)
+_NAMES: TypeAdapter[object] = TypeAdapter(Annotated[tuple[Name, ...], Field(min_length=1)])
 
 _lower = BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)
 
@@ -21,6 +23,11 @@ def base_url(url: str) -> str:
     if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0 or extras:
         raise ValueError("should look like http://host:8000 or https://host")
     return f"{parts.scheme}://{parts.netloc}"
+
+
+def _one_or_more_names(value: object) -> object:
+    # A plain union would report each mistake twice, once for each of its two forms.
+    return (_NAMES if isinstance(value, list | tuple) else _NAME).validate_python(value)
 
 
 class NodeSpec(Section):
@@ -56,10 +63,7 @@ class LinkSpec(Section):
 class TaskSpec(Section):
     name: Name
     models: Name
-    repository: Annotated[
-        Annotated[Name, Tag("")] | Annotated[tuple[Name, ...], Field(min_length=1), Tag("list")],
-        Discriminator(lambda value: "list" if isinstance(value, list | tuple) else ""),
-    ]
+    repository: Annotated[str | tuple[str, ...], BeforeValidator(_one_or_more_names)]
     copies: Annotated[int, Field(ge=1, le=64)] = 1
     variants: Annotated[tuple[Name, ...], Field(min_length=1)] | None = None
     classes: Annotated[tuple[Name, ...], Field(min_length=1)] | None = None

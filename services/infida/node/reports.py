@@ -166,7 +166,11 @@ class NetworkStatus:
         """By dialling it, or else as it sends its status up."""
         node, statuses = self._node, self._node.adverts.statuses
         status = statuses.fresh(peer.name)
-        if status is None and node.settings.is_behind_nat(node.network, peer.name):
+        if (
+            status is None
+            and not peer.watched
+            and node.settings.is_behind_nat(node.network, peer.name)
+        ):
             status = _unreachable("it has no url, and its status does not arrive here")
         elif status is None and (status := await _ask(peer)).get("reachable"):
             return status
