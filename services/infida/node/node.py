@@ -17,7 +17,7 @@ from infida.node.peers.adverts import Adverts
 from infida.node.peers.upstream import Upstream
 from infida.node.requests.accounting import Accounting
 from infida.node.requests.admission import Admission
-from infida.node.requests.dispatch import Dispatcher
+from infida.node.requests.dispatcher import Dispatcher
 from infida.node.requests.ranking import Rankings
 from infida.node.settings import Settings
 from infida.node.telemetry.logs import log
@@ -46,7 +46,7 @@ class Node:
         self.slots = Slots(
             settings.policy, self.rankings, self.slowdown, self.pool, self.accounting, state_file
         )
-        parts = self.rankings, self.pool, self.upstream, self.accounting
+        parts = self.rankings, self.pool, self.accounting
         self.dispatcher = Dispatcher(self.name, *parts, self.slots)
         self.refused_change = ""
         """Why a change to the network file or catalog was refused, if one was."""

@@ -9,20 +9,18 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from random import random
 from time import monotonic
-from typing import Protocol
 
 from infida.node.answer import Answer, ModelRun, OptionCost
 from infida.node.errors import CutOff, ModelFailure, RequestError, unavailable
-from infida.node.execution.pool import Copy, Pool
+from infida.node.execution.pool import Copy
 from infida.node.execution.runtime import Cancellable
 from infida.node.peers.forwarding import FINAL_STATUSES, forward, read_answer
 from infida.node.peers.peer import Peer
-from infida.node.peers.upstream import Upstream
 from infida.node.peers.wire import MAX_HOPS
 from infida.node.query import Head
 from infida.node.requests import spreading
-from infida.node.requests.accounting import Accounting
 from infida.node.requests.admission import Request
+from infida.node.requests.dispatcher import Dispatcher
 from infida.node.requests.needs import (
     add_explanation,
     could_meet,
@@ -31,12 +29,11 @@ from infida.node.requests.needs import (
     repository_might_meet,
     unmet,
 )
-from infida.node.requests.ranking import Ranking, Rankings
-from infida.node.requests.shrinker import Shrinker
+from infida.node.requests.ranking import Ranking
+from infida.node.requests.retries import Retries
 from infida.node.requests.transfer import Transfer
 from infida.placement.routing import Offer, Option, choose
 
-MAX_ATTEMPTS = 4
 _WAIT_SECONDS = 0.02
 _NO_OPTIONS: list[Option] = []
 # On a faster link, the rest of a hop's delay is lag. On a slower one it cannot be told apart.
@@ -45,39 +42,6 @@ _FAST_LINK_MS = 10.0
 _CONGESTED_MS = 250.0
 
 OnOutcome = Callable[[Answer | Exception], None]
-
-
-class Placement(Protocol):
-    """What requests can ask of the node's slot loop, which has the details."""
-
-    def needs_fallback(self, task: str, cut_off: bool) -> bool: ...
-
-    def count_needs(self, task: str, head: Head, upstream_cost_ms: float | None) -> None: ...
-
-    def load_for_needs(self, task: str, head: Head) -> bool: ...
-
-
-@dataclass(frozen=True, slots=True)
-class Dispatcher:
-    """The parts of a node that every `Dispatch` uses."""
-
-    name: str
-    rankings: Rankings
-    pool: Pool
-    upstream: Upstream
-    accounting: Accounting
-    placement: Placement
-    shrinker: Shrinker = field(default_factory=Shrinker)
-
-
-@dataclass
-class _Retries:
-    hop: Peer | None
-    """The next hop that the request may still use."""
-    last_error: RequestError
-    count: int = 0
-    """Of the failures that rule out no peer."""
-    avoided: list[Peer | None] = field(default_factory=list)
 
 
 @dataclass(slots=True, eq=False)
@@ -91,7 +55,7 @@ class Dispatch:
     _done: OnOutcome | None
     _copy: Copy | None = None
     _work: Cancellable | None = None
-    _retries: _Retries | None = None
+    _retries: Retries | None = None
     _costs: list[OptionCost] | None = None
     _transfer: Transfer | None = None
     """Set while a large request is on its way upstream."""
@@ -145,7 +109,7 @@ class Dispatch:
             elif sibling and option in beside:
                 self._hop = sibling
                 self._forward(sibling)
-            elif not option and ranking.has_choices and hop and self._has_other_hop(hop):
+            elif not option and ranking.has_choices and hop and self._failures().has_other_hop(hop):
                 self._retry(_busy(ranking.task), hop_failed=True)
             elif transfer is not None:
                 self._over_link(transfer, bool(forwards), options, now)
@@ -159,29 +123,12 @@ class Dispatch:
 
     def _choose_peers(self) -> tuple[Peer | None, Peer | None]:
         """The next hop and the sibling for this attempt. `_ranking` becomes that of the hop."""
-        node, task, via, retries = (
-            self._node,
-            self._request.task,
-            self._head.query.via,
-            self._retries,
-        )
-        hop = (
-            retries.hop if retries else spreading.next_hop(node.rankings, node.upstream, task, via)
-        )
+        rankings, task, via = self._node.rankings, self._request.task, self._head.query.via
+        hop = self._retries.hop if self._retries else spreading.next_hop(rankings, task, via)
         if hop is not None:
-            self._ranking = node.rankings.through(task, hop)
-        return hop, spreading.sibling(
-            self._ranking, node.upstream, via, retries.avoided if retries else ()
-        )
-
-    def _has_other_hop(self, hop: Peer) -> bool:
-        tried = [hop, *(self._retries.avoided if self._retries else ())]
-        other = self._other_hop(tried, go_around=False)
-        return bool(other and other.offers.get(self._request.task))
-
-    def _other_hop(self, tried: list[Peer | None], go_around: bool) -> Peer | None:
-        node, task, via = self._node, self._request.task, self._head.query.via
-        return spreading.next_hop(node.rankings, node.upstream, task, via, tried, go_around)
+            self._ranking = rankings.through(task, hop)
+        tried = self._retries.avoided if self._retries else ()
+        return hop, spreading.sibling(self._ranking, rankings.upstream, via, tried)
 
     def _needs_are_on_offer(self, options: list[Option]) -> bool:
         ranking = self._ranking
@@ -203,8 +150,8 @@ class Dispatch:
                 self._over_link(transfer, True, [], now)
         elif node.placement.load_for_needs(ranking.holder, head):
             self._wait()
-        elif self._retries is not None and self._retries.last_error.status != 422:
-            self._fail(self._retries.last_error)
+        elif self._retries and (error := self._retries.last_error) and error.status != 422:
+            self._fail(error)
         else:
             self._fail(unmet(ranking.options, head))
 
@@ -338,22 +285,20 @@ class Dispatch:
             self._fail(error)
 
     def _retry(self, error: RequestError, hop_failed: bool = False) -> None:
-        retries = self._retries = self._retries or _Retries(self._ranking.next_hop, error)
-        retries.last_error = error
-        if hop_failed:
-            retries.avoided.append(self._hop)
-            if self._hop is retries.hop:
-                retries.hop = self._other_hop(retries.avoided, go_around=isinstance(error, CutOff))
-        else:
-            retries.count += 1
-        if retries.count < MAX_ATTEMPTS:
+        if self._failures().failed(error, self._hop if hop_failed else None):
             self.attempt()
         else:
             self._fail(error)
 
+    def _failures(self) -> Retries:
+        if self._retries is None:
+            task, via = self._request.task, self._head.query.via
+            self._retries = Retries(self._node.rankings, task, via, self._ranking.next_hop)
+        return self._retries
+
     def _refuse(self) -> None:
         task = self._request.task
-        if self._retries is not None:
+        if self._retries is not None and self._retries.last_error is not None:
             error = self._retries.last_error
         else:
             cut_off = CutOff(f"no node that can be reached has a model for '{task}'")

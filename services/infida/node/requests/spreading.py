@@ -24,14 +24,13 @@ def _cost_ms(peer: Peer, options: list[Option]) -> tuple[float, float]:
 
 def next_hop(
     rankings: Rankings,
-    upstream: Upstream,
     task: str,
     via: Collection[str],
     tried: Collection[Peer | None] = (),
     go_around: bool = False,
 ) -> Peer | None:
     """The least busy of the preferred hops. With `go_around`, those `tried` count as dead."""
-    for group in upstream.next_hops(task, tried if go_around else ()):
+    for group in rankings.upstream.next_hops(task, tried if go_around else ()):
         if hops := [hop for hop in group if hop not in tried and hop.name not in via]:
             return min(hops, key=lambda hop: _cost_ms(hop, rankings.through(task, hop).options))
     return None
