@@ -9,7 +9,7 @@ import pytest
 
 from infida.network import load_network
 from infida_models.storage.store import ModelStore
-from tests.live import PEER, Cluster, Up, chain, infida, until
+from tests.live import PEER, Cluster, Traffic, Up, chain, infida, sites, until
 
 pytestmark = pytest.mark.slow
 
@@ -102,3 +102,15 @@ def test_the_dashboard_says_what_is_emulated_or_unreachable_and_names_stay_text(
         assert "middle is unreachable" in page.inner_text("#problems")
         assert "emulated" in page.inner_text("#badges")
         assert name in page.inner_text("#memory") and page.locator("main img").count() == 0
+
+
+@pytest.mark.browser
+def test_the_dashboard_shows_replicas_and_a_links_rate(tmp_path, page):
+    nodes = {"shop": {"memory_mb": 0}, "cloud": {"device": "server", "replicas": 2}}
+    network = sites(nodes, [("shop", "cloud", 5)])
+    network["links"][0]["mbit_s"] = 2.5
+    with Cluster(tmp_path, network) as cluster, Traffic(cluster.url("shop")):
+        page.goto(cluster.url("shop"))
+        page.wait_for_selector("#topology .node.ok[data-node=cloud-2]")
+        page.wait_for_selector("#links tr:has-text('shop → cloud'):has-text('2.5')")
+    assert [error for error in page.errors if "ERR_CONNECTION" not in error] == []

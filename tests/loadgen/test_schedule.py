@@ -41,6 +41,13 @@ def test_popularity_is_zipf_and_slides_by_five_tasks():
         assert shares == pytest.approx(np.roll(zipf / zipf.sum(), -shift), abs=0.01)
 
 
+def test_all_senders_burst_together():
+    traffic = Traffic.draw(TASKS[:1], ["a"], 0, Popularity.BURSTY)
+    times, _ = arrivals(Poisson(traffic, 2000, warmup=0, duration=20), parts=3)
+    expected = [4000 * traffic.bursts(period)[0] for period in range(10)]
+    assert np.bincount((times // 2).astype(int)) == pytest.approx(expected, rel=0.1, abs=50)
+
+
 def test_a_replay_sends_each_rows_exact_count_in_its_own_interval():
     rows = [TraceRow(100, "a", "x", 101), TraceRow(100, "b", "x", 1), TraceRow(102.1, "a", "x", 7)]
     times, kinds = arrivals(Replay(rows, warmup=0, duration=None), parts=3)

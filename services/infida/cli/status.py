@@ -51,11 +51,11 @@ def _links(nodes: dict[str, Any]) -> list[list[str]]:
     """The links that have carried images."""
     return [
         [
-            *(f"{name} > {link['node']}", f"{link['mbit_s'] or 0:g}", f"{link['use']:.0%}"),
+            *(f"{name} > {link['link']}", f"{link['mbit_s'] or 0:g}", f"{link['use']:.0%}"),
             *(f"{link[key] / 1e6:,.1f}" for key in ("sent_bytes", "saved_bytes")),
         ]
         for name, node in nodes.items()
-        for link in node.get("upstream", ())
+        for link in {peer.get("link"): peer for peer in node.get("upstream", ())}.values()
         if link.get("sent_bytes")
     ]
 

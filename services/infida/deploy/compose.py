@@ -1,4 +1,4 @@
-"""A Compose file that runs a whole network on one machine, for Compose 1.29 and later."""
+"""A Compose file that runs a whole network on one machine."""
 
 from pathlib import Path
 from typing import Any

@@ -131,6 +131,7 @@ def _peer_status(peer: Peer, now: float) -> dict[str, Any]:
         "node": peer.name,
         "up": bool(peer.up),
         "rtt_ms": peer.rtt_ms,
+        "link": link.name,
         "mbit_s": rate and float(f"{rate / BYTES_PER_MBIT:.3g}"),
         "use": round(min(link.use, 1.0), 3),
         "wait_ms": round(link.wait_ms(now), 1),

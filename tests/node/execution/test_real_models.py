@@ -151,6 +151,24 @@ def test_a_node_with_an_empty_cache_gets_its_model_over_a_bad_link(
     assert not (store.root / "downloads").exists()
 
 
+@pytest.mark.slow
+def test_a_full_disk_keeps_the_model_that_an_outage_needs(tmp_path, tiny_288p, infida_home):
+    (home := tmp_path / "edge").mkdir()
+    (infida_home / "profiles").mkdir(exist_ok=True)
+    (home / "profiles").symlink_to(infida_home / "profiles")
+    network = real_pair(["tiny-416p", "tiny-288p"], memory_mb=200, slot_seconds=3600)
+    network["nodes"][0]["disk_mb"] = 30
+    cluster = Cluster(tmp_path, network)
+    cluster.start("edge", env={"INFIDA_HOME": str(home)})
+    with cluster:
+        until(lambda: "raise its disk_mb" in cluster.log("edge"), 120)
+        until(lambda: cluster.get("edge", "/readyz").is_success)
+        cluster.kill("cloud")
+        photo = ModelStore().sample_photo().read_bytes()
+        answer = until(lambda: (r := cluster.infer("edge", photo)).is_success and r.json())
+        assert (answer["node"], answer["variant"]) == ("edge", "tiny-288p")
+
+
 def test_cuda_without_a_gpu_is_a_clear_refusal_to_start(tmp_path):
     network = real_pair(["tiny-288p"])
     network["nodes"][1]["device"] = "cuda:99"

@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.live import CATALOG, Cluster, Traffic, sites, until
+from tests.live import CATALOG, JPEG, Cluster, Traffic, sites, until
 
 CLOUD, EMPTY = {"device": "server"}, {"memory_mb": 0}
 SHOP = {"memory_mb": 100, "replicas": 2}
@@ -27,6 +27,18 @@ def test_a_sibling_takes_the_excess_in_one_step(tmp_path):
             answers = [*clients.map(lambda _: cluster.infer("shop-1").json(), range(90))]
         paths = {tuple(answer["path"]) for answer in answers if answer["node"] != "cloud"}
         assert paths == {("shop-1",), ("shop-1", "shop-2"), ("shop-1", "shop-3")}
+
+
+def test_the_replicas_of_a_site_are_behind_one_link(tmp_path):
+    network = sites({"shop": EMPTY, "cloud": CLOUD | {"replicas": 3}}, [("shop", "cloud", 1)])
+    network["links"][0]["mbit_s"] = 1
+    with Cluster(tmp_path, network) as cluster, ThreadPoolExecutor(3) as clients:
+        # Each upload takes 0.4 s, and they go one after another.
+        answers = clients.map(
+            lambda _: cluster.infer("shop", JPEG + bytes(50_000)).json(), range(3)
+        )
+        assert max(answer["timing_ms"]["total"] for answer in answers) > 700
+        assert cluster.metric("shop", "infida_link_sent_bytes_total") == 3 * (len(JPEG) + 50_000)
 
 
 def test_siblings_cover_more_tasks_together(tmp_path):

@@ -84,7 +84,7 @@ class _NodeMetrics(Collector):
         yield gauge("lag_seconds", "The hop's cost beyond its RTT.", lambda p: p.lag.cost_ms / 1000)
 
     def _links(self) -> Iterator[Metric]:
-        links = {peer.name: peer.link for peer in self._node.upstream.watched}
+        links = {link.name: link for link in self._node.upstream.links}
         rates = {name: r for name, link in links.items() if (r := link.rate.bytes_per_second)}
         use = {name: min(link.use, 1.0) for name, link in links.items()}
         sent = {name: link.sent_bytes for name, link in links.items()}

@@ -163,9 +163,8 @@ class Slots:
         site = policy.site = self._retimed(self._profiled)
         tasks = self._rankings.network.tasks
         seconds = self._accounting.slot_counts.seconds
-        for hop in {self._rankings[task].next_hop for task in tasks}:
-            if hop is not None:
-                hop.link.end_slot(seconds)
+        for link in self._rankings.upstream.links:
+            link.end_slot(seconds)
         costs = {task: repository_cost_ms(self._rankings, task) for task in tasks}
         usage = self._accounting.slot_counts.end_slot(site, self._held(), costs)
         if policy.allows_fallbacks:

@@ -1,4 +1,4 @@
-"""The way up to one peer: its rate, the bytes that are queued on it, and what it has carried.
+"""The way up to one site: its rate, the bytes that are queued on it, and what it has carried.
 
 A proxy or a router holds what we send, so the queue cannot be read from the socket. It is computed
 from the uploads that have no answer yet, and the rate. Uploads leave one after another: together
@@ -38,7 +38,8 @@ class Upload:
 
 
 class Link:
-    def __init__(self) -> None:
+    def __init__(self, name: str = "") -> None:
+        self.name = name
         self.rate = LinkRate()
         self.imposed = False
         """Whether `inject_rtt` imposes the rate, which is then not measured."""

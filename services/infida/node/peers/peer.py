@@ -6,6 +6,7 @@ upstream, so an edge site needs no open port.
 """
 
 import asyncio
+import math
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
@@ -57,6 +58,7 @@ class Peer:
         name: str,
         url: str,
         secret: str,
+        link: Link,
         on_change: Callable[["Peer", Iterable[str] | None], None],
     ) -> None:
         """`on_change` gets the tasks whose offers changed, or None when the peer itself did."""
@@ -64,7 +66,8 @@ class Peer:
         self.http = HttpClient(url, {SECRET_HEADER: secret})
         self.rtt_ms = 0.0
         self.lag, self.backpressure = Lag(), Backpressure()
-        self.link = Link()
+        self.link = link
+        self.last_upload_answered = -math.inf
         self.speed_test = SpeedTest(self.http, self.link)
         self.injected = False
         self.own_fingerprint = ""
@@ -166,7 +169,7 @@ class Peer:
         deadline = monotonic() + seconds
         try:
             while not (await asyncio.wait([request], timeout=seconds))[0]:
-                seconds = self.link.last_answer + EXPIRY_SECONDS - monotonic()
+                seconds = self.last_upload_answered + EXPIRY_SECONDS - monotonic()
                 if seconds <= 0 or monotonic() > deadline + _LONGEST_EXTENSION_SECONDS:
                     raise TimeoutError
             return request.result()

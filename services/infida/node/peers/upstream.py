@@ -5,6 +5,7 @@ from time import monotonic
 from typing import NamedTuple
 
 from infida.network import Network
+from infida.node.peers.link import Link
 from infida.node.peers.peer import Peer
 from infida.node.peers.wire import Uplink
 from infida.node.settings import Settings
@@ -47,6 +48,12 @@ class Upstream:
         self._settings, self._secret = settings, secret
         self._on_change, self._on_wish = on_change, on_wish
         self._ways: dict[str, list[_Way]] = {}
+        self._links: dict[str, Link] = {}
+
+    @property
+    def links(self) -> list[Link]:
+        """Those to the watched peers."""
+        return [*dict.fromkeys(peer.link for peer in self.watched)]
 
     @property
     def watched(self) -> list[Peer]:
@@ -55,13 +62,18 @@ class Upstream:
     def adopt(self, network: Network) -> None:
         here, old = self._settings.name, dict(self.peers)
         urls = {name: self._settings.peer_url(network, name) for name in network.nodes}
-        self.peers = peers = {
-            name: old.pop(name)
-            if name in old and old[name].http.url == url
-            else Peer(name, url, self._secret, self._peer_changed)
-            for name, url in urls.items()
-            if name != here
-        }
+        self.peers = peers = {}
+        for name, url in urls.items():
+            if name != here:
+                # The nodes of another site are all behind one link.
+                to = name if name in network.sites.siblings(here) else network.sites.site_of[name]
+                link = self._links.setdefault(to, Link(to))
+                same = name in old and old[name].http.url == url and old[name].link is link
+                peers[name] = (
+                    old.pop(name)
+                    if same
+                    else Peer(name, url, self._secret, link, self._peer_changed)
+                )
         for gone in old.values():
             gone.watch(False)
         self.siblings = [peers[name] for name in network.sites.siblings(here)]
@@ -122,8 +134,9 @@ class Upstream:
         return found
 
     def tick(self, seconds: float, had_requests: bool) -> None:
+        for link in self.links:
+            link.tick(seconds)
         for peer in self.watched:
-            peer.link.tick(seconds)
             if peer.link.is_overdue(now := monotonic()):
                 peer.speed_test.start(now, peer.real_rtt_ms)
             if peer.lag.tick(had_requests):

@@ -120,6 +120,8 @@ class Transfer:
             self._upload = None
             arrived = None if answer is None else now - (answer.total_ms + self.hop.rtt_ms) / 1000
             self.hop.link.finish(upload, now, arrived)
+            if answer is not None:
+                self.hop.last_upload_answered = now
         if answer is not None and self._original_size is not None:
             answer.scale_to(*self._original_size)
 
