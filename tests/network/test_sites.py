@@ -32,6 +32,7 @@ def test_links_and_repositories_name_sites_and_check_prints_them(load):
     assert settings.is_behind_nat(network, "b") and settings.nodes_on_this_host(network) == 1
     printed = infida("check", network.path).stdout
     assert "a at shop > east (2 nodes)" in printed and "a at shop > west (standby)" in printed
+    assert "1 ? large" in infida("check", network.path, env={"PYTHONIOENCODING": "ascii"}).stdout
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ May import everything. Nothing imports it.
 """
 
 import importlib
+import io
 import sys
 from typing import Annotated
 
@@ -46,6 +47,9 @@ def build_app(arguments: list[str]) -> typer.Typer:
 
 def main(arguments: list[str] | None = None) -> None:
     arguments = sys.argv[1:] if arguments is None else arguments
+    if isinstance(sys.stdout, io.TextIOWrapper) and "utf" not in sys.stdout.encoding.lower():
+        # Tables have signs like ×, which an ASCII terminal cannot show.
+        sys.stdout.reconfigure(errors="replace")
     try:
         build_app(arguments)(arguments, prog_name="infida")
     except (InputError, OSError) as error:
