@@ -7,6 +7,8 @@ from infida.simulation.experiments.experiment import Claim, Experiment, Table, a
 from infida.simulation.experiments.runs import COMPARED, Run, Scale
 from infida_base.workloads.traffic import Popularity
 
+_PROFILES = (Popularity.FIXED, Popularity.SLIDING)
+
 # The least change in NTAG that counts as a policy's getting worse.
 NOTICEABLE = 0.02
 
@@ -14,7 +16,7 @@ NOTICEABLE = 0.02
 def _runs(scale: Scale) -> list[Run]:
     return [
         run
-        for popularity in Popularity
+        for popularity in _PROFILES
         for run in scale.runs("paper-1", COMPARED, popularity, rates=scale.rates)
     ]
 
@@ -44,7 +46,7 @@ def _claims(table: Table) -> list[Claim]:
     infida, olag, busy_olag = ntag("infida", 7083), ntag("olag", 7083), ntag("olag", 10_000)
     bound = table.where(rps=7083, popularity="fixed").mean("lp_bound")
     offline = ntag("infida-offline", 7083)
-    steady = [ntag("infida", rps, popularity) for rps in rates for popularity in Popularity]
+    steady = [ntag("infida", rps, popularity) for rps in rates for popularity in _PROFILES]
     return [
         Claim(
             "INFIDA is about 10% above OLAG at 7,083 rps.",
