@@ -31,6 +31,7 @@ EVENTS = "infida_model_events_total"
 @pytest.mark.slow
 def test_200_loads_and_unloads_under_traffic_fail_nothing_and_leak_nothing(tmp_path):
     network = real_pair(["tiny-288p"], tasks=("a", "b"), memory_mb=50, slot_seconds=0.1)
+    network["tasks"][1]["own_copy"] = True
     cluster = Cluster(tmp_path, network, "--policy=tests.policies:Restless")
     used, resident = [], {}
     with cluster, Traffic(cluster.url("edge"), ["a", "b"], clients=1) as traffic:
