@@ -45,7 +45,8 @@ def test_all_senders_burst_together():
     traffic = Traffic.draw(TASKS[:1], ["a"], 0, Popularity.BURSTY)
     times, _ = arrivals(Poisson(traffic, 2000, warmup=0, duration=20), parts=3)
     expected = [4000 * traffic.bursts(period)[0] for period in range(10)]
-    assert np.bincount((times // 2).astype(int)) == pytest.approx(expected, rel=0.1, abs=50)
+    deviations = (np.bincount((times // 2).astype(int)) - expected) / np.sqrt(expected)
+    assert np.abs(deviations).max() < 4
 
 
 def test_a_replay_sends_each_rows_exact_count_in_its_own_interval():
