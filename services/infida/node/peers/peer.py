@@ -37,6 +37,7 @@ HEARTBEAT_SECONDS = 1.0
 EXPIRY_SECONDS = 3.0
 _LONGEST_EXTENSION_SECONDS = 15.0
 _RETRY_SECONDS = 0.5
+_NO_UPLINK = Uplink()
 # Neighbours may start or reload a little apart, so wait this long before a warning.
 _GRACE_SECONDS = 15.0
 _DISAGREEMENT_SECONDS = 3.0
@@ -100,6 +101,10 @@ class Peer:
         self.link.configure(network.mbit_s(path), injected)
         # Emulated networks mostly get tiny images, so their links are measured only on demand.
         self._tests_speed = not network.emulated
+
+    def uplink_to(self, node: str) -> Uplink:
+        """What the links from this peer up to `node` add to an upload."""
+        return self.uplinks.get(node, _NO_UPLINK)
 
     @property
     def real_rtt_ms(self) -> float:

@@ -11,7 +11,6 @@ from infida.node.peers.wire import Uplink
 from infida.node.settings import Settings
 from infida.placement.routing import Offer
 
-_NO_UPLINK = Uplink()
 # Links above 400 Mbit/s are not advertised.
 _LEAST_MS_PER_KB = 0.02
 
@@ -123,7 +122,7 @@ class Upstream:
             if (hop := self.next_hop(task)) is not None:
                 link = hop.link
                 for name in {offer.node for offer in self.offers(hop, task)}:
-                    beyond = hop.uplinks.get(name, _NO_UPLINK)
+                    beyond = hop.uplink_to(name)
                     total = Uplink(
                         beyond.ms_per_kb + link.upload_ms(1000),
                         beyond.wait_ms + link.wait_ms(now),

@@ -8,7 +8,6 @@ from infida.node.answer import Answer
 from infida.node.execution.runtime import Cancellable
 from infida.node.peers.link import MAX_WAIT_MS, Upload
 from infida.node.peers.peer import Peer
-from infida.node.peers.wire import Uplink
 from infida.node.requests.ranking import Ranking
 from infida.node.requests.shrinker import Shrinker
 from infida.placement.routing import Option
@@ -21,7 +20,6 @@ _LEAST_SAVING_MS = 15.0
 _LEAST_SHRINKAGE = 1.5
 # A link that costs a request less than this is not worth measuring again.
 _NOTICEABLE_MS = 10.0
-_NO_UPLINK = Uplink()
 
 
 class Transfer:
@@ -51,7 +49,7 @@ class Transfer:
         link, cpu_ms = self.hop.link, shrinker.cpu_ms(self.size)
         small = shrinker.expected_bytes(self._ranking.inputs.values())
         nodes = [option.offer.node for option in self._ranking.options]
-        further = max((self.hop.uplinks.get(n, _NO_UPLINK).ms_per_kb for n in nodes), default=0)
+        further = max((self.hop.uplink_to(n).ms_per_kb for n in nodes), default=0)
         saved_ms = (link.upload_ms(1000) + further) * (self.size - small) / 1000
         # On a busy link, fewer bytes also shorten the wait of the next requests.
         worth_it = saved_ms + self.wait_ms > cpu_ms + shrinker.wait_ms + _LEAST_SAVING_MS
@@ -65,7 +63,7 @@ class Transfer:
         priced = []
         for option in options:
             if option.queue is None:
-                beyond = self.hop.uplinks.get(option.offer.node, _NO_UPLINK)
+                beyond = self.hop.uplink_to(option.offer.node)
                 upload_ms = self.upload_ms + beyond.ms_per_kb * self.size / 1000
                 wait_ms = self.wait_ms + beyond.wait_ms
                 full = self.must_wait or max(self.wait_ms, beyond.wait_ms) > MAX_WAIT_MS
