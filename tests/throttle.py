@@ -49,14 +49,18 @@ class Throttle:
 
     async def _copy(self, reader, writer):
         with contextlib.closing(writer), contextlib.suppress(OSError):
-            while data := await reader.read(max(1500, int(self.mbit_s * 500))):
-                # A sleep lasts a little too long, so the last 2 ms may still be used.
-                start = max(self._free_at, time.monotonic() - 0.002)
-                self._free_at = start + len(data) / (self.mbit_s * 125_000)
-                await asyncio.sleep(self._free_at - time.monotonic())
-                self.carried += len(data)
-                writer.write(data)
-                await writer.drain()
+            while data := await reader.read(1 << 16):
+                ready = time.monotonic()
+                while data:
+                    size = max(1500, int(self.mbit_s * 500))
+                    piece, data = data[:size], data[size:]
+                    # Counted from when the bytes came, so that a late wake-up loses no rate.
+                    start = max(self._free_at, ready - 0.002)
+                    self._free_at = start + len(piece) / (self.mbit_s * 125_000)
+                    await asyncio.sleep(self._free_at - time.monotonic())
+                    self.carried += len(piece)
+                    writer.write(piece)
+                    await writer.drain()
 
 
 @contextlib.contextmanager

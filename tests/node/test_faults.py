@@ -231,7 +231,10 @@ def test_a_request_that_outlasts_the_drain_by_a_little_is_still_answered(tmp_pat
 
 
 def test_the_images_of_refused_requests_are_freed_at_once(tmp_path):
-    with Cluster(tmp_path, chain(rtts=(5,)), catalog=slow_catalog(1 / 50), holds={}) as cluster:
+    network = chain(rtts=(5,))
+    # With a measured rate, a busy host would make the link refuse these images first.
+    network["links"][0]["mbit_s"] = 1e6
+    with Cluster(tmp_path, network, catalog=slow_catalog(1 / 50), holds={}) as cluster:
         edge, image = psutil.Process(cluster.processes["edge"].pid), JPEG + bytes(40 << 20)
 
         def refuse(status, **parameters):
