@@ -18,6 +18,8 @@ NAMES = (
     "recovery",
     "narrow_links",
     "sites",
+    "skipping",
+    "cameras",
     "deepstack",
     "dashboard",
     "int8",

@@ -45,6 +45,21 @@ FROM base AS cpu
 COPY --from=cpu-build /opt/infida /opt/infida
 USER 10001
 
+# For `infida watch` and `infida frigate`. A node's image goes without the video libraries.
+FROM dependencies AS cameras-dependencies
+RUN python3 -c 'import tomllib; p = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
+print(*p["optional-dependencies"]["cameras"], sep="\n")' > requirements.txt \
+ && /opt/infida/bin/pip install -c constraints.txt -r requirements.txt
+
+FROM cameras-dependencies AS cameras-build
+COPY --from=wheel /wheel /wheel
+RUN /opt/infida/bin/pip install --no-deps --no-index /wheel/*.whl
+
+FROM base AS cameras
+COPY --from=cameras-build /opt/infida /opt/infida
+HEALTHCHECK NONE
+USER 10001
+
 # Puts back the CUDA provider that the CPU image goes without, and adds NVIDIA's libraries.
 FROM dependencies AS cuda-dependencies
 RUN /opt/infida/bin/pip uninstall --yes onnxruntime-gpu \

@@ -16,7 +16,7 @@ def proxy(port, to_port, tamper):
 
         def relay(self):
             self.close_connection = True
-            content = self.rfile.read(int(self.headers.get("content-length", 0)))
+            self.body = content = self.rfile.read(int(self.headers.get("content-length", 0)))
             url, headers = f"http://127.0.0.1:{to_port}{self.path}", dict(self.headers)
             answer = http.request(self.command, url, content=content, headers=headers)
             if (body := tamper(self, answer.content)) is not None:

@@ -82,8 +82,9 @@ SectionT = TypeVar("SectionT", bound=Section)
 class Document:
     """One YAML file: its values, and the line that each came from."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, quotes_values: bool = True) -> None:
+        """Without `quotes_values`, errors leave out the wrong value, which may be a password."""
+        self.path, self._quotes_values = path, quotes_values
         self._lines: dict[Location, int] = {}
         self._values = 0
         text = read_text(path)
@@ -139,7 +140,8 @@ class Document:
             message = "should be keys and values, such as {name: ...}"
         elif fault["type"] in ("tuple_type", "list_type"):
             message = "should be a list, such as [a, b]"
-        found = f" (found '{fault['input']}')" if isinstance(fault["input"], str) else ""
+        quoted = self._quotes_values and isinstance(fault["input"], str)
+        found = f" (found '{fault['input']}')" if quoted else ""
         return self.error(location, message.removeprefix("Input ") + found)
 
     def _read(self, node: yaml.Node, location: Location) -> Any:

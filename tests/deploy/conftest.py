@@ -46,9 +46,9 @@ def base_image(engine):
 
 @pytest.fixture(scope="session")
 def compose(compose_program, base_image):
-    def compose(*arguments):
+    def compose(*arguments, **variables):
         command = [*compose_program, "--project-name", PROJECT, *arguments]
-        environment = os.environ | {"BASE_IMAGE": base_image}
+        environment = os.environ | {"BASE_IMAGE": base_image} | variables
         result = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
         assert result.returncode == 0, result.stdout[-3000:] + result.stderr[-3000:]
         return result.stdout

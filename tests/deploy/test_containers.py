@@ -1,14 +1,17 @@
 """The root `compose.yaml` and the Swarm stack, on a real engine. The tests share one network."""
 
 import json
+import re
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import httpx
 import pytest
+from PIL import Image
 
 from infida_models.storage.store import ModelStore
+from tests.cameras.parts import write_video
 from tests.deploy.conftest import PROJECT
 from tests.live import JPEG, ROOT, Cluster, Traffic, chain, infida, until
 
@@ -70,6 +73,15 @@ class TestCompose:
         )
         assert report["ok"] > 0 == report["failed"]
         assert held() != []
+
+    def test_a_watcher_beside_a_node_reports_events(self, compose, containers, data, tmp_path):
+        tmp_path.chmod(0o755)
+        with Image.open(data / "photos/person.jpg") as photo:
+            write_video(tmp_path / "gate.mp4", [photo] * 6)
+        (tmp_path / "cameras.yaml").write_text("cameras: [{name: gate, source: gate.mp4}]")
+        files = "--file=compose.yaml", "--file=compose/cameras.yaml"
+        printed = compose(*files, "run", "--rm", "--no-deps", "watch", CAMERAS=str(tmp_path))
+        assert re.search(r"gate  00:00.2  person #\d appeared", printed)
 
     def test_service_goes_on_through_a_restart_and_a_cut_and_both_rejoin(self, engine, containers):
         network = engine.networks.get(f"{PROJECT}_default")

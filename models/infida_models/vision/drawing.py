@@ -27,6 +27,12 @@ def draw(image_path: Path, detections: Sequence[Detection], out_path: Path) -> N
     except ImageError as error:
         raise InputError(f"{image_path}: {error}") from error
     image = Image.fromarray(upright(picture.pixels, picture.orientation))
+    draw_on(image, detections)
+    with replacing(out_path) as scratch:
+        image.save(scratch, quality=90)
+
+
+def draw_on(image: Image.Image, detections: Sequence[Detection]) -> None:
     canvas = ImageDraw.Draw(image)
     text_size = max(12, max(image.size) // 45)
     font, margin = ImageFont.load_default(text_size), text_size // 5
@@ -41,8 +47,6 @@ def draw(image_path: Path, detections: Sequence[Detection], out_path: Path) -> N
         taken.append(tag)
         canvas.rectangle(tag, fill=_colour(found.label))
         canvas.text((tag[0] + margin, (tag[1] + tag[3]) / 2), text, "black", font, anchor="lm")
-    with replacing(out_path) as scratch:
-        image.save(scratch, quality=90)
 
 
 def _free_place(

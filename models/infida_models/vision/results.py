@@ -13,6 +13,13 @@ class Detection:
     box: tuple[float, float, float, float]
     """x1, y1, x2, y2 in pixels of the upright image."""
 
+    def scaled(self, across: float, down: float) -> "Detection":
+        """The same in an image whose sides are so many times as long."""
+        x1, y1, x2, y2 = (
+            round(n * k, 1) for n, k in zip(self.box, [across, down] * 2, strict=True)
+        )
+        return Detection(self.label, self.score, (x1, y1, x2, y2))
+
 
 @dataclass(frozen=True)
 class ClassScore:

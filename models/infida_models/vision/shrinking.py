@@ -26,6 +26,18 @@ class Shrunk:
     """Of the client's image, upright."""
 
 
+def remote_input(
+    size: Size, resize: str, filter: str, crop_share: float, **_unknown: object
+) -> Input:
+    """A model's input as another node describes it, which may run a newer release."""
+    # Of the ways to resize, cropping needs the most pixels.
+    known = resize if resize in ("stretch", "letterbox", "pad") else "crop"
+    smoothing = "none" if filter == "none" else "bicubic"
+    return Input.model_validate(
+        {"size": size, "resize": known, "filter": smoothing, "crop_share": crop_share}
+    )
+
+
 def shrunk_size(size: Size, inputs: Sequence[Input]) -> Size:
     """The smallest size that leaves every one of `inputs` its pixels. It never enlarges."""
     needed = [scaled_size(size, spec) for spec in inputs]

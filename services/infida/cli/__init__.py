@@ -13,7 +13,10 @@ import typer
 from infida_base.errors import InputError
 
 # A module holds a function of its own name, or `app` where it has subcommands.
-COMMANDS = "up node check detect status load simulate reproduce models deploy".split()  # noqa: SIM905
+COMMANDS = [
+    "up", "node", "check", "detect", "watch", "frigate", "status", "load", "simulate", "reproduce",
+    "models", "deploy",
+]  # fmt: skip
 
 
 def _print_version(wanted: bool) -> None:

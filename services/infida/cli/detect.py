@@ -20,9 +20,7 @@ def detect(
         list[Path] | None, typer.Argument(help="Image files.", show_default="a sample photo")
     ] = None,
     url: options.Url = DEFAULT_URL,
-    task: Annotated[
-        str | None, typer.Option(help="What to look for.", show_default="the first")
-    ] = None,
+    task: options.Task = None,
     min_score: Annotated[float, typer.Option(help="Drop weaker results.")] = 0.25,
     min_accuracy: Annotated[
         float | None, typer.Option(help="Use no model that is less accurate, in points.")

@@ -31,3 +31,4 @@ LogLevel = Annotated[
     typer.Option(envvar="INFIDA_LOG_LEVEL", help="warning hides loads and evictions."),
 ]
 Url = Annotated[str, typer.Option(help="The node to ask.")]
+Task = Annotated[str | None, typer.Option(help="What to look for.", show_default="the first")]

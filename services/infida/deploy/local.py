@@ -19,7 +19,7 @@ from infida.node.credentials import peer_secret
 from infida.node.listening import listen
 from infida.node.settings import Settings
 from infida.node.telemetry.logs import log
-from infida.node.timers import Backoff
+from infida_base.backoff import Backoff
 from infida_base.errors import InputError
 from infida_base.http.settings import tls_context
 

@@ -11,6 +11,7 @@ import orjson
 from infida.node.node import Node
 from infida.node.peers.link import BYTES_PER_MBIT
 from infida.node.peers.peer import Peer, error_text
+from infida.node.peers.wire import InputSize
 
 _ANSWER_SECONDS = 1.5
 _FRESH_SECONDS = 1.0
@@ -94,6 +95,7 @@ def description(node: Node) -> dict[str, Any]:
                 "kind": network.variants(name)[0].kind,
                 "models": task.models,
                 "classes": task.classes,
+                "inputs": _inputs(node, name) if task.shrink else {},
                 "repository": network.repositories[name][0],
                 "repositories": network.repositories[name],
                 "path": network.route(node.name, name),
@@ -102,6 +104,17 @@ def description(node: Node) -> dict[str, Any]:
             for name, task in network.tasks.items()
         ],
     }
+
+
+def _inputs(node: Node, task: str) -> dict[str, dict[str, Any]]:
+    """By variant, the input of each real model that may serve a request from here."""
+    network = node.network
+    own = {
+        variant.name: InputSize.of(variant.input)
+        for variant in network.variants(task)
+        if variant.input and not network.emulated and node.runtime.performance(network, variant)
+    }
+    return {name: vars(size) for name, size in (node.rankings.reachable(task).inputs | own).items()}
 
 
 def own_status(node: Node) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """Waiting on the event loop, whose timers step in milliseconds."""
 
 import asyncio
-import math
 from collections.abc import Callable
 from time import monotonic
 from typing import Any, TypeVar
@@ -44,21 +43,3 @@ async def wait_for(event: asyncio.Event, seconds: float | None) -> None:
             await event.wait()
     except TimeoutError:
         pass
-
-
-class Backoff:
-    """When to try each of several failing things again: after 1 s, 2 s, 4 s, up to a limit."""
-
-    def __init__(self, longest_seconds: float = 60) -> None:
-        self._longest = longest_seconds
-        self._failures: dict[object, tuple[float, float]] = {}
-
-    def failed(self, key: object, now: float) -> float:
-        """Record a failure and return the delay. After a long time without one, start again."""
-        due, delay = self._failures.get(key, (-math.inf, 0.0))
-        delay = 1.0 if now > due + self._longest else min(2 * delay, self._longest)
-        self._failures[key] = (now + delay, delay)
-        return delay
-
-    def remaining(self, key: object, now: float) -> float:
-        return max(0.0, self._failures.get(key, (now, 0.0))[0] - now)

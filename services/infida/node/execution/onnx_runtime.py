@@ -15,7 +15,7 @@ from infida.node.execution.slowdown import Slowdown
 from infida.node.peers.upstream import Upstream
 from infida.node.settings import Settings
 from infida.node.telemetry.logs import log
-from infida.node.timers import Backoff
+from infida_base.backoff import Backoff
 from infida_base.errors import InputError
 from infida_models.catalog import Variant
 from infida_models.profiling.profiles import Profile, measure

@@ -16,8 +16,9 @@ from infida.network import Model
 from infida.node.execution.queues import Queue
 from infida.node.execution.runtime import Runner, Worker
 from infida.node.telemetry.logs import log
-from infida.node.timers import Backoff, wait_for
+from infida.node.timers import wait_for
 from infida.placement.registry import BUDGET_SLACK_MB
+from infida_base.backoff import Backoff
 from infida_models.catalog import Variant
 
 

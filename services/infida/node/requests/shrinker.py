@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 from infida.node.errors import RequestError
 from infida.node.peers.wire import InputSize
-from infida_models.catalog import Input
 from infida_models.vision.formats import ImageError
 
 if TYPE_CHECKING:
@@ -74,17 +73,8 @@ def _pixels(inputs: Collection[InputSize]) -> int:
 
 def _shrink(image: bytes, inputs: Collection[InputSize]) -> tuple["Shrunk", float]:
     # Imported here, so that a node which never shrinks does not load the decoders.
-    from infida_models.vision.shrinking import shrink
+    from infida_models.vision.shrinking import remote_input, shrink
 
     began = time.thread_time()
-    # A newer release may know more ways to resize. Cropping needs the most pixels.
-    specs = [
-        Input(
-            size=each.size,
-            resize=each.resize if each.resize in ("stretch", "letterbox", "pad") else "crop",
-            filter="none" if each.filter == "none" else "bicubic",
-            crop_share=each.crop_share,
-        )
-        for each in inputs
-    ]
+    specs = [remote_input(**vars(each)) for each in inputs]
     return shrink(image, specs), time.thread_time() - began

@@ -1,0 +1,72 @@
+"""URLs that hold passwords, and the names that are shown in their place."""
+
+import re
+import zlib
+from collections.abc import Sequence
+from urllib.parse import quote, unquote
+
+_SCHEME = re.compile(r"[a-zA-Z][a-zA-Z0-9+.-]+://")
+_HOST = re.compile(r"([\w.-]+|\[[0-9a-fA-F:.]+\])(:\d{1,5})?")
+# Some cameras take their password or a token as a part of the path.
+_PLAIN_PART = re.compile(r"(?![a-zA-Z0-9]{16})[\w.-]{1,32}")
+_WORD_WITH_SECRET = re.compile(r"[^\s'\"(]*(://|:\S*@|[?&_/]\w*=)\S*")
+
+
+def is_url(text: str) -> bool:
+    return _SCHEME.match(text) is not None
+
+
+def public_name(url: str) -> str:
+    """The host, the port, and as much of the path as cannot hold a password."""
+    _, login, rest = split_login(url)
+    host, *parts = re.split("[?#]", rest.rpartition("@")[2])[0].split("/")
+    if not _HOST.fullmatch(host) or ("@" in rest and not login):
+        return "camera"
+    for part in parts:
+        if not _PLAIN_PART.fullmatch(part):
+            break
+        host += f"/{part}"
+    return host
+
+
+def without_secrets(message: str) -> str:
+    """A message that quotes what the user wrote, with each URL cut to its public name."""
+
+    def shortened(match: re.Match[str]) -> str:
+        word = match[0].rstrip("'\"),;:")
+        return public_name(word if is_url(word) else f"url://{word}") + match[0][len(word) :]
+
+    return _WORD_WITH_SECRET.sub(shortened, message)
+
+
+def split_login(url: str) -> tuple[str, tuple[str, str] | None, str]:
+    """The scheme, the user and password, and the rest. A password may hold `@`, `/` and `#`."""
+    scheme, _, rest = url.partition("://")
+    if "@" not in rest or _HOST.fullmatch(rest.partition("/")[0]):
+        return scheme.lower(), None, rest
+    login, _, rest = rest.rpartition("@")
+    user, _, password = login.partition(":")
+    return scheme.lower(), (unquote(user), unquote(password)), rest
+
+
+def escaped(url: str) -> str:
+    """The URL as FFmpeg needs it, with the signs in its user and password escaped."""
+    scheme, login, rest = split_login(url)
+    written = ":".join(quote(part, safe="") for part in login) + "@" if login else ""
+    return f"{scheme}://{written}{rest}"
+
+
+def slug(name: str) -> str:
+    """A name's form in MQTT topics and file names."""
+    plain = re.sub(r"[^a-z0-9-]+", "_", name.lower()).strip("_")
+    # Names in other scripts would all become the same.
+    return plain if name.isascii() and plain else f"{plain}_{zlib.crc32(name.encode()):08x}"
+
+
+def slugs(names: Sequence[str]) -> list[str]:
+    """One for each name, all different."""
+    found: list[str] = []
+    for name in names:
+        choices = (slug(name) + f"-{n}" * (n > 1) for n in range(1, len(names) + 1))
+        found.append(next(choice for choice in choices if choice not in found))
+    return found

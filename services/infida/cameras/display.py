@@ -1,0 +1,77 @@
+"""For a terminal: a progress bar for each recording, and a table of the live sources."""
+
+from collections import deque
+from collections.abc import Sequence
+from statistics import median
+
+from rich import box
+from rich.console import Group
+from rich.progress_bar import ProgressBar
+from rich.table import Table
+from rich.text import Text
+
+from infida.cameras.detector import Task
+from infida.cameras.reports import Output, Report
+
+_RECENT_FRAMES = 50
+
+
+class Status(Output):
+    """What the display shows of one source."""
+
+    def __init__(self, name: str) -> None:
+        self.name, self.problem, self.in_view, self.served_by = name, "connecting", "", ""
+        self.seconds: float | None = None
+        self.time_s, self.frames, self.inferred, self.ended = 0.0, 0, 0, False
+        self._recent: deque[tuple[float, float | None]] = deque(maxlen=_RECENT_FRAMES)
+
+    def opened(self, task: Task, seconds: float | None) -> None:
+        self.seconds = seconds
+
+    def report(self, report: Report) -> None:
+        result, self.problem, self.time_s = report.result, "", report.frame.time_s
+        self.frames, self.inferred = self.frames + 1, self.inferred + report.inferred
+        self._recent.append((self.time_s, report.latency_ms if report.inferred else None))
+        self.served_by = f"{result.variant} at {result.node}"
+        objects = [f"{count} {label}" for label, count in report.counts.items()]
+        self.in_view = ", ".join(objects or [guess.label for guess in result.classes[:1]])
+
+    def failing(self, problem: str) -> None:
+        self.problem = problem
+
+    def close(self) -> None:
+        self.ended = True
+
+    def figures(self) -> list[str]:
+        """Of the last frames: their rate, the share skipped, and the latency of the others."""
+        recent = list(self._recent)
+        if len(recent) < 2 or self.problem or recent[-1][0] <= recent[0][0]:
+            return [""] * 3
+        latencies = [latency for _, latency in recent if latency is not None]
+        return [
+            f"{(len(recent) - 1) / (recent[-1][0] - recent[0][0]):.1f}",
+            f"{1 - len(latencies) / len(recent):.0%}",
+            f"{median(latencies):.0f} ms" if latencies else "",
+        ]
+
+    def summary(self) -> str:
+        share = self.inferred / max(self.frames, 1)
+        return f"{self.name}: {self.frames} frames, {self.inferred} inferred ({share:.0%})"
+
+
+def view(statuses: Sequence[Status]) -> Group:
+    bars = Table.grid(padding=(0, 2))
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for heading in ("Camera", "fps", "Skipped", "Latency", "Served by", "In view"):
+        numbers = heading in ("fps", "Skipped", "Latency")
+        table.add_column(heading, justify="right" if numbers else "left")
+    for status in statuses:
+        name = Text(status.name, "bold")
+        last = Text(status.problem, "yellow") if status.problem else Text(status.in_view, "green")
+        if status.seconds:
+            bar = ProgressBar(status.seconds, status.time_s, width=30)
+            if not status.ended:
+                bars.add_row(name, bar, f"{status.time_s:.0f} of {status.seconds:.0f} s", last)
+        elif not status.ended:
+            table.add_row(name, *status.figures(), Text(status.served_by), last)
+    return Group(*(part for part in (bars, table) if part.row_count))

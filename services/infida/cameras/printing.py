@@ -1,0 +1,54 @@
+"""Lines for a program or a log: JSON for each frame, or events in words."""
+
+import contextlib
+import json
+import math
+import sys
+import threading
+from time import monotonic
+
+from infida.cameras.reports import Output, Report
+from infida_base.progress import note
+
+_REPEAT_SECONDS = 60.0
+_one_line = threading.Lock()
+
+
+class Lines(Output):
+    """On standard output."""
+
+    def __init__(self, as_json: bool, stop: threading.Event) -> None:
+        self._as_json, self._stop = as_json, stop
+
+    def report(self, report: Report) -> None:
+        minutes, seconds = divmod(round(report.frame.time_s, 1), 60)
+        when = f"{report.source}  {minutes:02.0f}:{seconds:04.1f}"
+        lines = [f"{when}  {e.label} #{e.id} {e.event_type}" for e in report.events]
+        try:
+            for line in [json.dumps(report.as_json())] if self._as_json else lines:
+                with _one_line:
+                    print(line, flush=True)
+        except BrokenPipeError:  # The reader has had enough, as `head` does.
+            with contextlib.suppress(OSError):
+                sys.stdout.close()
+            self._stop.set()
+        except ValueError:  # Another source has just found that out.
+            self._stop.set()
+
+
+class Problems(Output):
+    """On standard error. A problem that lasts or comes back is named once a minute."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self._last, self._last_at, self._open = "", -math.inf, False
+
+    def failing(self, problem: str) -> None:
+        if problem != self._last or monotonic() > self._last_at + _REPEAT_SECONDS:
+            self._last, self._last_at, self._open = problem, monotonic(), True
+            note(f"warning: {self._name}: {problem}; trying again")
+
+    def report(self, report: Report) -> None:
+        if self._open and report.inferred:
+            self._open = False
+            note(f"{self._name}: working again")

@@ -1,0 +1,80 @@
+"""`--draw`: writing the picked frames, with their boxes, as a video."""
+
+import os
+from collections.abc import Sequence
+from fractions import Fraction
+from pathlib import Path
+
+import av
+from av.container import OutputContainer
+from PIL import Image
+
+from infida.cameras.addresses import slugs
+from infida.cameras.frames import Scaler
+from infida.cameras.reports import Output, Report
+from infida.cameras.sources import Source
+from infida_base.errors import InputError
+from infida_models.vision.drawing import draw_on
+
+_CODECS = {".mp4": "libx264", ".mkv": "libx264", ".mov": "libx264", ".avi": "mpeg4"}
+_MILLISECONDS = Fraction(1, 1000)
+# A fragmented file can be played while it grows, and after a crash.
+_LIVE_OPTIONS = {"movflags": "frag_keyframe+empty_moov"}
+
+
+def drawing_paths(sources: Sequence[Source], out: Path) -> list[Path]:
+    paths = [out]
+    if len(sources) > 1 or out.is_dir():
+        if out.is_file() or (out.suffix.lower() in _CODECS and not out.is_dir()):
+            raise InputError(f"--draw {out} is a file; for several sources name a folder")
+        names = [Path(each.name).stem if each.is_file else each.name for each in sources]
+        paths = [out / f"{slug}.mp4" for slug in slugs(names)]
+    elif out.suffix.lower() not in _CODECS:
+        raise InputError(f"cannot draw to {out}; end the name in {', '.join(_CODECS)}")
+    for path in paths:
+        if path.exists() and any(each.is_file and path.samefile(each.address) for each in sources):
+            raise InputError(f"--draw would write {path} over an input")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        if not os.access(path.parent, os.W_OK):
+            raise InputError(f"--draw cannot write into {path.parent}")
+    return paths
+
+
+class Recording(Output):
+    def __init__(self, path: Path, fps: float) -> None:
+        self._path, self._fps, self._scaler = path, fps, Scaler()
+        self._file: tuple[OutputContainer, av.VideoStream] | None = None
+        self._began_s, self._last_pts = 0.0, -1
+
+    def report(self, report: Report) -> None:
+        frame = report.frame
+        container, stream = self._file or self._open(report)
+        image = Image.fromarray(self._scaler.upright(frame, (stream.width, stream.height)))
+        factors = stream.width / frame.size[0], stream.height / frame.size[1]
+        draw_on(image, [found.scaled(*factors) for found in report.result.detections])
+        picture = av.VideoFrame.from_image(image)  # type: ignore[no-untyped-call]
+        self._last_pts = max(round((frame.time_s - self._began_s) * 1000), self._last_pts + 1)
+        picture.pts, picture.time_base = self._last_pts, _MILLISECONDS
+        try:
+            container.mux(stream.encode(picture))
+        except av.FFmpegError as error:
+            raise InputError(f"cannot write {self._path}: {error.strerror}") from error
+
+    def close(self) -> None:
+        if self._file is not None:
+            container, stream = self._file
+            with container:
+                container.mux(stream.encode(None))
+
+    def _open(self, report: Report) -> tuple[OutputContainer, av.VideoStream]:
+        options = dict(_LIVE_OPTIONS) if report.frame.live else {}
+        container = av.open(f"file:{self._path}", "w", options=options)
+        rate = Fraction(self._fps).limit_denominator(100)
+        stream = container.add_stream(_CODECS[self._path.suffix.lower()], rate)
+        assert isinstance(stream, av.VideoStream)
+        # These codecs need even sides. A stream that changes its size is scaled to its first.
+        stream.width, stream.height = (side + side % 2 for side in report.frame.size)
+        stream.codec_context.time_base = _MILLISECONDS
+        stream.codec_context.options = {"preset": "veryfast", "g": "50", "qmax": "30"}
+        self._file, self._began_s = (container, stream), report.frame.time_s
+        return self._file

@@ -1,0 +1,22 @@
+import pytest
+from PIL import Image
+
+from tests.live import Cluster, real_pair
+
+
+@pytest.fixture(scope="package")
+def node(tmp_path_factory):
+    """One real node, with a task for everything and one for dogs."""
+    network = real_pair(["tiny-416p"], tasks=["objects", "dogs"])
+    network |= {"nodes": network["nodes"][-1:], "links": []}
+    network["tasks"][1]["classes"] = ["dog"]
+    with Cluster(tmp_path_factory.mktemp("node"), network) as cluster:
+        cluster.flag = f"--url={cluster.url('cloud')}"
+        yield cluster
+
+
+@pytest.fixture(scope="package")
+def dog(data):
+    """768×576, with a dog at about 137, 205, 319, 541."""
+    with Image.open(data / "photos/dog.jpg") as photo:
+        return photo.convert("RGB")

@@ -1,0 +1,170 @@
+"""Real parts around a watcher: videos, an RTSP server, a web camera, mosquitto, the command."""
+
+import contextlib
+import http.server
+import io
+import json
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+import av
+import paho.mqtt.client as paho
+import pytest
+from PIL import Image
+
+from tests.live import ROOT, until
+
+SYSTEM_PYTHON = "/usr/bin/python3"
+
+
+def write_video(path, images, fps=10, rotation=0, **options):
+    with av.open(str(path), "w") as file:
+        options = {"preset": "ultrafast", "g": str(fps), "crf": "18"} | options
+        stream = file.add_stream("libx264", fps, options=options)
+        for number, image in enumerate(images):
+            if not number:
+                stream.width, stream.height = image.size
+                stream.set_display_rotation(rotation)
+            file.mux(stream.encode(av.VideoFrame.from_image(image)))
+        file.mux(stream.encode(None))
+    return path
+
+
+def accepts(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+@contextlib.contextmanager
+def serving(port, *command):
+    with subprocess.Popen([*map(str, command)], stderr=subprocess.DEVNULL) as process:
+        try:
+            until(lambda: accepts(port))
+            yield process
+        finally:
+            process.kill()
+
+
+def rtsp_server(port, video, *login):
+    check = "import gi; gi.require_version('GstRtspServer', '1.0')"
+    if not shutil.which(SYSTEM_PYTHON) or subprocess.call([SYSTEM_PYTHON, "-c", check]):
+        pytest.skip("GStreamer's RTSP server is not installed")
+    script = Path(__file__).with_name("rtsp_server.py")
+    return serving(port, SYSTEM_PYTHON, script, port, video, *login)
+
+
+def mosquitto(port):
+    if not (program := shutil.which("mosquitto", path=f"{os.environ['PATH']}:/usr/sbin")):
+        pytest.skip("mosquitto is not installed")
+    return serving(port, program, "-p", port)
+
+
+@contextlib.contextmanager
+def subscribed(port):
+    """Every message of the broker, as a list of topics and texts that grows."""
+    messages, ready = [], threading.Event()
+    client = paho.Client(paho.CallbackAPIVersion.VERSION2)
+    client.on_connect = lambda *_: client.subscribe("#", 1)
+    client.on_subscribe = lambda *_: ready.set()
+    client.on_message = lambda _c, _d, got: messages.append((got.topic, got.payload.decode()))
+    client.connect("127.0.0.1", port)
+    client.loop_start()
+    try:
+        assert ready.wait(30)
+        yield messages
+    finally:
+        client.disconnect()
+        client.loop_stop()
+
+
+class WebCamera(http.server.ThreadingHTTPServer):
+    """Serves `image` as /stream (MJPEG) and /snapshot.jpg, and the files of `folder`."""
+
+    daemon_threads = True
+
+    def __init__(self, image, folder=ROOT):
+        camera = self
+        self.stalled, self.closed, self.sent = False, threading.Event(), 0
+        self.show(image)
+
+        class Handler(http.server.SimpleHTTPRequestHandler):
+            def __init__(self, *arguments):
+                super().__init__(*arguments, directory=folder)
+
+            def log_message(self, *_):
+                pass
+
+            def do_GET(self):
+                with contextlib.suppress(OSError):
+                    if self.path.startswith("/stream"):
+                        self.stream()
+                    elif self.path == "/snapshot.jpg":
+                        self.wfile.write(b"HTTP/1.0 200 OK\r\n" + camera.part)
+                    else:
+                        super().do_GET()
+
+            def stream(self):
+                kind = b"multipart/x-mixed-replace; boundary=frame"
+                self.wfile.write(b"HTTP/1.0 200 OK\r\nContent-Type: %b\r\n\r\n" % kind)
+                while not camera.closed.wait(0.05):
+                    if not camera.stalled:
+                        self.wfile.write(b"--frame\r\n%b\r\n" % camera.part)
+                        camera.sent += 1
+
+        super().__init__(("127.0.0.1", 0), Handler)
+        self.url = f"http://127.0.0.1:{self.server_port}"
+        threading.Thread(target=self.serve_forever, args=(0.05,), daemon=True).start()
+
+    def show(self, image: Image.Image):
+        image.save(buffer := io.BytesIO(), "JPEG", quality=90)
+        head = b"Content-Type: image/jpeg\r\nContent-Length: %d\r\n\r\n" % buffer.tell()
+        self.part = head + buffer.getvalue()
+
+    def __exit__(self, *_):
+        self.closed.set()
+        self.shutdown()
+        self.server_close()
+
+
+class Command:
+    """An infida command in the background, whose output can be read while it runs."""
+
+    def __init__(self, folder, *arguments, env=None):
+        self._out, self._errors = folder / "command.out", folder / "command.err"
+        with self._out.open("wb") as out, self._errors.open("wb") as errors:
+            self.process = subprocess.Popen(
+                [sys.executable, "-m", "infida", *map(str, arguments)],
+                stdout=out,
+                stderr=errors,
+                env=os.environ | (env or {}),
+            )
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.process.kill()
+        self.process.wait()
+        print(self.errors())
+
+    def lines(self, source=None):
+        lines = map(json.loads, self._out.read_text().split("\n")[:-1])
+        return [line for line in lines if source in (None, line["source"])]
+
+    def errors(self):
+        return self._errors.read_text()
+
+    def wait_for(self, count, source=None):
+        """The next `count` lines."""
+        had = len(self.lines(source))
+        return until(lambda: len(new := self.lines(source)[had:]) >= count and new, 90)
+
+    def stop(self):
+        self.process.send_signal(signal.SIGTERM)
+        return self.process.wait(30)

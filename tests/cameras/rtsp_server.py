@@ -1,0 +1,33 @@
+"""GStreamer's RTSP server, on the system's Python: PORT VIDEO [USER PASSWORD].
+
+Each client gets the H.264 file at its own pace, under any of /0 to /63.
+"""
+
+import sys
+
+import gi
+
+gi.require_version("Gst", "1.0")
+gi.require_version("GstRtspServer", "1.0")
+from gi.repository import GLib, Gst, GstRtspServer  # noqa: E402
+
+port, video, *login = sys.argv[1:]
+Gst.init(None)
+server = GstRtspServer.RTSPServer(address="127.0.0.1", service=port)
+permissions = GstRtspServer.RTSPPermissions()
+if login:
+    auth, token = GstRtspServer.RTSPAuth(), GstRtspServer.RTSPToken()
+    token.set_string("media.factory.role", "viewer")
+    auth.add_basic(GstRtspServer.RTSPAuth.make_basic(*login), token)
+    server.set_auth(auth)
+    for right in ("access", "construct"):
+        permissions.add_permission_for_role("viewer", f"media.factory.{right}", True)
+for number in range(64):
+    factory = GstRtspServer.RTSPMediaFactory()
+    file = video.replace("{n}", str(number))
+    factory.set_launch(f"( filesrc location={file} ! qtdemux ! rtph264pay name=pay0 pt=96 )")
+    if login:
+        factory.set_permissions(permissions)
+    server.get_mount_points().add_factory(f"/{number}", factory)
+server.attach(None)
+GLib.MainLoop().run()

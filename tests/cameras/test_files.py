@@ -1,0 +1,120 @@
+"""`infida watch` on recordings, with a real node."""
+
+import io
+import json
+import os
+import pty
+import subprocess
+import sys
+
+import av
+import numpy as np
+import pytest
+from PIL import Image
+
+from benchmarks.skipping import agreement
+from tests.cameras.parts import WebCamera, write_video
+from tests.live import free_base_port, infida
+from tests.proxy import proxy
+
+pytestmark = pytest.mark.slow
+
+
+def watched(*arguments):
+    result = infida("watch", "--json", *arguments)
+    assert result.returncode == 0, result.stderr
+    return [json.loads(line) for line in result.stdout.splitlines()]
+
+
+@pytest.fixture(scope="module")
+def visit(tmp_path_factory, dog):
+    """Nine seconds at ten frames a second, with the dog's photo from the second to the third."""
+    images = [dog if 10 <= n < 30 else Image.new("RGB", dog.size, "grey") for n in range(90)]
+    return write_video(tmp_path_factory.mktemp("video") / "visit.mp4", images)
+
+
+def test_a_file_gives_a_line_for_each_picked_frame_and_two_events(node, visit, tmp_path):
+    lines = watched(visit, node.flag, "--task=dogs", "--draw", out := tmp_path / "out.mp4")
+    assert [(line["frame"], line["time_s"]) for line in lines] == [
+        (n, n / 10) for n in range(0, 90, 2)
+    ]
+    assert [bool(line["detections"]) for line in lines] == [10 <= n < 30 for n in range(0, 90, 2)]
+    assert sum(line["inferred"] for line in lines) < 8
+    events = [(line["time_s"], e["event_type"]) for line in lines for e in line["events"]]
+    assert events == [(1.2, "appeared"), (6, "left")]
+    assert {(line["source"], line["node"], line["variant"]) for line in lines} == {
+        ("visit.mp4", "cloud", "tiny-416p")
+    }
+    with av.open(str(out)) as drawn, av.open(str(visit)) as original:
+        frames = list(drawn.decode(video=0))
+        assert [frame.time for frame in frames] == pytest.approx(np.arange(45) / 5, abs=0.01)
+        pair = frames[7], list(original.decode(video=0))[14]
+        added = np.subtract(*(frame.to_ndarray(format="rgb24") for frame in pair), dtype=int)
+    left, top, right, bottom = map(round, lines[7]["detections"][0]["box"])
+    assert abs(added[top:bottom, left + 1]).mean() > 5 * abs(added[:, right + 50]).mean()
+
+
+def test_a_sideways_video_is_sent_small_and_through_refusals_with_no_frame_lost(
+    node, dog, tmp_path
+):
+    stored = dog.resize((1536, 1152)).transpose(Image.Transpose.ROTATE_90)
+    video = write_video(tmp_path / "phone.mp4", [stored] * 6, fps=5, rotation=-90)
+    sizes, port = [], free_base_port()
+
+    def tamper(request, body):
+        if not request.path.startswith("/infer"):
+            return body
+        sizes.append(Image.open(io.BytesIO(request.body)).size)
+        return body if len(sizes) % 3 == 0 else None
+
+    with proxy(port, node.port("cloud"), tamper):
+        lines = watched(video, f"--url=127.0.0.1:{port}", "--every-frame", "--task=dogs")
+    assert [line["frame"] for line in lines] == [*range(6)] and sizes == [(416, 416)] * 18
+    assert lines[5]["detections"][0]["box"] == pytest.approx([274, 410, 638, 1082], abs=40)
+
+
+def test_a_recording_on_a_web_server_is_read_like_a_file(node, dog, tmp_path):
+    write_video(tmp_path / "clip.mkv", [dog] * 20)
+    with WebCamera(dog, tmp_path) as server:
+        lines = watched(f"{server.url}/clip.mkv", node.flag, "--fps=10")
+    assert [line["frame"] for line in lines] == [*range(20)]
+
+
+def test_files_that_are_no_videos_are_named_and_the_others_go_on(node, visit, tmp_path):
+    bad = {"notes.txt": b"hello\n" * 500, "empty.mp4": b"", "cut.mp4": visit.read_bytes()[:9000]}
+    for name, content in bad.items():
+        (tmp_path / name).write_bytes(content)
+    result = infida("watch", node.flag, "--task=dogs", visit, *(tmp_path / name for name in bad))
+    assert result.returncode == 2 and "Traceback" not in result.stderr
+    assert all(f"error: {name}: it " in result.stderr for name in bad)
+    assert result.stdout == "visit.mp4  00:01.2  dog #1 appeared\nvisit.mp4  00:06.0  dog #1 left\n"
+
+
+def test_bad_usage_is_refused_before_anything_is_written(node, visit):
+    for flags, problem in [
+        ([node.flag, "--task=dog"], "did you mean 'dogs'"),
+        ([node.flag, "--draw", visit], "over an input"),
+        (["--url=127.0.0.1:1"], "no node answers"),
+    ]:
+        result = infida("watch", visit, *flags)
+        assert result.returncode == 2 and problem in result.stderr
+
+
+def test_a_terminal_gets_a_progress_bar_and_standard_output_stays_json(node, visit):
+    ours, theirs = pty.openpty()
+    command = [sys.executable, "-m", "infida", "watch", "--json", "--every-frame", node.flag, visit]
+    environment, shown = os.environ | {"TERM": "xterm", "COLUMNS": "100"}, b""
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=theirs, env=environment) as run:
+        os.close(theirs)
+        with pytest.raises(OSError), open(ours, "rb", 0) as terminal:  # noqa: PTH123
+            while True:
+                shown += terminal.read(4096)
+        assert len([json.loads(line) for line in run.stdout]) == 45
+    assert b" of 9 s" in shown and b"45 frames, 45 inferred" in shown
+
+
+@pytest.mark.timeout(600)
+@pytest.mark.parametrize("clip", ["car-detection.mp4", "one-by-one-person-detection.mp4"])
+def test_under_half_the_frames_give_nearly_the_same_detections(node, data, clip):
+    share, f1 = agreement(node.url("cloud"), data / "video" / clip)
+    assert share <= 0.45 and f1 >= 0.94
