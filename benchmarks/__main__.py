@@ -8,6 +8,7 @@ from infida_models.runtime.devices import usable_cores
 NAMES = (
     "clients",
     "peers",
+    "frames",
     "hop",
     "paper_load",
     "release",

@@ -14,11 +14,17 @@ import numpy as np
 import yaml
 
 from infida.network import PRESETS
-from tests.live import CATALOG, Cluster, Up, chain, infida, real_pair
+from tests.live import CATALOG, ROOT, Cluster, Up, chain, infida, real_pair
+from tests.throttle import camera_frame
 
 NO_WORK = {
     "models": {"family": [CATALOG["models"]["family"][0] | {"fps": {"edge": 1e9, "server": 1e9}}]}
 }
+
+
+def camera_image(name):
+    size = {"480p": (640, 480), "720p": (1280, 720), "1080p": (1920, 1080)}[name]
+    return camera_frame((ROOT.parent / "shared/data/photos/dog.jpg").read_bytes(), size)
 
 
 @contextlib.contextmanager

@@ -1,6 +1,7 @@
 """infida beside LitServe, mosec, MLServer and a bare ONNX Runtime loop, in one run.
 
 Each peer gets the set-ups that its docs advise (workers, batching) and counts with its best.
+With `+opencv` the image is a 720p frame, and the peers prepare it as their users would.
 """
 
 import base64
@@ -19,9 +20,8 @@ import httpx
 import numpy as np
 import onnxruntime
 
-from benchmarks.driving import idle_model_node, in_turn, ratio, real_node, saturate
+from benchmarks.driving import camera_image, idle_model_node, in_turn, ratio, real_node, saturate
 from benchmarks.peer_servers.detector import open_engine
-from infida_loadgen.payloads import default_payload
 from infida_models.runtime.devices import usable_cores
 from infida_models.storage.store import ModelStore
 from tests.live import JPEG, ROOT, free_base_port, until
@@ -29,9 +29,9 @@ from tests.live import JPEG, ROOT, free_base_port, until
 HERE = Path(__file__).parent
 CORES = usable_cores()
 REAL = "tiny-416p"
-TURN_SECONDS = 5
+TURN_SECONDS = 3
 # With the real model the rivals are close, and it takes many rounds to tell them apart.
-ROUNDS = {"nothing": 4, REAL: 12}
+ROUNDS = {"nothing": 4, REAL: 8, f"{REAL}+opencv": 8, f"{REAL}-int8+opencv": 8}
 # What to install, its route, and how it wants an image.
 PEERS = {
     "litserve": ("litserve==0.2.19", "/predict", lambda text: {"image": text}),
@@ -48,12 +48,14 @@ PEERS = {
 ENGINE_NEEDS = [
     "filelock",
     "numpy",
+    "opencv-python-headless<5",
     "pillow",
     "platformdirs",
     "psutil",
     "pydantic",
     "pyyaml",
     "rich",
+    "simplejpeg",
 ]
 
 
@@ -92,10 +94,10 @@ def serving(peer, model, workers, batch):
 
 def turn_at(url, model, wrap=None):
     """Once the server is up and warm: a function that measures it for one turn."""
-    image = JPEG if model == "nothing" else default_payload(emulated=False)
+    image = JPEG if model == "nothing" else camera_image("720p" if "+" in model else "480p")
     body = json.dumps(wrap(base64.b64encode(image).decode())).encode() if wrap else image
     kind = "application/json" if wrap else "application/octet-stream"
-    wanted, connections = ("detections", 64) if model == "nothing" else ("person", 3 * CORES)
+    wanted, connections = ("detections", 64) if model == "nothing" else ("dog", 3 * CORES)
     until(lambda: wanted in httpx.post(url, content=body, headers={"content-type": kind}).text)
 
     def turn(seconds=TURN_SECONDS):
@@ -103,7 +105,7 @@ def turn_at(url, model, wrap=None):
         time.sleep(0.7)  # Some servers finish what wrk has abandoned.
         return rate
 
-    turn(2)
+    turn(1)
     return turn
 
 
@@ -145,7 +147,9 @@ def best_set_up(peer, model):
 def compare(model):
     set_ups = {peer: best_set_up(peer, model) for peer in PEERS}
     with contextlib.ExitStack() as servers:
-        node = servers.enter_context(idle_model_node() if model == "nothing" else real_node(REAL))
+        node = servers.enter_context(
+            idle_model_node() if model == "nothing" else real_node(model.partition("+")[0])
+        )
         rivals = {"infida": turn_at(node.url("cloud") + "/infer", model)}
         for peer, set_up in set_ups.items():
             url = servers.enter_context(serving(peer, model, *set_up))

@@ -140,7 +140,7 @@ class Variant(Section):
     file: _FileName | None = None
     sha256: Annotated[str, _lower, AfterValidator(_sha256)] | None = None
     built_in: Annotated[Name, _lower] | None = None
-    precision: Annotated[Literal["float", "int8"], _lower] = "float"
+    precision: Annotated[Literal["float", "int8", "fp16"], _lower] = "float"
     input: Input | None = None
     layout: Annotated[LayoutName, _lower] = "yolov5"
     output: Output = added_key(Output())

@@ -63,7 +63,8 @@ def from_peer(case, body):
 ENTRANCES = {
     "fast path": lambda case: native(case, {"content": case.image}),
     "fast path, form": lambda case: native(case, {"files": {"image": case.image}}),
-    "ASGI, large": lambda case: native(case, {"content": case.image + bytes(70_000)}),
+    "fast path, large": lambda case: native(case, {"content": case.image + bytes(300_000)}),
+    "ASGI, large form": lambda case: native(case, {"files": {"image": case.image + bytes(70_000)}}),
     "ASGI, chunked": lambda case: native(case, {"content": iter([case.image])}),
     "Open Inference": open_inference,
     "DeepStack": lambda case: (

@@ -47,9 +47,7 @@ def test_a_region_gets_frigates_class_numbers_and_shares_in_any_tensor_form(node
             rows = detect(tensor)
             assert [*rows[:, 1]] == sorted(rows[:, 1], reverse=True)
             (found,) = rows[rows[:, 0] == 17]
-            assert found[2:] == pytest.approx(
-                [205 / 576, 137 / 768, 541 / 576, 319 / 768], abs=0.05
-            )
+            assert found[2:] * 320 == pytest.approx([top, left, bottom, right], abs=5)
         for wrong in ({"shape": [1, 9, 9, 3]}, {"shape": "x"}, {"dtype": "object"}):
             assert not detect(region, **wrong).any()
         assert command.stop() == 0

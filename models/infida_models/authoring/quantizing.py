@@ -1,8 +1,9 @@
-"""Making a variant's INT8 form, and finding out what that costs in accuracy."""
+"""Making a variant's INT8 or float16 form, and finding out what that costs in accuracy."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
 import onnx
 
@@ -13,6 +14,7 @@ from infida_models.catalog import Variant
 from infida_models.evaluation.accuracy import accuracy, model_labelled
 from infida_models.evaluation.samples import Sample
 from infida_models.quantization.calibration import samples_of
+from infida_models.quantization.fp16 import halve
 from infida_models.quantization.int8 import quantize
 from infida_models.runtime.devices import Device
 from infida_models.runtime.sessions import explain
@@ -33,11 +35,11 @@ class Quantized:
     labelled: bool
 
 
-def int8_form(variant: Variant) -> Variant:
+def smaller_form(variant: Variant, precision: Literal["int8", "fp16"]) -> Variant:
     """The variant that quantizing will give, still without its hash and its accuracy."""
     kept = {key: getattr(variant, key) for key in ("accuracy", "input", "layout", "output")}
-    name = f"{variant.name[:95]}-int8"
-    return Variant(name=name, file=name, precision="int8", **kept).placed(
+    name = f"{variant.name[:95]}-{precision}"
+    return Variant(name=name, file=name, precision=precision, **kept).placed(
         Path(), variant.class_names
     )
 
@@ -49,6 +51,7 @@ def quantize_variant(
     images: Sequence[Path],
     samples: Sequence[Sample] | None,
     folder: Path,
+    precision: Literal["int8", "fp16"] = "int8",
 ) -> Quantized:
     """Calibrate on `images`, write the model in `folder`, and test it on `samples` if any."""
     model = onnx.load(path)
@@ -62,12 +65,15 @@ def quantize_variant(
         target = folder / f"{float_layers}.onnx"
         calibration = samples_of(images, variant.preprocessing, _CALIBRATION_IMAGES)
         try:
-            quantize(model, calibration, target, float_layers)
+            if precision == "fp16":
+                halve(model, target)
+            else:
+                quantize(model, calibration, target, float_layers)
         except (InputError, OSError):
             raise
         except Exception as error:  # The quantizer raises many types on graphs it cannot handle.
             raise InputError(f"cannot quantize '{variant.name}': {explain(error)}") from error
-        small = int8_form(variant).model_copy(update={"sha256": sha256_of(target)})
+        small = smaller_form(variant, precision).model_copy(update={"sha256": sha256_of(target)})
         after = accuracy(small, target, device, tests)
         # The catalog's accuracy may be from a larger data set, so subtract only the loss.
         left = (variant.accuracy or before) - max(before - after, 0)
@@ -76,7 +82,7 @@ def quantize_variant(
         return Quantized(small, target, before, after, labelled=bool(samples))
 
     whole = attempt(0)
-    if whole.after >= before * (1 - _TOLERATED_LOSS):
+    if precision == "fp16" or whole.after >= before * (1 - _TOLERATED_LOSS):
         return whole
     note(f"That loses {before - whole.after:.1f} points; trying with the first layers in float")
     return max(whole, attempt(_SENSITIVE_LAYERS), key=lambda result: result.after)

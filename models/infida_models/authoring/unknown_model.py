@@ -16,7 +16,7 @@ from infida_models.runtime.devices import CPU
 from infida_models.runtime.inputs import ModelInput
 from infida_models.runtime.sessions import explain, open_session
 from infida_models.vision.decoding import Size
-from infida_models.vision.preprocessing import Floats, prepare
+from infida_models.vision.preprocessing import Floats, tensor_of
 
 # Training leaves a first layer's results with a spread of about 1. Models for pixels from 0 to 255
 # give 0.01 to 0.02 on pixels from 0 to 1, and the other models that we tried at least 0.14.
@@ -44,7 +44,7 @@ class UnknownModel:
             self._session = open_session(model.SerializeToString(), CPU)
         except Exception as error:  # ONNX Runtime's errors share no base class.
             raise InputError(f"ONNX Runtime cannot load it: {explain(error)}") from error
-        self.input = ModelInput.of(self._session)
+        self.input = ModelInput.of(self._session.get_inputs())
         self._names = [
             output.name
             for output in self._session.get_outputs()
@@ -83,7 +83,7 @@ class UnknownModel:
 
     def run(self, size: Size, photos: Sequence[bytes]) -> Runs:
         spec = Input(size=size, channels="grey" if self.input.depth == 1 else "rgb")
-        tensors = [prepare(photo, spec).tensor for photo in photos]
+        tensors = [tensor_of(photo, spec) for photo in photos]
         wants_255 = self.input.dtype == "uint8"
         if not wants_255 and self._first_layer:
             first = self._run(tensors[0], size)[self._first_layer]

@@ -2,16 +2,19 @@
 
 import time
 from collections.abc import Callable
+from contextlib import closing
 from pathlib import Path
 
-import numpy as np
 import psutil
 
 from infida_base.errors import InputError
 from infida_models.catalog import Variant
 from infida_models.profiling.profiles import Profile
-from infida_models.runtime import memory, nvidia
-from infida_models.runtime.devices import Device
+from infida_models.runtime import memory
+from infida_models.runtime.accelerators.base import MemoryUse
+from infida_models.runtime.batching import generated_images
+from infida_models.runtime.comparison import compare_with_cpu
+from infida_models.runtime.devices import CPU, Device
 from infida_models.runtime.engine import Engine
 from infida_models.vision.preprocessing import Prepared
 
@@ -19,41 +22,76 @@ _TIMING_MS = 400
 _MIN_RUNS = 3
 # A larger batch adds latency and memory, so it must raise throughput by this factor.
 _MIN_BATCH_GAIN = 1.15
-_MAX_BATCH = 16
 _MAX_BATCH_MS = 100
+# On an accelerator a lone image takes as long as a full batch, so a batch may add only this.
+_MAX_PADDING_MS = 10
+# What a model takes on an accelerator whose driver does not say, over what it takes on the CPU.
+_ASSUMED_FACTOR, _MOST_FACTOR = 2, 8
 
 
-def probe(variant: Variant, path: Path, device: Device) -> Profile:
-    spec = variant.preprocessing
-    noise = np.random.default_rng(0).random((spec.depth, *spec.size[::-1]), np.float32)
-    image = Prepared(noise, spec.size, (1, 1), (0, 0))
-    # The first copy also loads the runtime's own code, so memory is measured on a second copy.
+def probe(variant: Variant, path: Path, device: Device, most_batch: int) -> Profile:
+    """An accelerator holds one copy at a time."""
+    (image,) = generated_images(variant.preprocessing, 1)
     first = Engine(variant, path, device)
-    inference_ms = _run_ms(first, [image], device)
-    batch, batch_ms = 1, inference_ms
-    while first.batches and batch < _MAX_BATCH and batch_ms * 2 <= _MAX_BATCH_MS:
-        try:
-            doubled = Engine(variant, path, device, batch * 2)
-        except InputError:  # Out of memory.
-            break
-        if doubled.batch == 1:
-            break
-        doubled_ms = _run_ms(doubled, [image] * batch * 2, device)
-        doubled.close()
-        if doubled_ms * _MIN_BATCH_GAIN > batch_ms * 2:
-            break
-        batch, batch_ms = batch * 2, doubled_ms
-    before_mb, elapsed_ms = _used_mb(device), _stopwatch(device)
-    second = Engine(variant, path, device, batch)
-    load_ms = elapsed_ms()
-    second.run([image] * batch)
+    single_ms = _run_ms(first, [image], device)
+    if not device.is_cpu:
+        compare_with_cpu(first, path)
+        first.close()
+    most_batch = most_batch if first.batches else 1
+    batch, batch_ms = _best_batch(variant, path, device, most_batch, single_ms)
+    # The first copy also loads the runtime's own code, so memory is measured on a later one.
+    before, elapsed_ms = _memory_use(device), _stopwatch(device)
+    with closing(Engine(variant, path, device, batch)) as engine:
+        load_ms = elapsed_ms()
+        engine.run([image] * batch)
+        after = _memory_use(device)
     return Profile(
-        memory_mb=round(max(_used_mb(device) - before_mb, 1), 1),
-        inference_ms=round(inference_ms, 3),
+        memory_mb=round(_added_mb(variant, path, device, batch, before, after), 1),
+        inference_ms=round(single_ms if device.is_cpu else batch_ms, 3),
         capacity_rps=round(1000 * batch / batch_ms, 3),
         load_ms=round(load_ms, 1),
         batch=batch,
     )
+
+
+def _best_batch(
+    variant: Variant, path: Path, device: Device, most: int, single_ms: float
+) -> tuple[int, float]:
+    (image,), batch, batch_ms = generated_images(variant.preprocessing, 1), 1, single_ms
+    while batch * 2 <= most and batch_ms * 2 <= _MAX_BATCH_MS:
+        try:
+            doubled = Engine(variant, path, device, batch * 2)
+        except InputError:  # Out of memory.
+            break
+        with closing(doubled):
+            if doubled.batch == 1:
+                break
+            doubled_ms = _run_ms(doubled, [image] * batch * 2, device)
+        too_slow = not device.is_cpu and doubled_ms > single_ms + _MAX_PADDING_MS
+        if too_slow or doubled_ms * _MIN_BATCH_GAIN > batch_ms * 2:
+            break
+        batch, batch_ms = batch * 2, doubled_ms
+    return batch, batch_ms
+
+
+def _added_mb(
+    variant: Variant,
+    path: Path,
+    device: Device,
+    batch: int,
+    before: MemoryUse | None,
+    after: MemoryUse | None,
+) -> float:
+    weights_mb = max(path.stat().st_size / 2**20, 1)
+    if before and after and before.own and after.own:
+        return max(after.mb - before.mb, 1 if device.is_cpu else weights_mb)
+    start_mb = _resident_mb()
+    with closing(Engine(variant, path, CPU, batch)):
+        on_cpu_mb = max(_resident_mb() - start_mb, weights_mb)
+    # A figure for the whole card is wrong if a neighbour has loaded or unloaded meanwhile.
+    added_mb = after.mb - before.mb if before and after and before.own == after.own else 0
+    believable = weights_mb <= added_mb <= _MOST_FACTOR * on_cpu_mb
+    return added_mb if believable else _ASSUMED_FACTOR * on_cpu_mb
 
 
 def _run_ms(engine: Engine, images: list[Prepared], device: Device) -> float:
@@ -68,13 +106,17 @@ def _run_ms(engine: Engine, images: list[Prepared], device: Device) -> float:
 
 def _stopwatch(device: Device) -> Callable[[], float]:
     """Returns the ms since this call. On a CPU it leaves out time spent waiting for a core."""
-    clocks = [time.perf_counter, *([time.process_time] if device.gpu is None else [])]
+    clocks = [time.perf_counter, *([time.process_time] if device.is_cpu else [])]
     starts = {clock: clock() for clock in clocks}
     return lambda: max(1000 * min(clock() - start for clock, start in starts.items()), 0.001)
 
 
-def _used_mb(device: Device) -> float:
-    if device.gpu is not None:
-        return nvidia.used_mb(device.gpu)
+def _memory_use(device: Device) -> MemoryUse | None:
+    if device.is_cpu:
+        return MemoryUse(_resident_mb(), own=True)
+    return device.accelerator.memory_use(device.unit)
+
+
+def _resident_mb() -> float:
     memory.release_freed()
     return psutil.Process().memory_info().rss / 2**20

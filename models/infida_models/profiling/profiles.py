@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import json
+import math
 import platform
 from dataclasses import asdict, dataclass
 from importlib import metadata
@@ -15,10 +16,14 @@ from infida_base.errors import InputError
 from infida_base.files import home, locked, replacing
 from infida_base.isolation import Crash, isolated
 from infida_models.catalog import Variant
-from infida_models.runtime import nvidia
 from infida_models.runtime.devices import Device
 
 VERSION = 1
+MAX_BATCH = 16
+# A batch may not make one model take more of a node's budget than this.
+_BUDGET_SHARE_WITH_BATCH = 0.5
+# What a process takes on an NVIDIA card before it has loaded a model, with a margin.
+_CONTEXT_MB = 500
 
 
 @dataclass(frozen=True)
@@ -36,7 +41,16 @@ class Profile:
 
 def measure(variant: Variant, path: Path, device: Device, *, fresh: bool = False) -> Profile:
     """The variant's profile on `device`; `fresh` ignores a remembered one. Blocks."""
+    profile = _measure(variant, path, device, MAX_BATCH, fresh)
+    most_mb = _BUDGET_SHARE_WITH_BATCH * (device.budget_mb or math.inf)
+    while profile.batch > 1 and profile.memory_mb > most_mb:
+        profile = _measure(variant, path, device, profile.batch // 2, fresh)
+    return profile
+
+
+def _measure(variant: Variant, path: Path, device: Device, most_batch: int, fresh: bool) -> Profile:
     conditions = _conditions(variant, device)
+    conditions |= {"most_batch": most_batch} if most_batch < MAX_BATCH else {}
     record = _record(conditions)
     if not fresh and (known := _recall(record)):
         return known
@@ -44,9 +58,10 @@ def measure(variant: Variant, path: Path, device: Device, *, fresh: bool = False
     with locked(record.parent / "measuring.lock"):
         if not fresh and (known := _recall(record)):
             return known
+        _check_room(variant, path, device)
         try:
             profile: Profile = isolated(
-                "infida_models.profiling.measurement:probe", variant, path, device
+                "infida_models.profiling.measurement:probe", variant, path, device, most_batch
             )
         except Crash as error:
             raise InputError(f"measuring '{variant.name}' from {path} failed: {error}") from error
@@ -57,6 +72,17 @@ def measure(variant: Variant, path: Path, device: Device, *, fresh: bool = False
             content = {"version": VERSION, "conditions": conditions, "profile": asdict(profile)}
             scratch.write_text(json.dumps(content, indent=2))
     return profile
+
+
+def _check_room(variant: Variant, path: Path, device: Device) -> None:
+    """Measuring takes a second process on the card, which must not push out what is serving."""
+    free_mb = None if device.is_cpu else device.accelerator.free_mb(device.unit)
+    needed_mb = _CONTEXT_MB + 2 * path.stat().st_size / 2**20
+    if free_mb is not None and free_mb < needed_mb:
+        raise InputError(
+            f"measuring '{variant.name}' needs {needed_mb:.0f} MB on {device.name} beside the "
+            f"loaded models, and {free_mb:.0f} MB are free; lower the node's memory_mb"
+        )
 
 
 def _record(conditions: dict[str, object]) -> Path:
@@ -81,7 +107,7 @@ def _conditions(variant: Variant, device: Device) -> dict[str, object]:
         "model": variant.key,
         "size": variant.preprocessing.size,
         "processor": _processor(),
-        "gpu": None if device.gpu is None else asdict(nvidia.card(device.gpu)),
+        "gpu": None if device.is_cpu else [device.name, device.hardware, device.budget_mb],
         "threads": device.threads,
         "side_by_side": device.side_by_side,
         "runtime": _runtime_version(),

@@ -9,7 +9,7 @@ from infida_base.errors import InputError
 from infida_models.catalog import Input
 from infida_models.vision.decoding import Picture, decode, upright
 from infida_models.vision.formats import ImageError
-from infida_models.vision.preprocessing import Floats, from_picture, prepare
+from infida_models.vision.preprocessing import Floats, as_tensor, from_picture, tensor_of
 
 _VIEWS = 12
 
@@ -18,7 +18,7 @@ def samples_of(paths: Sequence[Path], spec: Input, most: int) -> Iterator[Floats
     """Up to `most` of the images, evenly spread over the list."""
     for path in paths[:: -(-len(paths) // most)]:
         try:
-            yield prepare(path.read_bytes(), spec).tensor
+            yield tensor_of(path.read_bytes(), spec)
         except ImageError as error:
             raise InputError(f"{path}: {error}") from error
 
@@ -35,4 +35,5 @@ def views_of(photo: Path, spec: Input) -> Iterator[Floats]:
         crop = whole[top : top + height, left : left + width][:, :: -1 if view % 2 else 1]
         gains = random.uniform(0.7, 1.4) * random.uniform(0.85, 1.15, 3)
         tinted = (crop * gains.astype(np.float32)).clip(0, 255).astype(np.uint8)
-        yield from_picture(Picture(tinted, (width, height), 1, (width, height)), spec).tensor
+        prepared = from_picture(Picture(tinted, (width, height), 1, (width, height)), spec)
+        yield as_tensor(prepared.pixels, spec)

@@ -36,7 +36,9 @@ def quantize(
     with tempfile.TemporaryDirectory() as folder, _quiet():
         source = Path(folder) / "float.onnx"
         # Loading folds batch norms and constants, which would otherwise stay in float.
-        feed = ModelInput.of(open_session(_modern(model).SerializeToString(), CPU, save_to=source))
+        session = open_session(_modern(model).SerializeToString(), CPU, save_to=source)
+        feed = ModelInput.of(session.get_inputs())
+        del session
         model = onnx.load(source)
         for number, node in enumerate(model.graph.node):
             node.name = f"{node.op_type}_{number}"
@@ -50,7 +52,7 @@ def quantize(
             per_channel=True,
             # Without VNNI, x86 adds pairs of products in 16 bits, which 8-bit weights overflow.
             reduce_range=True,
-            nodes_to_exclude=_first_nodes(model.graph, float_layers) + _decoding_nodes(model.graph),
+            nodes_to_exclude=_first_nodes(model.graph, float_layers) + decoding_nodes(model.graph),
             # Average the images' extremes, or one outlier would cost all values precision.
             extra_options={"CalibMovingAverage": True},
         )
@@ -73,7 +75,7 @@ def _first_nodes(graph: onnx.GraphProto, layers: int) -> list[str]:
     return [node.name for node in graph.node[: max(starts[: layers + 1])]] if layers else []
 
 
-def _decoding_nodes(graph: onnx.GraphProto) -> list[str]:
+def decoding_nodes(graph: onnx.GraphProto) -> list[str]:
     """The nodes after the last weights. They mix pixels and scores, so they stay in float."""
     feeds_weights: set[str] = set()
     names = []

@@ -11,24 +11,24 @@ import numpy as np
 from infida_models.catalog import Input
 from infida_models.vision.decoding import Picture
 from infida_models.vision.layouts.base import Raw
-from infida_models.vision.preprocessing import Floats, from_picture
+from infida_models.vision.preprocessing import Prepared, from_picture
 
 _BLOCKS = 6
 
 
-def generated_images(spec: Input, count: int) -> list[Floats]:
-    """Model inputs that are all different: random blocks, each image in another tint."""
-    random, tensors = np.random.default_rng(0), []
+def generated_images(spec: Input, count: int) -> list[Prepared]:
+    """Images that are all different: random blocks, each image in another tint."""
+    random, images = np.random.default_rng(0), []
     for number in range(count):
         tint = np.roll([1, 0.6, 0.3], number)
         pixels = (random.uniform(0, 255, (_BLOCKS, _BLOCKS, 3)) * tint).astype(np.uint8)
         size = _BLOCKS, _BLOCKS
-        tensors.append(from_picture(Picture(pixels, size, 1, size), spec).tensor)
-    return tensors
+        images.append(from_picture(Picture(pixels, size, 1, size), spec))
+    return images
 
 
 def batches_correctly(
-    run: Callable[[list[Floats]], Sequence[Raw]], spec: Input, batch: int
+    run: Callable[[list[Prepared]], Sequence[Raw]], spec: Input, batch: int
 ) -> bool:
     """Whether different images give the same results together as alone."""
     images = generated_images(spec, batch)

@@ -2,28 +2,46 @@
 
 import math
 import os
-import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from infida_base.errors import InputError
 from infida_base.isolation import Crash, isolated
-from infida_models.runtime import nvidia
+from infida_models.catalog import Variant
+from infida_models.device_names import DEVICE_CHOICES, DEVICE_NAME
+from infida_models.runtime.accelerators import ACCELERATORS
+from infida_models.runtime.accelerators.base import Accelerator, Unusable
 
 
 @dataclass(frozen=True)
 class Device:
     name: str
-    """`cpu`, or `cuda:N`."""
+    """`cpu`, or a kind of accelerator and perhaps which one, as in `cuda:1`."""
     threads: int
     description: str
     side_by_side: int = 1
     """How many images may run at once, on one thread each, when as many are waiting."""
+    budget_mb: float | None = None
+    hardware: str = ""
+    """An accelerator and its driver."""
 
     @property
-    def gpu(self) -> int | None:
-        """CUDA's number for the card, or None on the CPU."""
-        return None if self.name == "cpu" else int(self.name.removeprefix("cuda:"))
+    def is_cpu(self) -> bool:
+        return self.name == "cpu"
+
+    @property
+    def accelerator(self) -> Accelerator:
+        return ACCELERATORS[self.name.partition(":")[0]]
+
+    @property
+    def unit(self) -> str:
+        return self.name.partition(":")[2]
+
+    def suits(self, variant: Variant) -> bool:
+        """Any variant runs, but a precision that a device lacks is slower and less accurate."""
+        if variant.precision == "int8":
+            return self.is_cpu or self.accelerator.runs_int8
+        return variant.precision == "float" or not self.is_cpu
 
 
 CPU = Device("cpu", 1, "cpu, 1 thread")
@@ -31,35 +49,36 @@ CPU = Device("cpu", 1, "cpu, 1 thread")
 
 
 def open_device(name: str, threads: int | None = None) -> Device:
-    """Resolve auto, cpu, cuda or cuda:N. A GPU counts only once it has run a convolution."""
-    match = re.fullmatch(r"auto|cpu|cuda(?::(\d{1,4}))?", name)
-    if not match:
-        raise InputError(f"there is no device '{name}'; use auto, cpu, cuda or cuda:N")
+    """An accelerator counts only once it has given the CPU's results."""
+    if not DEVICE_NAME.fullmatch(name):
+        raise InputError(f"there is no device '{name}'; use {DEVICE_CHOICES}")
     threads = threads or usable_cores()
     cpu = f"cpu, {threads} thread{'s' * (threads > 1)}"
     if name == "cpu":
         return Device("cpu", threads, cpu)
-    number = int(match[1] or 0)
     try:
-        card = nvidia.card(number)
-        _try_card(number)
-    except nvidia.NoGpuError as reason:
+        device = tried(Device("cuda:0" if name in ("auto", "cuda") else name, threads, ""))
+    except Unusable as reason:
         if name == "auto":
-            return Device("cpu", threads, f"{cpu} (auto: {reason})")
+            return Device("cpu", threads, f"{cpu} (auto: {str(reason).partition(';')[0]})")
         raise InputError(
-            f"device '{name}' cannot be used: {reason}. Put that right, or use device cpu or auto"
+            f"device '{name}' cannot be used: {reason}. Put that right, or use device cpu or "
+            "auto. infida doctor checks all devices"
         ) from reason
-    why = " (auto: the GPU works)" if name == "auto" else ""
-    description = f"cuda:{number}, {card.name}, {card.memory_mb:.0f} MB{why}"
-    return Device(f"cuda:{number}", threads, description)
+    return replace(device, description=device.description + " (auto: it works)" * (name == "auto"))
 
 
-def _try_card(number: int) -> None:
-    # In a subprocess, because an attempt can crash or leave a CUDA context in memory.
+def tried(device: Device) -> Device:
+    """The accelerator with its description, once the test model is right on it. Raises Unusable."""
+    hardware = device.accelerator.describe(device.unit)
+    # In a subprocess, because an attempt can crash or leave a context in the card's memory.
     try:
-        isolated("infida_models.runtime.sessions:run_convolution", Device(f"cuda:{number}", 1, ""))
+        isolated("infida_models.darknet.trial_model:check_device", device)
+    except Unusable:
+        raise
     except (InputError, Crash) as error:
-        raise nvidia.NoGpuError(str(error)) from error
+        raise Unusable(f"{error}; {device.accelerator.advice}") from error
+    return replace(device, description=f"{device.name}, {hardware}", hardware=hardware)
 
 
 def usable_cores() -> int:

@@ -1,6 +1,7 @@
 """One loaded model, in three steps so that decoding can overlap with inference."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -9,14 +10,15 @@ import numpy as np
 from infida_base.errors import InputError
 from infida_models.catalog import Variant
 from infida_models.runtime import memory
-from infida_models.runtime.batching import batches_correctly
+from infida_models.runtime.batching import batches_correctly, generated_images
+from infida_models.runtime.byte_input import taking_bytes
 from infida_models.runtime.devices import Device
 from infida_models.runtime.inputs import ModelInput
 from infida_models.runtime.sessions import Session, explain, open_session, open_single_threaded
 from infida_models.vision.layouts import LAYOUTS
 from infida_models.vision.layouts.base import Raw
 from infida_models.vision.postprocessing import format_of, postprocess
-from infida_models.vision.preprocessing import Floats, Prepared, prepare
+from infida_models.vision.preprocessing import Prepared, as_tensor, prepare
 from infida_models.vision.results import Prediction
 
 
@@ -27,7 +29,9 @@ class Engine:
         self.variant = variant
         self.batch = batch
         """How many images run at once. It is 1 if the model fails the check on batches."""
-        self._layout = LAYOUTS[variant.layout]
+        self.takes_bytes = False
+        """Whether the graph scales the pixels. Otherwise NumPy does, which is slower."""
+        self._layout, self._pads = LAYOUTS[variant.layout], not device.is_cpu
         self._session: Session | None = None
         self._single_threaded: Session | None = None
         memory.keep_heaps_small()
@@ -57,8 +61,8 @@ class Engine:
         With `one_thread`, the device's `side_by_side` callers may each run it on their own.
         """
         session = self._single_threaded if one_thread else self._session
-        tensors, most = [image.tensor for image in prepared], self.batch
-        groups = (tensors[start : start + most] for start in range(0, len(tensors), most))
+        most = self.batch
+        groups = (prepared[start : start + most] for start in range(0, len(prepared), most))
         return [raw for group in groups for raw in self._run(session, group)]
 
     def finish(
@@ -74,39 +78,46 @@ class Engine:
 
     def _load(self, path: Path, device: Device) -> None:
         spec, classes = self.variant.preprocessing, len(self.variant.class_names)
-        self._session = open_session(path, device)
-        self._input = ModelInput.of(self._session)
+        # A model with weights in other files, or of a very old ONNX version, is run as it is.
+        with suppress(Exception), taking_bytes(path, spec, device.is_cpu) as (copy, self._input):
+            self._open(copy, device)
+            self.takes_bytes = spec.size == (
+                self._input.width or spec.size[0],
+                self._input.height or spec.size[1],
+            )
+        if not self.takes_bytes:
+            self._input = ModelInput.of(self._open(path, device).get_inputs())
         self.batch = min(self.batch, self._input.batch or self.batch)
-        self._sizes = self._batch_sizes(device)
-        if self.batch > 1 and not batches_correctly(
-            partial(self._run, self._session), spec, self.batch
-        ):
+        run = partial(self._run, self._session)
+        if self.batch > 1 and not batches_correctly(run, spec, self.batch):
             self.batch = 1
-            self._sizes = self._batch_sizes(device)
-        blank = np.zeros((spec.depth, spec.size[1], spec.size[0]), np.float32)
-        # Largest first, so that smaller batches reuse its memory. Only a GPU needs every shape.
-        for size in self._sizes[::-1] if device.gpu is not None else self._sizes[-1:]:
-            shapes = [output.shape for output in self._run(self._session, [blank] * size)[0]]
+        (image,) = generated_images(spec, 1)
+        shapes = [output.shape for output in run([image] * self.batch)[0]]
         if not self._layout.fits(shapes, format_of(self.variant)):
             raise InputError(
                 f"outputs shaped {shapes} are not layout {self.variant.layout} with {classes} "
                 "labels; correct the catalog, or import the model again"
             )
+        if self._single_threaded is not None:
+            self._run(self._single_threaded, [image])
+
+    def _open(self, path: Path, device: Device) -> Session:
+        self._session = self._single_threaded = None
+        self._session = open_session(path, device)
         if device.side_by_side > 1:
             self._single_threaded = open_single_threaded(path)
-            self._run(self._single_threaded, [blank])
+        return self._session
 
-    def _batch_sizes(self, device: Device) -> list[int]:
-        """The sizes to which a batch is padded. A GPU is many times slower on a new shape."""
-        if self._input.batch:
-            return [self._input.batch]
-        sizes = range(1, self.batch + 1)
-        return [n for n in sizes if device.gpu is None or n.bit_count() == 1 or n == self.batch]
-
-    def _run(self, session: Session | None, tensors: list[Floats]) -> list[Raw]:
+    def _run(self, session: Session | None, images: Sequence[Prepared]) -> list[Raw]:
         if session is None:
             raise RuntimeError(f"'{self.variant.name}' is unloaded")
-        size = next(size for size in self._sizes if size >= len(tensors))
-        outputs = session.run(self.variant.output.names or None, self._input.inputs(tensors, size))
+        # An accelerator plans its convolutions again at every change of shape, so it gets only one.
+        size = self._input.batch or (self.batch if self._pads else len(images))
+        if self.takes_bytes:
+            inputs = self._input.byte_inputs([image.pixels for image in images], size)
+        else:
+            spec = self.variant.preprocessing
+            inputs = self._input.inputs([as_tensor(image.pixels, spec) for image in images], size)
+        outputs = session.run(self.variant.output.names or None, inputs)
         floats = [np.asarray(output, np.float32) for output in outputs]
-        return [self._layout.for_image(floats, image) for image in range(len(tensors))]
+        return [self._layout.for_image(floats, image) for image in range(len(images))]

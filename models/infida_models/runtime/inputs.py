@@ -2,17 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from infida_base.errors import InputError
-from infida_models.runtime.sessions import Session
+from infida_models.vision.decoding import Pixels
 from infida_models.vision.preprocessing import Floats
 
+BYTES_INPUT = "infida_pixels"
 _TYPES = {"tensor(float)": "float32", "tensor(float16)": "float16", "tensor(uint8)": "uint8"}
 _OTHER_TYPES = _TYPES | {"tensor(int64)": "int64", "tensor(int32)": "int32", "tensor(bool)": "bool"}
+
+
+class Declared(NamedTuple):
+    """One input, as ONNX Runtime describes it."""
+
+    name: str
+    type: str
+    shape: Sequence[int | str | None]
 
 
 def _other_input(name: str, width: int, height: int) -> ArrayLike | None:
@@ -44,8 +53,7 @@ class ModelInput:
     """The name and type of each other input, and whether it has a batch axis."""
 
     @classmethod
-    def of(cls, session: Session) -> "ModelInput":
-        inputs = session.get_inputs()
+    def of(cls, inputs: Sequence[Declared]) -> "ModelInput":
         image = next(
             (each for each in inputs if len(each.shape) == 4 and each.type in _TYPES), None
         )
@@ -74,13 +82,26 @@ class ModelInput:
 
     def inputs(self, tensors: Sequence[Floats], batch: int) -> dict[str, NDArray[Any]]:
         """The model's input for `tensors`, padded to `batch` images."""
-        padded = [*tensors, *[tensors[0]] * (batch - len(tensors))]
-        images = np.stack(padded) if batch > 1 else tensors[0][None]
+        images = _stacked(tensors, batch)
+        others = self._other_inputs(images.shape[3], images.shape[2], batch)
         if self.channels_last:
             images = images.transpose(0, 2, 3, 1)
-        inputs = {self.name: np.ascontiguousarray(images, self.dtype)}
-        _, height, width = tensors[0].shape
+        return {self.name: np.ascontiguousarray(images, self.dtype)} | others
+
+    def byte_inputs(self, pixels: Sequence[Pixels], batch: int) -> dict[str, NDArray[Any]]:
+        """The same for the model as `byte_input` has changed it."""
+        height, width, _ = pixels[0].shape
+        return {BYTES_INPUT: _stacked(pixels, batch)} | self._other_inputs(width, height, batch)
+
+    def _other_inputs(self, width: int, height: int, batch: int) -> dict[str, NDArray[Any]]:
+        inputs = {}
         for name, dtype, batched in self.others:
             value = np.array(_other_input(name.lower(), width, height), dtype)
             inputs[name] = np.stack([value] * batch) if batched else value
         return inputs
+
+
+def _stacked(images: Sequence[NDArray[Any]], batch: int) -> NDArray[Any]:
+    if batch == 1:
+        return images[0][None]
+    return np.stack([*images, *[images[0]] * (batch - len(images))])

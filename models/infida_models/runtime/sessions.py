@@ -1,13 +1,10 @@
 """ONNX Runtime, set up for many models that share a small device."""
 
-import contextlib
-import io
 import re
 from functools import cache
 from pathlib import Path
 from typing import TypeAlias
 
-import numpy as np
 import onnxruntime
 
 from infida_base.errors import InputError
@@ -15,7 +12,9 @@ from infida_models.runtime.devices import Device
 
 Session: TypeAlias = onnxruntime.InferenceSession
 
-_CPU, _CUDA = "CPUExecutionProvider", "CUDAExecutionProvider"
+_CPU = "CPUExecutionProvider"
+_HEAVY_OPERATORS = ("Conv", "Gemm", "MatMul")
+_MOST_SHARE_ON_CPU = 0.1
 _FATAL = 4
 
 
@@ -28,10 +27,27 @@ def open_session(model: Path | bytes, device: Device, save_to: Path | None = Non
     if save_to:
         options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_BASIC
         options.optimized_model_filepath = str(save_to)
-    session = Session(model, options, providers=_providers(device), enable_fallback=False)
-    if device.gpu is not None and _CUDA not in session.get_providers():
-        raise InputError("CUDA or cuDNN did not load; run pip install 'infida[cuda]'")
+    if device.is_cpu:
+        return Session(model, options, providers=[_CPU], enable_fallback=False)
+    providers = device.accelerator.attach(options, device.unit, device.budget_mb)
+    options.add_session_config_entry("session.record_ep_graph_assignment_info", "1")
+    session = Session(model, options, providers=providers, enable_fallback=False)
+    _refuse_fallback(session, device)
     return session
+
+
+def _refuse_fallback(session: Session, device: Device) -> None:
+    """ONNX Runtime gives the CPU whatever a provider cannot do, and says nothing."""
+    if device.accelerator.provider not in session.get_providers():
+        raise InputError("its provider did not load, and the CPU would run the model")
+    heavy = [
+        part.ep_name == _CPU
+        for part in session.get_provider_graph_assignment_info()
+        for node in part.get_nodes()
+        if any(name in node.op_type for name in _HEAVY_OPERATORS)
+    ]
+    if sum(heavy) > _MOST_SHARE_ON_CPU * len(heavy):
+        raise InputError(f"the CPU would run {sum(heavy)} of the model's {len(heavy)} layers")
 
 
 def open_single_threaded(model: Path) -> Session:
@@ -73,49 +89,3 @@ def _options(threads: int) -> onnxruntime.SessionOptions:
 def explain(error: Exception) -> str:
     """ONNX Runtime's message on one line, without its codes."""
     return re.sub(r"^\[ONNXRuntimeError\] : \d+ : \w+ : ", "", " ".join(str(error).split()))[:400]
-
-
-def run_convolution(device: Device) -> None:
-    """Prove that `device` works. cuDNN loads only when the first convolution runs."""
-    from onnx import TensorProto, helper, numpy_helper
-
-    ones = np.ones((1, 1, 3, 3), np.float32)
-    graph = helper.make_graph(
-        [helper.make_node("Conv", ["image", "kernel"], ["sum"])],
-        "check",
-        [helper.make_tensor_value_info("image", TensorProto.FLOAT, ones.shape)],
-        [helper.make_tensor_value_info("sum", TensorProto.FLOAT, None)],
-        [numpy_helper.from_array(ones, "kernel")],
-    )
-    model = helper.make_model(graph, opset_imports=[helper.make_opsetid("", 17)], ir_version=8)
-    try:
-        open_session(model.SerializeToString(), device).run(None, {"image": ones})
-    except InputError:
-        raise
-    except Exception as error:  # ONNX Runtime's errors share no base class.
-        raise InputError(
-            f"a test convolution failed ({explain(error)}); "
-            "a card older than Turing needs CUDA 12, as docs/models.md explains"
-        ) from error
-
-
-def _providers(device: Device) -> list[str | tuple[str, dict[str, object]]]:
-    if device.gpu is None:
-        return [_CPU]
-    if _CUDA not in onnxruntime.get_available_providers():
-        raise InputError("this ONNX Runtime is built without CUDA; install onnxruntime-gpu")
-    _load_cuda_libraries()
-    frugal = {
-        "device_id": device.gpu,
-        "arena_extend_strategy": "kSameAsRequested",
-        "cudnn_conv_use_max_workspace": "0",
-        "cudnn_conv_algo_search": "HEURISTIC",
-    }
-    return [(_CUDA, frugal), _CPU]
-
-
-@cache
-def _load_cuda_libraries() -> None:
-    # This prints the missing libraries, and our standard output may be JSON.
-    with contextlib.redirect_stdout(io.StringIO()):
-        onnxruntime.preload_dlls()

@@ -9,15 +9,17 @@ from infida_models.darknet.architectures import ARCHITECTURES
 from infida_models.darknet.cfg import parse_cfg
 from infida_models.darknet.conversion import convert
 from infida_models.quantization.calibration import views_of
+from infida_models.quantization.fp16 import halve
+from infida_models.quantization.int8 import quantize
 
 
 def build(variant: Variant, weights: Path, photo: Path | None, target: Path) -> None:
-    """Write the float model, or with a `photo` to calibrate on, the INT8 model."""
+    """An INT8 variant needs a `photo` to calibrate on."""
     name, spec = str(variant.built_in), variant.preprocessing
     model = convert(parse_cfg(ARCHITECTURES[name](), name), weights, spec.size)
-    if photo is None:
+    if photo is not None:
+        quantize(model, views_of(photo, spec), target)
+    elif variant.precision == "fp16":
+        halve(model, target)
+    else:
         onnx.save(model, target)
-        return
-    from infida_models.quantization.int8 import quantize
-
-    quantize(model, views_of(photo, spec), target)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import simplejpeg
 from numpy.typing import NDArray
 from PIL import (
     BmpImagePlugin,
@@ -88,7 +89,7 @@ def decode(body: bytes, needed: Callable[[Size], Size] = lambda size: size) -> P
             check_size(*image.size)
             large = image.width * image.height > _LARGE_PIXELS
             with _one_large_image if large else contextlib.nullcontext():
-                return _read(image, needed)
+                return _read(image, body, needed)
     except ImageError:
         raise
     except (Image.DecompressionBombError, MemoryError) as error:
@@ -97,7 +98,7 @@ def decode(body: bytes, needed: Callable[[Size], Size] = lambda size: size) -> P
         raise ImageError(f"the {name} image is damaged or cut off ({error})") from error
 
 
-def _read(image: ImageFile.ImageFile, needed: Callable[[Size], Size]) -> Picture:
+def _read(image: ImageFile.ImageFile, body: bytes, needed: Callable[[Size], Size]) -> Picture:
     if image.format != "JPEG":
         # Loading turns a TIFF upright, and finds a PNG's EXIF where it follows the pixels.
         image.load()
@@ -110,10 +111,26 @@ def _read(image: ImageFile.ImageFile, needed: Callable[[Size], Size]) -> Picture
     factor = 1 << max(spare, 1).bit_length() - 1
     drafted = image.draft("RGB", (width // factor, height // factor))
     remaining = factor // round(width / drafted[1][2]) if drafted else factor
+    extent = width / factor, height / factor
+    if drafted and remaining == 1 and (pixels := _plain_jpeg(image, body)) is not None:
+        return Picture(pixels, extent, orientation, size)
     plain = _rgb(image)
     if remaining > 1:
         plain = plain.reduce(remaining)
-    return Picture(np.asarray(plain), (width / factor, height / factor), orientation, size)
+    return Picture(np.asarray(plain), extent, orientation, size)
+
+
+def _plain_jpeg(image: ImageFile.ImageFile, body: bytes) -> Pixels | None:
+    """The pixels that Pillow would give, without its two copies. None for an unusual file."""
+    if image.mode not in ("RGB", "L"):
+        return None
+    try:
+        pixels: Pixels = simplejpeg.decode_jpeg(
+            body, min_width=image.width, min_height=image.height
+        )
+    except ValueError:  # It refuses every flaw. Pillow reads past the harmless ones.
+        return None
+    return pixels if pixels.shape[1::-1] == image.size else None
 
 
 def _orientation(image: Image.Image) -> int:

@@ -1,4 +1,4 @@
-"""Turning an encoded image into a model's input tensor, with the mapping back to the image."""
+"""Turning an encoded image into pixels of a model's size, with the mapping back to the image."""
 
 from dataclasses import dataclass
 
@@ -10,17 +10,18 @@ from infida_models.vision.decoding import Picture, Pixels, Size, decode, upright
 from infida_models.vision.resizing import resize, resize_smoothly
 
 Floats = NDArray[np.float32]
+GREY = (0.299, 0.587, 0.114)
 
 
 @dataclass(frozen=True)
 class Prepared:
-    tensor: Floats
-    """Channels, rows, columns."""
+    pixels: Pixels
+    """RGB rows, of the model's size."""
     size: Size
     """Width and height of the upright image."""
     scale: tuple[float, float]
     offset: tuple[float, float]
-    """A point of the image lies at point × scale + offset in the tensor."""
+    """A point of the image lies at point × scale + offset in `pixels`."""
 
 
 def prepare(body: bytes, spec: Input) -> Prepared:
@@ -55,7 +56,7 @@ def from_picture(picture: Picture, spec: Input) -> Prepared:
         pixels = canvas
     scale = scaled[0] / picture.size[0], scaled[1] / picture.size[1]
     offset = left - cut[0], top - cut[1]
-    return Prepared(_normalise(pixels, spec), picture.size, scale, offset)
+    return Prepared(np.ascontiguousarray(pixels), picture.size, scale, offset)
 
 
 def scaled_size(size: Size, spec: Input) -> Size:
@@ -69,11 +70,12 @@ def scaled_size(size: Size, spec: Input) -> Size:
     return max(width, 1), max(height, 1)
 
 
-def _normalise(pixels: Pixels, spec: Input) -> Floats:
+def as_tensor(pixels: Pixels, spec: Input) -> Floats:
+    """Channels, rows and columns, with the values that the model's own input takes."""
     planes = pixels.transpose(2, 0, 1)[:: -1 if spec.channels == "bgr" else 1]
     tensor = planes.astype(np.float32, order="C")
     if spec.channels == "grey":
-        tensor = (0.299 * tensor[0] + 0.587 * tensor[1] + 0.114 * tensor[2])[None]
+        tensor = np.tensordot(np.array(GREY, np.float32), tensor, 1)[None]
     if spec.pixels == "0-1":
         tensor *= 1 / 255
     if spec.mean:
@@ -81,3 +83,7 @@ def _normalise(pixels: Pixels, spec: Input) -> Floats:
     if spec.std:
         tensor /= np.array(spec.std, np.float32)[:, None, None]
     return tensor
+
+
+def tensor_of(body: bytes, spec: Input) -> Floats:
+    return as_tensor(prepare(body, spec).pixels, spec)

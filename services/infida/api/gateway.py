@@ -18,7 +18,7 @@ from infida.api import tracing
 from infida.api.access import PEER_PREFIX, Access
 from infida.api.parameters import number, parse_query
 from infida.api.responses import as_bytes, error_response, json_response
-from infida.api.uploads import Headers, Upload, image_in_small_body
+from infida.api.uploads import Headers, Upload, image_in_body
 from infida.node.answer import Answer
 from infida.node.errors import RequestError, client_gone
 from infida.node.node import Node
@@ -122,12 +122,18 @@ class FastRoute:
     def __init__(self, gateway: Gateway, head: Head, from_peer: bool) -> None:
         self._gateway, self.head, self._from_peer = gateway, head, from_peer
 
-    def start(self, body: bytes, done: OnOutcome) -> Request | None:
-        gateway, request = self._gateway, None
+    def admit(self) -> Request:
+        """For a request whose body is still arriving. Raises RequestError."""
+        return Request(self._gateway.node.admission, self._from_peer)
+
+    def start(self, body: bytes, done: OnOutcome, request: Request | None = None) -> Request | None:
+        """`request` is from `admit`, and already holds the body's bytes."""
+        gateway = self._gateway
         try:
-            request = Request(gateway.node.admission, self._from_peer)
-            request.hold(len(body))
-            image = body if self._from_peer else image_in_small_body(body)
+            if request is None:
+                request = Request(gateway.node.admission, self._from_peer)
+                request.hold(len(body))
+            image = body if self._from_peer else image_in_body(body)
         except Exception as error:
             if request is not None:
                 request.leave(error)

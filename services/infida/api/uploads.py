@@ -92,8 +92,8 @@ class Upload:
         return image_in_form(await self.form()) if _is_form(body) else checked_image(body)
 
 
-def image_in_small_body(body: bytes) -> bytes:
-    """`Upload.image` for a complete body that is small enough to parse on the event loop."""
+def image_in_body(body: bytes) -> bytes:
+    """`Upload.image` for a complete body. A form is parsed on the event loop."""
     if body[:3] == JPEG_START:  # Nearly all are, and this is quicker than the two checks below.
         return body
     return image_in_form(_parse_form(body)) if _is_form(body) else checked_image(body)

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from time import monotonic
 
-import cv2
 from rich.console import Console
 from rich.live import Live
 
@@ -72,8 +71,6 @@ def watch(
     broker = Broker.parse(mqtt) if mqtt else None
     paths = drawing_paths(sources, draw) if draw else []
     _check_node(settings.url, sources)
-    # The sources already have a thread each.
-    cv2.setNumThreads(0)
     keep_heaps_small()
     stop, watchers = threading.Event(), []
     for number, slug in enumerate(slugs([source.name for source in sources])):

@@ -15,7 +15,7 @@ from infida_base.errors import InputError
 # A module holds a function of its own name, or `app` where it has subcommands.
 COMMANDS = [
     "up", "node", "check", "detect", "watch", "frigate", "status", "load", "simulate", "reproduce",
-    "models", "deploy",
+    "models", "deploy", "doctor",
 ]  # fmt: skip
 
 

@@ -8,9 +8,10 @@ from typing import Annotated
 import typer
 
 from infida.cli import options
-from infida.network.schema import REAL_DEVICE, base_url
+from infida.network.schema import base_url
 from infida.placement.registry import DEFAULT_POLICY
 from infida_base.errors import InputError
+from infida_models.device_names import DEVICE_CHOICES, DEVICE_NAME
 
 
 def node(
@@ -75,8 +76,8 @@ def node(
 
     if tls_key and not tls_cert:
         raise InputError("--tls-key needs --tls-cert")
-    if device and not REAL_DEVICE.fullmatch(device):
-        raise InputError(f"--device should be auto, cpu, cuda or cuda:N, not '{device}'")
+    if device and not DEVICE_NAME.fullmatch(device):
+        raise InputError(f"--device should be {DEVICE_CHOICES}, not '{device}'")
     name = f"{name}-{replica}" if replica else name
     settings = Settings(
         device=device,

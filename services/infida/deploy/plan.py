@@ -56,6 +56,12 @@ class Plan:
         return not self.network.emulated and self.network.nodes[node].device.startswith("cuda")
 
     def image_for(self, node: str) -> str:
+        device = self.network.nodes[node].device
+        if not self.network.emulated and not device.startswith(("auto", "cpu", "cuda")):
+            raise InputError(
+                f"the container images have no {device} plug-in, which '{node}' needs; "
+                "run that node with infida node, or give it another device"
+            )
         image = self.image or DEFAULT_IMAGE
         tagged = image if ":" in image.rpartition("/")[2] else f"{image}:latest"
         return f"{tagged}-cuda" if self.wants_gpu(node) else image

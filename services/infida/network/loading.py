@@ -4,11 +4,12 @@ from collections.abc import Iterable
 from itertools import product
 from pathlib import Path
 
-from infida.network.schema import REAL_DEVICE, VERSION, NetworkSpec, TaskSpec
+from infida.network.schema import VERSION, NetworkSpec, TaskSpec
 from infida.network.topology import Network
 from infida_base.document import Document, Location, suggest
 from infida_base.errors import InputError
 from infida_models.catalog import Catalog, built_in_catalogs, load_catalog
+from infida_models.device_names import DEVICE_CHOICES, DEVICE_NAME
 
 PRESETS = {
     name: Path(__file__).with_name("presets") / f"{name}.yaml"
@@ -146,9 +147,9 @@ def _check_devices(document: Document, network: Network) -> None:
                 network.site(node.expanded()[0].name)
             except InputError as error:
                 raise document.error(("nodes", position, "memory_mb"), str(error)) from error
-        elif not REAL_DEVICE.fullmatch(node.device):
+        elif not DEVICE_NAME.fullmatch(node.device):
             raise document.error(
                 location,
-                f"'{node.device}' is no real device; use auto, cpu, cuda or cuda:N, "
+                f"'{node.device}' is no real device; use {DEVICE_CHOICES}, "
                 "or set 'runtime: emulated'",
             )

@@ -1,6 +1,5 @@
 """The keys of the network file. `docs/network-file.md` explains each to its users."""
 
-import re
 from typing import Annotated, Literal
 from urllib.parse import urlsplit
 
@@ -9,7 +8,6 @@ from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter
 from infida_base.document import Name, NonNegative, Positive, Section, added_key
 
 VERSION = 1
-REAL_DEVICE = re.compile(r"auto|cpu|cuda(:\d+)?")
 _NAME: TypeAdapter[object] = TypeAdapter(Name)
 _NAMES: TypeAdapter[object] = TypeAdapter(Annotated[tuple[Name, ...], Field(min_length=1)])
 

@@ -2,15 +2,17 @@
 
 import asyncio
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from time import monotonic
 
-from infida.network import Network
+from infida.network import Model, Network
 from infida.node.control.slots import Slots
 from infida.node.control.state import StateFile
 from infida.node.execution.emulated_runtime import EmulatedRuntime
 from infida.node.execution.pool import Loadable, Pool
+from infida.node.execution.queues import Queue
 from infida.node.execution.runtime import Runner, Runtime
 from infida.node.execution.slowdown import Slowdown
 from infida.node.peers.adverts import Adverts
@@ -44,7 +46,7 @@ class Node:
         self.adverts = Adverts(network, self.name, self.rankings.reachable)
         state_file = StateFile(network, self.name)
         self.slots = Slots(
-            settings.policy, self.rankings, self.slowdown, self.pool, self.accounting, state_file
+            settings.policy, self.rankings, self._as_now, self.pool, self.accounting, state_file
         )
         parts = self.rankings, self.pool, self.accounting
         self.dispatcher = Dispatcher(self.name, *parts, self.slots)
@@ -117,6 +119,12 @@ class Node:
 
         return OnnxRuntime(self.settings, network, self.upstream, secret, self.slowdown)
 
+    def _as_now(self, model: Model) -> Model:
+        """A profiled model at the speed that the device and the decoders have had lately."""
+        factor = self.slowdown.of(model.variant, lasting=True)
+        rps = min(model.capacity_rps / factor, self.runtime.decoding_rps)
+        return replace(model, inference_ms=model.inference_ms * factor, capacity_rps=rps)
+
     async def _load(self, item: Loadable) -> Runner:
         return await self.runtime.load(self.network, item.model, item.variant, item.pinned)
 
@@ -155,12 +163,23 @@ class Node:
             now = monotonic()
             self.accounting.counters.sample(now)
             held = self.pool.offered.items()
-            moved = {q for q in {held.queue for _, held in held} if q.tick(now - last, now)}
+            moved = {
+                q for q, stretch in self._stretches().items() if q.tick(now - last, now, stretch)
+            }
             self.upstream.tick(now - last, had_requests=self.admission.last_admitted > last)
             self.adverts.announce_uplinks(self.upstream.uplinks())
             retimed = self.slowdown.tick()
             self._changed(*(i.model.task for i, h in held if retimed or h.queue in moved))
             last = now
+
+    def _stretches(self) -> dict[Queue, float]:
+        """For each queue, how many times longer its quickest model's images take to decode."""
+        stretches: dict[Queue, float] = {}
+        for item, held in self.pool.offered.items():
+            inference_ms = item.model.inference_ms * self.slowdown.of(item.model.variant)
+            stretch = 1000 / self.runtime.decoding_rps / inference_ms
+            stretches[held.queue] = max(stretch, stretches.get(held.queue, 1.0))
+        return stretches
 
     async def _find_models(self) -> None:
         """Start using variants as their files appear, from upstream or from a later pull."""

@@ -1,6 +1,7 @@
 """The fast path takes only what a strict, independent parser reads as the same request."""
 
 import asyncio
+import types
 
 import h11
 import uvicorn
@@ -16,6 +17,7 @@ from tests.fuzzing import cut, damaged, fuzz
 
 CONFIG = uvicorn.Config(print, ws="none", log_config=None, interface="asgi3")
 ID = b"x-infida-request"
+LARGE = b"POST /infer HTTP/1.1\r\n\r\n" * 3000
 HEADS = [
     b"POST /infer?task=a HTTP/1.1\r\nhost: a\r\nx-api-key: key\r\ncontent-length: %d\r\n\r\n",
     b"POST /peer/infer HTTP/1.1\r\nhost: a\r\nContent-Length: %d\r\n"
@@ -33,7 +35,10 @@ class Recorder:
         served, target = self.served, path.encode("latin-1") + b"?" * bool(query) + query
 
         class Route:
-            def start(self, body, done):
+            def admit(self):
+                return types.SimpleNamespace(hold=lambda size: None)
+
+            def start(self, body, done, request=None):
                 self.body = body
                 done(None)
 
@@ -88,7 +93,7 @@ def through_h11(stream):
 def test_the_fast_path_agrees_with_h11(monkeypatch, data):
     packets = []
     for _ in range(data.draw(st.integers(1, 3))):
-        body = data.draw(st.sampled_from([b"", b"image", b"\r\n\r\n", HEADS[0] % 0]))
+        body = data.draw(st.sampled_from([b"", b"image", b"\r\n\r\n", HEADS[0] % 0, LARGE]))
         head = data.draw(damaged(data.draw(st.sampled_from(HEADS)) % len(body)))
         packets += data.draw(cut(head + body))
     expected = through_h11(b"".join(packets))
@@ -105,3 +110,10 @@ def test_undamaged_requests_do_take_the_fast_path(monkeypatch):
     packets = [part for head in HEADS for part in (head % 5, b"ima", b"ge")]
     served = through_fast_path(packets, monkeypatch)
     assert len(served) == 2 and served == list(through_h11(b"".join(packets)))
+
+
+def test_a_large_body_ends_at_its_length_although_the_next_request_is_in_the_same_packet(
+    monkeypatch,
+):
+    packets = [HEADS[0] % len(LARGE) + LARGE[:9], LARGE[9:-5], LARGE[-5:] + HEADS[1] % 2, b"ab"]
+    assert [body for _, _, body in through_fast_path(packets, monkeypatch)] == [LARGE, b"ab"]

@@ -100,7 +100,7 @@ def test_a_cache_that_cannot_be_written_is_survived(model, probes, tmp_path):
 )
 def test_batches_are_used_only_where_they_pay(model, monkeypatch, run_ms, batch):
     monkeypatch.setattr(probe, "_run_ms", lambda engine, images, device: run_ms(len(images)))
-    profile = probe.probe(*model, CPU)
+    profile = probe.probe(*model, CPU, 16)
     assert (profile.batch, profile.inference_ms) == (batch, run_ms(1))
     assert profile.capacity_rps == pytest.approx(1000 * batch / run_ms(batch), rel=1e-3)
 

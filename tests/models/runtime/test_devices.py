@@ -1,34 +1,14 @@
 import math
 import os
-import types
 
-import pynvml
 import pytest
 
 from infida_base.errors import InputError
 from infida_models.profiling.profiles import measure
-from infida_models.runtime import nvidia
+from infida_models.runtime.accelerators import nvidia
+from infida_models.runtime.accelerators.base import Absent
 from infida_models.runtime.devices import CPU, cpu_quota, open_device, usable_cores
 from infida_models.runtime.engine import Engine
-
-
-@pytest.fixture
-def driver(monkeypatch):
-    """NVML as it answers with two cards, neither of which CUDA can reach."""
-    memory = types.SimpleNamespace(total=8 << 30, used=3 << 30)
-    ours = types.SimpleNamespace(pid=os.getpid(), usedGpuMemory=1 << 30)
-    for name, function in {
-        "nvmlInit": lambda: None,
-        "nvmlShutdown": lambda: None,
-        "nvmlSystemGetDriverVersion": lambda: "580",
-        "nvmlDeviceGetCount": lambda: 2,
-        "nvmlDeviceGetHandleByIndex": lambda number: number,
-        "nvmlDeviceGetName": lambda handle: f"Card {handle}",
-        "nvmlDeviceGetMemoryInfo": lambda handle: memory,
-        "nvmlDeviceGetComputeRunningProcesses": lambda handle: [ours] * handle,
-    }.items():
-        monkeypatch.setattr(pynvml, name, function)
-    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "99,0")
 
 
 def test_without_a_gpu_auto_says_why_and_cuda_refuses(monkeypatch, capfd):
@@ -38,24 +18,11 @@ def test_without_a_gpu_auto_says_why_and_cuda_refuses(monkeypatch, capfd):
     assert device.description.startswith("cpu, 3 threads (auto: ")
     with pytest.raises(InputError, match="device 'cuda:1' cannot be used"):
         open_device("cuda:1", None)
-    with pytest.raises(InputError, match="use auto, cpu, cuda or cuda:N"):
+    with pytest.raises(
+        InputError, match="use auto, cpu, cuda, cuda:N, tensorrt, webgpu or openvino"
+    ):
         open_device("gpu", None)
     assert capfd.readouterr() == ("", "")
-
-
-def test_a_card_that_cannot_run_a_convolution_is_refused(driver, capfd):
-    with pytest.raises(InputError, match=r"cannot be used: .*(infida\[cuda\]|CUDA)"):
-        open_device("cuda", None)
-    assert capfd.readouterr() == ("", "")
-
-
-def test_cards_are_numbered_as_cuda_sees_them(driver, monkeypatch):
-    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "1,0")
-    assert nvidia.card(0) == nvidia.Card("Card 1", 8192, "580")
-    # Only the first lists this process, so the second falls back on the card's total.
-    assert (nvidia.used_mb(0), nvidia.used_mb(1)) == (1024, 3072)
-    with pytest.raises(nvidia.NoGpuError, match="no GPU 2"):
-        nvidia.card(2)
 
 
 @pytest.mark.parametrize(
@@ -89,7 +56,7 @@ def test_threads_follow_the_affinity(monkeypatch):
 def gpu():
     try:
         nvidia.card(0)
-    except nvidia.NoGpuError as reason:
+    except Absent as reason:
         pytest.skip(str(reason))
     return open_device("cuda", 1)
 
@@ -113,7 +80,7 @@ def test_gpu_memory_is_measured_and_given_back(gpu, built_in, store):
     path = store.ensure(variant)
     assert measure(variant, path, gpu, fresh=True).memory_mb > 20
     Engine(variant, path, gpu).close()
-    before = nvidia.used_mb(0)
+    before = nvidia.memory_use(0).mb
     for _ in range(20):
         Engine(variant, path, gpu).close()
-    assert nvidia.used_mb(0) - before < 20
+    assert nvidia.memory_use(0).mb - before < 20

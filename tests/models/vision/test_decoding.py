@@ -1,3 +1,4 @@
+import io
 import struct
 import subprocess
 import sys
@@ -13,7 +14,7 @@ from PIL import Image, ImageOps
 from infida_models.catalog import Input
 from infida_models.vision.decoding import decode, upright
 from infida_models.vision.formats import MAX_BYTES, ImageError, sniff
-from infida_models.vision.preprocessing import prepare
+from infida_models.vision.preprocessing import prepare, tensor_of
 from tests.models.toys import encoded
 
 ROWS, COLUMNS = np.indices((120, 160))
@@ -99,7 +100,7 @@ def test_every_orientation_comes_out_upright(kind, orientation):
         spec = Input(size="32x24", resize=resize)
         turned, clean = prepare(body, spec), prepare(encoded(expected), spec)
         assert (turned.size, turned.offset) == (expected.size, clean.offset)
-        assert np.abs(turned.tensor - clean.tensor).mean() < 0.015
+        assert np.abs(turned.pixels / 255 - clean.pixels / 255).mean() < 0.015
 
 
 @pytest.mark.parametrize("kind", ["JPEG", "PNG"])
@@ -108,7 +109,7 @@ def test_shrinking_while_decoding_keeps_the_geometry(kind, size):
     image = SCENE.resize(size)
     body, spec = encoded(image, kind), Input(size=12)
     expected = cv2.resize(seen(body), spec.size).transpose(2, 0, 1)
-    assert np.abs(prepare(body, spec).tensor * 255 - expected).mean() < 2.5
+    assert np.abs(tensor_of(body, spec) * 255 - expected).mean() < 2.5
     assert len(decode(body, lambda _: spec.size).pixels) <= 30
 
 
@@ -166,7 +167,7 @@ def test_damaged_files_give_a_clean_error_or_a_whole_tensor(body, changes):
     for position, value in changes.items():
         damaged[position % len(body)] = value
     try:
-        assert prepare(bytes(damaged), Input(size=8, resize="crop")).tensor.shape == (3, 8, 8)
+        assert tensor_of(bytes(damaged), Input(size=8, resize="crop")).shape == (3, 8, 8)
     except ImageError as error:
         assert error.status in (400, 413, 415)
 
@@ -181,3 +182,21 @@ import infida_models.runtime.engine
 assert "onnx" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize("resize", ["stretch", "crop"])
+def test_an_image_of_the_longest_side_is_resized(resize):
+    body = encoded(Image.new("RGB", (65_499, 3), "red"))
+    assert (prepare(body, Input(size=8, resize=resize)).pixels == (255, 0, 0)).all()
+
+
+@pytest.mark.parametrize("mode", ["RGB", "L"])
+@pytest.mark.parametrize("subsampling", [0, 1, 2])
+@pytest.mark.parametrize("factor", [1, 2, 8])
+def test_the_quick_jpeg_decoder_gives_pillows_pixels(mode, subsampling, factor):
+    body = encoded(SCENE.resize((803, 601)).convert(mode), "JPEG", subsampling=subsampling)
+    with Image.open(io.BytesIO(body)) as image:
+        image.draft("RGB", (803 // factor, 601 // factor))
+        expected = np.asarray(image.convert("RGB"))
+    ours = decode(body, lambda size: (640 // factor, 480 // factor)).pixels
+    assert abs(ours.astype(int) - expected).max() <= 1

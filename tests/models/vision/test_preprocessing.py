@@ -9,7 +9,7 @@ from PIL import Image, ImageOps
 
 from infida_models.catalog import Input
 from infida_models.vision.decoding import Picture
-from infida_models.vision.preprocessing import prepare
+from infida_models.vision.preprocessing import prepare, tensor_of
 from infida_models.vision.resizing import resize
 from tests.models.toys import encoded, plain
 
@@ -43,7 +43,7 @@ def test_a_classifiers_crop_equals_pillows(data, orientation, filter, enlarged, 
     expected = whole.resize(size, Image.Resampling[filter.upper()])
     expected = np.asarray(expected.crop((left, top, left + 224, top + 224))).transpose(2, 0, 1)
     spec = Input(size=224, resize="crop", filter=filter, crop_share=0.875, pixels="0-255")
-    assert abs(prepare(body, spec).tensor - expected).mean() < mean_error
+    assert abs(tensor_of(body, spec) - expected).mean() < mean_error
 
 
 @pytest.mark.parametrize("filter", ["none", "bilinear"])
@@ -53,7 +53,7 @@ def test_scale_and_offset_say_where_a_point_lands(mode, size, filter):
     image = Image.new("RGB", size)
     image.paste("white", (60, 70, 80, 90))
     prepared = prepare(encoded(image), Input(size="96x64", resize=mode, fill=0, filter=filter))
-    mass = prepared.tensor[0]
+    mass = prepared.pixels[..., 0].astype(float)
     centre = [(axis * mass).sum() / mass.sum() + 0.5 for axis in np.indices(mass.shape)[::-1]]
     assert centre == pytest.approx(np.multiply((70, 80), prepared.scale) + prepared.offset, abs=0.3)
 
@@ -69,5 +69,5 @@ def test_scale_and_offset_say_where_a_point_lands(mode, size, filter):
     ],
 )
 def test_values_follow_the_variant(settings, expected):
-    tensor = prepare(plain((255, 102, 0), (16, 8)), Input(size=8, **settings)).tensor
+    tensor = tensor_of(plain((255, 102, 0), (16, 8)), Input(size=8, **settings))
     assert tensor[:, 0, 0] == pytest.approx(expected, abs=1e-6)

@@ -5,7 +5,7 @@ import pytest
 from PIL import Image
 
 from infida_models.catalog import Input
-from infida_models.vision.preprocessing import prepare
+from infida_models.vision.preprocessing import tensor_of
 from infida_models.vision.shrinking import shrink, shrunk_size
 from tests.throttle import camera_frame
 
@@ -35,9 +35,9 @@ def test_the_model_sees_nearly_the_same_tensor(data, spec, orientation):
     exif = Image.Exif()
     exif[0x0112] = orientation
     frame = camera_frame((data / "photos/dog.jpg").read_bytes(), exif=exif)
-    whole, shrunk = prepare(frame, spec), shrink(frame, [spec])
+    shrunk = shrink(frame, [spec])
     assert shrunk.original_size == ((1080, 1920) if orientation > 4 else (1920, 1080))
-    tensors = whole.tensor, prepare(shrunk.body, spec).tensor
+    tensors = tensor_of(frame, spec), tensor_of(shrunk.body, spec)
     assert np.abs(tensors[0] - tensors[1]).mean() < 0.015 * np.ptp(tensors[0])
 
 

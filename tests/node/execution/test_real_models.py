@@ -14,11 +14,13 @@ import pytest
 import yaml
 
 from infida.node.errors import RequestError
+from infida.node.execution.decoding_queue import DecodingQueue
 from infida.node.execution.device import DeviceWorker
 from infida.node.execution.onnx_runner import OnnxRunner
 from infida.node.execution.slowdown import Slowdown
 from infida_models.profiling.profiles import Profile
-from infida_models.runtime import nvidia
+from infida_models.runtime.accelerators import nvidia
+from infida_models.runtime.accelerators.base import Absent
 from infida_models.runtime.devices import open_device
 from infida_models.runtime.engine import Engine
 from infida_models.storage.store import ModelStore
@@ -56,14 +58,11 @@ def test_200_loads_and_unloads_under_traffic_fail_nothing_and_leak_nothing(tmp_p
 
 def test_waiting_images_share_a_batch_and_a_bad_one_fails_alone(tiny_288p):
     engine = Engine(tiny_288p, ModelStore().locate(tiny_288p), open_device("cpu", 1), batch=4)
-    photo, worker, release = (
-        ModelStore().sample_photo().read_bytes(),
-        DeviceWorker(),
-        threading.Event(),
-    )
+    photo, release = ModelStore().sample_photo().read_bytes(), threading.Event()
+    worker = DeviceWorker(DecodingQueue(4))
 
     async def burst(codecs):
-        copy = OnnxRunner(engine, Profile(30, 50, 40, 100, 4), worker, codecs, Slowdown())
+        copy = OnnxRunner(engine, Profile(30, 50, 40, 100, 4), worker, Slowdown())
         worker.threads.submit(release.wait, 30)
         runs = [asyncio.Future() for _ in range(3)]
         for image, run in zip((photo, photo[:200], JPEG), runs, strict=True):
@@ -78,6 +77,7 @@ def test_waiting_images_share_a_batch_and_a_bad_one_fails_alone(tiny_288p):
         return await asyncio.gather(*runs)
 
     with ThreadPoolExecutor(1) as codecs:
+        worker.decoding.threads = codecs
         street, broken, pattern = asyncio.run(burst(codecs))
     assert "bus" in [found.label for found in street.prediction.detections]
     assert isinstance(broken, RequestError) and broken.status == 400
@@ -87,7 +87,7 @@ def test_waiting_images_share_a_batch_and_a_bad_one_fails_alone(tiny_288p):
 
 
 def test_what_is_queued_is_priced_again_when_the_device_slows_down():
-    worker, timings = DeviceWorker(), Slowdown()
+    worker, timings = DeviceWorker(DecodingQueue(4)), Slowdown()
 
     def expected_ms():
         return 10 * timings.of("v")
@@ -103,7 +103,7 @@ def test_what_is_queued_is_priced_again_when_the_device_slows_down():
 
 def test_images_that_have_waited_too_long_make_way_but_the_last_few_run(tiny_288p):
     engine = Engine(tiny_288p, ModelStore().locate(tiny_288p), open_device("cpu", 1))
-    worker, release = DeviceWorker(), threading.Event()
+    worker, release = DeviceWorker(DecodingQueue(4)), threading.Event()
     worker.threads.submit(release.wait)
     stale_at = [math.inf, 0, 0, 0, 0, 0]
     jobs = [worker.submit(engine, engine.prepare(JPEG), moment) for moment in stale_at]
@@ -115,7 +115,7 @@ def test_images_that_have_waited_too_long_make_way_but_the_last_few_run(tiny_288
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux has a priority for each thread")
 def test_the_device_gives_way_to_the_event_loop():
     before = os.nice(0)
-    assert DeviceWorker().threads.submit(os.nice, 0).result() == min(19, before + 5)
+    assert DeviceWorker(DecodingQueue(4)).threads.submit(os.nice, 0).result() == min(19, before + 5)
     assert os.nice(0) == before
 
 
@@ -183,7 +183,7 @@ def test_cuda_without_a_gpu_is_a_clear_refusal_to_start(tmp_path):
 def test_a_cuda_node_serves_real_detections(tmp_path):
     try:
         nvidia.card(0)
-    except nvidia.NoGpuError as reason:
+    except Absent as reason:
         pytest.skip(f"no GPU: {reason}")
     network = real_pair(["tiny-416p"])
     network["nodes"][1]["device"] = "cuda"

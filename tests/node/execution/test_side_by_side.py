@@ -7,6 +7,7 @@ from dataclasses import replace
 import pytest
 import yaml
 
+from infida.node.execution.decoding_queue import DecodingQueue
 from infida.node.execution.device import DeviceWorker
 from infida.node.execution.measuring import node_device
 from infida.node.settings import Settings
@@ -44,7 +45,7 @@ def send(worker, engine, *colours):
 
 
 def test_waiting_images_get_a_core_each_and_a_lone_one_gets_the_device(tmp_path):
-    engine, worker = Gated(tmp_path), DeviceWorker(2)
+    engine, worker = Gated(tmp_path), DeviceWorker(DecodingQueue(1), 2)
     sent = send(worker, engine, "red")
     assert engine.after(1) == ["whole"]
     sent += send(worker, engine, "green", "blue", "red")
@@ -64,7 +65,7 @@ def test_waiting_images_get_a_core_each_and_a_lone_one_gets_the_device(tmp_path)
 
 
 def test_the_last_image_of_a_crowd_takes_what_is_left_of_a_larger_device(tmp_path):
-    engine, worker = Gated(tmp_path), DeviceWorker(4)
+    engine, worker = Gated(tmp_path), DeviceWorker(DecodingQueue(1), 4)
     send(worker, engine, "red")
     engine.after(1)
     crowd = [job for _, job in send(worker, engine, *["red"] * 4)]
@@ -79,7 +80,7 @@ def test_the_last_image_of_a_crowd_takes_what_is_left_of_a_larger_device(tmp_pat
 
 
 def test_images_whose_clients_have_gone_make_no_crowd(tmp_path):
-    engine, worker = Gated(tmp_path), DeviceWorker(2)
+    engine, worker = Gated(tmp_path), DeviceWorker(DecodingQueue(1), 2)
     send(worker, engine, "red")
     engine.after(1)
     (_, wanted), *gone = send(worker, engine, "green", "blue", "red")
@@ -90,7 +91,7 @@ def test_images_whose_clients_have_gone_make_no_crowd(tmp_path):
 
 
 def test_a_failed_run_gives_its_cores_back(tmp_path):
-    engine, worker = Gated(tmp_path), DeviceWorker(2)
+    engine, worker = Gated(tmp_path), DeviceWorker(DecodingQueue(1), 2)
     engine.close()
     engine.may_end.release(6)
     failures = [job.exception(30) for _, job in send(worker, engine, *["red"] * 6)]

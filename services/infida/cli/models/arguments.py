@@ -12,6 +12,7 @@ from infida_base.errors import InputError
 from infida_base.files import replacing
 from infida_base.progress import note
 from infida_models.catalog import Catalog, Variant, built_in_catalogs, load_catalog
+from infida_models.device_names import DEVICE_CHOICES
 from infida_models.storage.store import ModelStore
 
 CatalogName = Annotated[
@@ -32,7 +33,7 @@ CocoImages = Annotated[
     Path | None,
     typer.Option("--images", help="The folder with a COCO file's images, if it is not beside it."),
 ]
-DeviceName = Annotated[str, typer.Option("--device", help="Measure on auto, cpu, cuda or cuda:N.")]
+DeviceName = Annotated[str, typer.Option("--device", help=f"Measure on {DEVICE_CHOICES}.")]
 Threads = Annotated[
     int | None,
     typer.Option(min=1, max=1024, help="Threads for one inference. Default: all usable cores."),

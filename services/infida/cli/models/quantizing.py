@@ -3,7 +3,7 @@
 import json
 import tempfile
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
@@ -32,11 +32,14 @@ def quantize(
     threads: arguments.Threads = None,
     save_as: arguments.SaveAs = None,
     as_json: AsJson = False,
+    precision: Annotated[
+        Literal["int8", "fp16"], typer.Option(help="int8 suits CPUs, and fp16 accelerators.")
+    ] = "int8",
 ) -> None:
-    """Add a static INT8 form of each variant, for CPUs, and measure what it loses and gains."""
+    """Add a static INT8 or a float16 form of each variant, and measure what it loses and gains."""
     from infida_models.authoring.editing import CatalogEditor, editing
     from infida_models.authoring.measuring import profile_variant
-    from infida_models.authoring.quantizing import int8_form, quantize_variant
+    from infida_models.authoring.quantizing import quantize_variant, smaller_form
     from infida_models.evaluation.datasets import read_dataset
     from infida_models.evaluation.samples import images_in
     from infida_models.profiling.profiles import measure
@@ -51,25 +54,25 @@ def quantize(
     families = arguments.select(source, family, variants, store)
     jobs = [(key, v) for key, each in families.items() for v in each if v.precision == "float"]
     if not jobs:
-        raise InputError("those variants are INT8 already; choose a float one")
+        raise InputError("those variants are quantized already; choose a float one")
     # A copy of a built-in catalog is new, so nothing of the user's is overwritten there.
     replace = replace or target != source.path
     before = CatalogEditor(source.path)
     for key, variant in jobs:
-        before.check(key, int8_form(variant), replace)
+        before.check(key, smaller_form(variant, precision), replace)
     samples = {key: read_dataset(data, each, images) for key, each in families.items() if data}
     cpu, made, rows = open_device("cpu", threads), [], []
     with tempfile.TemporaryDirectory() as scratch:
         for key, variant in jobs:
             path, folder = store.ensure(variant), Path(tempfile.mkdtemp(dir=scratch))
             seen = images_in(images) if images else [sample.image for sample in samples[key]]
-            result = quantize_variant(variant, path, cpu, seen, samples.get(key), folder)
+            result = quantize_variant(variant, path, cpu, seen, samples.get(key), folder, precision)
             measured = profile_variant(result.variant, result.model, cpu, None)
             made.append((key, measured.variant, result.model))
             rows.append(
                 _row(key, result, measure(variant, path, cpu, fresh=True), measured.profile)
             )
-        _report(rows, cpu.description, as_json)
+        _report(rows, f"{precision.upper()} on {cpu.description}", as_json)
         if target:
             arguments.copy_if_new(source, target)
             with editing(target) as draft:
@@ -91,7 +94,7 @@ def _row(family: str, result: "Quantized", before: "Profile", after: "Profile") 
     }
 
 
-def _report(rows: list[dict[str, Any]], device: str, as_json: bool) -> None:
+def _report(rows: list[dict[str, Any]], title: str, as_json: bool) -> None:
     if as_json:
         print(json.dumps({"variants": rows}))
         return
@@ -99,4 +102,4 @@ def _report(rows: list[dict[str, Any]], device: str, as_json: bool) -> None:
     headers = ("variant", ">accuracy", loss, ">ms", ">speed-up", ">MB")
     keys = ("accuracy", "loss", "inference_ms", "speedup", "memory_mb")
     cells = [(row["name"], *(f"{row[key]:.1f}" for key in keys)) for row in rows]
-    print_table(headers, cells, f"INT8 on {device}")
+    print_table(headers, cells, title)

@@ -2,7 +2,7 @@
 
 import asyncio
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from time import monotonic
 
@@ -16,7 +16,6 @@ from infida.node.control.relay import relay, repository_cost_ms
 from infida.node.control.state import HeldModel, SavedState, StateFile
 from infida.node.control.surges import Surges
 from infida.node.execution.pool import Loadable, Pool, Reason
-from infida.node.execution.slowdown import Slowdown
 from infida.node.peers.wire import ProbeBatch
 from infida.node.query import Head
 from infida.node.requests.accounting import Accounting
@@ -38,7 +37,7 @@ class Slots:
         self,
         policy_name: str,
         rankings: Rankings,
-        slowdown: Slowdown,
+        as_now: Callable[[Model], Model],
         pool: Pool,
         accounting: Accounting,
         state_file: StateFile,
@@ -49,7 +48,7 @@ class Slots:
         self.policy: Policy | None = None
         """None until the node has measured its models."""
         self._policy_class = find_policy(policy_name)
-        self._rankings, self._slowdown, self._pool = rankings, slowdown, pool
+        self._rankings, self._as_now, self._pool = rankings, as_now, pool
         self._accounting, self._state_file = accounting, state_file
         self._fallbacks, self._surges = Fallbacks(), Surges()
         self._items: list[Loadable] = []
@@ -191,13 +190,7 @@ class Slots:
     def _retimed(self, site: Site) -> Site:
         if self._rankings.network.emulated:
             return site
-
-        def retime(model: Model) -> Model:
-            factor = self._slowdown.of(model.variant, lasting=True)
-            ms, rps = model.inference_ms * factor, model.capacity_rps / factor
-            return replace(model, inference_ms=ms, capacity_rps=rps)
-
-        return replace(site, models=tuple(map(retime, site.models)))
+        return replace(site, models=tuple(map(self._as_now, site.models)))
 
     def _item(self, model: Model, pinned: bool) -> Loadable:
         variants = self._rankings.network.variants(model.task)

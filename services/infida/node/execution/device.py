@@ -15,6 +15,7 @@ from time import monotonic
 from typing import NamedTuple
 
 from infida.node.errors import ModelFailure, unavailable
+from infida.node.execution.decoding_queue import DecodingQueue
 from infida.node.execution.queues import MIN_QUEUED_REQUESTS
 from infida_models.runtime.engine import Engine
 from infida_models.vision.layouts.base import Raw
@@ -55,7 +56,8 @@ class _Job(NamedTuple):
 class DeviceWorker:
     """Oldest image first: one batch on the whole device, or up to `side_by_side` on a core each."""
 
-    def __init__(self, side_by_side: int = 1) -> None:
+    def __init__(self, decoding: DecodingQueue, side_by_side: int = 1) -> None:
+        self.decoding = decoding
         self.threads = background_threads("inference", side_by_side)
         self._side_by_side = side_by_side
         self._jobs: list[_Job] = []
@@ -66,9 +68,9 @@ class DeviceWorker:
         self._booked_ms = self._head_ms = self._head_began = 0.0
 
     def wait_ms(self, now: float) -> float:
-        if not self._booked:
-            return 0.0
-        return self._booked_ms - min(self._head_ms, (now - self._head_began) * 1000)
+        """Images are decoded while the device runs earlier ones, so the longer wait counts."""
+        done_ms = min(self._head_ms, max(0.0, now - self._head_began) * 1000)
+        return max(self._booked_ms - done_ms, self.decoding.wait_ms())
 
     def book(self, booking: Booking) -> None:
         if not self._booked:

@@ -51,6 +51,8 @@ class _Copy:
 
 
 class EmulatedRuntime:
+    decoding_rps = float("inf")
+
     def __init__(self, network: Network, node: str) -> None:
         self.description = f"an emulated {network.nodes[node].device}"
         self._node, self._timers = node, Timers()

@@ -21,14 +21,23 @@ def node_device(settings: Settings, network: Network) -> Device:
     share = max(1, usable_cores() // settings.nodes_on_this_host(network))
     device = _open_once(settings.device or node.device, node.threads or share)
     # Running side by side holds the weights twice. A budget is better spent on more models.
-    if device.gpu is None and node.memory_mb is None:
+    if device.is_cpu and node.memory_mb is None:
         return replace(device, side_by_side=device.threads)
-    return device
+    return replace(device, budget_mb=node.memory_mb)
 
 
 def runnable_variants(network: Network, tasks: Iterable[str]) -> list[Variant]:
     variants = {(v.key, v.name): v for t in tasks for v in network.variants(t) if v.runnable}
     return list(variants.values())
+
+
+def variants_for(device: Device, network: Network, tasks: Iterable[str]) -> list[Variant]:
+    """Those in a precision that suits the device, or all of a task that has no such variant."""
+    chosen: dict[tuple[str, str], Variant] = {}
+    for task in tasks:
+        real = runnable_variants(network, [task])
+        chosen |= {(v.key, v.name): v for v in [*filter(device.suits, real)] or real}
+    return list(chosen.values())
 
 
 def as_performance(profile: Profile) -> Performance:
@@ -38,7 +47,8 @@ def as_performance(profile: Profile) -> Performance:
 def measured_sites(network: Network) -> dict[str, Site]:
     """Each node's site if it ran on this machine. Pulls and measures what is missing."""
     store = ModelStore()
-    for variant in runnable_variants(network, network.tasks):
+    devices = {node_device(Settings(str(network.path), name), network) for name in network.nodes}
+    for variant in (v for device in devices for v in variants_for(device, network, network.tasks)):
         if not variant.built_in or store.obtainable(variant):
             store.ensure(variant)
     return {name: measured_site(network, name) for name in network.nodes}
@@ -48,8 +58,10 @@ def measured_site(network: Network, name: str) -> Site:
     """One node's site on this machine, from the model files that are already here."""
     store, device = ModelStore(), node_device(Settings(str(network.path), name), network)
 
+    suitable = variants_for(device, network, network.tasks)
+
     def performance(variant: Variant) -> Performance | None:
-        path = store.locate(variant)
+        path = store.locate(variant) if variant in suitable else None
         return as_performance(measure(variant, path, device)) if path else None
 
     return network.site(name, performance)

@@ -4,7 +4,7 @@ Decoding and postprocessing have their own threads, so that the device does not 
 """
 
 import asyncio
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Awaitable
 from functools import partial
 from time import monotonic
 
@@ -17,25 +17,16 @@ from infida.node.execution.slowdown import Slowdown
 from infida_models.profiling.profiles import Profile
 from infida_models.runtime.engine import Engine
 from infida_models.vision.formats import ImageError
+from infida_models.vision.preprocessing import Prepared
 
 
 class OnnxRunner:
     def __init__(
-        self,
-        engine: Engine,
-        profile: Profile,
-        worker: DeviceWorker,
-        codecs: ThreadPoolExecutor,
-        timings: Slowdown,
+        self, engine: Engine, profile: Profile, worker: DeviceWorker, slowdown: Slowdown
     ) -> None:
         self.worker = worker
         self.closed = False
-        self._engine, self._profile, self._image_threads, self._slowdown = (
-            engine,
-            profile,
-            codecs,
-            timings,
-        )
+        self._engine, self._profile, self._slowdown = engine, profile, slowdown
 
     def start(
         self, image: bytes, min_score: float, classes: frozenset[str] | None, done: OnResult
@@ -43,24 +34,30 @@ class OnnxRunner:
         # Book before the task starts, so that the very next request already sees the wait.
         booking = partial(self._expected_ms)
         self.worker.book(booking)
+        decoded = self.worker.decoding.decode(self._engine.prepare, image)
 
         def report(task: asyncio.Task[ModelRun]) -> None:
             self.worker.release(booking)
+            decoded.cancel()
             if not task.cancelled():
                 error = task.exception()
                 done(error if isinstance(error, Exception) else task.result())
 
-        task = asyncio.create_task(self._run(image, min_score, classes, booking))
+        task = asyncio.create_task(self._run(decoded, min_score, classes, booking))
         task.add_done_callback(report)
         return task
 
     async def _run(
-        self, image: bytes, min_score: float, classes: frozenset[str] | None, booking: Booking
+        self,
+        decoded: Awaitable[Prepared],
+        min_score: float,
+        classes: frozenset[str] | None,
+        booking: Booking,
     ) -> ModelRun:
         loop, engine, profile = asyncio.get_running_loop(), self._engine, self._profile
         stale_at = monotonic() + 2 * longest_wait_ms(self._expected_ms()) / 1000
         try:
-            prepared = await loop.run_in_executor(self._image_threads, engine.prepare, image)
+            prepared = await decoded
             queued = monotonic()
             ran = await asyncio.wrap_future(self.worker.submit(engine, prepared, stale_at))
         except ImageError as error:
@@ -69,7 +66,7 @@ class OnnxRunner:
         profiled_ms = max(profile.inference_ms, 1000 * ran.batch / profile.capacity_rps)
         self._slowdown.observe(engine.variant.name, ran.seconds * ran.share * 1000, profiled_ms)
         prediction = await loop.run_in_executor(
-            self._image_threads, engine.finish, prepared, ran.raw, min_score, classes
+            self.worker.decoding.threads, engine.finish, prepared, ran.raw, min_score, classes
         )
         queue_ms, inference_ms = (ran.began - queued) * 1000, ran.seconds * 1000
         return ModelRun(prediction, round(queue_ms, 2), round(inference_ms, 2))

@@ -1,14 +1,19 @@
 """The runtime for real models: ONNX Runtime, with profiles that the node measures itself."""
 
 import asyncio
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from time import monotonic
 
 from infida.network import Model, Network, Performance
+from infida.node.execution.decoding_queue import DecodingQueue
 from infida.node.execution.device import DeviceWorker, background_threads
-from infida.node.execution.measuring import as_performance, node_device, runnable_variants
+from infida.node.execution.measuring import (
+    as_performance,
+    node_device,
+    runnable_variants,
+    variants_for,
+)
 from infida.node.execution.model_files import ModelFiles, NotAvailable
 from infida.node.execution.onnx_runner import OnnxRunner
 from infida.node.execution.slowdown import Slowdown
@@ -37,15 +42,18 @@ class OnnxRuntime:
         self._files = ModelFiles(settings.name, upstream, secret, self._files_in_use)
         self._profiles: dict[tuple[str, str], Profile] = {}
         self._backoff = Backoff()
-        self._new_worker = partial(DeviceWorker, self._device.side_by_side)
+        self._decoding = DecodingQueue(self._device.threads)
+        self._new_worker = partial(DeviceWorker, self._decoding, self._device.side_by_side)
         self._shared_worker = self._new_worker() if network.spec.compute == "shared" else None
-        # Two at least, so that one huge image does not hold up all the others.
-        self._image_threads = ThreadPoolExecutor(max(2, self._device.threads), "images")
         self._loader = background_threads("loading")
         self._copies: dict[OnnxRunner, Path] = {}
         self._reserves: dict[str, tuple[float, Path]] = {}
         """By task, the memory and the file of its smallest variant, which an outage will need."""
         self._slowdown = slowdown
+
+    @property
+    def decoding_rps(self) -> float:
+        return self._decoding.capacity_rps
 
     async def measure_variants(self, network: Network, ask_upstream: bool = False) -> bool:
         has_room = network.nodes[self._name].memory_mb != 0
@@ -57,7 +65,7 @@ class OnnxRuntime:
         found_new = False
         self._reserves = {t: kept for t, kept in self._reserves.items() if t in network.tasks}
         # The least accurate is usually the smallest, and an outage needs that one first.
-        for variant in sorted(runnable_variants(network, tasks), key=lambda v: v.accuracy):
+        for variant in sorted(variants_for(self._device, network, tasks), key=lambda v: v.accuracy):
             identity = (variant.key, variant.name)
             backing_off = ask_upstream and self._backoff.remaining(identity, monotonic())
             if identity in self._profiles or backing_off:
@@ -100,7 +108,7 @@ class OnnxRuntime:
             profile = await asyncio.to_thread(measure, variant, path, self._device, fresh=True)
             self._profiles[variant.key, variant.name] = profile
         worker = self._shared_worker or self._new_worker()
-        copy = OnnxRunner(engine, profile, worker, self._image_threads, self._slowdown)
+        copy = OnnxRunner(engine, profile, worker, self._slowdown)
         self._copies = self._open_copies() | {copy: path}
         return copy
 

@@ -48,11 +48,14 @@ class Queue:
         self._waited_ms += waited_ms
         self._joined += 1
 
-    def tick(self, seconds: float, now: float) -> bool:
-        """Update the averages. True if they have changed enough for a new advert."""
+    def tick(self, seconds: float, now: float, stretch: float = 1.0) -> bool:
+        """Update the averages. True if they have changed enough for a new advert.
+
+        `stretch` is how many times longer decoding an image takes than running it, if it is longer.
+        """
         if not self.asked_ms and self.load < 0.01 and self._room == 1 and not self.advertised[0]:
             return False
-        load = self.asked_ms / (1000 * seconds * len(self.workers))
+        load = stretch * self.asked_ms / (1000 * seconds * len(self.workers))
         current = min(self.wait_ms(now), self._limit_ms)
         wait = self._waited_ms / self._joined if self._joined else current
         self.asked_ms, self._waited_ms, self._joined = 0.0, 0.0, 0

@@ -41,6 +41,10 @@ class Runner(Protocol):
 class Runtime(Protocol):
     description: str
 
+    @property
+    def decoding_rps(self) -> float:
+        """How many images like the recent ones the node's cores can decode a second."""
+
     async def measure_variants(self, network: Network, ask_upstream: bool = False) -> bool:
         """Profile the network's variants on this node. True if a new one can now be used."""
 

@@ -1,0 +1,1 @@
+"""A regular package, or else the one that deepstack-python installs under this name would win."""
