@@ -11,8 +11,8 @@ export ORT_DISABLE_TELEMETRY ?= 1
 
 setup: .venv/.runtime  ## The environment, with all that the commands need
 
-demo: setup  ## Start a network, detect a photo, and watch models move to the edge
-	@$(BIN)/python loadgen/demo.py
+demo: setup  ## Watch models move to the edge, and what they find: make demo PHOTO=yours.jpg
+	@$(BIN)/python loadgen/demo.py $(if $(PHOTO),"$(PHOTO)")
 
 test: .venv/.development  ## The quick tests, which need neither Docker nor a browser
 	$(BIN)/pytest -n 2 -m "not slow and not container and not browser"

@@ -15,6 +15,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8000:8000"
     volumes:
@@ -44,6 +48,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8001:8000"
     volumes:
@@ -73,6 +81,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8002:8000"
     volumes:
@@ -102,6 +114,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8003:8000"
     volumes:
@@ -131,6 +147,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8004:8000"
     volumes:

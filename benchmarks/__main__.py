@@ -1,9 +1,11 @@
 """Runs the benchmarks one after another: `python -m benchmarks [NAME ...]`."""
 
+import os
 import subprocess
 import sys
 
 from infida_models.runtime.devices import usable_cores
+from tests import weights
 
 NAMES = (
     "clients",
@@ -19,6 +21,7 @@ NAMES = (
     "recovery",
     "narrow_links",
     "sites",
+    "worth",
     "skipping",
     "cameras",
     "deepstack",
@@ -33,6 +36,8 @@ NAMES = (
 if unknown := set(sys.argv[1:]) - set(NAMES):
     sys.exit(f"unknown benchmark {', '.join(unknown)}; use some of: {' '.join(NAMES)}")
 print(f"{usable_cores()} cores, Python {sys.version}")
+weights.provide()
+os.environ.setdefault("INFIDA_HOME", str(weights.HOME))
 failed = []
 for name in sys.argv[1:] or NAMES:
     print(f"\n== {name}", flush=True)

@@ -3,7 +3,7 @@ version: 1
 alpha: 4
 slot_seconds: 2
 inject_rtt: true
-catalog: yolov4
+catalog: coco
 
 nodes:
   - {name: station-1, device: cuda, memory_mb: 512}
@@ -19,25 +19,15 @@ links:
   - {between: [isp, cloud], rtt_ms: 40}
 
 tasks:
-  - {name: objects, models: yolov4, repository: cloud, own_copy: true}
-  - {name: people, models: yolov4, repository: cloud, own_copy: true, classes: [person]}
-  - name: vehicles
-    models: yolov4
-    repository: cloud
-    own_copy: true
-    classes: [bicycle, car, motorcycle, airplane, bus, train, truck, boat]
-  - name: animals
-    models: yolov4
-    repository: cloud
-    own_copy: true
-    classes: [bird, cat, dog, horse, sheep, cow, elephant, bear, zebra, giraffe]
-  - name: street
-    models: yolov4
-    repository: cloud
-    own_copy: true
-    classes: [traffic light, fire hydrant, stop sign, parking meter, bench]
-  - name: luggage
-    models: yolov4
-    repository: cloud
-    own_copy: true
-    classes: [backpack, handbag, suitcase]
+  - name: objects
+    <<: &like_all
+      models: coco
+      variants: [608p, 512p, 416p, 320p, detr-640p, tiny-416p, tiny-416p-int8, tiny-288p, tiny-288p-int8, tiny-224p-int8]
+      repository: cloud
+      own_copy: true
+    keep_most_accurate: true
+  - {name: people, <<: *like_all, classes: [person]}
+  - {name: vehicles, <<: *like_all, classes: [bicycle, car, motorcycle, airplane, bus, train, truck, boat]}
+  - {name: animals, <<: *like_all, classes: [bird, cat, dog, horse, sheep, cow, elephant, bear, zebra, giraffe]}
+  - {name: street, <<: *like_all, classes: [traffic light, fire hydrant, stop sign, parking meter, bench]}
+  - {name: luggage, <<: *like_all, classes: [backpack, handbag, suitcase]}

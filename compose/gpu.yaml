@@ -15,6 +15,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8000:8000"
     volumes:
@@ -56,6 +60,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8001:8000"
     volumes:
@@ -97,6 +105,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8002:8000"
     volumes:
@@ -138,6 +150,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8003:8000"
     volumes:
@@ -179,6 +195,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8004:8000"
     volumes:

@@ -16,6 +16,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8000:8000"
     volumes:
@@ -46,6 +50,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8001:8000"
     volumes:
@@ -76,6 +84,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8002:8000"
     volumes:
@@ -106,6 +118,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8003:8000"
     volumes:
@@ -136,6 +152,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8004:8000"
     volumes:
@@ -166,6 +186,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8005:8000"
     volumes:
@@ -196,6 +220,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8006:8000"
     volumes:
@@ -226,6 +254,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8007:8000"
     volumes:
@@ -256,6 +288,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8008:8000"
     volumes:
@@ -286,6 +322,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8009:8000"
     volumes:
@@ -316,6 +356,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8010:8000"
     volumes:
@@ -346,6 +390,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8011:8000"
     volumes:
@@ -376,6 +424,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8012:8000"
     volumes:
@@ -406,6 +458,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8013:8000"
     volumes:
@@ -436,6 +492,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8014:8000"
     volumes:
@@ -466,6 +526,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8015:8000"
     volumes:
@@ -496,6 +560,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8016:8000"
     volumes:
@@ -526,6 +594,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8017:8000"
     volumes:
@@ -556,6 +628,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8018:8000"
     volumes:
@@ -586,6 +662,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8019:8000"
     volumes:
@@ -616,6 +696,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8020:8000"
     volumes:
@@ -646,6 +730,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8021:8000"
     volumes:
@@ -676,6 +764,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8022:8000"
     volumes:
@@ -706,6 +798,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8023:8000"
     volumes:
@@ -736,6 +832,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8024:8000"
     volumes:
@@ -766,6 +866,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8025:8000"
     volumes:
@@ -796,6 +900,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8026:8000"
     volumes:
@@ -826,6 +934,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8027:8000"
     volumes:
@@ -856,6 +968,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8028:8000"
     volumes:
@@ -886,6 +1002,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8029:8000"
     volumes:
@@ -916,6 +1036,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8030:8000"
     volumes:
@@ -946,6 +1070,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8031:8000"
     volumes:
@@ -976,6 +1104,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8032:8000"
     volumes:
@@ -1006,6 +1138,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8033:8000"
     volumes:
@@ -1036,6 +1172,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8034:8000"
     volumes:
@@ -1066,6 +1206,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8035:8000"
     volumes:

@@ -16,6 +16,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8000:8000"
     volumes:
@@ -46,6 +50,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8001:8000"
     volumes:
@@ -76,6 +84,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8002:8000"
     volumes:
@@ -106,6 +118,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8003:8000"
     volumes:
@@ -136,6 +152,10 @@ services:
     environment:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
+      INFIDA_CORS_ORIGINS: null
+      INFIDA_WEIGHTS: null
+      HF_ENDPOINT: null
+      HF_HUB_DISABLE_XET: null
     ports:
       - "127.0.0.1:8004:8000"
     volumes:

@@ -6,6 +6,7 @@ from hypothesis import HealthCheck, settings
 
 # This also switches off ONNX Runtime's telemetry, before any test imports it.
 from infida_models.catalog import built_in_catalogs, load_catalog
+from tests import weights
 
 settings.register_profile(
     "seeded",
@@ -23,11 +24,16 @@ ROOT = Path(__file__).parent.parent
 @pytest.fixture(scope="session", autouse=True)
 def infida_home():
     """One home for the whole run, kept between runs so that models are pulled once."""
-    home = ROOT / ".pytest_cache" / "infida-home"
-    home.mkdir(parents=True, exist_ok=True)
+    home = weights.HOME
+    weights.provide()
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("INFIDA_HOME", str(home))
-        for name in ("INFIDA_API_KEY", "INFIDA_PEER_SECRET", "PYTHONDONTWRITEBYTECODE"):
+        for name in (
+            "INFIDA_API_KEY",
+            "INFIDA_PEER_SECRET",
+            "INFIDA_WEIGHTS",
+            "PYTHONDONTWRITEBYTECODE",
+        ):
             patch.delenv(name, raising=False)
         yield home
 

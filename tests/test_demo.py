@@ -1,7 +1,11 @@
 """The real `demo` network, as its first users meet it: under load, and in a browser."""
 
 import json
+import os
+import re
 import shutil
+import subprocess
+import sys
 
 import httpx
 import psutil
@@ -9,7 +13,8 @@ import pytest
 
 from infida.network import load_network
 from infida_models.storage.store import ModelStore
-from tests.live import PEER, Cluster, Traffic, Up, chain, infida, sites, until
+from tests import weights
+from tests.live import PEER, ROOT, Cluster, Traffic, Up, chain, infida, sites, until
 
 pytestmark = pytest.mark.slow
 
@@ -18,6 +23,24 @@ pytestmark = pytest.mark.slow
 def demo(tmp_path_factory):
     with Up(tmp_path_factory.mktemp("demo"), "demo") as up:
         yield up
+
+
+@pytest.mark.timeout(600)
+@pytest.mark.parametrize(("has_yolov4", "small"), [(True, "tiny-"), (False, "detr-320p")])
+def test_make_demo_shows_the_trade_off_from_an_empty_cache(tmp_path, has_yolov4, small):
+    env = {"INFIDA_HOME": str(tmp_path), "INFIDA_WEIGHTS": str(weights.WEIGHTS)}
+    if not has_yolov4:
+        # GitHub is out of reach on any machine, since nothing listens on this proxy's port.
+        env |= {"INFIDA_WEIGHTS": "", "https_proxy": "http://127.0.0.1:1"}
+        env |= {"no_proxy": "huggingface.co,hf.co"}
+    command = [sys.executable, "loadgen/demo.py"]
+    result = subprocess.run(command, cwd=ROOT, env=os.environ | env, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    assert result.stderr.count("so the demo runs DETR") == (not has_yolov4)
+    edge = r"\S* at (station-1|metro|isp) in \d+ ms"
+    assert re.search(f"Quick: +{small}{edge}", result.stdout), result.stdout
+    assert "Accurate: detr-640p at cloud" in result.stdout
+    assert re.search(f"{small}{edge}.*\n  person ", result.stdout.partition("cut off")[2])
 
 
 def load(demo, *flags):

@@ -19,6 +19,7 @@ from pydantic import (
 )
 
 from infida_base.document import (
+    ClassName,
     Document,
     Location,
     Name,
@@ -28,8 +29,8 @@ from infida_base.document import (
     added_key,
     suggest,
 )
-from infida_models.labels import COCO, is_object
-from infida_models.releases import RECIPE, RELEASES
+from infida_models.labels import COCO, COCO_BY_ID, is_object
+from infida_models.releases import DETR, RECIPE, RELEASES
 
 VERSION = 1
 BUILT_IN = Path(__file__).with_name("catalogs")
@@ -42,7 +43,7 @@ LayoutName = Literal[
 ]  # fmt: skip
 Filter = Literal["none", "bilinear", "bicubic"]
 Units = Literal["pixels", "shares"]
-Resize = Literal["stretch", "letterbox", "pad", "crop"]
+Resize = Literal["stretch", "letterbox", "pad", "crop", "fit"]
 Channels = Literal["rgb", "bgr", "grey"]
 Pixels = Literal["0-1", "0-255"]
 
@@ -95,7 +96,7 @@ class Input(Section):
     filter: Annotated[Filter, _lower] = added_key("none")
     """Pillow's filter of that name, which smooths. With none, OpenCV's bilinear resizing."""
     crop_share: float = added_key(1.0, ge=0.1, le=1)
-    """With `resize: crop`, the share of the image's shorter side that is kept."""
+    """With `resize: crop` the share of the shorter side that is kept, with `stretch` of both."""
 
     @property
     def depth(self) -> int:
@@ -145,6 +146,10 @@ class Variant(Section):
     layout: Annotated[LayoutName, _lower] = "yolov5"
     output: Output = added_key(Output())
     labels: Name = "coco"
+    # Where an imported model came from, for people.
+    source: _FileName | None = added_key(None)
+    revision: Name | None = added_key(None)
+    licence: Name | None = added_key(None)
 
     _folder: Path = PrivateAttr(default=Path())
     _class_names: tuple[str, ...] = PrivateAttr(default=COCO)
@@ -190,8 +195,15 @@ class Variant(Section):
         if self.built_in is None:
             return self.sha256 or ""
         width, height = self.preprocessing.size
+        size = "any" if self.built_in == DETR.name else f"{width}x{height}"
         weights = RELEASES[self.built_in].sha256[:12]
-        return f"{self.built_in}-{width}x{height}-{self.precision}-{weights}-r{RECIPE}"
+        return f"{self.built_in}-{size}-{self.precision}-{weights}-r{RECIPE}"
+
+    @property
+    def least_memory_mb(self) -> float:
+        """What its weights alone take, if that is known without its file."""
+        share = {"float": 1, "fp16": 1 / 2, "int8": 1 / 4}[self.precision]
+        return share * RELEASES[self.built_in].size / 2**20 if self.built_in else 0
 
     @property
     def own_path(self) -> Path | None:
@@ -201,6 +213,12 @@ class Variant(Section):
     def placed(self, folder: Path, class_names: tuple[str, ...]) -> Self:
         """A copy that knows its catalog's folder and what its `labels` stand for."""
         copy = self.model_copy()
+        if self.built_in == DETR.name and self.input:
+            spec = Input.model_validate({"size": self.input.size, "filter": "bilinear", **IMAGENET})
+            copy, class_names = (
+                self.model_copy(update={"input": spec, "layout": "detr"}),
+                COCO_BY_ID,
+            )
         copy._folder, copy._class_names = folder, class_names
         return copy
 
@@ -208,7 +226,7 @@ class Variant(Section):
 class _CatalogFile(Section):
     version: float = VERSION
     models: dict[Name, Annotated[tuple[Variant, ...], Field(min_length=1)]]
-    labels: dict[Name, Annotated[tuple[Name, ...], Field(min_length=1)]] = Field(
+    labels: dict[Name, Annotated[tuple[ClassName, ...], Field(min_length=1)]] = Field(
         default_factory=dict
     )
 

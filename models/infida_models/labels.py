@@ -43,7 +43,7 @@ _DARKNET_SPELLINGS = {
 }
 _NUMBERED = re.compile(r"\"?(\d{1,6})\"?( *[,;:\t]| )\s*(\S.*)")
 _SYNSET = re.compile(r"n\d{8}\s+(\S.*)")
-_MAX_LENGTH = 100
+_MAX_LENGTH = 200
 
 
 def comparable(name: str) -> str:

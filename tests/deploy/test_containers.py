@@ -10,7 +10,9 @@ import httpx
 import pytest
 from PIL import Image
 
+from infida_models.releases import TINY
 from infida_models.storage.store import ModelStore
+from tests import weights
 from tests.cameras.parts import write_video
 from tests.deploy.conftest import PROJECT
 from tests.live import JPEG, ROOT, Cluster, Traffic, chain, infida, until
@@ -39,6 +41,9 @@ class TestCompose:
     def containers(engine, compose):
         compose("down", "--volumes")
         try:
+            seed = f"mkdir downloads && cp /from/{TINY.file_name} /from/bus.jpg downloads"
+            mount = f"--volume={weights.WEIGHTS}:/from:ro"
+            compose("run", "--rm", "--no-deps", mount, "--entrypoint=sh", "cloud", "-c", seed)
             compose("up", "--detach")
             until(all_sound, 400, "every node to be ready")
             found = engine.containers.list(
@@ -114,6 +119,26 @@ class TestCompose:
         assert {error for error in traffic.errors if "try again" in error} == {
             "the node is stopping; try again in a second"
         }
+
+
+def test_without_github_compose_serves_detr_and_moves_it_to_the_edge(compose, tmp_path):
+    nowhere = {"extra_hosts": ["github.com:127.0.0.1"]}
+    services = dict.fromkeys(compose("config", "--services").split(), nowhere)
+    (override := tmp_path / "no-github.json").write_text(json.dumps({"services": services}))
+    compose("down", "--volumes")
+    try:
+        compose("--file=compose.yaml", f"--file={override}", "up", "--detach")
+        until(all_sound, 400, "every node to be ready")
+        photo = ModelStore().sample_photo().read_bytes()
+        answer = httpx.post(f"{EDGE}/infer", content=photo, timeout=30).json()
+        assert answer["variant"] == "detr-320p"
+        assert {"bus", "person"} <= {found["label"] for found in answer["detections"]}
+        with Traffic(EDGE, clients=1, image=photo) as traffic:
+            until(lambda: traffic.served_by["station-1"], 120, "the edge to answer")
+        assert "so the demo runs DETR" in compose("logs", "cloud")
+    finally:
+        print(compose("logs", "--tail=30"))
+        compose("down", "--volumes")
 
 
 def test_the_stack_runs_on_a_one_node_swarm(engine, compose, swarm, tmp_path):

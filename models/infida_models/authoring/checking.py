@@ -56,7 +56,9 @@ def report_on_photo(variant: Variant, path: Path, photo: Photo) -> None:
     """Print what the variant finds, and warn if that suggests a wrong setting."""
     found = try_on_photo(variant, path, photo)
     if found:
-        listed = ", ".join(f"{each.label} {each.score:.2f}" for each in found[:_SHOWN])
+        # ImageNet's names hold commas.
+        separator = "; " if any("," in each.label for each in found[:_SHOWN]) else ", "
+        listed = separator.join(f"{each.label} {each.score:.2f}" for each in found[:_SHOWN])
         more = f", and {len(found) - _SHOWN} more" * (len(found) > _SHOWN)
         note(f"In {photo.name}, {variant.name} finds: {listed}{more}")
     expects_person = photo.shows_a_person and "person" in variant.class_names

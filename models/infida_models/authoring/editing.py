@@ -62,7 +62,7 @@ class CatalogEditor:
         """Add a variant. On saving, `model` is copied to a folder beside the catalog."""
         self.check(family, variant, replace)
         changes = {}
-        if variant.class_names != COCO:
+        if variant.class_names != COCO and not variant.built_in:
             changes["labels"] = self._label_list(family, variant.class_names)
         if model:
             # The hash in the name keeps new weights from overwriting ones that are being served.
@@ -161,6 +161,9 @@ def _as_written(mapping: Mapping[str, Any], key: str) -> str:
 def _entry(variant: Variant) -> CommentedMap:
     values = variant.model_dump(exclude_defaults=True, exclude={"class_names"})
     width, height = variant.preprocessing.size
+    if variant.built_in:
+        # The rest follows from the model's name.
+        values = {key: value for key, value in values.items() if key != "layout"} | {"input": {}}
     values["input"]["size"] = width if width == height else f"{width}x{height}"
     if variant.file:
         values["layout"] = variant.layout

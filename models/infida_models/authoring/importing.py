@@ -3,7 +3,7 @@
 import re
 import shutil
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,8 @@ from infida_base.errors import InputError
 from infida_base.files import refuse_failed_download, sha256_of
 from infida_base.progress import note
 from infida_models.authoring.checking import report_on_photo
+from infida_models.authoring.hub.fetching import Published, fetch
+from infida_models.authoring.hub.repository import is_repository
 from infida_models.authoring.input_settings import input_settings
 from infida_models.authoring.photos import Photo, trial_photos
 from infida_models.authoring.recognition import recognise
@@ -42,7 +44,10 @@ _ROLES = {
     **dict.fromkeys((".names", ".txt", ".list", ".labels", ".yaml", ".yml"), "labels"),
 }
 _INT8_OPERATORS = {"DequantizeLinear", "QLinearConv", "ConvInteger"}
-_USAGE = "give a .cfg and its .weights, or one .onnx file, or one of " + ", ".join(RELEASES)
+_USAGE = (
+    "give a .cfg and its .weights, or one .onnx file, or hf:OWNER/NAME or a folder of such a "
+    f"model, or one of {', '.join(RELEASES)}"
+)
 
 
 @dataclass(frozen=True)
@@ -58,6 +63,7 @@ class ImportOptions:
     output: Output = field(default_factory=Output)
     override_names: bool = False
     photo: Path | None = None
+    export: bool = False
 
 
 @dataclass(frozen=True)
@@ -76,28 +82,37 @@ def stage(sources: Sequence[str], options: ImportOptions, scratch: Path) -> list
         raise InputError(f"class names are given twice: {files['labels']} and --labels")
     labels = files.pop("labels", options.labels)
     names = read_class_names(labels) if labels else None
-    if files.keys() not in ({"cfg", "weights"}, {"onnx"}):
+    if files.keys() not in ({"cfg", "weights"}, {"onnx"}, {"repository"}):
         raise InputError(_USAGE)
+    if options.export and "repository" not in files:
+        raise InputError("--export is for hf:OWNER/NAME, or a folder of such a model")
     photos = trial_photos(options.photo)
-    if "onnx" in files:
-        staged = _onnx(files["onnx"], names, options, photos, scratch)
+    if "cfg" in files:
+        staged = _darknet(Path(files["cfg"]), Path(files["weights"]), names, options, scratch)
     else:
-        staged = _darknet(files["cfg"], files["weights"], names, options, scratch)
+        (source,), published = files.values(), None
+        try:
+            if "repository" in files:
+                published = fetch(source, scratch, options.export, bool(names))
+            staged = _onnx(Path(source), published, names, options, photos, scratch)
+        except InputError as error:
+            raise InputError(f"{source}: {error}") from error
     for each in staged:
         assert each.model is not None
         report_on_photo(each.variant, each.model, photos[0])
     return staged
 
 
-def _by_role(sources: Sequence[str]) -> dict[str, Path]:
-    files: dict[str, Path] = {}
-    for path in map(Path, sources):
-        role = _ROLES.get(path.suffix.lower())
-        if role != "labels" and (role or path.exists()):
+def _by_role(sources: Sequence[str]) -> dict[str, str]:
+    files: dict[str, str] = {}
+    for source in sources:
+        path = Path(source)
+        role = "repository" if is_repository(source) else _ROLES.get(path.suffix.lower())
+        if role not in ("labels", "repository") and (role or path.exists()):
             refuse_failed_download(path)
         if role is None or role in files:
             raise InputError(f"cannot tell what to do with {path}; {_USAGE}")
-        files[role] = path
+        files[role] = source
     return files
 
 
@@ -129,7 +144,7 @@ def _built_in(release: str, options: ImportOptions) -> list[ImportedModel]:
         raise InputError(f"{release} is built in: only its sizes, name and accuracy can be set")
     published = {
         variant.preprocessing.size: variant.accuracy
-        for variant in load_catalog(built_in_catalogs()["yolov4"]).families["yolov4"]
+        for variant in load_catalog(built_in_catalogs()["coco"]).families["coco"]
         if variant.built_in == release and variant.precision == "float"
     }
     staged = []
@@ -185,6 +200,7 @@ def _darknet(
 
 def _onnx(
     path: Path,
+    published: Published | None,
     names: tuple[str, ...] | None,
     options: ImportOptions,
     photos: Sequence[Photo],
@@ -192,15 +208,17 @@ def _onnx(
 ) -> list[ImportedModel]:
     file, staged = scratch / "model.onnx", []
     try:
-        graph = _copy_whole(path, file)
+        graph = _copy_whole(published.model if published else path, file)
         quantized = _INT8_OPERATORS.intersection(node.op_type for node in graph.graph.node)
         model = UnknownModel(graph)
-        names = _class_names(names, model.class_names(), options.override_names)
+        declared = (published and published.class_names) or model.class_names()
+        names = _class_names(names, declared, options.override_names)
+        options = _completed(options, published, model) if published else options
         for size in model.sizes(list(dict.fromkeys(options.sizes))):
             runs = model.run(size, [photo.content for photo in photos])
             reading = recognise(model, runs, size, names, options.layout, options.output)
             variant = _variant(
-                path.stem,
+                published.stem if published else path.stem,
                 size,
                 reading.class_names,
                 options,
@@ -209,13 +227,30 @@ def _onnx(
                 input=input_settings(model, reading, runs.wants_255, options.input),
                 precision="int8" if quantized else "float",
                 **_stored(file),
+                **(published.origin if published else {}),
             )
             staged.append(ImportedModel(variant, file))
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
+    except InputError:
+        raise
     except Exception as error:  # An unusual graph can make any step fail, in any way.
-        raise InputError(f"{path}: cannot make sense of this model: {explain(error)}") from error
+        raise InputError(f"cannot make sense of this model: {explain(error)}") from error
     return staged
+
+
+def _completed(options: ImportOptions, published: Published, model: UnknownModel) -> ImportOptions:
+    """The repository's settings, under the user's."""
+    settings = dict(published.input)
+    size, one_size = settings.pop("size", None), model.input.width and model.input.height
+    if settings.get("resize") == "fit" and (options.sizes or one_size):
+        settings["resize"] = "stretch"
+    if "pixels" in options.input:
+        settings = {key: value for key, value in settings.items() if key not in ("mean", "std")}
+    return replace(
+        options,
+        sizes=options.sizes or ([size] if size and not one_size else []),
+        layout=options.layout or published.layout,
+        input={**settings, **options.input},
+    )
 
 
 def _class_names(
@@ -231,7 +266,8 @@ def _class_names(
         raise InputError(f"it has {len(declared)} classes, but there are {len(given)} names")
     for number, (ours, own) in enumerate(zip(given, declared, strict=True)):
         # Training without names leaves placeholders in the metadata.
-        if comparable(own) not in (comparable(ours), str(number), f"class{number}"):
+        placeholders = str(number), f"class{number}", f"label {number}"
+        if comparable(own) not in (comparable(ours), *placeholders):
             raise InputError(
                 f"its own names are {', '.join(declared[:8])}{', ...' * (len(declared) > 8)}, so "
                 f"class {number} is '{own}' and not '{ours}'. Leave out the names file, or add "

@@ -2,7 +2,6 @@
 
 import io
 from dataclasses import dataclass
-from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -36,23 +35,12 @@ def read_photo(path: Path) -> Photo:
 def trial_photos(own: Path | None) -> list[Photo]:
     """The user's photo first, then the samples. Nothing is fetched if any photo is at hand."""
     photos, store = [read_photo(own)] if own else [], ModelStore()
-    portrait = _portrait()
-    if store.has_sample_photo or not (photos or portrait):
-        try:
-            photos.append(Photo("the sample photo", store.sample_photo().read_bytes(), True))
-        except InputError as error:
-            note(f"warning: {error}. The model is not tried on a real photo; give one with --photo")
-    if portrait:
-        photos.append(Photo("a sample portrait", portrait.read_bytes(), True))
+    try:
+        samples = store.photos_at_hand() or ([] if photos else [store.sample_photo()])
+        photos += [Photo("the sample photo", path.read_bytes(), True) for path in samples[:2]]
+    except InputError as error:
+        note(f"warning: {error}. The model is not tried on a real photo; give one with --photo")
     return [*photos, *(_pattern(seed) for seed in range(3 - len(photos)))]
-
-
-def _portrait() -> Path | None:
-    """Matplotlib ships a public-domain portrait."""
-    if (spec := find_spec("matplotlib")) is None or spec.origin is None:
-        return None
-    path = Path(spec.origin).parent / "mpl-data" / "sample_data" / "grace_hopper.jpg"
-    return path if path.is_file() else None
 
 
 def _pattern(seed: int) -> Photo:

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import onnx
-from onnx import TensorProto, helper, numpy_helper
+from onnx import numpy_helper
 
 from infida_models.darknet import heads
 from infida_models.darknet.cfg import Cfg
@@ -12,9 +12,6 @@ from infida_models.darknet.heads import Head
 from infida_models.darknet.layers import LAYERS
 from infida_models.darknet.weights import read_weights
 
-# Fixed, so that the same weights give the same file whichever onnx release is installed.
-_OPSET = 17
-_IR_VERSION = 8
 _HEADS = {"yolo": heads.yolo, "softmax": heads.softmax}
 
 
@@ -56,19 +53,8 @@ def convert(cfg: Cfg, weights: Path, size: tuple[int, int]) -> onnx.ModelProto:
     image = graph.image
     taken: list[str | int] = ["batch", image.channels, image.height, image.width]
     given = [head.rows, 5 + head.classes] if head.rows else [head.classes]
-    model = helper.make_model(
-        helper.make_graph(
-            graph.nodes,
-            "darknet",
-            [helper.make_tensor_value_info(image.name, TensorProto.FLOAT, taken)],
-            [helper.make_tensor_value_info("output", TensorProto.FLOAT, ["batch", *given])],
-            graph.constants,
-        ),
-        opset_imports=[helper.make_opsetid("", _OPSET)],
-        ir_version=_IR_VERSION,
-        producer_name="infida",
-    )
-    # Added last and one at a time, because each of the helpers above copies what it is given.
+    model = graph.model("darknet", {image.name: taken}, {"output": ["batch", *given]})
+    # Added last and one at a time, because making the model copies what it is given.
     for values, kernel in zip(read_weights(weights, graph.kernels), graph.kernels, strict=True):
         for array, role in zip(values, ("weights", "biases"), strict=True):
             model.graph.initializer.append(numpy_helper.from_array(array, f"{kernel.name}_{role}"))

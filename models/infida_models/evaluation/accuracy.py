@@ -30,7 +30,7 @@ def accuracy(
     if variant.kind == "detection":
         require_extra("profile", "pycocotools", "measuring accuracy")
     answers = _answers(variant, path, device, [sample.image for sample in samples], quiet)
-    score = _mean_precision if variant.kind == "detection" else _top_one
+    score = mean_precision if variant.kind == "detection" else _top_one
     return round(100 * score(samples, answers), 2)
 
 
@@ -83,7 +83,7 @@ def _top_one(samples: Sequence[Sample], answers: Sequence[Prediction]) -> float:
     return sum(right) / len(samples)
 
 
-def _mean_precision(samples: Sequence[Sample], answers: Sequence[Prediction]) -> float:
+def mean_precision(samples: Sequence[Sample], answers: Sequence[Prediction]) -> float:
     from pycocotools.coco import COCO
     from pycocotools.cocoeval import COCOeval
 

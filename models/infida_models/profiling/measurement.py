@@ -20,6 +20,7 @@ from infida_models.vision.preprocessing import Prepared
 
 _TIMING_MS = 400
 _MIN_RUNS = 3
+_LONGEST_TIMING_MS = 2000
 # A larger batch adds latency and memory, so it must raise throughput by this factor.
 _MIN_BATCH_GAIN = 1.15
 _MAX_BATCH_MS = 100
@@ -97,7 +98,7 @@ def _added_mb(
 def _run_ms(engine: Engine, images: list[Prepared], device: Device) -> float:
     """The quickest of several runs: other work on the machine only ever adds time."""
     times: list[float] = []
-    while len(times) < _MIN_RUNS or sum(times) < _TIMING_MS:
+    while sum(times) < (_TIMING_MS if len(times) >= _MIN_RUNS else _LONGEST_TIMING_MS):
         elapsed_ms = _stopwatch(device)
         engine.run(images)
         times.append(elapsed_ms())

@@ -23,7 +23,9 @@ def generated_images(spec: Input, count: int) -> list[Prepared]:
         tint = np.roll([1, 0.6, 0.3], number)
         pixels = (random.uniform(0, 255, (_BLOCKS, _BLOCKS, 3)) * tint).astype(np.uint8)
         size = _BLOCKS, _BLOCKS
-        images.append(from_picture(Picture(pixels, size, 1, size), spec))
+        # A model whose input follows the image is measured on its largest input.
+        shown = spec.size if spec.resize == "fit" else size
+        images.append(from_picture(Picture(pixels, shown, 1, size), spec))
     return images
 
 

@@ -63,7 +63,8 @@ def _declared(value: Field) -> Declared:
 
 
 def _new_input(declared: ModelInput, spec: Input) -> bytes:
-    sides = (encoded(_LENGTH, n) if n else b"" for n in (declared.batch, *spec.size[::-1], 3))
+    width, height = (None, None) if spec.resize == "fit" else spec.size
+    sides = (encoded(_LENGTH, n) if n else b"" for n in (declared.batch, height, width, 3))
     tensor = encoded(_ELEMENTS, _TYPES["uint8"]) + encoded(_SHAPE, encoded(_SIDE, *sides))
     value = encoded(_NAME, BYTES_INPUT) + encoded(_VALUE_TYPE, encoded(_AS_TENSOR, tensor))
     return encoded(_GRAPH_INPUT, value)

@@ -49,7 +49,7 @@ class Engine:
     @property
     def batches(self) -> bool:
         """Whether the model takes any number of images at once."""
-        return self._input.batch is None
+        return self._input.batch is None and self.variant.preprocessing.resize != "fit"
 
     def prepare(self, body: bytes) -> Prepared:
         """Decode and preprocess one image. Thread-safe. Raises ImageError."""
@@ -87,7 +87,9 @@ class Engine:
             )
         if not self.takes_bytes:
             self._input = ModelInput.of(self._open(path, device).get_inputs())
-        self.batch = min(self.batch, self._input.batch or self.batch)
+        if spec.resize == "fit" and (self._input.width or self._input.height):
+            raise InputError("it takes images of one size, so it cannot have resize: fit")
+        self.batch = self.batch if self.batches else min(self.batch, self._input.batch or 1)
         run = partial(self._run, self._session)
         if self.batch > 1 and not batches_correctly(run, spec, self.batch):
             self.batch = 1

@@ -49,8 +49,7 @@ class ModelInput:
     depth: int | None
     width: int | None
     height: int | None
-    others: tuple[tuple[str, str, bool], ...]
-    """The name and type of each other input, and whether it has a batch axis."""
+    others: tuple[Declared, ...]
 
     @classmethod
     def of(cls, inputs: Sequence[Declared]) -> "ModelInput":
@@ -68,11 +67,7 @@ class ModelInput:
                 f"the model takes {found or 'no input'}; export it with a batch of images in "
                 "float32, float16 or uint8 as its input, and at most the images' size beside it"
             )
-        others = tuple(
-            (each.name, _OTHER_TYPES[each.type], len(each.shape) > 1)
-            for each in inputs
-            if each is not image
-        )
+        others = tuple(Declared(e.name, e.type, e.shape) for e in inputs if e is not image)
         batch, *rest = (n if isinstance(n, int) and n > 0 else None for n in image.shape)
         channels_last = rest[2] in (1, 3) and rest[0] not in (1, 3)
         depth, height, width = (rest[2], *rest[:2]) if channels_last else rest
@@ -95,9 +90,12 @@ class ModelInput:
 
     def _other_inputs(self, width: int, height: int, batch: int) -> dict[str, NDArray[Any]]:
         inputs = {}
-        for name, dtype, batched in self.others:
-            value = np.array(_other_input(name.lower(), width, height), dtype)
-            inputs[name] = np.stack([value] * batch) if batched else value
+        for name, kind, shape in self.others:
+            value = np.array(_other_input(name.lower(), width, height), _OTHER_TYPES[kind])
+            # Some exports of DETR fix the size of the mask, which the model scales anyway.
+            if len(sides := [n for n in shape[1:] if isinstance(n, int) and n > 0]) == 2:
+                value = np.ones(sides, value.dtype) if "mask" in name.lower() else value
+            inputs[name] = np.stack([value] * batch) if len(shape) > 1 else value
         return inputs
 
 

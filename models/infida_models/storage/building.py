@@ -4,6 +4,7 @@ from pathlib import Path
 
 import onnx
 
+from infida_models import detr
 from infida_models.catalog import Variant
 from infida_models.darknet.architectures import ARCHITECTURES
 from infida_models.darknet.cfg import parse_cfg
@@ -11,12 +12,16 @@ from infida_models.darknet.conversion import convert
 from infida_models.quantization.calibration import views_of
 from infida_models.quantization.fp16 import halve
 from infida_models.quantization.int8 import quantize
+from infida_models.releases import DETR
 
 
 def build(variant: Variant, weights: Path, photo: Path | None, target: Path) -> None:
     """An INT8 variant needs a `photo` to calibrate on."""
     name, spec = str(variant.built_in), variant.preprocessing
-    model = convert(parse_cfg(ARCHITECTURES[name](), name), weights, spec.size)
+    if name == DETR.name:
+        model = detr.convert(weights)
+    else:
+        model = convert(parse_cfg(ARCHITECTURES[name](), name), weights, spec.size)
     if photo is not None:
         quantize(model, views_of(photo, spec), target)
     elif variant.precision == "fp16":

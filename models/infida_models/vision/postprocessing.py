@@ -80,7 +80,7 @@ def _detections(variant: Variant, prepared: Prepared, found: Candidates) -> list
     layout, names = LAYOUTS[variant.layout], variant.class_names
     corners = as_corners(found.boxes, format_of(variant).columns)
     if (variant.output.units or layout.units) == "shares":
-        corners = corners * np.array(variant.preprocessing.size * 2, np.float32)
+        corners = corners * np.array(prepared.pixels.shape[1::-1] * 2, np.float32)
     found = Candidates(corners, found.scores, found.classes)
     found = found[suppress(found, MAX_OVERLAP if layout.needs_nms else np.inf)]
     boxes = (found.boxes - np.array(prepared.offset * 2)) / np.array(prepared.scale * 2)

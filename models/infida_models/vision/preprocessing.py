@@ -16,7 +16,7 @@ GREY = (0.299, 0.587, 0.114)
 @dataclass(frozen=True)
 class Prepared:
     pixels: Pixels
-    """RGB rows, of the model's size."""
+    """RGB rows, of the model's size, or at most that with `resize: fit`."""
     size: Size
     """Width and height of the upright image."""
     scale: tuple[float, float]
@@ -38,7 +38,8 @@ def prepare(body: bytes, spec: Input) -> Prepared:
 
 def from_picture(picture: Picture, spec: Input) -> Prepared:
     scaled = scaled_size(picture.size, spec)
-    width, height = shown = min(scaled[0], spec.size[0]), min(scaled[1], spec.size[1])
+    whole = scaled if spec.resize == "fit" else spec.size
+    width, height = shown = min(scaled[0], whole[0]), min(scaled[1], whole[1])
     cut = (scaled[0] - width) / 2, (scaled[1] - height) / 2
     if spec.filter == "none":
         # Turning the small result upright costs less than turning the photo.
@@ -47,10 +48,10 @@ def from_picture(picture: Picture, spec: Input) -> Prepared:
     else:
         cut = round(cut[0]), round(cut[1])
         pixels = resize_smoothly(picture, scaled, cut, shown, spec.filter)
-    left, top = (spec.size[0] - width) // 2, (spec.size[1] - height) // 2
+    left, top = (whole[0] - width) // 2, (whole[1] - height) // 2
     if spec.resize == "pad":
         left = top = 0
-    if shown != spec.size:
+    if shown != whole:
         canvas = np.full((spec.size[1], spec.size[0], 3), spec.fill, np.uint8)
         canvas[top : top + height, left : left + width] = pixels
         pixels = canvas
@@ -61,13 +62,22 @@ def from_picture(picture: Picture, spec: Input) -> Prepared:
 
 def scaled_size(size: Size, spec: Input) -> Size:
     if spec.resize == "stretch":
-        return spec.size
+        return round(spec.size[0] / spec.crop_share), round(spec.size[1] / spec.crop_share)
+    if spec.resize == "fit":
+        return _fitted(size, max(spec.size), min(spec.size))
     ratios = spec.size[0] / size[0], spec.size[1] / size[1]
     scale = max(ratios) / spec.crop_share if spec.resize == "crop" else min(ratios)
     # torchvision, which classifiers are trained with, rounds down.
     rounds_down = spec.resize == "crop" and spec.filter != "none"
     width, height = (int(n * scale + 1e-6) if rounds_down else round(n * scale) for n in size)
     return max(width, 1), max(height, 1)
+
+
+def _fitted(size: Size, most_long: int, most_short: int) -> Size:
+    """Rounded as DETR's own processor rounds."""
+    scale = min(most_long / max(size), most_short / min(size))
+    long, short = max(int(max(size) * scale + 1e-6), 1), max(round(min(size) * scale), 1)
+    return (long, short) if size[0] >= size[1] else (short, long)
 
 
 def as_tensor(pixels: Pixels, spec: Input) -> Floats:

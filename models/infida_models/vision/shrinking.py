@@ -31,7 +31,7 @@ def remote_input(
 ) -> Input:
     """A model's input as another node describes it, which may run a newer release."""
     # Of the ways to resize, cropping needs the most pixels.
-    known = resize if resize in ("stretch", "letterbox", "pad") else "crop"
+    known = resize if resize in ("stretch", "letterbox", "pad", "fit") else "crop"
     smoothing = "none" if filter == "none" else "bicubic"
     return Input.model_validate(
         {"size": size, "resize": known, "filter": smoothing, "crop_share": crop_share}

@@ -2,12 +2,14 @@
 
 import logging
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from infida.cli import options
+from infida.cli.demo_choice import runnable_source
 from infida.network.schema import base_url
 from infida.placement.registry import DEFAULT_POLICY
 from infida_base.errors import InputError
@@ -97,6 +99,11 @@ def node(
         fresh=fresh,
     )
     logs.configure(name, log_format == "json", log_level)
+    # Nodes on one machine share their downloads, so they all make the same choice.
+    if network == "demo" and not supervised:
+        demo = settings.load_network()
+        if settings.nodes_on_this_host(demo) == len(demo.nodes):
+            settings = replace(settings, source=runnable_source(network))
 
     async def serve_and_exit() -> None:
         await serve(settings, supervised)

@@ -7,7 +7,10 @@ import typer
 from infida_base.flags import number
 
 NetworkArgument = Annotated[
-    str, typer.Argument(metavar="NETWORK", help="A network file, or demo, paper-1 or paper-2.")
+    str,
+    typer.Argument(
+        metavar="NETWORK", help="A network file, or demo, demo-detr, paper-1 or paper-2."
+    ),
 ]
 BasePort = Annotated[
     int,

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 from typer import Option
 
+from infida.cli.demo_choice import runnable_source
 from infida_base.errors import InputError
 from infida_base.flags import AsJson, number
 from infida_base.progress import note
@@ -89,7 +90,7 @@ def simulate(
     from infida_base.workloads.trace import read_trace
 
     choice = PolicyChoice(policy, _rate(eta), refresh, stretch)
-    loaded = load_network(network).with_settings(
+    loaded = load_network(runnable_source(network)).with_settings(
         alpha=alpha, slot_seconds=slot_seconds, compute=compute
     )
     if trace:

@@ -1,6 +1,7 @@
 """`infida up`: run a whole network on this machine."""
 
 from infida.cli import options
+from infida.cli.demo_choice import runnable_source
 from infida.placement.registry import DEFAULT_POLICY, find_policy
 
 
@@ -24,6 +25,7 @@ def up(
     check_addresses(loaded, base_port)
     logs.configure("infida", log_format == "json", log_level)
     if not loaded.emulated:
+        loaded = load_network(network := runnable_source(network))
         logs.log.info("getting the models and measuring them; a second start is quicker")
         measured_sites(loaded)
     flags = [f"--base-port={base_port}", f"--policy={policy}"]

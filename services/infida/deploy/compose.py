@@ -6,6 +6,8 @@ from typing import Any
 from infida.deploy.plan import FILES, HOME, PORT, STOP_GRACE_SECONDS, Plan, as_yaml, no_variables
 
 _DOCKERFILE = Path("compose/Dockerfile")
+# A variable without a value gets the host's, if the host has one.
+_PASSED_ON = ("INFIDA_CORS_ORIGINS", "INFIDA_WEIGHTS", "HF_ENDPOINT", "HF_HUB_DISABLE_XET")
 
 
 def render(plan: Plan) -> str:
@@ -48,6 +50,7 @@ def _service(plan: Plan, node: str) -> dict[str, Any]:
         "environment": {
             "INFIDA_PEER_SECRET_FILE": f"{HOME}/peer-secret",
             "INFIDA_API_KEY": "${INFIDA_API_KEY:-}",
+            **dict.fromkeys(_PASSED_ON),
         },
         "ports": [f"127.0.0.1:{plan.base_port + [*nodes].index(node)}:{PORT}"],
         "volumes": volumes,

@@ -13,7 +13,7 @@ from infida_models.device_names import DEVICE_CHOICES, DEVICE_NAME
 
 PRESETS = {
     name: Path(__file__).with_name("presets") / f"{name}.yaml"
-    for name in ("demo", "paper-1", "paper-2")
+    for name in ("demo", "demo-detr", "paper-1", "paper-2")
 }
 _PAPER_CATALOG = PRESETS["paper-1"].with_name("paper-catalog.yaml")
 

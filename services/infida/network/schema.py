@@ -5,7 +5,7 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter
 
-from infida_base.document import Name, NonNegative, Positive, Section, added_key
+from infida_base.document import ClassName, Name, NonNegative, Positive, Section, added_key
 
 VERSION = 1
 _NAME: TypeAdapter[object] = TypeAdapter(Name)
@@ -64,9 +64,10 @@ class TaskSpec(Section):
     repository: Annotated[str | tuple[str, ...], BeforeValidator(_one_or_more_names)]
     copies: Annotated[int, Field(ge=1, le=64)] = 1
     variants: Annotated[tuple[Name, ...], Field(min_length=1)] | None = None
-    classes: Annotated[tuple[Name, ...], Field(min_length=1)] | None = None
+    classes: Annotated[tuple[ClassName, ...], Field(min_length=1)] | None = None
     shrink: bool = added_key(True)
     own_copy: bool = added_key(False)
+    keep_most_accurate: bool = added_key(False)
 
     @property
     def repositories(self) -> tuple[str, ...]:

@@ -1,10 +1,13 @@
 """What any client of a node needs: its address, the API key, TLS and enough sockets."""
 
 import contextlib
+import ipaddress
 import os
 import ssl
+import urllib.request
 from functools import cache
-from urllib.parse import urlsplit
+from typing import Any
+from urllib.parse import SplitResult, urlsplit
 
 from infida_base.errors import InputError
 
@@ -19,6 +22,40 @@ def tls_context() -> ssl.SSLContext:
         except OSError as error:
             raise InputError(f"cannot use INFIDA_CA_FILE={path}: {error}") from error
     return context
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost" or host.endswith(".localhost")
+
+
+def proxy_for(url: str) -> str | None:
+    """By `HTTP_PROXY`, `HTTPS_PROXY`, `ALL_PROXY` and `NO_PROXY`. This machine never has one."""
+    try:
+        parts = urlsplit(url)
+    except ValueError:
+        return None
+    host, proxies = parts.hostname or "", urllib.request.getproxies()
+    if is_loopback(host) or host in ("0.0.0.0", "::") or _is_exempt(parts, proxies.get("no", "")):
+        return None
+    proxy = proxies.get(parts.scheme) or proxies.get("all")
+    return proxy and node_url(proxy)
+
+
+def _is_exempt(url: SplitResult, no_proxy: str) -> bool:
+    for entry in no_proxy.split(","):
+        with contextlib.suppress(ValueError):
+            network = ipaddress.ip_network(entry.strip(), strict=False)
+            if ipaddress.ip_address(url.hostname or "") in network:
+                return True
+    return bool(urllib.request.proxy_bypass(url.netloc.rpartition("@")[2]))
+
+
+def connection_to(url: str) -> dict[str, Any]:
+    """The arguments for httpx, so that every command trusts and goes the same way."""
+    return {"verify": tls_context(), "proxy": proxy_for(url), "trust_env": False}
 
 
 def port_of(url: str) -> int:

@@ -1,9 +1,7 @@
 import dataclasses
 import hashlib
-import importlib.util
 import shutil
 import threading
-import zipfile
 from concurrent.futures import ThreadPoolExecutor
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
@@ -11,8 +9,7 @@ import pytest
 
 from infida_base.errors import InputError
 from infida_base.files import sha256_of
-from infida_models.releases import FULL, RELEASES, TINY, WHEEL
-from infida_models.storage import store as store_module
+from infida_models.releases import FULL, PHOTO, RELEASES, TINY
 from infida_models.storage.store import ModelStore
 from tests.models.toys import colour_model, colour_variant
 
@@ -25,13 +22,14 @@ ANSWERS = {
     "/portal": (200, b"<html>Please sign in</html>"),
     "/gone": (404, b""),
     "/moved": (302, b""),
+    "/mirror/yolov4.weights": (200, WEIGHTS),
 }
 
 
 class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         self.server.requests += 1
-        status, body = ANSWERS[self.path]
+        status, body = ANSWERS.get(self.path, (404, b""))
         self.send_response(status)
         self.send_header("Content-Length", len(WEIGHTS if self.path == "/dropped" else body))
         self.send_header("Location", "/good")
@@ -65,25 +63,6 @@ def empty(tmp_path):
     return ModelStore(tmp_path / "home")
 
 
-@pytest.fixture
-def wheel(tmp_path, monkeypatch):
-    """A stand-in for the wheel, in a folder that is all the package index there is."""
-    path = tmp_path / "index" / "carrier-1-py3-none-any.whl"
-    path.parent.mkdir()
-    with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr(
-            "carrier-1.dist-info/METADATA", "Metadata-Version: 2.1\nName: carrier\nVersion: 1\n"
-        )
-        archive.writestr("carrier-1.dist-info/WHEEL", "Wheel-Version: 1.0\n")
-        archive.writestr(WHEEL.weights, WEIGHTS)
-        archive.writestr(WHEEL.photo, "photo")
-    monkeypatch.setenv("PIP_NO_INDEX", "1")
-    monkeypatch.setenv("PIP_FIND_LINKS", str(path.parent))
-    fake = dataclasses.replace(WHEEL, requirement="carrier==1", sha256=sha256_of(path))
-    monkeypatch.setattr(store_module, "WHEEL", fake)
-    return path
-
-
 def test_concurrent_pulls_download_once(empty, server, capsys):
     with ThreadPoolExecutor(3) as threads:
         (path,) = set(threads.map(empty.pull, [served(FULL, server, "/moved")] * 3))
@@ -105,7 +84,7 @@ def test_damaged_weights_are_pulled_again(empty, server):
         ("/dropped", "cannot download"),
         ("/other", "not the official"),
         ("/portal", "a web page"),
-        ("/gone", "HTTP 404.*pull --from"),
+        ("/gone", "HTTP 404.*pull --from yolov4.weights, or set INFIDA_WEIGHTS"),
     ],
 )
 def test_a_bad_download_is_named_and_leaves_nothing(empty, server, path, message):
@@ -114,20 +93,45 @@ def test_a_bad_download_is_named_and_leaves_nothing(empty, server, path, message
     assert not list(empty.weights_path(FULL).parent.glob("*"))
 
 
-def test_tiny_comes_from_the_wheel_even_without_pip(empty, server, wheel, monkeypatch):
-    find = importlib.util.find_spec
-    monkeypatch.setattr(importlib.util, "find_spec", lambda n: None if n == "pip" else find(n))
-    assert empty.pull(served(TINY, server, "/gone")).read_bytes() == WEIGHTS
-    assert empty.sample_photo().read_text() == "photo"
-    assert server.requests == 0
-
-
-def test_a_changed_wheel_gives_way_to_the_official_release(empty, server, wheel, capsys):
-    with zipfile.ZipFile(wheel, "a") as archive:
-        archive.writestr("extra", "")
-    assert empty.pull(served(TINY, server, "/good")).read_bytes() == WEIGHTS
+def test_the_order_is_the_cache_then_the_users_folder_then_the_publisher(
+    empty, server, tmp_path, monkeypatch, capsys
+):
+    release, own = served(FULL, server, "/good"), tmp_path / "yolov4.weights"
+    monkeypatch.setenv("INFIDA_WEIGHTS", str(tmp_path))
+    own.write_bytes(WEIGHTS)
+    cached = empty.pull(release)
+    own.write_bytes(WEIGHTS[::-1])
+    assert empty.pull(release).read_bytes() == WEIGHTS
+    assert (server.requests, capsys.readouterr().err) == (0, "")
+    cached.unlink()
+    assert empty.pull(release).read_bytes() == WEIGHTS
     assert server.requests == 1
-    assert "wrong SHA-256" in capsys.readouterr().err
+    assert "warning: INFIDA_WEIGHTS: " in capsys.readouterr().err
+
+
+def test_a_mirror_is_a_url_and_its_password_stays_out_of_errors(empty, server, monkeypatch):
+    release, host = served(FULL, server, "/gone"), f"me:hunter2@127.0.0.1:{server.server_port}"
+    monkeypatch.setenv("INFIDA_WEIGHTS", f"http://{host}/elsewhere")
+    with pytest.raises(InputError, match=r"INFIDA_WEIGHTS: cannot download .*elsewhere") as caught:
+        empty.pull(release)
+    assert "hunter2" not in str(caught.value)
+    monkeypatch.setenv("INFIDA_WEIGHTS", f"http://{host}/mirror/")
+    assert empty.pull(release).read_bytes() == WEIGHTS
+
+
+def test_a_publisher_that_just_failed_is_asked_again_only_by_a_person(empty, server):
+    for again, requests in ((False, 1), (False, 1), (True, 2)):
+        with pytest.raises(InputError, match="HTTP 404"):
+            empty.pull(served(FULL, server, "/gone"), again)
+        assert server.requests == requests
+
+
+def test_the_sample_photo_needs_no_download_and_an_old_cache_keeps_its_own(empty):
+    assert sha256_of(empty.sample_photo()) == PHOTO.sha256
+    old = empty.weights_path(FULL).with_name("bus.jpg")
+    old.parent.mkdir(parents=True)
+    old.touch()
+    assert empty.sample_photo() == old
 
 
 def test_full_variants_exist_once_their_weights_are_here(

@@ -35,7 +35,8 @@ def import_model(
         list[str],
         typer.Argument(
             help="A Darknet .cfg and .weights, or an .onnx file, each perhaps with a .names file; "
-            "or yolov4-tiny or yolov4 for the official weights."
+            "hf:OWNER/NAME[@REVISION] on Hugging Face, or a folder of such a model; or "
+            "yolov4-tiny, yolov4 or detr-resnet-50 for the built-in ones."
         ),
     ],
     catalog: Annotated[Path, typer.Option(help="Add to this file, or create it.")] = Path(
@@ -103,6 +104,10 @@ def import_model(
     device: arguments.DeviceName = "auto",
     threads: arguments.Threads = None,
     as_json: AsJson = False,
+    export: Annotated[
+        bool,
+        typer.Option("--export", help="If a Hugging Face model has no ONNX file, make one."),
+    ] = False,
 ) -> None:
     """Add your own model to a catalog. With --data, measure it as well."""
     from infida_models.authoring.editing import CatalogEditor, editing
@@ -113,13 +118,22 @@ def import_model(
 
     if data and accuracy is not None:
         raise InputError("--data measures the accuracy; drop either it or --accuracy")
-    if not is_name(family := family.strip()):
+    if not is_name(family := family.strip()) or len(family) > 100:
         raise InputError("--family needs a name of 1 to 100 visible characters")
     settings = _input_settings(resize, channels, pixels, mean, std)
     settings |= {k: v for k, v in (("filter", filter), ("crop_share", crop_share)) if v is not None}
     output = _output(columns, box_units)
     options = ImportOptions(
-        name, labels, _sizes(sizes or []), layout, settings, accuracy, output, override_names, photo
+        name,
+        labels,
+        _sizes(sizes or []),
+        layout,
+        settings,
+        accuracy,
+        output,
+        override_names,
+        photo,
+        export,
     )
     before = CatalogEditor(catalog)
     measured, where = [], open_device(device, threads) if data else None
@@ -187,7 +201,7 @@ def _description(variant: Variant) -> str:
     spec = variant.preprocessing
     normalised = f", mean {spec.mean}, std {spec.std}" if spec.mean or spec.std else ""
     smoothing = f", {spec.filter} smoothing" * (spec.filter != "none")
-    crop = f" to {spec.crop_share:g}" * (spec.resize == "crop" and spec.crop_share < 1)
+    crop = f" to {spec.crop_share:.3g}" * (spec.crop_share < 1)
     boxes = ", ".join(filter(None, [" ".join(variant.output.columns), variant.output.units]))
     return (
         f"{len(variant.reported_names)} classes, layout {variant.layout}{boxes and f' ({boxes})'}, "

@@ -9,22 +9,26 @@ from infida.cli.models.arguments import open_catalog
 from infida_base.document import suggest
 from infida_base.errors import InputError
 from infida_base.progress import note
-from infida_models.releases import FULL, RELEASES, TINY, Release
+from infida_models.releases import DETR, FULL, RELEASES, TINY, Release
 from infida_models.storage.store import ModelStore
 
-_NAMES = {"tiny": TINY, "full": FULL} | RELEASES
+_NAMES = {"tiny": TINY, "full": FULL, "detr": DETR} | RELEASES
 
 
 def pull(
     model: Annotated[
-        str | None, typer.Argument(help="tiny (24 MB) or full (258 MB). Default: both.")
+        str | None,
+        typer.Argument(
+            help="YOLOv4's tiny (24 MB) or full (258 MB), or detr (167 MB).",
+            show_default="tiny and full",
+        ),
     ] = None,
     files: Annotated[
         list[Path] | None,
         typer.Option("--from", help="Take official weights from this file, not from the network."),
     ] = None,
 ) -> None:
-    """Fetch the official YOLOv4 weights, check them, and build the built-in variants."""
+    """Fetch official weights, check them, and build the built-in variants."""
     if model is not None and model not in _NAMES:
         raise InputError(f"there is no model '{model}' to pull; {suggest(model, _NAMES)}")
     store = ModelStore()
@@ -49,7 +53,7 @@ def pull(
 def _build(store: ModelStore, release: Release, precisions: tuple[str, ...]) -> None:
     variants = [
         variant
-        for variant in open_catalog("yolov4").families["yolov4"]
+        for variant in open_catalog("coco").families["coco"]
         if variant.built_in == release.name and variant.precision in precisions
     ]
     for variant in variants:

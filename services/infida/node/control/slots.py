@@ -205,11 +205,15 @@ class Slots:
         wanted |= {self._items[i]: int(copies[i]) for i in np.flatnonzero(copies)}
 
         free_mb = self._profiled.budget_mb - float(copies @ self._profiled.sizes_mb)
+        for model in self._most_accurate():
+            self._extras.use(model, monotonic())
         fitting = self._extras.fitting(free_mb, {item.model for item in wanted}, monotonic())
         extras = {self._item(model, pinned=False): 1 for model in fitting}
         wanted |= extras
 
         def explain(item: Loadable, loading: bool) -> str:
+            if loading and item.model in self._most_accurate():
+                return "the repository keeps the task's most accurate model"
             if loading and item in extras:
                 return "no loaded model met a request's needs"
             if loading and item in fallbacks:
@@ -220,6 +224,19 @@ class Slots:
 
         budget = self._rankings.network.nodes[self._profiled.name].memory_mb
         self._pool.hold(wanted, math.inf if budget is None else budget, explain)
+
+    def _most_accurate(self) -> list[Model]:
+        """For the tasks with `keep_most_accurate`, where that is not the repository's model."""
+        network, site = self._rankings.network, self._profiled
+        asking = {network.holders[t.name] for t in network.spec.tasks if t.keep_most_accurate}
+        return [
+            max(better, key=lambda model: (model.accuracy, -model.inference_ms))
+            for task, usual in site.pinned.items()
+            if task in asking
+            and (
+                better := [m for m in site.spare if m.task == task and m.accuracy > usual.accuracy]
+            )
+        ]
 
     def _reasons(self, usage: Usage) -> Reason:
         slot = self.slot

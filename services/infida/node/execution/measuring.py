@@ -1,11 +1,14 @@
 """Measuring a network's variants on this machine, ahead of running or simulating it."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cache
 
 from infida.network import Network, Performance, Site
 from infida.node.settings import Settings
+from infida_base.errors import InputError
+from infida_base.progress import note
 from infida_models.catalog import Variant
 from infida_models.profiling.profiles import Profile, measure
 from infida_models.runtime.devices import Device, open_device, usable_cores
@@ -32,11 +35,17 @@ def runnable_variants(network: Network, tasks: Iterable[str]) -> list[Variant]:
 
 
 def variants_for(device: Device, network: Network, tasks: Iterable[str]) -> list[Variant]:
-    """Those in a precision that suits the device, or all of a task that has no such variant."""
+    """Those in a precision that suits the device, or all of a task that has no such variant.
+
+    A variant whose weights alone pass the budget is left out, so it is never fetched.
+    """
     chosen: dict[tuple[str, str], Variant] = {}
     for task in tasks:
         real = runnable_variants(network, [task])
-        chosen |= {(v.key, v.name): v for v in [*filter(device.suits, real)] or real}
+        suiting = [*filter(device.suits, real)] or real
+        fitting = [v for v in suiting if v.least_memory_mb <= (device.budget_mb or math.inf)]
+        # If none fits, the node has to measure one to say how much memory it lacks.
+        chosen |= {(v.key, v.name): v for v in fitting or suiting}
     return list(chosen.values())
 
 
@@ -48,9 +57,21 @@ def measured_sites(network: Network) -> dict[str, Site]:
     """Each node's site if it ran on this machine. Pulls and measures what is missing."""
     store = ModelStore()
     devices = {node_device(Settings(str(network.path), name), network) for name in network.nodes}
+    failures = {}
     for variant in (v for device in devices for v in variants_for(device, network, network.tasks)):
-        if not variant.built_in or store.obtainable(variant):
-            store.ensure(variant)
+        try:
+            if not variant.built_in or store.obtainable(variant):
+                store.ensure(variant)
+        except InputError as error:
+            if not variant.built_in:
+                raise
+            failures[str(error)] = error
+    # One publisher may be out of reach. That is fatal only for a task with no other models.
+    served = (any(map(store.locate, network.variants(task))) for task in network.tasks)
+    if failures and not all(served):
+        raise next(iter(failures.values()))
+    for failure in failures:
+        note(f"warning: going on without some variants: {failure}")
     return {name: measured_site(network, name) for name in network.nodes}
 
 

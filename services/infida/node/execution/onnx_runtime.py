@@ -42,6 +42,7 @@ class OnnxRuntime:
         self._files = ModelFiles(settings.name, upstream, secret, self._files_in_use)
         self._profiles: dict[tuple[str, str], Profile] = {}
         self._backoff = Backoff()
+        self._warned: set[str] = set()
         self._decoding = DecodingQueue(self._device.threads)
         self._new_worker = partial(DeviceWorker, self._decoding, self._device.side_by_side)
         self._shared_worker = self._new_worker() if network.spec.compute == "shared" else None
@@ -78,7 +79,8 @@ class OnnxRuntime:
                 if not ask_upstream and not absent and not variant.built_in:
                     raise
                 self._backoff.failed(identity, monotonic())
-                (log.debug if absent else log.warning)("%s", error)
+                (log.debug if absent or str(error) in self._warned else log.warning)("%s", error)
+                self._warned.add(str(error))
             else:
                 self._profiles[identity], found_new = profile, True
                 self._reserve(network, variant, (profile.memory_mb, path))

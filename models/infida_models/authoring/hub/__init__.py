@@ -1,0 +1,1 @@
+"""Models as Hugging Face keeps them: an ONNX file or weights, described by JSON files."""
