@@ -16,6 +16,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -49,6 +50,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -82,6 +84,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -115,6 +118,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -148,6 +152,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null

@@ -20,7 +20,7 @@ from infida.placement.policies.stable import Stable
 from infida.simulation import Distributed, Plan, Planner, Scenario, simulate
 from infida.simulation.optimum import lp_bound_ms, serve_best, solve
 from infida.simulation.policies import PolicyChoice, Static
-from infida_base.workloads.trace import read_trace
+from infida_base.workloads.trace_file import read_trace
 from infida_base.workloads.traffic import Popularity
 
 SLOTS, FIRST_COUNTED, SLOTS_PER_SHIFT = 240, 60, 60

@@ -16,6 +16,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -61,6 +62,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -106,6 +108,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -151,6 +154,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -196,6 +200,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null

@@ -17,6 +17,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -51,6 +52,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -85,6 +87,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -119,6 +122,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -153,6 +157,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -187,6 +192,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -221,6 +227,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -255,6 +262,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -289,6 +297,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -323,6 +332,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -357,6 +367,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -391,6 +402,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -425,6 +437,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -459,6 +472,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -493,6 +507,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -527,6 +542,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -561,6 +577,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -595,6 +612,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -629,6 +647,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -663,6 +682,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -697,6 +717,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -731,6 +752,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -765,6 +787,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -799,6 +822,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -833,6 +857,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -867,6 +892,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -901,6 +927,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -935,6 +962,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -969,6 +997,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -1003,6 +1032,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -1037,6 +1067,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -1071,6 +1102,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -1105,6 +1137,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -1139,6 +1172,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -1173,6 +1207,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -1207,6 +1242,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null

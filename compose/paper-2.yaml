@@ -17,6 +17,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -51,6 +52,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -85,6 +87,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -119,6 +122,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null
@@ -153,6 +157,7 @@ services:
       INFIDA_PEER_SECRET_FILE: /var/lib/infida/peer-secret
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_CORS_ORIGINS: null
+      INFIDA_IDLE_SECONDS: null
       INFIDA_WEIGHTS: null
       HF_ENDPOINT: null
       HF_HUB_DISABLE_XET: null

@@ -1,4 +1,5 @@
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -51,6 +52,25 @@ def data():
 def built_in():
     family = load_catalog(built_in_catalogs()["yolov4"]).families["yolov4"]
     return {variant.name: variant for variant in family}
+
+
+@pytest.fixture
+def page():
+    from playwright.sync_api import sync_playwright
+
+    if not (chromium := shutil.which("chromium") or shutil.which("google-chrome")):
+        pytest.skip("Chromium is not installed")
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium)
+        # The tests make their own certificates.
+        page = browser.new_page(ignore_https_errors=True)
+        page.errors, page.urls = [], []
+        page.on(
+            "console", lambda message: message.type == "error" and page.errors.append(message.text)
+        )
+        page.on("pageerror", lambda error: page.errors.append(str(error)))
+        page.on("request", lambda request: page.urls.append(request.url))
+        yield page
 
 
 @pytest.hookimpl(wrapper=True)

@@ -3,7 +3,6 @@
 import json
 import os
 import re
-import shutil
 import subprocess
 import sys
 
@@ -71,23 +70,6 @@ def test_the_models_follow_a_shift_in_popularity(demo):
     absent = next(task for task in reversed(tasks) if task not in tasks_held(demo))
     load(demo, "--rps=8", "--warmup=0", "--duration=10", "--task", absent)
     assert absent in tasks_held(demo)
-
-
-@pytest.fixture
-def page():
-    from playwright.sync_api import sync_playwright
-
-    if not (chromium := shutil.which("chromium") or shutil.which("google-chrome")):
-        pytest.skip("Chromium is not installed")
-    with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=chromium).new_page()
-        page.errors, page.urls = [], []
-        page.on(
-            "console", lambda message: message.type == "error" and page.errors.append(message.text)
-        )
-        page.on("pageerror", lambda error: page.errors.append(str(error)))
-        page.on("request", lambda request: page.urls.append(request.url))
-        yield page
 
 
 @pytest.mark.browser

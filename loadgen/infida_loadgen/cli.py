@@ -17,7 +17,8 @@ from rich.progress import Progress as Bar
 from infida_base.document import suggest
 from infida_base.errors import InputError
 from infida_base.flags import AsJson, number
-from infida_base.workloads.trace import read_trace
+from infida_base.http.settings import keep_loopback_from_proxies
+from infida_base.workloads.trace_file import read_trace
 from infida_base.workloads.traffic import SHIFT_EVERY, Popularity, Traffic
 from infida_loadgen import report, runner, search
 from infida_loadgen.payloads import default_payload, payloads_from
@@ -31,6 +32,7 @@ _WARMUP_SECONDS = 5.0
 _DURATION_SECONDS = 20.0
 _PHASES_IN_A_RUN = 3
 _LINE_SECONDS = 5
+_LONGEST_REPLAY_SECONDS = 7 * 86_400
 
 
 def load(
@@ -57,7 +59,7 @@ def load(
         list[str] | None, typer.Option(help="Send only to this node. Repeatable.")
     ] = None,
     traffic: Annotated[
-        Path | None, typer.Option(help="Replay this CSV of time,task,entry,count instead.")
+        Path | None, typer.Option(help="Replay this request log or CSV of counts instead.")
     ] = None,
     images: Annotated[
         Path | None, typer.Option(help="Send this folder's images.", show_default="a sample")
@@ -88,7 +90,10 @@ def load(
 
     schedule = generated(rps)
     if traffic:
-        schedule = Replay(read_trace(traffic, target.tasks, target.urls), warmup or 0, duration)
+        longest = math.inf if duration else _LONGEST_REPLAY_SECONDS
+        advice = "which is too long to replay; correct the time, or give --duration"
+        trace = read_trace(traffic, target.tasks, target.urls, longest, advice)
+        schedule = Replay.of(trace, warmup or 0, duration)
         if schedule.duration <= 0:
             raise InputError(f"--warmup would use up all of {traffic}; shorten it")
     payloads = payloads_from(images) if images else [default_payload(target.emulated)]
@@ -173,6 +178,7 @@ def _progress(schedule: Schedule) -> Iterator[runner.Progress]:
 def main() -> None:
     app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
     app.command()(load)
+    keep_loopback_from_proxies()
     try:
         app()
     except (InputError, OSError) as error:

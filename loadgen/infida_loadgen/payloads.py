@@ -44,7 +44,7 @@ def payloads_from(folder: Path) -> list[bytes]:
             break
         images.append(content)
     if not images:
-        raise InputError(f"{folder} holds no JPEG, PNG, WebP, BMP, TIFF or GIF image")
+        raise InputError(f"{folder} holds no image that a node reads, such as JPEG or PNG")
     return images
 
 

@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from infida_base.workloads.trace import TraceRow
+from infida_base.workloads.trace import Trace, TraceRow
 from infida_base.workloads.traffic import Traffic
 
 Arrivals = tuple[NDArray[np.float64], NDArray[np.int64]]
@@ -18,6 +18,7 @@ Arrivals = tuple[NDArray[np.float64], NDArray[np.int64]]
 
 _STEP_SECONDS = 0.25
 _BURST_SECONDS = 2.0
+_MOST_ROWS = 200_000
 _RAMP_FROM = 0.05
 # The rest of the warm-up runs at the full rate, so that placement can settle on it.
 _RAMP_SHARE = 2 / 3
@@ -66,7 +67,23 @@ class Poisson:
 class Replay:
     """A trace: the requests of each row fall at random between its time and the file's next."""
 
-    def __init__(self, rows: Sequence[TraceRow], warmup: float, duration: float | None) -> None:
+    @classmethod
+    def of(cls, trace: Trace, warmup: float, duration: float | None) -> "Replay":
+        until = math.inf
+        if duration and trace.row_count > _MOST_ROWS:
+            until = trace.earliest - trace.origin + warmup + duration
+        rows, step = trace.rows(_MOST_ROWS, until)
+        return cls(rows, warmup, duration, step if trace.is_log else math.inf)
+
+    def __init__(
+        self,
+        rows: Sequence[TraceRow],
+        warmup: float,
+        duration: float | None,
+        spread: float = math.inf,
+    ) -> None:
+        """No request is sent more than `spread` seconds after its row's time."""
+        self._spread = spread
         self.types = list(dict.fromkeys((row.task, row.entry) for row in rows))
         positions = {kind: position for position, kind in enumerate(self.types)}
         self._counts: dict[float, dict[int, int]] = defaultdict(dict)
@@ -74,7 +91,8 @@ class Replay:
             counts, position = self._counts[row.time - rows[0].time], positions[row.task, row.entry]
             counts[position] = counts.get(position, 0) + row.count
         times = list(self._counts)
-        self._edges = [*times, times[-1] + (times[-1] - times[-2] if len(times) > 1 else 1)]
+        last = min(times[-1] - times[-2] if len(times) > 1 else 1, spread)
+        self._edges = [*times, times[-1] + last]
         self.warmup = warmup
         self.duration = min(duration or math.inf, self._edges[-1] - warmup)
 
@@ -83,6 +101,7 @@ class Replay:
             kinds = np.array(list(self._counts[opens]))
             counts = np.array(list(self._counts[opens].values()))
             left = (counts + (part + turn) % parts) // parts
+            closes = min(closes, opens + self._spread)
             for begin, end in _steps(opens, closes):
                 if begin - self.warmup >= self.duration:
                     return

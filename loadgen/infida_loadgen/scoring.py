@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 import orjson
 
 from infida_base.http.client import NO_ANSWER
+from infida_base.http.proxy_errors import proxy_error
 from infida_loadgen.tally import Tally, bucket
 from infida_loadgen.target import Target
 
@@ -57,8 +58,11 @@ class Scorer:
                 self._score(tally, kind, seconds * 1000, body)
             elif status == 503:
                 tally.shed += 1
+            elif status == NO_ANSWER:
+                tally.failures[body.decode()] += 1
             else:
-                tally.failures[body.decode() if status == NO_ANSWER else f"HTTP {status}"] += 1
+                from_proxy = not body.startswith(b"{") and proxy_error(status)
+                tally.failures[from_proxy or f"HTTP {status}"] += 1
         self._unread.clear()
 
     def _score(self, tally: Tally, kind: int, latency_ms: float, body: bytes) -> None:

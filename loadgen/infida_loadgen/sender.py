@@ -71,7 +71,8 @@ class _Sender:
         target, types = job.target, job.schedule.types
         writes = WriteBatcher()
         self._clients = {
-            entry: HttpClient(target.urls[entry], target.headers, writes) for _, entry in types
+            entry: HttpClient(target.urls[entry], target.headers, writes, target.proxy(entry))
+            for _, entry in types
         }
         self._payloads = cycle(job.payloads)
         largest = max(map(len, job.payloads))

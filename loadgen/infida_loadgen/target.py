@@ -8,7 +8,9 @@ from typing import Any
 import httpx
 
 from infida_base.errors import InputError
-from infida_base.http.settings import key_headers, node_url, tls_context
+from infida_base.http.forward_proxy import ForwardProxy
+from infida_base.http.proxy_errors import not_a_node
+from infida_base.http.settings import connection_to, key_headers, node_url, proxy_for
 from infida_base.progress import note
 
 _READY_SECONDS = 120
@@ -24,15 +26,19 @@ class Target:
     urls: dict[str, str]
     headers: dict[str, str]
 
+    def proxy(self, node: str) -> ForwardProxy | None:
+        return ForwardProxy(url) if (url := proxy_for(self.urls[node])) else None
+
 
 def _get(url: str, headers: dict[str, str]) -> httpx.Response:
-    return httpx.get(url, headers=headers, verify=tls_context(), timeout=10)
+    return httpx.get(url, headers=headers, timeout=10, **connection_to(url))
 
 
 def discover(url: str) -> Target:
     url, headers = node_url(url), key_headers()
     try:
-        network = _get(f"{url}/network", headers).json()
+        response = _get(f"{url}/network", headers)
+        network = response.json()
         if "error" in network:
             raise InputError(f"{url} says: {network['error']}")
         return Target(
@@ -49,13 +55,14 @@ def discover(url: str) -> Target:
             f"no node answers at {url} ({error}); start one with 'infida up', or give --url"
         ) from error
     except (ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{url} is not an infida node; check --url") from error
+        raise InputError(not_a_node(url, response.status_code)) from error
 
 
 def repository_costs(target: Target, entries: Iterable[str]) -> dict[tuple[str, str], float]:
     """What each request type would cost at its repository, once its entry node is ready."""
     costs = {}
     for entry in dict.fromkeys(entries):
+        target.proxy(entry)  # Refuses a kind of proxy that the senders cannot use.
         try:
             tasks = _tasks_when_ready(target, entry)
         except (httpx.HTTPError, ValueError, KeyError) as error:

@@ -20,7 +20,8 @@ from typing import Any, Self, TypedDict, Unpack
 import httpx
 from pydantic import TypeAdapter
 
-from infida_base.http.settings import key_headers, node_url, tls_context
+from infida_base.http.proxy_errors import not_a_node
+from infida_base.http.settings import connection_to, key_headers, node_url
 from infida_models.vision.results import ClassScore, Detection
 
 DEFAULT_URL = "http://127.0.0.1:8000"
@@ -86,7 +87,7 @@ class _Base:
         self._transport: dict[str, Any] = {
             "headers": key_headers(api_key),
             "timeout": timeout,
-            "verify": tls_context(),
+            **connection_to(self.url),
         }
 
     def _upload(self, image: Image, options: Options) -> dict[str, Any]:
@@ -123,7 +124,7 @@ class _Base:
             content = None
         status = outcome.status_code
         if not isinstance(content, dict):
-            raise InfidaError(f"{self.url} gave HTTP {status} and is no infida node", status)
+            raise InfidaError(not_a_node(self.url, status), status)
         if not outcome.is_success:
             raise InfidaError(content.get("error", f"HTTP {status}"), status, content)
         return content

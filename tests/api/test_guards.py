@@ -57,7 +57,7 @@ def head(*lines):
         ({"task": "cast"}, JPEG, 404, "use one of: cats"),
         ({}, b"", 400, "empty"),
         ({}, b"hello", 400, "not an image"),
-        ({}, b"\0\0\0\x18ftypheic" + bytes(50), 415, "HEIC"),
+        ({}, b"\0\0\0\x18ftypcrx " + bytes(50), 415, "camera RAW"),
         ({}, b"--x\r\nbroken", 400, "form"),
         ({"min_score": "nan"}, JPEG, 400, "min_score must be a number from 0 to 1"),
         ({"min_acuracy": 5}, JPEG, 400, "did you mean 'min_accuracy'?"),

@@ -92,7 +92,7 @@ def test_new_weights_replace_a_variant_only_when_asked(models):
         (("profile", "catalog.yml"), "no file and no built-in catalog"),
         (("quantize", "catalog.yaml"), "give --data or --images"),
         (("pull", "tinny"), "did you mean 'tiny'"),
-        (("pull", "--from", "pets_best.weights"), "is neither of the official"),
+        (("pull", "--from", "pets_best.weights"), "is none of the official"),
     ],
 )
 def test_bad_input_is_named_and_changes_nothing(models, arguments, message):

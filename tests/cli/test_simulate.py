@@ -79,6 +79,12 @@ def test_optimal_reports_its_gap_under_the_flags_that_override_the_file(run):
     assert 0 <= figures["gap"] < 0.01
 
 
+def test_a_request_log_with_unix_times_runs_for_its_own_span(run):
+    rows = (f"{1766311200 + second},task-03,metro\n" for second in (0, 59, 130))
+    Path("log.csv").write_text("timestamp,task,entry\n" + "".join(rows))
+    assert json.loads(run("paper-2 --policy lru --traffic log.csv --json").out)["slots"] == 3
+
+
 def test_recorded_traffic_is_replayed_slot_by_slot(run):
     Path("in.csv").write_text("time,task,entry,count\n5,task-03,metro,7\n130,task-03,metro,2\n")
     run("paper-2 --policy lru --traffic in.csv --trace t.jsonl")

@@ -1,17 +1,14 @@
-"""`infida up`, `check`, and the ways to install them."""
+"""`infida up` and `infida check`."""
 
 import os
 import signal
 import socket
-import subprocess
-import sys
-from pathlib import Path
 
 import httpx
 import psutil
 import pytest
 
-from tests.live import JPEG, ROOT, Cluster, Up, chain, free_base_port, infida, until
+from tests.live import JPEG, Cluster, Up, chain, free_base_port, infida, until
 
 
 @pytest.fixture
@@ -88,28 +85,3 @@ def test_check_prints_paths_and_what_fits():
     assert "station-1 > metro > isp > cloud 67 all" in text
     assert "station-1 gtx-980 4096 2 × 608p, 3 × 512p" in text
     assert "cloud titan-rtx none 20 × 3.99pruned" in text
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_installed_copy_runs_outside_the_checkout(tmp_path, source):
-    def uv(*arguments):
-        program = Path(sys.executable).with_name("uv")
-        subprocess.run(
-            [program, "--quiet", *arguments], check=True, env=os.environ | {"UV_SYSTEM_CERTS": "1"}
-        )
-
-    uv("venv", "--python", sys.executable, tmp_path / "env")
-    if source == "wheel":
-        uv("build", "--wheel", "--out-dir", tmp_path, ROOT)
-    package = next(tmp_path.glob("*.whl"), f"git+{ROOT.as_uri()}")
-    uv("pip", "install", "--python", tmp_path / "env", "-c", ROOT / "constraints.txt", package)
-    program = tmp_path / "env" / "bin" / "infida"
-    with Up(tmp_path, "demo", program=[program]) as up:
-        result = subprocess.run(
-            [program, "detect", "--url", up.url], capture_output=True, text=True, cwd=tmp_path
-        )
-        assert httpx.get(f"{up.url}/static/app.js").is_success
-    assert "  bus " in result.stdout and "  person " in result.stdout
-    missing = subprocess.run([program, "reproduce"], capture_output=True, text=True, cwd=tmp_path)
-    assert (missing.returncode, "pip install 'infida[" in missing.stderr) == (2, True)

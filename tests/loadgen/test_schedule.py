@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from infida_base.workloads.trace import TraceRow
+from infida_base.workloads.trace import Trace, TraceRow
 from infida_base.workloads.traffic import Popularity, Traffic
 from infida_loadgen.schedule import Poisson, Replay
 from infida_loadgen.search import highest_rate
@@ -72,3 +72,15 @@ def test_the_search_closes_in_on_the_highest_rate_that_holds(first):
         return {"ok": 1000, "scheduled": 1000, "latency_ms": {"p99": 10 if rate <= 1234 else 999}}
 
     assert 1234 / 1.05 <= highest_rate(trial, first, p99_ms=50)[0] <= 1234
+
+
+def test_a_logs_requests_keep_their_own_times():
+    trace = Trace(TraceRow(time, "a", "x", 1) for time in (0, 0.5, 30, 30.004))
+    trace.is_log = True
+    times, _ = arrivals(Replay.of(trace, warmup=0, duration=None), parts=2)
+    assert sorted(times) == pytest.approx([0, 0.5, 30, 30], abs=0.011)
+
+
+def test_a_long_trace_is_replayed_in_coarser_steps_and_loses_no_request():
+    rows, step = Trace(TraceRow(n / 100, "a", "x", 2) for n in range(5000)).rows(100)
+    assert (len(rows), step, sum(row.count for row in rows)) == (79, 0.64, 10_000)

@@ -7,7 +7,7 @@ import yaml
 from infida.network import load_network
 from infida.simulation import Scenario, simulate
 from infida.simulation.policies import PolicyChoice
-from infida_base.workloads.trace import read_trace
+from infida_base.workloads.trace_file import read_trace
 from infida_base.workloads.traffic import Popularity, Traffic
 from tests.live import CATALOG, chain
 

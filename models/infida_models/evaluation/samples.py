@@ -9,7 +9,19 @@ from infida_models.vision.decoding import decode
 from infida_models.vision.formats import ImageError
 
 IMAGE_FOLDERS = ("images", "jpegimages", "image", "img", "imgs")
-_SUFFIXES = (".jpg", ".jpeg", ".png", ".webp", ".bmp", ".tif", ".tiff", ".gif")
+_SUFFIXES = (
+    ".jpg",
+    ".jpeg",
+    ".png",
+    ".webp",
+    ".bmp",
+    ".tif",
+    ".tiff",
+    ".gif",
+    ".avif",
+    ".heic",
+    ".heif",
+)
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,14 @@ _CPU = "CPUExecutionProvider"
 _HEAVY_OPERATORS = ("Conv", "Gemm", "MatMul")
 _MOST_SHARE_ON_CPU = 0.1
 _FATAL = 4
+_TOO_NEW = {
+    "IR version": r"IR version: (\d+), max supported IR version: (\d+)",
+    "opset": r"Opset (\d+) is under development.* till opset (\d+)",
+}
+_LOWERING = {
+    "IR version": "model.ir_version = {}",
+    "opset": "onnx.version_converter.convert_version(model, {})",
+}
 
 
 def open_session(model: Path | bytes, device: Device, save_to: Path | None = None) -> Session:
@@ -88,4 +96,12 @@ def _options(threads: int) -> onnxruntime.SessionOptions:
 
 def explain(error: Exception) -> str:
     """ONNX Runtime's message on one line, without its codes."""
-    return re.sub(r"^\[ONNXRuntimeError\] : \d+ : \w+ : ", "", " ".join(str(error).split()))[:400]
+    text = " ".join(str(error).split())
+    for name, pattern in _TOO_NEW.items():
+        if match := re.search(pattern, text):
+            return (
+                f"the model has ONNX {name} {match[1]}, and ONNX Runtime {onnxruntime.__version__} "
+                f"reads up to {match[2]}. Export it again with {name} {match[2]} or lower (in "
+                f"Python: {_LOWERING[name].format(match[2])}), or install a newer ONNX Runtime"
+            )
+    return re.sub(r"^\[ONNXRuntimeError\] : \d+ : \w+ : ", "", text)[:400]

@@ -27,6 +27,29 @@ from infida_models.vision.formats import ImageError, check_size, sniff
 Pixels = NDArray[np.uint8]
 Size = tuple[int, int]
 
+
+def _avif(file: io.BytesIO) -> ImageFile.ImageFile:
+    # Its library takes memory, so only a node that meets such a file loads it.
+    from PIL import AvifImagePlugin
+
+    if not AvifImagePlugin.SUPPORTED:
+        raise ImageError("this node's Pillow was built without AVIF; send JPEG", 415)
+    AvifImagePlugin.DEFAULT_MAX_THREADS = 1
+    return AvifImagePlugin.AvifImageFile(file)
+
+
+def _heic(file: io.BytesIO) -> ImageFile.ImageFile:
+    """This reader turns the pixels upright itself."""
+    try:
+        import pi_heif
+    except ImportError as error:
+        advice = "send JPEG, or run pip install 'infida[heic]' on every node"
+        raise ImageError(f"this node cannot read HEIC files; {advice}", 415) from error
+    pi_heif.options.DECODE_THREADS = 1
+    image: ImageFile.ImageFile = pi_heif.HeifImageFile(file)
+    return image
+
+
 # Using each reader directly keeps untrusted input away from Pillow's other parsers.
 _READERS: dict[str, Callable[[io.BytesIO], ImageFile.ImageFile]] = {
     "JPEG": JpegImagePlugin.JpegImageFile,
@@ -35,6 +58,8 @@ _READERS: dict[str, Callable[[io.BytesIO], ImageFile.ImageFile]] = {
     "BMP": BmpImagePlugin.BmpImageFile,
     "TIFF": TiffImagePlugin.TiffImageFile,
     "GIF": GifImagePlugin.GifImageFile,
+    "AVIF": _avif,
+    "HEIC": _heic,
 }
 # EXIF orientation: swap the axes, then flip top to bottom, then flip left to right.
 _TURNS = {

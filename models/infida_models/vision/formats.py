@@ -10,7 +10,7 @@ MAX_PIXELS = 80_000_000
 MAX_SIDE = 65_535
 JPEG_START = b"\xff\xd8\xff"
 
-_READ = "send JPEG, PNG, WebP, BMP, TIFF or GIF"
+_READ = "send JPEG, PNG, WebP, AVIF, HEIC, BMP, TIFF or GIF"
 
 
 def _any_of(patterns: dict[str, bytes]) -> tuple[re.Pattern[bytes], list[str]]:
@@ -26,12 +26,12 @@ _READABLE = _any_of(
         "BMP": rb"BM.{12}[\x0c\x28\x34\x38\x40\x6c\x7c]\0\0\0",
         "TIFF": rb"II[*+]\0(?!....CR\x02)|MM\0[*+]",
         "GIF": rb"GIF8[79]a",
+        "AVIF": rb"....ftyp(?:avi[fs]|m[is]f1.{4,16}avif)",
+        "HEIC": rb"....ftyp(?:he[iv][cxms]|m[is]f1)",
     }
 )
 _UNREADABLE = _any_of(
     {
-        "AVIF": rb"....ftyp(?:avi[fs]|m[is]f1.{4,16}avif)",
-        "HEIC": rb"....ftyp(?:he[iv][cxms]|m[is]f1)",
         "camera RAW": rb"....ftypcrx |II\*\0....CR|FUJIFILMCCD-RAW|IIR[OS]|IIU\0",
         "video": rb"....ftyp|\x1a\x45\xdf\xa3|RIFF....AVI ",
         "JPEG XL": rb"\xff\x0a|\0\0\0\x0cJXL ",
@@ -66,7 +66,7 @@ class ImageError(Exception):
 
 
 def sniff(body: bytes) -> str:
-    """The format of `body`: JPEG, PNG, WEBP, BMP, TIFF or GIF. Raises ImageError for the rest."""
+    """The format of `body`, such as JPEG. Raises ImageError for one that is not read."""
     if len(body) > MAX_BYTES:
         raise ImageError(f"the image is over the limit of {MAX_BYTES >> 20} MB; shrink it", 413)
     if name := _match(_READABLE, body):

@@ -11,9 +11,12 @@ from infida.node.errors import RequestError, unavailable
 from infida.node.peers.wire import SECRET_HEADER
 
 PEER_PREFIX = "/peer/"
-_OPEN_PATHS = frozenset({"/healthz", "/readyz", "/v2/health/live", "/v2/health/ready"})
-# DeepStack clients send the key in the form, so the upload is read before the key is known.
-_KEY_IN_FORM_PATH = "/v1/vision/detection"
+_OPEN_PATHS = frozenset(
+    {
+        *("/healthz", "/readyz", "/v2/health/live", "/v2/health/ready"),
+        *("/v1/status/ping", "/v1/status/updateavailable"),
+    }
+)
 MAX_UNCHECKED_UPLOADS = 16
 _MAX_UNCHECKED_BYTES = 8 << 20
 
@@ -31,12 +34,14 @@ class Access:
                 raise RequestError(
                     401, f"only nodes with the same {PEER_SECRET} may use this route"
                 )
-        elif path not in _OPEN_PATHS and path != _KEY_IN_FORM_PATH and not self._has_key(headers):
+        elif (
+            path not in _OPEN_PATHS and not _takes_key_in_form(path) and not self._has_key(headers)
+        ):
             raise _key_needed()
 
     async def check_form(self, path: str, upload: Upload) -> None:
         """The rest of `check`, for a route that takes the key in its form."""
-        if path != _KEY_IN_FORM_PATH or self._has_key(upload.headers):
+        if not _takes_key_in_form(path) or self._has_key(upload.headers):
             return
         if self._unchecked.locked():
             raise unavailable("too many uploads have yet to show their key")
@@ -50,6 +55,12 @@ class Access:
             return True
         sent = (headers.get(b"x-api-key", b""), _authorization(headers))
         return any(hmac.compare_digest(key, self._api_key) for key in sent)
+
+
+def _takes_key_in_form(path: str) -> bool:
+    """DeepStack clients send the key in the form, so the upload is read before the key is known."""
+    is_custom = path.startswith("/v1/vision/custom/") and path != "/v1/vision/custom/list"
+    return is_custom or path == "/v1/vision/detection"
 
 
 def _key_needed() -> RequestError:

@@ -24,6 +24,8 @@ def create_app(gateway: Gateway) -> ASGIApp:
         docs_url=None,
         redoc_url=None,
         redirect_slashes=False,
+        # Relative, so that the API page works under a proxy's path prefix.
+        servers=[{"url": "."}],
         exception_handlers=dict.fromkeys((RequestError, HTTPException, Exception), _on_error),
     )
     for face in _FACES:
@@ -49,4 +51,6 @@ async def _on_error(request: Request, error: Exception) -> Response:
     message = f"{error.detail}: {request.method} {request.scope['path']}; /docs lists the routes"
     response = error_response(RequestError(error.status_code, message))
     response.headers.update(error.headers or {})
+    if "GET" in response.headers.get("allow", ""):
+        response.headers["allow"] += ", HEAD"
     return response

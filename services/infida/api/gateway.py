@@ -1,7 +1,8 @@
 """The one way into a node. Every request passes here, from the fast path or from ASGI.
 
-The order is always: check access, admit, read the parameters and the image, set the deadline,
-start the trace span, dispatch. This is also the only place that can add a header to every response.
+The order is always: drop the node's path prefix, answer a browser's preflight, check access, admit,
+read the parameters and the image, set the deadline, start the trace span, dispatch. This is also
+the only place that can add a header to every response.
 """
 
 import asyncio
@@ -9,13 +10,15 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 from time import monotonic
 from typing import Any, NamedTuple
+from urllib.parse import unquote, urlsplit
 
 from starlette.requests import Request as HttpRequest
-from starlette.responses import Response
+from starlette.responses import RedirectResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from infida.api import tracing
 from infida.api.access import PEER_PREFIX, Access
+from infida.api.cors import Cors
 from infida.api.parameters import number, parse_query
 from infida.api.responses import as_bytes, error_response, json_response
 from infida.api.uploads import Headers, Upload, image_in_body
@@ -44,19 +47,36 @@ Reader = Callable[[HttpRequest, Upload], Awaitable[Call]]
 
 class Gateway:
     def __init__(self, node: Node, access: Access) -> None:
-        self.node, self._access = node, access
+        self.node, self._access, self._cors = node, access, Cors()
+        # A proxy may pass on the path of the node's URL, or cut it off. Both work.
+        self._prefix = unquote(urlsplit(node.settings.peer_url(node.network, node.name)).path)
         self.tracer = tracing.Tracer(node.name) if tracing.exporting() else None
 
     async def guard(self, app: ASGIApp, scope: Scope, receive: Receive, send: Send) -> None:
         """The ASGI entrance for all routes: `app` gets only the requests that are allowed."""
         headers = dict(scope["headers"])
+        # uvicorn sees HEAD in its own scope, and leaves out the body.
+        method = "GET" if scope["method"] == "HEAD" else scope["method"]
+        scope = {**scope, "method": method, "path": self._own_path(scope["path"])}
+        added = (
+            [] if scope["path"].startswith(PEER_PREFIX) else self._cors.response_headers(headers)
+        )
         if request_id := headers.get(REQUEST_ID_HEADER):
-            send = partial(_send_with, [(REQUEST_ID_HEADER, request_id)], send)
+            added.append((REQUEST_ID_HEADER, request_id))
         try:
-            self._access.check(scope["path"], headers)
+            if not scope["path"]:
+                app = RedirectResponse(f"{self._prefix}/")
+            elif preflight := self._cors.preflight(method, headers):
+                app = preflight
+            else:
+                self._access.check(scope["path"], headers)
         except RequestError as error:
             app = error_response(error)
-        await app(scope, receive, send)
+        await app(scope, receive, partial(_send_with, added, send) if added else send)
+
+    def _own_path(self, path: str) -> str:
+        has_prefix = f"{path}/".startswith(f"{self._prefix}/")
+        return path.removeprefix(self._prefix) if has_prefix else path
 
     async def infer(self, http: HttpRequest, read: Reader, **error_keys: Any) -> Response:
         """Serve an inference request that `read` translates from a face's protocol."""
@@ -90,7 +110,8 @@ class Gateway:
 
     def fast_route(self, path: str, query_string: bytes, headers: Headers) -> "FastRoute | None":
         """None if a POST with this head needs ASGI, which also reports any error in the head."""
-        if path not in _FAST_PATHS or REQUEST_ID_HEADER in headers:
+        path = self._own_path(path)
+        if path not in _FAST_PATHS or REQUEST_ID_HEADER in headers or self._cors.allows(headers):
             return None
         from_peer = path.startswith(PEER_PREFIX)
         try:

@@ -11,6 +11,7 @@ from typing import Annotated
 import typer
 
 from infida_base.errors import InputError
+from infida_base.http.settings import keep_loopback_from_proxies
 
 # A module holds a function of its own name, or `app` where it has subcommands.
 COMMANDS = [
@@ -53,6 +54,7 @@ def main(arguments: list[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper) and "utf" not in sys.stdout.encoding.lower():
         # Tables have signs like ×, which an ASCII terminal cannot show.
         sys.stdout.reconfigure(errors="replace")
+    keep_loopback_from_proxies()
     try:
         build_app(arguments)(arguments, prog_name="infida")
     except (InputError, OSError) as error:

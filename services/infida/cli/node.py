@@ -65,6 +65,15 @@ def node(
     device: Annotated[
         str | None, typer.Option(help="Use this device.", show_default="that in the file")
     ] = None,
+    idle_seconds: Annotated[
+        int,
+        typer.Option(
+            min=1,
+            max=86_400,
+            envvar="INFIDA_IDLE_SECONDS",
+            help="Close idle connections after this long. Set it above your proxy's.",
+        ),
+    ] = 75,
 ) -> None:
     """Run one node of a network until SIGINT or SIGTERM, which drain it."""
     from infida.api.server.uvicorn_version import check_uvicorn
@@ -83,6 +92,7 @@ def node(
     name = f"{name}-{replica}" if replica else name
     settings = Settings(
         device=device,
+        idle_seconds=idle_seconds,
         source=network,
         name=name,
         base_port=base_port,

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 SLOTS = 240
 EMULATED_RPS = 7500.0
 REAL_RPS = 10.0
+_MOST_TRACE_SLOTS = 100_000
 _INPUT_SUFFIXES = (".csv", ".tsv", ".yaml", ".yml")
 
 
@@ -87,7 +88,7 @@ def simulate(
     from infida.simulation.policies import PolicyChoice
     from infida.simulation.slot_trace import writing_trace
     from infida.simulation.summary import Summary
-    from infida_base.workloads.trace import read_trace
+    from infida_base.workloads.trace_file import read_trace
 
     choice = PolicyChoice(policy, _rate(eta), refresh, stretch)
     loaded = load_network(runnable_source(network)).with_settings(
@@ -98,7 +99,13 @@ def simulate(
     if traffic:
         if (rps, popularity, shift_every) != (None, None, None):
             raise InputError("--traffic sets the demand; drop --rps, --popularity, --shift-every")
-        rows = read_trace(traffic, loaded.tasks, loaded.nodes)
+        seconds = loaded.spec.slot_seconds
+        advice = (
+            f"which is over {_MOST_TRACE_SLOTS:,} slots of {seconds:g} s; correct the time, raise "
+            "--slot-seconds, or say with --slots how many to run"
+        )
+        longest = math.inf if slots else _MOST_TRACE_SLOTS * seconds
+        rows = read_trace(traffic, loaded.tasks, loaded.nodes, longest, advice)
         scenario = simulation.Scenario.from_trace(
             loaded, rows, slots=slots, seed=seed, sites=_sites(loaded)
         )

@@ -7,7 +7,13 @@ from infida.deploy.plan import FILES, HOME, PORT, STOP_GRACE_SECONDS, Plan, as_y
 
 _DOCKERFILE = Path("compose/Dockerfile")
 # A variable without a value gets the host's, if the host has one.
-_PASSED_ON = ("INFIDA_CORS_ORIGINS", "INFIDA_WEIGHTS", "HF_ENDPOINT", "HF_HUB_DISABLE_XET")
+_PASSED_ON = (
+    "INFIDA_CORS_ORIGINS",
+    "INFIDA_IDLE_SECONDS",
+    "INFIDA_WEIGHTS",
+    "HF_ENDPOINT",
+    "HF_HUB_DISABLE_XET",
+)
 
 
 def render(plan: Plan) -> str:

@@ -1,5 +1,6 @@
 """The keys of the network file. `docs/network-file.md` explains each to its users."""
 
+import re
 from typing import Annotated, Literal
 from urllib.parse import urlsplit
 
@@ -8,6 +9,8 @@ from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter
 from infida_base.document import ClassName, Name, NonNegative, Positive, Section, added_key
 
 VERSION = 1
+# The braces are for {n} and {name}.
+_PREFIX = re.compile(r"(/[\w~%{}-][\w.~%{}-]*)*/*", re.ASCII)
 _NAME: TypeAdapter[object] = TypeAdapter(Name)
 _NAMES: TypeAdapter[object] = TypeAdapter(Annotated[tuple[Name, ...], Field(min_length=1)])
 
@@ -15,12 +18,12 @@ _lower = BeforeValidator(lambda value: value.lower() if isinstance(value, str) e
 
 
 def base_url(url: str) -> str:
-    """Check that `url` is a scheme, a host and perhaps a port, and nothing more."""
+    """Check that `url` is a scheme, a host, perhaps a port and a path, and nothing more."""
     parts = urlsplit(url)
-    extras = parts.path.strip("/") or parts.query or parts.fragment or parts.username
+    extras = not _PREFIX.fullmatch(parts.path) or parts.query or parts.fragment or parts.username
     if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0 or extras:
-        raise ValueError("should look like http://host:8000 or https://host")
-    return f"{parts.scheme}://{parts.netloc}"
+        raise ValueError("should look like http://host:8000, https://host or https://host/infida")
+    return f"{parts.scheme}://{parts.netloc}{parts.path.rstrip('/')}"
 
 
 def _one_or_more_names(value: object) -> object:

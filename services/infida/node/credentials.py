@@ -6,9 +6,9 @@ from pathlib import Path
 
 import platformdirs
 
-from infida.node.settings import is_loopback
 from infida_base.errors import InputError
 from infida_base.files import locked, replacing
+from infida_base.http.settings import is_loopback
 
 PEER_SECRET = "INFIDA_PEER_SECRET"
 API_KEY = "INFIDA_API_KEY"

@@ -1,7 +1,6 @@
 """How one process runs its node: what the flags and the environment add to the network file."""
 
 import hashlib
-import ipaddress
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +10,7 @@ from infida.network import Network, load_network
 from infida.placement.registry import DEFAULT_POLICY
 from infida_base.document import suggest
 from infida_base.errors import InputError
-from infida_base.http.settings import port_of
+from infida_base.http.settings import is_loopback, port_of
 
 
 @dataclass(frozen=True)
@@ -32,6 +31,7 @@ class Settings:
     tls_key: Path | None = None
     fresh: bool = False
     device: str | None = None
+    idle_seconds: int = 75
 
     def load_network(self) -> Network:
         network = load_network(self.source).with_settings(slot_seconds=self.slot_seconds)
@@ -73,13 +73,6 @@ class Settings:
         hosts = {name: urlsplit(self.peer_url(network, name)).hostname for name in network.nodes}
         places = {name: "" if is_loopback(host or "") else host for name, host in hosts.items()}
         return list(places.values()).count(places[self.name])
-
-
-def is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
 
 
 def host_label(name: str) -> str:

@@ -18,7 +18,7 @@ from infida.network.site import Floats
 from infida.placement import RequestType
 from infida.placement.link_price import FRAME_KB
 from infida_base.errors import InputError
-from infida_base.workloads.trace import TraceRow
+from infida_base.workloads.trace import Trace, TraceRow
 from infida_base.workloads.traffic import SHIFT_EVERY, Popularity, Traffic
 
 MAX_COUNTS = 50_000_000
@@ -96,25 +96,22 @@ class Scenario:
     def from_trace(
         cls,
         network: Network,
-        rows: Sequence[TraceRow],
+        rows: Trace | Sequence[TraceRow],
         *,
         slots: int | None = None,
         seed: int = 0,
         sites: Mapping[str, Site] | None = None,
     ) -> "Scenario":
         """Recorded traffic, cut or padded to `slots` where that is given."""
-        if not rows:
+        trace = rows if isinstance(rows, Trace) else Trace(rows)
+        if not trace.row_count:
             raise InputError("the trace has no rows; add lines of time, task, entry and count")
         seconds = network.spec.slot_seconds
         if slots is None:
-            slots = int(max(row.time for row in rows) // seconds) + 1
-        types = tuple(sorted({RequestType(row.task, row.entry) for row in rows}))
+            slots = int(trace.seconds // seconds) + 1
+        types = tuple(sorted(RequestType(*kind) for kind in trace.types))
         _check_size(slots, len(types))
-        columns = {kind: column for column, kind in enumerate(types)}
-        counts = np.zeros((slots, len(types)), dtype=np.int64)
-        for row in rows:
-            if (slot := int(row.time // seconds)) < slots:
-                counts[slot, columns[RequestType(row.task, row.entry)]] += row.count
+        counts = trace.counts(seconds, slots)[:, [trace.types.index(kind) for kind in types]]
         return cls(
             network, sites or listed_sites(network), types, counts, *_segment(counts), seed
         )._by_holder()
@@ -209,10 +206,7 @@ def listed_sites(network: Network) -> dict[str, Site]:
 
 def _check_size(slots: int, types: int) -> None:
     if not 1 <= slots <= MAX_COUNTS // types:
-        raise InputError(
-            f"cannot simulate {slots} slots; use from 1 to {MAX_COUNTS // types}, "
-            "and count a trace's times in seconds from its start"
-        )
+        raise InputError(f"cannot simulate {slots} slots; use from 1 to {MAX_COUNTS // types}")
 
 
 def _segment(counts: NDArray[np.int64]) -> tuple[NDArray[np.int64], Floats]:

@@ -7,9 +7,10 @@ It sends one request at a time on a connection, and has no redirects, cookies or
 
 import asyncio
 from collections.abc import Callable, Mapping
-from typing import cast
-from urllib.parse import urlsplit
+from typing import Any, cast
+from urllib.parse import quote, urlsplit
 
+from infida_base.http.forward_proxy import ForwardProxy
 from infida_base.http.responses import BadResponse, ResponseReader
 from infida_base.http.settings import port_of, tls_context
 from infida_base.http.write_batcher import WriteBatcher
@@ -66,7 +67,11 @@ class HttpClient:
     """All connections to one server. Every request must be safe to send twice."""
 
     def __init__(
-        self, url: str, headers: Mapping[str, str] | None = None, writes: WriteBatcher | None = None
+        self,
+        url: str,
+        headers: Mapping[str, str] | None = None,
+        writes: WriteBatcher | None = None,
+        proxy: ForwardProxy | None = None,
     ) -> None:
         parts = urlsplit(url)
         self.url = url
@@ -75,6 +80,10 @@ class HttpClient:
         # Without accept-encoding, a proxy may compress the response (RFC 9110, 12.5.3).
         lines = {"host": parts.netloc, "accept-encoding": "identity", **(headers or {})}
         self._headers = "".join(f"{name}: {value}\r\n" for name, value in lines.items()).encode()
+        self._prefix, self._proxy = quote(parts.path.rstrip("/"), safe="/%").encode(), proxy
+        if proxy and not self._tls:
+            self._prefix = f"http://{parts.netloc}".encode() + self._prefix
+            self._address, self._headers = proxy.address, self._headers + proxy.header_line
         self._writes = writes or WriteBatcher()
         self._idle: list[_Connection] = []
         self._open: set[_Connection] = set()
@@ -84,8 +93,8 @@ class HttpClient:
         self, method: bytes, target: bytes, body: bytes = b"", headers: bytes = b""
     ) -> bytes:
         """A whole request. Each of `headers` ends in CRLF."""
-        template = b"%b %b HTTP/1.1\r\n%b%bcontent-length: %d\r\n\r\n%b"
-        return template % (method, target, self._headers, headers, len(body), body)
+        template = b"%b %b%b HTTP/1.1\r\n%b%bcontent-length: %d\r\n\r\n%b"
+        return template % (method, self._prefix, target, self._headers, headers, len(body), body)
 
     def send(self, message: bytes, done: OnResponse, request_id: bytes = b"") -> PendingRequest:
         """`request_id` is the one in the message's headers. A response with another is dropped."""
@@ -118,8 +127,15 @@ class HttpClient:
     async def _open_for(self, pending: PendingRequest) -> None:
         try:
             async with asyncio.timeout(CONNECT_SECONDS):
+                host, port = self._address
+                to: dict[str, Any] = {"host": host, "port": port}
+                if self._proxy and self._tls:
+                    tunnel = await asyncio.to_thread(
+                        self._proxy.tunnel, host, port, CONNECT_SECONDS
+                    )
+                    to = {"sock": tunnel, "server_hostname": host}
                 _, connection = await asyncio.get_running_loop().create_connection(
-                    lambda: _Connection(self), *self._address, ssl=self._tls
+                    lambda: _Connection(self), ssl=self._tls, **to
                 )
         except (OSError, UnicodeError) as error:
             pending.fail(str(error) or "the connection timed out")

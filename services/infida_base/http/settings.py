@@ -6,6 +6,7 @@ import os
 import ssl
 import urllib.request
 from functools import cache
+from importlib.util import find_spec
 from typing import Any
 from urllib.parse import SplitResult, urlsplit
 
@@ -55,7 +56,16 @@ def _is_exempt(url: SplitResult, no_proxy: str) -> bool:
 
 def connection_to(url: str) -> dict[str, Any]:
     """The arguments for httpx, so that every command trusts and goes the same way."""
-    return {"verify": tls_context(), "proxy": proxy_for(url), "trust_env": False}
+    if (proxy := proxy_for(url)) and proxy.startswith("socks") and not find_spec("socksio"):
+        raise InputError("a SOCKS proxy needs pip install socksio; or name the host in NO_PROXY")
+    return {"verify": tls_context(), "proxy": proxy, "trust_env": False}
+
+
+def keep_loopback_from_proxies() -> None:
+    """For libraries that read the variables themselves, such as FFmpeg and the trace exporter."""
+    if (proxies := urllib.request.getproxies_environment()) and proxies.get("no") != "*":
+        exempt = [*proxies.get("no", "").split(","), "localhost", "127.0.0.1", "::1"]
+        os.environ["no_proxy"] = ",".join(dict.fromkeys(filter(None, exempt)))
 
 
 def port_of(url: str) -> int:

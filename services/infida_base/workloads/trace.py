@@ -1,111 +1,87 @@
-"""Recorded traffic: a CSV file of time, task, entry node and count, as spreadsheets save it."""
+"""Recorded traffic of any length. Rows wait in a scratch file, so memory stays bounded."""
 
-import csv
-import io
 import math
-import re
-from collections.abc import Collection, Iterator
-from pathlib import Path
-from typing import NamedTuple
+import tempfile
+import weakref
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from typing import Any, NamedTuple
 
-from infida_base.document import suggest
-from infida_base.errors import InputError
-from infida_base.files import read_text
+import numpy as np
+from numpy.typing import NDArray
 
-COLUMNS = ("time", "task", "entry", "count")
-_SYNONYMS = {"entry node": "entry", "entry_node": "entry", "node": "entry"}
-_SEPARATORS = ",;\t|"
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
-# 1.000 and 1,000 mean one thousand in some countries and one in others.
-_GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
-_LARGEST = 1e15
+_ROW = np.dtype([("time", float), ("kind", np.int32), ("count", np.int64)])
+_CHUNK_ROWS = 50_000
+_FINEST_STEP_SECONDS = 0.01
 
 
 class TraceRow(NamedTuple):
     time: float
-    """Seconds from the start."""
+    """In seconds."""
     task: str
     entry: str
     count: int  # type: ignore[assignment]
 
 
-def read_trace(path: Path, tasks: Collection[str], nodes: Collection[str]) -> list[TraceRow]:
-    """The file's rows by time. A fault is named with its line."""
-    text = read_text(path)
-    separator, header_line, header = _find_header(path, text)
-    rows = []
-    for line, cells in _records(path, text, separator):
-        if line <= header_line or _column_names(cells) == header:
-            continue
-        try:
-            if any(cells[len(header) :]):
-                raise ValueError(f"{len(cells)} values, but the header names {len(header)}")
-            rows.append(_row(dict(zip(header, cells, strict=False)), separator, tasks, nodes))
-        except ValueError as error:
-            raise InputError(f"{path}, line {line}: {error}") from error
-    if not any(row.count for row in rows):
-        raise InputError(f"{path} holds no requests; add rows of {', '.join(COLUMNS)}")
-    return sorted(rows, key=lambda row: row.time)
+class Trace:
+    def __init__(self, rows: Iterable[TraceRow]) -> None:
+        """The rows may come in any order."""
+        self.row_count = self.requests = 0
+        self.earliest, self.latest = math.inf, -math.inf
+        self.origin = 0.0
+        """The time that counts as 0."""
+        self.is_log = False
+        """Whether each row is one request at its exact time, and not a count for an interval."""
+        self._spool = tempfile.SpooledTemporaryFile(16 << 20)  # noqa: SIM115
+        weakref.finalize(self, self._spool.close)
+        kinds: dict[tuple[str, str], int] = {}
+        coded = ((t, kinds.setdefault((task, entry), len(kinds)), n) for t, task, entry, n in rows)
+        while (chunk := np.array([*islice(coded, _CHUNK_ROWS)], _ROW)).size:
+            self._spool.write(chunk.tobytes())
+            self.row_count += chunk.size
+            self.requests += int(chunk["count"].sum(dtype=float))
+            self.earliest = min(self.earliest, float(chunk["time"].min()))
+            self.latest = max(self.latest, float(chunk["time"].max()))
+        self.types = [*kinds]
+        """Each pair of task and entry node."""
 
+    @property
+    def seconds(self) -> float:
+        """The time of the last row."""
+        return round(self.latest - self.origin, 5)
 
-def _records(path: Path, text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    try:
-        for record in reader:
-            if any(cells := [cell.strip() for cell in record]):
-                yield reader.line_num, cells
-    except csv.Error as error:
-        raise InputError(f"{path}, line {reader.line_num}: {error}") from error
+    def counts(self, slot_seconds: float, slots: int) -> NDArray[np.int64]:
+        """Requests by slot and by position in `types`."""
+        counts = np.zeros((slots, len(self.types)), np.int64)
+        for chunk in self._chunks(until=slots * slot_seconds):
+            slot = np.minimum(chunk["time"] // slot_seconds, slots - 1).astype(int)
+            np.add.at(counts, (slot, chunk["kind"]), chunk["count"])
+        return counts
 
+    def rows(self, most: int, until: float = math.inf) -> tuple[list[TraceRow], float]:
+        """At most about `most` rows by time, and the step to which their times are rounded down."""
+        step = _FINEST_STEP_SECONDS if self.is_log else 0
+        while (merged := self._merged(step, max(most, len(self.types)), until)) is None:
+            step = max(2 * step, _FINEST_STEP_SECONDS)
+        return [TraceRow(t, *self.types[kind], n) for (t, kind), n in sorted(merged.items())], step
 
-def _column_names(cells: list[str]) -> list[str]:
-    return [_SYNONYMS.get(cell.lower(), cell.lower()) for cell in cells]
+    def _merged(self, step: float, most: int, until: float) -> Counter[tuple[float, int]] | None:
+        merged: Counter[tuple[float, int]] = Counter()
+        for chunk in self._chunks(until):
+            if step:
+                chunk["time"] = (np.floor(chunk["time"] / step + 1e-6) * step).round(5)
+            for time, kind, count in chunk.tolist():
+                merged[time, kind] += count
+            if len(merged) > most:
+                return None
+        return merged
 
-
-def _find_header(path: Path, text: str) -> tuple[str, int, list[str]]:
-    """The separator, line and names of the header, which may stand below a title."""
-    top = "\n".join(text.split("\n", 20)[:20])
-    candidates = [
-        (separator, line, _column_names(cells))
-        for separator in _SEPARATORS
-        for line, cells in _records(path, top, separator)
-    ]
-    separator, line, names = max(
-        candidates, key=lambda found: len({*COLUMNS} & {*found[2]}), default=(",", 1, [])
-    )
-    for column in COLUMNS:
-        if names.count(column) != 1:
-            fault = "has two columns" if column in names else "has no column"
-            raise InputError(
-                f"{path}, line {line}: the header {fault} '{column}'; "
-                f"it should read {','.join(COLUMNS)}"
-            )
-    return separator, line, names
-
-
-def _row(
-    cells: dict[str, str], separator: str, tasks: Collection[str], nodes: Collection[str]
-) -> TraceRow:
-    for column in COLUMNS:
-        if not cells.get(column):
-            raise ValueError(f"{column} is missing")
-    for column, kind, known in (("task", "task", tasks), ("entry", "node", nodes)):
-        if cells[column] not in known:
-            raise ValueError(f"unknown {kind} '{cells[column]}'; {suggest(cells[column], known)}")
-    count = _number("count", cells["count"], separator)
-    if _GROUPED.fullmatch(cells["count"]) or not count.is_integer():
-        raise ValueError(
-            f"count '{cells['count']}' should be a whole number with no thousands separator"
-        )
-    time = _number("time", cells["time"], separator)
-    return TraceRow(time, cells["task"], cells["entry"], int(count))
-
-
-def _number(column: str, written: str, separator: str) -> float:
-    # Spreadsheets write semicolons exactly where the comma is the decimal mark.
-    text = written.replace(",", ".") if separator == ";" else written
-    value = float(text) if _NUMBER.fullmatch(text) else math.nan
-    if not 0 <= value <= _LARGEST:
-        unit = " of seconds" if column == "time" else ""
-        raise ValueError(f"{column} '{written}' should be a plain number{unit}, 0 or more")
-    return value
+    def _chunks(self, until: float) -> Iterator[NDArray[Any]]:
+        self._spool.seek(0)
+        while data := self._spool.read(_CHUNK_ROWS * _ROW.itemsize):
+            chunk = np.frombuffer(data, _ROW).copy()
+            if self.origin:
+                # A float holds a Unix time only to a fraction of a microsecond.
+                chunk["time"] = (chunk["time"] - self.origin).round(5)
+            yield chunk[chunk["time"] < until]

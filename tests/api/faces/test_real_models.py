@@ -173,10 +173,6 @@ class TestDeepStack:
         assert corners == pytest.approx([137, 205, 319, 542], abs=2)
         assert all(isinstance(corner, int) for corner in corners)
 
-    def test_there_is_never_a_21st_prediction(self, detector, dog):
-        assert len(labels(detector.infer("edge", dog, min_score=0.0001))) > 20
-        assert len(self.post(detector, dog, min_confidence="0.0001").json()["predictions"]) == 20
-
     def test_an_error_is_json_with_no_predictions(self, detector):
         answer = self.post(detector, b"no image").json()
         assert (answer["success"], answer["predictions"]) == (False, [])

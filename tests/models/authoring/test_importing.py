@@ -268,3 +268,15 @@ def test_squeezenet_calls_the_kitten_a_tabby(data, tmp_path):
     )
     (best,) = answer(staged, (folder / "kitten_224.png").read_bytes()).classes
     assert best == ClassScore("tabby", pytest.approx(0.93, abs=0.01))
+
+
+@pytest.mark.parametrize("what", ["IR version", "opset"])
+def test_a_model_that_is_too_new_for_the_runtime_is_told_the_fix(tmp_path, what):
+    model = onnx.load(path := colour_model(tmp_path / "new.onnx"))
+    if what == "opset":
+        model.opset_import[0].version = 99
+    else:
+        model.ir_version = 99
+    onnx.save(model, path)
+    with pytest.raises(InputError, match=f"has ONNX {what} 99, .* Export it again with {what} "):
+        imported(tmp_path, path, labels="coco")

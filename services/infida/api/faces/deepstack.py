@@ -1,6 +1,9 @@
-"""DeepStack's detection route, as Frigate and Home Assistant call it."""
+"""DeepStack's routes, as Home Assistant, Blue Iris and Frigate call them. A task is a model."""
 
+import re
 from dataclasses import replace
+from functools import partial
+from importlib.metadata import version
 from typing import Any
 
 import orjson
@@ -12,10 +15,11 @@ from infida.api.parameters import OPENAPI, number, parse_query
 from infida.api.responses import json_response
 from infida.api.uploads import Upload, image_in_form
 from infida.node.answer import Answer
+from infida.node.errors import RequestError
 from infida_models.vision.results import Detection
 
 # Frigate has room for twenty detections, and crashes on one more.
-MAX_PREDICTIONS = 20
+_MOST_FOR_FRIGATE = 20
 _DEFAULT_CONFIDENCE = 0.4
 _FORM = {
     "type": "object",
@@ -30,7 +34,17 @@ _BODY = {"content": {"multipart/form-data": {"schema": _FORM}}}
 
 
 def router(gateway: Gateway) -> APIRouter:
-    routes = APIRouter(tags=["DeepStack"])
+    node, routes = gateway.node, APIRouter(tags=["DeepStack"])
+
+    def detects(task: str) -> bool:
+        return node.network.variants(task)[0].kind == "detection"
+
+    async def read_custom(request: Request, upload: Upload) -> Call:
+        task = node.rankings[request.path_params["task"]].task
+        if not detects(task):
+            raise RequestError(400, f"'{task}' classifies images and finds no objects; use /infer")
+        query, image, _ = await _read(request, upload)
+        return Call(replace(query, task=task), image, partial(_respond, None))
 
     @routes.post(
         "/v1/vision/detection",
@@ -38,8 +52,36 @@ def router(gateway: Gateway) -> APIRouter:
         openapi_extra={"parameters": [OPENAPI["task"]], "requestBody": _BODY},
     )
     async def detection(request: Request) -> Response:
-        """Up to 20 objects, best first. The URL takes `/infer`'s parameters but `min_score`."""
+        """Objects, best first. The URL takes `/infer`'s parameters but `min_score`."""
         return await gateway.infer(request, _read, success=False, predictions=[])
+
+    @routes.get("/v1/vision/custom/list", include_in_schema=False)
+    @routes.post("/v1/vision/custom/list")
+    async def custom_models() -> dict[str, Any]:
+        """The tasks that detect objects."""
+        return {"success": True, "models": [*filter(detects, node.network.tasks)]}
+
+    @routes.post(
+        "/v1/vision/custom/{task:path}",
+        responses=schemas.INFERENCE_ERRORS,
+        openapi_extra={"requestBody": _BODY},
+    )
+    async def custom_detection(task: str, request: Request) -> Response:
+        """Like `/v1/vision/detection`, for clients that can choose a task only by its path."""
+        return await gateway.infer(request, read_custom, success=False, predictions=[])
+
+    @routes.post("/v1/status/ping", include_in_schema=False)
+    @routes.get("/v1/status/ping")
+    async def ping() -> dict[str, bool]:
+        return {"success": True}
+
+    @routes.post("/v1/status/updateavailable", include_in_schema=False)
+    @routes.get("/v1/status/updateavailable")
+    async def update_available() -> dict[str, Any]:
+        """Always no, since a node asks nobody about updates."""
+        numbers = map(int, re.findall(r"\d+", version("infida")))
+        ours = dict(zip(("major", "minor", "patch"), numbers, strict=False))
+        return {"success": True, "updateAvailable": False, "current": ours, "latest": ours}
 
     return routes
 
@@ -48,13 +90,21 @@ async def _read(request: Request, upload: Upload) -> Call:
     query = parse_query(request.scope["query_string"])
     confidence = (await upload.field("min_confidence")).decode("latin-1") or _DEFAULT_CONFIDENCE
     query = replace(query, min_score=number("min_confidence", confidence, like="min_score"))
-    return Call(query, image_in_form(await upload.form()), _respond)
+    most = _MOST_FOR_FRIGATE if await _may_be_frigate(upload) else None
+    return Call(query, image_in_form(await upload.form()), partial(_respond, most))
 
 
-def _respond(answer: Answer) -> Response:
+async def _may_be_frigate(upload: Upload) -> bool:
+    """It does not name itself. It uses `requests`, sends a key, and never sets a confidence."""
+    fields = {part.name for part in await upload.form()}
+    uses_requests = upload.headers.get(b"user-agent", b"").startswith(b"python-requests")
+    return "min_confidence" not in fields and (uses_requests or "api_key" in fields)
+
+
+def _respond(most: int | None, answer: Answer) -> Response:
     content = {
         "success": True,
-        "predictions": [*map(_prediction, answer.prediction().detections[:MAX_PREDICTIONS])],
+        "predictions": [*map(_prediction, answer.prediction().detections[:most])],
         "duration": round(answer.total_ms),
         "node": answer.node,
         "variant": answer.variant,

@@ -16,6 +16,7 @@ from infida.node.errors import RequestError
 from infida.node.query import Query
 
 _VERSION = "1"
+_TRITON_TYPES = {"BYTES": "TYPE_STRING", "FP32": "TYPE_FP32"}
 _MAX_BASE64_BODY_BYTES = MAX_BODY_BYTES * 4 // 3
 _UNKNOWN = schemas.errors({404: "Unknown task or version"})
 _UNREADY = schemas.errors({503: "Not ready"})
@@ -49,7 +50,7 @@ def router(gateway: Gateway) -> APIRouter:
 
     @routes.get("/v2")
     async def server_metadata() -> dict[str, Any]:
-        extensions = ["binary_tensor_data"]
+        extensions = ["binary_tensor_data", "model_configuration"]
         return {"name": "infida", "version": version("infida"), "extensions": extensions}
 
     @routes.get("/v2/health/live")
@@ -67,6 +68,23 @@ def router(gateway: Gateway) -> APIRouter:
         if (task := task_in(model)) in node.unavailable_tasks():
             raise RequestError(503, f"no node that can be reached has a model for '{task}'")
         return {"name": task, "ready": True}
+
+    @routes.get("/v2/models/{model:path}/config", responses=_UNKNOWN)
+    async def model_config(model: str) -> dict[str, Any]:
+        """Triton's model configuration, which its tools read before they send anything."""
+        if f"{model}/config" in node.network.tasks:
+            return await model_metadata(f"{model}/config")
+        return {
+            "name": task_in(model),
+            "platform": "infida",
+            "backend": "infida",
+            "max_batch_size": 0,
+            "input": [{"name": "image", "data_type": _TRITON_TYPES["BYTES"], "dims": [1]}],
+            "output": [
+                {"name": name, "data_type": _TRITON_TYPES[datatype], "dims": [-1, *rest]}
+                for name, (datatype, rest) in tensors.OUTPUTS.items()
+            ],
+        }
 
     @routes.post(
         "/v2/models/{model:path}/infer",

@@ -11,7 +11,6 @@ from infida.api.uploads import UPLOAD_SECONDS, seconds_for_next_part, upload_tim
 from infida.node.errors import RequestError
 
 MAX_HEAD_BYTES = 64 << 10
-IDLE_SECONDS = 75
 
 _MAX_LENGTH_DIGITS = 20
 _NOT_HTTP = RequestError(400, "the request is not valid HTTP/1.1; check http:// against https://")
@@ -29,7 +28,7 @@ class Connection(HttpToolsProtocol):
         super().__init__(**uvicorn_arguments)
         self.uvicorn_idle = True
         """Whether uvicorn has read and answered all that it was given."""
-        self.overdue_at = monotonic() + IDLE_SECONDS
+        self.overdue_at = monotonic() + self.timeout_keep_alive
         self.unfinished_since: float | None = None
         """When the first bytes came of a request that the application has not been given yet."""
         self._awaiting_head = self._between_requests = True
@@ -102,7 +101,8 @@ class Connection(HttpToolsProtocol):
         elif not self.transport.is_closing():
             self.flow.resume_reading()
         # After an early refusal the rest of the upload is discarded, for a limited time.
-        self.overdue_at = monotonic() + (UPLOAD_SECONDS if self.cycle.more_body else IDLE_SECONDS)
+        seconds = UPLOAD_SECONDS if self.cycle.more_body else self.timeout_keep_alive
+        self.overdue_at = monotonic() + seconds
         self._update_idle()
 
     def _update_idle(self) -> None:

@@ -9,7 +9,7 @@ from time import monotonic
 from typing import Any
 
 from infida.api.gateway import FastRoute
-from infida.api.server.connection import IDLE_SECONDS, Connection
+from infida.api.server.connection import Connection
 from infida.api.server.head_cache import MAX_HEAD_BYTES, REQUEST_ID, HeadCache
 from infida.api.server.large_body import LargeBody
 from infida.api.uploads import upload_timeout
@@ -115,7 +115,7 @@ class FastConnection(Connection):
     def _respond(self, outcome: Answer | Exception) -> None:
         route, self._serving, self.unfinished_since = self._serving, None, None
         assert route is not None
-        self.overdue_at = monotonic() + IDLE_SECONDS
+        self.overdue_at = monotonic() + self.timeout_keep_alive
         self._writes.write(self.transport, route.response(outcome, self._request_id))
         if self._closing:
             self.shutdown()

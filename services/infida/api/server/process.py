@@ -18,18 +18,18 @@ import uvicorn
 from infida.api.access import Access
 from infida.api.app import create_app
 from infida.api.gateway import Gateway
-from infida.api.server.connection import IDLE_SECONDS, Connection
+from infida.api.server.connection import Connection
 from infida.api.server.fast_path import FastConnection
 from infida.api.server.head_cache import HeadCache
 from infida.node.credentials import API_KEY, peer_secret, read_secret
 from infida.node.listening import listen
 from infida.node.node import Node
 from infida.node.reports import own_status
-from infida.node.settings import Settings, is_loopback
+from infida.node.settings import Settings
 from infida.node.telemetry.logs import log
 from infida.node.timers import wait_for
 from infida_base.errors import InputError
-from infida_base.http.settings import allow_many_sockets
+from infida_base.http.settings import allow_many_sockets, is_loopback
 from infida_base.http.write_batcher import WriteBatcher
 
 _LAST_ANSWERS_SECONDS = 1
@@ -113,7 +113,7 @@ def _config(gateway: Gateway, settings: Settings) -> uvicorn.Config:
         proxy_headers=False,
         server_header=False,
         backlog=4096,
-        timeout_keep_alive=IDLE_SECONDS,
+        timeout_keep_alive=settings.idle_seconds,
         timeout_graceful_shutdown=_LAST_ANSWERS_SECONDS,
         ssl_certfile=settings.tls_cert,
         ssl_keyfile=settings.tls_key,

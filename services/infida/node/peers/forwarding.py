@@ -14,7 +14,7 @@ from infida.node.peers.peer import Peer, error_text
 from infida.node.query import Head, Query
 from infida_base.http.client import NO_ANSWER, OnResponse, PendingRequest
 
-FINAL_STATUSES = frozenset({400, 413, 415, 422})
+_FINAL_STATUSES = frozenset({400, 413, 415, 422})
 """The request itself is at fault, so no other node would do better."""
 
 # The time left is rounded down to this, so that heads repeat and the next hop can cache them.
@@ -23,6 +23,14 @@ _DEADLINE_STEP_MS = 25
 
 # Starting at random keeps the ids of different nodes and runs apart.
 _request_numbers = itertools.count(secrets.randbits(63))
+
+
+class TooLargeForProxy(RequestError):
+    """The next hop never saw the request, so another way or a model here may still serve it."""
+
+
+def is_final(error: RequestError) -> bool:
+    return error.status in _FINAL_STATUSES and not isinstance(error, TooLargeForProxy)
 
 
 def forward(
@@ -66,10 +74,12 @@ def read_answer(hop: str, task: str, status: int, body: bytes) -> Answer | Reque
         content = {}
     if status == 200 and (answer := Answer.from_peer(content)):
         return answer
+    if "error" not in content and status == 413:
+        return TooLargeForProxy(413, f"on the way to {hop}, {error_text(status, body)}")
     if "error" not in content or status == 401:
         return CutOff(f"cannot reach {hop}: {error_text(status, body)}")
     if content.get("cut_off"):
         return CutOff(f"{hop} cannot reach a model for '{task}'")
-    if status in FINAL_STATUSES or status in (503, 504):
+    if status in _FINAL_STATUSES or status in (503, 504):
         return RequestError(status, content.pop("error"), **content)
     return unavailable(f"{hop} could not take the request: {content['error']}")

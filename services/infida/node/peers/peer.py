@@ -32,6 +32,7 @@ from infida_base.http.client import (
     PendingRequest,
     await_response,
 )
+from infida_base.http.proxy_errors import proxy_error
 
 HEARTBEAT_SECONDS = 1.0
 EXPIRY_SECONDS = 3.0
@@ -50,7 +51,7 @@ def error_text(status: int, body: bytes) -> str:
     try:
         return str(orjson.loads(body)["error"])
     except (ValueError, KeyError, TypeError):
-        return f"HTTP {status}"
+        return proxy_error(status) or f"HTTP {status}"
 
 
 class Peer:

@@ -14,7 +14,7 @@ from infida.node.answer import Answer, ModelRun, OptionCost
 from infida.node.errors import CutOff, ModelFailure, RequestError, unavailable
 from infida.node.execution.pool import Copy
 from infida.node.execution.runtime import Cancellable
-from infida.node.peers.forwarding import FINAL_STATUSES, forward, read_answer
+from infida.node.peers.forwarding import forward, is_final, read_answer
 from infida.node.peers.peer import Peer
 from infida.node.peers.wire import MAX_HOPS
 from infida.node.query import Head
@@ -273,7 +273,7 @@ class Dispatch:
                 self._succeed(outcome, link_ms)
             elif outcome.status == 422 and not could_meet(self._ranking.options, self._head):
                 self._retry(outcome, hop_failed=True)
-            elif outcome.status in FINAL_STATUSES:
+            elif is_final(outcome):
                 self._fail(outcome)
             else:
                 # A request with needs may be refused although the hop has room for others.

@@ -78,7 +78,10 @@ async function send(onPath) {
   byId("answer").replaceChildren(html("p", { class: "hint" }, "Sending…"));
   try {
     const query = new URLSearchParams({ task: byId("task").value, explain: true });
-    const answer = await (await fetch(`infer?${query}`, { method: "POST", body: photo })).json();
+    const response = await fetch(`infer?${query}`, { method: "POST", body: photo });
+    const fault = response.status === 413 ? "refused the photo as too large" : "gave no answer from it";
+    const answer = await response.json().catch(() => (
+      { error: `A proxy in front of the node ${fault} (HTTP ${response.status}).` }));
     if (serial !== latest) return;
     if (answer.error) throw new Error(answer.error);
     drawPicture(answer);

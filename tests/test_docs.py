@@ -1,0 +1,83 @@
+"""The guides' commands are run as they are written, and no link in the docs is broken."""
+
+import contextlib
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from PIL import Image
+
+from infida_models.labels import COCO
+from tests.cameras.parts import write_video
+from tests.live import ROOT
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+
+
+def anchors(page):
+    titles = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
+
+
+def test_every_link_leads_somewhere_and_the_readme_names_every_page():
+    broken = []
+    for page in PAGES:
+        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / path if path else page
+            if not target.exists() or (anchor and anchor not in anchors(target)):
+                broken.append(f"{page.name}: {path}#{anchor}")
+    assert broken == []
+    assert [p.name for p in PAGES[1:] if str(p.relative_to(ROOT)) not in PAGES[0].read_text()] == []
+
+
+def follow(guide, folder):
+    """Run the guide's `sh` blocks in one shell. Its `bash` blocks are for other machines."""
+    blocks = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/guides" / guide).read_text(), re.DOTALL)
+    env = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    command, out = ["bash", "-eo", "pipefail", "-c", "".join(blocks)], folder / "printed.txt"
+    with out.open("w") as file:
+        shell = subprocess.Popen(
+            command, cwd=folder, env=env, stdout=file, stderr=file, start_new_session=True
+        )
+    try:
+        status = shell.wait(500)
+    finally:
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(shell.pid, signal.SIGKILL)
+        shell.wait()
+    assert status == 0, out.read_text()
+    return out.read_text()
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(600)
+class TestGuides:
+    def test_shop_cameras(self, tmp_path, data):
+        with Image.open(data / "photos/person.jpg") as photo:
+            frames = [photo.transform(photo.size, 0, (1, 0, 2 * n, 0, 1, 0)) for n in range(60)]
+        write_video(tmp_path / "door.mp4", frames)
+        printed = follow("shop-cameras.md", tmp_path)
+        before, after = printed.split("Saved MB")
+        assert all(re.search(r"person #\d+ appeared", part) for part in (before, after))
+        assert "loaded people/tiny-" in (tmp_path / "shop.log").read_text()
+        assert (tmp_path / "boxes.mp4").stat().st_size
+
+    def test_your_own_model(self, tmp_path, data):
+        shutil.copy(data / "onnx/yolox_nano.onnx", tmp_path / "best.onnx")
+        shutil.copy(data / "photos/dog.jpg", tmp_path / "photo.jpg")
+        shutil.copytree(data / "coco", tmp_path / "valid", copy_function=shutil.copyfile)
+        (tmp_path / "classes.txt").write_text("\n".join(COCO))
+        printed = follow("your-own-model.md", tmp_path)
+        assert re.findall(r"photo.jpg: mine\S* at (\w+)", printed) == ["office", "gate"]
+        assert "mine-int8" in printed and "  dog " in printed
+
+    def test_comparing_policies(self, tmp_path):
+        printed = follow("comparing-policies.md", tmp_path)
+        gains = {name: float(n) for name, n in re.findall(r"(\S+) +NTAG +([\d.]+)  MU", printed)}
+        assert gains["optimal"] >= gains["infida-stable"] > gains["popular:Popular"] > 0
+        assert "times are ISO dates with zones" in printed and " 0 failed, in 6 s" in printed
