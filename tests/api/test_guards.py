@@ -171,6 +171,7 @@ def test_endless_headers_are_refused(cluster):
     assert exchange(cluster, head("content-length: " + "0" * 5000))[0] == 400
 
 
+@pytest.mark.slow
 def test_stalled_headers_and_uploads_time_out(cluster):
     address = ("127.0.0.1", cluster.port("edge"))
     with (
@@ -200,6 +201,8 @@ def test_the_api_key_guards_everything_but_the_health_probes(cluster):
         "/readyz",
         "/v2/health/live",
         "/v2/health/ready",
+        "/v1/status/ping",
+        "/v1/status/updateavailable",
     }
 
 

@@ -230,6 +230,7 @@ def test_a_request_that_outlasts_the_drain_by_a_little_is_still_answered(tmp_pat
         assert accepted.result().status_code == 200
 
 
+@pytest.mark.slow
 def test_the_images_of_refused_requests_are_freed_at_once(tmp_path):
     network = chain(rtts=(5,))
     # With a measured rate, a busy host would make the link refuse these images first.

@@ -1,3 +1,5 @@
+import pytest
+
 from tests.live import Cluster, Traffic, chain, until
 
 
@@ -5,6 +7,7 @@ def alphas(cluster):
     return {cluster.get(name, "/network").json()["alpha"] for name in cluster.names}
 
 
+@pytest.mark.slow
 def test_changed_files_come_into_force_without_a_dropped_request(tmp_path):
     cluster = Cluster(tmp_path, chain(memory_mb=200))
     with cluster, Traffic(cluster.url("edge"), ["cats", "dogs"]) as traffic:

@@ -67,8 +67,8 @@ class ModelInput:
                 f"the model takes {found or 'no input'}; export it with a batch of images in "
                 "float32, float16 or uint8 as its input, and at most the images' size beside it"
             )
-        others = tuple(Declared(e.name, e.type, e.shape) for e in inputs if e is not image)
-        batch, *rest = (n if isinstance(n, int) and n > 0 else None for n in image.shape)
+        others = tuple(Declared(e.name, e.type, _fixed(e.shape)) for e in inputs if e is not image)
+        batch, *rest = _fixed(image.shape)
         channels_last = rest[2] in (1, 3) and rest[0] not in (1, 3)
         depth, height, width = (rest[2], *rest[:2]) if channels_last else rest
         return cls(
@@ -93,10 +93,14 @@ class ModelInput:
         for name, kind, shape in self.others:
             value = np.array(_other_input(name.lower(), width, height), _OTHER_TYPES[kind])
             # Some exports of DETR fix the size of the mask, which the model scales anyway.
-            if len(sides := [n for n in shape[1:] if isinstance(n, int) and n > 0]) == 2:
+            if len(sides := [n for n in shape[1:] if isinstance(n, int)]) == 2:
                 value = np.ones(sides, value.dtype) if "mask" in name.lower() else value
             inputs[name] = np.stack([value] * batch) if len(shape) > 1 else value
         return inputs
+
+
+def _fixed(shape: Sequence[int | str | None]) -> tuple[int | None, ...]:
+    return tuple(n if isinstance(n, int) and n > 0 else None for n in shape)
 
 
 def _stacked(images: Sequence[NDArray[Any]], batch: int) -> NDArray[Any]:

@@ -46,10 +46,10 @@ Reader = Callable[[HttpRequest, Upload], Awaitable[Call]]
 
 
 class Gateway:
-    def __init__(self, node: Node, access: Access) -> None:
+    def __init__(self, node: Node, access: Access, url: str = "") -> None:
         self.node, self._access, self._cors = node, access, Cors()
         # A proxy may pass on the path of the node's URL, or cut it off. Both work.
-        self._prefix = unquote(urlsplit(node.settings.peer_url(node.network, node.name)).path)
+        self._prefix = unquote(urlsplit(url).path)
         self.tracer = tracing.Tracer(node.name) if tracing.exporting() else None
 
     async def guard(self, app: ASGIApp, scope: Scope, receive: Receive, send: Send) -> None:

@@ -115,7 +115,10 @@ class TestOpenInference:
         assert triton.is_server_live() and triton.is_server_ready()
         assert triton.is_model_ready("objects") and triton.is_model_ready("objects", "1")
         assert not triton.is_model_ready("objects", "2") and not triton.is_model_ready("other")
-        assert triton.get_server_metadata()["extensions"] == ["binary_tensor_data"]
+        assert triton.get_server_metadata()["extensions"] == [
+            "binary_tensor_data",
+            "model_configuration",
+        ]
         outputs = triton.get_model_metadata("dogs/only")["outputs"]
         assert [(o["name"], o["shape"]) for o in outputs] == [
             ("boxes", [-1, 4]),

@@ -93,6 +93,7 @@ def narrow_link(port, to_port, narrow):
 
 
 @pytest.mark.parametrize(("rtts", "padding"), [((5,), 0), ((2, 3), 5000)])
+@pytest.mark.slow
 def test_requests_stay_off_a_narrow_link_until_it_recovers(tmp_path, rtts, padding):
     def ask(**parameters):
         return cluster.infer("edge", JPEG + bytes(padding), explain=True, **parameters)

@@ -22,6 +22,7 @@ def row_of(answer, node):
     return next(row for row in answer["explain"]["options"] if row["node"] == node)
 
 
+@pytest.mark.slow
 def test_a_surge_is_shed_and_the_slow_link_is_not_taken_for_dead(tmp_path):
     network = chain(rtts=(1,), memory_mb=0, inject_rtt=False)
     with throttled(tmp_path, network, 1) as (cluster, _):

@@ -71,6 +71,7 @@ def test_load_spreads_over_replicas_and_goes_around_a_lost_one(tmp_path, stop):
         [("shop", "east", 20), ("shop", "hub", 2), ("hub", "west", 5)],
     ],
 )
+@pytest.mark.slow
 def test_traffic_moves_to_the_second_repository_and_returns(tmp_path, links):
     nodes = {"shop": EMPTY, "hub": EMPTY, "east": CLOUD, "west": CLOUD}
     with (
