@@ -126,7 +126,7 @@ def test_pull_keeps_tiny_when_the_full_weights_are_out_of_reach(models, monkeypa
     def unreachable(release, target):
         raise InputError("no route")
 
-    monkeypatch.setattr(store_module, "download", unreachable)
+    monkeypatch.setattr(store_module, "from_publisher", unreachable)
     assert not ModelStore().weights_path(FULL).exists()
     assert "The tiny variants are ready" in models("pull")
     statuses = {v["name"]: v["status"] for v in models("list", "--json")["models"]["yolov4"]}

@@ -112,7 +112,8 @@ COUNTING = """
 import pathlib, re, sys
 from infida_base.workloads.trace_file import read_trace
 counts = read_trace(pathlib.Path(sys.argv[1]), ["a"], ["b"]).counts(60, 30)
-print(counts.sum(), counts[0, 0], re.search(r"VmHWM:\\s+(\\d+)", open("/proc/self/status").read())[1])
+peak_kb = re.search(r"VmHWM:\\s+(\\d+)", open("/proc/self/status").read())[1]
+print(counts.sum(), counts[0, 0], peak_kb)
 """
 
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from time import monotonic
@@ -168,7 +169,10 @@ class Slots:
         usage = self._accounting.slot_counts.end_slot(site, self._held(), costs)
         if policy.allows_fallbacks:
             unreachable = {task for task in tasks if not self._rankings[task].upstream_known}
-            self._fallbacks.review(monotonic(), {task for task, _ in usage.arrived}, unreachable)
+            by_task: dict[str, float] = defaultdict(float)
+            for (task, _), count in usage.arrived.items():
+                by_task[task] += count / usage.seconds
+            self._fallbacks.review(monotonic(), by_task, unreachable)
         rates = self._surges.end_slot(usage.arrived, usage.seconds, site.slot_seconds, early)
         needs, rates = self._need_counts.end_slot(site, usage.seconds, rates)
         arrived = {kind: n for kind, n in usage.arrived.items() if kind in rates}

@@ -303,9 +303,11 @@ class Dispatch:
         else:
             cut_off = CutOff(f"no node that can be reached has a model for '{task}'")
             error = _busy(task) if self._ranking.options else cut_off
-        if isinstance(error, CutOff) and self._node.placement.needs_fallback(
-            self._ranking.holder, True
-        ):
+        is_cut_off = isinstance(error, CutOff)
+        # Policies take a repository's capacity for unlimited, so they do not see these refusals.
+        is_busy = error.status == 503 and not self._head.query.has_needs
+        placement, holder = self._node.placement, self._ranking.holder
+        if (is_cut_off or is_busy) and placement.needs_fallback(holder, is_cut_off) and is_cut_off:
             self._wait()
         else:
             self._fail(error)
