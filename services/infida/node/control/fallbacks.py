@@ -1,7 +1,7 @@
 """Models that a node loads at once, without its policy, when it cannot forward a task's requests.
 
-A slot may last a minute, and a node must not wait for it when it is cut off, or when its link or the
-nodes above it are full.
+A slot may last a minute, and a node must not wait for it when it is cut off, or when its link or
+the nodes above it are full.
 """
 
 import math
