@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 import zmq
 
+from infida.cameras.detector import as_jpeg
 from infida.cameras.frigate_protocol import DEFAULT_LABELS, read_label_map, write_answer
 from infida_base.errors import InputError
 from infida_models.vision.results import Detection
 from tests.cameras.parts import Command
 from tests.live import free_base_port, until
-from tests.models.toys import encoded
 
 
 @contextlib.contextmanager
@@ -40,14 +40,14 @@ def detector(folder, *flags):
 @pytest.mark.slow
 def test_a_region_gets_frigates_class_numbers_and_shares_in_any_tensor_form(node, dog, tmp_path):
     region = np.asarray(dog.resize((320, 320)))[None]
-    answer = node.infer("cloud", encoded(dog.resize((320, 320))), task="dogs").json()
+    answer = node.infer("cloud", as_jpeg(region[0]), task="dogs").json()
     left, top, right, bottom = answer["detections"][0]["box"]
     with detector(tmp_path, node.flag, "--timeout-ms=20000") as (detect, command):
         for tensor in (region, region.transpose(0, 3, 1, 2) / np.float32(255)):
             rows = detect(tensor)
             assert [*rows[:, 1]] == sorted(rows[:, 1], reverse=True)
             (found,) = rows[rows[:, 0] == 17]
-            assert found[2:] * 320 == pytest.approx([top, left, bottom, right], abs=5)
+            assert found[2:] * 320 == pytest.approx([top, left, bottom, right], abs=0.5)
         for wrong in ({"shape": [1, 9, 9, 3]}, {"shape": "x"}, {"dtype": "object"}):
             assert not detect(region, **wrong).any()
         assert command.stop() == 0
