@@ -110,6 +110,7 @@ def test_a_mask_of_a_fixed_size_gets_that_size():
     ("kind", "settings", "meaning"),
     [
         ("resnet", {"size": 224, "crop_pct": 0.875}, {"resize": "crop", "crop_share": 0.875}),
+        ("resnet", {"size": 224.0}, {"resize": "crop", "size": (224, 224)}),
         ("convnext", {"size": {"shortest_edge": 384}}, {"size": (384, 384), "resize": "stretch"}),
         ("deit", {"size": 256, "crop_size": 224}, {"resize": "stretch", "crop_share": 0.875}),
         ("bit", {"size": 256, "crop_size": 224}, {"resize": "crop", "filter": "bicubic"}),

@@ -56,6 +56,7 @@ def transformers_input(settings: Mapping[str, Any], model_type: str) -> dict[str
 
 def _geometry(settings: Mapping[str, Any], kind: str) -> dict[str, Any]:
     size = settings["size"]
+    size = size if isinstance(size, dict | list) else int(size)
     if isinstance(size, int) and kind in (*_CONVNEXT, *_DETR, *_SHORT_SIDE, "poolformer"):
         size = {"shortest_edge": size}
     short = size.get("shortest_edge") if isinstance(size, dict) else None
