@@ -4,7 +4,6 @@ import base64
 import json
 import re
 import socket
-import subprocess
 from contextlib import ExitStack, closing
 from itertools import accumulate, pairwise
 
@@ -16,6 +15,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from infida.api.access import MAX_UNCHECKED_UPLOADS
 from infida.api.uploads import MAX_BODY_BYTES
+from tests.integrations.nginx import certificate
 from tests.live import JPEG, PEER, SECRET, Cluster, chain, infida, until
 
 KEY = "a-test-key"
@@ -296,9 +296,7 @@ def test_nodes_with_different_secrets_say_so(tmp_path):
 @pytest.mark.slow
 def test_nodes_talk_over_tls_and_check_the_certificate(tmp_path):
     cert, key = tmp_path / "cert.pem", tmp_path / "key.pem"
-    command = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=test"
-    more = ["-addext", "subjectAltName=IP:127.0.0.1", "-out", cert, "-keyout", key]
-    subprocess.run([*command.split(), *more], check=True, capture_output=True)
+    certificate(tmp_path)
     network = chain(rtts=(1,))
     cluster = Cluster(tmp_path, network, holds={})
     network["nodes"][1]["url"] = cluster.url("cloud").replace("http", "https")

@@ -169,10 +169,7 @@ class Slots:
         usage = self._accounting.slot_counts.end_slot(site, self._held(), costs)
         if policy.allows_fallbacks:
             unreachable = {task for task in tasks if not self._rankings[task].upstream_known}
-            by_task: dict[str, float] = defaultdict(float)
-            for (task, _), count in usage.arrived.items():
-                by_task[task] += count / usage.seconds
-            self._fallbacks.review(monotonic(), by_task, unreachable)
+            self._fallbacks.review(monotonic(), _rates_by_task(usage), unreachable)
         rates = self._surges.end_slot(usage.arrived, usage.seconds, site.slot_seconds, early)
         needs, rates = self._need_counts.end_slot(site, usage.seconds, rates)
         arrived = {kind: n for kind, n in usage.arrived.items() if kind in rates}
@@ -209,14 +206,15 @@ class Slots:
         wanted |= {self._items[i]: int(copies[i]) for i in np.flatnonzero(copies)}
 
         free_mb = self._profiled.budget_mb - float(copies @ self._profiled.sizes_mb)
-        for model in self._most_accurate():
+        most_accurate = self._most_accurate()
+        for model in most_accurate:
             self._extras.use(model, monotonic())
         fitting = self._extras.fitting(free_mb, {item.model for item in wanted}, monotonic())
         extras = {self._item(model, pinned=False): 1 for model in fitting}
         wanted |= extras
 
         def explain(item: Loadable, loading: bool) -> str:
-            if loading and item.model in self._most_accurate():
+            if loading and item.model in most_accurate:
                 return "the repository keeps the task's most accurate model"
             if loading and item in extras:
                 return "no loaded model met a request's needs"
@@ -243,11 +241,10 @@ class Slots:
         ]
 
     def _reasons(self, usage: Usage) -> Reason:
-        slot = self.slot
+        slot, rates = self.slot, _rates_by_task(usage)
 
         def reason(item: Loadable, loading: bool) -> str:
-            task = item.model.task
-            rate = sum(n for kind, n in usage.arrived.items() if kind.task == task) / usage.seconds
+            rate = rates.get(item.model.task)
             verdict = f"{self.policy_name} {'chose' if loading else 'dropped'} it in slot {slot}"
             if rate:
                 return f"{verdict}, with {rate:,.1f} rps for the task here"
@@ -270,6 +267,13 @@ class Slots:
         except Exception:
             log.exception("policy %s failed to give its state", self.policy_name)
         return state
+
+
+def _rates_by_task(usage: Usage) -> dict[str, float]:
+    rates: dict[str, float] = defaultdict(float)
+    for kind, count in usage.arrived.items():
+        rates[kind.task] += count / usage.seconds
+    return rates
 
 
 def _meets(model: Model, head: Head) -> bool:
