@@ -243,6 +243,9 @@ def _completed(options: ImportOptions, published: Published, model: UnknownModel
     size, one_size = settings.pop("size", None), model.input.width and model.input.height
     if settings.get("resize") == "fit" and (options.sizes or one_size):
         settings["resize"] = "stretch"
+    if options.input.get("resize", settings.get("resize")) != settings.get("resize"):
+        # The published share belongs to the published way of resizing.
+        settings.pop("crop_share", None)
     if "pixels" in options.input:
         settings = {key: value for key, value in settings.items() if key not in ("mean", "std")}
     return replace(

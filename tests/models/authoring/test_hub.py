@@ -93,6 +93,13 @@ def test_fitting_gives_the_sizes_of_detrs_processor(size, fitted):
     assert prepare(plain("red", size), spec).pixels.shape[1::-1] == fitted
 
 
+@pytest.mark.parametrize(("resize", "share"), [("crop", 0.5), ("stretch", 1), ("letterbox", 1)])
+def test_another_way_of_resizing_drops_the_published_crop(tmp_path, resize, share):
+    write(tmp_path, processor=PROCESSOR | {"size": {"shortest_edge": 32}, "crop_size": 16})
+    colour_model(tmp_path / "model.onnx", ("n", 3, "h", "w"))
+    assert imported(tmp_path, input={"resize": resize}).variant.input.crop_share == share
+
+
 def test_stretching_with_a_crop_share_drops_the_border():
     image = Image.new("RGB", (200, 100), "red")
     image.paste("blue", (40, 20, 160, 80))
