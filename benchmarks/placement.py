@@ -1,4 +1,4 @@
-"""Placement against the optimum: the tables of docs/stable-placement.md, as Markdown.
+"""Placement against the optimum: the tables of the docs on placement, as Markdown.
 
 Every run is 240 simulated slots, counted from slot 60. A cell reads "share of the optimum's gain /
 share of the network's memory loaded a slot", both in percent.
