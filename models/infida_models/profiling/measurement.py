@@ -28,6 +28,9 @@ _MAX_BATCH_MS = 100
 _MAX_PADDING_MS = 10
 # What a model takes on an accelerator whose driver does not say, over what it takes on the CPU.
 _ASSUMED_FACTOR, _MOST_FACTOR = 2, 8
+# Now and then a load takes 1 or 2 MB less than usual. For a small model that matters, and a budget
+# must hold the larger figure.
+_SMALL_MODEL_MB, _MORE_LOADS = 60, 2
 
 
 def probe(variant: Variant, path: Path, device: Device, most_batch: int) -> Profile:
@@ -41,18 +44,28 @@ def probe(variant: Variant, path: Path, device: Device, most_batch: int) -> Prof
     most_batch = most_batch if first.batches else 1
     batch, batch_ms = _best_batch(variant, path, device, most_batch, single_ms)
     # The first copy also loads the runtime's own code, so memory is measured on a later one.
-    before, elapsed_ms = _memory_use(device), _stopwatch(device)
-    with closing(Engine(variant, path, device, batch)) as engine:
-        load_ms = elapsed_ms()
-        engine.run([image] * batch)
-        after = _memory_use(device)
+    memory_mb, load_ms = _one_more_copy(variant, path, device, batch)
+    if device.is_cpu and memory_mb < _SMALL_MODEL_MB:
+        again = (_one_more_copy(variant, path, device, batch)[0] for _ in range(_MORE_LOADS))
+        memory_mb = max(memory_mb, *again)
     return Profile(
-        memory_mb=round(_added_mb(variant, path, device, batch, before, after), 1),
+        memory_mb=round(memory_mb, 1),
         inference_ms=round(single_ms if device.is_cpu else batch_ms, 3),
         capacity_rps=round(1000 * batch / batch_ms, 3),
         load_ms=round(load_ms, 1),
         batch=batch,
     )
+
+
+def _one_more_copy(variant: Variant, path: Path, device: Device, batch: int) -> tuple[float, float]:
+    """Its memory in MB, and its load time in ms."""
+    images = generated_images(variant.preprocessing, 1) * batch
+    before, elapsed_ms = _memory_use(device), _stopwatch(device)
+    with closing(Engine(variant, path, device, batch)) as engine:
+        load_ms = elapsed_ms()
+        engine.run(images)
+        after = _memory_use(device)
+    return _added_mb(variant, path, device, batch, before, after), load_ms
 
 
 def _best_batch(

@@ -50,6 +50,12 @@ def test_a_real_models_memory_is_repeatable(built_in, store, model):
     assert len(sizes) > 1 and max(sizes) < 1.05 * min(sizes)
 
 
+def test_a_small_models_memory_is_the_most_of_several_loads(model, monkeypatch):
+    sizes_mb = iter([32.0, 33.5, 32.1])
+    monkeypatch.setattr(probe, "_added_mb", lambda *_: next(sizes_mb))
+    assert probe.probe(*model, CPU, 1).memory_mb == 33.5
+
+
 def test_nodes_on_one_machine_measure_once(model, probes):
     with ThreadPoolExecutor(4) as threads:
         results = set(threads.map(lambda _: measure(*model, CPU), range(4)))
