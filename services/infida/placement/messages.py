@@ -63,3 +63,5 @@ class Reply:
     worst_needed_cost: Amount
     rungs: Ladder = ()
     quotes: Quotes = ()
+    repository_rps: Amount | None = None
+    """Set by a live repository that is asked for more than it can serve: this type's part."""

@@ -31,7 +31,7 @@ class Edge:
         self.policy = Stable(self.site, np.random.default_rng(0))
         self.held = checked_copies(self.site, self.policy.decide())
 
-    def run(self, slots, above=(), loadable=3, pinned_busy=0.0, **rps):
+    def run(self, slots, above=(), loadable=3, pinned_busy=0.0, repository_rps=None, **rps):
         for _ in range(slots):
             arrived = {RequestType(task, "edge"): 2 * rate for task, rate in rps.items()}
             costs = dict.fromkeys("xy", 100.0)
@@ -41,7 +41,8 @@ class Edge:
                 probe = Probe(task, "edge", rate)
                 self.policy.climb(probe)
                 if above is not None:
-                    self.policy.descend(probe, Reply(100, quotes=above if task == "x" else ()))
+                    quotes = above if task == "x" else ()
+                    self.policy.descend(probe, Reply(100, (), quotes, repository_rps))
             self.held = checked_copies(self.site, self.policy.decide())
         models = zip(self.site.models, self.held.tolist(), strict=True)
         return {f"{model.task} {model.variant}": count for model, count in models if count}
@@ -104,6 +105,16 @@ def test_work_is_left_to_upstream_until_its_replies_stop():
     assert edge.run(10, above=(Quote(45, 100, 0),), x=20, y=5) == {"y exact": 1}
     assert edge.run(2, above=None, x=20, y=5) == {"y exact": 1}
     assert edge.run(10, above=None, x=20, y=5) == {"x exact": 1}
+
+
+def test_what_a_full_repository_would_refuse_gets_the_best_model_that_keeps_up():
+    costlier = tuple(replace(m, inference_ms=m.inference_ms + 100) for m in MODELS)
+    edge = Edge(shared=True, models=costlier)
+    assert edge.run(10, x=20) == {}
+    assert edge.run(10, repository_rps=15, x=20) == {"x exact": 1}
+    assert edge.run(10, repository_rps=15, x=150) == {"x fast": 1}
+    reply = Reply(100, repository_rps=15)
+    assert edge.policy.descend(Probe("x", "edge", 150), reply).repository_rps == 15
 
 
 def test_a_slow_load_is_awaited_and_a_failed_one_replaced_then_retried():

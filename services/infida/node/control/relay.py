@@ -7,10 +7,11 @@ from time import monotonic
 
 from pydantic import ValidationError
 
+from infida.node.control.repository_load import RepositoryLoad
 from infida.node.peers.peer import Peer
 from infida.node.peers.wire import MAX_HOPS, PROBE_BATCH, REPLIES, ProbeBatch
 from infida.node.requests.ranking import Rankings
-from infida.placement import Policy, Probe, Reply
+from infida.placement import Policy, Probe, Reply, RequestType
 
 # Each hop times out before the one below it, so the replies that it did get still arrive.
 _TIMEOUT_SHARE_PASSED_ON = 0.85
@@ -29,18 +30,20 @@ def repository_cost_ms(rankings: Rankings, task: str) -> float:
     return known + hop.link.placement_ms + (beyond.placement_ms if beyond else 0.0)
 
 
-async def relay(batch: ProbeBatch, policy: Policy, rankings: Rankings) -> list[Reply | None]:
+async def relay(
+    batch: ProbeBatch, policy: Policy, rankings: Rankings, load: RepositoryLoad
+) -> list[Reply | None]:
     """Take each probe through this node and beyond. None stands for a reply that was lost."""
     holders = policy.site.holders
     if not any(probe.task in holders for probe in batch.probes):
-        return await _relay(batch, policy, rankings)
+        return await _relay(batch, policy, rankings, load)
     # A node of the first release keeps apart the tasks that share models here, so add them up.
     kinds = [(holders.get(probe.task, probe.task), probe.entry) for probe in batch.probes]
     merged: dict[tuple[str, str], Probe] = {}
     for kind, probe in zip(kinds, batch.probes, strict=True):
         rps = probe.demand_rps + (merged[kind].demand_rps if kind in merged else 0)
         merged[kind] = replace(merged.get(kind, probe), task=kind[0], demand_rps=rps)
-    replies = await _relay(replace(batch, probes=[*merged.values()]), policy, rankings)
+    replies = await _relay(replace(batch, probes=[*merged.values()]), policy, rankings, load)
     by_kind = dict(zip(merged, replies, strict=True))
     return [by_kind[kind] for kind in kinds]
 
@@ -53,16 +56,20 @@ def _next_stop(rankings: Rankings, task: str, passed: tuple[str, ...]) -> Peer |
     return next(siblings, None) or next(hops, None)
 
 
-async def _relay(batch: ProbeBatch, policy: Policy, rankings: Rankings) -> list[Reply | None]:
+async def _relay(
+    batch: ProbeBatch, policy: Policy, rankings: Rankings, load: RepositoryLoad
+) -> list[Reply | None]:
     replies: list[Reply | None] = [None] * len(batch.probes)
     climbed: list[int] = []
+    turned: dict[int, Reply] = {}
     onward: dict[Peer, dict[int, Probe]] = defaultdict(dict)
     for position, probe in enumerate(batch.probes):
         if probe.task not in rankings.network.tasks or probe.entry not in rankings.network.nodes:
             continue
         last_cost_ms = probe.rtt_ms + repository_cost_ms(rankings, probe.task)
         if probe.task in policy.site.pinned:
-            replies[position] = policy.turn(probe, last_cost_ms)
+            turned[position] = policy.turn(probe, last_cost_ms)
+            load.count(probe, last_cost_ms)
             continue
         climbed.append(position)
         step, hop = policy.climb(probe), _next_stop(rankings, probe.task, batch.passed)
@@ -72,6 +79,12 @@ async def _relay(batch: ProbeBatch, policy: Policy, rankings: Rankings) -> list[
             replies[position] = policy.turn(step, last_cost_ms)
         else:
             onward[hop][position] = step.at(probe.rtt_ms + hop.rtt_ms + hop.link.placement_ms)
+
+    limits = load.limits_rps() if turned else {}
+    for position, turn in turned.items():
+        probe = batch.probes[position]
+        limit = limits.get(RequestType(probe.task, probe.entry))
+        replies[position] = turn if limit is None else replace(turn, repository_rps=limit)
 
     async def ask(hop: Peer, probes: dict[int, Probe]) -> None:
         sideways = hop in rankings.upstream.siblings

@@ -14,6 +14,7 @@ from infida.node.control.extras import Extras
 from infida.node.control.fallbacks import Fallbacks
 from infida.node.control.need_counts import NeedCounts
 from infida.node.control.relay import relay, repository_cost_ms
+from infida.node.control.repository_load import RepositoryLoad
 from infida.node.control.state import HeldModel, SavedState, StateFile
 from infida.node.control.surges import Surges
 from infida.node.execution.pool import Loadable, Pool, Reason
@@ -52,6 +53,7 @@ class Slots:
         self._rankings, self._as_now, self._pool = rankings, as_now, pool
         self._accounting, self._state_file = accounting, state_file
         self._fallbacks, self._surges = Fallbacks(), Surges()
+        self._repository_load = RepositoryLoad()
         self._items: list[Loadable] = []
         self._pinned: list[Loadable] = []
         self._saved_at, self._saved_copies = -math.inf, self.decision.copies
@@ -99,7 +101,7 @@ class Slots:
     async def answer(self, batch: ProbeBatch) -> list[Reply | None]:
         if self.policy is None or not self.policy.uses_probes:
             return [None] * len(batch.probes)
-        return await relay(batch, self.policy, self._rankings)
+        return await relay(batch, self.policy, self._rankings, self._repository_load)
 
     def needs_fallback(self, task: str, cut_off: bool) -> bool:
         """Load a model for a task that cannot be forwarded. True while one is on its way."""
@@ -165,6 +167,7 @@ class Slots:
         seconds = self._accounting.slot_counts.seconds
         for link in self._rankings.upstream.links:
             link.end_slot(seconds)
+        self._repository_load.end_slot(self._repository_capacities_rps())
         costs = {task: repository_cost_ms(self._rankings, task) for task in tasks}
         usage = self._accounting.slot_counts.end_slot(site, self._held(), costs)
         if policy.allows_fallbacks:
@@ -192,6 +195,16 @@ class Slots:
         if self._rankings.network.emulated:
             return site
         return replace(site, models=tuple(map(self._as_now, site.models)))
+
+    def _repository_capacities_rps(self) -> dict[str, float]:
+        """Probes go to one of a task's repositories. The others are taken to be as fast."""
+        network = self._rankings.network
+        return {
+            task: self._as_now(model).capacity_rps * len(network.repositories[task])
+            for task, model in self._profiled.pinned.items()
+            # An emulated repository has no limit, as in the paper.
+            if not network.emulated
+        }
 
     def _item(self, model: Model, pinned: bool) -> Loadable:
         variants = self._rankings.network.variants(model.task)

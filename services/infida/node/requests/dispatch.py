@@ -304,7 +304,7 @@ class Dispatch:
             cut_off = CutOff(f"no node that can be reached has a model for '{task}'")
             error = _busy(task) if self._ranking.options else cut_off
         is_cut_off = isinstance(error, CutOff)
-        # Policies take a repository's capacity for unlimited, so they do not see these refusals.
+        # A policy learns of a full repository only at the end of the slot.
         is_busy = error.status == 503 and not self._head.query.has_needs
         placement, holder = self._node.placement, self._ranking.holder
         if (is_cut_off or is_busy) and placement.needs_fallback(holder, is_cut_off) and is_cut_off:

@@ -23,6 +23,7 @@ from infida.placement.knapsack import fill_device, fill_memory
 from infida.placement.loads import Loads, fitting
 from infida.placement.messages import Amount, Probe, Quote, Reply
 from infida.placement.needs import NeedValuation
+from infida.placement.overflow import with_full_repositories
 from infida.placement.policy import Copies, Decision, Policy, RequestType
 from infida.placement.valuation import TINY, Stream, Valuation
 
@@ -50,6 +51,7 @@ class _TypeState:
     below: tuple[Quote, ...] = ()
     above: tuple[Quote, ...] = ()
     own: tuple[Quote, ...] = ()
+    repository_rps: float | None = None
     planned_rps: float = 0.0
     probes_due: int = 0
     replies_due: int = 0
@@ -125,8 +127,8 @@ class Stable(Policy):
         known.demand.add(probe.demand_rps, self.site.slot_seconds)
         known.probes_due = max(known.probes_due - 1, -2)
         known.replies_due += 1
-        if known.replies_due > LOST_REPLIES and known.above:
-            known.above, self._unsettled = (), True
+        if known.replies_due > LOST_REPLIES and (known.above or known.repository_rps is not None):
+            known.above, known.repository_rps, self._unsettled = (), None, True
         self._unsettled |= probe.quotes != known.below
         known.rtt_ms, known.below, known.moving_below = probe.rtt_ms, probe.quotes, probe.moving
         moving = probe.moving or (known.shifted and self.site.budget_mb > 0)
@@ -140,9 +142,12 @@ class Stable(Policy):
             return reply
         self._unsettled |= reply.quotes != known.above
         known.above, known.replies_due = reply.quotes, 0
+        if _limits_differ(reply.repository_rps, known.repository_rps):
+            known.repository_rps, self._unsettled = reply.repository_rps, True
         if not known.own:
             return reply
-        return Reply(reply.worst_needed_cost, quotes=reply.quotes + known.own)
+        quotes, limit = reply.quotes + known.own, reply.repository_rps
+        return Reply(reply.worst_needed_cost, quotes=quotes, repository_rps=limit)
 
     def decide(self) -> Decision:
         site, usage = self.site, self.usage
@@ -231,10 +236,13 @@ class Stable(Policy):
             quotes = known.below + known.above if self._trusts_above else known.below
             streams.setdefault(kind.task, []).append(Stream(kind, demand.rps, known.rtt_ms, quotes))
         most = self._loads.max_copies(site, held)
-        costs, demands = (
-            self.usage.repository_cost_ms,
-            {k: t.demand for k, t in self._types.items()},
-        )
+        demands = {kind: known.demand for kind, known in self._types.items()}
+        limits = {
+            k: t.repository_rps for k, t in self._types.items() if t.repository_rps is not None
+        }
+        costs = self.usage.repository_cost_ms
+        if limits:
+            streams, costs = with_full_repositories(streams, costs, limits, site.alpha)
         valuation, bursty = Valuation(site, streams, costs, most), bursty_share(demands.values())
         levels = []
         if bursty > SMALL_CHANGE and not site.shared:
@@ -317,6 +325,12 @@ class Stable(Policy):
 def _totals(bundles: Floats, per_copy: Floats) -> Floats:
     totals: Floats = (bundles @ per_copy[:, :, None])[:, :, 0]
     return totals
+
+
+def _limits_differ(new: float | None, old: float | None) -> bool:
+    if new is None or old is None:
+        return new is not old
+    return not math.isclose(new, old, rel_tol=SMALL_CHANGE)
 
 
 def _differ(new: tuple[Quote, ...], old: tuple[Quote, ...]) -> bool:
