@@ -24,14 +24,14 @@ from tests.live import JPEG
 from tests.releases.checkouts import RELEASES, environment_for
 
 
-def one_node(start, image, connections, rounds, versions):
+def one_node(start, image, connections, seconds, rounds, versions):
     """As in `peers`: the requests a second of one saturated node."""
     with contextlib.ExitStack() as stack:
         urls = {
             name: stack.enter_context(start(env)).url("cloud") for name, env in versions.items()
         }
         turns = {
-            name: partial(saturate, f"{url}/infer", image, connections, 3)
+            name: partial(saturate, f"{url}/infer", image, connections, seconds)
             for name, url in urls.items()
         }
         in_turn(turns, 1)
@@ -57,9 +57,11 @@ def paper_load(network, versions):
 
 
 PARTS = {
-    "nothing": partial(one_node, idle_model_node, JPEG, 64, 12),
-    "nothing-100kB": partial(one_node, idle_model_node, JPEG + bytes(100_000), 64, 6),
-    "tiny-416p": partial(one_node, partial(real_node, "tiny-416p"), default_payload(False), 6, 8),
+    "nothing": partial(one_node, idle_model_node, JPEG, 64, 1, 60),
+    "nothing-100kB": partial(one_node, idle_model_node, JPEG + bytes(100_000), 64, 1, 20),
+    "tiny-416p": partial(
+        one_node, partial(real_node, "tiny-416p"), default_payload(False), 6, 3, 8
+    ),
     "paper-2": partial(paper_load, "paper-2"),
     "paper-1": partial(paper_load, "paper-1"),
 }

@@ -56,12 +56,14 @@ class FastConnection(Connection):
         if self._serving is not None:
             self._unread = data
             return self.flow.pause_reading()
-        start = data.find(b"\r\n\r\n", 0, MAX_HEAD_BYTES) + 4
-        if named := REQUEST_ID.search(data, 0, start):
-            head, self._request_id = data[: named.start()] + data[named.end() : start], named[1]
-        else:
+        start, known = data.find(b"\r\n\r\n", 0, MAX_HEAD_BYTES) + 4, None
+        if self.uvicorn_idle and not self.flow.write_paused:
             head, self._request_id = data[:start], b""
-        if self.uvicorn_idle and not self.flow.write_paused and (known := self._heads[head]):
+            if (known := self._heads.get(head)) is None:
+                if named := REQUEST_ID.search(head):
+                    head, self._request_id = head[: named.start()] + head[named.end() :], named[1]
+                known = self._heads[head]
+        if known:
             route, body_bytes = known
             end = start + body_bytes
             if len(data) == end <= _MAX_REQUEST_BYTES:

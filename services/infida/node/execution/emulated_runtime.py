@@ -30,7 +30,7 @@ class _Copy:
     def __init__(self, inference_ms: float, worker: _Clock, timers: Timers) -> None:
         self.worker, self._timers = worker, timers
         self._seconds = inference_ms / 1000
-        self._inference_ms = round(inference_ms, 2)
+        self._without_wait = ModelRun(None, 0.0, round(inference_ms, 2))
 
     def start(
         self, image: bytes, min_score: float, classes: frozenset[str] | None, done: OnResult
@@ -40,7 +40,9 @@ class _Copy:
         hold = wait + self._seconds
         if not worker.unlimited:
             worker.free_at = now + hold
-        result = ModelRun(None, int(wait * 1e5) / 100, self._inference_ms)
+        result = self._without_wait
+        if wait:
+            result = ModelRun(None, int(wait * 1e5) / 100, result.inference_ms)
         if hold > _SHORTEST_HOLD_SECONDS:
             self._timers.call_at(now + hold, done, result)
         else:

@@ -44,9 +44,10 @@ class Queue:
                     break
         return least if least <= self._limit_ms else math.inf
 
-    def joined(self, waited_ms: float) -> None:
+    def joined(self, requests: int, waited_ms: float) -> None:
+        """`waited_ms` is the sum for all of them."""
         self._waited_ms += waited_ms
-        self._joined += 1
+        self._joined += requests
 
     def tick(self, seconds: float, now: float, stretch: float = 1.0) -> bool:
         """Update the averages. True if they have changed enough for a new advert.

@@ -4,12 +4,16 @@ Answers are stored and then counted in batches. On a node that wakes for single 
 counting code would otherwise be loaded into the processor's cache again for each of them.
 """
 
+from collections import defaultdict
+
 from infida.node.answer import Answer
 from infida.node.requests.ranking import Ranking
 from infida.node.telemetry.counters import Counters
 from infida.node.telemetry.slot_counts import SlotCounts
 
 _BATCH = 256
+# A ranking, the nodes passed so far, and the node and variant that answered.
+_Kind = tuple[Ranking, tuple[str, ...], str, str]
 
 
 class Accounting:
@@ -39,16 +43,21 @@ class Accounting:
         self._counters.forwarded[peer] += 1
 
     def refused(self, task: str, via: tuple[str, ...], now: float) -> None:
-        self._slot_counts.count(task, via[0] if via else self._name, None, now)
+        self._slot_counts.count(task, via[0] if via else self._name, None, 1)
+        self._slot_counts.last_seen[task] = now
 
     def _count_stored(self) -> None:
         name, counters, slot_counts = self._name, self._counters, self._slot_counts
         uncounted, self._uncounted = self._uncounted, []
+        alike: defaultdict[_Kind, list[Answer]] = defaultdict(list)
         for ranking, via, answer, when in uncounted:
-            own_variant = answer.variant if answer.node == name else None
+            slot_counts.last_seen[ranking.holder] = when
+            alike[ranking, via, answer.node, answer.variant].append(answer)
+        for (ranking, via, node, variant), answers in alike.items():
+            own_variant, count = variant if node == name else None, len(answers)
             if own_variant is not None:
-                ranking.local[own_variant].queue.joined(answer.queue_ms)
-                counters.inferences[ranking.task, own_variant] += 1
-            slot_counts.count(ranking.holder, via[0] if via else name, own_variant, when)
+                ranking.local[variant].queue.joined(count, sum([a.queue_ms for a in answers]))
+                counters.inferences[ranking.task, variant] += count
+            slot_counts.count(ranking.holder, via[0] if via else name, own_variant, count)
             if not via:
-                counters.answered(answer, ranking.alpha, ranking.repository_cost_ms)
+                counters.answered(answers, ranking.alpha, ranking.repository_cost_ms)

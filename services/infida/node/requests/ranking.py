@@ -15,7 +15,7 @@ from infida.node.peers.wire import InputSize
 from infida.placement.routing import LocalQueue, Offer, Option, rank
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, eq=False)
 class Ranking:
     task: str
     holder: str

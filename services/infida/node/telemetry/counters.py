@@ -24,17 +24,20 @@ class Counters:
         self.repository_cost_ms = 0.0
         self._samples: deque[tuple[float, dict[str, Any]]] = deque()
 
-    def answered(self, answer: Answer, alpha: float, repository_ms: float | None) -> None:
-        """Count a request that entered here and got its answer."""
-        accuracy, latency_ms = answer.accuracy, answer.total_ms
-        cost = latency_ms + alpha * (100.0 - accuracy)
-        self.requests[answer.task, "ok"] += 1
-        self.answered_by[answer.node] += 1
-        self.latency_buckets[bisect_left(LATENCY_BOUNDS_MS, latency_ms)] += 1
+    def answered(self, answers: list[Answer], alpha: float, repository_ms: float | None) -> None:
+        """Count requests that entered here, and that one model has answered for one task."""
+        first, count, buckets = answers[0], len(answers), self.latency_buckets
+        latency_ms = 0.0
+        for answer in answers:
+            latency_ms += answer.total_ms
+            buckets[bisect_left(LATENCY_BOUNDS_MS, answer.total_ms)] += 1
+        cost = latency_ms + count * alpha * (100.0 - first.accuracy)
+        self.requests[first.task, "ok"] += count
+        self.answered_by[first.node] += count
         self.latency_ms += latency_ms
-        self.accuracy += accuracy
+        self.accuracy += count * first.accuracy
         self.cost_ms += cost
-        self.repository_cost_ms += cost if repository_ms is None else repository_ms
+        self.repository_cost_ms += cost if repository_ms is None else count * repository_ms
 
     def sample(self, now: float) -> None:
         """Remember the totals, so that `recent` has something to subtract."""

@@ -10,16 +10,16 @@ from infida.placement.policy import Copies, RequestType, Usage
 class SlotCounts:
     def __init__(self) -> None:
         self._counts: defaultdict[tuple[str, str, str | None], int] = defaultdict(int)
-        self._last_seen: dict[str, float] = {}
+        self.last_seen: dict[str, float] = {}
+        """By task, when its last request ended."""
         self._since = monotonic()
 
     @property
     def seconds(self) -> float:
         return monotonic() - self._since
 
-    def count(self, task: str, entry: str, served_by_variant: str | None, now: float) -> None:
-        self._counts[task, entry, served_by_variant] += 1
-        self._last_seen[task] = now
+    def count(self, task: str, entry: str, served_by_variant: str | None, requests: int) -> None:
+        self._counts[task, entry, served_by_variant] += requests
 
     def so_far(self, site: Site) -> dict[RequestType, float]:
         """The requests of this slot, for the tasks that `site` may hold."""
@@ -32,8 +32,8 @@ class SlotCounts:
     def end_slot(self, site: Site, held: Copies, repository_cost_ms: dict[str, float]) -> Usage:
         """The slot's usage, for the tasks that `site` may hold. The counts are then reset."""
         now = monotonic()
-        counts, last_seen, seconds = self._counts, self._last_seen, now - self._since
-        self._counts, self._last_seen, self._since = defaultdict(int), {}, now
+        counts, last_seen, seconds = self._counts, self.last_seen, now - self._since
+        self._counts, self.last_seen, self._since = defaultdict(int), {}, now
         arrived: dict[RequestType, float] = defaultdict(float)
         served: dict[RequestType, dict[int, float]] = defaultdict(dict)
         pinned_ms = 0.0
