@@ -1,7 +1,7 @@
+import contextlib
 import os
 import shutil
 import subprocess
-import sys
 from pathlib import Path
 
 import docker
@@ -26,10 +26,12 @@ def engine():
 
 @pytest.fixture(scope="session")
 def compose_program(engine):
-    """The real Compose, which the development packages bring as a program of its own."""
-    if not (program := Path(sys.executable).with_name("docker-compose")).exists():
-        pytest.skip("Docker Compose is not installed")
-    return [program]
+    """Docker's own plug-in, or the build that `.ci/run` installs where that is missing."""
+    for program in (["docker", "compose"], [ROOT / ".venv/compose/bin/docker-compose"]):
+        with contextlib.suppress(FileNotFoundError, subprocess.CalledProcessError):
+            subprocess.run([*program, "version"], capture_output=True, check=True)
+            return program
+    pytest.skip("`docker compose` is not installed; docs/development.md names another way")
 
 
 @pytest.fixture(scope="session")
