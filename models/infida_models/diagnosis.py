@@ -1,6 +1,7 @@
 """What `infida doctor` finds: the state of the installation, and of each device."""
 
 import contextlib
+import importlib
 import platform
 import tempfile
 import time
@@ -18,6 +19,12 @@ from infida_models.runtime.devices import Device, open_device, tried, usable_cor
 from infida_models.storage.store import ModelStore
 
 _PACKAGES = ("infida", "onnx", "numpy", "pillow", "simplejpeg", "nvidia", "opencv")
+_HAS_GPU_WHEEL = (platform.system(), platform.machine()) == ("Linux", "x86_64")
+# For each module: a name in it, how the packages that hold it start, and the one that we need.
+_LIBRARIES = {
+    "onnxruntime": ("InferenceSession", "onnxruntime", "onnxruntime" + "-gpu" * _HAS_GPU_WHEEL),
+    "cv2": ("resize", "opencv", "opencv-python-headless"),
+}
 # A driver in software takes most of a minute for one real frame.
 _HOPELESSLY_SLOWER = 20
 
@@ -60,6 +67,9 @@ def diagnose() -> Report:
         "python": platform.python_version(),
         "cores": str(usable_cores()),
     }
+    if faults := [fault for module in _LIBRARIES if (fault := _import_fault(module))]:
+        cpu = Finding("cpu", "broken", "no model can run until the problems below are fixed")
+        return Report(system, packages, clashes(packages) + faults, [cpu])
     cpu = _examine("cpu", None)
     names = (name for kind in ACCELERATORS for name in _names_of(kind))
     return Report(system, packages, clashes(packages), [cpu, *(_examine(n, cpu) for n in names)])
@@ -78,6 +88,23 @@ def clashes(packages: dict[str, str]) -> list[str]:
         for ours, names in groups.items()
         if len(names) > 1
     ]
+
+
+def _import_fault(module: str) -> str | None:
+    try:
+        isolated(f"{__name__}:try_import", module)
+    except (Crash, OSError) as error:
+        _, prefix, package = _LIBRARIES[module]
+        return (
+            f"{module} does not load ({error}); uninstall every package whose name starts with "
+            f"{prefix}, and then run pip install {package}"
+        )
+    return None
+
+
+def try_import(module: str) -> None:
+    """A half-removed package still imports, but lacks its contents."""
+    getattr(importlib.import_module(module), _LIBRARIES[module][0])
 
 
 def _names_of(kind: str) -> list[str]:
