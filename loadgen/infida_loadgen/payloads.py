@@ -6,6 +6,7 @@ from pathlib import Path
 from PIL import Image
 
 from infida_base.errors import InputError
+from infida_base.files import files_under
 from infida_base.progress import note
 from infida_models.storage.store import ModelStore
 from infida_models.vision.formats import MAX_BYTES, ImageError, sniff
@@ -32,7 +33,7 @@ def payloads_from(folder: Path) -> list[bytes]:
         raise InputError(f"there is no folder {folder}")
     images: list[bytes] = []
     total = 0
-    for path in [folder] if folder.is_file() else sorted(folder.rglob("*")):
+    for path in [folder] if folder.is_file() else sorted(files_under(folder)):
         if not path.is_file() or path.stat().st_size > MAX_BYTES:
             continue
         try:

@@ -116,6 +116,8 @@ class Output(Section):
     """The outputs to read, in the layout's order. By default, in the model's order."""
     columns: tuple[Annotated[str, _lower], ...] = ()
     units: Annotated[Units, _lower] | None = None
+    nms: bool | None = None
+    """Whether infida drops a box that overlaps a better one of its class."""
 
     @model_validator(mode="after")
     def _known_columns(self) -> Self:

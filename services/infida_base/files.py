@@ -27,6 +27,18 @@ def home() -> Path:
     return Path(os.environ.get("INFIDA_HOME") or platformdirs.user_cache_dir("infida"))
 
 
+def files_under(folder: Path) -> Iterator[Path]:
+    """At any depth, also through links. Hidden ones are left out: tools keep copies there."""
+    visited = {folder.resolve()}
+    for parent, folders, files in os.walk(folder, followlinks=True):
+        candidates, folders[:] = sorted(folders), []
+        for name in candidates:
+            if name[0] != "." and (target := Path(parent, name).resolve()) not in visited:
+                visited.add(target)
+                folders.append(name)
+        yield from (Path(parent, name) for name in files if name[0] != ".")
+
+
 def read_text(path: Path) -> str:
     """The file's text with plain line ends, from UTF-8 or UTF-16, with or without a mark."""
     try:

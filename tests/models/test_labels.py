@@ -3,7 +3,8 @@ import json
 import pytest
 
 from infida_base.errors import InputError
-from infida_models.labels import COCO, comparable, read_class_names
+from infida_models.labels import COCO, comparable
+from infida_models.names_files import read_class_names
 
 
 def read(tmp_path, content, name="a.names"):
@@ -28,6 +29,12 @@ def test_darknets_names_get_cocos_spelling(data):
         "1: no\n2: café table\n",
         "0 no\n1 café table\n",
         "n01440764 no, nay\nn01443537 café table\n",
+        '["no",\n"caf\\u00e9 table"]',
+        "\ufeff ['no', 'café table']\r\n",
+        "{1: 'café table',\n 0: 'no'}",
+        '{"0": ["n01440764", "no"], "1": ["n01443537", "café table"]}',
+        '{"café table": 1, "no": 0}',
+        '{"trained": true, "id2label": {"0": "no", "1": "café table"}}',
     ],
 )
 def test_spellings_give_the_same_names(tmp_path, content):
@@ -39,7 +46,14 @@ def test_a_data_file_gives_its_names(tmp_path, text):
     assert read(tmp_path, text, "data.yaml") == ("no", "010")
 
 
-@pytest.mark.parametrize("names", [("0", "1"), ("30 limit", "50 limit"), ("1 euro", "2 euro")])
+def test_tensorflows_label_map_counts_from_one_and_has_gaps(tmp_path):
+    text = 'item {\n name: "/m/01"\n id: 1\n display_name: "cat"\n}\nitem { id: 3 name: \'dog\' }'
+    assert read(tmp_path, text, "a.pbtxt") == ("background", "cat", "N/A", "dog")
+
+
+@pytest.mark.parametrize(
+    "names", [("0", "1"), ("30 limit", "50 limit"), ("1 euro", "2 euro"), ("[none]", "a")]
+)
 def test_numbers_in_names_stay(tmp_path, names):
     assert read(tmp_path, "\n".join(names)) == names
 
@@ -48,6 +62,10 @@ def test_numbers_in_names_stay(tmp_path, names):
     ("content", "message"),
     [
         ("\n\n", "is empty"),
+        ('["a", "b"', "should list the class names"),
+        ('{"1": "a", "2": "b"}', "number them from 0"),
+        ('[{"id": 0, "name": "a"}]', "should list the class names"),
+        ("item { id: 1 name: 'a' }\nitem { id: 1 name: 'b' }", "item 2 needs"),
         ("0,a\n2,b\n", "line 2: expected class number 1, found 2"),
         ("a\nb\x07\n", "line 2: this is no class name"),
         ("café\n".encode("cp1252"), "line 1: the text is not UTF-8"),

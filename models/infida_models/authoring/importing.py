@@ -31,7 +31,8 @@ from infida_models.catalog import (
 )
 from infida_models.darknet.cfg import read_cfg
 from infida_models.darknet.conversion import convert, trace
-from infida_models.labels import COCO, comparable, read_class_names
+from infida_models.labels import COCO, comparable
+from infida_models.names_files import read_class_names
 from infida_models.releases import RELEASES
 from infida_models.runtime.sessions import explain
 from infida_models.vision.decoding import Size
@@ -41,7 +42,9 @@ _ROLES = {
     ".weights": "weights",
     ".backup": "weights",
     ".onnx": "onnx",
-    **dict.fromkeys((".names", ".txt", ".list", ".labels", ".yaml", ".yml"), "labels"),
+    **dict.fromkeys(
+        (".names", ".txt", ".list", ".labels", ".yaml", ".yml", ".json", ".pbtxt"), "labels"
+    ),
 }
 _INT8_OPERATORS = {"DequantizeLinear", "QLinearConv", "ConvInteger"}
 _USAGE = (

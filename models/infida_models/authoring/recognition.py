@@ -12,16 +12,21 @@ import numpy as np
 
 from infida_base.errors import InputError
 from infida_base.progress import note
+from infida_models.authoring.numbering import names_by_number
 from infida_models.authoring.unknown_model import Runs, UnknownModel
 from infida_models.catalog import CLASSIFIER_LAYOUTS, LayoutName, Output
 from infida_models.labels import BACKGROUND, COCO, COCO_BY_ID, is_object
 from infida_models.vision.decoding import Size
 from infida_models.vision.layouts import LAYOUTS
 from infida_models.vision.layouts.base import Candidates, Format, Trial
+from infida_models.vision.layouts.boxes import are_scores, as_corners, units_of
+from infida_models.vision.postprocessing import suppress
 
 # Only so many outputs are tried in every order.
 _MAX_OUTPUTS = 8
-_ANY_CLASS = 1_000_000
+# With NMS inside, a model does not give this many rows for every photo, nor many repeated boxes.
+_MOST_FINISHED_ROWS = 1000
+_CONFIDENT, _SAME_OBJECT, _FEWEST_REPEATS = 0.25, 0.7, 3
 
 
 @dataclass(frozen=True)
@@ -33,13 +38,18 @@ class Reading:
     class_names: tuple[str, ...]
     trial: Trial
 
-    def candidates(self, classes: int | None = None) -> list[Candidates]:
-        """Every box and class in each photo, whatever its score."""
-        layout, format = LAYOUTS[self.layout], self.trial.format
-        format = replace(
-            format, columns=self.output.columns or layout.columns, classes=classes or format.classes
-        )
-        return [layout.read(raw, format, 0) for raw in self.trial.raws]
+    @property
+    def format(self) -> Format:
+        columns = self.output.columns or LAYOUTS[self.layout].columns
+        return replace(self.trial.format, columns=columns)
+
+    @property
+    def fits(self) -> bool:
+        return LAYOUTS[self.layout].fits([each.shape for each in self.trial.raws[0]], self.format)
+
+    def candidates(self, min_score: float = 0) -> list[Candidates]:
+        """The boxes and classes in each photo."""
+        return [LAYOUTS[self.layout].read(raw, self.format, min_score) for raw in self.trial.raws]
 
 
 def recognise(
@@ -58,21 +68,23 @@ def recognise(
         )
     fitting: list[LayoutName] = []
     readings: dict[LayoutName, Reading] = {}
+    by_columns: dict[LayoutName, Reading] = {}
     for layout in [asked] if asked else LAYOUTS:
         for class_names in _name_lists(names, layout):
             for trial in _trials(model, runs, layout, size, len(class_names), bool(asked)):
                 fitting += [layout] * (layout not in fitting)
-                # The user's columns need no guess, and a layout may not know their order.
-                found = LAYOUTS[layout].recognise(trial) or (asked and given.columns and given)
-                if found and layout not in readings:
+                known = LAYOUTS[layout].recognise(trial)
+                if found := known or _by_columns(Reading(layout, given, class_names, trial)):
                     output = _as_entry(layout, found, given, trial, [*model.last_operators])
-                    readings[layout] = Reading(layout, output, class_names, trial)
+                    reading = Reading(layout, output, class_names, trial)
+                    (readings if known else by_columns).setdefault(layout, reading)
+    readings = readings or by_columns
     # One output of several, such as a count, can look like a classifier's.
     most = max((len(reading.trial.names) for reading in readings.values()), default=0)
     likely = [reading for reading in readings.values() if len(reading.trial.names) == most]
     if not likely:
         raise InputError(_why_not(runs, fitting, len(names), asked))
-    reading = _checked(likely[0])
+    reading = _checked(likely[0], own_names=model.class_names() == names)
     if not asked and (len(likely) > 1 or not LAYOUTS[reading.layout].is_certain(reading.trial)):
         raise InputError(
             f"its output {_shapes(runs)} can be read in more than one way. If it has {len(names)} "
@@ -115,6 +127,20 @@ def _trials(
                 yield Trial(raws, format, names, operator, model.input.channels_last, asked)
 
 
+def _by_columns(given: Reading) -> Output | None:
+    """For the user's columns, in an order that the layout does not know: the boxes' units."""
+    if not given.output.columns:
+        return None
+    suits = ("score" in given.output.columns) == (given.layout == "end-to-end")
+    if given.layout in CLASSIFIER_LAYOUTS or not suits or not given.fits:
+        # A later check names the fault.
+        return Output() if given.trial.asked else None
+    photos = given.candidates(-np.inf)
+    if not all(are_scores(found.scores) for found in photos):
+        return None
+    return Output(units=units_of(np.concatenate([found.boxes for found in photos])))
+
+
 def _as_entry(
     name: LayoutName, found: Output, given: Output, trial: Trial, all_names: list[str]
 ) -> Output:
@@ -128,14 +154,13 @@ def _as_entry(
     )
 
 
-def _checked(reading: Reading) -> Reading:
+def _checked(reading: Reading, own_names: bool) -> Reading:
     """Refuse scores that are all zero, and class numbers that have no name."""
     layout, names, trial = LAYOUTS[reading.layout], reading.class_names, reading.trial
-    format = replace(trial.format, columns=reading.output.columns or layout.columns)
-    if not layout.fits([output.shape for output in trial.raws[0]], format):
-        raise InputError(f"--columns names {len(format.columns)} values, but its rows have others")
-    numbered = layout.finished
-    photos = reading.candidates(_ANY_CLASS if numbered else None)
+    if not reading.fits:
+        count = len(reading.format.columns)
+        raise InputError(f"--columns names {count} values, but its rows have others")
+    numbered, photos = layout.finished, reading.candidates()
     has_rows = not numbered or any(found.boxes.any() for found in photos)
     all_zero = not any(raw[0].any() for raw in trial.raws) or not any(
         f.scores.any() for f in photos
@@ -148,22 +173,22 @@ def _checked(reading: Reading) -> Reading:
         )
     if not numbered:
         return reading
-    highest = max(found.classes[found.scores > 0].max(initial=0) for found in photos)
-    best = [found.classes[found.scores.argmax()] for found in photos if found.scores.any()]
     from_tensorflow = trial.channels_last and reading.layout == "lists"
-    # Our sample photos show people, so a model that counts from 1 reports class 1 and never 0.
-    from_one = set(best) == {1} and not any(
-        0 in found.classes[found.scores > 0] for found in photos
-    )
-    if names == COCO and (highest >= len(COCO) or from_tensorflow or from_one):
-        # COCO's ids have gaps. TFLite's models count them from 0, and the others from 1.
-        names = COCO_BY_ID[1:] if 0 in best else COCO_BY_ID
-    if highest >= len(names):
-        raise InputError(
-            f"it gives class number {highest}, but there are only {len(names)} class names. "
-            f"If it counts from 1, put '{BACKGROUND}' on the first line of the names file"
-        )
-    return replace(reading, class_names=names)
+    names = names_by_number(names, photos, from_tensorflow, own_names)
+    output = reading.output.model_copy(update={"nms": _lacks_nms(reading) or None})
+    return replace(reading, class_names=names, output=output)
+
+
+def _lacks_nms(reading: Reading) -> bool:
+    """Exports for DeepStream and Qualcomm's chips pick each box's class, but keep every box."""
+    rows = {len(found.scores) for found in reading.candidates()}
+    if len(rows) == 1 and max(rows) > _MOST_FINISHED_ROWS:
+        return True
+    boxes = kept = 0
+    for found in reading.candidates(_CONFIDENT):
+        corners = replace(found, boxes=as_corners(found.boxes, reading.format.columns))
+        boxes, kept = boxes + len(found.scores), kept + len(suppress(corners, _SAME_OBJECT))
+    return boxes - kept >= max(kept, _FEWEST_REPEATS * len(reading.trial.raws))
 
 
 def _shapes(runs: Runs) -> str:
@@ -182,7 +207,8 @@ def _why_not(runs: Runs, fitting: list[LayoutName], classes: int, asked: LayoutN
     if fitting:
         return (
             f"its output is shaped like layout {' or '.join(fitting)}, but the values are not: "
-            "scores should lie in 0 to 1, and boxes be as docs/custom-models.md lists them"
+            "scores should lie in 0 to 1, and boxes be as docs/custom-models.md lists them. "
+            "If a box's values have another order, give --columns"
         ) + (f". Also, {counted}" if held not in (None, classes) else "")
     if asked:
         return f"{output} is not layout {asked} with {classes} class names"

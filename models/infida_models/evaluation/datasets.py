@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from infida_base.errors import InputError
-from infida_base.files import read_text
+from infida_base.files import files_under, read_text
 from infida_base.progress import note
 from infida_models.catalog import Variant
 from infida_models.evaluation.coco_json import read_coco
@@ -48,6 +48,7 @@ def read_dataset(data: Path, family: Sequence[Variant], images: Path | None = No
 
 
 def _read_boxes(data: Path, folder: Path | None, model_names: tuple[str, ...] | None) -> Dataset:
+    top = data
     if data.is_dir():
         data = _description_in(data) or _coco_file(data) or split_folder(data)
     if data.is_dir():
@@ -71,7 +72,7 @@ def _read_boxes(data: Path, folder: Path | None, model_names: tuple[str, ...] | 
             ".xml file "
             "of the same name beside each image, or in 'labels' or 'Annotations' beside the images"
         )
-    return read_yolo(images, texts, names_file, model_names)
+    return read_yolo(top, images, texts, names_file, model_names)
 
 
 def _description_in(folder: Path) -> Path | None:
@@ -100,7 +101,7 @@ def _coco_file(folder: Path) -> Path | None:
 def _images_for(folder: Path) -> list[Path]:
     """`folder` may also be the one with the labels."""
     if folder.name.lower() in ("annotations", "labels") and not any(
-        map(is_image, folder.rglob("*"))
+        map(is_image, files_under(folder))
     ):
         folder = folder.absolute().parent
     # VOC keeps its segmentation masks, which are images too, beside JPEGImages.
@@ -123,7 +124,7 @@ def _voc_split(root: Path) -> list[Path] | None:
 
 
 def _read_class_folders(data: Path) -> Dataset:
-    folder = split_folder(data) if data.is_dir() else data
+    folder = split_folder(data, folders_are_classes=True) if data.is_dir() else data
     paths = [image.relative_to(folder) for image in images_in(folder)]
     if loose := next((path for path in paths if len(path.parts) == 1), None):
         raise InputError(f"{folder / loose} has no class; put images in one folder a class")

@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cache
+from mimetypes import guess_type
 from pathlib import Path
 
 from infida_base.errors import InputError
+from infida_base.files import files_under
+from infida_base.progress import note
 from infida_models.vision.decoding import decode
 from infida_models.vision.formats import ImageError
 
@@ -12,6 +15,8 @@ IMAGE_FOLDERS = ("images", "jpegimages", "image", "img", "imgs")
 _SUFFIXES = (
     ".jpg",
     ".jpeg",
+    ".jpe",
+    ".jfif",
     ".png",
     ".webp",
     ".bmp",
@@ -77,7 +82,11 @@ def is_image(path: Path) -> bool:
 def images_in(folder: Path) -> list[Path]:
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder")
-    if images := sorted(path for path in folder.rglob("*") if is_image(path)):
+    files = sorted(files_under(folder))
+    others = (path for path in files if not is_image(path))
+    if unread := [p for p in others if (guess_type(p.name)[0] or "").startswith("image/")]:
+        note(f"warning: leaving out {len(unread):,} images of other formats, such as {unread[0]}")
+    if images := [*filter(is_image, files)]:
         return images
     raise InputError(f"there are no images in {folder}")
 

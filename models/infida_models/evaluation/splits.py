@@ -9,14 +9,15 @@ from typing import TypeVar
 
 from infida_base.document import Document
 from infida_base.errors import InputError
-from infida_base.files import read_text
+from infida_base.files import files_under, read_text
 from infida_base.progress import note
 from infida_models.evaluation.samples import IMAGE_FOLDERS, images_in, is_image
 
 # Best first. CVAT's folders are named like obj_valid_data, and COCO's like val2017.
 _SPLITS = [
     re.compile(rf"(.*[_-])?({words})([_-]?\d{{2,4}})?([_-].*)?", re.IGNORECASE)
-    for words in ("val|valid|validation|eval", "test|testing", "train|training")
+    # COCO's test-dev is a test split, so "dev" counts only as a whole name.
+    for words in ("val|valid|validation|eval|^dev$", "test|testing", "train|training")
 ]
 _ORDER = ("validation", "test", "training")
 T = TypeVar("T")
@@ -42,17 +43,22 @@ def best_split(source: Path, named: Iterable[tuple[str, T]]) -> T | None:
     return None
 
 
-def split_folder(root: Path) -> Path:
+def split_folder(root: Path, folders_are_classes: bool = False) -> Path:
     """The split to measure on, if `root` is the top of a data set. Otherwise `root`."""
     folders = sorted(path for path in root.iterdir() if path.is_dir())
     for folder in [root, *(path for path in folders if path.name.lower() in IMAGE_FOLDERS)]:
         inner = sorted(
-            p for p in folder.iterdir() if p.is_dir() and any(map(is_image, p.rglob("*")))
+            p for p in folder.glob("[!.]*") if p.is_dir() and any(map(is_image, files_under(p)))
         )
         splits = [(path.name, path) for path in inner if is_split(path.name)]
         # "train" is also a class, so a folder of that name alone among others is no split.
         if (len(splits) > 1 or len(splits) == len(inner)) and (found := best_split(root, splits)):
             return found
+        if splits and not folders_are_classes:
+            note(
+                f"warning: '{splits[0][0]}' is measured together with the rest of {folder}; "
+                "if those folders are splits, give --data one of them"
+            )
     return root
 
 
@@ -105,7 +111,7 @@ def listed_images(listing: Path) -> list[Path]:
     @cache
     def by_name() -> dict[str, list[Path]]:
         found = defaultdict(list)
-        for path in filter(is_image, listing.parent.rglob("*")):
+        for path in filter(is_image, files_under(listing.parent)):
             found[path.name.lower()].append(path)
         return found
 

@@ -9,7 +9,8 @@ from infida_base.errors import InputError
 from infida_base.files import read_text
 from infida_models.evaluation.samples import IMAGE_FOLDERS, Annotation, Dataset, Sample
 from infida_models.evaluation.splits import is_split
-from infida_models.labels import comparable, read_class_names
+from infida_models.labels import comparable
+from infida_models.names_files import read_class_names
 
 _NAME_FILES = (
     *("classes.txt", "_classes.txt", "labels/classes.txt", "*.names", "*.labels"),
@@ -22,7 +23,11 @@ Names = tuple[str, ...]
 
 
 def read_yolo(
-    images: list[Path], files: list[Path | None], names_file: Path | None, model_names: Names | None
+    top: Path,
+    images: list[Path],
+    files: list[Path | None],
+    names_file: Path | None,
+    model_names: Names | None,
 ) -> Dataset:
     """The data set's own names are used before the model's. An image without a file is empty."""
     folder = Path(os.path.commonpath([image.absolute().parent for image in images]))
@@ -30,7 +35,7 @@ def read_yolo(
     found = (
         (names_file, read_class_names(names_file))
         if names_file
-        else _own_names(folder, label_folder)
+        else _own_names(top.absolute(), folder, label_folder)
     )
     names = found[1] if found else model_names
     if names is None:
@@ -45,14 +50,19 @@ def read_yolo(
     return Dataset(samples, str(found[0]) if found else None, files.count(None))
 
 
-def _own_names(folder: Path, label_folder: Path) -> tuple[Path, Names] | None:
+def _own_names(top: Path, folder: Path, label_folder: Path) -> tuple[Path, Names] | None:
     """The nearest file of class names: beside the labels or images, or above in the data set."""
     places = [label_folder, folder]
-    while folder.name.lower() in (*IMAGE_FOLDERS, "obj") or is_split(folder.name):
+    while (
+        top in folder.parents
+        or folder.name.lower() in (*IMAGE_FOLDERS, "obj")
+        or is_split(folder.name)
+    ):
         places.append(folder := folder.parent)
     for height, place in enumerate(places):
         # Further up, a file such as other.names may belong to another model.
-        patterns = [pattern.replace("*", "*" if height < 2 else "obj") for pattern in _NAME_FILES]
+        any_name = "*" if height < 2 or place == top else "obj"
+        patterns = [pattern.replace("*", any_name) for pattern in _NAME_FILES]
         paths = [p for pattern in patterns for p in sorted(place.glob(pattern)) if p.name[0] != "."]
         found = [(path, names) for path in paths if (names := _names_in(path))]
         if len({tuple(map(comparable, names)) for _, names in found}) > 1:

@@ -1,12 +1,13 @@
 """From a model's raw output to boxes in the image's own pixels, or to its best classes."""
 
+import logging
 from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
 from infida_models.catalog import Variant
-from infida_models.labels import is_object
+from infida_models.labels import BACKGROUND, is_object
 from infida_models.vision.layouts import LAYOUTS
 from infida_models.vision.layouts.base import Candidates, Format, Indices, Raw
 from infida_models.vision.layouts.boxes import as_corners
@@ -16,6 +17,7 @@ from infida_models.vision.results import ClassScore, Detection, ImageSize, Predi
 MAX_OVERLAP = 0.45
 MAX_DETECTIONS = 300
 TOP_CLASSES = 5
+_CONFIDENT = 0.25
 # Bounds the work that a request with min_score=0 can cause.
 _MAX_CANDIDATES = 4096
 
@@ -35,6 +37,10 @@ def postprocess(
     # A model can overflow on an unusual image. Such rows are dropped without a warning.
     with np.errstate(all="ignore"):
         found = LAYOUTS[variant.layout].read(raw, format_of(variant), min_score)
+        if (unnamed := found.classes >= len(names)).any():
+            if found.scores[unnamed].max() >= _CONFIDENT:
+                _warn_once_of_unnamed_class(variant.name, len(names))
+            found = found[~unnamed]
         finite = np.isfinite(found.boxes).all(axis=1) & np.isfinite(found.scores)
         found = found[finite & _reported(names, classes, detects)[found.classes]]
         if detects:
@@ -67,6 +73,14 @@ def suppress(found: Candidates, max_overlap: float) -> Indices:
 
 
 @lru_cache(maxsize=256)
+def _warn_once_of_unnamed_class(variant: str, names: int) -> None:
+    logging.getLogger("infida").warning(
+        f"{variant} found a class that has no name: it has labels only for 0 to {names - 1}. If it "
+        f"counts from 1, every label is wrong; put '{BACKGROUND}' first in its labels"
+    )
+
+
+@lru_cache(maxsize=256)
 def _reported(
     names: tuple[str, ...], classes: frozenset[str] | None, detects: bool
 ) -> NDArray[np.bool_]:
@@ -82,7 +96,8 @@ def _detections(variant: Variant, prepared: Prepared, found: Candidates) -> list
     if (variant.output.units or layout.units) == "shares":
         corners = corners * np.array(prepared.pixels.shape[1::-1] * 2, np.float32)
     found = Candidates(corners, found.scores, found.classes)
-    found = found[suppress(found, MAX_OVERLAP if layout.needs_nms else np.inf)]
+    nms = layout.needs_nms if variant.output.nms is None else variant.output.nms
+    found = found[suppress(found, MAX_OVERLAP if nms else np.inf)]
     boxes = (found.boxes - np.array(prepared.offset * 2)) / np.array(prepared.scale * 2)
     # Adding zero turns -0.0 into 0.0.
     boxes = boxes.clip(0, np.array(prepared.size * 2)).round(1) + 0.0

@@ -6,7 +6,7 @@ import pytest
 
 from infida_base.errors import InputError
 from infida_models.authoring.importing import ImportOptions, stage
-from infida_models.catalog import Input
+from infida_models.catalog import Input, Output
 from infida_models.runtime.devices import CPU
 from infida_models.runtime.engine import Engine
 from infida_models.vision.layouts.boxes import grid
@@ -51,6 +51,19 @@ def in_shares(rows):
     return np.c_[rows[:, :4] / 64, rows[:, 4:]]
 
 
+def as_corners(rows):
+    return np.c_[rows[:, :2] - rows[:, 2:4] / 2, rows[:, :2] + rows[:, 2:4] / 2, rows[:, 4:]]
+
+
+def columns(names):
+    return {"output": Output(columns=names.split())}
+
+
+# Without NMS inside: one object many times, or a row for each cell.
+REPEATS = np.array([[*np.add(CORNERS, n / 4), 0.75 - n / 100, 1] for n in range(6)])
+EVERY_CELL = np.r_[REPEATS[:2], [[0, 0, 9, 9, 0.001, 0]] * 2098]
+
+
 def imported(folder, path, **options):
     (folder / "scratch").mkdir(exist_ok=True)
     return stage([str(path)], ImportOptions(**options), folder / "scratch")
@@ -91,6 +104,12 @@ def answer(staged, body):
         ("end-to-end", [np.array([[0, *CORNERS, 0.75, 1]])], {}),
         ("end-to-end", [np.array([[[0, 1, 0.75, *np.divide(CORNERS, 64)], [-1] + [0] * 6]])], {}),
         ("end-to-end", [np.array([[1, 0.75, *CORNERS]])], {}),
+        ("end-to-end", [REPEATS], {}),
+        ("end-to-end", [EVERY_CELL], {}),
+        ("lists", [EVERY_CELL[:, :4], EVERY_CELL[:, 4], EVERY_CELL[:, 5]], {}),
+        ("yolov8", [as_corners(YOLOV8.T).T], columns("x1 y1 x2 y2")),
+        ("yolov5", [in_shares(as_corners(decoded(3)))], columns("x1 y1 x2 y2")),
+        ("yolov4", [YOLOV8.T[:, :4], YOLOV8.T[:, 4:]], columns("cx cy w h") | {"layout": "yolov4"}),
         ("lists", [np.array([1, 0]), np.array([CORNERS] * 2), np.array([0.75, 0.1])], {}),
         ("lists", [np.array([1]), np.array([CORNERS] * 2), np.array([0.75] * 2), np.ones(2)], {}),
         (
@@ -142,6 +161,31 @@ def test_doubt_is_named_and_never_guessed_away(tmp_path, outputs, metadata, opti
     path = fixed_model(tmp_path / "a.onnx", outputs, metadata=metadata)
     with pytest.raises(InputError, match=message):
         imported(tmp_path, path, **options)
+
+
+def test_a_model_with_nms_inside_keeps_its_close_boxes(tmp_path):
+    (staged,) = imported(tmp_path, fixed_model(tmp_path / "a.onnx", [REPEATS[:2]], metadata=PETS))
+    assert len(answer(staged, plain("red")).detections) == 2
+
+
+@pytest.mark.parametrize(
+    ("names", "numbers", "label", "warning"),
+    [
+        ("worker dog horse", [1, 2], "dog", "did not give class 0 ('worker')"),
+        ("background worker dog horse", [1, 2], "worker", None),
+        ("worker dog horse", [0, 2], "worker", None),
+        (None, [1, 17], "person", "guess that it gives COCO's own ids, where a dog is 18"),
+        (None, [1, 84], "person", None),
+    ],
+)
+def test_a_guess_at_the_numbering_is_a_warning(tmp_path, capsys, names, numbers, label, warning):
+    outputs = [np.array([CORNERS] * 2), np.array([0.9, 0.75]), np.array(numbers)]
+    (tmp_path / "a.names").write_text((names or "").replace(" ", "\n"))
+    labels = str(tmp_path / "a.names") if names else "coco"
+    (staged,) = imported(tmp_path, fixed_model(tmp_path / "a.onnx", outputs), labels=labels)
+    assert answer(staged, plain("red")).detections[0].label == label
+    said = capsys.readouterr().err
+    assert warning in said if warning else "warning" not in said
 
 
 def test_a_tensorflow_detector_has_y_first_and_counts_cocos_ids(tmp_path):

@@ -89,6 +89,11 @@ def read(folder, files, data="", variant=DETECTOR):
         ({"a.png": IMAGE, "labels.json": "\ufeff" + coco()}, ""),
         ({"val/a.png": IMAGE, "annotations/instances_val.json": coco()}, ""),
         (split("valid", IMAGE), "valid"),
+        ({"a.jfif": IMAGE, "a.txt": LINE, ".ipynb_checkpoints/a-checkpoint.png": OTHER}, ""),
+        ({"images/door/a.png": IMAGE, "labels/door/a.txt": OWN_LINE, "classes.txt": OWN_NAMES}, ""),
+        ({"x/y/a.png": IMAGE, "x/y/a.txt": OWN_LINE, "pets.names": OWN_NAMES}, ""),
+        (split("train") | split("dev", IMAGE), ""),
+        (split("test-dev2017") | split("val2017", IMAGE), ""),
         (split("train") | split("valid", IMAGE) | split("test"), ""),
         (split("train") | split("test", IMAGE), ""),
         (darknet("D:\\work\\darknet\\data\\"), "obj.data"),
@@ -173,6 +178,22 @@ def test_guessed_numbers_and_missing_label_files_are_warned_of(tmp_path, capsys)
     said = capsys.readouterr().err
     assert "warning: the labels have only numbers" in said
     assert "warning: 1 of the 2 images have no label file" in said
+
+
+def test_linked_folders_are_read_once(tmp_path):
+    (tmp_path / "set").mkdir()
+    (tmp_path / "set/images").symlink_to(tmp_path / "disk")
+    files = {"disk/a.png": IMAGE, "set/labels/a.txt": LINE}
+    assert len(read(tmp_path, files, "set")) == 1
+    (tmp_path / "disk/again").symlink_to(tmp_path / "set")
+    assert len(read(tmp_path, files, "set")) == 1
+
+
+def test_unread_images_and_mixed_splits_are_warned_of(tmp_path, capsys):
+    read(tmp_path, split("train") | split("holdout") | {"train/b.ppm": ""})
+    said = capsys.readouterr().err
+    assert "warning: leaving out 1 images" in said and "b.ppm" in said
+    assert "warning: 'train' is measured together" in said
 
 
 def test_a_classifiers_root_gives_its_validation_split_and_train_may_be_a_class(tmp_path):

@@ -27,6 +27,16 @@ def test_suppression_agrees_with_opencv(seed, count):
     assert kept.tolist() == list(expected)
 
 
+def test_a_class_number_without_a_name_is_left_out_and_logged_once(caplog):
+    variant = VARIANT.model_copy(update={"name": "from-one", "layout": "end-to-end"})
+    rows = np.array([[8, 20, 40, 32, 0.9, 2], [8, 20, 40, 32, 0.8, 1]], np.float32)
+    for _ in range(2):
+        found = postprocess(variant, HALVED, [rows], 0.25, None).detections
+        assert [each.label for each in found] == ["dog"]
+    (message,) = caplog.messages
+    assert message.startswith("from-one found a class that has no name")
+
+
 def test_boxes_come_back_clipped_in_the_images_pixels_best_first():
     assert detections([[10, 30, 10, 10, 0.5, 1, 0], [60, 20, 20, 20, 0.9, 0, 1]]) == [
         Detection("dog", 0.9, (100, 0, 128, 28)),

@@ -11,6 +11,7 @@ from infida_models.vision.preprocessing import Floats
 
 _STRIDES = ((8, 16, 32), (8, 16, 32, 64))
 _ROUNDING = 1e-3
+_MOST_CLASSES = 1_000_000
 # Boxes in shares can reach a little outside the image.
 _LARGEST_SHARE = 2.5
 
@@ -21,11 +22,10 @@ def pairs(boxes: Floats, scores: Floats, min_score: float) -> Candidates:
     return Candidates(boxes[rows], scores[rows, classes], classes)
 
 
-def finished(
-    boxes: Floats, scores: Floats, numbers: Floats, classes: int, min_score: float
-) -> Candidates:
-    """From one score and one class number for each box."""
-    kept: Indices = np.flatnonzero((scores >= min_score) & (numbers >= 0) & (numbers < classes))
+def finished(boxes: Floats, scores: Floats, numbers: Floats, min_score: float) -> Candidates:
+    """From one score and one class number for each box. The number may have no name."""
+    is_number = (numbers >= 0) & (numbers < _MOST_CLASSES)
+    kept: Indices = np.flatnonzero((scores >= min_score) & is_number)
     return Candidates(boxes[kept], scores[kept], numbers[kept].astype(np.intp))
 
 

@@ -1,4 +1,4 @@
-"""One row for each finished detection: N×6, or N×7 with the image's number. No NMS is needed."""
+"""One row for each detection, with its class number: N×6, or N×7 with the image's number."""
 
 import re
 from collections.abc import Mapping
@@ -54,7 +54,7 @@ class EndToEnd(Layout):
         return shapes[0][1:] in ((6,), (7,))
 
     def read(self, raw: Raw, format: Format, min_score: float) -> Candidates:
-        return finished(*_split(raw[0], format.columns), format.classes, min_score)
+        return finished(*_split(raw[0], format.columns), min_score)
 
     def recognise(self, trial: Trial) -> Output | None:
         rows = trial.rows(0, trial.raws[0][0].shape[1])

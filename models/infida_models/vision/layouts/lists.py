@@ -48,7 +48,7 @@ class Lists(Layout):
         return lists and all(np.prod(shape) == 1 for shape in rest[2:])
 
     def read(self, raw: Raw, format: Format, min_score: float) -> Candidates:
-        return finished(*_split(raw), format.classes, min_score)
+        return finished(*_split(raw), min_score)
 
     def recognise(self, trial: Trial) -> Output | None:
         boxes, scores, numbers = map(np.concatenate, zip(*map(_split, trial.raws), strict=True))

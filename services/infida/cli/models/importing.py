@@ -202,7 +202,10 @@ def _description(variant: Variant) -> str:
     normalised = f", mean {spec.mean}, std {spec.std}" if spec.mean or spec.std else ""
     smoothing = f", {spec.filter} smoothing" * (spec.filter != "none")
     crop = f" to {spec.crop_share:.3g}" * (spec.crop_share < 1)
-    boxes = ", ".join(filter(None, [" ".join(variant.output.columns), variant.output.units]))
+    output = variant.output
+    boxes = ", ".join(
+        filter(None, [" ".join(output.columns), output.units, "NMS added" * bool(output.nms)])
+    )
     return (
         f"{len(variant.reported_names)} classes, layout {variant.layout}{boxes and f' ({boxes})'}, "
         f"{size_of(variant)} ({spec.resize}{crop}{smoothing}, {spec.channels}, "
