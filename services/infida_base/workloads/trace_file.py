@@ -27,6 +27,7 @@ _TITLE_LINES = 20
 # 1.000 and 1,000 mean one thousand in some countries and one in others.
 _GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _LARGEST = 1e15
+_OPEN_QUOTE = 'a " is not closed, so the rows below would be lost; close or remove it'
 # DOS tools end a file with Ctrl-Z.
 _BLANK = " \t\xa0\ufeff\x1a"
 
@@ -56,6 +57,8 @@ def read_trace(
         f"{' (no count column, so one a row)' * trace.is_log}, over {_span(trace.seconds)}; "
         f"times are {reader.times.name}{', counted from the earliest' * reader.times.is_clock}"
     )
+    if unused := next((name for name in reader.header if _SYNONYMS.get(name) == "time"), None):
+        note(f"warning: the times are from the column 'time'; rename it if '{unused}' is meant")
     return trace
 
 
@@ -81,10 +84,12 @@ class _Reader:
         columns = [self.header.index(name) for name in COLUMNS if name in self.header]
         pick, width = itemgetter(*columns), len(self.header)
         earliest, latest = math.inf, -math.inf
-        for line, cells in _records(self._path, self._lines, self._separator):
+        for line, cells, more_lines in _records(self._path, self._lines, self._separator):
             if line <= self._header_line:
                 continue
             try:
+                if more_lines and self._holds_rows(cells):
+                    raise ValueError(_OPEN_QUOTE)
                 if len(cells) != width and any(cells[width:]):
                     raise ValueError(f"{len(cells)} values, but the header names {width}")
                 row = self._row(*pick(cells + [""] * (width - len(cells))))
@@ -100,6 +105,15 @@ class _Reader:
                     continue
                 raise InputError(f"{self._path}, line {line}: {error}") from error
             yield row
+
+    def _holds_rows(self, cells: list[str]) -> bool:
+        """A quoted note may have several lines too, but they do not name an entry node."""
+        return any(
+            part.strip(_BLANK + '"') in self._nodes
+            for cell in cells
+            for text in cell.splitlines()[1:]
+            for part in text.split(self._separator)
+        )
 
     def _row(self, time: str, task: str, entry: str, count: str = "1") -> TraceRow:
         if not (time and task and entry and count):
@@ -127,14 +141,19 @@ class _Reader:
         return int(count)
 
 
-def _records(path: Path, lines: Iterable[str], separator: str) -> Iterator[tuple[int, list[str]]]:
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+def _records(
+    path: Path, lines: Iterable[str], separator: str
+) -> Iterator[tuple[int, list[str], bool]]:
+    """Each record's first line and cells, and whether it has more lines."""
+    reader, line = csv.reader(lines, delimiter=separator, skipinitialspace=True), 1
     try:
         for record in reader:
             if any(cells := [cell.strip(_BLANK) for cell in record]):
-                yield reader.line_num, cells
+                yield line, cells, reader.line_num > line
+            line = reader.line_num + 1
     except csv.Error as error:
-        raise InputError(f"{path}, line {reader.line_num}: {error}") from error
+        reason = _OPEN_QUOTE if reader.line_num > line else error
+        raise InputError(f"{path}, line {line}: {reason}") from error
 
 
 def _column_names(cells: list[str]) -> list[str]:
@@ -147,7 +166,7 @@ def _find_header(path: Path, top: list[str]) -> tuple[str, int, list[str]]:
     candidates = [
         (separator, line, _column_names(cells))
         for separator in _SEPARATORS
-        for line, cells in _records(path, top, separator)
+        for line, cells, _ in _records(path, top, separator)
     ]
     separator, line, names = max(
         candidates, key=lambda found: len({*COLUMNS} & {*found[2]}), default=(",", 1, [])

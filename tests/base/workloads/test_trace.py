@@ -87,9 +87,18 @@ def test_plain_seconds_keep_their_meaning_and_newest_first_is_the_same(read):
     assert [row.time for row in read(log(1766311290, 1766311200))] == [0, 90]
 
 
-def test_other_columns_may_have_any_name_and_encoding(read):
+@pytest.mark.parametrize("rows", [1, 20_000])
+def test_an_open_quote_never_swallows_rows(read, rows):
+    head = "time,task,entry,agent\n1,no,010,curl\n"
+    with pytest.raises(InputError, match='line 3: a " is not closed'):
+        read(head + '2,no,010,"Mozilla\n' + "3,no,010,curl\n" * rows + '4,no,010,"Mozilla\n')
+    assert len(read(head + '2,no,010,"a note,\nin two, lines"\n3,no,010,say "hi\n')) == 3
+
+
+def test_other_columns_may_have_any_name_and_encoding(read, capsys):
     text = "time,timestamp,task,entry,country\n5,yesterday,no,010,Österreich\n"
     assert read(text, "cp1252") == [(5, "no", "010", 1)]
+    assert "rename it if 'timestamp' is meant" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
