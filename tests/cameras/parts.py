@@ -23,14 +23,14 @@ from tests.live import ROOT, until
 SYSTEM_PYTHON = "/usr/bin/python3"
 
 
-def write_video(path, images, fps=10, rotation=0, **options):
-    with av.open(str(path), "w") as file:
+def write_video(path, images, fps=10, rotation=0, mirrored=False, muxing=None, **options):
+    with av.open(str(path), "w", options=muxing) as file:
         options = {"preset": "ultrafast", "g": str(fps), "crf": "18"} | options
         stream = file.add_stream("libx264", fps, options=options)
         for number, image in enumerate(images):
             if not number:
                 stream.width, stream.height = image.size
-                stream.set_display_rotation(rotation)
+                stream.set_display_rotation(rotation, hflip=mirrored)
             file.mux(stream.encode(av.VideoFrame.from_image(image)))
         file.mux(stream.encode(None))
     return path

@@ -73,11 +73,20 @@ def test_a_sideways_video_is_sent_small_and_through_refusals_with_no_frame_lost(
     assert lines[5]["detections"][0]["box"] == pytest.approx([274, 410, 638, 1082], abs=40)
 
 
-def test_a_recording_on_a_web_server_is_read_like_a_file(node, dog, tmp_path):
-    write_video(tmp_path / "clip.mkv", [dog] * 20)
+@pytest.mark.parametrize("muxing", [{}, {"live": "1"}], ids=["with a length", "without"])
+def test_a_recording_on_a_web_server_is_read_like_a_file(node, dog, tmp_path, muxing):
+    write_video(tmp_path / "clip.mkv", [dog] * 20, muxing=muxing)
     with WebCamera(dog, tmp_path) as server:
         lines = watched(f"{server.url}/clip.mkv", node.flag, "--fps=10")
     assert [line["frame"] for line in lines] == [*range(20)]
+
+
+@pytest.mark.parametrize("name", ["out.mp4", "out.mkv", "out.avi"])
+def test_drawing_onto_a_full_disk_is_one_clear_error(node, visit, tmp_path, name):
+    (out := tmp_path / name).symlink_to("/dev/full")
+    result = infida("watch", node.flag, visit, "--draw", out)
+    assert result.returncode == 2 and "drew" not in result.stderr
+    assert result.stderr.count("error") == result.stderr.count("No space left") == 1
 
 
 def test_files_that_are_no_videos_are_named_and_the_others_go_on(node, visit, tmp_path):

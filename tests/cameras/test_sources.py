@@ -1,6 +1,6 @@
 import pytest
 
-from infida.cameras.addresses import escaped, public_name, slugs
+from infida.cameras.addresses import escaped, public_name, slugs, split_login
 from infida.cameras.mqtt import Broker
 from infida.cameras.sources import Source, read_sources
 from infida_base.errors import InputError
@@ -26,6 +26,21 @@ def test_a_cameras_name_holds_no_password(url, name):
 def test_signs_in_a_password_are_escaped_once():
     for written in ("p@ss/#", "p%40ss%2F%23"):
         assert escaped(f"RTSP://me:{written}@cam/a?b=c") == "rtsp://me:p%40ss%2F%23@cam/a?b=c"
+
+
+@pytest.mark.parametrize("password", ["1234/abc", "a%41b", "a:b@c?d#e f"])
+def test_a_password_from_the_environment_arrives_letter_for_letter(tmp_path, monkeypatch, password):
+    monkeypatch.setenv("GATE", password)
+    (file := tmp_path / "c.yaml").write_text(
+        "cameras: [{name: a, source: 'rtsp://me:${GATE}@cam/1'}]"
+    )
+    (source,) = read_sources([str(file)], None, 5)
+    assert split_login(source.address) == ("rtsp", ("me", password), "cam/1")
+
+
+def test_a_password_that_starts_like_a_port_is_not_dialled():
+    assert escaped("rtsp://admin:12/a@192.0.2.7/1") == "rtsp://admin:12%2Fa@192.0.2.7/1"
+    assert escaped("http://nvr:80/view@2x.jpg") == "http://nvr:80/view@2x.jpg"
 
 
 def test_a_file_gives_each_camera_its_own_settings(tmp_path, monkeypatch):

@@ -4,6 +4,7 @@ import contextlib
 import json
 import signal
 
+import av
 import jinja2
 import pytest
 from PIL import Image
@@ -53,6 +54,18 @@ def test_a_change_of_size_keeps_the_object_and_a_stall_spares_other_sources(node
             assert watch.stop() == 0
     assert [e["event_type"] for line in watch.lines(stream) for e in line["events"]] == ["appeared"]
     assert len([*(tmp_path / "drawn").glob("*.mp4")]) == 2 and "hunter2" not in watch.errors()
+
+
+def test_a_camera_that_is_starting_is_awaited_and_its_drawing_survives_a_kill(node, dog, tmp_path):
+    with WebCamera(dog) as camera:
+        camera.part = b"Content-Type: text/html\r\n\r\n<html>Starting</html>"
+        flags = "--json", node.flag, "--draw", (out := tmp_path / "out.mp4")
+        with Command(tmp_path, "watch", *flags, f"{camera.url}/snapshot.jpg") as watch:
+            until(lambda: "cannot read it" in watch.errors())
+            camera.show(dog.resize((96, 72)))
+            watch.wait_for(25)
+    with av.open(str(out)) as drawn:
+        assert len([*drawn.decode(video=0)]) >= 10
 
 
 def test_a_slow_or_restarting_node_gets_the_newest_frame(dog, tmp_path):

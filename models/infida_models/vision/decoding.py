@@ -6,6 +6,7 @@ import threading
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import simplejpeg
@@ -26,6 +27,18 @@ from infida_models.vision.formats import ImageError, check_size, sniff
 
 Pixels = NDArray[np.uint8]
 Size = tuple[int, int]
+
+
+class Turn(NamedTuple):
+    """Swap the axes, then flip top to bottom, then flip left to right."""
+
+    sideways: bool
+    flip_rows: bool
+    flip_columns: bool
+
+    def of(self, pixels: Pixels) -> Pixels:
+        turned = pixels.swapaxes(0, 1) if self.sideways else pixels
+        return turned[:: -1 if self.flip_rows else 1, :: -1 if self.flip_columns else 1]
 
 
 def _avif(file: io.BytesIO) -> ImageFile.ImageFile:
@@ -61,16 +74,16 @@ _READERS: dict[str, Callable[[io.BytesIO], ImageFile.ImageFile]] = {
     "AVIF": _avif,
     "HEIC": _heic,
 }
-# EXIF orientation: swap the axes, then flip top to bottom, then flip left to right.
+# By EXIF orientation.
 _TURNS = {
-    1: (False, False, False),
-    2: (False, False, True),
-    3: (False, True, True),
-    4: (False, True, False),
-    5: (True, False, False),
-    6: (True, False, True),
-    7: (True, True, True),
-    8: (True, True, False),
+    1: Turn(False, False, False),
+    2: Turn(False, False, True),
+    3: Turn(False, True, True),
+    4: Turn(False, True, False),
+    5: Turn(True, False, False),
+    6: Turn(True, False, True),
+    7: Turn(True, True, True),
+    8: Turn(True, True, False),
 }
 # Reducing while decoding blurs. With this margin over the needed size, accuracy is the same.
 _DETAIL_MARGIN = 1.25
@@ -94,13 +107,11 @@ class Picture:
 
     @property
     def sideways(self) -> bool:
-        return _TURNS[self.orientation][0]
+        return _TURNS[self.orientation].sideways
 
 
 def upright(pixels: Pixels, orientation: int) -> Pixels:
-    swap, flip_rows, flip_columns = _TURNS[orientation]
-    turned = pixels.swapaxes(0, 1) if swap else pixels
-    return turned[:: -1 if flip_rows else 1, :: -1 if flip_columns else 1]
+    return _TURNS[orientation].of(pixels)
 
 
 def decode(body: bytes, needed: Callable[[Size], Size] = lambda size: size) -> Picture:
@@ -129,7 +140,7 @@ def _read(image: ImageFile.ImageFile, body: bytes, needed: Callable[[Size], Size
         image.load()
     orientation = _orientation(image)
     width, height = image.size
-    size = (height, width) if _TURNS[orientation][0] else (width, height)
+    size = (height, width) if _TURNS[orientation].sideways else (width, height)
     least = needed(size)
     spare = int(min(size[0] / least[0], size[1] / least[1]) / _DETAIL_MARGIN)
     # JPEG decodes straight to a half, a quarter or an eighth. The rest shrink by the same steps.

@@ -7,6 +7,7 @@ from urllib.parse import quote, unquote
 
 _SCHEME = re.compile(r"[a-zA-Z][a-zA-Z0-9+.-]+://")
 _HOST = re.compile(r"([\w.-]+|\[[0-9a-fA-F:.]+\])(:\d{1,5})?")
+_LOGIN_AT_IP = re.compile(r"[\w-]+:\d+/[^?]*@(\d{1,3}\.){3}\d{1,3}([:/]|$)")
 # Some cameras take their password or a token as a part of the path.
 _PLAIN_PART = re.compile(r"(?![a-zA-Z0-9]{16})[\w.-]{1,32}")
 _WORD_WITH_SECRET = re.compile(r"[^\s'\"(]*(://|:\S*@|[?&_/]\w*=)\S*")
@@ -42,7 +43,9 @@ def without_secrets(message: str) -> str:
 def split_login(url: str) -> tuple[str, tuple[str, str] | None, str]:
     """The scheme, the user and password, and the rest. A password may hold `@`, `/` and `#`."""
     scheme, _, rest = url.partition("://")
-    if "@" not in rest or _HOST.fullmatch(rest.partition("/")[0]):
+    # In admin:12/34@192.0.2.7 the start only looks like a host and a port.
+    starts_with_host = _HOST.fullmatch(rest.partition("/")[0]) and not _LOGIN_AT_IP.match(rest)
+    if "@" not in rest or starts_with_host:
         return scheme.lower(), None, rest
     login, _, rest = rest.rpartition("@")
     user, _, password = login.partition(":")

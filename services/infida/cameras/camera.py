@@ -11,7 +11,8 @@ from infida.cameras.changes import Changes, thumbnail_size
 from infida.cameras.detector import Detector, is_final
 from infida.cameras.frames import Frame, Scaler
 from infida.cameras.live import live_frames
-from infida.cameras.reading import NoVideo, SourceLost, is_picture, open_video, recorded_frames
+from infida.cameras.opening import NoVideo, SourceLost, is_picture, open_video
+from infida.cameras.recorded import recorded_frames
 from infida.cameras.reports import Output, Report
 from infida.cameras.sources import Source
 from infida.cameras.tracking import FOLLOWED_SCORE, Event, Tracker
@@ -56,7 +57,8 @@ class Camera:
                     return
                 except (SourceLost, NoVideo) as error:
                     # A camera that is restarting may answer with a web page.
-                    if isinstance(error, NoVideo) and not self._next_number:
+                    may_recover = self._next_number or self._source.may_be_a_web_camera
+                    if isinstance(error, NoVideo) and not may_recover:
                         raise
                     self._pause(self._source_backoff, f"cannot read it: {error}")
 

@@ -1,12 +1,15 @@
 """A decoded frame, and its upright pixels at any size."""
 
+import struct
 from dataclasses import dataclass
+from functools import cached_property
 
 import av
 import numpy as np
+from av.sidedata.sidedata import SideDataContainer
 from av.video.reformatter import VideoReformatter
 
-from infida_models.vision.decoding import Pixels, Size
+from infida_models.vision.decoding import Pixels, Size, Turn
 
 
 @dataclass(frozen=True)
@@ -20,15 +23,18 @@ class Frame:
     """On the monotonic clock."""
     live: bool
 
-    @property
-    def quarter_turns(self) -> int:
-        """Phones store a video sideways, with the anticlockwise turn that makes it upright."""
-        return round(self.picture.rotation / 90) % 4
+    @cached_property
+    def turn(self) -> Turn:
+        """Phones store a video sideways or mirrored, with the matrix that makes it upright."""
+        # The picture's own `side_data` makes a cycle, which keeps its pixels until a collection.
+        matrix = SideDataContainer(self.picture).get("DISPLAYMATRIX")  # type: ignore[call-arg]
+        a, b, c, d = struct.unpack_from("=2i4x2i", bytes(matrix)) if matrix else (1, 0, 0, 1)
+        return Turn(True, b < 0, c < 0) if abs(b) > abs(a) else Turn(False, d < 0, a < 0)
 
     @property
     def size(self) -> Size:
         width, height = self.picture.width, self.picture.height
-        return (height, width) if self.quarter_turns % 2 else (width, height)
+        return (height, width) if self.turn.sideways else (width, height)
 
 
 class Scaler:
@@ -39,9 +45,8 @@ class Scaler:
         self._interpolation = interpolation
 
     def upright(self, frame: Frame, size: Size) -> Pixels:
-        turns = frame.quarter_turns
-        width, height = size[::-1] if turns % 2 else size
+        width, height = size[::-1] if frame.turn.sideways else size
         scaled = self._reformatter.reformat(
             frame.picture, width, height, self._format, interpolation=self._interpolation, threads=1
         )
-        return np.ascontiguousarray(np.rot90(scaled.to_ndarray(), turns), np.uint8)
+        return np.ascontiguousarray(frame.turn.of(np.asarray(scaled.to_ndarray(), np.uint8)))

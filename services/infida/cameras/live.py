@@ -7,17 +7,19 @@ so a slow node or a busy host drops old packets and never builds a backlog.
 import contextlib
 import threading
 from collections.abc import Iterator
-from time import monotonic
+from time import monotonic, sleep
 
 import av
 
 from infida.cameras.frames import Frame
-from infida.cameras.reading import STALL_SECONDS, SourceLost, Video, reason_of
+from infida.cameras.opening import SEGMENTED_FORMATS, STALL_SECONDS, SourceLost, Video, reason_of
 
 # For a stream that sends no key frames.
 _MOST_PACKETS, _MOST_BYTES = 1000, 32 << 20
 # Starting again at a key frame costs a decoder the frames that it holds back.
 _WORTH_DROPPING = 8
+# A little faster than the camera, so that a delay is made up.
+_PACE = 1.05
 # A stream may start between two key frames, and gives no picture until the next.
 _NO_PICTURE_SECONDS = 6 * STALL_SECONDS
 
@@ -49,7 +51,9 @@ class _Inbox:
     def _receive(self) -> None:
         reason = "the stream has ended"
         try:
-            for packet in self._video.container.demux(self._video.stream):
+            packets = self._video.container.demux(self._video.stream)
+            in_segments = self._video.container.format.name in SEGMENTED_FORMATS
+            for packet in _paced(packets) if in_segments else packets:
                 if self.closed:
                     break
                 if packet.size:
@@ -73,6 +77,18 @@ class _Inbox:
             self._received = monotonic()
             self.count += 1
             self._changed.notify()
+
+
+def _paced(packets: "Iterator[av.Packet[av.VideoStream]]") -> "Iterator[av.Packet[av.VideoStream]]":
+    """Seconds of video arrive at once. Without this, only their last frame would be seen."""
+    due, last = monotonic(), None
+    for packet in packets:
+        if packet.dts is not None and packet.time_base:
+            stamp = float(packet.dts * packet.time_base)
+            gap, last = stamp - (stamp if last is None else last), stamp
+            due = max(due + min(gap, 1) / _PACE, now := monotonic())
+            sleep(due - now)
+        yield packet
 
 
 def live_frames(

@@ -1,7 +1,8 @@
 """`--draw`: writing the picked frames, with their boxes, as a video."""
 
+import contextlib
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from pathlib import Path
 
@@ -19,7 +20,12 @@ from infida_models.vision.drawing import draw_on
 _CODECS = {".mp4": "libx264", ".mkv": "libx264", ".mov": "libx264", ".avi": "mpeg4"}
 _MILLISECONDS = Fraction(1, 1000)
 # A fragmented file can be played while it grows, and after a crash.
-_LIVE_OPTIONS = {"movflags": "frag_keyframe+empty_moov"}
+_LIVE_OPTIONS = {
+    "movflags": "frag_keyframe+empty_moov",
+    "frag_duration": "2000000",
+    "cluster_time_limit": "2000",
+    "flush_packets": "1",
+}
 
 
 def drawing_paths(sources: Sequence[Source], out: Path) -> list[Path]:
@@ -55,16 +61,26 @@ class Recording(Output):
         picture = av.VideoFrame.from_image(image)  # type: ignore[no-untyped-call]
         self._last_pts = max(round((frame.time_s - self._began_s) * 1000), self._last_pts + 1)
         picture.pts, picture.time_base = self._last_pts, _MILLISECONDS
-        try:
+        with self._writing(container):
             container.mux(stream.encode(picture))
-        except av.FFmpegError as error:
-            raise InputError(f"cannot write {self._path}: {error.strerror}") from error
 
     def close(self) -> None:
         if self._file is not None:
             container, stream = self._file
-            with container:
+            with self._writing(container):
                 container.mux(stream.encode(None))
+                container.close()
+
+    @contextlib.contextmanager
+    def _writing(self, container: OutputContainer) -> Iterator[None]:
+        try:
+            yield
+        except (av.FFmpegError, OSError) as error:
+            # FFmpeg crashes if it is given more after a failed write.
+            self._file = None
+            with contextlib.suppress(av.FFmpegError, OSError):
+                container.close()
+            raise InputError(f"cannot write {self._path}: {error.strerror}") from error
 
     def _open(self, report: Report) -> tuple[OutputContainer, av.VideoStream]:
         options = dict(_LIVE_OPTIONS) if report.frame.live else {}
@@ -75,6 +91,8 @@ class Recording(Output):
         # These codecs need even sides. A stream that changes its size is scaled to its first.
         stream.width, stream.height = (side + side % 2 for side in report.frame.size)
         stream.codec_context.time_base = _MILLISECONDS
-        stream.codec_context.options = {"preset": "veryfast", "g": "50", "qmax": "30"}
+        # By default the encoder holds back some seconds of frames, which a crash would lose.
+        tuning = {"tune": "zerolatency"} if report.frame.live else {}
+        stream.codec_context.options = {"preset": "veryfast", "g": "50", "qmax": "30", **tuning}
         self._file, self._began_s = (container, stream), report.frame.time_s
         return self._file

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Annotated
+from urllib.parse import quote
 
 from pydantic import Field
 
@@ -14,6 +15,7 @@ from infida_base.document import Document, Location, Name, Section
 from infida_base.errors import InputError
 
 VERSION = 1
+_RECORDING_SUFFIXES = (".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".wmv", ".mpg")
 _VARIABLE = re.compile(r"\$\{(\w+)\}")
 
 
@@ -32,6 +34,15 @@ class Source:
     @property
     def is_file(self) -> bool:
         return not is_url(self.address) and not self.is_device
+
+    @property
+    def is_on_the_web(self) -> bool:
+        return self.address.startswith(("http://", "https://"))
+
+    @property
+    def may_be_a_web_camera(self) -> bool:
+        path = self.address.partition("?")[0].lower()
+        return self.is_on_the_web and not path.endswith(_RECORDING_SUFFIXES)
 
 
 class _Camera(Section):
@@ -101,4 +112,6 @@ def _read_file(path: Path, task: str | None, fps: float) -> list[Source]:
 def _value_of(variable: re.Match[str]) -> str:
     if (value := os.environ.get(variable[1])) is None:
         raise InputError(f"the environment variable {variable[1]} is not set")
-    return value
+    before, after = variable.string[: variable.start()], variable.string[variable.end() :]
+    # A user name or a password is taken letter for letter, whatever signs it holds.
+    return quote(value, safe=":") if is_url(before) and "@" in after else value

@@ -82,7 +82,8 @@ def watch(
         _run(watchers, stop)
     for number, watcher in enumerate(watchers):
         if watcher.status.frames:
-            note(watcher.status.summary() + (f"; drew {paths[number]}" if paths else ""))
+            drew = f"; drew {paths[number]}" if paths and not watcher.failed else ""
+            note(watcher.status.summary() + drew)
     return not any(watcher.failed for watcher in watchers)
 
 

@@ -1,31 +1,33 @@
-"""Opening a source with PyAV, and reading a recording frame by frame.
+"""Opening a source with PyAV, and telling a live one from a recording.
 
 PyAV's exceptions quote the URL, so only their `strerror` is ever passed on.
 """
 
-import contextlib
-import math
-from collections.abc import Iterator
 from dataclasses import dataclass
-from time import monotonic
 
 import av
 from av.container import InputContainer
 from av.stream import Disposition
 
-from infida.cameras.frames import Frame
 from infida.cameras.sources import Source
 from infida_base.errors import InputError
-from infida_base.progress import note
 
 STALL_SECONDS = 5.0
 _OPEN_SECONDS = 15.0
 # By default FFmpeg studies a stream for five seconds before it gives the first frame.
-_NETWORK_OPTIONS = {"rtsp_transport": "tcp", "analyzeduration": "1000000", "fpsprobesize": "0"}
+# It also starts live HLS three segments before the newest.
+_NETWORK_OPTIONS = {
+    "rtsp_transport": "tcp",
+    "analyzeduration": "1000000",
+    "fpsprobesize": "0",
+    "live_start_index": "-1",
+}
 # FFmpeg can render a text file as a video.
 _TEXT_CODECS = ("ansi", "bintext", "xbin", "idf")
 _LIVE_FORMATS = ("rtsp", "sdp", "mpjpeg")
-_USUAL_FPS = 25
+SEGMENTED_FORMATS = ("hls", "dash")
+# Some servers give a live stream the largest length that a client may take.
+_ENDLESS_BYTES = 2**31 - 1
 
 
 class SourceLost(Exception):
@@ -72,12 +74,20 @@ def open_video(source: Source) -> Video:
         codec = stream.codec_context
         is_cover = stream.disposition & Disposition.attached_pic
         if codec is not None and codec.name not in _TEXT_CODECS and not is_cover:
-            # A recording on a web server has a known length.
-            endless = container.format.name in _LIVE_FORMATS or not container.duration
-            live = not source.is_file and (endless or is_picture(container))
-            return Video(container, stream, live)
+            return Video(container, stream, not source.is_file and _is_live(container))
     container.close()
     raise NoVideo("it holds no video that can be decoded")
+
+
+def _is_live(container: InputContainer) -> bool:
+    """A recording on a web server has a known length, in seconds or in bytes."""
+    if container.format.name in _LIVE_FORMATS or is_picture(container):
+        return True
+    has_size = (
+        container.format.name not in SEGMENTED_FORMATS
+        and 0 < (container.size or 0) < _ENDLESS_BYTES
+    )
+    return not container.duration and not has_size
 
 
 def _explained(source: Source, error: av.FFmpegError) -> Exception:
@@ -87,8 +97,9 @@ def _explained(source: Source, error: av.FFmpegError) -> Exception:
         return InputError(
             "no permission to read it" + "; join the group 'video'" * source.is_device
         )
-    on_the_web = source.address.startswith("http")
-    if source.is_file or (on_the_web and isinstance(error, av.error.InvalidDataError)):
+    if source.is_on_the_web and isinstance(error, av.error.InvalidDataError):
+        return NoVideo("it sends a web page or something else that is not a video")
+    if source.is_file:
         return NoVideo("it is not a video, or it is damaged or cut off")
     return SourceLost(reason_of(error))
 
@@ -99,40 +110,3 @@ def reason_of(error: av.FFmpegError) -> str:
     if isinstance(error, av.error.HTTPUnauthorizedError):
         return "it refuses the user name or the password"
     return str(error.strerror)
-
-
-def recorded_frames(source: Source, video: Video) -> Iterator[Frame]:
-    """In order, the frames that are nearest to the source's rate."""
-    usual_gap = 1 / float(video.stream.guessed_rate or _USUAL_FPS)
-    time_s, due, last_stamp, number = 0.0, 0.0, None, -1
-    for number, picture in enumerate(_pictures(source, video)):
-        # Some files have no time stamps, and joined ones start theirs again.
-        stamp = picture.time
-        gap = stamp - last_stamp if stamp is not None and last_stamp is not None else 0.0
-        gap, last_stamp = gap if gap > 0 else usual_gap, stamp
-        time_s += gap if number else 0
-        early = min(gap, 1 / source.fps) / 4
-        if time_s >= due - early:
-            due = (math.floor((time_s + early) * source.fps + 1e-6) + 1) / source.fps
-            yield Frame(picture, number, time_s, monotonic(), live=False)
-    if number < 0:
-        raise NoVideo("none of its frames can be decoded")
-
-
-def _pictures(source: Source, video: Video) -> Iterator[av.VideoFrame]:
-    video.stream.thread_type = "AUTO"
-    packets = damaged = 0
-    with contextlib.closing(video.container):
-        try:
-            for packet in video.container.demux(video.stream):
-                packets += bool(packet.size)
-                try:
-                    yield from video.stream.decode(packet)
-                except av.FFmpegError:
-                    damaged += 1
-        except av.FFmpegError as error:
-            if not source.is_file:
-                raise SourceLost(reason_of(error)) from None
-            raise InputError(f"it is damaged after {packets} frames: {error.strerror}") from None
-        if missing := damaged + max(0, video.stream.frames - packets):
-            note(f"warning: {source.name}: {missing} frames are damaged or missing")
