@@ -41,6 +41,8 @@ def test_links_and_repositories_name_sites_and_check_prints_them(load):
         ({"shop": {"replicas": 2, "url": "http://shop:1"}}, "cloud", "a url needs {n}"),
         ({"shop": {"replicas": 2}, "shop-2": {}}, "cloud", "a replica is named 'shop-2'"),
         ({"shop": {"replicas": 0}}, "cloud", "replicas"),
+        ({"shop": {"url": "http://shop:80a"}}, "cloud", "a port from 1 to 65535"),
+        ({"shop": {"replicas": 10, "url": "http://a:3011{n}"}}, "cloud", "301110 is over 65535"),
         ({"shop": {"site": "x"}, "y": {"site": "shop"}}, "cloud", "a node of the site 'x'"),
         ({"shop": {}}, ["cloud", "clod"], "there is no node 'clod'"),
         ({"shop": {}}, ["cloud", "cloud"], "named twice"),
@@ -52,6 +54,31 @@ def test_mistakes_are_named(load, nodes, repository, message):
     with pytest.raises(InputError) as error:
         load(nodes | {"cloud": CLOUD}, [("shop", "cloud", 1)], repository)
     assert message in str(error.value)
+
+
+@pytest.mark.parametrize(
+    ("more_links", "order", "ways"),
+    [
+        ([("shop", "west", 60)], "east west", ["east", "west"]),
+        ([("shop", "west", 60)], "west east", ["east", "west"]),
+        ([], "east west", ["east", "east west"]),
+        ([], "west east", ["east", "east west"]),
+    ],
+)
+def test_a_repository_behind_another_has_a_way_of_its_own(load, more_links, order, ways):
+    links = [("shop", "east", 15), ("east", "west", 40), *more_links]
+    network = load({"shop": {}, "east": CLOUD, "west": CLOUD}, links, order.split())
+    assert network.ways("shop", "cats") == [[(name,) for name in way.split()] for way in ways]
+
+
+def test_check_warns_of_a_node_that_must_be_dialled_and_has_no_url(load):
+    cloud = CLOUD | {"replicas": 2, "url": "http://192.0.2.1:800{n}"}
+    network = load(
+        {"shop": {}, "hub": {}, "cloud": cloud}, [("shop", "hub", 1), ("hub", "cloud", 9)]
+    )
+    assert network.url("cloud-2", 0) == "http://192.0.2.1:8002"
+    (warning,) = infida("check", network.path).stderr.splitlines()
+    assert warning.startswith("warning: shop has to dial hub, which has no url")
 
 
 @pytest.mark.parametrize("policy", ["infida-stable", "optimal"])

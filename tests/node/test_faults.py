@@ -74,6 +74,17 @@ def test_a_node_that_is_cut_off_serves_with_its_own_models_and_keeps_its_slots(t
         assert cluster.get("edge", "/readyz").is_success
 
 
+def test_a_node_that_is_cut_off_and_holds_nothing_stays_ready_to_load_a_model(tmp_path):
+    network = chain(rtts=(5,), memory_mb=100, slot_seconds=600)
+    with Cluster(tmp_path, network, "--policy=infida-stable") as cluster:
+        until(lambda: cluster.get("edge", "/readyz").is_success)
+        cluster.kill("cloud")
+        until(lambda: not cluster.status("edge")["upstream"][0]["up"])
+        assert not cluster.loaded("edge")
+        assert cluster.get("edge", "/readyz").is_success
+        assert until(lambda: cluster.served_by("edge", task="cats")) == "edge"
+
+
 def test_a_task_that_no_reachable_node_has_gets_503(tmp_path):
     with Cluster(tmp_path, chain(rtts=(5,)), holds={}) as cluster:
         cluster.kill("cloud")

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.live import Cluster, Traffic, chain, until
+from tests.live import Cluster, Traffic, chain, sites, until
 
 
 def alphas(cluster):
@@ -32,6 +32,23 @@ def test_changed_files_come_into_force_without_a_dropped_request(tmp_path):
 
         cluster.write(chain(alpha=0))
         until(lambda: not cluster.status("edge")["problems"])
+    assert set(traffic.statuses) == {200}, traffic.errors
+
+
+@pytest.mark.slow
+def test_a_task_moves_to_another_repository_without_a_dropped_request(tmp_path):
+    def network(repository):
+        nodes = {
+            "shop": {"memory_mb": 0},
+            "east": {"device": "server"},
+            "west": {"device": "server"},
+        }
+        return sites(nodes, [("shop", "east", 5), ("shop", "west", 5)], repository)
+
+    with Cluster(tmp_path, network("east")) as cluster, Traffic(cluster.url("shop")) as traffic:
+        for repository in ("west", "east", "west"):
+            cluster.write(network(repository))
+            until(lambda repository=repository: cluster.served_by("shop") == repository)
     assert set(traffic.statuses) == {200}, traffic.errors
 
 

@@ -36,8 +36,24 @@ def check(network: options.NetworkArgument = "demo") -> None:
     )
     if not loaded.emulated:
         print("\nSizes are measured on this machine, for the model files that are on it.")
-    for warning in _narrow_links(loaded):
+    for warning in _missing_urls(loaded) + _narrow_links(loaded):
         note(f"warning: {warning}")
+
+
+def _missing_urls(network: Network) -> list[str]:
+    """With no `url` at all, the nodes share a machine, or `infida deploy` gives them addresses."""
+    if not any(node.url for node in network.nodes.values()):
+        return []
+    callers: dict[str, str] = {}
+    for name in network.nodes:
+        ways = (way for task in network.tasks for way in network.ways(name, task))
+        for stage in (network.sites.siblings(name), *(stage for way in ways for stage in way)):
+            callers = dict.fromkeys(stage, name) | callers
+    return [
+        f"{callers[name]} has to dial {name}, which has no url. That works only on one machine"
+        for name, node in network.nodes.items()
+        if name in callers and not node.url
+    ]
 
 
 def _narrow_links(network: Network) -> list[str]:

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from itertools import product
 from pathlib import Path
 
-from infida.network.schema import VERSION, NetworkSpec, TaskSpec
+from infida.network.schema import VERSION, NetworkSpec, TaskSpec, has_usable_port
 from infida.network.topology import Network
 from infida_base.document import Document, Location, suggest
 from infida_base.errors import InputError
@@ -72,6 +72,8 @@ def _check_sites(document: Document, network: Network) -> None:
         if node.url and ("{n}" in node.url) != (node.replicas is not None) and node.replicas != 1:
             problem = "a url needs {n} if, and only if, its node has replicas"
             raise document.error((*at, "url"), f"{problem}, as in http://cloud-{{n}}:8000")
+        if (last_url := node.expanded()[-1].url) and not has_usable_port(last_url):
+            raise document.error((*at, "url"), f"the port in {last_url} is over 65535")
         for name in (replica.name for replica in node.expanded()):
             if name in seen or (node.replicas and name in written):
                 raise document.error((*at, "name"), f"a replica is named '{name}' too; rename one")

@@ -21,9 +21,18 @@ def base_url(url: str) -> str:
     """Check that `url` is a scheme, a host, perhaps a port and a path, and nothing more."""
     parts = urlsplit(url)
     extras = not _PREFIX.fullmatch(parts.path) or parts.query or parts.fragment or parts.username
-    if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0 or extras:
+    if not has_usable_port(url.replace("{n}", "1")):
+        raise ValueError("should look like http://host:8000, with a port from 1 to 65535")
+    if parts.scheme not in ("http", "https") or not parts.hostname or extras:
         raise ValueError("should look like http://host:8000, https://host or https://host/infida")
     return f"{parts.scheme}://{parts.netloc}{parts.path.rstrip('/')}"
+
+
+def has_usable_port(url: str) -> bool:
+    try:
+        return urlsplit(url).port != 0
+    except ValueError:
+        return False
 
 
 def _one_or_more_names(value: object) -> object:

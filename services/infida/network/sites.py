@@ -40,7 +40,7 @@ class Sites:
                     self._sideways_ms[a] = link.rtt_ms
                 elif not self.graph.has_edge(a, b) or link.rtt_ms < self.graph[a][b]["weight"]:
                     self.graph.add_edge(a, b, weight=link.rtt_ms, mbit_s=link.mbit_s)
-        self._trees: dict[str, dict[str, list[str]]] = {}
+        self._trees: dict[tuple[str, frozenset[str]], dict[str, list[str]]] = {}
 
     def siblings(self, node: str) -> Stage:
         return tuple(other for other in self.members[self.site_of[node]] if other != node)
@@ -49,20 +49,41 @@ class Sites:
         self, start: str, repository: str, repositories: Sequence[str]
     ) -> list[Stage] | None:
         """The steps after `start` towards one repository, up to the first of any on the way."""
-        goal = self.site_of[self.members[repository][0]]
-        if goal not in self._trees:
-            # One tree for each repository, so that paths stay together after they meet.
-            self._trees[goal] = nx.single_source_dijkstra_path(self.graph, goal)
-        if (sites := self._trees[goal].get(self.site_of[start])) is None:
+        if (sites := self._path(start, repository)) is None:
             return None
         stages: list[Stage] = []
-        for site in reversed(sites) if start not in repositories else ():
+        for site in sites if start not in repositories else ():
             ends = tuple(node for node in self.members[site] if node in repositories)
             if ends:
                 return [*stages, ends]
             if site != self.site_of[start]:
                 stages.append(self.members[site])
         return stages
+
+    def standby_stages(
+        self, start: str, repository: str, repositories: Sequence[str]
+    ) -> list[Stage] | None:
+        """The steps all the way to one repository, around the others where the links allow.
+
+        The others may be lost when this way is needed.
+        """
+        if (sites := self._path(start, repository)) is None:
+            return None
+        others = frozenset(self.site_of[node] for node in repositories) - {sites[0], sites[-1]}
+        if others.intersection(sites):
+            sites = self._path(start, repository, others) or sites
+        ends = tuple(node for node in self.members[sites[-1]] if node in repositories)
+        return [*(self.members[site] for site in sites[1:-1]), ends]
+
+    def _path(self, start: str, end: str, avoid: frozenset[str] = frozenset()) -> list[str] | None:
+        """The sites on the least-RTT path, with those of both ends."""
+        goal = self.site_of[self.members[end][0]]
+        if (goal, avoid) not in self._trees:
+            # One tree for each repository, so that paths stay together after they meet.
+            graph = nx.restricted_view(self.graph, avoid, ()) if avoid else self.graph
+            self._trees[goal, avoid] = nx.single_source_dijkstra_path(graph, goal)
+        sites = self._trees[goal, avoid].get(self.site_of[start])
+        return sites and sites[::-1]
 
     def rtt_ms(self, a: str, b: str) -> float:
         here, there = self.site_of[a], self.site_of[b]

@@ -92,10 +92,12 @@ class Network:
         return replace(self, spec=self.spec.model_copy(update=given))
 
     def ways(self, start: str, task: str) -> list[list[Stage]]:
-        """The least-RTT way to each repository that `start` can reach, in order of preference."""
-        ends = self.repositories[task]
-        ways = (self.sites.stages(start, each, ends) for each in self.tasks[task].repositories)
-        return [way for way in ways if way is not None]
+        """The usual way, and then one to each other repository, in order of preference."""
+        ends, named = self.repositories[task], self.tasks[task].repositories
+        ways = [self.sites.stages(start, named[0], ends)]
+        if len(named) > 1 and start not in ends:
+            ways += [self.sites.standby_stages(start, each, ends) for each in named]
+        return [way for n, way in enumerate(ways) if way is not None and way not in ways[:n]]
 
     def has_route(self, start: str, task: str) -> bool:
         return bool(self.ways(start, task))

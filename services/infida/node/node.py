@@ -30,6 +30,8 @@ DRAIN_SECONDS = 7.0
 # Long enough for a request that a stopping neighbour accepted to arrive here.
 _QUIET_SECONDS = 0.5
 _READY_WITH_SOME_TASKS_SECONDS = 15.0
+# After a node sees a changed file, its neighbours have taken it up and loaded for it by then.
+_CHANGE_SECONDS = 4.0
 
 
 class Node:
@@ -49,11 +51,14 @@ class Node:
             settings.policy, self.rankings, self._as_now, self.pool, self.accounting, state_file
         )
         parts = self.rankings, self.pool, self.accounting
-        self.dispatcher = Dispatcher(self.name, *parts, self.slots)
+        self.dispatcher = Dispatcher(
+            self.name, *parts, self.slots, lambda: monotonic() < self._changing_until
+        )
         self.refused_change = ""
         """Why a change to the network file or catalog was refused, if one was."""
         self._started = monotonic()
         self._served_all_tasks = False
+        self._changing_until = 0.0
 
     @property
     def network(self) -> Network:
@@ -74,11 +79,13 @@ class Node:
             return "the node is fetching and measuring its models"
         missing = self.unavailable_tasks()
         self._served_all_tasks |= not missing
-        # Once it has started, a node that is cut off stays ready for the tasks that it holds.
+        # Once it has started, a node that is cut off stays ready for the tasks that it can serve.
+        # It loads a model for one only when a request comes, and an unready node gets none.
+        loadable = (self.slots.could_load_fallback(self.network.holders[task]) for task in missing)
         settled = (
             self._served_all_tasks or monotonic() > self._started + _READY_WITH_SOME_TASKS_SECONDS
         )
-        if not missing or (settled and len(missing) < len(self.network.tasks)):
+        if not missing or (settled and (len(missing) < len(self.network.tasks) or any(loadable))):
             return None
         return f"no node that can be reached has a model for: {', '.join(missing)}"
 
@@ -200,7 +207,9 @@ class Node:
             await asyncio.sleep(1)
             # Wait until the files are unchanged for a second, because an editor may still write.
             steady, seen = seen, self._file_stamps()
-            if seen == steady != applied:
+            if seen != steady:
+                self._changing_until = monotonic() + _CHANGE_SECONDS
+            elif seen != applied:
                 applied = seen
                 await self._reload()
 

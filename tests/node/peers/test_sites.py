@@ -69,6 +69,9 @@ def test_load_spreads_over_replicas_and_goes_around_a_lost_one(tmp_path, stop):
         [("shop", "hub", 2), ("hub", "east", 20), ("hub", "west", 5)],
         # The hub's own first choice leads through the shop.
         [("shop", "east", 20), ("shop", "hub", 2), ("hub", "west", 5)],
+        # The shortest way to west passes east, and then the only way does.
+        [("shop", "hub", 2), ("hub", "east", 5), ("east", "west", 5), ("hub", "west", 20)],
+        [("shop", "hub", 2), ("hub", "east", 5), ("east", "west", 5)],
     ],
 )
 @pytest.mark.slow
@@ -105,6 +108,28 @@ def test_a_full_repository_passes_its_excess_to_the_next(tmp_path, data):
         until(lambda: cluster.infer("shop", photo).json()["node"] == "east")
         with Traffic(cluster.url("shop"), clients=20, image=photo) as traffic:
             until(lambda: traffic.served_by["west"] > 5)
+
+
+def test_a_sibling_loads_what_a_full_node_cannot_for_needs_and_in_an_outage(tmp_path):
+    nodes = {"till": EMPTY | {"site": "shop"}, "office": {"site": "shop", "memory_mb": 200}}
+    network = sites(
+        nodes | {"cloud": CLOUD}, [("shop", "cloud", 300)], tasks=["cats", "dogs"], slot_seconds=60
+    )
+    with Cluster(tmp_path, network) as cluster:
+        assert cluster.served_by("till", task="cats", max_latency_ms=250) == "office"
+        assert cluster.infer("till", min_accuracy=99).status_code == 422
+        cluster.kill("cloud")
+        assert cluster.served_by("till", task="dogs") == "office"
+
+
+def test_needs_are_met_by_any_repository_and_a_refusal_lists_them_all(tmp_path):
+    nodes = {"shop": EMPTY, "east": CLOUD, "west": CLOUD}
+    network = sites(nodes, [("shop", "east", 300), ("shop", "west", 20)], ["east", "west"])
+    with Cluster(tmp_path, network) as cluster:
+        until(lambda: cluster.served_by("shop") == "east")
+        until(lambda: cluster.served_by("shop", max_latency_ms=250) == "west")
+        offers = cluster.infer("shop", max_latency_ms=1).json()["offers"]
+        assert {offer["node"] for offer in offers} == {"east", "west"}
 
 
 def test_the_cloud_shows_nodes_that_it_cannot_dial(tmp_path):

@@ -111,6 +111,12 @@ class Slots:
             self._apply(self.decision, lambda item, loading: _ROOM_FOR_FALLBACK)
         return self._pool.expects(task, pinned=False)
 
+    def could_load_fallback(self, task: str) -> bool:
+        if self.policy is None or not self.policy.allows_fallbacks:
+            return False
+        site = self._profiled
+        return any(site.sizes_mb[each] <= site.budget_mb for each in site.by_task.get(task, ()))
+
     def count_needs(self, task: str, head: Head, upstream_cost_ms: float | None) -> None:
         """Count a request with needs, given the cost of the best model upstream for them."""
         if self.policy is None:

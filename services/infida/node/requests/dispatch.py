@@ -24,6 +24,7 @@ from infida.node.requests.dispatcher import Dispatcher
 from infida.node.requests.needs import (
     add_explanation,
     could_meet,
+    hop_that_might_meet,
     meeting_needs,
     option_costs,
     repository_might_meet,
@@ -35,6 +36,7 @@ from infida.node.requests.transfer import Transfer
 from infida.placement.routing import Offer, Option, choose
 
 _WAIT_SECONDS = 0.02
+_WAIT_FOR_CHANGE_SECONDS = 0.25
 _NO_OPTIONS: list[Option] = []
 # On a faster link, the rest of a hop's delay is lag. On a slower one it cannot be told apart.
 _FAST_LINK_MS = 10.0
@@ -140,7 +142,7 @@ class Dispatch:
         return bool(meeting) or not options
 
     def _find_model_for_needs(self, transfer: Transfer | None, now: float) -> None:
-        """Let the repository load a model that meets them, or else load one here."""
+        """Let the repository load a model that meets them, or load one here, or ask elsewhere."""
         node, ranking, hop, head = self._node, self._ranking, self._hop, self._head
         variants = node.rankings.network.variants(ranking.task)
         if hop and (not ranking.upstream_known or repository_might_meet(ranking, variants, head)):
@@ -150,13 +152,31 @@ class Dispatch:
                 self._over_link(transfer, True, [], now)
         elif node.placement.load_for_needs(ranking.holder, head):
             self._wait()
-        elif self._retries and (error := self._retries.last_error) and error.status != 422:
-            self._fail(error)
         else:
-            self._fail(unmet(ranking.options, head))
+            self._ask_elsewhere_for_needs()
 
-    def _wait(self) -> None:
-        self._work = asyncio.get_running_loop().call_later(_WAIT_SECONDS, self.attempt)
+    def _ask_elsewhere_for_needs(self) -> None:
+        rankings, task, retries = self._node.rankings, self._request.task, self._failures()
+        retries.avoided.append(self._hop)
+        if other := hop_that_might_meet(rankings, task, self._head, retries.avoided):
+            retries.hop = other
+            self.attempt()
+        elif not self._ask_sibling_to_load():
+            error = retries.last_error
+            if error is None or error.status == 422:
+                error = unmet(rankings.reachable(task).offers, self._head)
+            self._fail(error)
+
+    def _ask_sibling_to_load(self) -> bool:
+        """False if there is none left to ask."""
+        tried, via = self._failures().avoided, self._head.query.via
+        if sibling := spreading.sibling_that_may_load(self._node.rankings, via, tried):
+            self._hop = sibling
+            self._forward(sibling)
+        return sibling is not None
+
+    def _wait(self, seconds: float = _WAIT_SECONDS) -> None:
+        self._work = asyncio.get_running_loop().call_later(seconds, self.attempt)
 
     def _plan_transfer(self, hop: Peer, now: float) -> Transfer:
         query, ranking = self._head.query, self._ranking
@@ -309,7 +329,10 @@ class Dispatch:
         placement, holder = self._node.placement, self._ranking.holder
         if (is_cut_off or is_busy) and placement.needs_fallback(holder, is_cut_off) and is_cut_off:
             self._wait()
-        else:
+        elif error.status == 503 and not self._head.query.via and self._node.files_are_changing():
+            self._retries = None
+            self._wait(_WAIT_FOR_CHANGE_SECONDS)
+        elif not (is_cut_off and self._ask_sibling_to_load()):
             self._fail(error)
 
     def _succeed(self, answer: Answer, link_ms: tuple[float, float] = (0.0, 0.0)) -> None:

@@ -1,5 +1,6 @@
 """The parts of a node that a request uses on its way."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -29,4 +30,6 @@ class Dispatcher:
     pool: Pool
     accounting: Accounting
     placement: Placement
+    files_are_changing: Callable[[], bool]
+    """Whether nodes may disagree at present, because each takes up a changed file by itself."""
     shrinker: Shrinker = field(default_factory=Shrinker)

@@ -1,14 +1,16 @@
 """A request's `min_accuracy` and `max_latency_ms`, and the explanation of why a model won."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from itertools import chain
 
 from infida.node.answer import Answer, OptionCost
 from infida.node.errors import RequestError
 from infida.node.peers.link import MAX_WAIT_MS
+from infida.node.peers.peer import Peer
 from infida.node.query import Head, Query
-from infida.node.requests.ranking import Ranking
-from infida.placement.routing import Option, queue_cost_ms
+from infida.node.requests.ranking import Ranking, Rankings
+from infida.placement.routing import Offer, Option, queue_cost_ms
 from infida_models.catalog import Variant
 
 
@@ -51,12 +53,25 @@ def repository_might_meet(ranking: Ranking, variants: Sequence[Variant], head: H
     )
 
 
-def unmet(options: Sequence[Option], head: Head) -> RequestError:
+def hop_that_might_meet(
+    rankings: Rankings, task: str, head: Head, tried: Collection[Peer | None]
+) -> Peer | None:
+    """The first next hop, on the way to any repository, that has or may load a fitting model."""
+    variants = rankings.network.variants(task)
+    for hop in chain.from_iterable(rankings.upstream.next_hops(task)):
+        if hop not in tried and hop.name not in head.query.via:
+            ranking = rankings.through(task, hop)
+            if could_meet(ranking.options, head) or repository_might_meet(ranking, variants, head):
+                return hop
+    return None
+
+
+def unmet(reachable: Sequence[Offer], head: Head) -> RequestError:
     query, rtt_ms = head.query, head.rtt_ms
     offers = [
         {"node": o.node, "variant": o.variant, "accuracy": o.accuracy}
         | {"latency_ms": round(rtt_ms + o.latency_ms, 1)}
-        for o in (option.offer for option in options)
+        for o in reachable
     ]
     needs = [f"min_accuracy={query.min_accuracy:g}"] * (query.min_accuracy > 0)
     needs += [f"max_latency_ms={query.max_latency_ms:g}"] * (query.max_latency_ms < math.inf)

@@ -44,3 +44,16 @@ def sibling(
         return None
     peers = [peer for peer in ranking.beside if peer not in tried]
     return min(peers, key=lambda peer: _cost_ms(peer, ranking.beside[peer]), default=None)
+
+
+def sibling_that_may_load(
+    rankings: Rankings, via: Collection[str], tried: Collection[Peer | None]
+) -> Peer | None:
+    """One to ask when this node cannot load a model that a request needs.
+
+    Only for a request that entered here. A node below tries each of the site's nodes itself.
+    """
+    nodes = rankings.network.nodes
+    peers = () if via else rankings.upstream.siblings
+    alive = (peer for peer in peers if peer.up and not peer.draining and peer not in tried)
+    return next((peer for peer in alive if nodes[peer.name].memory_mb != 0), None)
