@@ -47,8 +47,9 @@ def _missing_urls(network: Network) -> list[str]:
     callers: dict[str, str] = {}
     for name in network.nodes:
         ways = (way for task in network.tasks for way in network.ways(name, task))
-        for stage in (network.sites.siblings(name), *(stage for way in ways for stage in way)):
-            callers = dict.fromkeys(stage, name) | callers
+        above = (node for way in ways for stage in way for node in stage)
+        for dialled in (*network.sites.siblings(name), *above):
+            callers.setdefault(dialled, name)
     return [
         f"{callers[name]} has to dial {name}, which has no url. That works only on one machine"
         for name, node in network.nodes.items()

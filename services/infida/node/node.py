@@ -30,7 +30,7 @@ DRAIN_SECONDS = 7.0
 # Long enough for a request that a stopping neighbour accepted to arrive here.
 _QUIET_SECONDS = 0.5
 _READY_WITH_SOME_TASKS_SECONDS = 15.0
-# After a node sees a changed file, its neighbours have taken it up and loaded for it by then.
+# Long enough for the neighbours to read the same changed file and to load its models.
 _CHANGE_SECONDS = 4.0
 
 

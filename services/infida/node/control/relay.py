@@ -51,7 +51,7 @@ async def relay(
 def _next_stop(rankings: Rankings, task: str, passed: tuple[str, ...]) -> Peer | None:
     """A probe passes every node of a site, so that each sees the demand and the others' models."""
     upstream, skipped = rankings.upstream, {*passed, *rankings.network.repositories[task]}
-    siblings = (p for p in upstream.siblings if p.up and not p.draining and p.name not in skipped)
+    siblings = (peer for peer in upstream.live_siblings() if peer.name not in skipped)
     hops = (hop for group in upstream.next_hops(task) for hop in group if hop.name not in passed)
     return next(siblings, None) or next(hops, None)
 

@@ -94,6 +94,10 @@ class Upstream:
         ways = self._ways.get(task, [])
         return len(ways) > 1 or any(len(stage) > 1 for way in ways for stage in way.stages)
 
+    def live_siblings(self) -> list[Peer]:
+        """Those that have answered and are not stopping."""
+        return [peer for peer in self.siblings if peer.up and not peer.draining]
+
     def next_hops(self, task: str, avoid: Container[Peer | None] = ()) -> list[list[Peer]]:
         """In order of preference, groups of equally good next hops."""
         sound, doubtful = [], []

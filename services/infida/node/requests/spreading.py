@@ -54,6 +54,5 @@ def sibling_that_may_load(
     Only for a request that entered here. A node below tries each of the site's nodes itself.
     """
     nodes = rankings.network.nodes
-    peers = () if via else rankings.upstream.siblings
-    alive = (peer for peer in peers if peer.up and not peer.draining and peer not in tried)
-    return next((peer for peer in alive if nodes[peer.name].memory_mb != 0), None)
+    peers = () if via else rankings.upstream.live_siblings()
+    return next((p for p in peers if p not in tried and nodes[p.name].memory_mb != 0), None)
