@@ -6,9 +6,9 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from multiprocessing.connection import Connection, wait
-from time import monotonic
 from typing import Any
 
+from infida_base import clock
 from infida_base.errors import InputError
 from infida_loadgen.sender import TIMEOUT_SECONDS, Job, work
 from infida_loadgen.tally import Tally, percentile
@@ -41,7 +41,7 @@ def run(job: Job, processes: int, on_progress: Progress) -> Outcome:
             pipes.append(ours)
         for pipe in pipes:
             pipe.recv()
-        zero = monotonic() + 0.1 + job.schedule.warmup
+        zero = clock.now() + 0.1 + job.schedule.warmup
         for pipe in pipes:
             pipe.send(zero)
         return _gather(job, pipes[:], zero, on_progress)
@@ -73,12 +73,12 @@ def _gather(job: Job, pipes: list[Connection], zero: float, on_progress: Progres
                     pipes.remove(pipe)
                 for second, tally in (tallies or {}).items():
                     unsettled[second].add(tally)
-            now = monotonic() - zero
+            now = clock.now() - zero
             settle(now - 2 * TIMEOUT_SECONDS)
             on_progress(now, unsettled.get(math.floor(now - 1.75), Tally()))
     except KeyboardInterrupt:
         # Report only the seconds whose requests have had time to finish.
-        outcome.seconds = max(0, min(outcome.seconds, math.floor(monotonic() - zero - 2)))
+        outcome.seconds = max(0, min(outcome.seconds, math.floor(clock.now() - zero - 2)))
         settle(outcome.seconds)
     else:
         settle(math.inf)

@@ -14,12 +14,12 @@ from dataclasses import dataclass
 from functools import lru_cache, partial
 from itertools import chain, cycle
 from multiprocessing.connection import Connection
-from time import monotonic
 from urllib.parse import quote
 
 import numpy as np
 import uvloop
 
+from infida_base import clock
 from infida_base.http.client import HttpClient, PendingRequest
 from infida_base.http.settings import allow_many_sockets
 from infida_base.http.write_batcher import WriteBatcher
@@ -125,7 +125,7 @@ class _Sender:
                 scorer.not_sent(due, NOT_SENT if due > held_back_until else blocked)
                 continue
             client, message = self._request(kind, next(self._payloads))
-            began = due if due < now else min(due, monotonic() - self._zero)
+            began = due if due < now else min(due, clock.now() - self._zero)
             done = partial(self._answered, serial, kind, due)
             in_flight[serial] = (began, client.send(message, done))
         while in_flight or now < self._job.schedule.duration:
@@ -146,10 +146,10 @@ class _Sender:
 
     def _now(self) -> float:
         """The time on the schedule. Twice a second this also times out requests and reports."""
-        clock = monotonic()
-        now = clock - self._zero
-        if clock > self._report_at:
-            self._report_at = clock + _REPORT_SECONDS
+        moment = clock.now()
+        now = moment - self._zero
+        if moment > self._report_at:
+            self._report_at = moment + _REPORT_SECONDS
             for began, pending in list(self._in_flight.values()):
                 if now - began > TIMEOUT_SECONDS:
                     pending.fail(f"no answer in {TIMEOUT_SECONDS:g} s")
@@ -158,4 +158,4 @@ class _Sender:
 
     def _answered(self, serial: int, kind: int, due: float, status: int, body: bytes) -> None:
         began, _ = self._in_flight.pop(serial)
-        self._scorer.ended((kind, due, monotonic() - self._zero - began, status, body))
+        self._scorer.ended((kind, due, clock.now() - self._zero - began, status, body))

@@ -8,7 +8,6 @@ the only place that can add a header to every response.
 import asyncio
 from collections.abc import Awaitable, Callable
 from functools import partial
-from time import monotonic
 from typing import Any, NamedTuple
 from urllib.parse import unquote, urlsplit
 
@@ -28,6 +27,7 @@ from infida.node.node import Node
 from infida.node.query import Head, Query
 from infida.node.requests.admission import Request
 from infida.node.requests.dispatch import Dispatch, OnOutcome
+from infida_base import clock
 from infida_base.http.responses import REQUEST_ID_HEADER
 
 _FAST_PATHS = ("/infer", "/peer/infer")
@@ -123,7 +123,7 @@ class Gateway:
 
     def dispatch(self, request: Request, head: Head, image: bytes, done: OnOutcome) -> None:
         """Start on a request whose image has arrived."""
-        now = monotonic()
+        now = clock.now()
         if request.from_peer:
             # The upload uses up the sender's time. It is left out of the time that we report,
             # so that the sender can measure it as lag.

@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Mapping
-from time import monotonic
 from typing import TYPE_CHECKING, NamedTuple
 
 from python_multipart.exceptions import FormParserError
@@ -11,6 +10,7 @@ from starlette.types import Receive
 
 from infida.node.errors import RequestError, client_gone
 from infida.node.requests.admission import Request
+from infida_base import clock
 from infida_models.vision.formats import JPEG_START, MAX_BYTES, ImageError, sniff
 
 if TYPE_CHECKING:
@@ -57,7 +57,7 @@ class Upload:
                 raise _too_large(limit)
             try:
                 async with asyncio.timeout(
-                    seconds_for_next_part(self.request.started, monotonic())
+                    seconds_for_next_part(self.request.started, clock.now())
                 ):
                     message = await self._receive()
             except TimeoutError:

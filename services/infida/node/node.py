@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from time import monotonic
 
 from infida.network import Model, Network
 from infida.node.control.slots import Slots
@@ -23,6 +22,7 @@ from infida.node.requests.dispatcher import Dispatcher
 from infida.node.requests.ranking import Rankings
 from infida.node.settings import Settings
 from infida.node.telemetry.logs import log
+from infida_base import clock
 from infida_base.errors import InputError
 
 TICK_SECONDS = 0.5
@@ -52,11 +52,11 @@ class Node:
         )
         parts = self.rankings, self.pool, self.accounting
         self.dispatcher = Dispatcher(
-            self.name, *parts, self.slots, lambda: monotonic() < self._changing_until
+            self.name, *parts, self.slots, lambda: clock.now() < self._changing_until
         )
         self.refused_change = ""
         """Why a change to the network file or catalog was refused, if one was."""
-        self._started = monotonic()
+        self._started = clock.now()
         self._served_all_tasks = False
         self._changing_until = 0.0
 
@@ -83,7 +83,7 @@ class Node:
         # It loads a model for one only when a request comes, and an unready node gets none.
         loadable = (self.slots.could_load_fallback(self.network.holders[task]) for task in missing)
         settled = (
-            self._served_all_tasks or monotonic() > self._started + _READY_WITH_SOME_TASKS_SECONDS
+            self._served_all_tasks or clock.now() > self._started + _READY_WITH_SOME_TASKS_SECONDS
         )
         if not missing or (settled and (len(missing) < len(self.network.tasks) or any(loadable))):
             return None
@@ -110,11 +110,11 @@ class Node:
 
     async def drain(self) -> None:
         """Refuse new clients, finish what was accepted here or downstream, and save."""
-        admission, began = self.admission, monotonic()
+        admission, began = self.admission, clock.now()
         admission.draining = True
         self.adverts.announce_draining()
-        while monotonic() < began + DRAIN_SECONDS and (  # noqa: ASYNC110
-            admission.requests or monotonic() < max(began, admission.last_admitted) + _QUIET_SECONDS
+        while clock.now() < began + DRAIN_SECONDS and (  # noqa: ASYNC110
+            admission.requests or clock.now() < max(began, admission.last_admitted) + _QUIET_SECONDS
         ):
             await asyncio.sleep(0.05)
         await self.slots.save()
@@ -164,10 +164,10 @@ class Node:
         self.upstream.adopt(network)
 
     async def _tick(self) -> None:
-        last = monotonic()
+        last = clock.now()
         while True:
             await asyncio.sleep(TICK_SECONDS)
-            now = monotonic()
+            now = clock.now()
             self.accounting.counters.sample(now)
             held = self.pool.offered.items()
             moved = {
@@ -208,7 +208,7 @@ class Node:
             # Wait until the files are unchanged for a second, because an editor may still write.
             steady, seen = seen, self._file_stamps()
             if seen != steady:
-                self._changing_until = monotonic() + _CHANGE_SECONDS
+                self._changing_until = clock.now() + _CHANGE_SECONDS
             elif seen != applied:
                 applied = seen
                 await self._reload()

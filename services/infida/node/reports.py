@@ -3,7 +3,6 @@
 import asyncio
 import math
 from itertools import product
-from time import monotonic
 from typing import Any
 
 import orjson
@@ -12,6 +11,7 @@ from infida.node.node import Node
 from infida.node.peers.link import BYTES_PER_MBIT
 from infida.node.peers.peer import Peer, error_text
 from infida.node.peers.wire import InputSize
+from infida_base import clock
 
 _ANSWER_SECONDS = 1.5
 _FRESH_SECONDS = 1.0
@@ -118,7 +118,7 @@ def _inputs(node: Node, task: str) -> dict[str, dict[str, Any]]:
 
 
 def own_status(node: Node) -> dict[str, Any]:
-    pool, now = node.pool, monotonic()
+    pool, now = node.pool, clock.now()
     watched = node.upstream.watched
     problems = [reason for reason in [node.not_ready()] if reason]
     problems += [f"cannot reach {p.name}: {p.problem}" for p in watched if p.up is False]
@@ -162,9 +162,9 @@ class NetworkStatus:
         self._gathered_at = 0.0
 
     async def json(self) -> bytes:
-        stale = monotonic() > self._gathered_at + _FRESH_SECONDS
+        stale = clock.now() > self._gathered_at + _FRESH_SECONDS
         if self._gathering is None or (self._gathering.done() and stale):
-            self._gathered_at = monotonic()
+            self._gathered_at = clock.now()
             self._gathering = asyncio.create_task(self._gather())
         return await asyncio.shield(self._gathering)
 

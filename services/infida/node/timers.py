@@ -2,10 +2,10 @@
 
 import asyncio
 from collections.abc import Callable
-from time import monotonic
 from typing import Any, TypeVar
 
 from infida.node.telemetry.logs import log
+from infida_base import clock
 
 Value = TypeVar("Value")
 
@@ -25,7 +25,7 @@ class Timers:
         tick = int(moment * 1000)
         if (waiting := self._due.get(tick)) is None:
             waiting = self._due[tick] = []
-            self._loop.call_later((tick - int(monotonic() * 1000)) / 1000, self._fire, tick)
+            self._loop.call_later((tick - int(clock.now() * 1000)) / 1000, self._fire, tick)
         waiting.append((callback, value))
 
     def _fire(self, tick: int) -> None:

@@ -5,7 +5,8 @@ serve about a quarter more. The first write after a pause is sent at once, to sa
 """
 
 import asyncio
-from time import monotonic
+
+from infida_base import clock
 
 _PAUSE_SECONDS = 0.0005
 
@@ -21,7 +22,7 @@ class WriteBatcher:
     def write(self, transport: asyncio.WriteTransport, data: bytes) -> None:
         if self._held:
             self._held.append((transport, data))
-        elif (now := monotonic()) < self._busy_until:
+        elif (now := clock.now()) < self._busy_until:
             self._held.append((transport, data))
             self._loop.call_soon(self.flush)
         elif not transport.is_closing():
@@ -33,4 +34,4 @@ class WriteBatcher:
         for transport, data in held:
             if not transport.is_closing():
                 transport.write(data)
-        self._busy_until = monotonic() + _PAUSE_SECONDS
+        self._busy_until = clock.now() + _PAUSE_SECONDS

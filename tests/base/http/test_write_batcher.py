@@ -1,6 +1,7 @@
 import asyncio
 import socket
 
+from infida_base import clock
 from infida_base.http import write_batcher as writes
 
 
@@ -10,7 +11,7 @@ def test_a_write_after_a_pause_goes_at_once_and_the_next_ones_in_order(monkeypat
         transport, _ = await loop.create_connection(asyncio.Protocol, sock=ours)
         box = writes.WriteBatcher()
         for now, data in [(1, b"a"), (1, b"b"), (2, b"c")]:
-            monkeypatch.setattr(writes, "monotonic", lambda now=now: now)
+            monkeypatch.setattr(clock, "now", lambda now=now: now)
             box.write(transport, data)
         at_once = theirs.recv(10)
         await asyncio.sleep(0)

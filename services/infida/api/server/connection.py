@@ -1,6 +1,5 @@
 """uvicorn's HTTP connection, with limits on the size of a request's head and on idle time."""
 
-from time import monotonic
 from typing import Any
 
 import httptools
@@ -9,6 +8,7 @@ from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 from infida.api.responses import as_bytes, error_response
 from infida.api.uploads import UPLOAD_SECONDS, seconds_for_next_part, upload_timeout
 from infida.node.errors import RequestError
+from infida_base import clock
 
 MAX_HEAD_BYTES = 64 << 10
 
@@ -28,7 +28,7 @@ class Connection(HttpToolsProtocol):
         super().__init__(**uvicorn_arguments)
         self.uvicorn_idle = True
         """Whether uvicorn has read and answered all that it was given."""
-        self.overdue_at = monotonic() + self.timeout_keep_alive
+        self.overdue_at = clock.now() + self.timeout_keep_alive
         self.unfinished_since: float | None = None
         """When the first bytes came of a request that the application has not been given yet."""
         self._awaiting_head = self._between_requests = True
@@ -53,7 +53,7 @@ class Connection(HttpToolsProtocol):
 
     def expect_more(self) -> None:
         """Part of a request has arrived. Set the time limit for the next part."""
-        now = monotonic()
+        now = clock.now()
         self.unfinished_since = self.unfinished_since or now
         self.overdue_at = now + seconds_for_next_part(self.unfinished_since, now)
 
@@ -102,7 +102,7 @@ class Connection(HttpToolsProtocol):
             self.flow.resume_reading()
         # After an early refusal the rest of the upload is discarded, for a limited time.
         seconds = UPLOAD_SECONDS if self.cycle.more_body else self.timeout_keep_alive
-        self.overdue_at = monotonic() + seconds
+        self.overdue_at = clock.now() + seconds
         self._update_idle()
 
     def _update_idle(self) -> None:

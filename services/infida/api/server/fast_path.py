@@ -5,7 +5,6 @@ code only finds where a request starts and ends. All other requests are passed t
 """
 
 import contextlib
-from time import monotonic
 from typing import Any
 
 from infida.api.gateway import FastRoute
@@ -16,6 +15,7 @@ from infida.api.uploads import upload_timeout
 from infida.node.answer import Answer
 from infida.node.errors import RequestError, client_gone
 from infida.node.requests.admission import Request
+from infida_base import clock
 from infida_base.http.write_batcher import WriteBatcher
 
 # uvicorn buffers this much for a connection before its request is admitted, so we may too.
@@ -117,7 +117,7 @@ class FastConnection(Connection):
     def _respond(self, outcome: Answer | Exception) -> None:
         route, self._serving, self.unfinished_since = self._serving, None, None
         assert route is not None
-        self.overdue_at = monotonic() + self.timeout_keep_alive
+        self.overdue_at = clock.now() + self.timeout_keep_alive
         self._writes.write(self.transport, route.response(outcome, self._request_id))
         if self._closing:
             self.shutdown()

@@ -10,7 +10,6 @@ import ssl
 import sys
 from collections.abc import Iterator
 from functools import partial
-from time import monotonic
 from typing import cast
 
 import uvicorn
@@ -28,6 +27,7 @@ from infida.node.reports import own_status
 from infida.node.settings import Settings
 from infida.node.telemetry.logs import log
 from infida.node.timers import wait_for
+from infida_base import clock
 from infida_base.errors import InputError
 from infida_base.http.settings import allow_many_sockets, is_loopback
 from infida_base.http.write_batcher import WriteBatcher
@@ -48,7 +48,7 @@ class _Server(uvicorn.Server):
     async def main_loop(self) -> None:
         while not self.finished.is_set():
             await self.on_tick(0)
-            now = monotonic()
+            now = clock.now()
             for connection in list(self.server_state.connections):
                 if isinstance(connection, Connection):
                     connection.close_if_overdue(now)

@@ -3,7 +3,6 @@
 import asyncio
 from collections import defaultdict
 from dataclasses import replace
-from time import monotonic
 
 from pydantic import ValidationError
 
@@ -12,6 +11,7 @@ from infida.node.peers.peer import Peer
 from infida.node.peers.wire import MAX_HOPS, PROBE_BATCH, REPLIES, ProbeBatch
 from infida.node.requests.ranking import Rankings
 from infida.placement import Policy, Probe, Reply, RequestType
+from infida_base import clock
 
 # Each hop times out before the one below it, so the replies that it did get still arrive.
 _TIMEOUT_SHARE_PASSED_ON = 0.85
@@ -97,7 +97,7 @@ async def _relay(
         message = hop.http.message(b"POST", b"/peer/probes", PROBE_BATCH.dump_json(onward))
         try:
             # The message may have to wait behind uploads.
-            async with asyncio.timeout(batch.seconds + hop.link.wait_ms(monotonic()) / 1000):
+            async with asyncio.timeout(batch.seconds + hop.link.wait_ms(clock.now()) / 1000):
                 _, body = await hop.request(message)
             for position, reply in zip(probes, REPLIES.validate_json(body), strict=False):
                 replies[position] = reply

@@ -5,7 +5,6 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from time import monotonic
 
 import numpy as np
 
@@ -27,6 +26,7 @@ from infida.placement import Decision, Policy, Probe, Reply, RequestType, Usage
 from infida.placement.link_price import REFUSAL_MS
 from infida.placement.policy import Copies
 from infida.placement.registry import checked_copies, find_policy
+from infida_base import chance, clock
 
 _LONGEST_PROBE_SECONDS = 3.0
 _SAVE_SECONDS = 30.0
@@ -62,7 +62,7 @@ class Slots:
         """Start the policy for a new or changed site. Saved state is kept where it applies."""
         first = self.policy is None
         state = (None if fresh else self._state_file.read()) if first else self._state()
-        policy = self._policy_class(site, np.random.default_rng())
+        policy = self._policy_class(site, chance.generator())
         self.policy, self._profiled = policy, site
         self._extras, self._need_counts = Extras(), NeedCounts()
         self._items = [self._item(model, pinned=False) for model in site.models]
@@ -72,7 +72,7 @@ class Slots:
                 self.policy.restore(state.learned)
             except Exception as error:
                 self._state_file.set_aside(f"the policy cannot use it ({error!r})")
-                self.policy = self._policy_class(site, np.random.default_rng())
+                self.policy = self._policy_class(site, chance.generator())
             self.slot = state.slot
             reason = "held before the restart" if first else "the network or its models changed"
             self._apply(Decision(_carried_over(state.held, site)), lambda item, loading: reason)
@@ -80,14 +80,14 @@ class Slots:
             self._apply(self.policy.decide(), lambda item, loading: f"{self.policy_name} starts so")
 
     async def run(self) -> None:
-        ended = monotonic()
+        ended = clock.now()
         while True:
             # Sleep a second at most, so that a changed slot length applies at once.
-            while (left := ended + self._rankings.network.spec.slot_seconds - monotonic()) > 0:
+            while (left := ended + self._rankings.network.spec.slot_seconds - clock.now()) > 0:
                 if self._demand_surges():
                     break
                 await asyncio.sleep(min(left, 1.0) + 0.001)
-            ended = monotonic() + min(max(left, -0.01), 0)
+            ended = clock.now() + min(max(left, -0.01), 0)
             try:
                 await self._end_slot(early=left > 0)
             except Exception:
@@ -95,7 +95,7 @@ class Slots:
             self.slot += 1
             changed = not np.array_equal(self.decision.copies, self._saved_copies)
             interval = _SAVE_SECONDS_AFTER_CHANGE if changed else _SAVE_SECONDS
-            if monotonic() > self._saved_at + interval:
+            if clock.now() > self._saved_at + interval:
                 await self.save()
 
     async def answer(self, batch: ProbeBatch) -> list[Reply | None]:
@@ -107,7 +107,7 @@ class Slots:
         """Load a model for a task that cannot be forwarded. True while one is on its way."""
         if self.policy is None or not self.policy.allows_fallbacks or self._rankings[task].local:
             return False
-        if self._fallbacks.need(task, cut_off, monotonic()):
+        if self._fallbacks.need(task, cut_off, clock.now()):
             self._apply(self.decision, lambda item, loading: _ROOM_FOR_FALLBACK)
         return self._pool.expects(task, pinned=False)
 
@@ -124,7 +124,7 @@ class Slots:
         site = self._profiled
         for model in self._meeting_needs(task, head):
             if model in self._extras:
-                self._extras.use(model, monotonic())
+                self._extras.use(model, clock.now())
         positions = site.by_task.get(task, ())
         meeting = tuple(each for each in positions if _meets(site.models[each], head))
         if self.policy.values_needs and (upstream_cost_ms is None or len(meeting) < len(positions)):
@@ -141,7 +141,7 @@ class Slots:
             return False
         for model in self._meeting_needs(task, head):
             if model not in self._extras:
-                self._extras.use(model, monotonic())
+                self._extras.use(model, clock.now())
                 self._apply(self.decision, self._reason)
             if self._pool.is_loading(self._item(model, pinned=False)):
                 return True
@@ -156,7 +156,7 @@ class Slots:
 
     async def save(self) -> None:
         if self.policy is not None:
-            self._saved_at, self._saved_copies = monotonic(), self.decision.copies
+            self._saved_at, self._saved_copies = clock.now(), self.decision.copies
             await asyncio.to_thread(self._state_file.write, self._state())
 
     def _demand_surges(self) -> bool:
@@ -178,7 +178,7 @@ class Slots:
         usage = self._accounting.slot_counts.end_slot(site, self._held(), costs)
         if policy.allows_fallbacks:
             unreachable = {task for task in tasks if not self._rankings[task].upstream_known}
-            self._fallbacks.review(monotonic(), _rates_by_task(usage), unreachable)
+            self._fallbacks.review(clock.now(), _rates_by_task(usage), unreachable)
         rates = self._surges.end_slot(usage.arrived, usage.seconds, site.slot_seconds, early)
         needs, rates = self._need_counts.end_slot(site, usage.seconds, rates)
         arrived = {kind: n for kind, n in usage.arrived.items() if kind in rates}
@@ -227,8 +227,8 @@ class Slots:
         free_mb = self._profiled.budget_mb - float(copies @ self._profiled.sizes_mb)
         most_accurate = self._most_accurate()
         for model in most_accurate:
-            self._extras.use(model, monotonic())
-        fitting = self._extras.fitting(free_mb, {item.model for item in wanted}, monotonic())
+            self._extras.use(model, clock.now())
+        fitting = self._extras.fitting(free_mb, {item.model for item in wanted}, clock.now())
         extras = {self._item(model, pinned=False): 1 for model in fitting}
         wanted |= extras
 

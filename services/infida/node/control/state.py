@@ -3,7 +3,6 @@
 import hashlib
 import json
 import re
-import time
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +10,7 @@ from pydantic import BaseModel, NonNegativeInt, ValidationError
 
 from infida.network import PRESETS, Network
 from infida.node.telemetry.logs import log
+from infida_base import clock
 from infida_base.files import home, replacing
 
 VERSION = 1
@@ -59,7 +59,7 @@ class StateFile:
         return None
 
     def set_aside(self, why: str) -> None:
-        aside = self.path.with_suffix(f".{time.time_ns() // 1_000_000}.corrupt")
+        aside = self.path.with_suffix(f".{int(clock.wall() * 1000)}.corrupt")
         try:
             self.path.rename(aside)
         except OSError:

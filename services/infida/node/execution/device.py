@@ -11,12 +11,12 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
-from time import monotonic
 from typing import NamedTuple
 
 from infida.node.errors import ModelFailure, unavailable
 from infida.node.execution.decoding_queue import DecodingQueue
 from infida.node.execution.queues import MIN_QUEUED_REQUESTS
+from infida_base import clock
 from infida_models.runtime.engine import Engine
 from infida_models.vision.layouts.base import Raw
 from infida_models.vision.preprocessing import Prepared
@@ -74,14 +74,14 @@ class DeviceWorker:
 
     def book(self, booking: Booking) -> None:
         if not self._booked:
-            self._head_began = monotonic()
+            self._head_began = clock.now()
         self._booked.append(booking)
         self._estimate()
 
     def release(self, booking: Booking) -> None:
         if booking in self._booked:
             self._booked.remove(booking)
-            self._head_began = monotonic()
+            self._head_began = clock.now()
             self._estimate()
 
     def _estimate(self) -> None:
@@ -123,7 +123,7 @@ class DeviceWorker:
         batch: list[_Job] = []
         waiting, self._jobs = self._jobs, []
         for place, job in enumerate(waiting):
-            if len(waiting) - place > MIN_QUEUED_REQUESTS and monotonic() > job.stale_at:
+            if len(waiting) - place > MIN_QUEUED_REQUESTS and clock.now() > job.stale_at:
                 if job.outcome.set_running_or_notify_cancel():
                     job.outcome.set_exception(unavailable("the device has slowed down"))
             elif batch and (
@@ -135,13 +135,13 @@ class DeviceWorker:
         return batch
 
     def _run(self, batch: list[_Job], one_core: bool, share: float) -> None:
-        began = monotonic()
+        began = clock.now()
         try:
             raws = batch[0].engine.run([job.image for job in batch], one_thread=one_core)
         except Exception as error:  # ONNX Runtime's errors share no base class.
             for job in batch:
                 job.outcome.set_exception(ModelFailure(str(error)))
             return
-        seconds = monotonic() - began
+        seconds = clock.now() - began
         for job, raw in zip(batch, raws, strict=True):
             job.outcome.set_result(_Result(raw, began, seconds, len(batch), share))

@@ -9,6 +9,7 @@ import httpx
 
 from infida.node.peers.link import Link
 from infida.node.peers.wire import DIGEST_HEADER, SECRET_HEADER
+from infida_base import clock
 from infida_base.http.settings import tls_context
 
 # The neighbour may have to fetch or build the file before it sends a byte.
@@ -30,14 +31,14 @@ def download(
     piece, size = _SMALLEST_PIECE, None
 
     def busy() -> bool:
-        return time.monotonic() < link.last_sent + _QUIET_SECONDS
+        return clock.now() < link.last_sent + _QUIET_SECONDS
 
     with httpx.Client(
         headers=headers, verify=tls_context(), timeout=_TIMEOUT, trust_env=False
     ) as http:
         while True:
             have = partial.stat().st_size if partial.exists() else 0
-            last, began = have + piece - 1 if busy() else "", time.monotonic()
+            last, began = have + piece - 1 if busy() else "", clock.now()
             with http.stream("GET", url, headers={"range": f"bytes={have}-{last}"}) as response:
                 if response.status_code == 416:
                     partial.unlink(missing_ok=True)
@@ -59,6 +60,6 @@ def download(
                         digest: str | None = response.headers.get(DIGEST_HEADER)
                         return digest
             if last:
-                seconds = time.monotonic() - began
+                seconds = clock.now() - began
                 piece = max(round(piece * min(_PIECE_SECONDS / seconds, 4)), _SMALLEST_PIECE)
                 time.sleep(min(seconds, _QUIET_SECONDS))

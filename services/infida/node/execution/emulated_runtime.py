@@ -5,12 +5,12 @@ Each worker keeps a virtual clock, so throughput is exact even for times below a
 
 import asyncio
 from pathlib import Path
-from time import monotonic
 
 from infida.network import Model, Network, Performance
 from infida.node.answer import ModelRun
 from infida.node.execution.runtime import OnResult
 from infida.node.timers import Timers
+from infida_base import clock
 from infida_models.catalog import Variant
 
 # A shorter hold is skipped, because reaching the timer already takes this long.
@@ -35,7 +35,7 @@ class _Copy:
     def start(
         self, image: bytes, min_score: float, classes: frozenset[str] | None, done: OnResult
     ) -> None:
-        worker, now = self.worker, monotonic()
+        worker, now = self.worker, clock.now()
         wait = worker.free_at - now if worker.free_at > now else 0.0
         hold = wait + self._seconds
         if not worker.unlimited:

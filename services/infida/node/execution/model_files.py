@@ -5,7 +5,6 @@ broken fetch is resumed, and the file is used only if its SHA-256 is right.
 """
 
 import asyncio
-import time
 from collections import defaultdict
 from collections.abc import Callable, Collection
 from pathlib import Path
@@ -18,6 +17,7 @@ from infida.node.peers.peer import Peer, error_text
 from infida.node.peers.upstream import Upstream
 from infida.node.settings import host_label
 from infida.node.telemetry.logs import log
+from infida_base import clock
 from infida_base.errors import InputError
 from infida_base.files import sha256_of
 from infida_models.catalog import Variant
@@ -39,7 +39,7 @@ class ModelFiles:
 
     async def get(self, network: Network, variant: Variant, ask_upstream: bool = True) -> Path:
         if path := await asyncio.to_thread(self.store.locate, variant):
-            self._last_used[path] = time.time()
+            self._last_used[path] = clock.wall()
             return path
         tasks = [task for task in network.tasks if variant in network.variants(task)]
         if any(self._name in network.repositories[task] for task in tasks):

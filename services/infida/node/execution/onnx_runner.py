@@ -6,7 +6,6 @@ Decoding and postprocessing have their own threads, so that the device does not 
 import asyncio
 from collections.abc import Awaitable
 from functools import partial
-from time import monotonic
 
 from infida.node.answer import ModelRun
 from infida.node.errors import RequestError
@@ -14,6 +13,7 @@ from infida.node.execution.device import Booking, DeviceWorker
 from infida.node.execution.queues import longest_wait_ms
 from infida.node.execution.runtime import Cancellable, OnResult
 from infida.node.execution.slowdown import Slowdown
+from infida_base import clock
 from infida_models.profiling.profiles import Profile
 from infida_models.runtime.engine import Engine
 from infida_models.vision.formats import ImageError
@@ -55,10 +55,10 @@ class OnnxRunner:
         booking: Booking,
     ) -> ModelRun:
         loop, engine, profile = asyncio.get_running_loop(), self._engine, self._profile
-        stale_at = monotonic() + 2 * longest_wait_ms(self._expected_ms()) / 1000
+        stale_at = clock.now() + 2 * longest_wait_ms(self._expected_ms()) / 1000
         try:
             prepared = await decoded
-            queued = monotonic()
+            queued = clock.now()
             ran = await asyncio.wrap_future(self.worker.submit(engine, prepared, stale_at))
         except ImageError as error:
             raise RequestError(error.status, str(error)) from error

@@ -3,7 +3,6 @@
 import asyncio
 from functools import partial
 from pathlib import Path
-from time import monotonic
 
 from infida.network import Model, Network, Performance
 from infida.node.execution.decoding_queue import DecodingQueue
@@ -20,6 +19,7 @@ from infida.node.execution.slowdown import Slowdown
 from infida.node.peers.upstream import Upstream
 from infida.node.settings import Settings
 from infida.node.telemetry.logs import log
+from infida_base import clock
 from infida_base.backoff import Backoff
 from infida_base.errors import InputError
 from infida_models.catalog import Variant
@@ -68,7 +68,7 @@ class OnnxRuntime:
         # The least accurate is usually the smallest, and an outage needs that one first.
         for variant in sorted(variants_for(self._device, network, tasks), key=lambda v: v.accuracy):
             identity = (variant.key, variant.name)
-            backing_off = ask_upstream and self._backoff.remaining(identity, monotonic())
+            backing_off = ask_upstream and self._backoff.remaining(identity, clock.now())
             if identity in self._profiles or backing_off:
                 continue
             try:
@@ -78,7 +78,7 @@ class OnnxRuntime:
                 absent = isinstance(error, NotAvailable)
                 if not ask_upstream and not absent and not variant.built_in:
                     raise
-                self._backoff.failed(identity, monotonic())
+                self._backoff.failed(identity, clock.now())
                 (log.debug if absent or str(error) in self._warned else log.warning)("%s", error)
                 self._warned.add(str(error))
             else:

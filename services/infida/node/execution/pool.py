@@ -6,7 +6,6 @@ load starts, and stays booked until the copy has finished its requests and been 
 
 import asyncio
 import math
-import time
 from collections import deque
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, field
@@ -18,6 +17,7 @@ from infida.node.execution.runtime import Runner, Worker
 from infida.node.telemetry.logs import log
 from infida.node.timers import wait_for
 from infida.placement.registry import BUDGET_SLACK_MB
+from infida_base import clock
 from infida_base.backoff import Backoff
 from infida_models.catalog import Variant
 
@@ -110,12 +110,12 @@ class Pool:
             elif item := next((item for item in self._missing() if self._fits(item)), None):
                 await self._load(item)
             else:
-                now = time.monotonic()
+                now = clock.now()
                 delays = [self._backoff.remaining(item, now) for item in self._wanted]
                 await wait_for(self._wake, min(filter(None, delays), default=None))
 
     def _missing(self) -> list[Loadable]:
-        now = time.monotonic()
+        now = clock.now()
         return [
             item
             for item, count in self._wanted.items()
@@ -197,7 +197,7 @@ class Pool:
             self.budget_mb = self._limit_mb
 
     def _failed(self, item: Loadable, action: str, error: Exception) -> None:
-        delay = self._backoff.failed(item, time.monotonic())
+        delay = self._backoff.failed(item, clock.now())
         self.totals["failure"] += 1
         log.error("%s failed to %s, next try in %g s: %s", item, action, delay, error)
 
@@ -211,7 +211,7 @@ class Pool:
             "memory_mb": model.memory_mb,
             "reason": reason,
         }
-        self.events.append((time.monotonic(), fields))
+        self.events.append((clock.now(), fields))
         verb = "loaded" if event == "load" else "evicted"
         log.info(
             "%s %s (%.0f MB): %s", verb, item, model.memory_mb, reason, extra={"fields": fields}

@@ -1,10 +1,8 @@
 """Adverts: telling downstream neighbours which models this node and its upstream offer."""
 
 import asyncio
-import secrets
 from collections.abc import Callable
 from math import isclose
-from time import monotonic
 from typing import NamedTuple
 
 from infida.network import Network
@@ -13,6 +11,7 @@ from infida.node.peers.statuses import Statuses
 from infida.node.peers.wire import ADVERT, Advert, InputSize, Uplink
 from infida.node.timers import wait_for
 from infida.placement.routing import Offer, worth_advertising
+from infida_base import chance, clock
 
 COALESCE_SECONDS = 0.1
 # Smaller lags are not advertised. They change often, and each change resends every task.
@@ -37,7 +36,7 @@ class Adverts:
         self._uplinks: dict[str, Uplink] = {}
         self._draining = False
         # This makes versions differ after a restart, so that a neighbour asks for everything again.
-        self._run = secrets.token_hex(4)
+        self._run = f"{chance.bits(32):08x}"
         self._version = 0
         self._published: dict[str, tuple[int, Reachable]] = {}
         self._stale = set(network.tasks)
@@ -67,7 +66,7 @@ class Adverts:
 
     async def after(self, since: str) -> bytes:
         """The changes after version `since`. Waits for a change or for the next heartbeat."""
-        asked = monotonic()
+        asked = clock.now()
         run, _, serial = since.partition("-")
         known = int(serial) if run == self._run and serial.isdecimal() else -1
         if not self._has_listeners:
@@ -81,7 +80,7 @@ class Adverts:
             complete=known < 0,
             fingerprint=self.network.fingerprint,
             draining=self._draining,
-            held_ms=(monotonic() - asked) * 1000,
+            held_ms=(clock.now() - asked) * 1000,
             offers={task: found.offers for task, found in changed.items()},
             inputs={task: found.inputs for task, found in changed.items() if found.inputs},
             uplinks=self._uplinks,

@@ -1,7 +1,5 @@
 """Sending an inference request to the next hop, and reading its response."""
 
-import itertools
-import secrets
 from dataclasses import fields, replace
 from functools import lru_cache
 from urllib.parse import urlencode
@@ -12,6 +10,7 @@ from infida.node.answer import Answer
 from infida.node.errors import CutOff, RequestError, unavailable
 from infida.node.peers.peer import Peer, error_text
 from infida.node.query import Head, Query
+from infida_base import chance
 from infida_base.http.client import NO_ANSWER, OnResponse, PendingRequest
 
 _FINAL_STATUSES = frozenset({400, 413, 415, 422})
@@ -19,10 +18,6 @@ _FINAL_STATUSES = frozenset({400, 413, 415, 422})
 
 # The time left is rounded down to this, so that heads repeat and the next hop can cache them.
 _DEADLINE_STEP_MS = 25
-
-
-# Starting at random keeps the ids of different nodes and runs apart.
-_request_numbers = itertools.count(secrets.randbits(63))
 
 
 class TooLargeForProxy(RequestError):
@@ -46,7 +41,7 @@ def forward(
     """`link_ms` is the delay to inject for an imposed rate."""
     # Clocks differ between nodes, so the deadline is sent as the time that is left.
     left_ms = max(0.0, seconds_left * 1000 - hop.rtt_ms - link_ms)
-    request_id = b"%016x" % next(_request_numbers)
+    request_id = b"%016x" % chance.bits(64)
     headers = b"x-infida-left-ms: %d\r\nx-infida-rtt-ms: %.2f\r\nx-infida-request: %b\r\n%b" % (
         left_ms // _DEADLINE_STEP_MS * _DEADLINE_STEP_MS,
         head.rtt_ms + hop.rtt_ms,

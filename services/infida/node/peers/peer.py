@@ -10,7 +10,6 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from time import monotonic
 from urllib.parse import quote
 
 import orjson
@@ -25,6 +24,7 @@ from infida.node.peers.wire import ADVERT, SECRET_HEADER, Advert, InputSize, Upl
 from infida.node.telemetry.logs import log
 from infida.node.timers import Timers
 from infida.placement.routing import Offer
+from infida_base import clock
 from infida_base.http.client import (
     NO_ANSWER,
     HttpClient,
@@ -127,11 +127,11 @@ class Peer:
         if status == NO_ANSWER:
             done(status, body)
         else:
-            self._timers.call_at(monotonic() + delay_ms / 1000, partial(done, status), body)
+            self._timers.call_at(clock.now() + delay_ms / 1000, partial(done, status), body)
 
     def watch(self, wanted: bool) -> None:
         if wanted and self._watcher is None:
-            self._agreed_at = monotonic()
+            self._agreed_at = clock.now()
             self._no_warning_until = self._agreed_at + _GRACE_SECONDS
             self._watcher = asyncio.create_task(self._follow())
         elif not wanted and self._watcher is not None:
@@ -147,14 +147,14 @@ class Peer:
         version = ""
         while True:
             target = f"/peer/advert?since={quote(version)}".encode()
-            asked = monotonic()
+            asked = clock.now()
             try:
                 queued_ms = self.link.wait_ms(asked)
                 status, body = await self._heartbeat(target, queued_ms)
                 if status == 200:
                     advert = ADVERT.validate_json(body)
                     version = advert.version
-                    round_trip_ms = (monotonic() - asked) * 1000 - advert.held_ms
+                    round_trip_ms = (clock.now() - asked) * 1000 - advert.held_ms
                     # Behind uploads, the round trip would show the queue and not the link.
                     self._accept(advert, None if queued_ms else round_trip_ms)
                     continue
@@ -172,11 +172,11 @@ class Peer:
         """Raises TimeoutError. A slow link gets more time, as long as other answers arrive."""
         request = asyncio.ensure_future(self.request(self.http.message(b"GET", target)))
         seconds = EXPIRY_SECONDS + self.rtt_ms / 500 + queued_ms / 1000
-        deadline = monotonic() + seconds
+        deadline = clock.now() + seconds
         try:
             while not (await asyncio.wait([request], timeout=seconds))[0]:
-                seconds = self.last_upload_answered + EXPIRY_SECONDS - monotonic()
-                if seconds <= 0 or monotonic() > deadline + _LONGEST_EXTENSION_SECONDS:
+                seconds = self.last_upload_answered + EXPIRY_SECONDS - clock.now()
+                if seconds <= 0 or clock.now() > deadline + _LONGEST_EXTENSION_SECONDS:
                     raise TimeoutError
             return request.result()
         finally:
@@ -188,7 +188,7 @@ class Peer:
         self.uplinks, self.wanted_statuses = advert.uplinks, advert.wanted_statuses
         moved = not self.injected and round_trip_ms is not None and self._measure(round_trip_ms)
         if self._tests_speed and not self.up:
-            self.speed_test.start(monotonic(), self.real_rtt_ms)
+            self.speed_test.start(clock.now(), self.real_rtt_ms)
         changed = not self.up or advert.complete or moved or advert.draining != self.draining
         if self._reported_down:
             log.info("%s is reachable again", self.name)
@@ -209,8 +209,8 @@ class Peer:
 
     def _compare(self, fingerprint: str) -> None:
         if fingerprint == self.own_fingerprint:
-            self._agreed_at, self.disagrees = monotonic(), False
-        elif not self.disagrees and monotonic() > self._agreed_at + _DISAGREEMENT_SECONDS:
+            self._agreed_at, self.disagrees = clock.now(), False
+        elif not self.disagrees and clock.now() > self._agreed_at + _DISAGREEMENT_SECONDS:
             self.disagrees = True
             log.warning(
                 "the network files of %s (%s) and this node (%s) disagree; give both the same "
@@ -219,12 +219,12 @@ class Peer:
             )
 
     def _mark_down(self, problem: str, urgent: bool = False) -> None:
-        expected = self.draining or (monotonic() < self._no_warning_until and not urgent)
+        expected = self.draining or (clock.now() < self._no_warning_until and not urgent)
         if not self._reported_down and not expected:
             self._reported_down = True
             log.warning("cannot reach %s at %s: %s", self.name, self.http.url, problem)
         if self.draining:
-            self._no_warning_until = monotonic() + _GRACE_SECONDS
+            self._no_warning_until = clock.now() + _GRACE_SECONDS
         was_up, self.up, self.draining = self.up, False, False
         self.problem, self.offers = problem, {}
         if was_up is not False:

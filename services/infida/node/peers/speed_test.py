@@ -6,11 +6,10 @@ That is before the first image, while the link is avoided, and when answers stop
 import asyncio
 import base64
 import math
-import random
-from time import monotonic
 
 from infida.node.peers.link import Link
 from infida.node.peers.link_rate import CONCLUSIVE_SECONDS
+from infida_base import chance, clock
 from infida_base.http.client import HttpClient
 
 _SIZES = (16_000, 64_000, 256_000)
@@ -64,17 +63,17 @@ class SpeedTest:
                     if seconds >= CONCLUSIVE_SECONDS:
                         break
             link.rate.restart(size / seconds)
-            link.recompute_queue(0.0, monotonic())
+            link.recompute_queue(0.0, clock.now())
         except (TimeoutError, ConnectionError):
             pass  # The heartbeat decides whether the peer is down.
         finally:
-            self._task, self._ended, self._stalled_at = None, monotonic(), math.inf
+            self._task, self._ended, self._stalled_at = None, clock.now(), math.inf
 
     async def _time(self, size: int, rtt_seconds: float) -> float:
         # Every release ignores an unknown key. Random text keeps a tunnel from compressing it.
-        padding = base64.b64encode(random.randbytes(size * 3 // 4))
+        padding = base64.b64encode(chance.data(size * 3 // 4))
         body = b'{"probes":[],"seconds":0,"hops":0,"padding":"%b"}' % padding
-        link, sent = self._link, monotonic()
+        link, sent = self._link, clock.now()
         queued = link.wait_ms(sent) / 1000
         self._stalled_at = (
             sent + queued + link.upload_ms(size) / 1000 + rtt_seconds + _STALLED_SECONDS
@@ -82,4 +81,4 @@ class SpeedTest:
         status, _ = await self._http.request(self._http.message(b"POST", b"/peer/probes", body))
         if status != 200:
             raise ConnectionError
-        return max(monotonic() - sent - rtt_seconds, 1e-4)
+        return max(clock.now() - sent - rtt_seconds, 1e-4)

@@ -7,7 +7,6 @@ nobody looks.
 
 import asyncio
 from collections.abc import Callable, Iterable
-from time import monotonic
 from typing import Any
 
 import orjson
@@ -15,6 +14,7 @@ from pydantic import BaseModel, ConfigDict, TypeAdapter
 
 from infida.node.peers.peer import Peer
 from infida.node.timers import wait_for
+from infida_base import clock
 
 _WANTED_SECONDS = 30.0
 _FRESH_SECONDS = 3.5
@@ -40,12 +40,12 @@ class Statuses:
         self._arrival, self._send_now = asyncio.Event(), asyncio.Event()
 
     def wishes(self) -> dict[str, float]:
-        now = monotonic()
+        now = clock.now()
         return {name: until - now for name, until in self._wanted_until.items() if until > now}
 
     def want(self, name: str, seconds: float = _WANTED_SECONDS) -> bool:
         """True if the wish is new."""
-        now, until = monotonic(), self._wanted_until.get(name, 0.0)
+        now, until = clock.now(), self._wanted_until.get(name, 0.0)
         # A wish that comes back from a neighbour is a little later, and must not renew itself.
         if now + seconds > until + _FRESH_SECONDS:
             self._wanted_until[name] = now + min(seconds, _WANTED_SECONDS)
@@ -56,18 +56,18 @@ class Statuses:
 
     def fresh(self, name: str) -> Any:
         made, status = self._received.get(name, (0.0, None))
-        return status if monotonic() < made + _FRESH_SECONDS else None
+        return status if clock.now() < made + _FRESH_SECONDS else None
 
     async def wait(self, name: str, seconds: float) -> Any:
-        deadline = monotonic() + seconds
-        while self.fresh(name) is None and (left := deadline - monotonic()) > 0:
+        deadline = clock.now() + seconds
+        while self.fresh(name) is None and (left := deadline - clock.now()) > 0:
             await wait_for(self._arrival, left)
         return self.fresh(name)
 
     def receive(self, body: bytes) -> None:
         """Raises ValidationError."""
         for name, (age, status) in _STATUSES.validate_json(body).items():
-            made = monotonic() - age
+            made = clock.now() - age
             if name in self._wanted_until and made > self._received.get(name, (0.0,))[0]:
                 if self.fresh(name) is None:
                     self._send_now.set()
@@ -83,7 +83,7 @@ class Statuses:
 
     async def _send(self, peer: Peer, own: Callable[[], Any]) -> None:
         known = [name for name in peer.wanted_statuses if self.fresh(name)]
-        statuses = {n: (monotonic() - self._received[n][0], self.fresh(n)) for n in known}
+        statuses = {n: (clock.now() - self._received[n][0], self.fresh(n)) for n in known}
         if self._name in peer.wanted_statuses:
             statuses[self._name] = 0.0, own()
         if statuses:

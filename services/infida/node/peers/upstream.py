@@ -1,7 +1,6 @@
 """The peers that can take a task's requests: the next live site on each way, and the siblings."""
 
 from collections.abc import Callable, Container, Iterable
-from time import monotonic
 from typing import NamedTuple
 
 from infida.network import Network
@@ -10,6 +9,7 @@ from infida.node.peers.peer import Peer
 from infida.node.peers.wire import Uplink
 from infida.node.settings import Settings
 from infida.placement.routing import Offer
+from infida_base import clock
 
 # Links above 400 Mbit/s are not advertised.
 _LEAST_MS_PER_KB = 0.02
@@ -121,7 +121,7 @@ class Upstream:
 
     def uplinks(self) -> dict[str, Uplink]:
         """For each node on the ways that lies beyond a narrow link, what the links add."""
-        found, now = {}, monotonic()
+        found, now = {}, clock.now()
         for task in self._ways:
             if (hop := self.next_hop(task)) is not None:
                 link = hop.link
@@ -140,7 +140,7 @@ class Upstream:
         for link in self.links:
             link.tick(seconds)
         for peer in self.watched:
-            if peer.link.is_overdue(now := monotonic()):
+            if peer.link.is_overdue(now := clock.now()):
                 peer.speed_test.start(now, peer.real_rtt_ms)
             if peer.lag.tick(had_requests):
                 self._offers_changed(self._ways)

@@ -6,10 +6,10 @@ One periodic check enforces all deadlines, because a timer for each request woul
 import asyncio
 import math
 from collections.abc import Callable
-from time import monotonic
 
 from infida.node.errors import RequestError, unavailable
 from infida.node.telemetry.counters import Counters
+from infida_base import clock
 
 MAX_REQUESTS = 4096
 MAX_HELD_BYTES = 512 << 20
@@ -23,7 +23,7 @@ class Request:
 
     def __init__(self, admission: "Admission", from_peer: bool) -> None:
         self._admission, self.from_peer = admission, from_peer
-        self.started, self.deadline = monotonic(), math.inf
+        self.started, self.deadline = clock.now(), math.inf
         self.abort: Callable[[RequestError], None] | None = None
         """Called once the deadline has passed. It must make the request leave."""
         self.held_bytes = 0
@@ -75,7 +75,7 @@ class Admission:
         self._checking = False
         if self.requests:
             self._schedule_check()
-        now = monotonic()
+        now = clock.now()
         for request in list(self.requests):
             if now > request.deadline and request.abort is not None:
                 request.abort(RequestError(504, "no answer before the deadline; raise timeout_ms"))

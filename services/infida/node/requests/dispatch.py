@@ -7,8 +7,6 @@ import asyncio
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from random import random
-from time import monotonic
 
 from infida.node.answer import Answer, ModelRun, OptionCost
 from infida.node.errors import CutOff, ModelFailure, RequestError, unavailable
@@ -34,6 +32,7 @@ from infida.node.requests.ranking import Ranking
 from infida.node.requests.retries import Retries
 from infida.node.requests.transfer import Transfer
 from infida.placement.routing import Offer, Option, choose
+from infida_base import chance, clock
 
 _WAIT_SECONDS = 0.02
 _WAIT_FOR_CHANGE_SECONDS = 0.25
@@ -87,7 +86,7 @@ class Dispatch:
             if not (ranking.options or beside) and node.pool.expects(ranking.holder):
                 return self._wait()
             self._hop = hop
-            options, now, draw, transfer = ranking.options, monotonic(), random(), None
+            options, now, draw, transfer = ranking.options, clock.now(), chance.draw(), None
             if hop is not None and len(self._image) >= ranking.least_upload_bytes:
                 transfer = self._plan_transfer(hop, now)
                 options = transfer.priced(options, request.deadline - now)
@@ -237,7 +236,7 @@ class Dispatch:
 
     def _forward(self, hop: Peer, transfer: Transfer | None = None) -> None:
         task = self._request.task
-        if not hop.backpressure.allows(task, monotonic()):
+        if not hop.backpressure.allows(task, clock.now()):
             return self._retry(_busy(task), hop_failed=True)
         if transfer is None:
             return self._send()
@@ -249,13 +248,13 @@ class Dispatch:
         assert self._transfer is not None
         if shrinking_error is not None:
             self._fail(shrinking_error)
-        elif (seconds := self._transfer.start(monotonic(), self._reroute)) > 0:
+        elif (seconds := self._transfer.start(clock.now(), self._reroute)) > 0:
             self._work = asyncio.get_running_loop().call_later(seconds, self._send)
         else:
             self._send()
 
     def _send(self) -> None:
-        node, hop, transfer, now = self._node, self._hop, self._transfer, monotonic()
+        node, hop, transfer, now = self._node, self._hop, self._transfer, clock.now()
         assert hop is not None
         node.accounting.forwarded(hop.name)
         self._sent_to = hop
@@ -280,7 +279,7 @@ class Dispatch:
         hop.in_flight -= 1
         task, backpressure = self._request.task, hop.backpressure
         try:
-            outcome, now = read_answer(hop.name, task, status, body), monotonic()
+            outcome, now = read_answer(hop.name, task, status, body), clock.now()
             transfer, self._transfer = self._transfer, None
             if transfer is not None:
                 transfer.end(now, outcome if isinstance(outcome, Answer) else None)
@@ -338,7 +337,7 @@ class Dispatch:
     def _succeed(self, answer: Answer, link_ms: tuple[float, float] = (0.0, 0.0)) -> None:
         if self._costs is not None:
             add_explanation(answer, self._costs, self._ranking.alpha, *link_ms)
-        now = monotonic()
+        now = clock.now()
         answer.total_ms = int((now - self._request.started) * 1e5) / 100
         self._node.accounting.answered(self._ranking, self._head.query.via, answer, now)
         done, self._done = self._done, None
@@ -369,7 +368,7 @@ class Dispatch:
         if self._work is not None:
             self._work.cancel()
         if self._transfer is not None:
-            self._transfer.end(monotonic())
+            self._transfer.end(clock.now())
         if self._sent_to is not None:
             self._sent_to.in_flight -= 1
         self._copy = self._work = self._transfer = self._sent_to = None

@@ -5,12 +5,12 @@ Adverts are up to half a second old, so our own unanswered requests count as a p
 
 import math
 from collections.abc import Collection
-from random import random
 
 from infida.node.peers.peer import Peer
 from infida.node.peers.upstream import Upstream
 from infida.node.requests.ranking import Ranking, Rankings
 from infida.placement.routing import Option
+from infida_base import chance
 
 
 def _cost_ms(peer: Peer, options: list[Option]) -> tuple[float, float]:
@@ -19,7 +19,7 @@ def _cost_ms(peer: Peer, options: list[Option]) -> tuple[float, float]:
         for o in options
         if o.queue is None and o.offer.room
     )
-    return min(costs, default=math.inf), random()
+    return min(costs, default=math.inf), chance.draw()
 
 
 def next_hop(

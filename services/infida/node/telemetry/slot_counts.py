@@ -1,10 +1,10 @@
 """The requests of the current slot, counted for the policy."""
 
 from collections import defaultdict
-from time import monotonic
 
 from infida.network import Site
 from infida.placement.policy import Copies, RequestType, Usage
+from infida_base import clock
 
 
 class SlotCounts:
@@ -12,11 +12,11 @@ class SlotCounts:
         self._counts: defaultdict[tuple[str, str, str | None], int] = defaultdict(int)
         self.last_seen: dict[str, float] = {}
         """By task, when its last request ended."""
-        self._since = monotonic()
+        self._since = clock.now()
 
     @property
     def seconds(self) -> float:
-        return monotonic() - self._since
+        return clock.now() - self._since
 
     def count(self, task: str, entry: str, served_by_variant: str | None, requests: int) -> None:
         self._counts[task, entry, served_by_variant] += requests
@@ -31,7 +31,7 @@ class SlotCounts:
 
     def end_slot(self, site: Site, held: Copies, repository_cost_ms: dict[str, float]) -> Usage:
         """The slot's usage, for the tasks that `site` may hold. The counts are then reset."""
-        now = monotonic()
+        now = clock.now()
         counts, last_seen, seconds = self._counts, self.last_seen, now - self._since
         self._counts, self.last_seen, self._since = defaultdict(int), {}, now
         arrived: dict[RequestType, float] = defaultdict(float)
