@@ -34,7 +34,8 @@ def write_cameras(folder):
     with av.open(str(folder / "loop.mp4"), "w") as file:
         settings = f"keyint={KEY_FRAMES}:scenecut=0:bframes=0"
         stream = file.add_stream("libx264", FPS, {"preset": "superfast", "x264-params": settings})
-        stream.width, stream.height, number = 1280, 720, itertools.count()
+        stream.codec_context.width, stream.codec_context.height = 1280, 720
+        number = itertools.count()
         for clip in sorted(CLIPS.glob("*.mp4")):
             with av.open(str(clip)) as source:
                 steps = itertools.groupby(source.decode(video=0), lambda f: int(f.time * FPS))

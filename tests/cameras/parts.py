@@ -29,7 +29,7 @@ def write_video(path, images, fps=10, rotation=0, mirrored=False, muxing=None, *
         stream = file.add_stream("libx264", fps, options=options)
         for number, image in enumerate(images):
             if not number:
-                stream.width, stream.height = image.size
+                stream.codec_context.width, stream.codec_context.height = image.size
                 stream.set_display_rotation(rotation, hflip=mirrored)
             file.mux(stream.encode(av.VideoFrame.from_image(image)))
         file.mux(stream.encode(None))

@@ -65,3 +65,11 @@ def test_a_live_playlist_gives_frames_from_all_over_a_segment(tmp_path):
         numbers = [frame.number for frame in islice(frames, 5)]
         frames.close()
     assert video.live and numbers == sorted({*numbers}) and numbers[-1] < 50
+
+
+def test_a_title_that_is_not_utf_8_does_not_matter(tmp_path):
+    path = write_video(tmp_path / "a.mkv", MOVING[:10])
+    stored = path.read_bytes()
+    assert b"Lavf" in stored
+    path.write_bytes(stored.replace(b"Lavf", b"\xe9\xff\xfe\xe9"))
+    assert len(frames_of(path)) == 5

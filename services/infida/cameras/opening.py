@@ -4,6 +4,7 @@ PyAV's exceptions quote the URL, so only their `strerror` is ever passed on.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import av
 from av.container import InputContainer
@@ -22,6 +23,10 @@ _NETWORK_OPTIONS = {
     "fpsprobesize": "0",
     "live_start_index": "-1",
 }
+# Before version 19, PyAV refuses a file whose title is not UTF-8, unless it is told not to.
+_ANY_TAGS: dict[str, Any] = (
+    {"metadata_errors": "ignore"} if int(av.__version__.partition(".")[0]) < 19 else {}
+)
 # FFmpeg can render a text file as a video.
 _TEXT_CODECS = ("ansi", "bintext", "xbin", "idf")
 _LIVE_FORMATS = ("rtsp", "sdp", "mpjpeg")
@@ -59,14 +64,14 @@ def open_video(source: Source) -> Video:
     try:
         if source.is_file:
             # The prefix keeps a colon in the name from being read as a protocol.
-            container = av.open(f"file:{source.address}", metadata_errors="ignore")
+            container = av.open(f"file:{source.address}", **_ANY_TAGS)
         else:
             container = av.open(
                 source.address,
                 format="v4l2" if source.is_device else None,
                 options={} if source.is_device else dict(_NETWORK_OPTIONS),
                 timeout=(_OPEN_SECONDS, STALL_SECONDS),
-                metadata_errors="ignore",
+                **_ANY_TAGS,
             )
     except av.FFmpegError as error:
         raise _explained(source, error) from None

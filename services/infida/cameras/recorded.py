@@ -50,7 +50,7 @@ def _with_gaps(source: Source, video: Video) -> Iterator[tuple[av.VideoFrame, fl
 
 
 def _pictures(source: Source, video: Video) -> Iterator[av.VideoFrame]:
-    video.stream.thread_type = "AUTO"
+    video.stream.codec_context.thread_type = "AUTO"
     packets, damaged, end_s = 0, 0, 0.0
     with contextlib.closing(video.container):
         try:

@@ -7,6 +7,7 @@ from fractions import Fraction
 from pathlib import Path
 
 import av
+import numpy as np
 from av.container import OutputContainer
 from PIL import Image
 
@@ -55,10 +56,11 @@ class Recording(Output):
     def report(self, report: Report) -> None:
         frame = report.frame
         container, stream = self._file or self._open(report)
-        image = Image.fromarray(self._scaler.upright(frame, (stream.width, stream.height)))
-        factors = stream.width / frame.size[0], stream.height / frame.size[1]
+        size = stream.codec_context.width, stream.codec_context.height
+        image = Image.fromarray(self._scaler.upright(frame, size))
+        factors = size[0] / frame.size[0], size[1] / frame.size[1]
         draw_on(image, [found.scaled(*factors) for found in report.result.detections])
-        picture = av.VideoFrame.from_image(image)  # type: ignore[no-untyped-call]
+        picture = av.VideoFrame.from_ndarray(np.asarray(image, np.uint8))
         self._last_pts = max(round((frame.time_s - self._began_s) * 1000), self._last_pts + 1)
         picture.pts, picture.time_base = self._last_pts, _MILLISECONDS
         with self._writing(container):
@@ -89,10 +91,11 @@ class Recording(Output):
         stream = container.add_stream(_CODECS[self._path.suffix.lower()], rate)
         assert isinstance(stream, av.VideoStream)
         # These codecs need even sides. A stream that changes its size is scaled to its first.
-        stream.width, stream.height = (side + side % 2 for side in report.frame.size)
-        stream.codec_context.time_base = _MILLISECONDS
+        encoder = stream.codec_context
+        encoder.width, encoder.height = (side + side % 2 for side in report.frame.size)
+        encoder.time_base = _MILLISECONDS
         # By default the encoder holds back some seconds of frames, which a crash would lose.
         tuning = {"tune": "zerolatency"} if report.frame.live else {}
-        stream.codec_context.options = {"preset": "veryfast", "g": "50", "qmax": "30", **tuning}
+        encoder.options = {"preset": "veryfast", "g": "50", "qmax": "30", **tuning}
         self._file, self._began_s = (container, stream), report.frame.time_s
         return self._file
