@@ -90,6 +90,15 @@ def locked(path: Path) -> Iterator[None]:
         yield
 
 
+def stamp_of(path: Path) -> tuple[int, ...] | None:
+    """Differs after any write or replacement, also one that keeps the size and the date."""
+    try:
+        status = path.stat()
+    except (OSError, ValueError):
+        return None
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
 def sha256_of(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()

@@ -3,6 +3,8 @@
 import os
 import signal
 import socket
+import subprocess
+import sys
 
 import httpx
 import psutil
@@ -28,8 +30,10 @@ def gone(processes):
     return all(map(ended, processes))
 
 
-def test_up_restarts_a_crashed_node_and_stops_them_all_on_sigint(tmp_path, network):
+def test_up_outlives_sighup_restarts_a_crashed_node_and_stops_on_sigint(tmp_path, network):
     with Up(tmp_path, network) as up:
+        up.process.send_signal(signal.SIGHUP)
+        until(lambda: up.log().count("got SIGHUP") == 2)
         launcher = psutil.Process(up.process.pid)
         [cloud] = [child for child in launcher.children() if child.cmdline()[-1] == "cloud"]
         cloud.kill()
@@ -54,6 +58,25 @@ def test_a_killed_launcher_leaves_no_orphans(tmp_path, network):
         up.process.kill()
         until(lambda: gone(nodes))
         assert len(nodes) == 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("command", [["up"], ["node", "cloud"]])
+def test_closing_the_terminal_stops_what_runs_in_it(network, command):
+    port, (window, terminal) = free_base_port(), os.openpty()
+    arguments = [command[0], network, *command[1:], f"--base-port={port}"]
+    with subprocess.Popen(
+        [sys.executable, "-m", "infida", *arguments], preexec_fn=lambda: os.login_tty(terminal)
+    ) as process:
+        try:
+            os.close(terminal)
+            until(lambda: httpx.get(f"http://127.0.0.1:{port + 1}/readyz").is_success)
+            nodes = psutil.Process(process.pid).children()
+            os.close(window)
+            process.wait(30)
+            assert gone(nodes)
+        finally:
+            process.kill()
 
 
 def test_a_taken_port_stops_up_with_nothing_left_running(network):

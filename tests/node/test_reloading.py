@@ -61,3 +61,29 @@ def test_nodes_whose_files_disagree_say_so_and_still_serve(tmp_path):
         until(lambda: "disagree" in cluster.log("edge"))
         assert cluster.status("edge")["problems"] == ["its network file disagrees with cloud's"]
         assert cluster.infer("edge").is_success
+
+
+def test_a_catalog_may_come_after_the_file_that_names_it(tmp_path):
+    with Cluster(tmp_path, sites({"cloud": {}}, [])) as cluster:
+        cluster.write(sites({"cloud": {}}, [], catalog="later.yaml"))
+        until(lambda: "no file" in "".join(cluster.status("cloud")["problems"]))
+        catalog = (tmp_path / "catalog.yaml").read_text()
+        (tmp_path / "later.yaml").write_text(catalog.replace("small", "tiny"))
+        until(lambda: cluster.infer("cloud").json().get("variant") == "tiny")
+        assert cluster.status("cloud")["problems"] == []
+        assert cluster.log("cloud").count("refused the changed file") == 1
+
+
+@pytest.mark.slow
+def test_removing_a_shop_leaves_the_later_nodes_on_their_ports(tmp_path):
+    def network(*shops):
+        nodes = {shop: {"memory_mb": 0} for shop in shops} | {"cloud": {"device": "server"}}
+        return sites(nodes, [(shop, "cloud", 5) for shop in shops])
+
+    with Cluster(tmp_path, network("a", "b")) as cluster:
+        cluster.write(network("b"))
+        for name in ("b", "cloud"):
+            until(lambda n=name: len(cluster.get(n, "/network").json()["nodes"]) == 2)
+        until(lambda: "has no node 'a'" in "".join(cluster.status("a")["problems"]))
+        cluster.restart("b")
+        until(lambda: cluster.infer("b").json().get("path") == ["b", "cloud"])

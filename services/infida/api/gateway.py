@@ -11,6 +11,7 @@ from functools import partial
 from typing import Any, NamedTuple
 from urllib.parse import unquote, urlsplit
 
+from prometheus_client import CollectorRegistry
 from starlette.requests import Request as HttpRequest
 from starlette.responses import RedirectResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
@@ -51,6 +52,8 @@ class Gateway:
         # A proxy may pass on the path of the node's URL, or cut it off. Both work.
         self._prefix = unquote(urlsplit(url).path)
         self.tracer = tracing.Tracer(node.name) if tracing.exporting() else None
+        self.metrics = CollectorRegistry()
+        """What `/metrics` shows. A part with metrics of its own registers here."""
 
     async def guard(self, app: ASGIApp, scope: Scope, receive: Receive, send: Send) -> None:
         """The ASGI entrance for all routes: `app` gets only the requests that are allowed."""

@@ -11,6 +11,7 @@ import typer
 from infida.cli import options
 from infida.cli.demo_choice import runnable_source
 from infida.network.schema import base_url
+from infida.node.terminal import Terminal
 from infida.placement.registry import DEFAULT_POLICY
 from infida_base.errors import InputError
 from infida_models.device_names import DEVICE_CHOICES, DEVICE_NAME
@@ -75,7 +76,11 @@ def node(
         ),
     ] = 75,
 ) -> None:
-    """Run one node of a network until SIGINT or SIGTERM, which drain it."""
+    """Run one node of a network until SIGINT or SIGTERM, which drain it.
+
+    On SIGHUP it reads its files and its certificate again.
+    """
+    terminal = Terminal()
     from infida.api.server.uvicorn_version import check_uvicorn
 
     check_uvicorn()
@@ -116,7 +121,7 @@ def node(
             settings = replace(settings, source=runnable_source(network))
 
     async def serve_and_exit() -> None:
-        await serve(settings, supervised)
+        await serve(settings, terminal, supervised)
         logging.shutdown()
         # A download or a measurement may still hold a thread, and a plain exit would wait for it.
         os._exit(0)

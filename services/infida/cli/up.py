@@ -1,7 +1,10 @@
 """`infida up`: run a whole network on this machine."""
 
+from dataclasses import replace
+
 from infida.cli import options
 from infida.cli.demo_choice import runnable_source
+from infida.node.terminal import Terminal
 from infida.placement.registry import DEFAULT_POLICY, find_policy
 
 
@@ -15,17 +18,27 @@ def up(
     log_level: options.LogLevel = "info",
 ) -> None:
     """Pull missing models, then run every node as a local process until SIGINT or SIGTERM."""
+    terminal = Terminal()
     from infida.deploy.local import Launcher, check_addresses
-    from infida.network import load_network
+    from infida.network import Network, load_network
     from infida.node.execution.measuring import measured_sites
+    from infida.node.ports import PortOffsets, forget_ports
     from infida.node.telemetry import logs
 
-    loaded = load_network(network)
+    def load(source: str) -> Network:
+        read = load_network(source)
+        if fresh:
+            forget_ports(read, base_port)
+        return replace(read, port_offsets=PortOffsets().of(read, base_port))
+
+    loaded = load(network)
     find_policy(policy)
     check_addresses(loaded, base_port)
     logs.configure("infida", log_format == "json", log_level)
+    if loaded.port_offsets not in ({}, loaded.positions):
+        logs.log.info("the nodes keep their earlier ports; --fresh numbers them by position again")
     if not loaded.emulated:
-        loaded = load_network(network := runnable_source(network))
+        loaded = load(network := runnable_source(network))
         logs.log.info("getting the models and measuring them; a second start is quicker")
         measured_sites(loaded)
     flags = [f"--base-port={base_port}", f"--policy={policy}"]
@@ -37,4 +50,4 @@ def up(
         kind = "emulated devices" if loaded.emulated else "real models"
         print(f"{loaded.name} is ready, with {kind}, at {url} (Ctrl-C stops it)", flush=True)
 
-    Launcher(loaded, network, base_port, flags).run(["--fresh"] * fresh, announce)
+    Launcher(loaded, network, base_port, flags, terminal).run(["--fresh"] * fresh, announce)

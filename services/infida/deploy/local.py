@@ -19,6 +19,7 @@ from infida.node.credentials import peer_secret
 from infida.node.listening import listen
 from infida.node.settings import Settings
 from infida.node.telemetry.logs import log
+from infida.node.terminal import Terminal
 from infida_base.backoff import Backoff
 from infida_base.errors import InputError
 from infida_base.http.settings import tls_context
@@ -40,7 +41,15 @@ def check_addresses(network: Network, base_port: int) -> None:
 
 
 class Launcher:
-    def __init__(self, network: Network, source: str, base_port: int, flags: Sequence[str]) -> None:
+    def __init__(
+        self,
+        network: Network,
+        source: str,
+        base_port: int,
+        flags: Sequence[str],
+        terminal: Terminal,
+    ) -> None:
+        self._terminal = terminal
         self._urls = {name: network.url(name, base_port) for name in network.nodes}
         self._command = [sys.executable, "-m", "infida", "node", "--supervised", *flags]
         self._source, self._emulated = source, network.emulated
@@ -48,10 +57,10 @@ class Launcher:
         self._stop = threading.Event()
 
     def run(self, first_flags: Sequence[str], on_ready: Callable[[], None]) -> None:
-        """Run until SIGINT, SIGTERM or SIGHUP. `first_flags` are not repeated on a restart."""
-        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
-                signal.signal(number, lambda *_: self._stop.set())
+        """Run until SIGINT or SIGTERM. `first_flags` are not repeated on a restart."""
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, lambda *_: self._stop.set())
+        signal.signal(signal.SIGHUP, lambda *_: self._on_hangup())
         if self._emulated:
             os.nice(_EMULATED_NICENESS)
         try:
@@ -63,10 +72,19 @@ class Launcher:
         finally:
             self._stop_all()
 
+    def _on_hangup(self) -> None:
+        if self._terminal.was_closed():
+            self._stop.set()
+        else:
+            for process in list(self._processes.values()):
+                process.send_signal(signal.SIGHUP)
+
     def _start(self, name: str, flags: Sequence[str] = ()) -> None:
         self._processes[name] = subprocess.Popen(
             [*self._command, *flags, "--", self._source, name],
             stdin=subprocess.PIPE,
+            # A SIGHUP would kill a node that has not set its handler yet.
+            preexec_fn=lambda: signal.signal(signal.SIGHUP, signal.SIG_IGN),
             # A node does not use numpy's BLAS threads, and they cost memory.
             env={"OPENBLAS_NUM_THREADS": "1"} | os.environ,
         )

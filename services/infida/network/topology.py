@@ -2,8 +2,8 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
@@ -35,6 +35,8 @@ class Network:
     path: Path
     spec: NetworkSpec
     catalog: Catalog
+    port_offsets: Mapping[str, int] = field(default_factory=dict)
+    """What is added to the base port for each node. By default, its position in the file."""
 
     @property
     def emulated(self) -> bool:
@@ -77,7 +79,7 @@ class Network:
 
     @cached_property
     def fingerprint(self) -> str:
-        """Equal on nodes whose files agree, wherever the files lie."""
+        """Equal on nodes whose files agree, wherever they lie. Some changes leave it the same."""
         variants = [[v.model_dump_json() for v in self.variants(task)] for task in self.tasks]
         # Nodes that differ in `own_copy` still work together, and the first release lacks the key.
         text = self.spec.model_dump_json(
@@ -122,7 +124,12 @@ class Network:
         return min(filter(None, (self.sites.mbit_s(*hop) for hop in pairwise(path))), default=None)
 
     def url(self, node: str, base_port: int) -> str:
-        return self.nodes[node].url or f"http://127.0.0.1:{base_port + [*self.nodes].index(node)}"
+        offset = (self.port_offsets or self.positions)[node]
+        return self.nodes[node].url or f"http://127.0.0.1:{base_port + offset}"
+
+    @cached_property
+    def positions(self) -> dict[str, int]:
+        return {name: position for position, name in enumerate(self.nodes)}
 
     def variants(self, task: str) -> tuple[Variant, ...]:
         spec = self.tasks[task]

@@ -1,10 +1,9 @@
-"""The node: its parts, and how it starts, reloads its files and drains."""
+"""The node: its parts, and how it starts, changes its network and drains."""
 
 import asyncio
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 from infida.network import Model, Network
 from infida.node.control.slots import Slots
@@ -16,6 +15,7 @@ from infida.node.execution.runtime import Runner, Runtime
 from infida.node.execution.slowdown import Slowdown
 from infida.node.peers.adverts import Adverts
 from infida.node.peers.upstream import Upstream
+from infida.node.reloading import Reloader
 from infida.node.requests.accounting import Accounting
 from infida.node.requests.admission import Admission
 from infida.node.requests.dispatcher import Dispatcher
@@ -23,15 +23,12 @@ from infida.node.requests.ranking import Rankings
 from infida.node.settings import Settings
 from infida.node.telemetry.logs import log
 from infida_base import clock
-from infida_base.errors import InputError
 
 TICK_SECONDS = 0.5
 DRAIN_SECONDS = 7.0
 # Long enough for a request that a stopping neighbour accepted to arrive here.
 _QUIET_SECONDS = 0.5
 _READY_WITH_SOME_TASKS_SECONDS = 15.0
-# Long enough for the neighbours to read the same changed file and to load its models.
-_CHANGE_SECONDS = 4.0
 
 
 class Node:
@@ -51,14 +48,12 @@ class Node:
             settings.policy, self.rankings, self._as_now, self.pool, self.accounting, state_file
         )
         parts = self.rankings, self.pool, self.accounting
-        self.dispatcher = Dispatcher(
-            self.name, *parts, self.slots, lambda: clock.now() < self._changing_until
-        )
-        self.refused_change = ""
-        """Why a change to the network file or catalog was refused, if one was."""
+        self.reloader = Reloader(settings, network, self._change_network)
+        self.dispatcher = Dispatcher(self.name, *parts, self.slots, self.reloader.is_changing)
+        self.problem_sources: list[Callable[[], list[str]]] = [self.reloader.problems]
+        """Each gives lines for the `problems` of the node's status."""
         self._started = clock.now()
         self._served_all_tasks = False
-        self._changing_until = 0.0
 
     @property
     def network(self) -> Network:
@@ -91,7 +86,6 @@ class Node:
 
     async def run(self, own_status: Callable[[], object]) -> None:
         """Serve until cancelled. Raises InputError if the node cannot start."""
-        stamps = self._file_stamps()
         self.upstream.adopt(self.network)
         jobs = [asyncio.create_task(self.pool.run()), asyncio.create_task(self._tick())]
         sending = self.adverts.statuses.send_up(lambda: self.upstream.watched, own_status)
@@ -100,7 +94,7 @@ class Node:
             await self.runtime.measure_variants(self.network)
             self._adopt(self.network)
             jobs.append(asyncio.create_task(self.slots.run()))
-            jobs.append(asyncio.create_task(self._follow_files(stamps)))
+            jobs.append(asyncio.create_task(self.reloader.follow()))
             jobs.append(asyncio.create_task(self._find_models()))
             await asyncio.gather(*jobs)
         finally:
@@ -142,6 +136,10 @@ class Node:
         for task in {each for name in tasks for each in self.network.sharers.get(name, [name])}:
             self.rankings.forget(task)
             self.adverts.changed(task)
+
+    async def _change_network(self, network: Network) -> None:
+        await self.runtime.measure_variants(network)
+        self._adopt(network)
 
     def _adopt(self, network: Network) -> None:
         """Switch to a network whose variants are measured, or raise and keep the old one."""
@@ -197,57 +195,3 @@ class Node:
             except Exception as error:
                 log.warning("cannot use the new models: %s", error)
             await asyncio.sleep(1)
-
-    def _file_stamps(self) -> list[tuple[int, int] | None]:
-        return [_stamp(self.network.path), _stamp(self.network.catalog.path)]
-
-    async def _follow_files(self, applied: list[tuple[int, int] | None]) -> None:
-        seen = applied
-        while True:
-            await asyncio.sleep(1)
-            # Wait until the files are unchanged for a second, because an editor may still write.
-            steady, seen = seen, self._file_stamps()
-            if seen != steady:
-                self._changing_until = clock.now() + _CHANGE_SECONDS
-            elif seen != applied:
-                applied = seen
-                await self._reload()
-
-    async def _reload(self) -> None:
-        try:
-            network = await asyncio.to_thread(self.settings.load_network)
-            self._check_needs_no_restart(network)
-            old = self.network
-            if (network.fingerprint, network.catalog) != (old.fingerprint, old.catalog):
-                await self.runtime.measure_variants(network)
-                self._adopt(network)
-                log.info(
-                    "the changed network file or catalog is in force (%s)", network.fingerprint
-                )
-            self.refused_change = ""
-        except Exception as error:
-            self.refused_change = str(error)
-            log.error("refused the changed file and kept the old one: %s", error)
-
-    def _check_needs_no_restart(self, new: Network) -> None:
-        def fixed(network: Network) -> dict[str, object]:
-            spec, node = network.spec, network.nodes[self.name]
-            return {
-                "runtime": spec.runtime,
-                "compute": spec.compute,
-                "device": node.device,
-                "threads": node.threads,
-                "address": self.settings.address(network),
-            }
-
-        for key, value in fixed(self.network).items():
-            if fixed(new)[key] != value:
-                raise InputError(f"a change to the {key} of '{self.name}' needs a restart")
-
-
-def _stamp(path: Path) -> tuple[int, int] | None:
-    try:
-        status = path.stat()
-    except OSError:
-        return None
-    return status.st_mtime_ns, status.st_size

@@ -123,7 +123,7 @@ def own_status(node: Node) -> dict[str, Any]:
     problems = [reason for reason in [node.not_ready()] if reason]
     problems += [f"cannot reach {p.name}: {p.problem}" for p in watched if p.up is False]
     problems += [f"its network file disagrees with {p.name}'s" for p in watched if p.disagrees]
-    problems += [f"refused a changed file: {why}" for why in [node.refused_change] if why]
+    problems += [problem for source in node.problem_sources for problem in source()]
     return {
         "node": node.name,
         "reachable": True,

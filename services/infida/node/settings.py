@@ -2,14 +2,16 @@
 
 import hashlib
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from urllib.parse import urlsplit
 
 from infida.network import Network, load_network
+from infida.node.ports import PortOffsets
 from infida.placement.registry import DEFAULT_POLICY
 from infida_base.document import suggest
 from infida_base.errors import InputError
+from infida_base.files import stamp_of
 from infida_base.http.settings import is_loopback, port_of
 
 
@@ -32,16 +34,27 @@ class Settings:
     fresh: bool = False
     device: str | None = None
     idle_seconds: int = 75
+    _ports: PortOffsets = field(default_factory=PortOffsets, init=False, compare=False, repr=False)
 
     def load_network(self) -> Network:
+        """The only way in which a node reads its files."""
         network = load_network(self.source).with_settings(slot_seconds=self.slot_seconds)
         if self.name not in network.nodes:
             hint = suggest(self.name, network.nodes)
             raise InputError(f"{self.source} has no node '{self.name}'; {hint}")
         if self.ignore_urls:
             nodes = tuple(node.model_copy(update={"url": None}) for node in network.spec.nodes)
-            return network.with_settings(nodes=nodes)
-        return network
+            network = network.with_settings(nodes=nodes)
+        if self.peer_url_template and self.port:
+            # In containers. The deployment file publishes their ports, by position.
+            return network
+        return replace(network, port_offsets=self._ports.of(network, self.base_port))
+
+    def file_stamps(self, network: Network) -> object:
+        """A value that changes when `load_network` may give something else than `network`."""
+        # A file beside the network file takes the place of a built-in catalog of its name.
+        beside = network.path.parent / network.spec.catalog
+        return [stamp_of(path) for path in (network.path, network.catalog.path, beside)]
 
     def peer_url(self, network: Network, name: str) -> str:
         """The URL at which this node reaches another. In containers, clients use another one."""

@@ -9,7 +9,7 @@ from functools import partial
 from itertools import accumulate, chain
 
 from fastapi import APIRouter, Response
-from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client import ProcessCollector, generate_latest
 from prometheus_client.core import (
     CounterMetricFamily,
     GaugeMetricFamily,
@@ -104,7 +104,7 @@ class _NodeMetrics(Collector):
 
 
 def router(gateway: Gateway) -> APIRouter:
-    routes, registry = APIRouter(tags=["infida"]), CollectorRegistry()
+    routes, registry = APIRouter(tags=["infida"]), gateway.metrics
     registry.register(_NodeMetrics(gateway.node))
     ProcessCollector(registry=registry)
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import orjson
 from fastapi import APIRouter, Request, Response
 
 from infida.api.faces import schemas
@@ -43,9 +44,10 @@ def router(gateway: Gateway) -> APIRouter:
         return await gateway.infer(request, read)
 
     @routes.get("/allocation", response_model=schemas.Allocation)
-    async def allocation() -> Any:
+    async def allocation() -> Response:
         """The models that this node holds, and its policy's fractional state."""
-        return reports.allocation(node)
+        # As a `Response`, because FastAPI would drop any key that the schema lacks.
+        return json_response(orjson.dumps(reports.allocation(node)))
 
     @routes.get("/network")
     async def network() -> dict[str, Any]:

@@ -44,6 +44,7 @@ class Loaded(Share):
     copies: int = Field(examples=[1])
     memory_mb: float = Field(description="Of all copies together", examples=[62])
     pinned: bool = Field(description="Held because this node is the task's repository")
+    shared_by: list[str] | None = Field(None, description="If several tasks use these copies")
 
 
 class Allocation(BaseModel):

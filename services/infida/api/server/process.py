@@ -6,11 +6,10 @@ import gc
 import logging
 import signal
 import socket
-import ssl
 import sys
 from collections.abc import Iterator
 from functools import partial
-from typing import cast
+from typing import TYPE_CHECKING, cast
 
 import uvicorn
 
@@ -26,11 +25,15 @@ from infida.node.node import Node
 from infida.node.reports import own_status
 from infida.node.settings import Settings
 from infida.node.telemetry.logs import log
+from infida.node.terminal import Terminal
 from infida.node.timers import wait_for
 from infida_base import clock
 from infida_base.errors import InputError
 from infida_base.http.settings import allow_many_sockets, is_loopback
 from infida_base.http.write_batcher import WriteBatcher
+
+if TYPE_CHECKING:
+    from infida.api.server.certificate import Certificate
 
 _LAST_ANSWERS_SECONDS = 1
 
@@ -55,7 +58,7 @@ class _Server(uvicorn.Server):
             await wait_for(self.finished, 1)
 
 
-async def serve(settings: Settings, supervised: bool = False) -> None:
+async def serve(settings: Settings, terminal: Terminal, supervised: bool = False) -> None:
     """Run the node until a signal, or until a supervisor closes standard input."""
     stop = _stop_event(supervised)
     network = settings.load_network()
@@ -63,16 +66,26 @@ async def serve(settings: Settings, supervised: bool = False) -> None:
     secret, api_key = peer_secret(host, settings.make_secret), read_secret(API_KEY)
     node = Node(settings, network, secret)
     gateway = Gateway(node, Access(secret, api_key), settings.peer_url(network, settings.name))
-    server = _Server(_config(gateway, settings))
+    certificate = _certificate(gateway, settings)
+    server = _Server(_config(gateway, settings, certificate))
     listener = listen(settings.name, host, port)
     _announce(node, listener, guarded=api_key is not None or is_loopback(host))
     _tune_process()
 
+    def on_hangup() -> None:
+        if terminal.was_closed():
+            return stop.set()
+        log.info("got SIGHUP, and reads its files again")
+        node.reloader.read_soon()
+        return certificate.renew() if certificate else None
+
+    asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, on_hangup)
     serving = asyncio.create_task(server.serve([listener]))
     running = asyncio.create_task(node.run(lambda: own_status(node)))
     stopping = asyncio.create_task(stop.wait())
-    await asyncio.wait([serving, running, stopping], return_when=asyncio.FIRST_COMPLETED)
-    for task in (serving, running):
+    jobs = [serving, running, *([asyncio.create_task(certificate.follow())] if certificate else [])]
+    await asyncio.wait([*jobs, stopping], return_when=asyncio.FIRST_COMPLETED)
+    for task in jobs:
         if task.done():
             return task.result()
     await node.drain()
@@ -99,7 +112,27 @@ def _stop_event(supervised: bool) -> asyncio.Event:
     return stop
 
 
-def _config(gateway: Gateway, settings: Settings) -> uvicorn.Config:
+def _certificate(gateway: Gateway, settings: Settings) -> "Certificate | None":
+    if settings.tls_cert is None:
+        url = settings.peer_url(gateway.node.network, settings.name)
+        if url.startswith("https") and settings.port is None:
+            raise InputError(
+                f"'{settings.name}' is reached at {url}: give --tls-cert and --tls-key, "
+                "or --port if a proxy ends TLS in front of it"
+            )
+        return None
+    # A node without TLS does not pay for the memory of the X.509 library.
+    from infida.api.server.certificate import Certificate
+
+    certificate = Certificate(settings.name, settings.tls_cert, settings.tls_key)
+    gateway.metrics.register(certificate)
+    gateway.node.problem_sources.append(certificate.problems)
+    return certificate
+
+
+def _config(
+    gateway: Gateway, settings: Settings, certificate: "Certificate | None"
+) -> uvicorn.Config:
     # Invalid requests get an error response. Logging them would let anyone fill the log.
     logging.getLogger("uvicorn.error").setLevel(logging.ERROR)
     config = uvicorn.Config(
@@ -115,19 +148,9 @@ def _config(gateway: Gateway, settings: Settings) -> uvicorn.Config:
         backlog=4096,
         timeout_keep_alive=settings.idle_seconds,
         timeout_graceful_shutdown=_LAST_ANSWERS_SECONDS,
-        ssl_certfile=settings.tls_cert,
-        ssl_keyfile=settings.tls_key,
     )
-    try:
-        config.load()
-    except (OSError, ssl.SSLError) as error:
-        raise InputError(f"cannot use --tls-cert and --tls-key: {error}") from error
-    url = settings.peer_url(gateway.node.network, settings.name)
-    if url.startswith("https") and not config.is_ssl and settings.port is None:
-        raise InputError(
-            f"'{settings.name}' is reached at {url}: give --tls-cert and --tls-key, "
-            "or --port if a proxy ends TLS in front of it"
-        )
+    config.load()
+    config.ssl = certificate.context if certificate else None
     return config
 
 

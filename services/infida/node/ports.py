@@ -1,0 +1,81 @@
+"""The ports of nodes that have no `url`. They stay the same when other nodes come and go.
+
+A new node gets the base port plus its position in the file, or the next port that is free. The
+numbers are kept under `INFIDA_HOME`, so that the nodes of one machine agree, also after a restart.
+"""
+
+import contextlib
+import hashlib
+import os
+from collections.abc import Iterable, Mapping
+from itertools import count
+from pathlib import Path
+from typing import Literal
+
+from pydantic import BaseModel, NonNegativeInt, ValidationError
+
+from infida.network import PRESETS, Network
+from infida_base.files import home, locked, replacing
+
+
+class _SavedOffsets(BaseModel):
+    version: Literal[1] = 1
+    offsets: dict[str, NonNegativeInt]
+
+
+class PortOffsets:
+    """For each node, what is added to the base port."""
+
+    def __init__(self) -> None:
+        # A running node keeps its numbers even if the file is deleted or cannot be written.
+        self._known: dict[str, int] = {}
+
+    def of(self, network: Network, base_port: int) -> dict[str, int]:
+        if network.path in PRESETS.values():
+            return {}
+        path = _path(network, base_port)
+        with locked(path.with_suffix(".lock")):
+            saved = _read(path)
+            others = {name: offset for name, offset in saved.items() if name not in self._known}
+            self._known = _numbered(network.nodes, self._known | others)
+            if self._known != saved:
+                with contextlib.suppress(OSError), replacing(path) as scratch:
+                    scratch.write_bytes(
+                        _SavedOffsets(offsets=self._known).model_dump_json().encode()
+                    )
+        return {name: self._known[name] for name in network.nodes}
+
+
+def forget_ports(network: Network, base_port: int) -> None:
+    """Number the nodes by their positions again. No node of the network may be running."""
+    with contextlib.suppress(OSError):
+        _path(network, base_port).unlink()
+
+
+def _path(network: Network, base_port: int) -> Path:
+    identity = hashlib.sha256(os.fsencode(os.path.normpath(network.path))).hexdigest()[:16]
+    return home() / "state" / "ports" / f"{identity}-{base_port}.json"
+
+
+def _read(path: Path) -> dict[str, int]:
+    try:
+        return _SavedOffsets.model_validate_json(path.read_bytes()).offsets
+    except (OSError, ValidationError):
+        return {}
+
+
+def _numbered(nodes: Iterable[str], earlier: Mapping[str, int]) -> dict[str, int]:
+    """A removed node keeps its number until a new node needs it, since it may be put back."""
+    positions = {name: position for position, name in enumerate(nodes)}
+    owners: dict[int, str] = {}
+    for name, offset in earlier.items():
+        if name in positions:
+            owners.setdefault(offset, name)
+    numbered = set(owners.values())
+    for name, position in positions.items():
+        if name not in numbered:
+            owners[next(offset for offset in count(position) if offset not in owners)] = name
+    for name, offset in earlier.items():
+        if name not in positions:
+            owners.setdefault(offset, name)
+    return {name: offset for offset, name in owners.items()}

@@ -1,0 +1,23 @@
+"""Telling apart the two meanings of SIGHUP: "read your files again", and "the terminal closed"."""
+
+import os
+import signal
+
+
+class Terminal:
+    """Create it early. SIGHUP is then ignored until a handler is set, and cannot kill."""
+
+    def __init__(self) -> None:
+        under_nohup = signal.signal(signal.SIGHUP, signal.SIG_IGN) == signal.SIG_IGN
+        self._was_open = not under_nohup and _has_terminal()
+
+    def was_closed(self) -> bool:
+        return self._was_open and not _has_terminal()
+
+
+def _has_terminal() -> bool:
+    try:
+        os.close(os.open(os.ctermid(), os.O_RDONLY | os.O_NONBLOCK))
+    except OSError:
+        return False
+    return True
