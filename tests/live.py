@@ -1,5 +1,6 @@
 """Real node processes on loopback, for the tests that treat the product as a black box."""
 
+import fcntl
 import itertools
 import json
 import os
@@ -7,9 +8,10 @@ import signal
 import socket
 import subprocess
 import sys
+import tempfile
 import threading
 import time
-from collections import Counter
+from collections import Counter, deque
 from pathlib import Path
 
 import httpx
@@ -26,6 +28,7 @@ JPEG = default_payload(emulated=True)
 # Below the range that the kernel gives to outgoing connections, and apart for each worker.
 _WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
 _BASE_PORTS = itertools.cycle(range(20_000 + _WORKER % 8 * 1500, 21_500 + _WORKER % 8 * 1500, 10))
+_CLAIMS = deque()
 
 # On `edge` (alpha 1) small costs 60 and large 120; on `server` they cost 52 and 30.
 CATALOG = {
@@ -74,11 +77,18 @@ def sites(nodes, links, repository="cloud", tasks=("cats",), **settings):
 
 def free_base_port():
     for base in _BASE_PORTS:
+        # A node takes seconds to bind its port, and another test run may look in that time.
+        claim = os.open(Path(tempfile.gettempdir(), f"infida-port-{base}"), os.O_CREAT, 0o666)
         try:
+            fcntl.flock(claim, fcntl.LOCK_EX | fcntl.LOCK_NB)
             for port in range(base, base + 10):
                 socket.create_server(("127.0.0.1", port)).close()
         except OSError:
+            os.close(claim)
             continue
+        _CLAIMS.append(claim)
+        if len(_CLAIMS) > 10:
+            os.close(_CLAIMS.popleft())
         return base
     raise AssertionError
 
