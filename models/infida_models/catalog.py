@@ -132,6 +132,17 @@ class Output(Section):
         return self
 
 
+class Calibration(Section):
+    """Turns a model's score s into a chance whose log odds are a ln s − b ln(1 − s) + c."""
+
+    # With these bounds the curve rises everywhere, so the order of the scores stays.
+    a: Annotated[float, Field(gt=0, le=1000)]
+    b: Annotated[float, Field(ge=0, le=1000)]
+    c: Annotated[float, Field(ge=-1000, le=1000)]
+    matched_to: Name | None = added_key(None)
+    """The variant whose scores it was fitted to, if it was fitted without labels."""
+
+
 class Variant(Section):
     name: Name
     accuracy: Annotated[float, Field(ge=0, le=100)]
@@ -148,6 +159,7 @@ class Variant(Section):
     layout: Annotated[LayoutName, _lower] = "yolov5"
     output: Output = added_key(Output())
     labels: Name = "coco"
+    calibration: Calibration | None = added_key(None)
     # Where an imported model came from, for people.
     source: _FileName | None = added_key(None)
     revision: Name | None = added_key(None)
@@ -313,5 +325,6 @@ def _check_source(document: Document, at: Location, variant: Variant) -> None:
         if fixed or variant.input != Input(size=variant.input.size):
             raise document.error(
                 (*at, min(fixed, default="input")),
-                "a built-in model takes only an input size and a precision; remove the rest",
+                "a built-in model takes only an input size, a precision and a calibration; "
+                "remove the rest",
             )

@@ -17,7 +17,7 @@ from ruamel.yaml.scalarstring import DoubleQuotedScalarString
 
 from infida_base.errors import InputError
 from infida_base.files import home, locked, read_text, replacing
-from infida_models.catalog import VERSION, Variant, family_conflict, load_catalog
+from infida_models.catalog import VERSION, Calibration, Variant, family_conflict, load_catalog
 from infida_models.labels import COCO
 
 _EMPTY = f"# A catalog of models for infida.\nversion: {VERSION}\nmodels:\n"
@@ -172,6 +172,8 @@ def _entry(variant: Variant) -> CommentedMap:
 
 def _node(value: Any) -> Any:
     node: CommentedMap | CommentedSeq
+    if isinstance(value, Calibration):
+        value = value.model_dump()
     if isinstance(value, dict):
         node = CommentedMap((_text(key), _node(item)) for key, item in value.items())
     elif isinstance(value, tuple):

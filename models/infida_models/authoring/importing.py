@@ -1,5 +1,6 @@
 """Turning a user's model files into tested variants. The catalog is not changed here."""
 
+import math
 import re
 import shutil
 from collections.abc import Mapping, Sequence
@@ -146,7 +147,7 @@ def _built_in(release: str, options: ImportOptions) -> list[ImportedModel]:
     if options.labels or options.layout or options.input:
         raise InputError(f"{release} is built in: only its sizes, name and accuracy can be set")
     published = {
-        variant.preprocessing.size: variant.accuracy
+        variant.preprocessing.size: variant
         for variant in load_catalog(built_in_catalogs()["coco"]).families["coco"]
         if variant.built_in == release and variant.precision == "float"
     }
@@ -154,8 +155,15 @@ def _built_in(release: str, options: ImportOptions) -> list[ImportedModel]:
     for size in dict.fromkeys(options.sizes or [(416, 416)]):
         if size[0] % 32 or size[1] % 32:
             raise InputError(f"{release} needs sizes that are multiples of 32")
-        accuracy = published.get(size, 0) if options.accuracy is None else options.accuracy
-        variant = _variant(release, size, COCO, options, built_in=release, accuracy=accuracy)
+        known = published[size].accuracy if size in published else 0
+        nearest = min(
+            published, key=lambda other: abs(math.log(math.prod(other) / math.prod(size)))
+        )
+        values = {
+            "accuracy": known if options.accuracy is None else options.accuracy,
+            "calibration": published[nearest].calibration,
+        }
+        variant = _variant(release, size, COCO, options, built_in=release, **values)
         staged.append(ImportedModel(variant, None))
     return staged
 

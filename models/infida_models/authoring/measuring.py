@@ -6,9 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from infida_base.progress import note
+from infida_models.authoring.calibrating import if_enough_data
 from infida_models.authoring.checking import warn_if_implausible
 from infida_models.catalog import Variant
-from infida_models.evaluation.accuracy import accuracy
+from infida_models.evaluation.accuracy import accuracy_of, answers_to, check_measurable
+from infida_models.evaluation.calibrating import Fit
 from infida_models.evaluation.choice import Point
 from infida_models.evaluation.samples import Sample
 from infida_models.profiling.profiles import Profile, measure
@@ -22,6 +24,7 @@ class Measured:
     profile: Profile
     figures: dict[str, Any]
     """The catalog's keys that were measured."""
+    fit: Fit | None = None
 
     @property
     def point(self) -> Point:
@@ -35,6 +38,7 @@ def profile_variant(
     device: Device,
     samples: Sequence[Sample] | None,
     fps_key: str | None = None,
+    calibrate: bool = False,
 ) -> Measured:
     """Measure again, and accuracy too if there are `samples`. Local nodes reuse the profile."""
     note(f"Measuring {variant.name} on {device.name}")
@@ -45,9 +49,14 @@ def profile_variant(
         "fps": variant.fps | fps,
         "load_ms": float(round(profile.load_ms)),
     }
+    fit = None
     if samples:
-        figures["accuracy"] = accuracy(variant, path, device, samples)
+        check_measurable(variant)
+        answers = answers_to(variant, path, device, [sample.image for sample in samples])
+        figures["accuracy"] = accuracy_of(variant, samples, answers)
+        if calibrate and (fit := if_enough_data(variant, samples, answers)):
+            figures["calibration"] = fit.calibration
     variant = variant.model_copy(update=figures)
     if samples:
         warn_if_implausible(variant, path, device, samples)
-    return Measured(variant, profile, figures)
+    return Measured(variant, profile, figures, fit)

@@ -1,7 +1,7 @@
 """Making a variant's INT8 or float16 form, and finding out what that costs in accuracy."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
@@ -10,14 +10,23 @@ import onnx
 from infida_base.errors import InputError
 from infida_base.files import sha256_of
 from infida_base.progress import note
+from infida_models.authoring.calibrating import if_enough_data
 from infida_models.catalog import Variant
-from infida_models.evaluation.accuracy import accuracy, model_labelled
+from infida_models.evaluation.accuracy import (
+    accuracy,
+    accuracy_of,
+    answers_to,
+    check_measurable,
+    model_labelled,
+)
+from infida_models.evaluation.calibrating import Fit
 from infida_models.evaluation.samples import Sample
 from infida_models.quantization.calibration import samples_of
 from infida_models.quantization.fp16 import halve
 from infida_models.quantization.int8 import quantize
 from infida_models.runtime.devices import Device
 from infida_models.runtime.sessions import explain
+from infida_models.vision.results import Prediction
 
 _CALIBRATION_IMAGES = 32
 _TOLERATED_LOSS = 0.05
@@ -33,11 +42,15 @@ class Quantized:
     after: float
     """Accuracy on the labelled images. Without labels, agreement with the float model."""
     labelled: bool
+    answers: Sequence[Prediction]
+    fit: Fit | None = None
+    """Without one, the variant has the float one's calibration."""
 
 
 def smaller_form(variant: Variant, precision: Literal["int8", "fp16"]) -> Variant:
     """The variant that quantizing will give, still without its hash and its accuracy."""
-    kept = {key: getattr(variant, key) for key in ("accuracy", "input", "layout", "output")}
+    keys = ("accuracy", "input", "layout", "output", "calibration")
+    kept = {key: getattr(variant, key) for key in keys}
     name = f"{variant.name[:95]}-{precision}"
     return Variant(name=name, file=name, precision=precision, **kept).placed(
         Path(), variant.class_names
@@ -57,6 +70,7 @@ def quantize_variant(
     model = onnx.load(path)
     if any(tensor.data_type == onnx.TensorProto.FLOAT16 for tensor in model.graph.initializer):
         raise InputError(f"'{variant.name}' is float16; import a float32 export to quantize it")
+    check_measurable(variant)
     note(f"Quantizing {variant.name}")
     tests = samples or model_labelled(variant, path, device, images)
     before = accuracy(variant, path, device, samples) if samples else 100
@@ -74,15 +88,19 @@ def quantize_variant(
         except Exception as error:  # The quantizer raises many types on graphs it cannot handle.
             raise InputError(f"cannot quantize '{variant.name}': {explain(error)}") from error
         small = smaller_form(variant, precision).model_copy(update={"sha256": sha256_of(target)})
-        after = accuracy(small, target, device, tests)
+        answers = answers_to(small, target, device, [sample.image for sample in tests])
+        after = accuracy_of(small, tests, answers)
         # The catalog's accuracy may be from a larger data set, so subtract only the loss.
         left = (variant.accuracy or before) - max(before - after, 0)
         left = max(left, 0.0) if samples else variant.accuracy * after / before
         small = small.model_copy(update={"accuracy": round(left, 2)})
-        return Quantized(small, target, before, after, labelled=bool(samples))
+        return Quantized(small, target, before, after, bool(samples), answers)
 
-    whole = attempt(0)
-    if precision == "fp16" or whole.after >= before * (1 - _TOLERATED_LOSS):
-        return whole
-    note(f"That loses {before - whole.after:.1f} points; trying with the first layers in float")
-    return max(whole, attempt(_SENSITIVE_LAYERS), key=lambda result: result.after)
+    best = attempt(0)
+    if precision == "int8" and best.after < before * (1 - _TOLERATED_LOSS):
+        note(f"That loses {before - best.after:.1f} points; trying with the first layers in float")
+        best = max(best, attempt(_SENSITIVE_LAYERS), key=lambda result: result.after)
+    if samples and (fit := if_enough_data(best.variant, samples, best.answers)):
+        small = best.variant.model_copy(update={"calibration": fit.calibration})
+        return replace(best, variant=small, fit=fit)
+    return best

@@ -18,18 +18,29 @@ from infida_models.runtime.devices import Device
 from infida_models.runtime.engine import Engine
 from infida_models.vision.formats import ImageError
 from infida_models.vision.results import Detection, Prediction
+from infida_models.vision.scores import own_score_below
 
 _MIN_SCORE = 0.005
 _MAX_BOXES = 100
 _CONFIDENT = 0.25
 
 
+def check_measurable(variant: Variant) -> None:
+    if variant.kind == "detection":
+        require_extra("profile", "pycocotools", "measuring accuracy")
+
+
 def accuracy(
     variant: Variant, path: Path, device: Device, samples: Sequence[Sample], quiet: bool = False
 ) -> float:
-    if variant.kind == "detection":
-        require_extra("profile", "pycocotools", "measuring accuracy")
-    answers = _answers(variant, path, device, [sample.image for sample in samples], quiet)
+    check_measurable(variant)
+    answers = answers_to(variant, path, device, [sample.image for sample in samples], quiet)
+    return accuracy_of(variant, samples, answers)
+
+
+def accuracy_of(
+    variant: Variant, samples: Sequence[Sample], answers: Sequence[Prediction]
+) -> float:
     score = mean_precision if variant.kind == "detection" else _top_one
     return round(100 * score(samples, answers), 2)
 
@@ -38,20 +49,23 @@ def model_labelled(
     variant: Variant, path: Path, device: Device, images: Sequence[Path]
 ) -> list[Sample]:
     """The images with the variant's own confident answers as their labels."""
-    samples = []
-    for image, answer in zip(images, _answers(variant, path, device, images), strict=True):
+    samples, least = [], own_score_below(variant.calibration, _CONFIDENT)
+    for image, answer in zip(images, answers_to(variant, path, device, images), strict=True):
         annotations = [Annotation(best.label) for best in (answer.classes or [])[:1]]
-        confident = (found for found in answer.detections if found.score >= _CONFIDENT)
-        annotations += [Annotation(found.label, _shares(answer, found)) for found in confident]
+        confident = (found for found in answer.detections if found.score >= least)
+        annotations += [
+            Annotation(found.label, box_in_shares(answer, found)) for found in confident
+        ]
         samples.append(Sample(image, tuple(annotations)))
     if not any(sample.annotations for sample in samples):
         raise InputError(f"'{variant.name}' finds nothing in these images; use ones that it is for")
     return samples
 
 
-def _answers(
+def answers_to(
     variant: Variant, path: Path, device: Device, images: Sequence[Path], quiet: bool = False
 ) -> list[Prediction]:
+    """With the model's own scores, so that a calibration changes no accuracy."""
     min_score = _MIN_SCORE if variant.kind == "detection" else 0
     answers = []
     with (
@@ -63,13 +77,14 @@ def _answers(
                 prepared = engine.prepare(image.read_bytes())
             except ImageError as error:
                 raise InputError(f"{image}: {error}") from error
-            answer = engine.finish(prepared, engine.run([prepared])[0], min_score, None)
+            (raw,) = engine.run([prepared])
+            answer = engine.finish(prepared, raw, min_score, None, raw_scores=True)
             answers.append(replace(answer, detections=answer.detections[:_MAX_BOXES]))
             advance(1)
     return answers
 
 
-def _shares(answer: Prediction, detection: Detection) -> tuple[float, float, float, float]:
+def box_in_shares(answer: Prediction, detection: Detection) -> tuple[float, float, float, float]:
     x1, y1, x2, y2 = detection.box
     width, height = answer.image.width, answer.image.height
     return x1 / width, y1 / height, (x2 - x1) / width, (y2 - y1) / height
@@ -107,7 +122,7 @@ def mean_precision(samples: Sequence[Sample], answers: Sequence[Prediction]) -> 
         for t in sample.annotations
     ]
     found = [
-        {"image_id": image, "category_id": numbers[d.label], "bbox": [*_shares(answer, d)]}
+        {"image_id": image, "category_id": numbers[d.label], "bbox": [*box_in_shares(answer, d)]}
         | vars(d)
         for image, answer in enumerate(answers)
         for d in answer.detections

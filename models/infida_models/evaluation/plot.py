@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SUFFIXES = (".png", ".svg", ".pdf")
-_BLUE, _GREY = "#1f6feb", "#6e7781"
+BLUE, GREY = "#1f6feb", "#6e7781"
 
 
 def check_plottable(path: Path) -> None:
@@ -40,13 +40,13 @@ def _panel(axes: "Axes", points: Sequence[Point]) -> None:
     never = [point for point in points if choices[point].never]
     tight = [point for point in points if point not in best + never]
     for group, style, face, label in (
-        (best, "o-", _BLUE, "chosen at some alpha"),
+        (best, "o-", BLUE, "chosen at some alpha"),
         (tight, "o", "white", "chosen on a tight budget"),
-        (never, "x", _GREY, "never chosen"),
+        (never, "x", GREY, "never chosen"),
     ):
         if group:
             times, accuracies = [p.inference_ms for p in group], [p.accuracy for p in group]
-            colour = _GREY if group is never else _BLUE
+            colour = GREY if group is never else BLUE
             axes.plot(times, accuracies, style, color=colour, markerfacecolor=face, label=label)
     for point in points:
         # The line rises from its first point, with free space to its left.

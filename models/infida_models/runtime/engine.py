@@ -66,10 +66,16 @@ class Engine:
         return [raw for group in groups for raw in self._run(session, group)]
 
     def finish(
-        self, prepared: Prepared, raw: Raw, min_score: float, classes: frozenset[str] | None
+        self,
+        prepared: Prepared,
+        raw: Raw,
+        min_score: float,
+        classes: frozenset[str] | None,
+        raw_scores: bool = False,
+        with_doubt: bool = False,
     ) -> Prediction:
         """What the model found in one image. Thread-safe."""
-        return postprocess(self.variant, prepared, raw, min_score, classes)
+        return postprocess(self.variant, prepared, raw, min_score, classes, raw_scores, with_doubt)
 
     def close(self) -> None:
         """Give the memory back. A run that is under way keeps the model until it ends."""

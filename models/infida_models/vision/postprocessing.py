@@ -12,12 +12,19 @@ from infida_models.vision.layouts import LAYOUTS
 from infida_models.vision.layouts.base import Candidates, Format, Indices, Raw
 from infida_models.vision.layouts.boxes import as_corners
 from infida_models.vision.preprocessing import Prepared
-from infida_models.vision.results import ClassScore, Detection, ImageSize, Prediction
+from infida_models.vision.results import (
+    MAX_DETECTIONS,
+    ClassScore,
+    Detection,
+    ImageSize,
+    Prediction,
+)
+from infida_models.vision.scores import LEAST_DOUBTFUL, calibrated, doubt, own_score_below
 
 MAX_OVERLAP = 0.45
-MAX_DETECTIONS = 300
 TOP_CLASSES = 5
 _CONFIDENT = 0.25
+_LEAST_SCORE = 1e-4
 # Bounds the work that a request with min_score=0 can cause.
 _MAX_CANDIDATES = 4096
 
@@ -28,26 +35,54 @@ def format_of(variant: Variant) -> Format:
 
 
 def postprocess(
-    variant: Variant, prepared: Prepared, raw: Raw, min_score: float, classes: frozenset[str] | None
+    variant: Variant,
+    prepared: Prepared,
+    raw: Raw,
+    min_score: float,
+    classes: frozenset[str] | None,
+    raw_scores: bool = False,
+    with_doubt: bool = False,
 ) -> Prediction:
+    """Scores and `min_score` are calibrated unless `raw_scores`. The doubt always is."""
     size, names = ImageSize(*prepared.size), variant.class_names
     detects = variant.kind == "detection"
+    calibration = None if raw_scores else variant.calibration
     # Scores are rounded to four places, and a detection with a score of 0 must not be reported.
-    min_score = max(min_score, 1e-4 * detects)
+    min_score = max(min_score, _LEAST_SCORE * detects)
+    least = own_score_below(calibration, min_score)
+    if with_doubt:
+        least = min(least, own_score_below(variant.calibration, LEAST_DOUBTFUL))
     # A model can overflow on an unusual image. Such rows are dropped without a warning.
     with np.errstate(all="ignore"):
-        found = LAYOUTS[variant.layout].read(raw, format_of(variant), min_score)
-        if (unnamed := found.classes >= len(names)).any():
-            if found.scores[unnamed].max() >= _CONFIDENT:
-                _warn_once_of_unnamed_class(variant.name, len(names))
-            found = found[~unnamed]
-        finite = np.isfinite(found.boxes).all(axis=1) & np.isfinite(found.scores)
-        found = found[finite & _reported(names, classes, detects)[found.classes]]
+        found = _candidates(variant, raw, max(least, _LEAST_SCORE * detects), classes)
         if detects:
-            return Prediction(size, _detections(variant, prepared, found))
-    best = found[np.argsort(-found.scores, kind="stable")[:TOP_CLASSES]]
-    pairs = zip(best.classes.tolist(), best.scores.tolist(), strict=True)
-    return Prediction(size, [], [ClassScore(names[n], round(score, 4)) for n, score in pairs])
+            found = _in_the_image(variant, prepared, found)
+        else:
+            found = found[np.argsort(-found.scores, kind="stable")[:TOP_CLASSES]]
+    counted = found.scores if detects else found.scores[:1]
+    unsure = doubt(calibrated(variant.calibration, counted)) if with_doubt else None
+    # In float32, as the layouts compare them.
+    scores = calibrated(calibration, found.scores).astype(np.float32)
+    kept = scores >= min_score
+    labels = [names[number] for number in found.classes[kept].tolist()]
+    rounded = [round(score, 4) for score in scores[kept].tolist()]
+    if not detects:
+        return Prediction(size, [], [*map(ClassScore, labels, rounded)], unsure)
+    boxes = map(tuple, found.boxes[kept].tolist())
+    return Prediction(size, [*map(Detection, labels, rounded, boxes)], None, unsure)
+
+
+def _candidates(
+    variant: Variant, raw: Raw, min_score: float, classes: frozenset[str] | None
+) -> Candidates:
+    names = variant.class_names
+    found = LAYOUTS[variant.layout].read(raw, format_of(variant), min_score)
+    if (unnamed := found.classes >= len(names)).any():
+        if found.scores[unnamed].max() >= _CONFIDENT:
+            _warn_once_of_unnamed_class(variant.name, len(names))
+        found = found[~unnamed]
+    finite = np.isfinite(found.boxes).all(axis=1) & np.isfinite(found.scores)
+    return found[finite & _reported(names, classes, variant.kind == "detection")[found.classes]]
 
 
 def suppress(found: Candidates, max_overlap: float) -> Indices:
@@ -90,8 +125,9 @@ def _reported(
     )
 
 
-def _detections(variant: Variant, prepared: Prepared, found: Candidates) -> list[Detection]:
-    layout, names = LAYOUTS[variant.layout], variant.class_names
+def _in_the_image(variant: Variant, prepared: Prepared, found: Candidates) -> Candidates:
+    """What NMS leaves, best first, with corners in the image's own pixels."""
+    layout = LAYOUTS[variant.layout]
     corners = as_corners(found.boxes, format_of(variant).columns)
     if (variant.output.units or layout.units) == "shares":
         corners = corners * np.array(prepared.pixels.shape[1::-1] * 2, np.float32)
@@ -101,9 +137,5 @@ def _detections(variant: Variant, prepared: Prepared, found: Candidates) -> list
     boxes = (found.boxes - np.array(prepared.offset * 2)) / np.array(prepared.scale * 2)
     # Adding zero turns -0.0 into 0.0.
     boxes = boxes.clip(0, np.array(prepared.size * 2)).round(1) + 0.0
-    rows = zip(found.classes.tolist(), found.scores.tolist(), boxes.tolist(), strict=True)
-    return [
-        Detection(names[number], round(score, 4), tuple(box))
-        for number, score, box in rows
-        if box[0] < box[2] and box[1] < box[3]
-    ]
+    has_area = (boxes[:, :2] < boxes[:, 2:]).all(axis=1)
+    return Candidates(boxes, found.scores, found.classes)[has_area]

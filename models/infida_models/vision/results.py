@@ -5,6 +5,8 @@ Emulated nodes and the client import this module, so it imports no numpy.
 
 from dataclasses import dataclass
 
+MAX_DETECTIONS = 300
+
 
 @dataclass(frozen=True)
 class Detection:
@@ -40,3 +42,5 @@ class Prediction:
     """Best score first."""
     classes: list[ClassScore] | None = None
     """Set only by a classifier."""
+    doubt: float | None = None
+    """How unsure the model is of this image, from 0 up. Set only if it was asked for."""

@@ -5,6 +5,7 @@ from collections import defaultdict
 from itertools import pairwise
 
 from infida.cli import options
+from infida.cli.models.report import off_scale_advice
 from infida.cli.tables import print_table
 from infida.network import Network, Site, load_network
 from infida.node.execution.measuring import measured_site
@@ -12,6 +13,7 @@ from infida.placement.link_price import FRAME_KB
 from infida_base.errors import InputError
 from infida_base.progress import note
 from infida_models.runtime.devices import open_device
+from infida_models.scales import off_scale
 from infida_models.storage.store import ModelStore
 
 # A 1080p JPEG, at a rate that is usual for detection.
@@ -36,8 +38,20 @@ def check(network: options.NetworkArgument = "demo") -> None:
     )
     if not loaded.emulated:
         print("\nSizes are measured on this machine, for the model files that are on it.")
-    for warning in _missing_urls(loaded) + _narrow_links(loaded):
+    for warning in _missing_urls(loaded) + _narrow_links(loaded) + _mixed_scales(loaded):
         note(f"warning: {warning}")
+
+
+def _mixed_scales(network: Network) -> list[str]:
+    tasks_by_names = defaultdict(list)
+    for task in network.tasks:
+        if not network.emulated and (names := off_scale(network.variants(task))):
+            tasks_by_names[tuple(names)].append(task)
+    return [
+        f"task '{tasks[0]}'{f' (and {len(tasks) - 1} more)' * (len(tasks) > 1)} "
+        + off_scale_advice(network.catalog.path, names)
+        for names, tasks in tasks_by_names.items()
+    ]
 
 
 def _missing_urls(network: Network) -> list[str]:

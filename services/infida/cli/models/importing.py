@@ -9,7 +9,13 @@ import typer
 from pydantic import ValidationError
 
 from infida.cli.models import arguments
-from infida.cli.models.report import measured_as_json, print_measured, size_of
+from infida.cli.models.report import (
+    measured_as_json,
+    print_fits,
+    print_measured,
+    size_of,
+    warn_if_off_scale,
+)
 from infida_base.errors import InputError
 from infida_base.flags import AsJson
 from infida_base.progress import note
@@ -109,7 +115,7 @@ def import_model(
         typer.Option("--export", help="If a Hugging Face model has no ONNX file, make one."),
     ] = False,
 ) -> None:
-    """Add your own model to a catalog. With --data, measure it as well."""
+    """Add your own model to a catalog. With --data, measure and calibrate it as well."""
     from infida_models.authoring.editing import CatalogEditor, editing
     from infida_models.authoring.importing import ImportOptions, stage
     from infida_models.authoring.measuring import profile_variant
@@ -146,7 +152,7 @@ def import_model(
             samples = read_dataset(data, variants, images)
             for each in staged:
                 path = each.model or ModelStore().ensure(each.variant)
-                measured.append(profile_variant(each.variant, path, where, samples))
+                measured.append(profile_variant(each.variant, path, where, samples, calibrate=True))
             variants = [each.variant for each in measured]
         with editing(catalog) as draft:
             added = [
@@ -162,6 +168,8 @@ def import_model(
             print(f"Added {variant.name} to '{family}' in {catalog}: {_description(variant)}")
         if where:
             print_measured({family: measured}, where.description)
+            print_fits(family, {each.variant.name: each.fit for each in measured if each.fit})
+    warn_if_off_scale(catalog, {family: draft.families[family]})
     if not data and not all(variant.accuracy for variant in added):
         note(
             "Its accuracy counts as 0 until you measure it: "

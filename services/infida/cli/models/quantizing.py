@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from infida.cli.models import arguments
+from infida.cli.models.report import fit_as_json, print_fits, warn_if_off_scale
 from infida.cli.tables import print_table
 from infida_base.errors import InputError
 from infida_base.flags import AsJson
@@ -16,6 +17,7 @@ from infida_models.storage.store import ModelStore
 
 if TYPE_CHECKING:
     from infida_models.authoring.quantizing import Quantized
+    from infida_models.evaluation.calibrating import Fit
     from infida_models.profiling.profiles import Profile
 
 
@@ -62,6 +64,7 @@ def quantize(
         before.check(key, smaller_form(variant, precision), replace)
     samples = {key: read_dataset(data, each, images) for key, each in families.items() if data}
     cpu, made, rows = open_device("cpu", threads), [], []
+    fits: dict[str, dict[str, Fit]] = {key: {} for key in families}
     with tempfile.TemporaryDirectory() as scratch:
         for key, variant in jobs:
             path, folder = store.ensure(variant), Path(tempfile.mkdtemp(dir=scratch))
@@ -69,15 +72,20 @@ def quantize(
             result = quantize_variant(variant, path, cpu, seen, samples.get(key), folder, precision)
             measured = profile_variant(result.variant, result.model, cpu, None)
             made.append((key, measured.variant, result.model))
+            if result.fit:
+                fits[key][result.variant.name] = result.fit
             rows.append(
                 _row(key, result, measure(variant, path, cpu, fresh=True), measured.profile)
             )
         _report(rows, f"{precision.upper()} on {cpu.description}", as_json)
+        for key in () if as_json else fits:
+            print_fits(key, fits[key])
         if target:
             arguments.copy_if_new(source, target)
             with editing(target) as draft:
                 for key, variant, model in made:
                     draft.add(key, variant, model, replace)
+            warn_if_off_scale(target, {key: draft.families[key] for key in families})
     note(f"Added them to {target}" if target else "To keep these variants, add --save-as FILE")
 
 
@@ -91,6 +99,7 @@ def _row(family: str, result: "Quantized", before: "Profile", after: "Profile") 
         "inference_ms": after.inference_ms,
         "speedup": round(before.inference_ms / after.inference_ms, 2),
         "memory_mb": after.memory_mb,
+        **fit_as_json(result.fit),
     }
 
 

@@ -3,14 +3,18 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from infida.cli.tables import print_table
+from infida_base.progress import note
 from infida_models.catalog import Variant
 from infida_models.evaluation.choice import Span, choice
+from infida_models.scales import off_scale
 
 if TYPE_CHECKING:
     from infida_models.authoring.measuring import Measured
+    from infida_models.evaluation.calibrating import Fit
 
 
 def size_of(variant: Variant) -> str:
@@ -47,9 +51,56 @@ def measured_as_json(measured: Sequence["Measured"]) -> list[dict[str, Any]]:
             **asdict(each.profile),
             "alphas": _span(choice(each.point, points).alphas),
             "never_chosen": choice(each.point, points).never,
+            **fit_as_json(each.fit),
         }
         for each in measured
     ]
+
+
+def print_fits(family: str, fits: Mapping[str, "Fit"]) -> None:
+    if not fits:
+        return
+    rows = [
+        (name, str(fit.images), f"{fit.before.error:.3f}", f"{fit.after.error:.3f}", _effect(fit))
+        for name, fit in fits.items()
+    ]
+    references = [fit.calibration.matched_to for fit in fits.values()]
+    what = f"distance from the scores of {references[0]}" if references[0] else "calibration error"
+    title = f"{family}: {what}, on images that the fit did not see"
+    print_table(("variant", ">images", ">before", ">after", "result"), rows, title)
+
+
+def _effect(fit: "Fit") -> str:
+    from infida_models.vision.scores import own_score_below
+
+    if not fit.helps:
+        return "no better; keeps its own scores"
+    return f"0.25 is its own {own_score_below(fit.calibration, 0.25):.2f}"
+
+
+def fit_as_json(fit: "Fit | None") -> dict[str, Any]:
+    if fit is None:
+        return {}
+    return {
+        "calibration": fit.calibration.model_dump(),
+        "images": fit.images,
+        "error_before": round(fit.before.error, 4),
+        "error_after": round(fit.after.error, 4),
+    }
+
+
+def warn_if_off_scale(catalog: Path, families: Mapping[str, Sequence[Variant]]) -> None:
+    for family, variants in families.items():
+        if names := off_scale(variants):
+            note(f"warning: family '{family}' {off_scale_advice(catalog, names)}")
+
+
+def off_scale_advice(catalog: Path, names: Sequence[str]) -> str:
+    return (
+        f"mixes models whose scores are not on one scale: there is no calibration for "
+        f"{', '.join(names)}. The same min_score then means something else for each model; run "
+        f"infida models calibrate {catalog} --data LABELLED_IMAGES, or with --images IMAGES"
+    )
 
 
 def _span(span: Span | None) -> list[float | None] | None:

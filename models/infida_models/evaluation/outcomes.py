@@ -1,0 +1,64 @@
+"""Which of a variant's boxes or classes are right, by an image's labels."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from infida_models.evaluation.accuracy import box_in_shares
+from infida_models.evaluation.samples import Annotation, Sample
+from infida_models.vision.results import Prediction
+from infida_models.vision.scores import Scores
+
+_LEAST_OVERLAP = 0.5
+
+Box = tuple[float, float, float, float]
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    scores: Scores
+    targets: Scores
+    """What each score should be: 1 if the answer is right, and 0 if it is wrong."""
+
+    @classmethod
+    def joined(cls, parts: Sequence["Outcomes"]) -> "Outcomes":
+        scores = np.concatenate([part.scores for part in parts])
+        return cls(scores, np.concatenate([part.targets for part in parts]))
+
+
+def judged_classes(samples: Sequence[Sample], names: Collection[str]) -> set[str]:
+    """The classes of which a box without a label is wrong.
+
+    Data that shows only a few of a model's classes was probably labelled only for those.
+    """
+    shown = {annotation.label for sample in samples for annotation in sample.annotations}
+    return {*names} if 2 * len(shown.intersection(names)) > len(names) else shown
+
+
+def outcomes(sample: Sample, answer: Prediction, classes: Collection[str]) -> Outcomes:
+    """By COCO's rules: better boxes choose their object first, and one in a crowd is left out."""
+    labels = {annotation.label for annotation in sample.annotations}
+    rows = [(each.score, each.label in labels) for each in answer.classes or []]
+    free = [annotation for annotation in sample.annotations if not annotation.crowd]
+    crowds = [annotation for annotation in sample.annotations if annotation.crowd]
+    for found in (each for each in answer.detections if each.label in classes):
+        box = box_in_shares(answer, found)
+        if nearest := _nearest(found.label, box, free):
+            free.remove(nearest)
+        if nearest or not _nearest(found.label, box, crowds):
+            rows.append((found.score, bool(nearest)))
+    scores, targets = np.array(rows, np.float64).reshape(-1, 2).T
+    return Outcomes(scores, targets)
+
+
+def _nearest(label: str, box: Box, annotations: Sequence[Annotation]) -> Annotation | None:
+    near = [a for a in annotations if a.label == label and _overlap(box, a) >= _LEAST_OVERLAP]
+    return max(near, key=lambda annotation: _overlap(box, annotation), default=None)
+
+
+def _overlap(box: Box, annotation: Annotation) -> float:
+    (x, y, width, height), (left, top, across, down) = box, annotation.box
+    shared = max(min(x + width, left + across) - max(x, left), 0)
+    shared *= max(min(y + height, top + down) - max(y, top), 0)
+    return shared / (width * height + (0 if annotation.crowd else across * down - shared))

@@ -1,0 +1,49 @@
+"""Making one answer from two models' answers for the same image. It needs no numpy.
+
+Both must have calibrated scores. A box that both models found gets the higher score, and corners
+between theirs. A box that only the better model found stays as it is. A box that only the first
+model found keeps half of its score, since the better model looked there too.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+from infida_models.vision.results import MAX_DETECTIONS, Detection
+
+_SAME_OBJECT = 0.5
+_UNCONFIRMED = 0.5
+
+
+def merged(
+    first: Sequence[Detection], better: Sequence[Detection], min_score: float
+) -> list[Detection]:
+    """All three lists have the best score first, and boxes in the same pixels."""
+    unpaired = defaultdict(list)
+    for found in first:
+        unpaired[found.label].append(found)
+    result = []
+    for found in better:
+        rivals = unpaired[found.label]
+        same = next((each for each in rivals if _overlap(each, found) >= _SAME_OBJECT), None)
+        if same:
+            rivals.remove(same)
+        result.append(_joined(same, found) if same else found)
+    for found in (each for rivals in unpaired.values() for each in rivals):
+        if (score := round(found.score * _UNCONFIRMED, 4)) and score >= min_score:
+            result.append(Detection(found.label, score, found.box))
+    return sorted(result, key=lambda found: -found.score)[:MAX_DETECTIONS]
+
+
+def _joined(one: Detection, other: Detection) -> Detection:
+    share = one.score / (one.score + other.score) if one.score > 0 < other.score else 0.5
+    pairs = zip(one.box, other.box, strict=True)
+    x1, y1, x2, y2 = (round(share * a + (1 - share) * b, 1) for a, b in pairs)
+    return Detection(one.label, max(one.score, other.score), (x1, y1, x2, y2))
+
+
+def _overlap(one: Detection, other: Detection) -> float:
+    (x1, y1, x2, y2), (left, top, right, bottom) = one.box, other.box
+    across, down = min(x2, right) - max(x1, left), min(y2, bottom) - max(y1, top)
+    if across <= 0 or down <= 0:
+        return 0
+    return across * down / ((x2 - x1) * (y2 - y1) + (right - left) * (bottom - top) - across * down)
