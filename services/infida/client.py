@@ -7,6 +7,7 @@ for found in Client().infer("dog.jpg").detections:
 """
 
 import asyncio
+import math
 import os
 import random
 import time
@@ -20,12 +21,15 @@ from typing import Any, Self, TypedDict, Unpack
 import httpx
 from pydantic import TypeAdapter
 
+from infida_base.http.liveness import SILENCE_SECONDS
 from infida_base.http.proxy_errors import not_a_node
-from infida_base.http.settings import connection_to, key_headers, node_url
+from infida_base.http.settings import key_headers, node_url
+from infida_base.http.transports import AsyncTransport, Transport
 from infida_models.vision.results import ClassScore, Detection
 
 DEFAULT_URL = "http://127.0.0.1:8000"
 _RETRIED_STATUSES = (429, 502, 503)
+_RETRIED_ERRORS = (httpx.NetworkError, httpx.RemoteProtocolError, httpx.ConnectTimeout)
 _LONGEST_WAIT_SECONDS = 60.0
 
 
@@ -74,6 +78,8 @@ Image = bytes | str | os.PathLike[str]
 class _Base:
     """The code that the blocking and the asyncio client share."""
 
+    _transport_class: type[Transport | AsyncTransport]
+
     def __init__(
         self,
         url: str = DEFAULT_URL,
@@ -84,10 +90,11 @@ class _Base:
     ) -> None:
         self.url = node_url(url)
         self._retries = retries
-        self._transport: dict[str, Any] = {
+        self._arguments: dict[str, Any] = {
             "headers": key_headers(api_key),
-            "timeout": timeout,
-            **connection_to(self.url),
+            "timeout": httpx.Timeout(timeout, connect=min(timeout or math.inf, SILENCE_SECONDS)),
+            "transport": self._transport_class.to(self.url),
+            "trust_env": False,
         }
 
     def _upload(self, image: Image, options: Options) -> dict[str, Any]:
@@ -106,7 +113,7 @@ class _Base:
             if outcome.status_code not in _RETRIED_STATUSES:
                 return None
             asked = _retry_after(outcome.headers.get("retry-after", ""))
-        elif isinstance(outcome, httpx.NetworkError | httpx.RemoteProtocolError):
+        elif isinstance(outcome, _RETRIED_ERRORS):
             asked = None
         else:
             return None
@@ -142,9 +149,11 @@ def _retry_after(header: str) -> float | None:
 class Client(_Base):
     """Talks to one node. The API key defaults to `INFIDA_API_KEY`."""
 
+    _transport_class = Transport
+
     @cached_property
     def _http(self) -> httpx.Client:
-        return httpx.Client(**self._transport)
+        return httpx.Client(**self._arguments)
 
     def infer(self, image: Image, **options: Unpack[Options]) -> Result:
         """Run an encoded image, or the file at a path, through the best model for it."""
@@ -185,9 +194,11 @@ class Client(_Base):
 class AsyncClient(_Base):
     """`Client`, for asyncio."""
 
+    _transport_class = AsyncTransport
+
     @cached_property
     def _http(self) -> httpx.AsyncClient:
-        return httpx.AsyncClient(**self._transport)
+        return httpx.AsyncClient(**self._arguments)
 
     async def infer(self, image: Image, **options: Unpack[Options]) -> Result:
         upload = await asyncio.to_thread(self._upload, image, options)

@@ -8,7 +8,6 @@ import httpx
 import pytest
 
 from infida import Client, InfidaError
-from infida_base.http.settings import tls_context
 from infida_models.storage.store import ModelStore
 from tests.integrations.nginx import certificate, nginx
 from tests.live import JPEG, Cluster, chain, infida, real_pair, until
@@ -22,9 +21,7 @@ DEFAULT_LIMIT = "client_max_body_size 100m;", ""
 @pytest.fixture
 def trusted(tmp_path, monkeypatch):
     monkeypatch.setenv("INFIDA_CA_FILE", certificate(tmp_path))
-    tls_context.cache_clear()
     yield ssl.create_default_context(cafile=tmp_path / "cert.pem")
-    tls_context.cache_clear()
 
 
 @pytest.fixture

@@ -44,14 +44,15 @@ def take_file(release: Release, path: Path, target: Path) -> None:
 def download(release: Release, url: str, target: Path) -> None:
     import httpx
 
-    from infida_base.http.settings import connection_to
+    from infida_base.http.transports import Transport
 
     parts = urlsplit(url)
     # A mirror's URL may hold a password.
     shown = parts._replace(netloc=parts.netloc.rpartition("@")[2]).geturl()
+    timeout = httpx.Timeout(30, connect=10)
     try:
         with (
-            httpx.Client(timeout=httpx.Timeout(30, connect=10), **connection_to(url)) as client,
+            httpx.Client(timeout=timeout, transport=Transport.to(url), trust_env=False) as client,
             client.stream("GET", url, follow_redirects=True) as response,
             replacing(target) as scratch,
         ):

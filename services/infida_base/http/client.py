@@ -6,11 +6,16 @@ It sends one request at a time on a connection, and has no redirects, cookies or
 """
 
 import asyncio
+import contextlib
+from collections import deque
 from collections.abc import Callable, Mapping
 from typing import Any, cast
 from urllib.parse import quote, urlsplit
 
+from infida_base import clock
+from infida_base.http.addresses import Addresses
 from infida_base.http.forward_proxy import ForwardProxy
+from infida_base.http.liveness import IDLE_SECONDS, SOCKET_OPTIONS
 from infida_base.http.responses import BadResponse, ResponseReader
 from infida_base.http.settings import port_of, tls_context
 from infida_base.http.write_batcher import WriteBatcher
@@ -19,6 +24,7 @@ NO_ANSWER = 0
 """The status of a request that got no response. The body then has the reason."""
 
 CONNECT_SECONDS = 3.0
+_SPARE_SECONDS = IDLE_SECONDS * 0.4
 
 OnResponse = Callable[[int, bytes], None]
 
@@ -75,7 +81,10 @@ class HttpClient:
     ) -> None:
         parts = urlsplit(url)
         self.url = url
-        self._tls = tls_context() if parts.scheme == "https" else None
+        self._tls = parts.scheme == "https"
+        if self._tls:
+            # An unusable INFIDA_CA_FILE is reported at the start, and not as a lost server.
+            tls_context()
         self._address = (parts.hostname or "", port_of(url))
         # Without accept-encoding, a proxy may compress the response (RFC 9110, 12.5.3).
         lines = {"host": parts.netloc, "accept-encoding": "identity", **(headers or {})}
@@ -85,7 +94,9 @@ class HttpClient:
             self._prefix = f"http://{parts.netloc}".encode() + self._prefix
             self._address, self._headers = proxy.address, self._headers + proxy.header_line
         self._writes = writes or WriteBatcher()
-        self._idle: list[_Connection] = []
+        self._addresses = Addresses(*self._address)
+        self._idle: deque[_Connection] = deque()
+        """The one that has been idle longest comes first."""
         self._open: set[_Connection] = set()
         self._connecting: dict[PendingRequest, asyncio.Task[None]] = {}
 
@@ -99,8 +110,15 @@ class HttpClient:
     def send(self, message: bytes, done: OnResponse, request_id: bytes = b"") -> PendingRequest:
         """`request_id` is the one in the message's headers. A response with another is dropped."""
         pending = PendingRequest(message, done, request_id)
-        while self._idle:
-            connection = self._idle.pop()
+        idle, now = self._idle, clock.now()
+        while idle and now - idle[0].idle_since > IDLE_SECONDS:
+            idle.popleft().transport.abort()
+        if len(idle) > 1 and now - idle[-2].idle_since > _SPARE_SECONDS:
+            # Two connections take turns. So while heartbeats hold one, a request that comes after
+            # a pause finds the other known to be alive, and need not wait for a handshake.
+            idle[-1], idle[-2] = idle[-2], idle[-1]
+        while idle:
+            connection = idle.pop()
             if not connection.transport.is_closing():
                 connection.start(pending)
                 return pending
@@ -127,25 +145,48 @@ class HttpClient:
     async def _open_for(self, pending: PendingRequest) -> None:
         try:
             async with asyncio.timeout(CONNECT_SECONDS):
-                host, port = self._address
-                to: dict[str, Any] = {"host": host, "port": port}
-                if self._proxy and self._tls:
-                    tunnel = await asyncio.to_thread(
-                        self._proxy.tunnel, host, port, CONNECT_SECONDS
-                    )
-                    to = {"sock": tunnel, "server_hostname": host}
-                _, connection = await asyncio.get_running_loop().create_connection(
-                    lambda: _Connection(self), ssl=self._tls, **to
-                )
+                connection = await self._dial()
         except (OSError, UnicodeError) as error:
             pending.fail(str(error) or "the connection timed out")
             return
         if connection.transport.is_closing():
             pending.fail("the connection was closed")
         elif pending.done is None:
-            self._idle.append(connection)
+            connection.rest()
         else:
             connection.start(pending)
+
+    async def _dial(self) -> "_Connection":
+        host, port = self._address
+        if self._proxy and self._tls:
+            tunnel = await asyncio.to_thread(self._proxy.tunnel, host, port, CONNECT_SECONDS)
+            return await self._open_at(sock=tunnel)
+        failure = OSError()
+        for address in await self._addresses.in_order():
+            try:
+                connection = await self._open_at(host=address, port=port)
+            except OSError as error:
+                self._addresses.failed(address)
+                failure = error
+            except asyncio.CancelledError:
+                self._addresses.failed(address)
+                raise
+            else:
+                self._addresses.connected(address)
+                return connection
+        raise failure
+
+    async def _open_at(self, **to: Any) -> "_Connection":
+        if self._tls:
+            to["server_hostname"] = self._address[0]
+        _, connection = await asyncio.get_running_loop().create_connection(
+            lambda: _Connection(self), ssl=tls_context() if self._tls else None, **to
+        )
+        return connection
+
+    def _close_idle(self) -> None:
+        while self._idle:
+            self._idle.pop().transport.abort()
 
 
 class _Connection(asyncio.Protocol):
@@ -156,6 +197,11 @@ class _Connection(asyncio.Protocol):
         self._client = client
         self._response = ResponseReader()
         self._reused = False
+        self.idle_since = 0.0
+
+    def rest(self) -> None:
+        self.idle_since = clock.now()
+        self._client._idle.append(self)
 
     def start(self, pending: PendingRequest) -> None:
         self.pending, pending.connection = pending, self
@@ -165,6 +211,10 @@ class _Connection(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
         self._client._open.add(self)
+        if (sock := transport.get_extra_info("socket")) is not None:
+            for option in SOCKET_OPTIONS:
+                with contextlib.suppress(OSError):
+                    sock.setsockopt(*option)
 
     def data_received(self, data: bytes) -> None:
         if self.pending is None:
@@ -184,6 +234,9 @@ class _Connection(asyncio.Protocol):
         if self.pending is not None and exc is None and self._response.ends_with_connection:
             self._finish(self.pending)
         else:
+            if self.pending is not None and self.pending.done is not None:
+                # If an address has changed, the other connections are dead too, and do not know.
+                self._client._close_idle()
             # The server may have closed an idle connection just as we wrote to it.
             self._give_up("the connection was closed", retry=not self._response.received_bytes)
         self._response.close()
@@ -199,7 +252,7 @@ class _Connection(asyncio.Protocol):
         # After an early response, the server may take the rest of our upload for a new request.
         if response.reusable and not self.transport.get_write_buffer_size():
             self._reused = True
-            self._client._idle.append(self)
+            self.rest()
         else:
             self.transport.abort()
         if (done := pending.done) is not None:

@@ -5,24 +5,33 @@ import ipaddress
 import os
 import ssl
 import urllib.request
-from functools import cache
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 from urllib.parse import SplitResult, urlsplit
 
 from infida_base.errors import InputError
+from infida_base.files import stamp_of
+
+_contexts: dict[str, tuple[object, ssl.SSLContext]] = {}
 
 
-@cache
 def tls_context() -> ssl.SSLContext:
-    """The system's certificate authorities, and those in `INFIDA_CA_FILE`."""
-    context = ssl.create_default_context()
-    if path := os.environ.get("INFIDA_CA_FILE"):
+    """The system's certificate authorities, and those that `INFIDA_CA_FILE` holds at present."""
+    path = os.environ.get("INFIDA_CA_FILE", "")
+    stamp, known = stamp_of(Path(path)) if path else None, _contexts.get(path)
+    if known is None or known[0] != stamp:
+        context = ssl.create_default_context()
         try:
-            context.load_verify_locations(path)
+            if path:
+                context.load_verify_locations(path)
         except OSError as error:
-            raise InputError(f"cannot use INFIDA_CA_FILE={path}: {error}") from error
-    return context
+            if known is None:
+                raise InputError(f"cannot use INFIDA_CA_FILE={path}: {error}") from error
+            # The file may be half written. The last usable one stays until it changes again.
+            context = known[1]
+        known = _contexts[path] = stamp, context
+    return known[1]
 
 
 def is_loopback(host: str) -> bool:
@@ -54,11 +63,16 @@ def _is_exempt(url: SplitResult, no_proxy: str) -> bool:
     return bool(urllib.request.proxy_bypass(url.netloc.rpartition("@")[2]))
 
 
-def connection_to(url: str) -> dict[str, Any]:
-    """The arguments for httpx, so that every command trusts and goes the same way."""
+def usable_proxy(url: str) -> str | None:
+    """`proxy_for`, if httpx can use it."""
     if (proxy := proxy_for(url)) and proxy.startswith("socks") and not find_spec("socksio"):
         raise InputError("a SOCKS proxy needs pip install socksio; or name the host in NO_PROXY")
-    return {"verify": tls_context(), "proxy": proxy, "trust_env": False}
+    return proxy
+
+
+def connection_to(url: str) -> dict[str, Any]:
+    """The arguments for one short request with httpx. All else needs `transports`."""
+    return {"verify": tls_context(), "proxy": usable_proxy(url), "trust_env": False}
 
 
 def keep_loopback_from_proxies() -> None:

@@ -24,6 +24,9 @@ class Transport:
     def is_closing(self):
         return self.closed
 
+    def get_extra_info(self, name):
+        return None
+
     def get_write_buffer_size(self):
         return 0
 

@@ -10,7 +10,7 @@ import httpx
 from infida.node.peers.link import Link
 from infida.node.peers.wire import DIGEST_HEADER, SECRET_HEADER
 from infida_base import clock
-from infida_base.http.settings import tls_context
+from infida_base.http.transports import Transport
 
 # The neighbour may have to fetch or build the file before it sends a byte.
 _TIMEOUT = httpx.Timeout(120, connect=5)
@@ -34,7 +34,7 @@ def download(
         return clock.now() < link.last_sent + _QUIET_SECONDS
 
     with httpx.Client(
-        headers=headers, verify=tls_context(), timeout=_TIMEOUT, trust_env=False
+        headers=headers, transport=Transport(), timeout=_TIMEOUT, trust_env=False
     ) as http:
         while True:
             have = partial.stat().st_size if partial.exists() else 0
