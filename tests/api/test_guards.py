@@ -3,8 +3,12 @@
 import base64
 import json
 import re
+import resource
 import socket
+import subprocess
 from contextlib import ExitStack, closing
+from functools import partial
+from http.client import HTTPResponse
 from itertools import accumulate, pairwise
 
 import httpx
@@ -13,7 +17,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from prometheus_client.parser import text_string_to_metric_families
 
-from infida.api.access import MAX_UNCHECKED_UPLOADS
+from infida.api.form_keys import MAX_BYTES_BEFORE_KEY, MAX_WAITING_BYTES
 from infida.api.uploads import MAX_BODY_BYTES
 from tests.integrations.nginx import certificate
 from tests.live import JPEG, PEER, SECRET, Cluster, chain, infida, until
@@ -192,6 +196,7 @@ def test_stalled_headers_and_uploads_time_out(cluster):
 def test_the_api_key_guards_everything_but_the_health_probes(cluster):
     url = cluster.url("edge")
     paths = [*cluster.get("edge", "/openapi.json").json()["paths"], "/", "/docs", "/static/app.js"]
+    paths += ["/openapi.json", "/nowhere"]
     with httpx.Client(headers={"authorization": "Bearer wrong", **PEER}) as stranger:
         statuses = {
             p: [stranger.request(m, url + p).status_code for m in ("GET", "POST")] for p in paths
@@ -204,6 +209,16 @@ def test_the_api_key_guards_everything_but_the_health_probes(cluster):
         "/v1/status/ping",
         "/v1/status/updateavailable",
     }
+
+
+@pytest.mark.parametrize("spelling", ["{}%0A", "{}%0D%0A", "{}/", "{}%2F", "/{}", "/healthz/..{}"])
+def test_no_spelling_of_a_path_gets_around_the_key(cluster, spelling):
+    paths = ["/v1/vision/custom/list", "/allocation", "/v2/models/cats", "/infer", "/peer/status"]
+    for method in ("GET", "POST"):
+        for path in map(spelling.format, paths):
+            status, answer = exchange(cluster, f"{method} {path} HTTP/1.1\r\n\r\n".encode())
+            # These spellings name a task for the route that takes only POST.
+            assert status == 401 or (status, method) == (405, "GET"), (method, path, answer)
 
 
 @pytest.mark.parametrize(
@@ -219,16 +234,65 @@ def test_a_deepstack_client_sends_the_key_in_its_form(cluster):
     assert [(a.status_code, a.json()["success"]) for a in answers] == [(200, True), (401, False)]
 
 
-def test_strangers_uploads_to_the_deepstack_route_cannot_fill_the_node(cluster):
-    line = b"POST /v1/vision/detection HTTP/1.1\r\ncontent-length: %d\r\n\r\n"
-    assert exchange(cluster, line % (9 << 20))[0] == 413
+def deepstack(*parts):
+    """A request with these parts of a form, in this order."""
+    body = b"".join(b"--b\r\nContent-Disposition: form-data; %b\r\n" % part for part in parts)
+    body += b"--b--\r\n"
+    return b"POST /v1/vision/detection HTTP/1.1\r\ncontent-length: %d\r\n\r\n%b" % (len(body), body)
+
+
+KEY_PART = b'name="api_key"\r\n\r\n' + KEY.encode()
+IMAGE_PART = b'name="image"; filename="a"\r\n\r\n' + JPEG
+
+
+def test_only_so_much_of_a_form_may_come_before_its_key(cluster):
+    large = IMAGE_PART + bytes(MAX_BYTES_BEFORE_KEY + (1 << 20))
+    assert exchange(cluster, deepstack(KEY_PART, large))[0] == 200
+    status, answer = exchange(cluster, deepstack(large, KEY_PART))
+    assert (status, "before the image" in answer["error"]) == (413, True)
+
+
+@pytest.mark.parametrize(
+    ("strangers", "sent"), [(100, 0), (MAX_WAITING_BYTES // 8_000_000 + 2, 8e6)]
+)
+def test_strangers_uploads_take_nothing_from_a_client_with_the_key(cluster, strangers, sent):
+    unfinished = deepstack(IMAGE_PART + bytes(int(sent))).partition(b"\r\n\r\n")
     with ExitStack() as stack:
-        for _ in range(MAX_UNCHECKED_UPLOADS):
-            address = ("127.0.0.1", cluster.port("edge"))
-            stack.enter_context(socket.create_connection(address)).sendall(line % 100)
-        until(lambda: cluster.metric("edge", "infida_requests_in_flight") >= MAX_UNCHECKED_UPLOADS)
-        assert exchange(cluster, line % 100)[0] == 503
+        for _ in range(strangers):
+            stranger = socket.create_connection(("127.0.0.1", cluster.port("edge")))
+            stack.enter_context(stranger).sendall(
+                b"".join(unfinished[:2]) + unfinished[2][: int(sent)]
+            )
+        assert cluster.metric("edge", "infida_requests_in_flight") == 0
+        assert exchange(cluster, deepstack(KEY_PART, IMAGE_PART))[0] == 200
+        assert exchange(cluster, deepstack(IMAGE_PART + bytes(500_000), KEY_PART))[0] == 200
         assert cluster.infer("edge").is_success
+
+
+def test_strangers_connections_leave_sockets_for_clients_with_the_key(tmp_path, monkeypatch):
+    few_files = partial(resource.setrlimit, resource.RLIMIT_NOFILE, (128, 128))
+    cluster = Cluster(tmp_path, chain(rtts=()), env={"INFIDA_API_KEY": KEY})
+    with monkeypatch.context() as patch:
+        patch.setattr(subprocess, "Popen", partial(subprocess.Popen, preexec_fn=few_files))
+        cluster.start("cloud")
+
+    def connect():
+        address = ("127.0.0.1", cluster.port("cloud"))
+        return stack.enter_context(socket.create_connection(address, timeout=30))
+
+    def status(connection, request):
+        connection.sendall(request)
+        with closing(HTTPResponse(connection)) as response:
+            response.begin()
+            return response.read() and response.status
+
+    with cluster, ExitStack() as stack:
+        clients = {connect(): request for request in (sized(JPEG), deepstack(KEY_PART, IMAGE_PART))}
+        assert [status(*client) for client in clients.items()] == [200, 200]
+        for _ in range(200):
+            assert status(connect(), b"GET /healthz HTTP/1.1\r\n\r\n") == 200
+        clients[connect()] = sized(JPEG)
+        assert [status(*client) for client in clients.items()] == [200, 200, 200]
 
 
 @pytest.mark.parametrize("path", ["infer", "probes", "advert", "status", "models/x"])

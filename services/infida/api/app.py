@@ -3,13 +3,13 @@
 from functools import partial
 from importlib.metadata import version
 
-from fastapi import FastAPI, Request, Response
+from fastapi import Depends, FastAPI, Request, Response
+from fastapi.responses import JSONResponse
 from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from infida.api.access import PEER_PREFIX
 from infida.api.faces import dashboard, deepstack, metrics, native, open_inference, peers
-from infida.api.gateway import Gateway
+from infida.api.gateway import PEER_PREFIX, Gateway
 from infida.api.responses import INTERNAL_ERROR, error_response
 from infida.node.errors import RequestError
 
@@ -17,28 +17,58 @@ _FACES = (native, metrics, open_inference, deepstack, dashboard)
 
 
 def create_app(gateway: Gateway) -> ASGIApp:
+    access = gateway.access
+
+    async def check_access(request: Request) -> None:
+        access.check_client_route(request.scope)
+
+    async def on_routing_error(request: Request, error: Exception) -> Response:
+        # Without the key, a caller does not learn which routes exist.
+        try:
+            await check_access(request)
+        except RequestError as refusal:
+            error = refusal
+        return await _on_error(request, error)
+
     public = FastAPI(
         title="infida",
         summary="One node of an inference delivery network.",
         version=version("infida"),
+        dependencies=[Depends(check_access)],
+        # FastAPI's own routes would skip the dependencies.
+        openapi_url=None,
         docs_url=None,
         redoc_url=None,
         redirect_slashes=False,
         # Relative, so that the API page works under a proxy's path prefix.
         servers=[{"url": "."}],
-        exception_handlers=dict.fromkeys((RequestError, HTTPException, Exception), _on_error),
+        exception_handlers={
+            RequestError: _on_error,
+            HTTPException: on_routing_error,
+            Exception: _on_error,
+        },
     )
     for face in _FACES:
         public.include_router(face.router(gateway))
 
+    @public.get("/openapi.json", include_in_schema=False)
+    async def openapi() -> Response:
+        return JSONResponse(public.openapi())
+
     async def app(scope: Scope, receive: Receive, send: Send) -> None:
         if scope["path"].startswith(PEER_PREFIX):
-            response = await peers.respond(gateway, Request(scope, receive))
+            check, respond = access.check_peer_route, partial(peers.respond, gateway)
         elif (scope["method"], scope["path"]) == ("POST", "/infer"):
             # The same call as its route makes. FastAPI's router would add half to its cost.
-            response = await gateway.infer(Request(scope, receive), native.read)
+            check, respond = access.check_client_route, partial(gateway.infer, read=native.read)
         else:
             return await public(scope, receive, send)
+        try:
+            check(scope)
+        except RequestError as error:
+            response = error_response(error)
+        else:
+            response = await respond(Request(scope, receive))
         return await response(scope, receive, send)
 
     return partial(gateway.guard, app)

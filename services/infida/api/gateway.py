@@ -1,8 +1,8 @@
 """The one way into a node. Every request passes here, from the fast path or from ASGI.
 
-The order is always: drop the node's path prefix, answer a browser's preflight, check access, admit,
-read the parameters and the image, set the deadline, start the trace span, dispatch. This is also
-the only place that can add a header to every response.
+The order is always: drop the node's path prefix, answer a browser's preflight, match the route,
+check access, admit, read the parameters and the image, set the deadline, start the trace span,
+dispatch. This is also the only place that can add a header to every response.
 """
 
 import asyncio
@@ -17,7 +17,7 @@ from starlette.responses import RedirectResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from infida.api import tracing
-from infida.api.access import PEER_PREFIX, Access
+from infida.api.access import Access, caller_of
 from infida.api.cors import Cors
 from infida.api.parameters import number, parse_query
 from infida.api.responses import as_bytes, error_response, json_response
@@ -31,7 +31,7 @@ from infida.node.requests.dispatch import Dispatch, OnOutcome
 from infida_base import clock
 from infida_base.http.responses import REQUEST_ID_HEADER
 
-_FAST_PATHS = ("/infer", "/peer/infer")
+PEER_PREFIX = "/peer/"
 _OK = b"HTTP/1.1 200 OK\r\ncontent-type: application/json\r\ncontent-length: %d\r\n%b\r\n%b"
 
 
@@ -48,7 +48,7 @@ Reader = Callable[[HttpRequest, Upload], Awaitable[Call]]
 
 class Gateway:
     def __init__(self, node: Node, access: Access, url: str = "") -> None:
-        self.node, self._access, self._cors = node, access, Cors()
+        self.node, self.access, self._cors = node, access, Cors()
         # A proxy may pass on the path of the node's URL, or cut it off. Both work.
         self._prefix = unquote(urlsplit(url).path)
         self.tracer = tracing.Tracer(node.name) if tracing.exporting() else None
@@ -56,7 +56,7 @@ class Gateway:
         """What `/metrics` shows. A part with metrics of its own registers here."""
 
     async def guard(self, app: ASGIApp, scope: Scope, receive: Receive, send: Send) -> None:
-        """The ASGI entrance for all routes: `app` gets only the requests that are allowed."""
+        """The ASGI entrance for all routes: `app` matches the route, and checks access by it."""
         headers = dict(scope["headers"])
         # uvicorn sees HEAD in its own scope, and leaves out the body.
         method = "GET" if scope["method"] == "HEAD" else scope["method"]
@@ -66,15 +66,10 @@ class Gateway:
         )
         if request_id := headers.get(REQUEST_ID_HEADER):
             added.append((REQUEST_ID_HEADER, request_id))
-        try:
-            if not scope["path"]:
-                app = RedirectResponse(f"{self._prefix}/")
-            elif preflight := self._cors.preflight(method, headers):
-                app = preflight
-            else:
-                self._access.check(scope["path"], headers)
-        except RequestError as error:
-            app = error_response(error)
+        if not scope["path"]:
+            app = RedirectResponse(f"{self._prefix}/")
+        elif preflight := self._cors.preflight(method, headers):
+            app = preflight
         await app(scope, receive, partial(_send_with, added, send) if added else send)
 
     def _own_path(self, path: str) -> str:
@@ -84,12 +79,12 @@ class Gateway:
     async def infer(self, http: HttpRequest, read: Reader, **error_keys: Any) -> Response:
         """Serve an inference request that `read` translates from a face's protocol."""
         try:
-            upload = self.admit(http)
+            receive = await self.access.check_upload(http.scope, http.receive)
+            upload = self.admit(HttpRequest(http.scope, receive))
         except RequestError as error:
             return error_response(error, **error_keys)
         request = upload.request
         try:
-            await self._access.check_form(http.scope["path"], upload)
             query, image, respond = await read(http, upload)
             head = _head(query, upload.headers, request.from_peer)
         except Exception as error:
@@ -108,17 +103,17 @@ class Gateway:
         return error_response(outcome, **error_keys)
 
     def admit(self, http: HttpRequest) -> Upload:
-        request = Request(self.node.admission, http.scope["path"].startswith(PEER_PREFIX))
+        request = Request(self.node.admission, caller_of(http.scope).is_peer)
         return Upload(request, dict(http.scope["headers"]), http.receive)
 
     def fast_route(self, path: str, query_string: bytes, headers: Headers) -> "FastRoute | None":
         """None if a POST with this head needs ASGI, which also reports any error in the head."""
-        path = self._own_path(path)
-        if path not in _FAST_PATHS or REQUEST_ID_HEADER in headers or self._cors.allows(headers):
+        checks = {"/infer": self.access.client, "/peer/infer": self.access.peer}
+        check = checks.get(self._own_path(path))
+        if check is None or REQUEST_ID_HEADER in headers or self._cors.allows(headers):
             return None
-        from_peer = path.startswith(PEER_PREFIX)
         try:
-            self._access.check(path, headers)
+            from_peer = check(headers).is_peer
             head = _head(parse_query(query_string, from_peer), headers, from_peer)
         except RequestError:
             return None

@@ -35,6 +35,18 @@ def upload_timeout() -> RequestError:
     return RequestError(408, "the upload stalled or took too long; send it again")
 
 
+async def next_part(receive: Receive, started: float) -> tuple[bytes, bool]:
+    """The next bytes of a body, and whether more follow. Raises RequestError."""
+    try:
+        async with asyncio.timeout(seconds_for_next_part(started, clock.now())):
+            message = await receive()
+    except TimeoutError:
+        raise upload_timeout() from None
+    if (chunk := message.get("body")) is None:
+        raise client_gone()
+    return chunk, bool(message.get("more_body"))
+
+
 class Part(NamedTuple):
     name: str
     is_file: bool
@@ -55,20 +67,12 @@ class Upload:
         while self._body is None:
             if announced > limit:
                 raise _too_large(limit)
-            try:
-                async with asyncio.timeout(
-                    seconds_for_next_part(self.request.started, clock.now())
-                ):
-                    message = await self._receive()
-            except TimeoutError:
-                raise upload_timeout() from None
-            if (chunk := message.get("body")) is None:
-                raise client_gone()
+            chunk, more = await next_part(self._receive, self.request.started)
             chunks.append(chunk)
             self.request.hold(len(chunk))
             if self.request.held_bytes > limit:
                 raise _too_large(limit)
-            if not message.get("more_body"):
+            if not more:
                 self._body = b"".join(chunks)
         return self._body
 

@@ -9,6 +9,7 @@ from typing import Any
 import orjson
 from fastapi import APIRouter, Request, Response
 
+from infida.api.access import open_to_all, takes_key_in_form
 from infida.api.faces import schemas
 from infida.api.gateway import Call, Gateway
 from infida.api.parameters import OPENAPI, number, parse_query
@@ -51,6 +52,7 @@ def router(gateway: Gateway) -> APIRouter:
         responses=schemas.INFERENCE_ERRORS,
         openapi_extra={"parameters": [OPENAPI["task"]], "requestBody": _BODY},
     )
+    @takes_key_in_form
     async def detection(request: Request) -> Response:
         """Objects, best first. The URL takes `/infer`'s parameters but `min_score`."""
         return await gateway.infer(request, _read, success=False, predictions=[])
@@ -66,17 +68,20 @@ def router(gateway: Gateway) -> APIRouter:
         responses=schemas.INFERENCE_ERRORS,
         openapi_extra={"requestBody": _BODY},
     )
+    @takes_key_in_form
     async def custom_detection(task: str, request: Request) -> Response:
         """Like `/v1/vision/detection`, for clients that can choose a task only by its path."""
         return await gateway.infer(request, read_custom, success=False, predictions=[])
 
     @routes.post("/v1/status/ping", include_in_schema=False)
     @routes.get("/v1/status/ping")
+    @open_to_all
     async def ping() -> dict[str, bool]:
         return {"success": True}
 
     @routes.post("/v1/status/updateavailable", include_in_schema=False)
     @routes.get("/v1/status/updateavailable")
+    @open_to_all
     async def update_available() -> dict[str, Any]:
         """Always no, since a node asks nobody about updates."""
         numbers = map(int, re.findall(r"\d+", version("infida")))

@@ -5,6 +5,7 @@ from typing import Any
 import orjson
 from fastapi import APIRouter, Request, Response
 
+from infida.api.access import open_to_all
 from infida.api.faces import schemas
 from infida.api.gateway import Call, Gateway
 from infida.api.parameters import OPENAPI, parse_query
@@ -60,11 +61,13 @@ def router(gateway: Gateway) -> APIRouter:
         return json_response(await network_status.json())
 
     @routes.get("/healthz")
+    @open_to_all
     async def healthz() -> dict[str, str]:
         """200 as long as the process answers."""
         return {"status": "ok"}
 
     @routes.get("/readyz", responses=schemas.errors({503: "Starting, stopping or cut off"}))
+    @open_to_all
     async def readyz() -> dict[str, str]:
         """200 while the node should be sent requests."""
         require_ready(gateway)

@@ -7,6 +7,7 @@ from typing import Any
 
 from fastapi import APIRouter, Request, Response
 
+from infida.api.access import open_to_all
 from infida.api.faces import schemas, tensors
 from infida.api.faces.native import require_ready
 from infida.api.gateway import Call, Gateway
@@ -54,10 +55,12 @@ def router(gateway: Gateway) -> APIRouter:
         return {"name": "infida", "version": version("infida"), "extensions": extensions}
 
     @routes.get("/v2/health/live")
+    @open_to_all
     async def server_live() -> dict[str, bool]:
         return {"live": True}
 
     @routes.get("/v2/health/ready", responses=_UNREADY)
+    @open_to_all
     async def server_ready() -> dict[str, bool]:
         require_ready(gateway)
         return {"ready": True}

@@ -1,11 +1,14 @@
 """uvicorn's HTTP connection, with limits on the size of a request's head and on idle time."""
 
-from typing import Any
+import asyncio
+from typing import Any, cast
 
 import httptools
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
+from infida.api.access import ON_KEY_SHOWN
 from infida.api.responses import as_bytes, error_response
+from infida.api.server.newcomers import Newcomers
 from infida.api.uploads import UPLOAD_SECONDS, seconds_for_next_part, upload_timeout
 from infida.node.errors import RequestError
 from infida_base import clock
@@ -24,8 +27,9 @@ class Connection(HttpToolsProtocol):
 
     __slots__ = ("flow", "overdue_at", "transport", "unfinished_since", "uvicorn_idle")
 
-    def __init__(self, **uvicorn_arguments: Any) -> None:
+    def __init__(self, newcomers: Newcomers | None = None, **uvicorn_arguments: Any) -> None:
         super().__init__(**uvicorn_arguments)
+        self._newcomers, self._key_was_shown = newcomers, False
         self.uvicorn_idle = True
         """Whether uvicorn has read and answered all that it was given."""
         self.overdue_at = clock.now() + self.timeout_keep_alive
@@ -33,6 +37,23 @@ class Connection(HttpToolsProtocol):
         """When the first bytes came of a request that the application has not been given yet."""
         self._awaiting_head = self._between_requests = True
         self._head_bytes = self._unfinished_bytes = 0
+
+    def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
+        super().connection_made(transport)
+        if self._newcomers is not None:
+            self._newcomers.add(self)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        super().connection_lost(exc)
+        if self._newcomers is not None:
+            self._newcomers.remove(self)
+
+    def close_unless_key_was_shown(self) -> None:
+        if not self._key_was_shown:
+            self.transport.abort()
+
+    def _on_key_shown(self) -> None:
+        self._key_was_shown = True
 
     def data_received(self, data: bytes) -> None:
         self.uvicorn_idle = False
@@ -68,6 +89,7 @@ class Connection(HttpToolsProtocol):
 
     def on_message_begin(self) -> None:
         super().on_message_begin()
+        cast(dict[str, object], self.scope)[ON_KEY_SHOWN] = self._on_key_shown
         self._awaiting_head, self._between_requests = True, False
         self._unfinished_bytes = self._head_bytes = 0
 

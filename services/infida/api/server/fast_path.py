@@ -35,8 +35,8 @@ class FastConnection(Connection):
         "_writes",
     )
 
-    def __init__(self, heads: HeadCache, writes: WriteBatcher, **uvicorn_arguments: Any) -> None:
-        super().__init__(**uvicorn_arguments)
+    def __init__(self, heads: HeadCache, writes: WriteBatcher, **arguments: Any) -> None:
+        super().__init__(**arguments)
         self._heads, self._writes = heads, writes
         self._serving: FastRoute | None = None
         self._large: LargeBody | None = None
@@ -102,6 +102,11 @@ class FastConnection(Connection):
         self._give_up_body(client_gone())
         if self._request is not None and self._request.abort is not None:
             self._request.abort(client_gone())
+
+    def close_unless_key_was_shown(self) -> None:
+        # Only a head with a valid key gets either of these.
+        if self._request is None and self._serving is None:
+            super().close_unless_key_was_shown()
 
     def close_if_overdue(self, now: float) -> None:
         if now >= self.overdue_at:

@@ -19,6 +19,7 @@ from infida.api.gateway import Gateway
 from infida.api.server.connection import Connection
 from infida.api.server.fast_path import FastConnection
 from infida.api.server.head_cache import HeadCache
+from infida.api.server.newcomers import Newcomers
 from infida.node.credentials import API_KEY, peer_secret, read_secret
 from infida.node.listening import listen
 from infida.node.node import Node
@@ -61,6 +62,7 @@ class _Server(uvicorn.Server):
 async def serve(settings: Settings, terminal: Terminal, supervised: bool = False) -> None:
     """Run the node until a signal, or until a supervisor closes standard input."""
     stop = _stop_event(supervised)
+    allow_many_sockets()
     network = settings.load_network()
     host, port = settings.address(network)
     secret, api_key = peer_secret(host, settings.make_secret), read_secret(API_KEY)
@@ -70,7 +72,7 @@ async def serve(settings: Settings, terminal: Terminal, supervised: bool = False
     server = _Server(_config(gateway, settings, certificate))
     listener = listen(settings.name, host, port)
     _announce(node, listener, guarded=api_key is not None or is_loopback(host))
-    _tune_process()
+    _tune_garbage_collection()
 
     def on_hangup() -> None:
         if terminal.was_closed():
@@ -135,9 +137,10 @@ def _config(
 ) -> uvicorn.Config:
     # Invalid requests get an error response. Logging them would let anyone fill the log.
     logging.getLogger("uvicorn.error").setLevel(logging.ERROR)
+    shared = HeadCache(gateway), WriteBatcher()
     config = uvicorn.Config(
         create_app(gateway),
-        http=cast(type[Connection], partial(FastConnection, HeadCache(gateway), WriteBatcher())),
+        http=cast(type[Connection], partial(FastConnection, *shared, newcomers=Newcomers())),
         ws="none",
         lifespan="off",
         interface="asgi3",
@@ -161,8 +164,7 @@ def _announce(node: Node, listener: socket.socket, guarded: bool) -> None:
         log.warning("anyone who can reach this port may use it; set %s to stop that", API_KEY)
 
 
-def _tune_process() -> None:
-    allow_many_sockets()
+def _tune_garbage_collection() -> None:
     # A garbage collection over all imported objects would stall requests for tens of ms.
     gc.freeze()
     gc.set_threshold(20_000, 10, 10)
