@@ -4,47 +4,54 @@ import csv
 import math
 from pathlib import Path
 from statistics import mean
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from infida_base.files import replacing
 from infida_loadgen.runner import Outcome
 from infida_loadgen.sender import LATE_SECONDS
-from infida_loadgen.tally import percentile
+from infida_loadgen.tally import Tally, percentile
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _NOTABLE_SHARE = 0.01
 
 
 def summary(outcome: Outcome) -> dict[str, Any]:
     total, job = outcome.total, outcome.job
-
-    def per_answer(amount: float, digits: int = 2) -> float | None:
-        return round(amount / total.ok, digits) if total.ok else None
-
-    inaccuracy = 100 * total.ok - total.accuracy
     result = {
         "network": job.target.name,
         "emulated": job.target.emulated,
         "seconds": outcome.seconds,
         "payload_bytes": round(mean(map(len, job.payloads))),
+        **figures(total, outcome.seconds),
+        "generator_is_bottleneck": total.late > _NOTABLE_SHARE * total.scheduled,
+    }
+    return result | {"notes": _notes(outcome, result)}
+
+
+def figures(total: Tally, seconds: float) -> dict[str, Any]:
+    def per_answer(amount: float, digits: int = 2) -> float | None:
+        return round(amount / total.ok, digits) if total.ok else None
+
+    return {
         "scheduled": total.scheduled,
         "ok": total.ok,
         "shed": total.shed,
         "failed": total.failed,
-        "achieved_rps": round(total.ok / outcome.seconds, 1) if outcome.seconds else 0.0,
+        "achieved_rps": round(total.ok / seconds, 1) if seconds else 0.0,
         "latency_ms": {
             "p50": percentile(total.latencies, 0.5),
             "p99": percentile(total.latencies, 0.99),
             "mean": per_answer(total.latency_ms),
         },
         "accuracy": per_answer(total.accuracy),
-        "cost_ms": per_answer(total.latency_ms + job.target.alpha * inaccuracy),
+        "cost_ms": per_answer(total.cost_ms),
         "ntag": total.ntag,
         "served_by": dict(total.served_by.most_common()),
         "served_at_entry": per_answer(total.at_entry, 4),
         "failures": dict(total.failures.most_common()),
-        "generator_is_bottleneck": total.late > _NOTABLE_SHARE * total.scheduled,
     }
-    return result | {"notes": _notes(outcome, result)}
 
 
 def _notes(outcome: Outcome, result: dict[str, Any]) -> list[str]:
@@ -105,6 +112,11 @@ def write_csv(outcome: Outcome, path: Path) -> None:
 
 
 def write_plot(outcome: Outcome, path: Path) -> None:
+    with replacing(path) as scratch:
+        draw(outcome).savefig(scratch, dpi=110)
+
+
+def draw(outcome: Outcome, extra_panels: int = 0) -> "Figure":
     from matplotlib.figure import Figure
 
     panels = {
@@ -112,9 +124,10 @@ def write_plot(outcome: Outcome, path: Path) -> None:
         "Latency (ms)": ("p50_ms", "p99_ms"),
         "Gain a request (ms)": ("ntag",),
     }
-    figure = Figure(figsize=(9, 7), layout="constrained")
+    figure = Figure(figsize=(9, 7 + 2 * extra_panels), layout="constrained")
     seconds, target = [row["second"] for row in outcome.rows], outcome.job.target
-    for axes, (label, columns) in zip(figure.subplots(3, sharex=True), panels.items(), strict=True):
+    all_axes = figure.subplots(len(panels) + extra_panels, sharex=True)
+    for axes, (label, columns) in zip(all_axes, panels.items(), strict=False):
         for column in columns:
             values = [math.nan if row[column] is None else row[column] for row in outcome.rows]
             name = column.removesuffix("_ms").replace("_", " ")
@@ -124,7 +137,6 @@ def write_plot(outcome: Outcome, path: Path) -> None:
         axes.set_ylabel(label)
         axes.set_ylim(bottom=min(0, axes.get_ylim()[0]))
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    axes.set_xlabel("Seconds")
+    all_axes[-1].set_xlabel("Seconds")
     figure.suptitle(target.name + " (emulated)" * target.emulated, parse_math=False)
-    with replacing(path) as scratch:
-        figure.savefig(scratch, dpi=110)
+    return figure

@@ -24,6 +24,14 @@ class Outcome:
     rows: list[dict[str, Any]] = field(default_factory=list)
     """One row for each second. The seconds of the warm-up are negative."""
 
+    def settle(self, unsettled: dict[int, Tally], before: float) -> None:
+        """Take over the seconds whose requests have all ended."""
+        for second in sorted(second for second in unsettled if second < before):
+            tally = unsettled.pop(second)
+            self.rows.append(_row(second, tally))
+            if second >= 0:
+                self.total.add(tally)
+
 
 Progress = Callable[[float, Tally], None]
 """Gets the time on the schedule and the tally of the last whole second."""
@@ -57,14 +65,6 @@ def run(job: Job, processes: int, on_progress: Progress) -> Outcome:
 def _gather(job: Job, pipes: list[Connection], zero: float, on_progress: Progress) -> Outcome:
     outcome = Outcome(job, job.schedule.duration)
     unsettled: defaultdict[int, Tally] = defaultdict(Tally)
-
-    def settle(before: float) -> None:
-        for second in sorted(second for second in unsettled if second < before):
-            tally = unsettled.pop(second)
-            outcome.rows.append(_row(second, tally))
-            if second >= 0:
-                outcome.total.add(tally)
-
     try:
         while pipes:
             ready = wait(pipes)
@@ -74,14 +74,14 @@ def _gather(job: Job, pipes: list[Connection], zero: float, on_progress: Progres
                 for second, tally in (tallies or {}).items():
                     unsettled[second].add(tally)
             now = clock.now() - zero
-            settle(now - 2 * TIMEOUT_SECONDS)
+            outcome.settle(unsettled, now - 2 * TIMEOUT_SECONDS)
             on_progress(now, unsettled.get(math.floor(now - 1.75), Tally()))
     except KeyboardInterrupt:
         # Report only the seconds whose requests have had time to finish.
         outcome.seconds = max(0, min(outcome.seconds, math.floor(clock.now() - zero - 2)))
-        settle(outcome.seconds)
+        outcome.settle(unsettled, outcome.seconds)
     else:
-        settle(math.inf)
+        outcome.settle(unsettled, math.inf)
     return outcome
 
 

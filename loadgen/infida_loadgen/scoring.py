@@ -50,19 +50,21 @@ class Scorer:
         seconds, self._seconds = self._seconds, defaultdict(Tally)
         return dict(seconds)
 
+    def count(self, tally: Tally, kind: int, seconds: float, status: int, body: bytes) -> None:
+        tally.scheduled += 1
+        if status == 200:
+            self._score(tally, kind, seconds * 1000, body)
+        elif status == 503:
+            tally.shed += 1
+        elif status == NO_ANSWER:
+            tally.failures[body.decode()] += 1
+        else:
+            from_proxy = not body.startswith(b"{") and proxy_error(status)
+            tally.failures[from_proxy or f"HTTP {status}"] += 1
+
     def _read(self) -> None:
         for kind, due, seconds, status, body in self._unread:
-            tally = self._seconds[math.floor(due)]
-            tally.scheduled += 1
-            if status == 200:
-                self._score(tally, kind, seconds * 1000, body)
-            elif status == 503:
-                tally.shed += 1
-            elif status == NO_ANSWER:
-                tally.failures[body.decode()] += 1
-            else:
-                from_proxy = not body.startswith(b"{") and proxy_error(status)
-                tally.failures[from_proxy or f"HTTP {status}"] += 1
+            self.count(self._seconds[math.floor(due)], kind, seconds, status, body)
         self._unread.clear()
 
     def _score(self, tally: Tally, kind: int, latency_ms: float, body: bytes) -> None:
@@ -78,6 +80,8 @@ class Scorer:
         tally.latencies[bucket(latency_ms)] += 1
         tally.served_by[node] += 1
         tally.at_entry += node == self._entries[kind]
+        cost_ms = latency_ms + self._alpha * (100 - accuracy)
+        tally.cost_ms += cost_ms
         if (baseline := self._baselines[kind]) is not None:
-            tally.gain_ms += baseline - latency_ms - self._alpha * (100 - accuracy)
+            tally.gain_ms += baseline - cost_ms
             tally.gained += 1

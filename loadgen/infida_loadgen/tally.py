@@ -32,6 +32,7 @@ class Tally:
     """Sent well after they were due, through the generator's own fault."""
     latency_ms: float = 0.0
     accuracy: float = 0.0
+    cost_ms: float = 0.0
     gain_ms: float = 0.0
     gained: int = 0
     """Answers whose cost at the repository is known."""

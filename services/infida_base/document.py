@@ -84,8 +84,11 @@ SectionT = TypeVar("SectionT", bound=Section)
 class Document:
     """One YAML file: its values, and the line that each came from."""
 
-    def __init__(self, path: Path, quotes_values: bool = True) -> None:
-        """Without `quotes_values`, errors leave out the wrong value, which may be a password."""
+    def __init__(self, path: Path, quotes_values: bool = True, list_key: str = "") -> None:
+        """Without `quotes_values`, errors leave out the wrong value, which may be a password.
+
+        With `list_key`, a file that is only a list stands for that key with that list.
+        """
         self.path, self._quotes_values = path, quotes_values
         self._lines: dict[Location, int] = {}
         self._values = 0
@@ -103,9 +106,15 @@ class Document:
             raise InputError(f"{path}, line {line}: remove the control character") from error
         except (RecursionError, ValueError, OverflowError) as error:
             raise InputError(f"{path}: not valid YAML: {error}") from error
-        if not isinstance(root, yaml.MappingNode):
+        self.data: dict[str, Any]
+        if isinstance(root, yaml.MappingNode):
+            self.data = self._read(root, ())
+        elif list_key and isinstance(root, yaml.SequenceNode):
+            self.data = {list_key: self._read(root, (list_key,))}
+        elif list_key:
+            raise InputError(f"{path}, line 1: expected a list of {list_key}, each after '- '")
+        else:
             raise InputError(f"{path}, line 1: expected keys and values, such as 'version: 1'")
-        self.data: dict[str, Any] = self._read(root, ())
 
     def parse(self, schema: type[SectionT], version: int) -> SectionT:
         """Check the values against `schema`, which describes format `version`."""

@@ -178,14 +178,7 @@ def _sites(network: "Network") -> "dict[str, Site] | None":
     """A real network's nodes, by the catalog's figures where it has them and else as measured."""
     if network.emulated:
         return None
-    unlisted = [
-        node
-        for node in network.nodes
-        if not all(
-            any(map(network.listed_performance(node), network.variants(task)))
-            for task in network.tasks
-        )
-    ]
+    unlisted = network.unlisted_nodes()
     measured = {}
     if unlisted:
         from infida.node.execution.measuring import measured_sites

@@ -170,6 +170,16 @@ class Network:
 
         return measure
 
+    def unlisted_nodes(self) -> list[str]:
+        """The nodes of a real network for whose device the catalog lacks some task's figures."""
+        return [
+            node
+            for node in ([] if self.emulated else self.nodes)
+            if not all(
+                any(map(self.listed_performance(node), self.variants(task))) for task in self.tasks
+            )
+        ]
+
     def site(self, node: str, measure: Measure | None = None) -> Site:
         """The node's view, by `measure` or else by the catalog's figures."""
         measure = measure or self.listed_performance(node)

@@ -32,18 +32,26 @@ _READY_WITH_SOME_TASKS_SECONDS = 15.0
 
 
 class Node:
-    def __init__(self, settings: Settings, network: Network, secret: str) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        network: Network,
+        secret: str,
+        runtime: Runtime | None = None,
+        state_file: StateFile | None = None,
+    ) -> None:
+        """Without `runtime` and `state_file`, it uses this machine's device and disk."""
         self.name = settings.name
         self.settings = settings
         self.accounting = Accounting(self.name)
         self.admission = Admission(self.accounting.counters)
         self.upstream = Upstream(settings, secret, self._changed, self._wish)
         self.slowdown = Slowdown()
-        self.runtime = self._open_runtime(network, secret)
+        self.runtime = runtime or self._open_runtime(network, secret)
         self.pool = Pool(self._load, self._changed)
         self.rankings = Rankings(network, self.name, self.slowdown, self.pool, self.upstream)
         self.adverts = Adverts(network, self.name, self.rankings.reachable)
-        state_file = StateFile(network, self.name)
+        state_file = state_file or StateFile(network, self.name)
         self.slots = Slots(
             settings.policy, self.rankings, self._as_now, self.pool, self.accounting, state_file
         )

@@ -12,6 +12,7 @@ from functools import partial
 from typing import TYPE_CHECKING, cast
 
 import uvicorn
+from uvicorn.server import ServerState
 
 from infida.api.access import Access
 from infida.api.app import create_app
@@ -52,11 +53,15 @@ class _Server(uvicorn.Server):
     async def main_loop(self) -> None:
         while not self.finished.is_set():
             await self.on_tick(0)
-            now = clock.now()
-            for connection in list(self.server_state.connections):
-                if isinstance(connection, Connection):
-                    connection.close_if_overdue(now)
+            close_overdue(self.server_state)
             await wait_for(self.finished, 1)
+
+
+def close_overdue(state: ServerState) -> None:
+    now = clock.now()
+    for connection in list(state.connections):
+        if isinstance(connection, Connection):
+            connection.close_if_overdue(now)
 
 
 async def serve(settings: Settings, terminal: Terminal, supervised: bool = False) -> None:
@@ -69,7 +74,7 @@ async def serve(settings: Settings, terminal: Terminal, supervised: bool = False
     node = Node(settings, network, secret)
     gateway = Gateway(node, Access(secret, api_key), settings.peer_url(network, settings.name))
     certificate = _certificate(gateway, settings)
-    server = _Server(_config(gateway, settings, certificate))
+    server = _Server(http_config(gateway, settings, certificate))
     listener = listen(settings.name, host, port)
     _announce(node, listener, guarded=api_key is not None or is_loopback(host))
     _tune_garbage_collection()
@@ -132,8 +137,8 @@ def _certificate(gateway: Gateway, settings: Settings) -> "Certificate | None":
     return certificate
 
 
-def _config(
-    gateway: Gateway, settings: Settings, certificate: "Certificate | None"
+def http_config(
+    gateway: Gateway, settings: Settings, certificate: "Certificate | None" = None
 ) -> uvicorn.Config:
     # Invalid requests get an error response. Logging them would let anyone fill the log.
     logging.getLogger("uvicorn.error").setLevel(logging.ERROR)

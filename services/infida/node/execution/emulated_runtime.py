@@ -8,7 +8,7 @@ from pathlib import Path
 
 from infida.network import Model, Network, Performance
 from infida.node.answer import ModelRun
-from infida.node.execution.runtime import OnResult
+from infida.node.execution.runtime import OnResult, Runner
 from infida.node.timers import Timers
 from infida_base import clock
 from infida_models.catalog import Variant
@@ -55,7 +55,8 @@ class _Copy:
 class EmulatedRuntime:
     decoding_rps = float("inf")
 
-    def __init__(self, network: Network, node: str) -> None:
+    def __init__(self, network: Network, node: str, limits_repository: bool = False) -> None:
+        self.limits_repository = limits_repository
         self.description = f"an emulated {network.nodes[node].device}"
         self._node, self._timers = node, Timers()
         self._device = _Clock() if network.spec.compute == "shared" else None
@@ -67,10 +68,12 @@ class EmulatedRuntime:
     def performance(self, network: Network, variant: Variant) -> Performance | None:
         return network.listed_performance(self._node)(variant)
 
-    async def load(self, network: Network, model: Model, variant: Variant, pinned: bool) -> _Copy:
+    async def load(self, network: Network, model: Model, variant: Variant, pinned: bool) -> Runner:
         if model.load_ms:
             await asyncio.sleep(model.load_ms / 1000)
-        worker = self._repository if pinned else self._device or _Clock()
+        worker = (
+            self._repository if pinned and not self.limits_repository else self._device or _Clock()
+        )
         return _Copy(model.inference_ms, worker, self._timers)
 
     async def model_file(self, network: Network, key: str) -> tuple[Path, str] | None:

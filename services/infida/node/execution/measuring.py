@@ -55,9 +55,13 @@ def as_performance(profile: Profile) -> Performance:
 
 def measured_sites(network: Network) -> dict[str, Site]:
     """Each node's site if it ran on this machine. Pulls and measures what is missing."""
-    store = ModelStore()
-    devices = {node_device(Settings(str(network.path), name), network) for name in network.nodes}
-    failures = {}
+    pull(network, {node_device(Settings(str(network.path), n), network) for n in network.nodes})
+    return {name: measured_site(network, name) for name in network.nodes}
+
+
+def pull(network: Network, devices: Iterable[Device]) -> None:
+    """Fetch or build the variants that suit these devices."""
+    store, failures = ModelStore(), {}
     for variant in (v for device in devices for v in variants_for(device, network, network.tasks)):
         try:
             if not variant.built_in or store.obtainable(variant):
@@ -72,7 +76,6 @@ def measured_sites(network: Network) -> dict[str, Site]:
         raise next(iter(failures.values()))
     for failure in failures:
         note(f"warning: going on without some variants: {failure}")
-    return {name: measured_site(network, name) for name in network.nodes}
 
 
 def measured_site(network: Network, name: str) -> Site:

@@ -1,0 +1,67 @@
+"""A rehearsed node's device: emulated, with the figures of real models, and able to hang."""
+
+import asyncio
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+
+from infida.network import Model, Network, Performance
+from infida.node.answer import ModelRun
+from infida.node.execution.emulated_runtime import EmulatedRuntime
+from infida.node.execution.runtime import Cancellable, OnResult, Runner, Worker
+from infida_models.catalog import Variant
+
+Profiles = Callable[[Network, str, Variant], Performance | None]
+"""How a variant runs on a node."""
+
+
+def listed(network: Network, node: str, variant: Variant) -> Performance | None:
+    return network.listed_performance(node)(variant)
+
+
+@dataclass
+class Device:
+    """It lasts as long as the machine, so a node that restarts finds it still hung."""
+
+    profiles: Profiles
+    hung: bool = False
+    used_mb: float = 0.0
+    on_run: Callable[[Model, bytes], None] = field(default=lambda model, image: None)
+
+
+class _Copy:
+    def __init__(self, runtime: "RehearsedRuntime", model: Model, emulated: Runner) -> None:
+        self._runtime, self._model, self._emulated = runtime, model, emulated
+
+    @property
+    def worker(self) -> Worker:
+        return self._emulated.worker
+
+    def start(
+        self, image: bytes, min_score: float, classes: frozenset[str] | None, done: OnResult
+    ) -> Cancellable | None:
+        self._runtime.device.on_run(self._model, image)
+        return self._emulated.start(image, min_score, classes, partial(self._finish, done))
+
+    def _finish(self, done: OnResult, run: ModelRun | Exception) -> None:
+        if not self._runtime.device.hung:
+            done(run)
+
+    async def close(self) -> None:
+        self._runtime.device.used_mb -= self._model.memory_mb
+
+
+class RehearsedRuntime(EmulatedRuntime):
+    def __init__(self, network: Network, node: str, device: Device, limited: bool) -> None:
+        super().__init__(network, node, limits_repository=limited)
+        self.device = device
+        device.used_mb = 0.0
+
+    def performance(self, network: Network, variant: Variant) -> Performance | None:
+        return self.device.profiles(network, self._node, variant)
+
+    async def load(self, network: Network, model: Model, variant: Variant, pinned: bool) -> Runner:
+        self.device.used_mb += model.memory_mb
+        if self.device.hung:
+            await asyncio.Event().wait()
+        return _Copy(self, model, await super().load(network, model, variant, pinned))

@@ -1,0 +1,117 @@
+"""One rehearsed machine: its node's process, and the device and disk that outlast it."""
+
+import asyncio
+from dataclasses import dataclass, field
+
+from uvicorn.server import ServerState
+
+from infida.api.access import Access
+from infida.api.gateway import Gateway
+from infida.api.server.connection import Connection
+from infida.api.server.process import close_overdue, http_config
+from infida.network import Network
+from infida.node.control.state import SavedState, StateFile
+from infida.node.node import Node
+from infida.node.reports import own_status
+from infida.node.settings import Settings
+from infida.node.telemetry.logs import log
+from infida.rehearsal.devices import Device, RehearsedRuntime
+from infida.rehearsal.wires import Wires
+from infida_base.errors import InputError
+
+SECRET = "rehearsal"
+URL = "http://{name}:8000"
+# A live node looks every second. Its limits are ten seconds and more, so this changes little.
+_OVERDUE_SECONDS = 5.0
+
+
+class Disk(StateFile):
+    """The network file and the saved state."""
+
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        self._saved: str | None = None
+
+    def read(self) -> SavedState | None:
+        return None if self._saved is None else SavedState.model_validate_json(self._saved)
+
+    def write(self, state: SavedState) -> None:
+        self._saved = state.model_dump_json()
+
+    def set_aside(self, why: str) -> None:
+        log.warning("starting without the saved state, since %s", why)
+
+
+@dataclass(frozen=True)
+class _Settings(Settings):
+    disk: Disk = field(kw_only=True)
+
+    def load_network(self) -> Network:
+        if self.name not in self.disk.network.nodes:
+            raise InputError(f"{self.source} has no node '{self.name}'")
+        return self.disk.network
+
+    def file_stamps(self, network: Network) -> object:
+        return id(self.disk.network)
+
+
+class Machine:
+    def __init__(
+        self, name: str, wires: Wires, disk: Disk, device: Device, policy: str, limited: bool
+    ) -> None:
+        """`limited` says whether a repository's models have their device's limit."""
+        self.name, self.disk, self.device = name, disk, device
+        self.node: Node | None = None
+        """None while no process runs."""
+        self._wires, self._limited = wires, limited
+        self._settings = _Settings(
+            disk.network.name, name, policy=policy, port=8000, peer_url_template=URL, disk=disk
+        )
+
+    def start(self) -> None:
+        """Start the node, in place of one that still runs."""
+        self.kill()
+        self._wires.context_of(self.name).copy().run(self._wires.loop.create_task, self._serve())
+
+    def stop(self) -> None:
+        """As SIGTERM does."""
+
+        async def drain(node: Node) -> None:
+            await node.drain()
+            self.kill()
+
+        if self.node is not None:
+            context = self._wires.context_of(self.name).copy()
+            context.run(self._wires.loop.create_task, drain(self.node))
+
+    def kill(self) -> None:
+        self.node = None
+        self._wires.disconnect(self.name)
+        for task in self._wires.loop.tasks[self.name]:
+            task.cancel()
+
+    async def _serve(self) -> None:
+        settings = self._settings
+        try:
+            network = settings.load_network()
+            runtime = RehearsedRuntime(network, self.name, self.device, self._limited)
+            node = self.node = Node(settings, network, SECRET, runtime, self.disk)
+            config, state = (
+                http_config(Gateway(node, Access(SECRET, None)), settings),
+                ServerState(),
+            )
+
+            def accept() -> Connection:
+                return config.http_protocol_class(config=config, server_state=state, app_state={})  # type: ignore[call-arg,return-value]
+
+            self._wires.listeners[self.name] = accept
+            await asyncio.gather(node.run(lambda: own_status(node)), _close_overdue(state))
+        except InputError as error:
+            log.error("cannot start: %s", error)
+            self.kill()
+
+
+async def _close_overdue(state: ServerState) -> None:
+    while True:
+        await asyncio.sleep(_OVERDUE_SECONDS)
+        close_overdue(state)

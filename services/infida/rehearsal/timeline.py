@@ -1,0 +1,54 @@
+"""What happened in a rehearsal, in order: the faults, and what the nodes logged."""
+
+import asyncio
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+from infida.rehearsal.loop import HOST
+from infida_base import clock
+
+_LOGGERS = {"infida": logging.INFO, "asyncio": logging.ERROR, "uvicorn.error": logging.ERROR}
+
+
+class Event(NamedTuple):
+    moment: float
+    """On the virtual clock."""
+    node: str
+    kind: str
+    """fault, load, evict, crash (an error in the code), or the level of another log line."""
+    text: str
+    fields: dict[str, Any]
+
+
+class Timeline(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self.events: list[Event] = []
+
+    def add(self, node: str, kind: str, text: str, **fields: Any) -> None:
+        self.events.append(Event(clock.now(), node, kind, text, fields))
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.exc_info and record.exc_info[0] is asyncio.CancelledError:
+            return  # This is how a killed node's tasks end.
+        fields = dict(getattr(record, "fields", {}))
+        kind = "crash" if record.exc_info else fields.pop("event", record.levelname.lower())
+        self.add(HOST.get(), kind, self.format(record), **fields)
+
+    @contextmanager
+    def recording(self) -> Iterator[None]:
+        """The log goes here, and nowhere else, until the block ends."""
+        loggers = [logging.getLogger(name) for name in _LOGGERS]
+        before = [(logger.level, logger.propagate) for logger in loggers]
+        for logger in loggers:
+            logger.addHandler(self)
+            logger.setLevel(_LOGGERS[logger.name])
+            logger.propagate = False
+        try:
+            yield
+        finally:
+            for logger, (level, logger.propagate) in zip(loggers, before, strict=True):
+                logger.removeHandler(self)
+                logger.setLevel(level)

@@ -1,0 +1,118 @@
+"""A whole rehearsed network: its machines and links, and how faults act on them."""
+
+import asyncio
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from infida.network import PRESETS, Network
+from infida.placement.registry import DEFAULT_POLICY
+from infida.rehearsal.devices import Device, Profiles, listed
+from infida.rehearsal.faults import Fault
+from infida.rehearsal.loop import VirtualLoop, virtual_time
+from infida.rehearsal.machine import Disk, Machine
+from infida.rehearsal.timeline import Timeline
+from infida.rehearsal.wires import Wires
+from infida_base import chance
+
+_START_SECONDS = 120.0
+# Nodes need a few heartbeats to measure their links, and gain is counted from those.
+_MEASURING_SECONDS = 4.0
+_PAPER = (PRESETS["paper-1"], PRESETS["paper-2"])
+
+
+@dataclass(frozen=True)
+class Setup:
+    network: Network
+    seed: int = 0
+    policy: str = DEFAULT_POLICY
+    profiles: Profiles = listed
+    changes: Mapping[str, Network] = field(default_factory=dict)
+    """The networks that `change` faults name."""
+    limits_repositories: bool | None = None
+    """By default they have their device's limit, except in the paper's presets."""
+
+
+def _as_rehearsed(network: Network) -> Network:
+    # The links delay the bytes themselves, and the nodes measure that.
+    return network.with_settings(runtime="emulated", inject_rtt=False)
+
+
+class World:
+    def __init__(self, setup: Setup, loop: VirtualLoop, timeline: Timeline) -> None:
+        self.loop, self.timeline = loop, timeline
+        self.network = network = _as_rehearsed(setup.network)
+        self.wires = Wires(loop, network)
+        self.hang_up_ms = 0.0
+        """How long clients wait for an answer. With 0 they wait until it comes."""
+        self._changes = {name: _as_rehearsed(each) for name, each in setup.changes.items()}
+        limited = setup.limits_repositories
+        limited = network.path not in _PAPER if limited is None else limited
+        self.machines = {
+            name: Machine(
+                name, self.wires, Disk(network), Device(setup.profiles), setup.policy, limited
+            )
+            for name in network.nodes
+        }
+
+    @staticmethod
+    @contextmanager
+    def of(setup: Setup) -> Iterator["World"]:
+        """No node has started yet. Only one world can exist at a time."""
+        timeline = Timeline()
+        with timeline.recording(), virtual_time(setup.seed) as loop:
+            yield World(setup, loop, timeline)
+
+    def run(self, seconds: float) -> None:
+        self.loop.run_until_complete(asyncio.sleep(seconds))
+
+    def run_until(self, condition: Callable[[], object], seconds: float, step: float = 0.1) -> bool:
+        """False if the condition did not come true in that time."""
+        end = self.loop.time() + seconds
+        while not (holds := condition()) and self.loop.time() < end:
+            self.run(step)
+        return bool(holds)
+
+    def start(self) -> bool:
+        """Start every node, and wait until all are ready and have found their neighbours."""
+
+        def is_settled(machine: Machine) -> bool:
+            node = machine.node
+            return bool(node and not node.not_ready() and all(p.up for p in node.upstream.watched))
+
+        # Real nodes never start in the same instant, so their slots do not line up.
+        for machine in self.machines.values():
+            self.loop.call_later(chance.draw(), machine.start)
+        machines = self.machines.values()
+        settled = self.run_until(lambda: all(map(is_settled, machines)), _START_SECONDS, step=0.5)
+        self.run(_MEASURING_SECONDS)
+        return settled
+
+    def apply(self, fault: Fault) -> None:
+        self.timeline.add("", "fault", str(fault))
+        members = self.network.sites.members
+        nodes = [node for name in fault.names for node in members[name]]
+        if fault.cut:
+            self.wires.cut(nodes[0], nodes[-1])
+        elif fault.slow:
+            self.wires.slow(nodes[0], nodes[-1], fault.rtt_ms, fault.mbit_s)
+        elif fault.restore:
+            self.wires.restore(nodes[0], nodes[-1])
+        elif fault.hang_up_ms is not None:
+            self.hang_up_ms = fault.hang_up_ms
+        else:
+            for name in nodes or self.machines:
+                self._apply_to(self.machines[name], fault)
+
+    def _apply_to(self, machine: Machine, fault: Fault) -> None:
+        if fault.change is not None:
+            machine.disk.network = self._changes[fault.change]
+        elif fault.hang:
+            machine.device.hung = True
+        elif fault.start:
+            machine.device.hung = False
+            machine.start()
+        elif fault.stop:
+            machine.stop()
+        else:
+            machine.kill()

@@ -1,0 +1,76 @@
+"""Faults that stop a site while every health check is green."""
+
+import pytest
+
+from tests.live import CATALOG, chain, sites
+from tests.virtual import Net
+
+CLOUD, EMPTY = {"device": "server"}, {"memory_mb": 0}
+SMALL, LARGE = CATALOG["models"]["family"]
+TWO_REGIONS = {"shop": EMPTY, "east": CLOUD, "west": CLOUD}
+fails = pytest.mark.xfail(strict=True, reason="routing and placement do not handle this yet")
+
+
+@fails
+@pytest.mark.parametrize("through_hub", [False, True])
+def test_requests_go_around_a_repository_whose_device_hangs(tmp_path, through_hub):
+    below = "hub" if through_hub else "shop"
+    links = [(below, "east", 10), (below, "west", 30), *[("shop", "hub", 5)] * through_hub]
+    nodes = TWO_REGIONS | ({"hub": EMPTY} if through_hub else {})
+    with Net(tmp_path, sites(nodes, links, ["east", "west"])) as net:
+        assert net.served_by("shop") == "east"
+        net.fault(hang="east")
+        stream = net.send("shop", 4, 40, timeout_ms=3000)
+        assert stream.served_by["west"] == 40
+        assert max(each.seconds for each in stream) < 3
+        assert max(each.seconds for each in stream.after(5)) < 0.1
+
+
+@fails
+@pytest.mark.parametrize("alpha", [1, 100])
+@pytest.mark.parametrize("slot_seconds", [2, 60])
+def test_a_model_comes_to_clients_that_hang_up_too_soon(tmp_path, alpha, slot_seconds):
+    with Net(tmp_path, chain(rtts=(600,), alpha=alpha, slot_seconds=slot_seconds)) as net:
+        net.fault(hang_up_ms=500)
+        later = net.send("edge", 5, 120).after(5)
+        assert later.statuses[200] >= 0.95 * len(later)
+
+
+@fails
+def test_early_plans_do_not_make_a_hub_forget_its_busiest_task(tmp_path):
+    nodes = {"busy": EMPTY, "quiet": EMPTY, "hub": {"memory_mb": 100}, "cloud": CLOUD}
+    links = [("busy", "hub", 2), ("quiet", "hub", 2), ("hub", "cloud", 80)]
+    tasks = ["cats", "dogs", "birds", "fish"]
+    with Net(tmp_path, sites(nodes, links, tasks=tasks, slot_seconds=20)) as net:
+        net.send("busy", 30, 3000, wait=False)
+        net.run(45)
+        assert net.loaded("hub") == {"cats/small"}
+        for task in tasks[1:]:
+            net.send("quiet", 6, 300, [task], wait=False)
+            net.run(3)
+        net.run(30)
+        assert "evicted" not in net.log("hub")
+
+
+@fails
+@pytest.mark.parametrize("holds", [["cats/small"], []])
+def test_no_answer_comes_long_after_max_latency_when_packets_are_lost(tmp_path, holds):
+    network = chain(rtts=(20,), alpha=10, tasks=["cats"])
+    with Net(tmp_path, network, holds={"edge": holds}) as net:
+        assert net.served_by("edge", max_latency_ms=100) == "cloud"
+        net.fault(cut=("edge", "cloud"))
+        stream = net.send("edge", 10, 40, max_latency_ms=100)
+        assert max(each.seconds for each in stream) < (0.1 if holds else 0.4)
+        assert stream.served_by["edge"] == (40 if holds else 0)
+
+
+@fails
+def test_a_queue_is_short_again_once_its_slow_model_has_gone(tmp_path):
+    catalog = {"models": {"family": [SMALL, LARGE | {"fps": {"edge": 0.5, "server": 100}}]}}
+    network, holds = chain(rtts=(5,), memory_mb=500), {"edge": ["cats/small", "dogs/large"]}
+    with Net(tmp_path, network, catalog=catalog, holds=holds) as net:
+        holds["edge"] = ["cats/small"]
+        net.until(lambda: net.loaded("edge") == {"cats/small"})
+        net.fault(kill="cloud")
+        net.run(1)
+        assert max(each.seconds for each in net.burst("edge", 400)) < 1.1
