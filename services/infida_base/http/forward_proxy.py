@@ -23,7 +23,7 @@ class ForwardProxy:
     def tunnel(self, host: str, port: int, timeout: float) -> socket.socket:
         """A connection to `host`, for TLS. Blocks, and raises OSError."""
         target = f"{f'[{host}]' if ':' in host else host}:{port}".encode()
-        with socket.create_connection(self.address, timeout) as connection:
+        with socket.create_connection(self.address, timeout) as connection:  # noqa: TID251
             request = b"CONNECT %b HTTP/1.1\r\nhost: %b\r\n%b\r\n"
             connection.sendall(request % (target, target, self.header_line))
             head = b""

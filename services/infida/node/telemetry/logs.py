@@ -42,8 +42,8 @@ class _NonBlockingHandler(logging.Handler):
             self._lines.put_nowait(self.format(record))
 
     def flush(self) -> None:
-        deadline = time.monotonic() + 0.5
-        while self._lines.unfinished_tasks and time.monotonic() < deadline:
+        deadline = time.monotonic() + 0.5  # noqa: TID251
+        while self._lines.unfinished_tasks and time.monotonic() < deadline:  # noqa: TID251
             time.sleep(0.005)
 
     def _write(self) -> None:
