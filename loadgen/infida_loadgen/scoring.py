@@ -25,7 +25,7 @@ class Scorer:
         types: Sequence[tuple[str, str]],
         repository_costs: Mapping[tuple[str, str], float],
     ) -> None:
-        self._alpha = target.alpha
+        self._alphas = [target.alphas[task] for task, _ in types]
         self._entries = [entry for _, entry in types]
         self._baselines = [repository_costs.get(kind) for kind in types]
         self._seconds: defaultdict[int, Tally] = defaultdict(Tally)
@@ -80,7 +80,7 @@ class Scorer:
         tally.latencies[bucket(latency_ms)] += 1
         tally.served_by[node] += 1
         tally.at_entry += node == self._entries[kind]
-        cost_ms = latency_ms + self._alpha * (100 - accuracy)
+        cost_ms = latency_ms + self._alphas[kind] * (100 - accuracy)
         tally.cost_ms += cost_ms
         if (baseline := self._baselines[kind]) is not None:
             tally.gain_ms += baseline - cost_ms

@@ -20,7 +20,8 @@ _READY_SECONDS = 120
 class Target:
     name: str
     emulated: bool
-    alpha: float
+    alphas: dict[str, float]
+    """By task."""
     tasks: list[str]
     entries: list[str]
     urls: dict[str, str]
@@ -44,7 +45,7 @@ def discover(url: str) -> Target:
         return Target(
             name=network["name"],
             emulated=network["emulated"],
-            alpha=network["alpha"],
+            alphas={t["name"]: t.get("alpha", network["alpha"]) for t in network["tasks"]},
             tasks=[task["name"] for task in network["tasks"]],
             entries=[node["name"] for node in network["nodes"] if node["entry"]],
             urls={node["name"]: node["url"] for node in network["nodes"]} | {network["node"]: url},

@@ -80,6 +80,12 @@ class TaskSpec(Section):
     shrink: bool = added_key(True)
     own_copy: bool = added_key(False)
     keep_most_accurate: bool = added_key(False)
+    alpha: NonNegative | None = added_key(None)
+    min_accuracy: Annotated[float, Field(ge=0, le=100)] | None = added_key(None)
+    max_latency_ms: Annotated[float, Field(gt=0, le=1e9)] | None = added_key(None)
+    priority: Annotated[int, Field(ge=-1_000_000, le=1_000_000)] = added_key(0)
+    stay_at_site: bool = added_key(False)
+    escalate: bool = added_key(False)
 
     @property
     def repositories(self) -> tuple[str, ...]:

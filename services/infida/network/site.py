@@ -48,6 +48,16 @@ class Site:
     """The other variants of those tasks. The node loads one for a request that needs it."""
     holders: Mapping[str, str] = field(default_factory=dict)
     """For a task that shares another's models, that task. Only it has models and demand."""
+    alphas: Mapping[str, float] = field(default_factory=dict)
+    """For the tasks that have an alpha of their own."""
+    priorities: Mapping[str, int] = field(default_factory=dict)
+    """For the tasks whose priority is above the network's lowest."""
+
+    def alpha_of(self, task: str) -> float:
+        return self.alphas.get(task, self.alpha)
+
+    def cost_ms(self, model: Model) -> float:
+        return model.cost_ms(self.alpha_of(model.task))
 
     @cached_property
     def sizes_mb(self) -> Floats:
@@ -55,7 +65,7 @@ class Site:
 
     @cached_property
     def costs_ms(self) -> Floats:
-        return np.array([model.cost_ms(self.alpha) for model in self.models], dtype=float)
+        return np.array([self.cost_ms(model) for model in self.models], dtype=float)
 
     @cached_property
     def capacities_rps(self) -> Floats:

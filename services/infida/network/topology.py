@@ -131,6 +131,10 @@ class Network:
     def positions(self) -> dict[str, int]:
         return {name: position for position, name in enumerate(self.nodes)}
 
+    def alpha_of(self, task: str) -> float:
+        own = self.tasks[task].alpha
+        return self.spec.alpha if own is None else own
+
     def variants(self, task: str) -> tuple[Variant, ...]:
         spec = self.tasks[task]
         family = self.catalog.families[spec.models]
@@ -147,7 +151,8 @@ class Network:
             variants = self.variants(name)
             real = not self.emulated or all(variant.runnable for variant in variants)
             shares = (real or task.models in one_model) and not task.own_copy
-            same = task.models, task.repositories, *(variant.name for variant in variants)
+            # Placement values a model by one alpha.
+            same = task.models, task.repositories, self.alpha_of(name), *(v.name for v in variants)
             holders[name] = first.setdefault(same if shares else name, name)
         return holders
 
@@ -183,7 +188,7 @@ class Network:
     def site(self, node: str, measure: Measure | None = None) -> Site:
         """The node's view, by `measure` or else by the catalog's figures."""
         measure = measure or self.listed_performance(node)
-        alpha, placeable, pinned, spare = self.spec.alpha, [], {}, []
+        placeable, pinned, spare = [], {}, []
         for name, sharers in self.sharers.items():
             task, copies = self.tasks[name], max(self.tasks[each].copies for each in sharers)
             models = [
@@ -194,7 +199,7 @@ class Network:
             if node not in self.repositories[name]:
                 placeable += models
             elif models:
-                pinned[name] = min(models, key=lambda model: model.cost_ms(alpha))
+                pinned[name] = min(models, key=lambda m: m.cost_ms(self.alpha_of(m.task)))
                 spare += [model for model in models if model is not pinned[name]]
             else:
                 raise InputError(
@@ -207,9 +212,11 @@ class Network:
                 f"repository '{node}' needs {math.ceil(needed)} MB for the models that it must "
                 f"hold but has {budget:g}; raise its memory_mb or remove that key"
             )
+        lowest = min(task.priority for task in self.spec.tasks)
+        ranked = sorted(self.spec.tasks, key=lambda task: task.priority)
         return Site(
             name=node,
-            alpha=alpha,
+            alpha=self.spec.alpha,
             slot_seconds=self.spec.slot_seconds,
             shared=self.spec.compute == "shared",
             budget_mb=math.inf if budget is None else budget - needed,
@@ -217,4 +224,6 @@ class Network:
             pinned=pinned,
             spare=tuple(spare),
             holders={task: holder for task, holder in self.holders.items() if task != holder},
+            alphas={t.name: t.alpha for t in self.spec.tasks if t.alpha is not None},
+            priorities={self.holders[t.name]: t.priority for t in ranked if t.priority > lowest},
         )

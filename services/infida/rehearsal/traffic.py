@@ -36,8 +36,9 @@ class Rehearsed:
 
 
 def target_of(network: Network) -> Target:
-    alpha, urls = network.spec.alpha, dict.fromkeys(network.nodes, "")
-    return Target(network.name, True, alpha, [*network.tasks], network.entries, urls, {})
+    alphas = {task: network.alpha_of(task) for task in network.tasks}
+    urls = dict.fromkeys(network.nodes, "")
+    return Target(network.name, True, alphas, [*network.tasks], network.entries, urls, {})
 
 
 def rehearse(

@@ -169,7 +169,7 @@ class _Program:
                 if not limits[position]:
                     continue
                 model = site.models[position]
-                saving = repository_cost - model.cost_ms(site.alpha)
+                saving = repository_cost - site.cost_ms(model)
                 if saving > (-REFUSAL_MS if full else 0) and model.memory_mb <= site.budget_mb:
                     capacity = model.capacity_rps * site.slot_seconds
                     useful = 1 if site.shared else math.ceil(passing[task, node] / capacity)

@@ -174,7 +174,7 @@ class Scenario:
                 for hop, extra_ms in enumerate(accumulate(links_ms, initial=0.0))
             )
             model = self.sites[nodes[-1]].pinned[task]
-            cost = rtts[-1] + model.cost_ms(self.network.spec.alpha)
+            cost = rtts[-1] + model.cost_ms(self.network.alpha_of(task))
             routes.append(Route(nodes, rtts, model, cost))
         return tuple(routes)
 

@@ -79,7 +79,7 @@ class Outcome:
             route = scenario.routes[kind]
             site = scenario.sites[route.nodes[hop]]
             model, rtt = site.models[position], route.rtts_ms[hop]
-            gain += requests * (route.repository_cost_ms - rtt - model.cost_ms(site.alpha))
+            gain += requests * (route.repository_cost_ms - rtt - site.cost_ms(model))
             latency += requests * (rtt + model.inference_ms)
             inaccuracy += requests * (100 - model.accuracy)
         for route, requests in zip(scenario.routes, _left(counts, flows, refused), strict=True):
@@ -171,7 +171,7 @@ def _choices(
             model = site.models[position]
             server = servers.setdefault((node, -1 if site.shared else position), len(servers))
             capacity = model.capacity_rps * site.slot_seconds * (1 if site.shared else count)
-            offer = (model.cost_ms(site.alpha), position, server, 1 / capacity)
+            offer = (site.cost_ms(model), position, server, 1 / capacity)
             offers.setdefault((node, model.task), []).append(offer)
 
     choices = []
