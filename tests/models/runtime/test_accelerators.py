@@ -2,6 +2,8 @@
 
 import json
 import os
+import shutil
+import subprocess
 import types
 from dataclasses import replace
 from pathlib import Path
@@ -20,8 +22,8 @@ from infida_models.diagnosis import clashes
 from infida_models.profiling import measurement, profiles
 from infida_models.profiling.profiles import Profile, measure
 from infida_models.runtime import engine as engine_module
-from infida_models.runtime.accelerators import ACCELERATORS, nvidia
-from infida_models.runtime.accelerators.base import Absent, MemoryUse
+from infida_models.runtime.accelerators import ACCELERATORS, nvidia, plugins
+from infida_models.runtime.accelerators.base import Absent, MemoryUse, Unusable
 from infida_models.runtime.batching import generated_images
 from infida_models.runtime.comparison import compare_with_cpu
 from infida_models.runtime.devices import CPU, Device, open_device
@@ -231,3 +233,30 @@ def test_the_doctor_compares_each_device_with_the_cpu(software_gpu, tmp_path):
     assert devices["cpu"]["state"] == devices["webgpu"]["state"] == "works"
     assert devices["webgpu"]["runs"][0]["difference"] < 1e-3
     assert "pip install 'infida[openvino]'" in devices["openvino"]["detail"]
+
+
+def test_a_plug_in_finds_the_cuda_runtime_that_lies_beside_it(tmp_path, monkeypatch):
+    """TensorRT's package, with empty libraries in place of NVIDIA's."""
+    if not shutil.which("cc"):
+        pytest.skip("there is no C compiler")
+    (folder := tmp_path / "toy_plugin").mkdir()
+    (folder / "__init__.py").write_text(f"get_library_path = lambda: '{folder}/provider.so'")
+    build = ["cc", "-shared", "-x", "c", "/dev/null", "-x", "none", "-Wl,--no-as-needed", "-o"]
+    runtime = folder / "libcudart.so.99.4.36"
+    subprocess.run([*build, runtime, "-Wl,-soname,libcudart.so.99"], check=True)
+    subprocess.run([*build, folder / "provider.so", runtime], check=True)
+    monkeypatch.syspath_prepend(tmp_path)
+    # It loads, and only then turns out to be no provider.
+    with pytest.raises(Unusable, match=r"CreateEpFactories|GetProvider"):
+        plugins._devices_of("toy_plugin", "Toy")
+
+
+@pytest.mark.parametrize("kind", ["openvino", "tensorrt"])
+def test_a_chip_that_is_not_on_the_pci_bus_is_named_as_the_cause(tmp_path, monkeypatch, kind):
+    (tmp_path / "renderD128").touch()
+    (tmp_path / "card0" / "device").mkdir(parents=True)
+    for name in ("GRAPHICS_FILES", "GRAPHICS_CARDS"):
+        monkeypatch.setattr(plugins, name, tmp_path)
+    assert "only graphics chips on the PCI bus" in str(ACCELERATORS[kind]._why_none())
+    (tmp_path / "card0" / "device" / "vendor").write_text("0x8086")
+    assert "finds no such device" in str(ACCELERATORS[kind]._why_none())

@@ -41,7 +41,8 @@ class Cuda(OnNvidia):
             "arena_extend_strategy": "kSameAsRequested",
             "cudnn_conv_algo_search": "HEURISTIC",
         }
-        # With cuDNN 9, this is the only setting that bounds a convolution's workspace.
+        # cuDNN chooses its plans without regard to this limit. A model whose plan needs more
+        # then fails while it is measured, and does not take the memory of the others.
         limit: dict[str, object] = {"gpu_mem_limit": int(budget_mb * 2**20)} if budget_mb else {}
         return [(self.provider, settings | limit), "CPUExecutionProvider"]
 

@@ -1,5 +1,6 @@
 """Accelerators whose providers are plug-ins of ONNX Runtime, each in a package of its own."""
 
+import ctypes
 import importlib
 import os
 from ctypes.util import find_library
@@ -14,6 +15,7 @@ from infida_models.runtime.accelerators.base import Absent, Accelerator, Unusabl
 from infida_models.runtime.accelerators.cuda import OnNvidia
 
 GRAPHICS_FILES = Path("/dev/dri")
+GRAPHICS_CARDS = Path("/sys/class/drm")
 
 
 class Plugin(Accelerator):
@@ -46,6 +48,16 @@ class Plugin(Accelerator):
             )
         if not any(os.access(chip, os.R_OK | os.W_OK) for chip in chips):
             return Unusable(f"this user may not open {chips[0]}; join the group 'render'")
+        return self._none_found()
+
+    def _none_found(self) -> Unusable:
+        # Only a card on the PCI bus has a vendor file, and ONNX Runtime skips the others.
+        cards = [*GRAPHICS_CARDS.glob("card*/device")]
+        if cards and not any((card / "vendor").exists() for card in cards):
+            return Unusable(
+                "ONNX Runtime shows its plug-ins only graphics chips on the PCI bus, and this "
+                "machine has none, as in a Jetson or a Raspberry Pi; see docs/devices.md"
+            )
         return Unusable(f"its plug-in finds no such device; {self.advice}")
 
     def _version(self) -> str:
@@ -89,7 +101,7 @@ class TensorRt(Plugin, OnNvidia):
         return f"{card}, plug-in {self._version()}"
 
     def _why_none(self) -> Unusable:
-        return Unusable(f"its plug-in finds no such device; {self.advice}")
+        return self._none_found()
 
 
 @cache
@@ -98,6 +110,9 @@ def _devices_of(module: str, provider: str) -> list[Any]:
 
     try:
         library = importlib.import_module(module).get_library_path()
+        # TensorRT's package has CUDA's runtime beside it, under a name that the loader misses.
+        for runtime in sorted(Path(library).parent.glob("libcudart.so.*")):
+            ctypes.CDLL(str(runtime))
         onnxruntime.register_execution_provider_library(provider, library)
     except Exception as error:  # ONNX Runtime's errors share no base class.
         reason = " ".join(str(error).split())[:300]
