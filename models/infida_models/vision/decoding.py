@@ -150,6 +150,8 @@ def _read(image: ImageFile.ImageFile, body: bytes, needed: Callable[[Size], Size
     extent = width / factor, height / factor
     if drafted and remaining == 1 and (pixels := _plain_jpeg(image, body)) is not None:
         return Picture(pixels, extent, orientation, size)
+    if isinstance(image, JpegImagePlugin.JpegImageFile) and _lacks_rows(image, body):
+        raise ImageError("the JPEG image is damaged or cut off (its last rows are missing)")
     plain = _rgb(image)
     if remaining > 1:
         plain = plain.reduce(remaining)
@@ -167,6 +169,22 @@ def _plain_jpeg(image: ImageFile.ImageFile, body: bytes) -> Pixels | None:
     except ValueError:  # It refuses every flaw. Pillow reads past the harmless ones.
         return None
     return pixels if pixels.shape[1::-1] == image.size else None
+
+
+def _lacks_rows(image: Image.Image, body: bytes) -> bool:
+    """Pillow reads a JPEG that ends early if it has an end marker, and leaves the rest mid-grey.
+
+    Some cameras lose the last few blocks of every frame, so a little grey is allowed.
+    """
+    width, height = image.size
+    bottom = np.asarray(image.crop((0, height - max(height // 16, 1), width, height)))
+    if bottom.min() < 127 or bottom.max() > 128:
+        return False
+    try:
+        simplejpeg.decode_jpeg(body, "CMYK" if image.mode == "CMYK" else "GRAY", min_width=1)
+    except ValueError as flaw:
+        return "premature end" in str(flaw).lower() or "instead of RST" in str(flaw)
+    return False
 
 
 def _orientation(image: Image.Image) -> int:

@@ -200,3 +200,21 @@ def test_the_quick_jpeg_decoder_gives_pillows_pixels(mode, subsampling, factor):
         expected = np.asarray(image.convert("RGB"))
     ours = decode(body, lambda size: (640 // factor, 480 // factor)).pixels
     assert abs(ours.astype(int) - expected).max() <= 1
+
+
+@pytest.mark.parametrize("mode", ["RGB", "L", "CMYK"])
+@pytest.mark.parametrize("least", [(800, 600), (100, 75), (8, 8)])
+@pytest.mark.parametrize("restarts", [0, 1])
+def test_an_end_marker_does_not_hide_missing_rows(mode, least, restarts):
+    image = SCENE.resize((800, 600)).convert(mode)
+    whole = encoded(image, "JPEG", restart_marker_rows=restarts)
+    with pytest.raises(ImageError, match="last rows are missing"):
+        decode(whole[: len(whole) // 2] + b"\xff\xd9", lambda size: least)
+    assert decode(whole[:-12] + b"\xff\xd9", lambda size: least).size == (800, 600)
+    grey = encoded(Image.new(mode, (800, 600), (128,) * len(mode)), "JPEG")
+    assert decode(grey, lambda size: least).size == (800, 600)
+
+
+def test_the_trap_with_an_end_marker_is_refused(data):
+    with pytest.raises(ImageError, match="cut off"):
+        decode((data / "traps" / "cut-with-end-marker.jpg").read_bytes())
