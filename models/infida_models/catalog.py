@@ -54,6 +54,14 @@ IMAGENET = {
     "mean": (0.485, 0.456, 0.406),
     "std": (0.229, 0.224, 0.225),
 }
+NAMED_PIXELS: dict[str, dict[str, Any]] = {
+    "0-1": {"pixels": "0-1"},
+    "0-255": {"pixels": "0-255"},
+    "-1-1": {"pixels": "0-1", "mean": (0.5, 0.5, 0.5), "std": (0.5, 0.5, 0.5)},
+    "imagenet": IMAGENET,
+    "caffe": {"pixels": "0-255", "channels": "bgr", "mean": (103.939, 116.779, 123.68)},
+}
+"""What the import's `--pixels` can say, as keys of a variant's `input`."""
 _BOX_COLUMNS = (["x1", "x2", "y1", "y2"], ["cx", "cy", "h", "w"])
 
 _lower = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)

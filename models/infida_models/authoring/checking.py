@@ -3,15 +3,15 @@
 import contextlib
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from infida_base.errors import InputError
 from infida_base.progress import note
 from infida_models.authoring.photos import Photo
-from infida_models.catalog import IMAGENET, Variant
-from infida_models.evaluation.accuracy import accuracy
+from infida_models.authoring.search import Search
+from infida_models.authoring.usual_inputs import flags_of, with_other_pixels, with_other_resizing
+from infida_models.catalog import Variant
 from infida_models.evaluation.samples import Sample
 from infida_models.runtime.devices import CPU, Device
 from infida_models.runtime.engine import Engine
@@ -20,20 +20,9 @@ from infida_models.vision.results import ClassScore, Detection
 _MIN_SCORE = 0.25
 _CONFIDENT = 0.5
 _SHOWN = 5
+_AS_GOOD = 0.9
 # Points above chance. Even weak models do better on the data that they were made for.
 _LOWEST_PLAUSIBLE = 20
-_SEARCH_IMAGES = 24
-_PLAIN = {"mean": (), "std": ()}
-_PIXELS: dict[str, dict[str, Any]] = {
-    "--pixels 0-1": {"pixels": "0-1", **_PLAIN},
-    "--pixels 0-255": {"pixels": "0-255", **_PLAIN},
-    "--pixels imagenet": {"pixels": "0-1", "mean": IMAGENET["mean"], "std": IMAGENET["std"]},
-    "--pixels 0-1 --mean 0.5,0.5,0.5 --std 0.5,0.5,0.5": {
-        "pixels": "0-1",
-        "mean": (0.5,) * 3,
-        "std": (0.5,) * 3,
-    },
-}
 
 Found = Sequence[Detection] | Sequence[ClassScore]
 
@@ -69,9 +58,7 @@ def report_on_photo(variant: Variant, path: Path, photo: Photo) -> None:
     if variant.kind == "classification" or best_score(found):
         return
     what = "no person" if found else "nothing"
-    flags, score = _best_settings(
-        variant, lambda other: best_score(try_on_photo(other, path, photo)), margin=0.1
-    )
+    flags, score = _best_settings(variant, lambda v: best_score(try_on_photo(v, path, photo)))
     if score >= _CONFIDENT and (expects_person or not photo.shows_a_person):
         advice = f"With {flags} it does, at {score:.2f}; import it again with that and --replace"
     elif expects_person:
@@ -84,65 +71,43 @@ def report_on_photo(variant: Variant, path: Path, photo: Photo) -> None:
 
 
 def warn_if_implausible(
-    variant: Variant, path: Path, device: Device, samples: Sequence[Sample]
+    variant: Variant, path: Path, device: Device, samples: Sequence[Sample], searched: bool = False
 ) -> None:
-    """`variant.accuracy` was measured on `samples`."""
+    """`variant.accuracy` was measured on `samples`. If `searched`, other settings were tried."""
     labels = {annotation.label for sample in samples for annotation in sample.annotations}
     chance = 100 / max(len(labels), 2) if variant.kind == "classification" else 0
     if variant.accuracy >= chance + _LOWEST_PLAUSIBLE * (1 - chance / 100):
         return
     note(
         f"warning: an accuracy of {variant.accuracy:.1f} for {variant.name} is so low that a "
-        "setting "
-        "is probably wrong"
+        "setting is probably wrong"
     )
     advice = "Check the order of the class names, in the model and in the labels"
-    if not variant.built_in:
+    if not (variant.built_in or searched):
         note("Trying the other usual input settings")
-        few = samples[:: -(-len(samples) // _SEARCH_IMAGES)]
-        flags, best = _best_settings(variant, lambda v: accuracy(v, path, device, few, quiet=True))
-        if best > accuracy(variant, path, device, few, quiet=True) + 5:
+        search = Search(path, device, samples)
+        if (best := search.best(variant)) != variant:
             advice = (
-                f"The best is {flags}, with {best:.1f} on {len(few)} of the images; "
-                "import it again with that and --replace"
+                f"The best is {flags_of(best.preprocessing)}, with {search.accuracy(best):.1f} on "
+                f"{search.images} of the images; import it again with that and --replace"
             )
         else:
             advice = f"None of the usual input settings does better. {advice}"
     note(advice)
 
 
-def _best_settings(
-    variant: Variant, score: Callable[[Variant], float], margin: float = 0
-) -> tuple[str, float]:
-    """The flags of the best usual input, and its score. Pixels are tried first, then resizing.
+def _best_settings(variant: Variant, score: Callable[[Variant], float]) -> tuple[str, float]:
+    """The flags of the best usual input, and its score. Of nearly equal ones, the first counts."""
 
-    The present channels and resizing stay if they are within the share `margin` of the best.
-    """
+    def scored(other: Variant) -> float:
+        try:
+            return score(other)
+        except InputError:  # These pixels make the model overflow.
+            return 0
 
-    def best_of(choices: dict[str, dict[str, Any]]) -> tuple[float, str, dict[str, Any]]:
-        results = []
-        for flags, settings in choices.items():
-            spec = variant.preprocessing.model_copy(update=settings)
-            try:
-                results.append((score(variant.model_copy(update={"input": spec})), flags, settings))
-            except InputError:  # These pixels make the model overflow.
-                results.append((0, flags, settings))
-        enough = max(result[0] for result in results) * (1 - margin)
-        return next(result for result in results if result[0] >= enough)
-
-    present = variant.preprocessing.channels
-    grey = present == "grey"
-    _, flags, settings = best_of(
-        {
-            f"{pixel_flags} --channels {channels}": {**pixels, "channels": channels}
-            for pixel_flags, pixels in _PIXELS.items()
-            for channels in dict.fromkeys([present] if grey else [present, "rgb", "bgr"])
-            if not (grey and pixels["mean"])
-        }
-    )
-    others = (
-        ("stretch", "crop") if variant.kind == "classification" else ("stretch", "letterbox", "pad")
-    )
-    resizes = dict.fromkeys([variant.preprocessing.resize, *others])
-    best, flags, _ = best_of({f"{flags} --resize {r}": settings | {"resize": r} for r in resizes})
-    return flags, best
+    best = 0.0
+    for choices in (with_other_pixels, with_other_resizing):
+        results = [(scored(other), other) for other in choices(variant)]
+        enough = _AS_GOOD * max(result[0] for result in results)
+        best, variant = next(result for result in results if result[0] >= enough)
+    return flags_of(variant.preprocessing), best

@@ -1,6 +1,7 @@
 """What an ONNX file's graph shows about the model, without knowing its layout."""
 
 import onnx
+from onnx import helper
 
 # These move or convert values and do not change what they mean.
 _PASSING = {
@@ -8,6 +9,8 @@ _PASSING = {
     *("QuantizeLinear", "DequantizeLinear"),
 }
 _NMS_THRESHOLD_INPUT = 4
+# A model without convolutions starts with one of these.
+_MIXING = {"MatMul", "Gemm", "ReduceMean", "GlobalAveragePool", "AveragePool", "MaxPool"}
 
 
 def last_operator(graph: onnx.GraphProto, output: str) -> str | None:
@@ -25,6 +28,40 @@ def drop_score_thresholds(graph: onnx.GraphProto) -> None:
     for node in graph.node:
         if node.op_type == "NonMaxSuppression":
             del node.input[_NMS_THRESHOLD_INPUT:]
+
+
+def unzip_scores(graph: onnx.GraphProto) -> list[str] | None:
+    """Give a classifier's scores as a tensor where it gives maps by class, as Custom Vision's do.
+
+    Returns the classes' names, which may be none, or None if the graph stays as it is.
+    """
+    outputs = {output.name for output in graph.output}
+    zipping = next(
+        (n for n in graph.node if n.op_type == "ZipMap" and n.output[0] in outputs), None
+    )
+    if zipping is None:
+        return None
+    names = [name.decode(errors="replace") for each in zipping.attribute for name in each.strings]
+    zipping.CopyFrom(helper.make_node("Identity", zipping.input, zipping.output))
+    del graph.output[:]
+    graph.output.append(
+        helper.make_tensor_value_info(zipping.output[0], onnx.TensorProto.FLOAT, None)
+    )
+    return names
+
+
+def expose_first_input(graph: onnx.GraphProto) -> str | None:
+    """Make what reaches the first layer an output, if the graph changes the image before that."""
+    layers = [node for node in graph.node if "Conv" in node.op_type]
+    layers = layers or [node for node in graph.node if node.op_type in _MIXING]
+    # Whole numbers in a quantized layer have a scale of their own.
+    if not layers or layers[0].op_type in ("QLinearConv", "ConvInteger"):
+        return None
+    name = str(layers[0].input[0])
+    if name in (value.name for value in (*graph.input, *graph.output, *graph.initializer)):
+        return None
+    graph.output.append(onnx.ValueInfoProto(name=name))
+    return name
 
 
 def expose_first_layer(graph: onnx.GraphProto) -> str | None:

@@ -16,11 +16,13 @@ from infida_base.errors import InputError
 from infida_base.files import refuse_failed_download, sha256_of
 from infida_base.progress import note
 from infida_models.authoring.checking import report_on_photo
+from infida_models.authoring.graph import unzip_scores
 from infida_models.authoring.hub.fetching import Published, fetch
 from infida_models.authoring.hub.repository import is_repository
 from infida_models.authoring.input_settings import input_settings
 from infida_models.authoring.photos import Photo, trial_photos
 from infida_models.authoring.recognition import recognise
+from infida_models.authoring.settling import Guess, settled, tell_of
 from infida_models.authoring.unknown_model import UnknownModel
 from infida_models.catalog import (
     LayoutName,
@@ -32,9 +34,11 @@ from infida_models.catalog import (
 )
 from infida_models.darknet.cfg import read_cfg
 from infida_models.darknet.conversion import convert, trace
+from infida_models.evaluation.samples import Sample
 from infida_models.labels import COCO, comparable
 from infida_models.names_files import read_class_names
 from infida_models.releases import RELEASES
+from infida_models.runtime.devices import Device
 from infida_models.runtime.sessions import explain
 from infida_models.vision.decoding import Size
 
@@ -68,6 +72,8 @@ class ImportOptions:
     override_names: bool = False
     photo: Path | None = None
     export: bool = False
+    has_data: bool = False
+    """Whether labelled images will settle what has to be guessed; see `tried_on_data`."""
 
 
 @dataclass(frozen=True)
@@ -75,6 +81,9 @@ class ImportedModel:
     variant: Variant
     model: Path | None
     """The ONNX file, still in the scratch folder. None for a built-in model."""
+    guess: Guess | None = None
+    """None if its files say all about its input, as Darknet's and Hugging Face's do."""
+    photo: Photo | None = None
 
 
 def stage(sources: Sequence[str], options: ImportOptions, scratch: Path) -> list[ImportedModel]:
@@ -101,10 +110,24 @@ def stage(sources: Sequence[str], options: ImportOptions, scratch: Path) -> list
             staged = _onnx(Path(source), published, names, options, photos, scratch)
         except InputError as error:
             raise InputError(f"{source}: {error}") from error
+    staged = [replace(each, photo=photos[0]) for each in staged]
     for each in staged:
-        assert each.model is not None
-        report_on_photo(each.variant, each.model, photos[0])
+        if each.guess and not options.has_data:
+            tell_of(each.guess, each.variant)
+        if each.model and not (each.guess and options.has_data):
+            report_on_photo(each.variant, each.model, photos[0])
     return staged
+
+
+def tried_on_data(
+    staged: ImportedModel, device: Device, samples: Sequence[Sample]
+) -> ImportedModel:
+    """The model with the settings that do best on `samples`."""
+    if not (staged.guess and staged.model and staged.photo):
+        return staged
+    variant = settled(staged.variant, staged.guess, staged.model, device, samples)
+    report_on_photo(variant, staged.model, staged.photo)
+    return replace(staged, variant=variant)
 
 
 def _by_role(sources: Sequence[str]) -> dict[str, str]:
@@ -180,7 +203,8 @@ def _darknet(
     graph, head = [trace(cfg, size) for size in sizes][-1]
     if options.layout or options.output != Output():
         raise InputError(
-            "--layout, --columns and --box-units are for ONNX files; a cfg says what its output is"
+            "--layout, --outputs, --columns and --box-units are for ONNX files; a cfg says what "
+            "its output is"
         )
     if names is None:
         raise InputError(f"give the {head.classes} class names: a .names file, or --labels coco")
@@ -220,6 +244,12 @@ def _onnx(
     file, staged = scratch / "model.onnx", []
     try:
         graph = _copy_whole(published.model if published else path, file)
+        if (zipped := unzip_scores(graph.graph)) is not None:
+            onnx.helper.set_model_props(
+                graph,
+                {"names": repr(zipped)} | {each.key: each.value for each in graph.metadata_props},
+            )
+            onnx.save(graph, file)
         quantized = _INT8_OPERATORS.intersection(node.op_type for node in graph.graph.node)
         model = UnknownModel(graph)
         declared = (published and published.class_names) or model.class_names()
@@ -228,6 +258,10 @@ def _onnx(
         for size in model.sizes(list(dict.fromkeys(options.sizes))):
             runs = model.run(size, [photo.content for photo in photos])
             reading = recognise(model, runs, size, names, options.layout, options.output)
+            settings, guess = input_settings(model, reading, runs, options.input, options.has_data)
+            guess = replace(
+                guess, fixed=guess.fixed | ({"columns"} if options.output.columns else set())
+            )
             variant = _variant(
                 published.stem if published else path.stem,
                 size,
@@ -235,12 +269,13 @@ def _onnx(
                 options,
                 layout=reading.layout,
                 output=reading.output,
-                input=input_settings(model, reading, runs.wants_255, options.input),
+                input=settings,
                 precision="int8" if quantized else "float",
                 **_stored(file),
                 **(published.origin if published else {}),
             )
-            staged.append(ImportedModel(variant, file))
+            described = published and published.input
+            staged.append(ImportedModel(variant, file, None if described else guess))
     except InputError:
         raise
     except Exception as error:  # An unusual graph can make any step fail, in any way.

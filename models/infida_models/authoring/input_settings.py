@@ -1,12 +1,14 @@
-"""Choosing how images are prepared for an imported model: as asked, as declared, or as usual."""
+"""Choosing how images are prepared for an imported model: as asked, as shown, or as usual."""
 
 from collections.abc import Mapping
 from typing import Any
 
 from infida_base.errors import InputError
+from infida_base.progress import note
 from infida_models.authoring.recognition import Reading
-from infida_models.authoring.unknown_model import UnknownModel
-from infida_models.catalog import CLASSIFIER_LAYOUTS, IMAGENET
+from infida_models.authoring.settling import FLAGS, Guess
+from infida_models.authoring.unknown_model import Runs, UnknownModel
+from infida_models.catalog import CLASSIFIER_LAYOUTS, IMAGENET, NAMED_PIXELS
 from infida_models.vision.layouts import LAYOUTS
 
 # What ONNX's and Ultralytics' metadata mean here.
@@ -15,44 +17,78 @@ _DECLARED = {
     ("image.bitmappixelformat", "rgb8"): {"channels": "rgb"},
     ("image.nominalpixelrange", "nominalrange_0_255"): {"pixels": "0-255"},
     ("image.nominalpixelrange", "normalized_0_1"): {"pixels": "0-1"},
+    ("image.nominalpixelrange", "normalized_1_1"): NAMED_PIXELS["-1-1"],
     ("task", "classify"): {"channels": "rgb", "pixels": "0-1"},
+    ("task", "detect"): {"channels": "rgb", "pixels": "0-1"},
 }
 # torchvision and timm resize the shorter side to 256 and keep the middle 224.
 _IMAGENET_CROP_SHARE = 0.875
-_FLAGS = {"pixels": "--pixels 0-1, 0-255 or imagenet", "channels": "--channels rgb or bgr"}
+_TO_START_A_SEARCH = {"pixels": "0-1", "channels": "rgb"}
 
 
 def input_settings(
-    model: UnknownModel, reading: Reading, wants_255: bool, asked: Mapping[str, Any]
-) -> dict[str, Any]:
-    """The keys of the variant's `input`."""
-    settings = dict(LAYOUTS[reading.layout].input_for(reading.trial))
-    classifier, whole_numbers = reading.layout in CLASSIFIER_LAYOUTS, model.input.dtype == "uint8"
-    known: dict[str, Any] = {}
-    if wants_255:
+    model: UnknownModel, reading: Reading, runs: Runs, asked: Mapping[str, Any], has_data: bool
+) -> tuple[dict[str, Any], Guess]:
+    """The keys of the variant's `input`, and how much of that is a guess."""
+    layout, whole_numbers = LAYOUTS[reading.layout], model.input.dtype == "uint8"
+    classifier, from_tensorflow = reading.layout in CLASSIFIER_LAYOUTS, model.from_tensorflow
+    settings, agreed = dict(layout.input_for(reading.trial)), layout.has_one_input
+    shown = _shown(model, runs)
+    if runs.weights_suit_255 and not (shown or classifier or from_tensorflow):
         # Of the float detectors with channels first, only YOLOX is common with such pixels.
-        yolox = not (classifier or whole_numbers or model.input.channels_last)
-        known = {"filter": "none", **LAYOUTS["yolox"].usual_input} if yolox else {"pixels": "0-255"}
-    for (key, value), meaning in _DECLARED.items():
-        if model.metadata.get(key, "").lower() == value:
-            known |= meaning
-    known |= {"pixels": "0-255"} if whole_numbers else {}
-    known |= {"channels": "grey"} if model.input.depth == 1 else {}
-    known |= asked
-    if "pixels" in known:
-        # The usual mean and std belong to the usual range.
-        settings = {key: value for key, value in settings.items() if key not in ("mean", "std")}
-    settings |= known
-    if settings.get("channels") == "grey":
-        settings |= {
-            k: settings[k][:1] for k in ("mean", "std") if k in settings and k not in asked
-        }
-    if missing := [flag for key, flag in _FLAGS.items() if key not in settings]:
+        settings, agreed = {**LAYOUTS["yolox"].usual_input}, reading.layout == "yolox"
+    known = ({"pixels": "0-255"} if runs.weights_suit_255 else {}) | shown
+    if "pixels" in asked and "pixels" in runs.scaling and not whole_numbers:
+        _warn_of_double_scaling(asked, runs.scaling["pixels"])
+    # A mean and a std belong to their range.
+    for given in (known, asked):
+        if "pixels" in given:
+            settings = {key: value for key, value in settings.items() if key not in ("mean", "std")}
+        settings |= given
+    missing = [key for key in _TO_START_A_SEARCH if key not in settings]
+    if missing and not has_data:
+        flags = " and ".join(FLAGS[key] for key in missing)
         raise InputError(
-            f"it does not say what input it was trained on; give {', and '.join(missing)}"
+            f"it does not say what input it was trained on; give {flags}, or let labelled "
+            "images decide with --data"
         )
+    settings = _TO_START_A_SEARCH | settings
+    if settings["channels"] == "grey":
+        for key in {"mean", "std"}.intersection(settings):
+            settings[key] = settings[key][: 1 if key not in asked or _all_equal(asked[key]) else 3]
     if whole_numbers and (settings["pixels"] != "0-255" or {"mean", "std"} & {*asked}):
         raise InputError("it takes whole numbers from 0 to 255; drop --pixels, --mean and --std")
     if classifier and settings["resize"] == "crop" and settings.get("mean") == IMAGENET["mean"]:
         settings.setdefault("crop_share", _IMAGENET_CROP_SHARE)
-    return settings
+    assumed = tuple(key for key in FLAGS if key not in known and key not in asked)
+    # TensorFlow's images are always RGB.
+    open_keys = {"pixels"} if from_tensorflow else {"pixels", "channels"}
+    doubtful = bool(missing or (not agreed and open_keys.intersection(assumed)))
+    scaled = whole_numbers or {"pixels", "mean", "std"} & {*asked}
+    fixed = {*asked, *(("pixels", "mean", "std") if scaled else ())}
+    return settings, Guess(assumed, doubtful, frozenset(fixed), reading.other_names)
+
+
+def _shown(model: UnknownModel, runs: Runs) -> dict[str, Any]:
+    """What the file says. Its graph counts for more than its metadata, which edits leave behind."""
+    shown: dict[str, Any] = {}
+    for (key, value), meaning in _DECLARED.items():
+        if model.metadata.get(key, "").lower() == value:
+            shown |= meaning
+    if "pixels" in runs.scaling or model.input.dtype == "uint8":
+        shown = {key: value for key, value in shown.items() if key not in ("mean", "std")}
+    shown |= runs.scaling
+    shown |= {"pixels": "0-255"} if model.input.dtype == "uint8" else {}
+    return shown | ({"channels": "grey"} if model.input.depth == 1 else {})
+
+
+def _warn_of_double_scaling(asked: Mapping[str, Any], pixels: str) -> None:
+    if asked["pixels"] != pixels or asked.get("mean") or asked.get("std"):
+        note(
+            "warning: its graph scales the pixels itself, and seems to take plain "
+            f"--pixels {pixels}. With yours, it may give the same answer for every image"
+        )
+
+
+def _all_equal(values: Any) -> bool:
+    return len({*values}) == 1

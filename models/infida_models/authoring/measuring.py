@@ -7,7 +7,6 @@ from typing import Any
 
 from infida_base.progress import note
 from infida_models.authoring.calibrating import if_enough_data
-from infida_models.authoring.checking import warn_if_implausible
 from infida_models.catalog import Variant
 from infida_models.evaluation.accuracy import accuracy_of, answers_to, check_measurable
 from infida_models.evaluation.calibrating import Fit
@@ -57,6 +56,4 @@ def profile_variant(
         if calibrate and (fit := if_enough_data(variant, samples, answers)):
             figures["calibration"] = fit.calibration
     variant = variant.model_copy(update=figures)
-    if samples:
-        warn_if_implausible(variant, path, device, samples)
     return Measured(variant, profile, figures, fit)

@@ -15,7 +15,11 @@ _NO_GAPS = "add a last line 'N/A' to the names file"
 
 
 def names_by_number(
-    names: tuple[str, ...], photos: Sequence[Candidates], from_tensorflow: bool, own_names: bool
+    names: tuple[str, ...],
+    photos: Sequence[Candidates],
+    from_tensorflow: bool,
+    counts_from_one: bool,
+    own_names: bool,
 ) -> tuple[str, ...]:
     """`photos` is what the model found. `own_names` says that its metadata numbers the classes."""
     seen = {int(number) for found in photos for number in found.classes[found.scores > 0]}
@@ -25,7 +29,7 @@ def names_by_number(
     from_one = best == {1} and 0 not in seen
     if names == COCO and (highest >= len(COCO) or from_tensorflow or from_one):
         # COCO's ids have gaps. TFLite's models count them from 0, and the others from 1.
-        first = int(0 not in best)
+        first = int(0 not in best or counts_from_one)
         names = COCO_BY_ID[1 - first :]
         if highest < len(COCO) + first:
             note(
@@ -33,6 +37,8 @@ def names_by_number(
                 f"{names.index('dog')}. If it was trained with a list of 80 names, "
                 f"{_FROM_ONE if first else _NO_GAPS}"
             )
+    elif counts_from_one and 0 not in seen and is_object(names[0]) and not own_names:
+        names = (BACKGROUND, *names)
     elif highest < len(names) and 0 not in seen and is_object(names[0]) and not own_names:
         note(
             f"warning: it did not give class 0 ('{names[0]}') for any photo. Models from "

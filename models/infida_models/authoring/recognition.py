@@ -4,12 +4,14 @@ Shapes are not enough (YOLOv5 and YOLOX have the same), so each layout also chec
 If that leaves a doubt, the user is asked.
 """
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import permutations
 
 import numpy as np
 
+from infida_base.document import suggest
 from infida_base.errors import InputError
 from infida_base.progress import note
 from infida_models.authoring.numbering import names_by_number
@@ -19,13 +21,17 @@ from infida_models.labels import BACKGROUND, COCO, COCO_BY_ID, is_object
 from infida_models.vision.decoding import Size
 from infida_models.vision.layouts import LAYOUTS
 from infida_models.vision.layouts.base import Candidates, Format, Trial
-from infida_models.vision.layouts.boxes import are_scores, as_corners, units_of
+from infida_models.vision.layouts.boxes import are_scores, as_corners, box_columns, units_of
+from infida_models.vision.layouts.end_to_end import EFFICIENTDET
 from infida_models.vision.postprocessing import suppress
 
 # Only so many outputs are tried in every order.
-_MAX_OUTPUTS = 8
+_MAX_OUTPUTS = 12
+# Outputs with such names are steps on the way to the detections.
+_INTERMEDIATE = re.compile("raw|anchor|multiclass|indices", re.I)
 # With NMS inside, a model does not give this many rows for every photo, nor many repeated boxes.
 _MOST_FINISHED_ROWS = 1000
+_UNUSED = "N/A"
 _CONFIDENT, _SAME_OBJECT, _FEWEST_REPEATS = 0.25, 0.7, 3
 
 
@@ -37,6 +43,8 @@ class Reading:
     output: Output
     class_names: tuple[str, ...]
     trial: Trial
+    other_names: tuple[str, ...] | None = None
+    """Another way in which its classes may be numbered."""
 
     @property
     def format(self) -> Format:
@@ -61,27 +69,34 @@ def recognise(
     given: Output,
 ) -> Reading:
     """`asked` and `given` are what the user said about the output."""
+    runs = _only(runs, given.names) if given.names else runs
     if not all(np.isfinite(output).all() for each in runs.outputs for output in each.values()):
         raise InputError(
             "its output for a photo is not finite (NaN or infinity). Training has diverged, or "
             "float16 overflows; export an earlier checkpoint, or in float32"
         )
     fitting: list[LayoutName] = []
-    readings: dict[LayoutName, Reading] = {}
-    by_columns: dict[LayoutName, Reading] = {}
-    for layout in [asked] if asked else LAYOUTS:
-        for class_names in _name_lists(names, layout):
-            for trial in _trials(model, runs, layout, size, len(class_names), bool(asked)):
-                fitting += [layout] * (layout not in fitting)
-                known = LAYOUTS[layout].recognise(trial)
-                if found := known or _by_columns(Reading(layout, given, class_names, trial)):
-                    output = _as_entry(layout, found, given, trial, [*model.last_operators])
-                    reading = Reading(layout, output, class_names, trial)
-                    (readings if known else by_columns).setdefault(layout, reading)
-    readings = readings or by_columns
+    # A layout of one output reads the first. Only if nothing fits does it try the later ones.
+    for single in ([0], range(1, len(runs.outputs[0]))):
+        readings: dict[LayoutName, list[Reading]] = {}
+        by_columns: dict[LayoutName, list[Reading]] = {}
+        for layout in [asked] if asked else LAYOUTS:
+            choices = _output_choices(model, runs, layout, single, bool(given.names))
+            for class_names in _name_lists(names, layout):
+                format = Format(size, len(class_names), LAYOUTS[layout].columns)
+                for trial in _trials(model, runs, layout, choices, format, bool(asked)):
+                    fitting += [layout] * (layout not in fitting)
+                    known = LAYOUTS[layout].recognise(trial)
+                    if found := known or _by_columns(Reading(layout, given, class_names, trial)):
+                        output = _as_entry(layout, found, given, trial, [*model.last_operators])
+                        reading = Reading(layout, output, class_names, trial)
+                        (readings if known else by_columns).setdefault(layout, []).append(reading)
+        if readings := readings or by_columns:
+            break
     # One output of several, such as a count, can look like a classifier's.
-    most = max((len(reading.trial.names) for reading in readings.values()), default=0)
-    likely = [reading for reading in readings.values() if len(reading.trial.names) == most]
+    best = [each[0] if given.names else max(each, key=_merit) for each in readings.values()]
+    most = max((len(reading.trial.names) for reading in best), default=0)
+    likely = [reading for reading in best if len(reading.trial.names) == most]
     if not likely:
         raise InputError(_why_not(runs, fitting, len(names), asked))
     reading = _checked(likely[0], own_names=model.class_names() == names)
@@ -90,9 +105,61 @@ def recognise(
             f"its output {_shapes(runs)} can be read in more than one way. If it has {len(names)} "
             f"classes, say --layout {' or --layout '.join(reading.layout for reading in likely)}"
         )
-    if reading.class_names != names:
+    if reading.class_names == (*names, _UNUSED):
+        reading = _with_unused_logit(reading, names)
+    elif reading.class_names != names:
         note(f"It has other class numbers than the names given; using {_listed(reading)}")
+    if not given.names:
+        _tell_of_outputs(likely[0], readings[reading.layout], [*runs.outputs[0]])
+    if box_columns(reading.format.columns)[0] == "y1" and not given.columns:
+        note("Taking y before x in its boxes, as TensorFlow has them; --columns sets another order")
     return reading
+
+
+def _only(runs: Runs, names: Sequence[str]) -> Runs:
+    for name in names:
+        if name not in runs.outputs[0]:
+            raise InputError(f"--outputs: it has no '{name}'; {suggest(name, runs.outputs[0])}")
+    return replace(runs, outputs=[{name: each[name] for name in names} for each in runs.outputs])
+
+
+def _merit(reading: Reading) -> tuple[int, int, bool]:
+    """Of one layout's readings, the best has more outputs, fitting names, and known classes."""
+    names, words = reading.trial.names, LAYOUTS[reading.layout].output_words
+    named = sum(bool(re.search(w, name, re.I)) for w, name in zip(words, names, strict=False))
+    named -= sum(bool(_INTERMEDIATE.search(name)) for name in names)
+    most = len(COCO_BY_ID if reading.class_names == COCO else reading.class_names)
+    numbered = LAYOUTS[reading.layout].finished and reading.fits
+    known = not numbered or all((found.classes <= most).all() for found in reading.candidates())
+    return len(names), named, known
+
+
+def _tell_of_outputs(taken: Reading, readings: Sequence[Reading], every: Sequence[str]) -> None:
+    used = taken.trial.names
+    others = (each for each in readings if {*each.trial.names} != {*used})
+    if rival := next((each for each in others if _merit(each) == _merit(taken)), None):
+        note(
+            f"warning: reading its outputs {','.join(used)}, but {','.join(rival.trial.names)} "
+            "would fit as well. Choose with --outputs"
+        )
+    elif len(used) < len(every):
+        note(f"Reading {','.join(used)} of its {len(every)} outputs; --outputs chooses others")
+
+
+def _with_unused_logit(reading: Reading, names: tuple[str, ...]) -> Reading:
+    """RF-DETR has one logit too many: the last, or the first if its data counted from 1."""
+    from_one = (BACKGROUND, *names)
+    fired = {int(n) for found in reading.candidates(_CONFIDENT) for n in found.classes}
+    if len(names) in fired and 0 not in fired:
+        note(f"It has one logit more than names, and uses the last; taking class 1 as '{names[0]}'")
+        return replace(reading, class_names=from_one, other_names=reading.class_names)
+    if 0 not in fired:
+        note(
+            "warning: it has one logit more than there are names, and we take the last for unused. "
+            f"If its training data counted from 1, put '{BACKGROUND}' on the first line of the "
+            "names file; --data finds that out"
+        )
+    return replace(reading, other_names=from_one)
 
 
 def _listed(reading: Reading) -> str:
@@ -106,25 +173,47 @@ def _name_lists(names: tuple[str, ...], layout: LayoutName) -> Iterator[tuple[st
         yield BACKGROUND, *names
     if names == COCO and layout not in CLASSIFIER_LAYOUTS:
         yield COCO_BY_ID
+    if layout == "detr-sigmoid":
+        yield *names, _UNUSED
+
+
+def _output_choices(
+    model: UnknownModel, runs: Runs, layout: LayoutName, single: Sequence[int], use_all: bool
+) -> list[tuple[str, ...]]:
+    """The outputs that a layout might read. `single` has the places to try for a lone output."""
+    outputs = [*runs.outputs[0]][:_MAX_OUTPUTS]
+    lone = [name for place, name in enumerate(outputs) if place in single]
+    # Whole numbers are a count or a class number, and so is one value beside other outputs.
+    lone = [name for name in lone if name == outputs[0] or runs.outputs[0][name].size > 1]
+    lone = [name for name in lone if len(outputs) == 1 or name not in model.whole_outputs]
+    return [
+        names
+        for count in LAYOUTS[layout].output_counts
+        if count == len(outputs) or not use_all
+        for names in (permutations(outputs, count) if count > 1 else [(name,) for name in lone])
+    ]
 
 
 def _trials(
-    model: UnknownModel, runs: Runs, name: LayoutName, size: Size, classes: int, asked: bool
+    model: UnknownModel,
+    runs: Runs,
+    name: LayoutName,
+    choices: Sequence[tuple[str, ...]],
+    format: Format,
+    asked: bool,
 ) -> Iterator[Trial]:
     """Each choice of outputs whose shapes fit the layout."""
-    layout, outputs = LAYOUTS[name], [*runs.outputs[0]][:_MAX_OUTPUTS]
-    format = Format(size, classes, layout.columns)
-    for count in layout.output_counts:
-        for names in permutations(outputs, count) if count > 1 else [(outputs[0],)]:
-            try:
-                raws = [layout.for_image([each[n] for n in names], 0) for each in runs.outputs]
-            except (IndexError, ValueError):  # An output has no batch axis, or no axis at all.
-                continue
-            if not (layout.finished or raws[0][0].size):
-                continue
-            if all(layout.fits_any([output.shape for output in raw], format) for raw in raws):
-                operator = model.last_operators[names[0]]
-                yield Trial(raws, format, names, operator, model.input.channels_last, asked)
+    layout = LAYOUTS[name]
+    for names in choices:
+        try:
+            raws = [layout.for_image([each[n] for n in names], 0) for each in runs.outputs]
+        except (IndexError, ValueError):  # An output has no batch axis, or no axis at all.
+            continue
+        if not (layout.finished or raws[0][0].size):
+            continue
+        if all(layout.fits_any([output.shape for output in raw], format) for raw in raws):
+            operator = model.last_operators[names[0]]
+            yield Trial(raws, format, names, operator, model.from_tensorflow, asked)
 
 
 def _by_columns(given: Reading) -> Output | None:
@@ -173,10 +262,16 @@ def _checked(reading: Reading, own_names: bool) -> Reading:
         )
     if not numbered:
         return reading
-    from_tensorflow = trial.channels_last and reading.layout == "lists"
-    names = names_by_number(names, photos, from_tensorflow, own_names)
+    # TensorFlow's object detection API and EfficientDet count from 1. TFLite's models do not.
+    efficientdet = reading.format.columns == EFFICIENTDET
+    from_tensorflow = efficientdet or (trial.from_tensorflow and reading.layout == "lists")
+    from_one = efficientdet or (from_tensorflow and "detection_classes" in "".join(trial.names))
+    names = names_by_number(names, photos, from_tensorflow, from_one, own_names)
+    shifted = (BACKGROUND, *names) if is_object(names[0]) else names[1:]
     output = reading.output.model_copy(update={"nms": _lacks_nms(reading) or None})
-    return replace(reading, class_names=names, output=output)
+    return replace(
+        reading, class_names=names, output=output, other_names=None if own_names else shifted
+    )
 
 
 def _lacks_nms(reading: Reading) -> bool:
@@ -192,7 +287,12 @@ def _lacks_nms(reading: Reading) -> bool:
 
 
 def _shapes(runs: Runs) -> str:
-    return " and ".join("×".join(map(str, output.shape)) for output in runs.outputs[0].values())
+    """Several outputs have their names too, for --outputs."""
+    outputs = runs.outputs[0]
+    return " and ".join(
+        "×".join(map(str, output.shape)) + f" ({name})" * (len(outputs) > 1)
+        for name, output in outputs.items()
+    )
 
 
 def _why_not(runs: Runs, fitting: list[LayoutName], classes: int, asked: LayoutName | None) -> str:
@@ -202,6 +302,11 @@ def _why_not(runs: Runs, fitting: list[LayoutName], classes: int, asked: LayoutN
         return (
             f"{output} holds nothing for the sample photos, so its form cannot be told. Give "
             "--photo with a picture of what it finds, or say --layout (and --columns) yourself"
+        )
+    if asked == "detr" and fitting:
+        return (
+            f"as layout detr, {output} makes no sense: it needs boxes in shares, and a last logit "
+            "that marks the empty ones. With a sigmoid for each class, say --layout detr-sigmoid"
         )
     counted = f"{output} suggests {held} classes, but there are {classes} class names"
     if fitting:

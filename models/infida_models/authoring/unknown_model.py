@@ -4,12 +4,14 @@ import ast
 import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import onnx
 
 from infida_base.errors import InputError
 from infida_models.authoring import graph
+from infida_models.authoring.scaling import shown_input
 from infida_models.catalog import Input
 from infida_models.labels import is_name, respelled
 from infida_models.runtime.devices import CPU
@@ -21,14 +23,17 @@ from infida_models.vision.preprocessing import Floats, tensor_of
 # Training leaves a first layer's results with a spread of about 1. Models for pixels from 0 to 255
 # give 0.01 to 0.02 on pixels from 0 to 1, and the other models that we tried at least 0.14.
 _LEAST_SPREAD = 0.04
+_FROM_TENSORFLOW = ("tf2onnx", "keras2onnx")
 
 
 @dataclass(frozen=True)
 class Runs:
     outputs: list[dict[str, Floats]]
     """For each photo, the outputs by name, with their batch axis."""
-    wants_255: bool
-    """Whether the model's first layer shows that it takes pixels from 0 to 255."""
+    scaling: Mapping[str, Any]
+    """The keys of a variant's `input` that follow from how the graph scales the image."""
+    weights_suit_255: bool
+    """Whether the first layer's weights show that it takes pixels from 0 to 255."""
 
 
 class UnknownModel:
@@ -39,24 +44,30 @@ class UnknownModel:
             for output in model.graph.output
         }
         graph.drop_score_thresholds(model.graph)
+        self._first_input = graph.expose_first_input(model.graph)
         self._first_layer = graph.expose_first_layer(model.graph)
         try:
             self._session = open_session(model.SerializeToString(), CPU)
         except Exception as error:  # ONNX Runtime's errors share no base class.
             raise InputError(f"ONNX Runtime cannot load it: {explain(error)}") from error
         self.input = ModelInput.of(self._session.get_inputs())
-        self._names = [
-            output.name
+        self.from_tensorflow = self.input.channels_last or model.producer_name in _FROM_TENSORFLOW
+        types = {
+            output.name: output.type
             for output in self._session.get_outputs()
             if output.type.startswith("tensor(") and "string" not in output.type
-        ]
+        }
+        self._names = [*types]
+        self.outputs = [name for name in types if name in self.last_operators]
+        """The model's own outputs that hold numbers."""
+        self.whole_outputs = {name for name in self.outputs if "int" in types[name]}
         written: Mapping[str, str] = self._session.get_modelmeta().custom_metadata_map
         self.metadata = {key.lower(): value for key, value in written.items()}
         if (task := self.metadata.get("task", "detect")) not in ("detect", "classify"):
             raise InputError(f"its task is '{task}'; only detection and classification are served")
         if self.input.depth not in (None, 1, 3):
             raise InputError(f"it takes {self.input.depth} channels; an image has 1 or 3")
-        if self._names in ([], [self._first_layer]):
+        if not self.outputs:
             raise InputError("none of its outputs holds numbers; export it with scores as a tensor")
 
     def class_names(self) -> tuple[str, ...] | None:
@@ -84,14 +95,27 @@ class UnknownModel:
     def run(self, size: Size, photos: Sequence[bytes]) -> Runs:
         spec = Input(size=size, channels="grey" if self.input.depth == 1 else "rgb")
         tensors = [tensor_of(photo, spec) for photo in photos]
-        wants_255 = self.input.dtype == "uint8"
-        if not wants_255 and self._first_layer:
+        whole_numbers = self.input.dtype == "uint8"
+        scaling = self._scaling(tensors[0].shape, size)
+        weights_suit_255 = False
+        if self._first_layer and not (whole_numbers or scaling):
             first = self._run(tensors[0], size)[self._first_layer]
-            wants_255 = first.ndim == 4 and 0 < first.std(axis=(0, 2, 3)).mean() < _LEAST_SPREAD
-        outputs = [self._run(tensor * (255 if wants_255 else 1), size) for tensor in tensors]
-        for each in outputs:
-            each.pop(self._first_layer or "", None)
-        return Runs(outputs, bool(wants_255))
+            spread = first.std(axis=(0, 2, 3)).mean() if first.ndim == 4 else 0
+            weights_suit_255 = bool(0 < spread < _LEAST_SPREAD)
+        white = 255 if whole_numbers or weights_suit_255 or scaling.get("pixels") == "0-255" else 1
+        results = (self._run(tensor * white, size) for tensor in tensors)
+        outputs = [{name: each[name] for name in self.outputs} for each in results]
+        return Runs(outputs, scaling, weights_suit_255)
+
+    def _scaling(self, shape: tuple[int, ...], size: Size) -> dict[str, Any]:
+        def at_first_layer(colour: Floats) -> Floats:
+            return self._run(np.broadcast_to(colour[:, None, None], shape), size)[name]
+
+        if (name := self._first_input or "") in self._names:
+            # Some detectors fail on an image in which they find nothing.
+            with contextlib.suppress(InputError):
+                return shown_input(at_first_layer, shape[0])
+        return {}
 
     def _run(self, tensor: Floats, size: Size) -> dict[str, Floats]:
         try:

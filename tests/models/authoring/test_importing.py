@@ -182,7 +182,8 @@ def test_a_guess_at_the_numbering_is_a_warning(tmp_path, capsys, names, numbers,
     outputs = [np.array([CORNERS] * 2), np.array([0.9, 0.75]), np.array(numbers)]
     (tmp_path / "a.names").write_text((names or "").replace(" ", "\n"))
     labels = str(tmp_path / "a.names") if names else "coco"
-    (staged,) = imported(tmp_path, fixed_model(tmp_path / "a.onnx", outputs), labels=labels)
+    path, known = fixed_model(tmp_path / "a.onnx", outputs), {"pixels": "0-1", "channels": "rgb"}
+    (staged,) = imported(tmp_path, path, labels=labels, input=known)
     assert answer(staged, plain("red")).detections[0].label == label
     said = capsys.readouterr().err
     assert warning in said if warning else "warning" not in said
@@ -242,6 +243,7 @@ def test_the_import_says_what_it_finds_and_warns_of_nothing(tmp_path, capsys):
         ("empty-output", "a b", "holds nothing"),
         ("boxes-as-shares", None, [("a", 0.9)]),
         ("one-sigmoid", "no yes", [("yes", 0.9)]),
+        ("extra-logit", "a b", [("b", 0.9002)]),
     ],
 )
 def test_each_trap_gives_the_right_result(data, tmp_path, trap, names, expected):

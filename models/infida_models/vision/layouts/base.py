@@ -19,6 +19,7 @@ Indices = NDArray[np.intp]
 
 CORNERS = ("x1", "y1", "x2", "y2")
 CENTRES = ("cx", "cy", "w", "h")
+BOXES, SCORES, CLASSES = "box|dets", "score|conf|logit", "label|class"
 YOLO_INPUT = {"resize": "letterbox", "channels": "rgb", "pixels": "0-1"}
 
 
@@ -52,7 +53,7 @@ class Trial:
     names: tuple[str, ...]
     last_operator: str | None
     """The last one that changes the first output's values, if the graph shows it."""
-    channels_last: bool
+    from_tensorflow: bool
     asked: bool
     """Whether the user named this layout."""
 
@@ -72,6 +73,10 @@ class Layout(ABC):
     """Whether each box has one score and a class number. There may then be no boxes at all."""
     usual_input: ClassVar[Mapping[str, Any]] = YOLO_INPUT
     """Keys of the catalog's `input`. The import asks for `pixels` or `channels` if they lack."""
+    has_one_input: ClassVar[bool] = False
+    """Whether nearly all models with this layout take that input. If not, the import warns."""
+    output_words: ClassVar[tuple[str, ...]] = ()
+    """For each output that it reads, a pattern that its name usually has."""
 
     def for_image(self, outputs: Raw, image: int) -> Raw:
         """One image's part of a batch's outputs."""

@@ -55,10 +55,11 @@ class Probabilities(Layout):
         return Output() if in_range and allowed else None
 
     def input_for(self, trial: Trial) -> Mapping[str, Any]:
-        if trial.channels_last and trial.raws[0][0].size == 1:
-            # Keras, as its guide to two-class models prepares the images.
-            return {"resize": "stretch", "filter": "bilinear", "channels": "rgb", "pixels": "0-1"}
-        return self.usual_input
+        if not trial.from_tensorflow:
+            return self.usual_input
+        # As Keras reads a folder of images. Its guide to two-class models also divides by 255.
+        keras = {"resize": "stretch", "filter": "bilinear", "channels": "rgb"}
+        return keras | ({"pixels": "0-1"} if trial.raws[0][0].size == 1 else {})
 
     def _scores(self, values: Floats) -> Floats:
         return values

@@ -1,12 +1,25 @@
 """Two outputs: N×4 centres and sides as shares, and a row of logits for each box. No NMS."""
 
+from collections.abc import Mapping
 from types import MappingProxyType
+from typing import Any
 
 from infida_models.catalog import IMAGENET, Output
-from infida_models.vision.layouts.base import Candidates, Format, Layout, Raw, Shapes, Trial
+from infida_models.vision.layouts.base import (
+    BOXES,
+    SCORES,
+    Candidates,
+    Format,
+    Layout,
+    Raw,
+    Shapes,
+    Trial,
+)
 from infida_models.vision.layouts.boxes import are_corners, are_scores, pairs
 from infida_models.vision.layouts.classifiers import sigmoid, softmax
 from infida_models.vision.preprocessing import Floats
+
+_MANY_BOXES = 100
 
 
 class Detr(Layout):
@@ -15,6 +28,7 @@ class Detr(Layout):
     output_counts = (2,)
     units, needs_nms = "shares", False
     usual_input = MappingProxyType({"resize": "stretch", "filter": "bilinear", **IMAGENET})
+    has_one_input, output_words = True, (BOXES, SCORES)
     extra_logits = 1
 
     def fits(self, shapes: Shapes, format: Format) -> bool:
@@ -30,7 +44,11 @@ class Detr(Layout):
             return None
         # Most boxes hold no object, and a softmax has to say so with its last logit.
         last_wins = (logits.argmax(axis=1) == logits.shape[1] - 1) & (logits[:, -1] > 0)
-        return Output() if trial.asked or (last_wins.mean() > 0.3) == self.extra_logits else None
+        if not trial.asked:
+            return Output() if (last_wins.mean() > 0.3) == self.extra_logits else None
+        # A softmax over a sigmoid's logits, which are nearly all negative, fills every box.
+        for_sigmoid = len(trial.raws[0][1]) >= _MANY_BOXES and (logits < 0).mean() > 0.95
+        return None if self.extra_logits and for_sigmoid and last_wins.mean() < 0.05 else Output()
 
     def _scores(self, logits: Floats) -> Floats:
         return softmax(logits)[:, :-1]
@@ -41,7 +59,11 @@ class DetrSigmoid(Detr):
 
     # Some of these take ImageNet's mean and std, and some do not.
     usual_input = MappingProxyType({"resize": "stretch", "filter": "bilinear", "channels": "rgb"})
-    extra_logits = 0
+    has_one_input, extra_logits = False, 0
+
+    def input_for(self, trial: Trial) -> Mapping[str, Any]:
+        is_rf_detr = trial.names == ("dets", "labels")
+        return Detr.usual_input if is_rf_detr else self.usual_input
 
     def _scores(self, logits: Floats) -> Floats:
         return sigmoid(logits)

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from infida_models.catalog import Output
+from infida_models.catalog import IMAGENET, Output
 from infida_models.vision.layouts.base import (
     CENTRES,
     CORNERS,
@@ -26,14 +26,22 @@ from infida_models.vision.layouts.boxes import (
 from infida_models.vision.layouts.rt_detr import RtDetr
 from infida_models.vision.preprocessing import Floats
 
+_PADDLE = ("class", "score", *CORNERS)
+_YOLO_NAS = ("image", *CORNERS, "score", "class")
+EFFICIENTDET = ("image", "y1", "x1", "y2", "x2", "score", "class")
 _KNOWN_ORDERS = (
     (*CORNERS, "score", "class"),  # YOLOv10, and Ultralytics with nms=True
     (*CENTRES, "score", "class"),  # Ultralytics' RT-DETR
-    ("class", "score", *CORNERS),  # PaddleDetection
+    _PADDLE,
     ("image", *CORNERS, "class", "score"),  # YOLOv7
-    ("image", *CORNERS, "score", "class"),  # YOLO-NAS
+    _YOLO_NAS,
     ("image", "class", "score", *CORNERS),  # Caffe and OpenVINO
 )
+_INPUTS: dict[tuple[str, ...], Mapping[str, Any]] = {
+    # PicoDet's and PP-YOLO's. PP-YOLOE+ and Paddle's RT-DETR take plain 0 to 1.
+    _PADDLE: {"resize": "stretch", **IMAGENET},
+    EFFICIENTDET: {"resize": "pad", "channels": "rgb", "pixels": "0-255"},
+}
 # Some exports spell out the columns, as in batchno_classid_score_x1y1x2y2.
 _IN_NAME = re.compile(r"batch|class|score|[xy][12]")
 
@@ -61,6 +69,9 @@ class EndToEnd(Layout):
         rows = rows[rows[:, 1:].any(axis=1)]
         named = tuple(word.replace("batch", "image") for word in _IN_NAME.findall(trial.names[0]))
         orders = [order for order in _KNOWN_ORDERS if len(order) == rows.shape[1]]
+        if trial.from_tensorflow:
+            # No value shows which axis comes first.
+            orders = [EFFICIENTDET if order == _YOLO_NAS else order for order in orders]
         if sorted(named) == sorted(orders[0]):
             orders = [named]
         elif not len(rows):
@@ -78,7 +89,8 @@ class EndToEnd(Layout):
 
     def input_for(self, trial: Trial) -> Mapping[str, Any]:
         found = self.recognise(trial)
-        return RtDetr.usual_input if found and "cx" in found.columns else self.usual_input
+        columns = found.columns if found else ()
+        return RtDetr.usual_input if "cx" in columns else _INPUTS.get(columns, self.usual_input)
 
 
 def _split(rows: Floats, columns: tuple[str, ...]) -> tuple[Floats, Floats, Floats]:

@@ -12,7 +12,10 @@ import numpy as np
 
 from infida_models.catalog import Output
 from infida_models.vision.layouts.base import (
+    BOXES,
+    CLASSES,
     CORNERS,
+    SCORES,
     Candidates,
     Format,
     Layout,
@@ -29,13 +32,13 @@ from infida_models.vision.layouts.boxes import (
 )
 from infida_models.vision.preprocessing import Floats
 
-_SCORES, _CLASSES = re.compile("score|conf", re.I), re.compile("label|class", re.I)
 _STRETCHED = {"resize": "stretch", "filter": "bilinear", "channels": "rgb", "pixels": "0-1"}
 
 
 class Lists(Layout):
     output_counts = (4, 3, 2)
     columns, needs_nms, finished = CORNERS, False, True
+    output_words = (BOXES, SCORES, CLASSES, "num|count|valid")
 
     def for_image(self, outputs: Raw, image: int) -> Raw:
         return super().for_image(outputs, image) if outputs[0].ndim == 3 else outputs
@@ -56,17 +59,17 @@ class Lists(Layout):
         if not (are_scores(scores) and all(map(are_whole, [numbers, *counts]))):
             return None
         by_name = len(trial.names) == 2 or (
-            _SCORES.search(trial.names[1]) and _CLASSES.search(trial.names[2])
+            re.search(SCORES, trial.names[1], re.I) and re.search(CLASSES, trial.names[2], re.I)
         )
         if (are_whole(scores) and not by_name) or (len(boxes) and not are_corners(boxes)):
             return None
         # Models from TensorFlow put y first.
-        y_first = trial.channels_last or "y1x1" in trial.names[0]
+        y_first = trial.from_tensorflow or "y1x1" in trial.names[0]
         columns = ("y1", "x1", "y2", "x2") if y_first else CORNERS
         return Output(columns=columns, units=units_of(boxes))
 
     def input_for(self, trial: Trial) -> Mapping[str, Any]:
-        if trial.channels_last:
+        if trial.from_tensorflow:
             return {"resize": "stretch", "channels": "rgb"}
         # YOLO exports have a count. MMDetection's models each have their own mean and std.
         return {4: self.usual_input, 3: _STRETCHED, 2: {"resize": "pad"}}[len(trial.names)]

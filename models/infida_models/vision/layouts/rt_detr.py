@@ -20,6 +20,7 @@ _MAX_ROWS = 1000
 class RtDetr(Layout):
     units, needs_nms = "shares", False
     usual_input = MappingProxyType({"resize": "stretch", "channels": "rgb", "pixels": "0-1"})
+    has_one_input = True
 
     def fits(self, shapes: Shapes, format: Format) -> bool:
         return shapes[0][1:] == (4 + format.classes,)

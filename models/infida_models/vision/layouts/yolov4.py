@@ -4,9 +4,11 @@ from types import MappingProxyType
 
 import numpy as np
 
-from infida_models.catalog import Output
+from infida_models.catalog import NAMED_PIXELS, Output
 from infida_models.vision.layouts.base import (
+    BOXES,
     CORNERS,
+    SCORES,
     Candidates,
     Format,
     Layout,
@@ -21,6 +23,7 @@ class YoloV4(Layout):
     output_counts = (2,)
     columns, units = CORNERS, "shares"
     usual_input = MappingProxyType({"resize": "stretch", "channels": "rgb", "pixels": "0-1"})
+    output_words = (BOXES, SCORES)
     has_background = False
 
     def fits(self, shapes: Shapes, format: Format) -> bool:
@@ -48,14 +51,12 @@ class YoloV4(Layout):
         if not (are_scores(scores) and are_corners(boxes)):
             return None
         # Models from TensorFlow put y first.
-        columns = ("y1", "x1", "y2", "x2") if trial.channels_last else CORNERS
+        columns = ("y1", "x1", "y2", "x2") if trial.from_tensorflow else CORNERS
         return Output(columns=columns, units=units_of(boxes))
 
 
 class Ssd(YoloV4):
     """The scores are a softmax whose first class is the background."""
 
-    usual_input = MappingProxyType(
-        {**YoloV4.usual_input, "mean": (0.5, 0.5, 0.5), "std": (0.5, 0.5, 0.5)}
-    )
+    usual_input = MappingProxyType({**YoloV4.usual_input, **NAMED_PIXELS["-1-1"]})
     has_background = True

@@ -10,6 +10,8 @@ from infida_models.vision.layouts.rt_detr import RT_DETR_ROWS
 
 
 class YoloV5(Layout):
+    has_one_input = True
+
     def fits(self, shapes: Shapes, format: Format) -> bool:
         return shapes[0][1:] == (5 + format.classes,)
 

@@ -9,6 +9,8 @@ from infida_models.vision.preprocessing import Floats
 
 
 class YoloV8(Layout):
+    has_one_input = True
+
     def fits(self, shapes: Shapes, format: Format) -> bool:
         return len(shapes[0]) == 2 and 4 + format.classes in shapes[0]
 

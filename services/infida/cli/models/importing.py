@@ -20,7 +20,7 @@ from infida_base.errors import InputError
 from infida_base.flags import AsJson
 from infida_base.progress import note
 from infida_models.catalog import (
-    IMAGENET,
+    NAMED_PIXELS,
     Channels,
     Filter,
     LayoutName,
@@ -74,6 +74,13 @@ def import_model(
         bool,
         typer.Option("--override-names", help="Use your names, although the model has others."),
     ] = False,
+    outputs: Annotated[
+        str | None,
+        typer.Option(
+            help="The outputs to read, by name, as in boxes,scores,classes,count.",
+            rich_help_panel=_ODD,
+        ),
+    ] = None,
     columns: Annotated[
         str | None,
         typer.Option(help="The order of a box's values, as in y1,x1,y2,x2.", rich_help_panel=_ODD),
@@ -98,8 +105,11 @@ def import_model(
         Channels | None, typer.Option(help="The order of colours.", rich_help_panel=_ODD)
     ] = None,
     pixels: Annotated[
-        Literal["0-1", "0-255", "imagenet"] | None,
-        typer.Option(help="The range of values; imagenet sets mean and std.", rich_help_panel=_ODD),
+        Literal["0-1", "0-255", "-1-1", "imagenet", "caffe"] | None,
+        typer.Option(
+            help="The range of values: -1-1 is from −1 to 1. imagenet and caffe subtract a mean.",
+            rich_help_panel=_ODD,
+        ),
     ] = None,
     mean: Annotated[
         str | None, typer.Option(help="Subtract these, as in 0.5,0.5,0.5.", rich_help_panel=_ODD)
@@ -116,8 +126,9 @@ def import_model(
     ] = False,
 ) -> None:
     """Add your own model to a catalog. With --data, measure and calibrate it as well."""
+    from infida_models.authoring.checking import warn_if_implausible
     from infida_models.authoring.editing import CatalogEditor, editing
-    from infida_models.authoring.importing import ImportOptions, stage
+    from infida_models.authoring.importing import ImportOptions, stage, tried_on_data
     from infida_models.authoring.measuring import profile_variant
     from infida_models.evaluation.datasets import read_dataset
     from infida_models.runtime.devices import open_device
@@ -128,7 +139,7 @@ def import_model(
         raise InputError("--family needs a name of 1 to 100 visible characters")
     settings = _input_settings(resize, channels, pixels, mean, std)
     settings |= {k: v for k, v in (("filter", filter), ("crop_share", crop_share)) if v is not None}
-    output = _output(columns, box_units)
+    output = _output(outputs, columns, box_units)
     options = ImportOptions(
         name,
         labels,
@@ -140,6 +151,7 @@ def import_model(
         override_names,
         photo,
         export,
+        bool(data),
     )
     before = CatalogEditor(catalog)
     measured, where = [], open_device(device, threads) if data else None
@@ -150,9 +162,11 @@ def import_model(
             before.check(family, variant, replace)
         if data and where:
             samples = read_dataset(data, variants, images)
+            staged = [tried_on_data(each, where, samples) for each in staged]
             for each in staged:
                 path = each.model or ModelStore().ensure(each.variant)
                 measured.append(profile_variant(each.variant, path, where, samples, calibrate=True))
+                warn_if_implausible(measured[-1].variant, path, where, samples, bool(each.guess))
             variants = [each.variant for each in measured]
         with editing(catalog) as draft:
             added = [
@@ -177,9 +191,12 @@ def import_model(
         )
 
 
-def _output(columns: str | None, units: Units | None) -> Output:
+def _output(outputs: str | None, columns: str | None, units: Units | None) -> Output:
     try:
-        return Output(columns=tuple(columns.split(",")) if columns else (), units=units)
+        names = tuple(outputs.split(",")) if outputs else ()
+        return Output(
+            names=names, columns=tuple(columns.split(",")) if columns else (), units=units
+        )
     except ValidationError as error:
         raise InputError(f"--{error.errors()[0]['msg'].removeprefix('Value error, ')}") from error
 
@@ -197,11 +214,10 @@ def _input_settings(
     given = {
         "resize": resize,
         "channels": channels,
-        "pixels": None if pixels == "imagenet" else pixels,
         "mean": mean and mean.split(","),
         "std": std and std.split(","),
     }
-    preset = IMAGENET if pixels == "imagenet" else {}
+    preset = NAMED_PIXELS[pixels] if pixels else {}
     return preset | {key: value for key, value in given.items() if value}
 
 

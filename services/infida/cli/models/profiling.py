@@ -32,6 +32,7 @@ def profile(
     as_json: AsJson = False,
 ) -> None:
     """Measure speed, load time, memory and accuracy, and write them to the catalog."""
+    from infida_models.authoring.checking import warn_if_implausible
     from infida_models.authoring.editing import editing
     from infida_models.authoring.measuring import profile_variant
     from infida_models.evaluation import plot as plotting
@@ -53,6 +54,9 @@ def profile(
         ]
         for key in families
     }
+    for key in samples:
+        for result, path in zip(measured[key], paths[key], strict=True):
+            warn_if_implausible(result.variant, path, where, samples[key])
     # Shown first, so that the work is not lost if a file cannot be written.
     if as_json:
         listed = {key: measured_as_json(each) for key, each in measured.items()}

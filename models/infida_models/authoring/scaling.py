@@ -1,0 +1,44 @@
+"""What the start of a model's graph shows about the pixels that it takes.
+
+Many exports scale their own input. Exporters write that in many ways, so the operators are not
+read: the model runs on plain colours, and we look at what reaches its first layer.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from infida_models.vision.preprocessing import Floats
+
+# A first layer wants values of about 1, or else pixels from 0 to 255 less their mean. So a graph
+# that shrinks its input takes 0 to 255, and one that stretches it takes 0 to 1.
+_SHRINKS, _STRETCHES = 0.1, 1.5
+_IMAGENET_MEAN = np.array([0.485, 0.456, 0.406])
+_SAME_MEAN = 0.015
+
+
+def shown_input(at_first_layer: Callable[[Floats], NDArray[Any]], depth: int) -> dict[str, Any]:
+    """Keys of a variant's `input`. `at_first_layer` runs an image that has only this colour."""
+    black = at_first_layer(np.zeros(depth, np.float32))
+    gains, means = [], []
+    for colour in np.eye(depth, dtype=np.float32):
+        change = at_first_layer(colour) - black
+        # The other channels and any padding do not change.
+        if not (changed := abs(change) > abs(change).max() / 2).any():
+            return {}
+        gains.append(change[changed].mean())
+        means.append(-black[changed].mean() / gains[-1])
+    gain, mean = float(np.mean(gains)), float(np.mean(means))
+    if gain > 0 and (gain < _SHRINKS or mean > 32):
+        shown, white = {"pixels": "0-255"}, 255
+    elif gain > _STRETCHES or (gain > 0 and 0.3 < mean < 0.7):
+        shown, white = {"pixels": "0-1"}, 1
+    else:
+        return {}
+    # ImageNet's mean has more red than blue, which tells the order of the channels.
+    for channels, step in (("rgb", 1), ("bgr", -1)) if depth == 3 else ():
+        if np.allclose(np.divide(means, white), _IMAGENET_MEAN[::step], atol=_SAME_MEAN):
+            shown["channels"] = channels
+    return shown

@@ -1,0 +1,104 @@
+"""Settling what an import had to guess: by labelled images, or else by telling the user."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from infida_base.progress import note
+from infida_models.authoring.search import Search
+from infida_models.authoring.usual_inputs import flags_of, with_other_pixels
+from infida_models.catalog import NAMED_PIXELS, Variant
+from infida_models.evaluation.samples import Sample
+from infida_models.runtime.devices import Device
+from infida_models.vision.postprocessing import format_of
+
+FLAGS = {
+    "pixels": f"--pixels {'|'.join(NAMED_PIXELS)}",
+    "channels": "--channels rgb|bgr",
+    "resize": "--resize stretch|letterbox|pad|crop",
+}
+_SWAPPED = str.maketrans("xy", "yx")
+
+
+@dataclass(frozen=True)
+class Guess:
+    """What is known about an imported model's settings, and what is not."""
+
+    assumed: tuple[str, ...]
+    """The keys of `input` that neither the user nor the file gave."""
+    doubtful: bool
+    """Whether models of this kind differ in what was assumed."""
+    fixed: frozenset[str]
+    """The keys of `input` and `output` that must stay, mostly because the user gave them."""
+    other_names: tuple[str, ...] | None = None
+    """Another way in which its classes may be numbered."""
+
+
+def tell_of(guess: Guess, variant: Variant) -> None:
+    if not guess.assumed:
+        return
+    what = " and ".join(guess.assumed).replace(" and ", ", ", len(guess.assumed) - 2)
+    flags = flags_of(variant.preprocessing)
+    taken = f"the file does not give its {what}, so {variant.name} has {flags}"
+    if guess.doubtful:
+        note(
+            f"warning: {taken}. Models of this kind differ in that, and a wrong setting costs "
+            f"accuracy. Give {', '.join(FLAGS[key] for key in guess.assumed)} as in training, "
+            "or let labelled images decide with --data"
+        )
+    else:
+        note(f"{taken[0].upper()}{taken[1:]}, as is usual for its kind")
+
+
+def settled(
+    variant: Variant, guess: Guess, path: Path, device: Device, samples: Sequence[Sample]
+) -> Variant:
+    """The variant with the best usual settings that leave the user's own alone."""
+    search = Search(path, device, samples)
+    note(f"Trying the usual settings for {variant.name} on {search.images} images")
+
+    def allowed(other: Variant) -> bool:
+        pairs = (other.input, variant.input), (other.output, variant.output)
+        return all(
+            getattr(a, key, None) == getattr(b, key, None) for a, b in pairs for key in guess.fixed
+        )
+
+    def readings(present: Variant) -> list[Variant]:
+        others = [present.placed(Path(), guess.other_names)] if guess.other_names else []
+        if "x1" in (columns := format_of(present).columns):
+            swapped = tuple(name.translate(_SWAPPED) for name in columns)
+            output = present.output.model_copy(update={"columns": swapped})
+            others.append(present.model_copy(update={"output": output}))
+        return others
+
+    best = search.best(variant, allowed, readings)
+    if best != variant:
+        note(
+            f"Took {_changes(best, variant)}: that gives {search.accuracy(best):.1f}, and "
+            f"{_changes(variant, best)} gives {search.accuracy(variant):.1f}"
+        )
+    if (unbound := search.best(best, readings=readings)) != best:
+        note(
+            f"warning: your settings give {search.accuracy(best):.1f}. The best is "
+            f"{_changes(unbound, best)}, with {search.accuracy(unbound):.1f}; import it again with "
+            "that and --replace"
+        )
+    elif guess.doubtful:
+        close = search.best_of([*filter(allowed, with_other_pixels(best))], best)
+        if close and not search.leads(best, close):
+            note(
+                f"warning: these images do not tell {flags_of(best.preprocessing)} "
+                f"({search.accuracy(best):.1f}) from {flags_of(close.preprocessing)} "
+                f"({search.accuracy(close):.1f}). It has the first; give the flags as in training"
+            )
+    return best
+
+
+def _changes(variant: Variant, other: Variant) -> str:
+    """The flags of its input, and whatever else it has that `other` has not."""
+    text = flags_of(variant.preprocessing)
+    if (columns := format_of(variant).columns) != format_of(other).columns:
+        text += f" --columns {','.join(columns)}"
+    if variant.class_names != other.class_names:
+        text += f" with '{variant.class_names[0]}' as class 0"
+    return text
