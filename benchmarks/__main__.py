@@ -27,6 +27,7 @@ NAMES = (
     "deepstack",
     "dashboard",
     "int8",
+    "scores",
     "importing",
     "simulator",
     "placement",
