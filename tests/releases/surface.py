@@ -1,6 +1,6 @@
 """Lists the public surface of the installed infida, one line for each name.
 
-To pin a release: `python -m tests.releases.surface > tests/releases/COMMIT/surface.txt`.
+`pin.py` runs this on the source of a release.
 """
 
 import base64
@@ -15,12 +15,14 @@ import typing
 from pathlib import Path
 
 import typer
+from PIL import Image
 from prometheus_client.parser import text_string_to_metric_families
 
 import infida as package
 from infida import placement
 from infida.cli import build_app
 from infida_loadgen.payloads import default_payload
+from tests.cameras.parts import write_video
 from tests.live import JPEG, PEER, Cluster, chain, infida, real_pair, until
 from tests.models.toys import colour_model, plain
 
@@ -37,6 +39,8 @@ def command_lines(command=None, name="infida"):
     for option in command.params:
         for flag in option.opts if option not in arguments else ():
             yield f"flag {name} {flag}"
+        if getattr(option, "envvar", None):
+            yield f"variable {name} {option.envvar}"
         for choice in _choices(option.type_descriptor.annotation):
             yield f"choice {name} {option.opts[0]} {choice}"
     for word, subcommand in getattr(command, "commands", {}).items():
@@ -127,6 +131,10 @@ def _route_lines(cluster):
         yield from key_lines(path, cluster.get("edge", path).json())
     for path in ("health/live", "health/ready", "models/cats", "models/cats/ready"):
         yield from key_lines(f"/v2/{path}", cluster.get("edge", f"/v2/{path}").json())
+    for path in ("/v2/models/cats/config", "/v1/status/ping", "/v1/status/updateavailable"):
+        yield from key_lines(path, cluster.get("edge", path).json())
+    models = cluster.post("edge", "/v1/vision/custom/list").json()
+    yield from key_lines("/v1/vision/custom/list", models)
     for parameters in ({"task": "unknown"}, {"min_accuracy": 100}):
         yield from key_lines("/infer error", cluster.infer("edge", **parameters).json())
 
@@ -172,6 +180,8 @@ def _real_lines(folder):
     yield from _model_commands(folder)
     photo = folder / "photo.jpg"
     photo.write_bytes(default_payload(emulated=False))
+    with Image.open(photo) as image:
+        video = write_video(folder / "video.mp4", [image.resize((480, 640))] * 10)
     detector = real_pair(["tiny-288p"], tasks=["cats"])
     classifier = detector | {"catalog": "catalog.yaml"}
     classifier["tasks"] = [{"name": "cats", "models": "custom", "repository": "cloud"}]
@@ -180,6 +190,12 @@ def _real_lines(folder):
             yield from _inference_lines(cluster, photo.read_bytes())
             flags = [f"--url={cluster.url('edge')}", "--explain"]
             yield from _command_lines(folder, "detect", photo, *flags)
+            watched = infida(
+                "watch", video, flags[0], "--json", "--every-frame", "--min-score=0.25"
+            )
+            assert watched.returncode == 0, watched.stderr
+            for line in watched.stdout.splitlines():
+                yield from key_lines("infida watch", json.loads(line))
 
 
 def served_lines(folder):

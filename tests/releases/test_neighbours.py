@@ -11,7 +11,8 @@ pytestmark = [pytest.mark.slow, pytest.mark.parametrize("old_node", ["edge", "cl
 
 @pytest.fixture(scope="module", params=RELEASES)
 def released(request, tmp_path_factory):
-    return environment_for(request.param, tmp_path_factory.mktemp("released"))
+    variables = environment_for(request.param, tmp_path_factory.mktemp("released"))
+    return variables | {"RELEASE": request.param}
 
 
 def assert_no_complaints(cluster):
@@ -46,7 +47,8 @@ def test_camera_frames_pass_a_narrow_link(tmp_path, released, old_node, data):
         with cluster:
             cluster.infer("edge", frame)
             before, answer = link.carried, cluster.infer("edge", frame).json()
-            assert (link.carried - before < len(frame)) == (old_node == "cloud")
+            shrinks = (old_node, released["RELEASE"]) != ("edge", "1293623")
+            assert (link.carried - before < len(frame)) == shrinks
             assert answer["image"] == {"width": 1920, "height": 1080} and answer["detections"]
             assert_no_complaints(cluster)
 

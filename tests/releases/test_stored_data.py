@@ -14,6 +14,7 @@ from infida_models.profiling import profiles
 from infida_models.runtime.devices import CPU
 from infida_models.storage.store import ModelStore
 from tests.releases.checkouts import HERE, RELEASES
+from tests.releases.pin import meaning
 
 
 @pytest.fixture(params=RELEASES)
@@ -35,20 +36,7 @@ def assert_contains(now, then):
         assert now == (pytest.approx(then) if isinstance(then, float) else then)
 
 
-def meaning(folder):
-    network = load_network(folder / "network.yaml")
-    return {
-        # Neighbours of different releases compare this, and warn if it differs.
-        "fingerprint": network.fingerprint,
-        "network": network.spec.model_dump(mode="json"),
-        "catalog": {
-            family: [v.model_dump(mode="json") | {"key": v.key} for v in variants]
-            for family, variants in network.catalog.families.items()
-        },
-    }
-
-
-def test_a_network_file_and_its_catalog_mean_the_same_also_after_an_edit(stored):
+def test_the_files_that_users_write_mean_the_same_also_after_an_edit(stored):
     then = json.loads((stored / "meaning.json").read_text())
     assert_contains(meaning(stored), then)
     with editing(stored / "catalog.yaml"):

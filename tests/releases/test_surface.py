@@ -1,8 +1,10 @@
 """Every name that a release made public is still there."""
 
+import tomllib
+
 import pytest
 
-from tests.live import infida
+from tests.live import ROOT, infida
 from tests.releases import surface
 from tests.releases.checkouts import HERE, RELEASES
 
@@ -19,7 +21,15 @@ def missing(found, *kinds):
 
 
 def test_commands_keep_their_arguments_flags_and_choices():
-    assert missing(surface.command_lines(), "command", "argument", "flag", "choice") == []
+    assert (
+        missing(surface.command_lines(), "command", "argument", "flag", "choice", "variable") == []
+    )
+
+
+def test_the_version_differs_from_that_of_every_release():
+    printed = infida("--version").stdout.strip()
+    assert printed == tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    assert printed not in {(HERE / c / "version.txt").read_text().strip() for c in RELEASES}
 
 
 def test_exported_python_names_keep_their_members_and_parameters():
@@ -40,6 +50,7 @@ def test_routes_json_keys_and_metrics_stay(tmp_path):
         ("INFIDA_API_KEY_FILE", "no-such-file"),
         ("INFIDA_LOG_FORMAT", "no-such-format"),
         ("INFIDA_LOG_LEVEL", "no-such-level"),
+        ("INFIDA_CORS_ORIGINS", "no-such-origin"),
     ],
 )
 def test_a_node_still_reads_each_variable(variable, value):
