@@ -56,6 +56,8 @@ class Demo:
         rps = 1 if self._client.network()["name"] == "demo-detr" else 10
         load = f"--rps={rps}", "--warmup=6", "--duration=10"
         self._command("Under traffic each node loads what pays", "load", *load)
+        # A large model loads at a low priority, which takes long on a busy machine.
+        _wait_for(self._cloud_has_loaded_all, "the cloud's most accurate model")
         self._command("Small models have moved to the edge", "status")
         quick = self._ask("The photo again, as quickly as is worth it")
         best = max(option["accuracy"] for option in (quick.explain or {})["options"])
@@ -67,6 +69,11 @@ class Demo:
             self._ask("The cloud is cut off, and the edge keeps answering")
         finally:
             cloud.resume()
+
+    def _cloud_has_loaded_all(self) -> bool:
+        cloud = self._client.status()["nodes"]["cloud"]
+        ready_mb = sum(model["memory_mb"] for model in cloud.get("loaded", ()))
+        return bool(cloud["ready"]) and ready_mb > cloud["used_mb"] - 1
 
     def _command(self, title: str, *arguments: str) -> None:
         _announce(title, *arguments, *self._flags)
