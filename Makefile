@@ -1,32 +1,35 @@
 # A distribution's Python is built with optimisations, and runs a node about a third faster than one
 # that pyenv compiled. So it is preferred where it will do.
-IS_USABLE := import ensurepip, sys; sys.exit(sys.version_info < (3, 11))
+IN_RANGE := (3, 11) <= sys.version_info < (3, 15)
+IS_USABLE := import ensurepip, sys; sys.exit(not $(IN_RANGE))
 PYTHON ?= $(shell /usr/bin/python3 -c '$(IS_USABLE)' 2>/dev/null && echo /usr/bin/python3 || echo python3)
-BIN := .venv/bin
-export PATH := $(CURDIR)/$(BIN):$(PATH)
+# For a second Python: make test PYTHON=python3.14 VENV=.venv/3.14
+VENV ?= .venv
+BIN := $(VENV)/bin
+export PATH := $(abspath $(BIN)):$(PATH)
 # Some tests and benchmarks import ONNX Runtime before infida does.
 export ORT_DISABLE_TELEMETRY ?= 1
 
 .PHONY: setup demo test test-all lint bench deployments constraints
 
-setup: .venv/.runtime  ## The environment, with all that the commands need
+setup: $(VENV)/.runtime  ## The environment, with all that the commands need
 
 demo: setup  ## Watch models move to the edge, and what they find: make demo PHOTO=yours.jpg
 	@$(BIN)/python loadgen/demo.py $(if $(PHOTO),"$(PHOTO)")
 
-test: .venv/.development  ## The quick tests, which need neither Docker nor a browser
+test: $(VENV)/.development  ## The quick tests, which need neither Docker nor a browser
 	$(BIN)/pytest -n 2 -m "not slow and not container and not browser"
 
 test-all: test  ## And the slow, container and browser tests
 	$(BIN)/pytest -m "slow or container or browser"
 
-lint: .venv/.development
+lint: $(VENV)/.development
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/.development  ## Every benchmark, or some: make bench ONLY="peers hop"
+bench: $(VENV)/.development  ## Every benchmark, or some: make bench ONLY="peers hop"
 	$(BIN)/python -m benchmarks $(ONLY)
 
 # The GPU file is an override, whose paths count from here; --out would count them from compose/.
@@ -47,14 +50,14 @@ INSTALL := $(UV) pip install --quiet --compile-bytecode --python $(BIN)/python -
 unexport PYTHONDONTWRITEBYTECODE
 
 $(BIN)/uv:
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.12 ...")'
-	$(PYTHON) -m venv .venv
+	@$(PYTHON) -c 'import sys; sys.exit(not $(IN_RANGE) and "Python 3.11 to 3.14 is needed: make PYTHON=python3.12 ...")'
+	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --disable-pip-version-check uv
 
-.venv/.runtime: pyproject.toml constraints.txt | $(BIN)/uv
+$(VENV)/.runtime: pyproject.toml constraints.txt | $(BIN)/uv
 	$(INSTALL) --editable '.[all]'
 	@touch $@
 
-.venv/.development: pyproject.toml constraints.txt | $(BIN)/uv
+$(VENV)/.development: pyproject.toml constraints.txt | $(BIN)/uv
 	$(INSTALL) --editable '.[dev]'
-	@touch $@ .venv/.runtime
+	@touch $@ $(VENV)/.runtime

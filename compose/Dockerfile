@@ -1,7 +1,7 @@
 # Build from the root of the checkout:
 #   docker build -f compose/Dockerfile --target cpu -t infida:local .
 #   docker build -f compose/Dockerfile --target cuda -t infida:local-cuda .
-# The base needs Python 3.11 or later with venv, and bash.
+# The base needs Python 3.11 to 3.14 with venv, and bash.
 ARG BASE_IMAGE=python:3.12-slim
 
 FROM ${BASE_IMAGE} AS base
@@ -61,9 +61,11 @@ HEALTHCHECK NONE
 USER 10001
 
 # Puts back the CUDA provider that the CPU image goes without, and adds NVIDIA's libraries.
+# On aarch64 the CPU wheel is installed, and the two wheels break each other side by side.
 FROM dependencies AS cuda-dependencies
-RUN /opt/infida/bin/pip uninstall --yes onnxruntime-gpu \
- && /opt/infida/bin/pip install -c constraints.txt 'onnxruntime-gpu[cuda,cudnn]'
+RUN version=$(/opt/infida/bin/pip list --format freeze | sed -n 's/^onnxruntime\(-gpu\)\?==//p') \
+ && /opt/infida/bin/pip uninstall --yes onnxruntime onnxruntime-gpu \
+ && /opt/infida/bin/pip install -c constraints.txt "onnxruntime-gpu[cuda,cudnn]==$version"
 
 FROM cuda-dependencies AS cuda-build
 COPY --from=wheel /wheel /wheel

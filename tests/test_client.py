@@ -1,4 +1,6 @@
 import asyncio
+import subprocess
+import sys
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
@@ -67,3 +69,24 @@ def test_a_node_that_is_not_there_is_named(waits):
     ):
         node.status()
     assert (raised.value.status, len(waits)) == (None, 3)
+
+
+# The standard library and our dependencies are imported first, as they look at the real system.
+LIKE_WINDOWS = """
+import asyncio, multiprocessing, os, signal, sys, filelock, httpx, numpy, platformdirs, typer
+sys.modules.update(dict.fromkeys(["uvloop", "resource", "fcntl", "termios", "pwd", "grp"]))
+del signal.SIGHUP, signal.SIGKILL, os.nice, os.ctermid
+import infida, infida.cli
+print(infida.Client(sys.argv[1]).allocation())
+infida.cli.build_app([])
+sys.platform = "win32"
+infida.cli.main(["node", "demo", "cloud"])
+"""
+
+
+def test_the_client_and_the_commands_need_no_module_that_windows_lacks(server):
+    server.script = [(200, "")]
+    command = [sys.executable, "-c", LIKE_WINDOWS, server.url]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert (result.returncode, result.stdout) == (2, "{'slot': 3}\n"), result.stderr
+    assert "Docker or WSL" in result.stderr

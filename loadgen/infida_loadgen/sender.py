@@ -9,6 +9,7 @@ import contextlib
 import gc
 import math
 import signal
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache, partial
@@ -17,7 +18,6 @@ from multiprocessing.connection import Connection
 from urllib.parse import quote
 
 import numpy as np
-import uvloop
 
 from infida_base import clock
 from infida_base.http.client import HttpClient, PendingRequest
@@ -58,9 +58,14 @@ def work(job: Job, part: int, parts: int, parent: Connection) -> None:
     async def send(zero: float) -> None:
         await _Sender(job, zero, parent).run(part, parts)
 
+    if sys.platform == "win32":
+        from asyncio import run
+    else:
+        from uvloop import run
+
     with contextlib.suppress(BrokenPipeError, EOFError):
         parent.send(None)
-        uvloop.run(send(parent.recv()))
+        run(send(parent.recv()))
         parent.send(None)
 
 

@@ -1,6 +1,6 @@
 """The ASGI application: all faces, behind the gateway."""
 
-from functools import partial
+from functools import cache, partial
 from importlib.metadata import version
 
 from fastapi import Depends, FastAPI, Request, Response
@@ -17,6 +17,29 @@ _FACES = (native, metrics, open_inference, deepstack, dashboard)
 
 
 def create_app(gateway: Gateway) -> ASGIApp:
+    # Built on first use: a rehearsal has a thousand nodes, and never calls these routes.
+    access, routed = gateway.access, cache(partial(_routed_app, gateway))
+
+    async def app(scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["path"].startswith(PEER_PREFIX):
+            check, respond = access.check_peer_route, partial(peers.respond, gateway)
+        elif (scope["method"], scope["path"]) == ("POST", "/infer"):
+            # The same call as its route makes. FastAPI's router would add half to its cost.
+            check, respond = access.check_client_route, partial(gateway.infer, read=native.read)
+        else:
+            return await routed()(scope, receive, send)
+        try:
+            check(scope)
+        except RequestError as error:
+            response = error_response(error)
+        else:
+            response = await respond(Request(scope, receive))
+        return await response(scope, receive, send)
+
+    return partial(gateway.guard, app)
+
+
+def _routed_app(gateway: Gateway) -> ASGIApp:
     access = gateway.access
 
     async def check_access(request: Request) -> None:
@@ -55,23 +78,7 @@ def create_app(gateway: Gateway) -> ASGIApp:
     async def openapi() -> Response:
         return JSONResponse(public.openapi())
 
-    async def app(scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["path"].startswith(PEER_PREFIX):
-            check, respond = access.check_peer_route, partial(peers.respond, gateway)
-        elif (scope["method"], scope["path"]) == ("POST", "/infer"):
-            # The same call as its route makes. FastAPI's router would add half to its cost.
-            check, respond = access.check_client_route, partial(gateway.infer, read=native.read)
-        else:
-            return await public(scope, receive, send)
-        try:
-            check(scope)
-        except RequestError as error:
-            response = error_response(error)
-        else:
-            response = await respond(Request(scope, receive))
-        return await response(scope, receive, send)
-
-    return partial(gateway.guard, app)
+    return public
 
 
 async def _on_error(request: Request, error: Exception) -> Response:

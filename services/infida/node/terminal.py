@@ -2,12 +2,17 @@
 
 import os
 import signal
+import sys
+
+from infida_base.errors import InputError
 
 
 class Terminal:
     """Create it early. SIGHUP is then ignored until a handler is set, and cannot kill."""
 
     def __init__(self) -> None:
+        if sys.platform == "win32":
+            raise InputError("a node does not run on Windows; run it in Docker or WSL")
         under_nohup = signal.signal(signal.SIGHUP, signal.SIG_IGN) == signal.SIG_IGN
         self._was_open = not under_nohup and _has_terminal()
 

@@ -4,6 +4,7 @@ import contextlib
 import ipaddress
 import os
 import ssl
+import sys
 import urllib.request
 from importlib.util import find_spec
 from pathlib import Path
@@ -100,7 +101,9 @@ def key_headers(api_key: str | None = None) -> dict[str, str]:
 
 def allow_many_sockets() -> None:
     """A request in flight holds a socket or two, and the usual limit is 1,024."""
-    import resource  # Unix only, and the Python client imports this module anywhere.
+    if sys.platform == "win32":
+        return
+    import resource
 
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     with contextlib.suppress(ValueError, OSError):
