@@ -31,9 +31,12 @@ def shown_input(at_first_layer: Callable[[Floats], NDArray[Any]], depth: int) ->
         gains.append(change[changed].mean())
         means.append(-black[changed].mean() / gains[-1])
     gain, mean = float(np.mean(gains)), float(np.mean(means))
-    if gain > 0 and (gain < _SHRINKS or mean > 32):
+    if gain <= 0 or mean < -0.1:
+        # The graph adds to the values, so they may be centred on 0 already.
+        return {}
+    if gain < _SHRINKS or mean > 32:
         shown, white = {"pixels": "0-255"}, 255
-    elif gain > _STRETCHES or (gain > 0 and 0.3 < mean < 0.7):
+    elif gain > _STRETCHES or 0.3 < mean < 0.7:
         shown, white = {"pixels": "0-1"}, 1
     else:
         return {}

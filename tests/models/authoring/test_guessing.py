@@ -78,11 +78,17 @@ def test_scaling_in_the_graph_gives_the_pixels(tmp_path, capsys, steps, pixels, 
     assert "warning: its graph scales the pixels itself" in capsys.readouterr().err
 
 
-def test_a_start_that_only_adjusts_the_values_shows_nothing(tmp_path):
-    # As torchvision's Inception has, which takes ImageNet's input.
+@pytest.mark.parametrize(
+    "steps",
+    [
+        [("Mul", STD * 2), ("Add", MEAN * 2 - 1)],  # torchvision's Inception
+        [("Add", 1), ("Mul", 127.5)],
+    ],
+)
+def test_a_start_that_takes_centred_values_shows_nothing(tmp_path, steps):
     path = colour_model(tmp_path / "a.onnx", (1, 16, 16, 3), metadata=RGB)
     with pytest.raises(InputError, match=r"give --pixels 0-1\|0-255\|-1-1\|"):
-        imported(tmp_path, starting_with(path, ("Mul", STD * 2), ("Add", MEAN * 2 - 1)))
+        imported(tmp_path, starting_with(path, *steps))
 
 
 @pytest.mark.parametrize("step", [1, -1])
