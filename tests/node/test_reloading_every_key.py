@@ -4,14 +4,19 @@ A new key fails the first test until it has a row in `CHANGES`.
 """
 
 import asyncio
+import contextlib
 import copy
 import typing
 
 import pytest
 import yaml
 
+from infida.api.access import Access
+from infida.api.gateway import Gateway
+from infida.network.keys import client_check
 from infida.network.schema import NetworkSpec
 from infida.node import reports
+from infida.node.errors import RequestError
 from infida.node.node import Node
 from infida.node.settings import Settings
 from infida_base.document import Section
@@ -20,6 +25,7 @@ from tests.live import free_base_port
 
 FIGURES = {"accuracy": 50, "memory_mb": 100, "fps": {"edge": 100, "server": 500}}
 OWN_MODEL = {"file": "a.onnx", "sha256": "a" * 64, "layout": "yolov8", "input": {"size": 64}}
+OWN_MODEL["calibration"] = {"a": 1, "b": 1, "c": 0}
 FILES = {
     "network": {
         "runtime": "emulated",
@@ -36,6 +42,7 @@ FILES = {
             {"name": "birds", "models": "built", "repository": "here"},
             {"name": "fish", "models": "built", "repository": "shop"},
         ],
+        "clients": [{"name": "till", "keys": [client_check(b"old")]}],
     },
     "catalog": {
         "models": {
@@ -65,6 +72,11 @@ def shown(node, section, position, key):
 
 def site(node):
     return node.slots.policy.site
+
+
+def client(node, key=b"old"):
+    with contextlib.suppress(RequestError):
+        return node.access.client({b"x-api-key": key}).client
 
 
 def in_model(key, value, expected=None, family="own"):
@@ -125,6 +137,14 @@ CHANGES = [
     ("network.tasks.3.max_latency_ms", 9, lambda n: shown(n, "tasks", 3, "max_latency_ms")),
     ("network.tasks.3.stay_at_site", True, lambda n: shown(n, "tasks", 3, "stay_at_site")),
     ("network.tasks.3.escalate", True, lambda n: shown(n, "tasks", 3, "escalate")),
+    ("network.clients.0.name", "door", lambda n: client(n).name == "door"),
+    ("network.clients.0.tasks", ["dogs"], lambda n: not client(n).may_use("cats")),
+    ("network.clients.0.rps", 3, lambda n: client(n)._rps == 3),
+    (
+        "network.clients.0.keys",
+        [client_check(b"new")],
+        lambda n: client(n, b"new") and not client(n),
+    ),
     ("catalog.version", 2, "reads version 1, not 2"),
     ("catalog.labels", {"pets": ["ant"]}, lambda n: held(n).class_names == ("ant",)),
     in_model("name", "z"),
@@ -141,6 +161,8 @@ CHANGES = [
     in_model("source", "somewhere"),
     in_model("revision", "v2"),
     in_model("licence", "MIT"),
+    *(in_model(f"calibration.{key}", 2) for key in "abc"),
+    in_model("calibration.matched_to", "a"),
     in_model("input.size", 96, (96, 96)),
     in_model("input.resize", "letterbox"),
     in_model("input.fill", 9),
@@ -202,6 +224,7 @@ def test_a_change_takes_effect_or_is_refused(tmp_path, monkeypatch, place, value
     async def run():
         settings = Settings(str(tmp_path / "network.yaml"), "here", port)
         node = Node(settings, before := settings.load_network(), "secret")
+        node.access = Gateway(node, Access("secret", None)).access
         running = asyncio.create_task(node.run(dict))
         await eventually(lambda: held(node) and held(node, "birds"))
         assert isinstance(outcome, str) or not outcome(node)

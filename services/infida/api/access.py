@@ -1,7 +1,7 @@
-"""Who may use which route. Peers send the peer secret; clients send the API key if one is set.
+"""Who may use which route. Peers send the peer secret; clients send a key if the node needs one.
 
 The route that the router has matched decides, and this module never reads a path. A route needs
-the key in a header, unless its function is marked with `open_to_all` or `takes_key_in_form`.
+full rights and the key in a header, unless its function has one of the marks below.
 """
 
 import base64
@@ -13,15 +13,18 @@ from typing import NamedTuple, TypeVar
 from starlette.types import Receive, Scope
 
 from infida.api.form_keys import FormKeys
+from infida.api.keys.clients import Client, ClientKeys
 from infida.api.uploads import Headers
+from infida.network import Network
 from infida.node.credentials import API_KEY, PEER_SECRET
 from infida.node.errors import RequestError
 from infida.node.peers.wire import SECRET_HEADER
+from infida.node.query import Query
 
 ON_KEY_SHOWN = "infida.on_key_shown"
 """A key of the ASGI scope. The server may put a function there, to learn of a valid key."""
 _CALLER = "infida.caller"
-_OPEN, _KEY_IN_FORM = "infida_open_to_all", "infida_takes_key_in_form"
+_OPEN, _FOR_CLIENTS, _KEY_IN_FORM = "infida_open", "infida_for_clients", "infida_key_in_form"
 
 _Endpoint = TypeVar("_Endpoint", bound=Callable[..., object])
 
@@ -29,29 +32,50 @@ _Endpoint = TypeVar("_Endpoint", bound=Callable[..., object])
 def open_to_all(endpoint: _Endpoint) -> _Endpoint:
     """For health probes, which cannot send a key."""
     setattr(endpoint, _OPEN, True)
+    return for_clients(endpoint)
+
+
+def for_clients(endpoint: _Endpoint) -> _Endpoint:
+    """A client's key will do. The route must show only what `caller_of` it may see."""
+    setattr(endpoint, _FOR_CLIENTS, True)
     return endpoint
 
 
 def takes_key_in_form(endpoint: _Endpoint) -> _Endpoint:
     """For a route that does nothing but call `Gateway.infer`, which then looks for the key."""
     setattr(endpoint, _KEY_IN_FORM, True)
-    return endpoint
+    return for_clients(endpoint)
 
 
 class Caller(NamedTuple):
     is_peer: bool
+    client: Client | None = None
+    """None for a peer, and for a caller with full rights."""
+
+    def may_use(self, task: str) -> bool:
+        return self.client is None or self.client.may_use(task)
+
+    def checked(self, query: Query) -> Query:
+        return query if self.client is None else self.client.checked(query)
+
+    def check_task(self, task: str) -> None:
+        if self.client is not None:
+            self.client.check_task(task)
 
 
-_PEER, _CLIENT = Caller(is_peer=True), Caller(is_peer=False)
+_PEER = Caller(is_peer=True)
 
 
 class Access:
-    """Each check raises 401."""
+    """Each check raises 401 or 403."""
 
     def __init__(self, peer_secret: str, api_key: str | None) -> None:
         self._peer_secret = peer_secret.encode()
-        self._api_key = api_key.encode() if api_key else None
+        self.clients = ClientKeys(api_key)
         self._form_keys = FormKeys()
+
+    def adopt(self, network: Network, node: str) -> None:
+        self.clients.adopt(network, node)
 
     def peer(self, headers: Headers) -> Caller:
         if not hmac.compare_digest(headers.get(SECRET_HEADER.encode(), b""), self._peer_secret):
@@ -64,14 +88,21 @@ class Access:
     def check_peer_route(self, scope: Scope) -> None:
         _remember(scope, self.peer(dict(scope["headers"])))
 
-    def check_client_route(self, scope: Scope) -> None:
-        """Call this after routing. A request that has matched no route needs the key too."""
+    def check_inference(self, scope: Scope) -> None:
+        _remember(scope, self.client(dict(scope["headers"])))
+
+    def check_matched_route(self, scope: Scope) -> None:
+        """Call this after routing. A request that has matched no route needs a key too."""
         endpoint = scope.get("endpoint")
         try:
-            _remember(scope, self.client(dict(scope["headers"])))
+            caller = self.client(dict(scope["headers"]))
         except RequestError:
-            if not hasattr(endpoint, _OPEN) and not hasattr(endpoint, _KEY_IN_FORM):
-                raise
+            if hasattr(endpoint, _OPEN) or hasattr(endpoint, _KEY_IN_FORM):
+                return
+            raise
+        _remember(scope, caller)
+        if caller.client and endpoint and not hasattr(endpoint, _FOR_CLIENTS):
+            raise RequestError(403, f"this route needs the node's {API_KEY}, not a client's key")
 
     async def check_upload(self, scope: Scope, receive: Receive) -> Receive:
         """Look in the form, if the headers had no key. Read the body from what this returns."""
@@ -81,10 +112,7 @@ class Access:
         return receive
 
     def _client_with(self, *keys: bytes) -> Caller:
-        if self._api_key is None or any(hmac.compare_digest(key, self._api_key) for key in keys):
-            return _CLIENT
-        message = f"this node needs its {API_KEY}: send it as 'Authorization: Bearer KEY'"
-        raise RequestError(401, message)
+        return Caller(False, self.clients.holder_of(*keys))
 
 
 def caller_of(scope: Scope) -> Caller:

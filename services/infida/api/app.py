@@ -8,6 +8,7 @@ from fastapi.responses import JSONResponse
 from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from infida.api.access import for_clients
 from infida.api.faces import dashboard, deepstack, metrics, native, open_inference, peers
 from infida.api.gateway import PEER_PREFIX, Gateway
 from infida.api.responses import INTERNAL_ERROR, error_response
@@ -25,7 +26,7 @@ def create_app(gateway: Gateway) -> ASGIApp:
             check, respond = access.check_peer_route, partial(peers.respond, gateway)
         elif (scope["method"], scope["path"]) == ("POST", "/infer"):
             # The same call as its route makes. FastAPI's router would add half to its cost.
-            check, respond = access.check_client_route, partial(gateway.infer, read=native.read)
+            check, respond = access.check_inference, partial(gateway.infer, read=native.read)
         else:
             return await routed()(scope, receive, send)
         try:
@@ -43,7 +44,7 @@ def _routed_app(gateway: Gateway) -> ASGIApp:
     access = gateway.access
 
     async def check_access(request: Request) -> None:
-        access.check_client_route(request.scope)
+        access.check_matched_route(request.scope)
 
     async def on_routing_error(request: Request, error: Exception) -> Response:
         # Without the key, a caller does not learn which routes exist.
@@ -75,6 +76,7 @@ def _routed_app(gateway: Gateway) -> ASGIApp:
         public.include_router(face.router(gateway))
 
     @public.get("/openapi.json", include_in_schema=False)
+    @for_clients
     async def openapi() -> Response:
         return JSONResponse(public.openapi())
 

@@ -1,8 +1,8 @@
 """The one way into a node. Every request passes here, from the fast path or from ASGI.
 
 The order is always: drop the node's path prefix, answer a browser's preflight, match the route,
-check access, admit, read the parameters and the image, set the deadline, start the trace span,
-dispatch. This is also the only place that can add a header to every response.
+check the key and its rate, admit, read the parameters and the image, set the deadline, start the
+trace span, dispatch. This is also the only place that can add a header to every response.
 """
 
 import asyncio
@@ -17,11 +17,13 @@ from starlette.responses import RedirectResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from infida.api import tracing
-from infida.api.access import Access, caller_of
+from infida.api.access import Access, Caller, caller_of
 from infida.api.cors import Cors
+from infida.api.keys.clients import Client
 from infida.api.parameters import number, parse_query
 from infida.api.responses import as_bytes, error_response, json_response
 from infida.api.uploads import Headers, Upload, image_in_body
+from infida.network import Network
 from infida.node.answer import Answer
 from infida.node.errors import RequestError, client_gone
 from infida.node.node import Node
@@ -54,6 +56,17 @@ class Gateway:
         self.tracer = tracing.Tracer(node.name) if tracing.exporting() else None
         self.metrics = CollectorRegistry()
         """What `/metrics` shows. A part with metrics of its own registers here."""
+        self.metrics.register(access.clients)
+        self.on_rights_changed: list[Callable[[], None]] = []
+        """Whoever keeps a `FastRoute` must drop it then."""
+        self.adopt(node.network)
+        node.reloader.listeners.append(self.adopt)
+
+    def adopt(self, network: Network) -> None:
+        """Check requests by this network's keys."""
+        self.access.adopt(network, self.node.name)
+        for listener in self.on_rights_changed:
+            listener()
 
     async def guard(self, app: ASGIApp, scope: Scope, receive: Receive, send: Send) -> None:
         """The ASGI entrance for all routes: `app` matches the route, and checks access by it."""
@@ -78,17 +91,19 @@ class Gateway:
 
     async def infer(self, http: HttpRequest, read: Reader, **error_keys: Any) -> Response:
         """Serve an inference request that `read` translates from a face's protocol."""
+        caller = request = None
         try:
             receive = await self.access.check_upload(http.scope, http.receive)
+            caller = caller_of(http.scope)
             upload = self.admit(HttpRequest(http.scope, receive))
-        except RequestError as error:
-            return error_response(error, **error_keys)
-        request = upload.request
-        try:
+            request = upload.request
             query, image, respond = await read(http, upload)
-            head = _head(query, upload.headers, request.from_peer)
+            head = _head(caller.checked(query), upload.headers, request.from_peer)
         except Exception as error:
-            request.leave(error)
+            if request is not None:
+                request.leave(error)
+            if caller and caller.client:
+                caller.client.count(error)
             return error_response(error, **error_keys)
         ended: asyncio.Future[Answer | Exception] = asyncio.Future()
         self.dispatch(request, head, image, ended.set_result)
@@ -98,12 +113,17 @@ class Gateway:
             disconnect.add_done_callback(lambda _: request.abort and request.abort(client_gone()))
             await asyncio.shield(ended)
             disconnect.cancel()
+        if caller.client:
+            caller.client.count(ended.result())
         if isinstance(outcome := ended.result(), Answer):
             return respond(outcome)
         return error_response(outcome, **error_keys)
 
     def admit(self, http: HttpRequest) -> Upload:
-        request = Request(self.node.admission, caller_of(http.scope).is_peer)
+        caller = caller_of(http.scope)
+        if caller.client:
+            caller.client.take_turn()
+        request = Request(self.node.admission, caller.is_peer)
         return Upload(request, dict(http.scope["headers"]), http.receive)
 
     def fast_route(self, path: str, query_string: bytes, headers: Headers) -> "FastRoute | None":
@@ -113,11 +133,12 @@ class Gateway:
         if check is None or REQUEST_ID_HEADER in headers or self._cors.allows(headers):
             return None
         try:
-            from_peer = check(headers).is_peer
-            head = _head(parse_query(query_string, from_peer), headers, from_peer)
+            caller = check(headers)
+            query = caller.checked(parse_query(query_string, caller.is_peer))
+            head = _head(query, headers, caller.is_peer)
         except RequestError:
             return None
-        return FastRoute(self, head, from_peer)
+        return FastRoute(self, head, caller)
 
     def dispatch(self, request: Request, head: Head, image: bytes, done: OnOutcome) -> None:
         """Start on a request whose image has arrived."""
@@ -136,13 +157,16 @@ class Gateway:
 class FastRoute:
     """Serves all requests with one checked head, for the fast path."""
 
-    __slots__ = ("_from_peer", "_gateway", "head")
+    __slots__ = ("_client", "_from_peer", "_gateway", "head")
 
-    def __init__(self, gateway: Gateway, head: Head, from_peer: bool) -> None:
-        self._gateway, self.head, self._from_peer = gateway, head, from_peer
+    def __init__(self, gateway: Gateway, head: Head, caller: Caller) -> None:
+        self._gateway, self.head, self._from_peer = gateway, head, caller.is_peer
+        self._client: Client | None = caller.client
 
     def admit(self) -> Request:
         """For a request whose body is still arriving. Raises RequestError."""
+        if self._client is not None:
+            self._client.take_turn()
         return Request(self._gateway.node.admission, self._from_peer)
 
     def start(self, body: bytes, done: OnOutcome, request: Request | None = None) -> Request | None:
@@ -150,6 +174,8 @@ class FastRoute:
         gateway = self._gateway
         try:
             if request is None:
+                if self._client is not None:
+                    self._client.take_turn()
                 request = Request(gateway.node.admission, self._from_peer)
                 request.hold(len(body))
             image = body if self._from_peer else image_in_body(body)
@@ -163,6 +189,8 @@ class FastRoute:
 
     def response(self, outcome: Answer | Exception, request_id: bytes) -> bytes:
         more = b"%b: %b\r\n" % (REQUEST_ID_HEADER, request_id) if request_id else b""
+        if self._client is not None:
+            self._client.count(outcome)
         if isinstance(outcome, Answer):
             body = outcome.to_json()
             return _OK % (len(body), more, body)

@@ -27,7 +27,10 @@ def error_response(error: Exception, **more_keys: Any) -> Response:
     if not isinstance(error, RequestError):
         log.error("a request failed", exc_info=error)
         error = INTERNAL_ERROR
-    return json_response(orjson.dumps(more_keys | error.body), error.status)
+    response = json_response(orjson.dumps(more_keys | error.body), error.status)
+    if seconds := error.body.get("retry_after_seconds"):
+        response.headers["retry-after"] = str(seconds)
+    return response
 
 
 def as_bytes(response: Response, more_headers: bytes = b"") -> bytes:

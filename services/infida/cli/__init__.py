@@ -16,7 +16,7 @@ from infida_base.http.settings import keep_loopback_from_proxies
 # A module holds a function of its own name, or `app` where it has subcommands.
 COMMANDS = [
     "up", "node", "check", "detect", "watch", "frigate", "status", "load", "rehearse", "simulate",
-    "reproduce", "models", "deploy", "doctor",
+    "reproduce", "models", "keys", "deploy", "doctor",
 ]  # fmt: skip
 
 

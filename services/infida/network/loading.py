@@ -1,9 +1,11 @@
 """Loading a preset or a network file, and checking that all its references are valid."""
 
+import re
 from collections.abc import Iterable
 from itertools import product
 from pathlib import Path
 
+from infida.network.keys import CHECK_PATTERNS
 from infida.network.schema import VERSION, NetworkSpec, TaskSpec, has_usable_port
 from infida.network.topology import Network
 from infida_base.document import Document, Location, suggest
@@ -18,14 +20,17 @@ PRESETS = {
 _PAPER_CATALOG = PRESETS["paper-1"].with_name("paper-catalog.yaml")
 
 
-def load_network(source: str | Path) -> Network:
-    """Read a preset by name, or a network file. Raises InputError with the line at fault."""
+def load_network(source: str | Path, catalog: Catalog | None = None) -> Network:
+    """Read a preset by name, or a network file. Raises InputError with the line at fault.
+
+    `catalog` takes the place of the one that the file names.
+    """
     path = PRESETS.get(str(source), Path(source))
     if not path.exists():
         raise InputError(f"'{source}' is no file and no preset; {suggest(str(source), PRESETS)}")
     document = Document(path)
     spec = document.parse(NetworkSpec, VERSION)
-    network = Network(path.stem, path.absolute(), spec, _catalog(document, spec.catalog))
+    network = Network(path.stem, path.absolute(), spec, catalog or _catalog(document, spec.catalog))
     _check_unique(document, "nodes", "name", [node.name for node in spec.nodes])
     _check_unique(document, "nodes", "url", [node.url for node in spec.nodes])
     _check_sites(document, network)
@@ -33,6 +38,7 @@ def load_network(source: str | Path) -> Network:
     _check_links(document, network)
     _check_tasks(document, network)
     _check_devices(document, network)
+    _check_clients(document, network)
     return network
 
 
@@ -119,6 +125,27 @@ def _check_tasks(document: Document, network: Network) -> None:
                     ("tasks", position, "repository"),
                     f"task '{task.name}' has no path from '{node}' to '{repository}'; add a link",
                 )
+
+
+def _check_clients(document: Document, network: Network) -> None:
+    clients = network.spec.clients
+    _check_unique(document, "clients", "name", [client.name for client in clients])
+    _check_keys(document, "client", [client.keys for client in clients])
+    for position, client in enumerate(clients):
+        for task in client.tasks or ():
+            _check_known(document, ("clients", position, "tasks"), "task", task, network.tasks)
+
+
+def _check_keys(document: Document, holder: str, keys: Iterable[tuple[str, ...]]) -> None:
+    """Not in the schema, whose errors repeat the value. That may be a key, pasted by mistake."""
+    seen: set[str] = set()
+    for position, own in enumerate(keys):
+        at = (f"{holder}s", position, "keys")
+        if not all(re.fullmatch(CHECK_PATTERNS[holder], check) for check in own):
+            raise document.error(at, f"should hold what 'infida keys {holder}' writes, never a key")
+        if seen.intersection(own):
+            raise document.error(at, "an earlier entry has this key too; give each its own")
+        seen.update(own)
 
 
 def _check_runnable(document: Document, at: Location, network: Network, task: TaskSpec) -> None:

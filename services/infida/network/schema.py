@@ -93,6 +93,13 @@ class TaskSpec(Section):
         return (self.repository,) if isinstance(self.repository, str) else self.repository
 
 
+class ClientSpec(Section):
+    name: Name
+    tasks: Annotated[tuple[Name, ...], Field(min_length=1)] | None = None
+    rps: Annotated[float, Field(ge=0.001, le=1e9)] | None = None
+    keys: tuple[str, ...] = ()
+
+
 class NetworkSpec(Section):
     version: float = VERSION
     alpha: NonNegative = 1
@@ -104,3 +111,4 @@ class NetworkSpec(Section):
     nodes: Annotated[tuple[NodeSpec, ...], Field(min_length=1)]
     links: tuple[LinkSpec, ...] = ()
     tasks: Annotated[tuple[TaskSpec, ...], Field(min_length=1)]
+    clients: tuple[ClientSpec, ...] = added_key(())

@@ -81,9 +81,9 @@ class Network:
     def fingerprint(self) -> str:
         """Equal on nodes whose files agree, wherever they lie. Some changes leave it the same."""
         variants = [[v.model_dump_json() for v in self.variants(task)] for task in self.tasks]
-        # Nodes that differ in `own_copy` still work together, and the first release lacks the key.
+        # Nodes that differ in these still work together, and the first release lacks them.
         text = self.spec.model_dump_json(
-            exclude={"catalog": True, "tasks": {"__all__": {"own_copy"}}}
+            exclude={"catalog": True, "clients": True, "tasks": {"__all__": {"own_copy"}}}
         )
         text += repr(variants)
         return hashlib.sha256(text.encode()).hexdigest()[:12]
@@ -92,6 +92,10 @@ class Network:
         """The same network with other top-level values; None leaves one as it is."""
         given = {key: value for key, value in changes.items() if value is not None}
         return replace(self, spec=self.spec.model_copy(update=given))
+
+    def without_keys(self) -> "Network":
+        """For nodes and clients that all run in one place, and have been given no keys."""
+        return self.with_settings(clients=())
 
     def ways(self, start: str, task: str) -> list[list[Stage]]:
         """The usual way, and then one to each other repository, in order of preference."""

@@ -30,6 +30,8 @@ class Reloader:
     ) -> None:
         """`apply` puts a network in force, or raises and keeps the old one."""
         self._settings, self._network, self._apply = settings, network, apply
+        self.listeners: list[Callable[[Network], None]] = []
+        """Each gets a changed network once it is in force."""
         self._refusal = ""
         self._changing_until = 0.0
         # The files may have changed between the first reading and the first look at them.
@@ -67,6 +69,8 @@ class Reloader:
                 self._check_needs_no_restart(network)
                 await self._apply(network)
                 self._network = network
+                for listener in self.listeners:
+                    listener(network)
                 self._changing_until = clock.now() + _CHANGE_SECONDS
                 log.info(
                     "the changed network file or catalog is in force (%s)", network.fingerprint

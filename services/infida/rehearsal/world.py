@@ -35,7 +35,7 @@ class Setup:
 
 def _as_rehearsed(network: Network) -> Network:
     # The links delay the bytes themselves, and the nodes measure that.
-    return network.with_settings(runtime="emulated", inject_rtt=False)
+    return network.without_keys().with_settings(runtime="emulated", inject_rtt=False)
 
 
 class World:

@@ -7,6 +7,7 @@ from fastapi import APIRouter, HTTPException
 from fastapi.openapi.docs import get_swagger_ui_html
 from fastapi.responses import FileResponse, HTMLResponse
 
+from infida.api.access import for_clients
 from infida.api.gateway import Gateway
 
 _STATIC = Path(__file__).with_name("static")
@@ -32,12 +33,14 @@ def router(gateway: Gateway) -> APIRouter:
         return FileResponse(assets["index.html"], headers=_HEADERS)
 
     @routes.get("/static/{name}")
+    @for_clients
     async def asset(name: str) -> FileResponse:
         if name not in assets:
             raise HTTPException(404)
         return FileResponse(assets[name], headers=_HEADERS)
 
     @routes.get("/docs")
+    @for_clients
     async def docs() -> HTMLResponse:
         return get_swagger_ui_html(
             openapi_url="openapi.json",

@@ -9,7 +9,7 @@ from typing import Any
 import orjson
 from fastapi import APIRouter, Request, Response
 
-from infida.api.access import open_to_all, takes_key_in_form
+from infida.api.access import caller_of, for_clients, open_to_all, takes_key_in_form
 from infida.api.faces import schemas
 from infida.api.gateway import Call, Gateway
 from infida.api.parameters import OPENAPI, number, parse_query
@@ -41,6 +41,7 @@ def router(gateway: Gateway) -> APIRouter:
         return node.network.variants(task)[0].kind == "detection"
 
     async def read_custom(request: Request, upload: Upload) -> Call:
+        caller_of(request.scope).check_task(request.path_params["task"])
         task = node.rankings[request.path_params["task"]].task
         if not detects(task):
             raise RequestError(400, f"'{task}' classifies images and finds no objects; use /infer")
@@ -59,9 +60,11 @@ def router(gateway: Gateway) -> APIRouter:
 
     @routes.get("/v1/vision/custom/list", include_in_schema=False)
     @routes.post("/v1/vision/custom/list")
-    async def custom_models() -> dict[str, Any]:
+    @for_clients
+    async def custom_models(request: Request) -> dict[str, Any]:
         """The tasks that detect objects."""
-        return {"success": True, "models": [*filter(detects, node.network.tasks)]}
+        allowed = filter(caller_of(request.scope).may_use, node.network.tasks)
+        return {"success": True, "models": [*filter(detects, allowed)]}
 
     @routes.post(
         "/v1/vision/custom/{task:path}",

@@ -5,9 +5,10 @@ from typing import Any
 import orjson
 from fastapi import APIRouter, Request, Response
 
-from infida.api.access import open_to_all
+from infida.api.access import caller_of, for_clients, open_to_all
 from infida.api.faces import schemas
 from infida.api.gateway import Call, Gateway
+from infida.api.keys.clients import Client
 from infida.api.parameters import OPENAPI, parse_query
 from infida.api.responses import json_response
 from infida.api.uploads import Upload
@@ -40,6 +41,7 @@ def router(gateway: Gateway) -> APIRouter:
         responses=schemas.INFERENCE_ERRORS,
         openapi_extra={"parameters": [*OPENAPI.values()], "requestBody": _IMAGE_BODY},
     )
+    @for_clients
     async def infer(request: Request) -> Response:
         """Run one image through the best model on the path, here or upstream."""
         return await gateway.infer(request, read)
@@ -51,9 +53,11 @@ def router(gateway: Gateway) -> APIRouter:
         return json_response(orjson.dumps(reports.allocation(node)))
 
     @routes.get("/network")
-    async def network() -> dict[str, Any]:
+    @for_clients
+    async def network(request: Request) -> dict[str, Any]:
         """The nodes with their URLs, the links, and the tasks with their paths from here."""
-        return reports.description(node)
+        whole, client = reports.description(node), caller_of(request.scope).client
+        return whole if client is None else _as_seen_by(client, whole)
 
     @routes.get("/status")
     async def status() -> Response:
@@ -74,6 +78,18 @@ def router(gateway: Gateway) -> APIRouter:
         return {"status": "ready"}
 
     return routes
+
+
+def _as_seen_by(client: Client, whole: dict[str, Any]) -> dict[str, Any]:
+    """This node alone, with the client's tasks. Its default task comes first."""
+    tasks = {task["name"]: task for task in whole["tasks"]}
+    return whole | {
+        "nodes": [
+            each | {"entry": True} for each in whole["nodes"] if each["name"] == whole["node"]
+        ],
+        "links": [],
+        "tasks": [tasks[name] for name in client.tasks or tasks if name in tasks],
+    }
 
 
 def require_ready(gateway: Gateway) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 
 from fastapi import APIRouter, Request, Response
 
-from infida.api.access import open_to_all
+from infida.api.access import caller_of, for_clients, open_to_all
 from infida.api.faces import schemas, tensors
 from infida.api.faces.native import require_ready
 from infida.api.gateway import Call, Gateway
@@ -28,17 +28,18 @@ _BODY = {"content": {"application/json": {"schema": {"type": "object"}, "example
 def router(gateway: Gateway) -> APIRouter:
     node, routes = gateway.node, APIRouter(tags=["Open Inference Protocol"])
 
-    def task_in(name: str) -> str:
+    def task_in(name: str, request: Request) -> str:
         task, marker, number = name.rpartition("/versions/")
         if not marker or name in node.network.tasks:
             task, number = name, _VERSION
+        caller_of(request.scope).check_task(task)
         node.rankings[task]
         if number != _VERSION:
             raise RequestError(404, f"'{task}' has only version {_VERSION}")
         return task
 
     async def read(request: Request, upload: Upload) -> Call:
-        task = task_in(request.path_params["model"])
+        task = task_in(request.path_params["model"], request)
         body = await upload.body(_MAX_BASE64_BODY_BYTES)
         call, image = await asyncio.to_thread(tensors.read_request, body, upload.headers)
         # A compressed body may be far smaller than its image.
@@ -50,6 +51,7 @@ def router(gateway: Gateway) -> APIRouter:
         return Call(Query(task, **limits), checked_image(image), respond)
 
     @routes.get("/v2")
+    @for_clients
     async def server_metadata() -> dict[str, Any]:
         extensions = ["binary_tensor_data", "model_configuration"]
         return {"name": "infida", "version": version("infida"), "extensions": extensions}
@@ -66,19 +68,21 @@ def router(gateway: Gateway) -> APIRouter:
         return {"ready": True}
 
     @routes.get("/v2/models/{model:path}/ready", responses=_UNKNOWN | _UNREADY)
-    async def model_ready(model: str) -> dict[str, Any]:
+    @for_clients
+    async def model_ready(model: str, request: Request) -> dict[str, Any]:
         """Ready when this node or one upstream can serve the task."""
-        if (task := task_in(model)) in node.unavailable_tasks():
+        if (task := task_in(model, request)) in node.unavailable_tasks():
             raise RequestError(503, f"no node that can be reached has a model for '{task}'")
         return {"name": task, "ready": True}
 
     @routes.get("/v2/models/{model:path}/config", responses=_UNKNOWN)
-    async def model_config(model: str) -> dict[str, Any]:
+    @for_clients
+    async def model_config(model: str, request: Request) -> dict[str, Any]:
         """Triton's model configuration, which its tools read before they send anything."""
         if f"{model}/config" in node.network.tasks:
-            return await model_metadata(f"{model}/config")
+            return await model_metadata(f"{model}/config", request)
         return {
-            "name": task_in(model),
+            "name": task_in(model, request),
             "platform": "infida",
             "backend": "infida",
             "max_batch_size": 0,
@@ -94,15 +98,17 @@ def router(gateway: Gateway) -> APIRouter:
         responses=schemas.INFERENCE_ERRORS,
         openapi_extra={"requestBody": _BODY},
     )
+    @for_clients
     async def model_infer(model: str, request: Request) -> Response:
         """One encoded image in `image`, as base64 in JSON or by the binary extension."""
         return await gateway.infer(request, read)
 
     @routes.get("/v2/models/{model:path}", responses=_UNKNOWN)
-    async def model_metadata(model: str) -> dict[str, Any]:
+    @for_clients
+    async def model_metadata(model: str, request: Request) -> dict[str, Any]:
         """`model` is a task's name, which `/versions/1` may follow here and in the other routes."""
         return {
-            "name": task_in(model),
+            "name": task_in(model, request),
             "versions": [_VERSION],
             "platform": "infida",
             "inputs": [{"name": "image", "datatype": "BYTES", "shape": [1]}],

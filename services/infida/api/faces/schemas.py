@@ -65,11 +65,13 @@ def errors(meanings: dict[int, str]) -> dict[int | str, dict[str, Any]]:
 INFERENCE_ERRORS = errors(
     {
         400: "The body is no image, or a parameter is wrong",
+        403: "The client's key does not allow the task",
         404: "Unknown task; the answer lists the known ones",
         408: "The upload stalled",
         413: "Too many bytes or pixels",
         415: "An image format that is not read",
         422: "No loaded model meets the request's needs; the answer lists what is on offer",
+        429: "The client is over its rate; see Retry-After",
         503: "Overloaded or cut off; see Retry-After",
         504: "No answer before the deadline",
     }

@@ -51,6 +51,7 @@ class HeadCache(dict[bytes, tuple[FastRoute, int] | None]):
     def __init__(self, gateway: Gateway) -> None:
         self._gateway = gateway
         self._route_for = lru_cache(_CACHE_SIZE)(self._parse)
+        gateway.on_rights_changed += [self.clear, self._route_for.cache_clear]
 
     def __missing__(self, head: bytes) -> tuple[FastRoute, int] | None:
         if (length := _LENGTH.search(head)) is None:

@@ -76,7 +76,7 @@ async def serve(settings: Settings, terminal: Terminal, supervised: bool = False
     certificate = _certificate(gateway, settings)
     server = _Server(http_config(gateway, settings, certificate))
     listener = listen(settings.name, host, port)
-    _announce(node, listener, guarded=api_key is not None or is_loopback(host))
+    _announce(node, listener, guarded=bool(api_key or network.spec.clients) or is_loopback(host))
     _tune_garbage_collection()
 
     def on_hangup() -> None:

@@ -1,0 +1,79 @@
+"""`infida keys`: make keys, and record in the network file what checks them."""
+
+from typing import Annotated
+
+import typer
+
+from infida_base.document import suggest
+from infida_base.errors import InputError
+from infida_base.flags import number
+from infida_base.progress import note
+
+app = typer.Typer(help="Make and retire keys.", no_args_is_help=True)
+
+_File = Annotated[str, typer.Argument(metavar="NETWORK", help="The network file.")]
+
+
+@app.command()
+def client(
+    network: _File,
+    name: Annotated[str, typer.Argument(help="The application that gets the key.")],
+    task: Annotated[
+        list[str] | None,
+        typer.Option(help="Allow only this task. Can be repeated.", show_default="all"),
+    ] = None,
+    rps: Annotated[
+        float | None, number("The most requests a second at each node.", 0.001, 1e9, "no limit")
+    ] = None,
+) -> None:
+    """Print a new key for a client. Its earlier keys and limits stay."""
+    from infida.network.editing import editing
+    from infida.network.keys import new_client_key
+
+    key, check = new_client_key()
+    limits = {"tasks": task and [*dict.fromkeys(task)], "rps": rps}
+    limits = {limit: value for limit, value in limits.items() if value}
+    with editing(network) as file:
+        for unknown in set(task or ()) - set(file.network.tasks):
+            raise InputError(
+                f"there is no task '{unknown}'; {suggest(unknown, file.network.tasks)}"
+            )
+        clients = file.network.spec.clients
+        position = next((n for n, each in enumerate(clients) if each.name == name.strip()), None)
+        if position is None:
+            file.add_entry("clients", {"name": name, **limits, "keys": [check]})
+        else:
+            file.add_to_list("clients", position, "keys", check)
+            for limit, value in limits.items():
+                file.set_value("clients", position, limit, value)
+    print(key)
+    if not clients:
+        note(f"From now on every request to the nodes of {network} needs a key.")
+    elif position is not None and clients[position].keys:
+        _note_overlap(network, name)
+
+
+@app.command()
+def retire(
+    network: _File, name: Annotated[str, typer.Argument(help="A client or a node.")]
+) -> None:
+    """Remove every key of that name but the newest."""
+    from infida.network.editing import editing
+
+    with editing(network) as file:
+        holders = [
+            (section, position, entry)
+            for section in ("clients",)
+            for position, entry in enumerate(getattr(file.network.spec, section))
+            if entry.keys
+        ]
+        if not (found := [holder for holder in holders if holder[2].name == name]):
+            hint = suggest(name, [entry.name for _, _, entry in holders]) if holders else "none has"
+            raise InputError(f"no client or node named '{name}' has a key; {hint}")
+        for section, position, entry in found:
+            file.set_value(section, position, "keys", entry.keys[-1:])
+    note(f"Retired {sum(len(entry.keys) - 1 for _, _, entry in found)} of the keys of '{name}'.")
+
+
+def _note_overlap(network: str, name: str) -> None:
+    note(f"The earlier keys of '{name}' work until: infida keys retire {network} {name}")
