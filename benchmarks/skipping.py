@@ -4,7 +4,7 @@ import json
 import sys
 
 from benchmarks.driving import real_node
-from infida.cameras.tracking import overlap
+from infida.cameras.scene.boxes import overlap
 from infida_models.vision.results import Detection
 from tests.live import ROOT, infida
 
@@ -23,7 +23,7 @@ def agreement(url, clip):
         ours, right = ([Detection(**found) for found in line["detections"]] for line in lines)
         boxes += len(ours) + len(right)
         for found in ours:
-            same = [r for r in right if r.label == found.label and overlap(r, found) >= 0.5]
+            same = [r for r in right if r.label == found.label and overlap(r.box, found.box) >= 0.5]
             if same:
                 right.remove(same[0])
                 matches += 1

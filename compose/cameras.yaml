@@ -15,13 +15,18 @@ services:
     environment:
       INFIDA_API_KEY: ${INFIDA_API_KEY:-}
       INFIDA_MQTT: ${INFIDA_MQTT:-}
+      INFIDA_WEBHOOK: ${INFIDA_WEBHOOK:-}
+      INFIDA_WEBHOOK_SECRET: ${INFIDA_WEBHOOK_SECRET:-}
       CAMERA_PASSWORD: ${CAMERA_PASSWORD:-}
     volumes:
       - type: bind
         source: ${CAMERAS:?set CAMERAS to the folder that holds cameras.yaml}
         target: /cameras
         read_only: true
+      - watch:/var/lib/infida
     depends_on:
       - ${WATCH_NODE:-station-1}
     init: true
     restart: on-failure
+volumes:
+  watch: {}

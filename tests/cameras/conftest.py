@@ -1,6 +1,7 @@
 import pytest
 from PIL import Image
 
+from tests.cameras.blocks import blocks_node
 from tests.live import Cluster, real_pair
 
 
@@ -20,3 +21,11 @@ def dog(data):
     """768×576, with a dog at about 137, 205, 319, 541."""
     with Image.open(data / "photos/dog.jpg") as photo:
         return photo.convert("RGB")
+
+
+@pytest.fixture(scope="package")
+def blocks(tmp_path_factory):
+    """A real node whose model finds coloured blocks, exactly and at almost no cost."""
+    with blocks_node(tmp_path_factory.mktemp("blocks")) as cluster:
+        cluster.flag = f"--url={cluster.url('cloud')}"
+        yield cluster

@@ -1,6 +1,7 @@
-"""GStreamer's RTSP server, on the system's Python: PORT VIDEO [USER PASSWORD].
+"""GStreamer's RTSP server, on the system's Python: PORT VIDEO KIND [USER PASSWORD].
 
-Each client gets the H.264 file at its own pace, under any of /0 to /63.
+Each client gets the H.264 file at its own pace, under any of /0 to /63. The kind is `plain`,
+`udp` for a camera that offers nothing else, or `sound` for one whose sound outlasts the video.
 """
 
 import sys
@@ -9,9 +10,9 @@ import gi
 
 gi.require_version("Gst", "1.0")
 gi.require_version("GstRtspServer", "1.0")
-from gi.repository import GLib, Gst, GstRtspServer  # noqa: E402
+from gi.repository import GLib, Gst, GstRtsp, GstRtspServer  # noqa: E402
 
-port, video, *login = sys.argv[1:]
+port, video, kind, *login = sys.argv[1:]
 Gst.init(None)
 server = GstRtspServer.RTSPServer(address="127.0.0.1", service=port)
 permissions = GstRtspServer.RTSPPermissions()
@@ -25,7 +26,11 @@ if login:
 for number in range(64):
     factory = GstRtspServer.RTSPMediaFactory()
     file = video.replace("{n}", str(number))
-    factory.set_launch(f"( filesrc location={file} ! qtdemux ! rtph264pay name=pay0 pt=96 )")
+    picture = f"filesrc location={file} ! qtdemux ! rtph264pay name=pay0 pt=96"
+    sound = "audiotestsrc is-live=true ! alawenc ! rtppcmapay name=pay1" * (kind == "sound")
+    factory.set_launch(f"( {picture} {sound} )")
+    if kind == "udp":
+        factory.set_protocols(GstRtsp.RTSPLowerTrans.UDP)
     if login:
         factory.set_permissions(permissions)
     server.get_mount_points().add_factory(f"/{number}", factory)

@@ -4,14 +4,15 @@ import cv2
 import numpy as np
 import pytest
 
-from infida.cameras.changes import LONGEST_SKIP_SECONDS, Changes, thumbnail_size
+from infida.cameras.scene.changes import LONGEST_SKIP_SECONDS, Changes, thumbnail_size
+from infida.cameras.scene.shapes import Layout
 
 BLOCKS = np.random.default_rng(0).integers(50, 170, (18, 32), np.uint8)
 SCENE = cv2.resize(BLOCKS, (1280, 720), interpolation=cv2.INTER_NEAREST)
 
 
-def inferred_times(draw, seconds=60, boxes=lambda time_s: []):
-    changes, times = Changes(), []
+def inferred_times(draw, seconds=60, boxes=lambda time_s: [], ignore=()):
+    changes, times = Changes(Layout(ignore=ignore)), []
     for time_s in np.arange(seconds * 5) / 5:
         frame = draw(SCENE.copy(), time_s)
         thumbnail = cv2.resize(frame, thumbnail_size((1280, 720)), interpolation=cv2.INTER_AREA)
@@ -75,3 +76,14 @@ def test_a_small_known_object_is_inferred_as_long_as_it_moves(pixels_a_second, i
         return [(left(time_s) / 1280, 400 / 720, (left(time_s) + 24) / 1280, 460 / 720)]
 
     assert len(inferred_times(draw, 4, boxes)) == inferred
+
+
+@pytest.mark.parametrize("right", [0.75, 1])
+def test_changes_in_an_ignored_area_start_no_inference_even_if_it_is_most_of_the_frame(right):
+    def with_screen(frame, time_s):
+        frame[:, : round(1280 * right)] = 40 * (round(time_s * 5) % 6)
+        return frame
+
+    screen = ((0, 0), (right, 0), (right, 1), (0, 1))
+    assert inferred_times(with_screen, 10, ignore=(screen,)) == [0, 3, 6, 9]
+    assert len(inferred_times(with_screen, 10)) > 20

@@ -41,7 +41,7 @@ def test_a_file_gives_a_line_for_each_picked_frame_and_two_events(node, visit, t
     assert [bool(line["detections"]) for line in lines] == [10 <= n < 30 for n in range(0, 90, 2)]
     assert sum(line["inferred"] for line in lines) < 8
     events = [(line["time_s"], e["event_type"]) for line in lines for e in line["events"]]
-    assert events == [(1.2, "appeared"), (6, "left")]
+    assert events == [(1.2, "appeared"), (5, "left")]
     assert {(line["source"], line["node"], line["variant"]) for line in lines} == {
         ("visit.mp4", "cloud", "tiny-416p")
     }
@@ -96,7 +96,7 @@ def test_files_that_are_no_videos_are_named_and_the_others_go_on(node, visit, tm
     result = infida("watch", node.flag, "--task=dogs", visit, *(tmp_path / name for name in bad))
     assert result.returncode == 2 and "Traceback" not in result.stderr
     assert all(f"error: {name}: it " in result.stderr for name in bad)
-    assert result.stdout == "visit.mp4  00:01.2  dog #1 appeared\nvisit.mp4  00:06.0  dog #1 left\n"
+    assert result.stdout == "visit.mp4  00:01.2  dog #1 appeared\nvisit.mp4  00:05.0  dog #1 left\n"
 
 
 def test_bad_usage_is_refused_before_anything_is_written(node, visit):

@@ -8,11 +8,12 @@ import pytest
 import zmq
 
 from infida.cameras.detector import as_jpeg
-from infida.cameras.frigate_protocol import DEFAULT_LABELS, read_label_map, write_answer
+from infida.cameras.frigate.protocol import DEFAULT_LABELS, read_label_map, write_answer
 from infida_base.errors import InputError
+from infida_models.labels import COCO, COCO_BY_ID
 from infida_models.vision.results import Detection
 from tests.cameras.parts import Command
-from tests.live import free_base_port, until
+from tests.live import free_base_port, infida, until
 
 
 @contextlib.contextmanager
@@ -83,3 +84,32 @@ def test_labels_follow_the_label_map_and_only_twenty_are_sent(tmp_path):
     file.write_text("0 helmet\nvest\n")
     with pytest.raises(InputError, match="line 2"):
         read_label_map(file)
+
+
+@pytest.mark.parametrize("order", [COCO, COCO_BY_ID[1:]], ids=["80 classes", "90 classes"])
+def test_a_class_that_frigates_map_renames_keeps_its_number(tmp_path, order):
+    names = ["car" if name in ("bus", "truck") else name for name in order]
+    (file := tmp_path / "map.txt").write_text("".join(f"{n}  {x}\n" for n, x in enumerate(names)))
+    labels = read_label_map(file)
+    assert [labels[name] for name in ("car", "bus", "truck")] == [2, 5, 7]
+
+
+@pytest.mark.slow
+def test_frigate_is_answered_before_the_node_has_said_anything(node, dog, tmp_path):
+    region = np.asarray(dog.resize((320, 320)))[None]
+    node.freeze("cloud")
+    try:
+        with detector(tmp_path, node.flag, "--timeout-ms=1000") as (detect, _):
+            assert not detect(region).any()
+            node.thaw("cloud")
+            until(lambda: detect(region).any())
+    finally:
+        node.thaw("cloud")
+
+
+@pytest.mark.slow
+def test_an_unknown_task_still_ends_the_command(node):
+    result = infida(
+        "frigate", node.flag, f"--listen=tcp://127.0.0.1:{free_base_port()}", "--task=dog"
+    )
+    assert result.returncode == 2 and "did you mean 'dogs'" in result.stderr

@@ -1,8 +1,12 @@
+from urllib.parse import parse_qs, urlsplit
+
 import pytest
 
 from infida.cameras.addresses import escaped, public_name, slugs, split_login
-from infida.cameras.mqtt import Broker
-from infida.cameras.sources import Source, read_sources
+from infida.cameras.delivery.broker import Broker
+from infida.cameras.scene.shapes import Layout
+from infida.cameras.source import Source
+from infida.cameras.sources import read_sources
 from infida_base.errors import InputError
 
 
@@ -93,3 +97,81 @@ def test_a_brokers_url():
     for wrong in ("http://me:hunter2@host", "mqtt://me:hunter2@host:x", "mqtt://host/#"):
         with pytest.raises(InputError, match=r"^--mqtt should look like [^2]*$"):
             Broker.parse(wrong)
+
+
+def camera_with(folder, keys, source="rtsp://cam/1"):
+    (file := folder / "cameras.yaml").write_text(
+        f"cameras:\n  - name: door\n    source: '{source}'\n    {keys}\n"
+    )
+    return read_sources([str(file)], None, 5)[0]
+
+
+@pytest.mark.parametrize("password", ["a&b#c", "1+1=2 %41", "a@b/c?d"])
+def test_a_password_in_a_parameter_arrives_letter_for_letter(tmp_path, monkeypatch, password):
+    monkeypatch.setenv("PW", password)
+    address = camera_with(tmp_path, "", "http://cam/video?password=${PW}&user=me").address
+    assert urlsplit(address).netloc == "cam"
+    assert parse_qs(urlsplit(address).query) == {"password": [password], "user": ["me"]}
+
+
+def test_a_password_in_the_path_does_not_end_it(tmp_path, monkeypatch):
+    monkeypatch.setenv("PW", "a!#b")
+    source = camera_with(tmp_path, "", "rtsp://cam/user=me_password=${PW}_channel=1")
+    assert source.address == "rtsp://cam/user=me_password=a!%23b_channel=1"
+
+
+def test_shapes_and_settings_are_read(tmp_path):
+    keys = [
+        "zones: {Till 1: [[0.7, 0], [1, 0], [1, 1], [0.7, 1], [0.7, 0]]}",
+        "lines: {middle: [[.5, 0], [0.5, 1]]}",
+        "ignore: [[[0, 0], [0.3, 0], [0.3, 0.1]]]",
+        "crop: [[1, 1], [0.25, 0]]",
+        "transport: UDP",
+        "aspect_ratio: 16:9",
+        "certificate: any",
+    ]
+    source = camera_with(tmp_path, "\n    ".join(keys))
+    assert source.layout == Layout(
+        {"Till 1": ((0.7, 0), (1, 0), (1, 1), (0.7, 1))},
+        {"middle": ((0.5, 0), (0.5, 1))},
+        (((0, 0), (0.3, 0), (0.3, 0.1)),),
+        (0.25, 0, 1, 1),
+    )
+    assert (source.transport, source.aspect_ratio, source.certificate) == ("udp", 16 / 9, "any")
+
+
+def test_a_crop_leaves_room_for_bodies_and_is_no_strip(tmp_path):
+    near = camera_with(tmp_path, "crop: true\n    lines: {a: [[0.6, 0.5], [0.8, 0.5]]}")
+    assert near.layout.crop == pytest.approx((0.52, 0.25, 0.88, 0.58))
+    tall = camera_with(tmp_path, "crop: true\n    lines: {a: [[0.95, 0], [0.95, 1]]}")
+    assert tall.layout.crop == pytest.approx((0.5, 0, 1, 1))
+
+
+@pytest.mark.parametrize(
+    ("keys", "problem"),
+    [
+        ("zones: {a: [[0, 0], [1, 1]]}", "zones.a: an area needs 3"),
+        ("zones: {a: []}", "zones.a: an area needs 3"),
+        ("zones: {a: [[0, 0], [640, 0], [640, 480]]}", "outside the frame; .* not pixels"),
+        ("zones: {a: [[0, 0], [1, 0], [0, 1], [1, 1]]}", "its edges cross"),
+        ("zones: {a: [[0, 0], [0.5, 0.5], [1, 1]]}", "on one straight line"),
+        ("zones: {a: [[0, 0], [0,5, 1], [1, 1]]}", "a point should be two numbers"),
+        ("zones: {a: [[0, 0], [nan, 1], [1, 1]]}", "outside the frame"),
+        ("zones: {a: [0, 0, 1, 0, 1, 1]}", "should be a list of points"),
+        ("zones: [[0, 0], [1, 0], [1, 1]]", "should be keys and values"),
+        ("lines: {a: [[0, 0], [0, 0]]}", "two different points"),
+        ("lines: {a: [[0, 0], [0, 1], [1, 1]]}", "two different points"),
+        ("lines: {a: [[0, 0], [0, 1]], A: [[0, 0], [1, 1]]}", "duplicate key"),
+        ("ignore: [[0, 0], [1, 0], [1, 1]]", "one more pair of brackets"),
+        ("crop: true", "no zone or line"),
+        ("crop: [[0, 0], [0, 1]]", "each side should be at least"),
+        ("aspect_ratio: wide", "such as 16:9"),
+        ("aspect_ratio: 16:0", "such as 16:9"),
+        ("transport: quic", "should be 'tcp' or 'udp'"),
+        ("certificate: cameras.yaml", "holds no PEM certificate"),
+        ("certificate: verfy", "cannot be read; give verify, any"),
+    ],
+)
+def test_a_bad_shape_or_setting_gets_its_line(tmp_path, keys, problem):
+    with pytest.raises(InputError, match=f"line 4: .*{problem}"):
+        camera_with(tmp_path, keys)

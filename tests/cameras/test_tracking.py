@@ -1,18 +1,60 @@
-from infida.cameras.tracking import Tracker
+"""Made-up walks with known counts, as boxes in a frame of 1000×600."""
+
+import random
+from itertools import pairwise
+
+import pytest
+
+from infida.cameras.scene.objects import Objects
+from infida.cameras.scene.shapes import Layout
 from infida_models.vision.results import Detection
+
+SIZE = 1000, 600
+SHOP = Layout({"till": ((0.7, 0), (1, 0), (1, 1), (0.7, 1))}, {"middle": ((0.5, 0), (0.5, 1))})
 
 
 def thing(x, label="car", score=0.9, y=0):
     return Detection(label, score, (x, y, x + 100, y + 100))
 
 
-def events_of(frames, fps=5):
-    tracker = Tracker(0.4)
+def person(x, y=500, height=240):
+    """With the feet at this point."""
+    return Detection("person", 0.9, (x - 40, y - height, x + 40, y))
+
+
+def walk(*stops, step=30):
+    """From each x to the next."""
+    legs = (range(a, b, step if b > a else -step) for a, b in pairwise(stops))
+    return [[person(x)] for leg in legs for x in leg]
+
+
+def run(frames, layout=SHOP, fps=5):
+    objects = Objects(layout, 0.4)
     return [
-        (number, event.event_type, event.id, event.label)
+        (number, event)
         for number, found in enumerate(frames)
-        for event in tracker.update(found, number / fps)
+        for event in objects.update(found, SIZE, number / fps)
     ]
+
+
+def events_of(frames, fps=5):
+    return [(n, e.event_type, e.id, e.label) for n, e in run(frames, Layout(), fps)]
+
+
+def story(frames, layout=SHOP):
+    """What happened, until all have left."""
+    events = run([*frames, *[[]] * 12], layout)
+    return [f"{e.event_type} {e.direction or e.zone or e.id}" for _, e in events]
+
+
+def shaken(frames, pixels, seed=0):
+    chance = random.Random(seed)
+
+    def shake(found):
+        box = tuple(edge + chance.uniform(-pixels, pixels) for edge in found.box)
+        return Detection(found.label, found.score, box)
+
+    return [[*map(shake, found)] for found in frames]
 
 
 def test_a_fast_object_appears_once_and_leaves_two_seconds_after_it_was_missed():
@@ -36,10 +78,132 @@ def test_one_missed_inference_in_a_still_scene_is_no_leaving():
 
 
 def test_two_objects_that_pass_each_other_are_counted_as_two():
-    tracker = Tracker(0.4)
+    objects = Objects(Layout(), 0.4)
     for n in range(20):
-        tracker.update([thing(50 * n), thing(950 - 50 * n, y=40), thing(0, "dog", y=500)], n / 5)
-    assert tracker.counts == {"car": 2, "dog": 1}
-    tracker.update([], 10)
-    left = {event.id: event.box[:2] for event in tracker.update([], 13)}
-    assert left == {1: (950, 0), 2: (0, 40), 3: (0, 500)} and tracker.counts == {}
+        found = [thing(50 * n), thing(950 - 50 * n, y=40), thing(0, "dog", y=500)]
+        objects.update(found, SIZE, n / 5)
+    assert objects.counts.in_view == {"car": 2, "dog": 1}
+    objects.update([], SIZE, 10)
+    left = {event.id: event.box[:2] for event in objects.update([], SIZE, 13)}
+    assert left == {1: (950, 0), 2: (0, 40), 3: (0, 500)} and objects.counts.in_view == {}
+
+
+def test_a_visit_gives_its_events_in_order_with_the_time_spent():
+    frames = walk(100, 850) + [[person(850)]] * 25 + walk(850, 100)
+    assert story(frames) == [
+        *("appeared 1", "crossed right", "entered till", "exited till", "crossed left", "left 1")
+    ]
+    (exited,) = (event for _, event in run(frames) if event.event_type == "exited")
+    assert exited.duration_s == pytest.approx(7, abs=0.5)
+
+
+def test_someone_who_vanishes_in_a_zone_exits_it_as_of_the_last_sighting():
+    (*_, (_, exited), (_, left)) = run([[person(800)]] * 16 + [[]] * 12)
+    assert (exited.zone, exited.duration_s, left.event_type) == ("till", 3, "left")
+
+
+@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize(
+    ("then", "crossings"),
+    [(walk(500, 650), ["crossed right"]), (walk(500, 300), []), ([], ["crossed right"])],
+    ids=["goes on", "goes back", "vanishes there"],
+)
+def test_someone_who_stands_on_a_line_is_counted_at_most_once(then, crossings, seed):
+    frames = shaken(walk(300, 500) + [[person(500)]] * 100 + then, 15, seed)
+    assert story(frames) == ["appeared 1", *crossings, "left 1"]
+
+
+def test_someone_who_stands_on_a_zones_edge_enters_it_once():
+    frames = shaken(walk(550, 700) + [[person(700)]] * 100 + walk(700, 550), 15)
+    assert story(frames) == ["appeared 1", "entered till", "exited till", "left 1"]
+
+
+@pytest.mark.parametrize("ends", [((0, 0.5), (1, 0.6)), ((1, 0.6), (0, 0.5))])
+def test_a_direction_is_what_the_picture_shows_whichever_end_comes_first(ends):
+    frames = [[person(300, y)] for y in (*range(250, 500, 25), *range(500, 250, -25))]
+    assert story(frames, Layout(lines={"a": ends}))[1:3] == ["crossed down", "crossed up"]
+    upright = Layout(lines={"a": tuple(point[::-1] for point in ends)})
+    assert story(walk(100, 900, 100), upright)[1:3] == ["crossed right", "crossed left"]
+
+
+def test_an_object_is_where_its_feet_are():
+    high = Layout({"a": ((0, 0), (1, 0), (1, 0.7), (0, 0.7))}, {"b": ((0.5, 0), (0.5, 0.7))})
+    assert story(walk(100, 900), high) == ["appeared 1", "left 1"]
+
+
+def test_feet_at_the_frames_edge_are_in_a_shape_that_ends_there():
+    frames = [[person(x, 600)] for x in range(100, 900, 30)]
+    assert story(frames)[1:3] == ["crossed right", "entered till"]
+
+
+def test_a_crossing_in_the_first_or_the_last_step_counts():
+    for xs in (490, 560, 630), (390, 450, 510):
+        assert story([[person(x)] for x in xs]) == ["appeared 1", "crossed right", "left 1"]
+
+
+def test_a_box_that_loses_its_legs_for_a_frame_crosses_nothing():
+    frames = [[person(x)] for x in range(100, 600, 30)]
+    frames[8] = [person(340, 400, 140)]
+    assert story(frames, Layout(lines={"a": ((0, 0.75), (1, 0.75))})) == ["appeared 1", "left 1"]
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_two_who_pass_each_other_on_the_line_cross_it_both_ways(seed):
+    frames = [
+        [person(x), person(1000 - x)][: 1 if abs(x - 500) < 35 else 2] for x in range(320, 690, 20)
+    ]
+    events = [event for _, event in run(shaken(frames, 4, seed)) if event.event_type != "appeared"]
+    assert sorted((e.id, e.direction) for e in events) == [(1, "right"), (2, "left")]
+
+
+def test_a_queue_is_counted_one_by_one():
+    frames = [
+        [person(x) for x in range(25 * n, 25 * n - 1200, -150) if 40 < x < 960] for n in range(90)
+    ]
+    told = story(shaken(frames, 5))
+    assert told.count("crossed right") == told.count("entered till") == 8 and len(told) == 40
+
+
+def test_a_parked_car_is_not_reported_again_after_a_van_stood_before_it():
+    def van(x):
+        return Detection("car", 0.8, (x, 280, x + 260, 520))
+
+    def car(x):
+        """What the van leaves of it."""
+        left, right = max(720, x + 260 if x < 720 else 0), min(880, x if x > 720 else 880)
+        return [Detection("car", 0.9, (left, 380, right, 480))] * (right - left > 60)
+
+    xs = [*range(0, 660, 30), *[660] * 100, *range(660, 0, -30)]
+    events = run([car(0)] * 10 + [[*car(x), van(x)] for x in xs] + [car(0)] * 20)
+    assert [event.event_type for _, event in events if event.id == 1] == ["appeared", "entered"]
+    assert {event.id for _, event in events} == {1, 2}
+
+
+def test_a_cup_that_is_taken_from_a_table_has_left():
+    table, cup = Detection("table", 0.9, (0, 0, 500, 300)), thing(100, "cup", y=100)
+    assert events_of([[table, cup]] * 20 + [[table]] * 15)[2:] == [(30, "left", 2, "cup")]
+
+
+def test_after_a_long_gap_in_the_video_someone_near_is_someone_else():
+    objects = Objects(SHOP, 0.4)
+    seen = [(440, 0), (440, 0.2), (560, 60), (560, 60.2), (560, 63)]
+    events = [e for x, time_s in seen for e in objects.update([person(x)], SIZE, time_s)]
+    assert [(e.event_type, e.id) for e in events] == [("appeared", 1), ("appeared", 2), ("left", 1)]
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_tracks_hold_when_another_model_answers_every_few_frames(seed):
+    chance = random.Random(seed)
+
+    def as_a_small_model_sees(found):
+        left, top, right, bottom = found.box
+        box = left - 12, top + 20, right + 4, bottom - 14
+        return Detection(found.label, chance.uniform(0.3, 0.6), box)
+
+    frames = walk(100, 500) + [[person(500)]] * 40 + walk(500, 700) + [[person(700)]] * 40
+    frames = [
+        [*map(as_a_small_model_sees, found)] if chance.random() < 0.5 else found for found in frames
+    ]
+    assert story(shaken(frames, 5, seed)) == [
+        *("appeared 1", "crossed right", "entered till", "exited till", "left 1")
+    ]

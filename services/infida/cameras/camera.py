@@ -1,21 +1,25 @@
 """Watching one source: read a frame, skip or infer it, follow its objects, and report."""
 
 import contextlib
-import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from datetime import UTC, datetime, timedelta
+from functools import partial
 from time import monotonic
 from typing import TypeVar
 
-from infida.cameras.changes import Changes, thumbnail_size
-from infida.cameras.detector import Detector, is_final
-from infida.cameras.frames import Frame, Scaler
-from infida.cameras.live import live_frames
-from infida.cameras.opening import NoVideo, SourceLost, is_picture, open_video
-from infida.cameras.recorded import recorded_frames
-from infida.cameras.reports import Output, Report
-from infida.cameras.sources import Source
-from infida.cameras.tracking import FOLLOWED_SCORE, Event, Tracker
+from infida.cameras.controls import Controls
+from infida.cameras.detector import Detector, Task, is_final
+from infida.cameras.outputs.snapshots import SnapshotFolder, Snapshots
+from infida.cameras.reports import Output, Report, ReportedEvent
+from infida.cameras.scene.changes import thumbnail_size
+from infida.cameras.scene.events import Event
+from infida.cameras.scene.scene import Scene
+from infida.cameras.scene.tracking import FOLLOWED_SCORE
+from infida.cameras.source import Source
+from infida.cameras.video.errors import SourceLost
+from infida.cameras.video.frames import Frame, Scaler
+from infida.cameras.video.reading import Reader
 from infida.client import InfidaError, Result
 from infida_base.backoff import Backoff
 from infida_base.errors import InputError
@@ -32,98 +36,115 @@ class Settings:
 
 class Camera:
     def __init__(
-        self, source: Source, settings: Settings, outputs: Sequence[Output], stop: threading.Event
+        self,
+        controls: Controls,
+        settings: Settings,
+        outputs: Sequence[Output],
+        snapshots: SnapshotFolder | None,
     ) -> None:
-        self._source, self._settings, self._outputs, self._stop = source, settings, outputs, stop
-        least_score = min(settings.min_score, FOLLOWED_SCORE)
-        self._detector = Detector(settings.url, source.task, least_score)
-        self._changes, self._tracker = Changes(), Tracker(settings.min_score)
-        self._thumbnails = Scaler("gray", "AREA")
+        source = self._source = controls.orders.source
+        self._controls, self._settings, self._outputs = controls, settings, outputs
+        self._reader, self._thumbnails = Reader(source), Scaler("gray", "AREA")
+        self._scene = Scene(source.layout, settings.min_score)
+        self._snapshots = Snapshots(snapshots, source.name) if snapshots else None
         self._source_backoff, self._node_backoff = Backoff(10, 0.5), Backoff(5, 0.1)
-        self._result: Result | None = None
-        self._size, self._next_number, self._began = (0, 0), 0, monotonic()
+        self._last: tuple[Frame, Result] | None = None
 
     def run(self) -> None:
-        """Until a recording ends, or `stop` is set. Raises InputError if it cannot go on."""
-        with contextlib.closing(self._detector):
-            while not self._stop.is_set():
-                try:
-                    for frame in self._frames():
-                        self._source_backoff.succeeded(None)
-                        self._next_number = frame.number + 1
-                        self._process(frame)
-                        if self._stop.is_set():
-                            break
+        """Until a recording ends, or it is stopped. Raises InputError if it cannot go on."""
+        interrupted = self._controls.interrupted
+        while not (orders := self._controls.take()).is_stopped:
+            self._change_to(orders.source)
+            if orders.is_on:
+                self._watch()
+                if not interrupted.is_set():
                     return
-                except (SourceLost, NoVideo) as error:
-                    # A camera that is restarting may answer with a web page.
-                    may_recover = self._next_number or self._source.may_be_a_web_camera
-                    if isinstance(error, NoVideo) and not may_recover:
-                        raise
+            else:
+                self._clear()
+                for output in self._outputs:
+                    output.switched_off()
+                interrupted.wait()
+        if orders.is_removed:
+            self._clear()
+
+    def _change_to(self, source: Source) -> None:
+        if (source.address, source.task) != (self._source.address, self._source.task):
+            self._clear()
+        if source != self._source:
+            self._reader.change_to(source)
+        self._source = source
+
+    def _watch(self) -> None:
+        """Until a recording ends, or the orders change."""
+        least_score = min(self._settings.min_score, FOLLOWED_SCORE)
+        detector = Detector(self._settings.url, self._source.task, least_score)
+        with contextlib.closing(detector):
+            while (task := self._from_node(detector.task, retry=True)) is not None:
+                opened = partial(self._opened, task)
+                frames = self._reader.frames(self._controls.interrupted, opened)
+                try:
+                    with contextlib.closing(frames):
+                        for frame in frames:
+                            self._source_backoff.succeeded(None)
+                            self._process(frame, detector)
+                    return
+                except SourceLost as error:
                     self._pause(self._source_backoff, f"cannot read it: {error}")
 
-    def _frames(self) -> Iterator[Frame]:
-        source = self._source
-        while (task := self._from_node(self._detector.task, retry=True)) is not None:
-            opened, video = monotonic(), open_video(source)
-            for output in self._outputs:
-                output.opened(task, video.seconds)
-            if not video.live:
-                # A recording on a web server starts again after a broken connection.
-                done = self._next_number
-                yield from (each for each in recorded_frames(source, video) if each.number >= done)
-            elif is_picture(video.container):
-                # A snapshot URL gives one picture each time it is asked.
-                for frame in recorded_frames(source, video):
-                    time_s = frame.received - self._began
-                    yield replace(frame, number=self._next_number, time_s=time_s, live=True)
-                if not self._stop.wait(opened + 1 / source.fps - monotonic()):
-                    continue
-            else:
-                yield from live_frames(
-                    video, source.fps, self._began, self._next_number, self._stop
-                )
-            return
+    def _opened(self, task: Task, seconds: float | None) -> None:
+        for output in self._outputs:
+            output.opened(task, seconds)
 
-    def _process(self, frame: Frame) -> None:
-        events, inferred = list[Event](), self._needs_inference(frame)
-        if inferred:
+    def _process(self, frame: Frame, detector: Detector) -> None:
+        scene, layout = self._scene, self._controls.orders.source.layout
+        size = thumbnail_size(frame.shown_size_of(layout.crop))
+        thumbnail = self._thumbnails.upright(frame, size, layout.crop)
+        scene.rearrange(layout)
+        changed = scene.needs_inference(thumbnail, frame.size, frame.time_s)
+        if inferred := changed or self._settings.every_frame or self._last is None:
             # A live frame is not sent again, since a newer one is waiting by then.
-            result = self._from_node(lambda: self._detector.detect(frame), retry=not frame.live)
-            if result is None:
+            ask = partial(detector.detect, frame, layout.crop)
+            if (result := self._from_node(ask, retry=not frame.live)) is None:
                 return
-            events = self._remember(frame, result)
-        assert self._result is not None
-        latency_ms = (monotonic() - frame.received) * 1000
-        counts = self._tracker.counts
+            events = scene.inferred(result.detections, frame.size, frame.time_s)
+        else:
+            assert self._last is not None
+            result, events = self._last[1], []
+            scene.skipped(frame.time_s)
+        if frame.is_last:
+            events += scene.objects.settle()
+        self._last = frame, result
+        self._report(frame, inferred, result, events)
+
+    def _clear(self) -> None:
+        """Every object leaves. That is reported with the last frame."""
+        events = self._scene.clear()
+        if events and self._last is not None:
+            self._report(replace(self._last[0], received=monotonic()), False, self._last[1], events)
+
+    def _report(self, frame: Frame, inferred: bool, result: Result, events: list[Event]) -> None:
+        scene, seconds = self._scene, monotonic() - frame.received
+        # Only a live frame shows the time at which it was received.
+        time = datetime.now(UTC) - timedelta(seconds=seconds * frame.live)
+        reported = [ReportedEvent(event, time) for event in events]
+        if self._snapshots:
+            reported = self._snapshots.add_to(reported, frame, scene.objects, inferred)
         report = Report(
-            self._source.name, frame, inferred, self._result, events, counts, latency_ms
+            self._source.name,
+            frame,
+            scene.objects.layout,
+            inferred,
+            replace(result, detections=scene.detections),
+            reported,
+            scene.objects.counts,
+            seconds * 1000,
         )
         for output in self._outputs:
             output.report(report)
 
-    def _needs_inference(self, frame: Frame) -> bool:
-        if self._settings.every_frame:
-            return True
-        thumbnail = self._thumbnails.upright(frame, thumbnail_size(frame.size))
-        changed = self._changes.matter(thumbnail, frame.time_s)
-        return changed or self._tracker.is_unsure or frame.size != self._size
-
-    def _remember(self, frame: Frame, result: Result) -> list[Event]:
-        width, height = frame.size
-        if self._result is not None and frame.size != self._size:
-            self._tracker.rescale(width / self._size[0], height / self._size[1])
-        if not self._settings.every_frame:
-            boxes = (found.box for found in result.detections)
-            shares = [(a / width, b / height, c / width, d / height) for a, b, c, d in boxes]
-            self._changes.inferred(frame.time_s, shares)
-        shown = [found for found in result.detections if found.score >= self._settings.min_score]
-        self._result, self._size = replace(result, detections=shown), frame.size
-        return self._tracker.update(result.detections, frame.time_s)
-
     def _from_node(self, ask: Callable[[], Value], retry: bool) -> Value | None:
-        """None if it failed and `retry` is not set, or if watching has stopped."""
-        while not self._stop.is_set():
+        """None if it failed and `retry` is not set, or if the orders have changed."""
+        while not self._controls.interrupted.is_set():
             try:
                 answer = ask()
             except InfidaError as error:
@@ -140,4 +161,4 @@ class Camera:
     def _pause(self, backoff: Backoff, problem: str) -> None:
         for output in self._outputs:
             output.failing(problem)
-        self._stop.wait(backoff.failed(None, monotonic()))
+        self._controls.interrupted.wait(backoff.failed(None, monotonic()))

@@ -6,12 +6,15 @@ from typing import Any
 
 import simplejpeg
 
-from infida.cameras.frames import Frame, Scaler
+from infida.cameras.scene import boxes
+from infida.cameras.scene.shapes import Box
+from infida.cameras.video.frames import Frame, Scaler
 from infida.client import Client, InfidaError, Result
 from infida_base.document import suggest
 from infida_base.errors import InputError
 from infida_models.catalog import Input
 from infida_models.vision.decoding import Pixels
+from infida_models.vision.results import Detection
 from infida_models.vision.shrinking import remote_input, shrunk_size
 
 # A model needs fine detail and colour more than an eye does.
@@ -63,17 +66,23 @@ class Detector:
             self._stale_at = monotonic() + _REFRESH_SECONDS
         return self._task
 
-    def detect(self, frame: Frame) -> Result:
-        """The boxes are in the frame's own pixels."""
-        task = self.task()
-        size = shrunk_size(frame.size, [*task.inputs.values()]) if task.inputs else frame.size
-        image = as_jpeg(self._scaler.upright(frame, size))
+    def detect(self, frame: Frame, crop: Box) -> Result:
+        """Sends the part `crop`. The boxes are in the whole frame's own pixels."""
+        task, shown = self.task(), frame.shown_size_of(crop)
+        size = shrunk_size(shown, [*task.inputs.values()]) if task.inputs else shown
+        image = as_jpeg(self._scaler.upright(frame, size, crop))
         result = self._client.infer(image, task=task.name, min_score=self._min_score)
         if result.variant not in task.inputs:
             # A model has been added, or the node had not heard of any yet.
             self._stale_at = min(self._stale_at, monotonic() + 2)
-        factors = frame.size[0] / size[0], frame.size[1] / size[1]
-        return replace(result, detections=[found.scaled(*factors) for found in result.detections])
+        left, top, right, bottom = boxes.scaled(crop, *frame.size)
+
+        def in_frame(found: Detection) -> Detection:
+            box = boxes.scaled(found.box, (right - left) / size[0], (bottom - top) / size[1])
+            x1, y1, x2, y2 = (round(n, 1) for n in boxes.moved(box, complex(left, top)))
+            return Detection(found.label, found.score, (x1, y1, x2, y2))
+
+        return replace(result, detections=[*map(in_frame, result.detections)])
 
     def close(self) -> None:
         self._client.close()

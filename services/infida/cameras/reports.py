@@ -1,12 +1,39 @@
 """What a watched source reports, and the interface of whatever receives that."""
 
-from dataclasses import asdict, dataclass
+import uuid
+from dataclasses import asdict, dataclass, field
+from datetime import datetime
+from pathlib import Path
 from typing import Any
 
 from infida.cameras.detector import Task
-from infida.cameras.frames import Frame
-from infida.cameras.tracking import Event
+from infida.cameras.scene.events import Event
+from infida.cameras.scene.objects import Counts
+from infida.cameras.scene.shapes import Layout
+from infida.cameras.video.frames import Frame
 from infida.client import Result
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    jpeg: bytes
+    path: Path | None
+    """None if it could not be saved."""
+
+
+@dataclass(frozen=True)
+class ReportedEvent:
+    event: Event
+    time: datetime
+    """In UTC."""
+    event_id: str = field(default_factory=lambda: str(uuid.uuid4()))
+    snapshot: Snapshot | None = None
+
+    def as_json(self) -> dict[str, Any]:
+        time = self.time.isoformat(timespec="milliseconds").replace("+00:00", "Z")
+        path = self.snapshot and self.snapshot.path
+        keys = {"event_id": self.event_id, "time": time, "snapshot": path and path.name}
+        return {k: v for k, v in (asdict(self.event) | keys).items() if v is not None}
 
 
 @dataclass(frozen=True)
@@ -15,28 +42,37 @@ class Report:
 
     source: str
     frame: Frame
+    layout: Layout
     inferred: bool
     result: Result
     """Of this frame, or else of the last inferred one."""
-    events: list[Event]
-    counts: dict[str, int]
+    events: list[ReportedEvent]
+    counts: Counts
     latency_ms: float
     """From when the frame was received."""
 
     def as_json(self) -> dict[str, Any]:
-        result = self.result
+        result, counts = self.result, self.counts
         return {
-            "source": self.source,
+            **self._origin(),
             "frame": self.frame.number,
-            "time_s": round(self.frame.time_s, 3),
             "inferred": self.inferred,
             "node": result.node,
             "variant": result.variant,
-            "detections": [*map(asdict, result.detections)],
-            **({"classes": [*map(asdict, result.classes)]} if result.classes else {}),
-            "events": [*map(asdict, self.events)],
+            "detections": [*map(vars, result.detections)],
+            **({"classes": [*map(vars, result.classes)]} if result.classes else {}),
+            "events": [event.as_json() for event in self.events],
+            **({"zones": counts.zones} if counts.zones else {}),
+            **({"lines": counts.lines} if counts.lines else {}),
             "latency_ms": round(self.latency_ms, 1),
         }
+
+    def messages(self) -> list[dict[str, Any]]:
+        """Its events as a broker or a webhook gets them."""
+        return [event.as_json() | self._origin() for event in self.events]
+
+    def _origin(self) -> dict[str, Any]:
+        return {"source": self.source, "time_s": round(self.frame.time_s, 3)}
 
 
 class Output:
@@ -50,6 +86,9 @@ class Output:
 
     def failing(self, problem: str) -> None:
         """The source or the node does not work, and will be tried again."""
+
+    def switched_off(self) -> None:
+        """The source is closed until it is switched on."""
 
     def close(self) -> None:
         """Nothing follows."""

@@ -1,25 +1,24 @@
-"""`infida watch`, put together: a thread for each source, their outputs, and the end."""
+"""`infida watch`, put together: a thread for each source, changes to their list, and the end."""
 
 import contextlib
 import signal
 import sys
 import threading
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Callable, Sequence
 from time import monotonic
 
 from rich.console import Console
 from rich.live import Live
 
-from infida.cameras.addresses import slugs, without_secrets
+from infida.cameras.addresses import without_secrets
 from infida.cameras.camera import Camera, Settings
+from infida.cameras.controls import Controls
+from infida.cameras.destinations import Destinations, Flags
 from infida.cameras.detector import Task, is_final
-from infida.cameras.display import Status, view
-from infida.cameras.mqtt import Broker, Publisher
-from infida.cameras.printing import Lines, Problems
-from infida.cameras.recording import Recording, drawing_paths
-from infida.cameras.reports import Output
-from infida.cameras.sources import Source
+from infida.cameras.outputs.display import Status, view
+from infida.cameras.outputs.printing import Problems
+from infida.cameras.reloading import SourceList
+from infida.cameras.source import Source
 from infida.client import Client, InfidaError
 from infida_base.errors import InputError
 from infida_base.progress import note
@@ -27,16 +26,16 @@ from infida_models.runtime.memory import keep_heaps_small
 
 # A thread that waits for a dead camera or node is not waited for.
 _STOP_SECONDS = 2.0
+_POLL_SECONDS = 0.5
 
 
 class _Watcher(threading.Thread):
-    def __init__(
-        self, source: Source, settings: Settings, outputs: list[Output], stop: threading.Event
-    ) -> None:
+    def __init__(self, source: Source, settings: Settings, destinations: Destinations) -> None:
         super().__init__(name=source.name, daemon=True)
-        self.status, self.failed = Status(source.name), False
-        self._outputs = [self.status, Problems(source.name), *outputs]
-        self._camera = Camera(source, settings, self._outputs, stop)
+        self.status, self.failed, self.controls = Status(source.name), False, Controls(source)
+        self._outputs = [self.status, Problems(source.name)]
+        self._outputs += destinations.outputs_for(self.controls)
+        self._camera = Camera(self.controls, settings, self._outputs, destinations.snapshots)
         self._closing = threading.Lock()
 
     def run(self) -> None:
@@ -60,72 +59,122 @@ class _Watcher(threading.Thread):
         note(f"error: {self.name}: {reason}")
 
 
-def watch(
-    sources: Sequence[Source],
-    settings: Settings,
-    as_json: bool,
-    draw: Path | None,
-    mqtt: str | None,
-) -> bool:
+class _Watchers:
+    """One for each source in the list."""
+
+    def __init__(self, settings: Settings, destinations: Destinations) -> None:
+        self._settings, self._destinations = settings, destinations
+        self.by_name: dict[str, _Watcher] = {}
+
+    def take_up(self, sources: Sequence[Source]) -> list[str]:
+        """Start, change and stop watchers, and leave the others alone. Says what it did."""
+        gone = [name for name in self.by_name if name not in {each.name for each in sources}]
+        removed, done = [self.by_name.pop(name) for name in gone], [f"removed {n}" for n in gone]
+        for watcher in removed:
+            watcher.controls.remove()
+        _wait_for(removed)
+        for source in sources:
+            known = self.by_name.get(source.name)
+            if known and known.controls.orders.source == source:
+                continue
+            done.append(f"{'changed' if known else 'added'} {source.name}")
+            if known and known.is_alive():
+                known.controls.change_to(source)
+            else:
+                self.by_name[source.name] = _Watcher(source, self._settings, self._destinations)
+                self.by_name[source.name].start()
+        return done
+
+    def wait(self, seconds: float) -> bool:
+        """Returns whether any was still at work."""
+        alive = next((each for each in self.by_name.values() if each.is_alive()), None)
+        if alive is not None:
+            alive.join(seconds)
+        return alive is not None
+
+    def stop(self) -> None:
+        for watcher in self.by_name.values():
+            watcher.controls.stop()
+        _wait_for([*self.by_name.values()])
+
+
+def _wait_for(watchers: Sequence[_Watcher]) -> None:
+    deadline = monotonic() + _STOP_SECONDS
+    for watcher in watchers:
+        watcher.join(max(0.0, deadline - monotonic()))
+        watcher.close()
+
+
+def watch(source_list: SourceList, settings: Settings, flags: Flags) -> bool:
     """Until every recording has ended, or until SIGINT or SIGTERM. False if a source failed."""
-    broker = Broker.parse(mqtt) if mqtt else None
-    paths = drawing_paths(sources, draw) if draw else []
-    _check_node(settings.url, sources)
+    sources, stop = source_list.read(), threading.Event()
+    destinations = Destinations(flags, stop)
+    destinations.admit(sources)
+    _check_node(settings.url, sources, may_be_away=not all(each.is_file for each in sources))
     keep_heaps_small()
-    stop, watchers = threading.Event(), []
-    for number, slug in enumerate(slugs([source.name for source in sources])):
-        source, outputs = sources[number], list[Output]([Lines(as_json, stop)])
-        outputs += [Publisher(broker, source.name, slug)] if broker else []
-        outputs += [Recording(paths[number], source.fps)] if paths else []
-        watchers.append(_Watcher(source, settings, outputs, stop))
-    with _display([watcher.status for watcher in watchers], as_json):
-        _run(watchers, stop)
-    for number, watcher in enumerate(watchers):
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: stop.set())
+    destinations.open()
+    watchers = _Watchers(settings, destinations)
+    with _display(lambda: [each.status for each in [*watchers.by_name.values()]], flags.as_json):
+        watchers.take_up(sources)
+        while not stop.is_set() and watchers.wait(_POLL_SECONDS):
+            if source_list.has_changed():
+                _reload(source_list, settings.url, destinations, watchers)
+        watchers.stop()
+    destinations.close()
+    for name, watcher in watchers.by_name.items():
         if watcher.status.frames:
-            drew = f"; drew {paths[number]}" if paths and not watcher.failed else ""
-            note(watcher.status.summary() + drew)
-    return not any(watcher.failed for watcher in watchers)
+            path = None if watcher.failed else destinations.drawings.get(name)
+            note(watcher.status.summary(f"; drew {path}" if path else ""))
+    return not any(watcher.failed for watcher in watchers.by_name.values())
 
 
-def _check_node(url: str, sources: Sequence[Source]) -> None:
-    """Refuse a wrong key or task at once. Only cameras wait for a node that is not up."""
+def _reload(
+    source_list: SourceList, url: str, destinations: Destinations, watchers: _Watchers
+) -> None:
+    try:
+        sources = source_list.read()
+        _check_node(url, sources, may_be_away=True)
+        destinations.admit(sources)
+    except InputError as error:
+        note(f"warning: the changed cameras file is refused, and nothing changes: {error}")
+    else:
+        note(f"took up the cameras file: {', '.join(watchers.take_up(sources)) or 'no change'}")
+
+
+def _check_node(url: str, sources: Sequence[Source], may_be_away: bool) -> None:
+    """Refuse a wrong key or task at once."""
     try:
         with Client(url, retries=0, timeout=10) as client:
             network = client.network()
     except InfidaError as error:
-        if error.status is None and all(source.is_file for source in sources):
+        if error.status is None and not may_be_away:
             raise InputError(f"{error}; start one with 'infida up', or give --url") from error
         if is_final(error) or error.status == 200:
             raise InputError(str(error)) from error
         return
     for source in sources:
-        Task.named(source.task, network)
+        task, layout = Task.named(source.task, network), source.layout
+        if not task.detects and (layout.zones or layout.lines):
+            raise InputError(
+                f"{source.name} has zones or lines, but '{task.name}' classifies images; "
+                "give it a task that detects objects"
+            )
     if network["emulated"]:
         note("warning: this network is emulated: no model runs, so nothing will be found")
 
 
-def _display(statuses: list[Status], as_json: bool) -> contextlib.AbstractContextManager[object]:
+def _display(
+    statuses: Callable[[], list[Status]], as_json: bool
+) -> contextlib.AbstractContextManager[object]:
     shares_terminal = sys.stdout.isatty()
     if not sys.stderr.isatty() or (as_json and shares_terminal):
         return contextlib.nullcontext()
     return Live(
         console=Console(stderr=True, markup=False, highlight=False),
-        get_renderable=lambda: view(statuses),
+        get_renderable=lambda: view(statuses()),
         refresh_per_second=2,
         transient=True,
         redirect_stdout=shares_terminal,
     )
-
-
-def _run(watchers: list[_Watcher], stop: threading.Event) -> None:
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: stop.set())
-    for watcher in watchers:
-        watcher.start()
-    for watcher in watchers:
-        while watcher.is_alive() and not stop.is_set():
-            watcher.join(0.1)
-    deadline = monotonic() + _STOP_SECONDS
-    for watcher in watchers:
-        watcher.join(max(0.0, deadline - monotonic()))
-        watcher.close()

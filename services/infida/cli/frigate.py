@@ -25,8 +25,8 @@ def frigate(
 ) -> None:
     """Be a ZeroMQ detector for Frigate, until SIGINT or SIGTERM."""
     require_extra("cameras", "zmq", "infida frigate")
-    from infida.cameras.frigate import Bridge
-    from infida.cameras.frigate_protocol import DEFAULT_LABELS, read_label_map
+    from infida.cameras.frigate.bridge import Bridge
+    from infida.cameras.frigate.protocol import DEFAULT_LABELS, read_label_map
 
     labels = read_label_map(labelmap) if labelmap else DEFAULT_LABELS
     asyncio.run(Bridge(url, task, labels, timeout_ms).serve(listen))

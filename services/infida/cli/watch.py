@@ -33,6 +33,14 @@ def watch(
         Path | None,
         typer.Option(help="Write a video with boxes to this file, or for several this folder."),
     ] = None,
+    still: Annotated[
+        Path | None,
+        typer.Option(help="Only save one frame with a grid and the shapes, to a file or a folder."),
+    ] = None,
+    snapshots: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Save a JPEG for each event in this folder.")
+    ] = None,
+    snapshots_mb: Annotated[float, number("Delete the oldest beyond this size.", 0.01, 1e9)] = 500,
     mqtt: Annotated[
         str | None,
         typer.Option(
@@ -41,14 +49,32 @@ def watch(
             help="Publish events and counts, as in mqtt://user:password@host.",
         ),
     ] = None,
+    webhook: Annotated[
+        str | None,
+        typer.Option(
+            metavar="URL",
+            envvar="INFIDA_WEBHOOK",
+            help="Post each event as JSON. INFIDA_WEBHOOK_SECRET signs it.",
+        ),
+    ] = None,
+    keep_events: Annotated[
+        int, number("How many events may wait on disk for each receiver.", 1, 1e8)
+    ] = 100_000,
 ) -> None:
-    """Watch videos and cameras, and report the objects that appear and leave."""
+    """Watch videos and cameras, and report who comes, stays in a zone, or crosses a line."""
     for module in ("av", "paho"):
         require_extra("cameras", module, "infida watch")
     from infida.cameras import watching
     from infida.cameras.camera import Settings
-    from infida.cameras.sources import read_sources
+    from infida.cameras.destinations import Flags
+    from infida.cameras.outputs.stills import save_stills
+    from infida.cameras.reloading import SourceList
 
-    settings = Settings(url, min_score, every_frame)
-    if not watching.watch(read_sources(sources, task, fps), settings, as_json, draw, mqtt):
+    source_list = SourceList(sources, task, fps)
+    if still:
+        worked = save_stills(source_list.read(), still)
+    else:
+        flags = Flags(as_json, draw, snapshots, snapshots_mb, mqtt, webhook, keep_events)
+        worked = watching.watch(source_list, Settings(url, min_score, every_frame), flags)
+    if not worked:
         raise typer.Exit(2)

@@ -1,8 +1,7 @@
 """`--draw`: writing the picked frames, with their boxes, as a video."""
 
 import contextlib
-import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from fractions import Fraction
 from pathlib import Path
 
@@ -11,14 +10,14 @@ import numpy as np
 from av.container import OutputContainer
 from PIL import Image
 
-from infida.cameras.addresses import slugs
-from infida.cameras.frames import Scaler
+from infida.cameras.outputs.drawing import draw_layout
 from infida.cameras.reports import Output, Report
-from infida.cameras.sources import Source
+from infida.cameras.video.frames import Scaler
 from infida_base.errors import InputError
 from infida_models.vision.drawing import draw_on
 
 _CODECS = {".mp4": "libx264", ".mkv": "libx264", ".mov": "libx264", ".avi": "mpeg4"}
+SUFFIXES = (*_CODECS,)
 _MILLISECONDS = Fraction(1, 1000)
 # A fragmented file can be played while it grows, and after a crash.
 _LIVE_OPTIONS = {
@@ -27,24 +26,6 @@ _LIVE_OPTIONS = {
     "cluster_time_limit": "2000",
     "flush_packets": "1",
 }
-
-
-def drawing_paths(sources: Sequence[Source], out: Path) -> list[Path]:
-    paths = [out]
-    if len(sources) > 1 or out.is_dir():
-        if out.is_file() or (out.suffix.lower() in _CODECS and not out.is_dir()):
-            raise InputError(f"--draw {out} is a file; for several sources name a folder")
-        names = [Path(each.name).stem if each.is_file else each.name for each in sources]
-        paths = [out / f"{slug}.mp4" for slug in slugs(names)]
-    elif out.suffix.lower() not in _CODECS:
-        raise InputError(f"cannot draw to {out}; end the name in {', '.join(_CODECS)}")
-    for path in paths:
-        if path.exists() and any(each.is_file and path.samefile(each.address) for each in sources):
-            raise InputError(f"--draw would write {path} over an input")
-        path.parent.mkdir(parents=True, exist_ok=True)
-        if not os.access(path.parent, os.W_OK):
-            raise InputError(f"--draw cannot write into {path.parent}")
-    return paths
 
 
 class Recording(Output):
@@ -59,6 +40,7 @@ class Recording(Output):
         size = stream.codec_context.width, stream.codec_context.height
         image = Image.fromarray(self._scaler.upright(frame, size))
         factors = size[0] / frame.size[0], size[1] / frame.size[1]
+        draw_layout(image, report.layout, report.counts)
         draw_on(image, [found.scaled(*factors) for found in report.result.detections])
         picture = av.VideoFrame.from_ndarray(np.asarray(image, np.uint8))
         self._last_pts = max(round((frame.time_s - self._began_s) * 1000), self._last_pts + 1)
@@ -92,7 +74,7 @@ class Recording(Output):
         assert isinstance(stream, av.VideoStream)
         # These codecs need even sides. A stream that changes its size is scaled to its first.
         encoder = stream.codec_context
-        encoder.width, encoder.height = (side + side % 2 for side in report.frame.size)
+        encoder.width, encoder.height = (side + side % 2 for side in report.frame.shown_size)
         encoder.time_base = _MILLISECONDS
         # By default the encoder holds back some seconds of frames, which a crash would lose.
         tuning = {"tune": "zerolatency"} if report.frame.live else {}

@@ -23,7 +23,7 @@ class Lines(Output):
     def report(self, report: Report) -> None:
         minutes, seconds = divmod(round(report.frame.time_s, 1), 60)
         when = f"{report.source}  {minutes:02.0f}:{seconds:04.1f}"
-        lines = [f"{when}  {e.label} #{e.id} {e.event_type}" for e in report.events]
+        lines = [f"{when}  {each.event.in_words()}" for each in report.events]
         try:
             for line in [json.dumps(report.as_json())] if self._as_json else lines:
                 with _one_line:

@@ -1,6 +1,6 @@
 """For a terminal: a progress bar for each recording, and a table of the live sources."""
 
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Sequence
 from statistics import median
 
@@ -12,6 +12,7 @@ from rich.text import Text
 
 from infida.cameras.detector import Task
 from infida.cameras.reports import Output, Report
+from infida.cameras.scene.objects import Counts
 
 _RECENT_FRAMES = 50
 
@@ -24,6 +25,7 @@ class Status(Output):
         self.seconds: float | None = None
         self.time_s, self.frames, self.inferred, self.ended = 0.0, 0, 0, False
         self._recent: deque[tuple[float, float | None]] = deque(maxlen=_RECENT_FRAMES)
+        self._counts, self._visits = Counts({}, {}, {}), Counter[str | None]()
 
     def opened(self, task: Task, seconds: float | None) -> None:
         self.seconds = seconds
@@ -33,8 +35,14 @@ class Status(Output):
         self.frames, self.inferred = self.frames + 1, self.inferred + report.inferred
         self._recent.append((self.time_s, report.latency_ms if report.inferred else None))
         self.served_by = f"{result.variant} at {result.node}"
-        objects = [f"{count} {label}" for label, count in report.counts.items()]
+        objects = [f"{count} {label}" for label, count in report.counts.in_view.items()]
         self.in_view = ", ".join(objects or [guess.label for guess in result.classes[:1]])
+        self._counts = report.counts
+        for each in report.events:
+            self._visits[each.event.zone] += each.event.event_type == "entered"
+
+    def switched_off(self) -> None:
+        self.problem = "switched off"
 
     def failing(self, problem: str) -> None:
         self.problem = problem
@@ -54,9 +62,21 @@ class Status(Output):
             f"{median(latencies):.0f} ms" if latencies else "",
         ]
 
-    def summary(self) -> str:
+    def shapes(self) -> list[str]:
+        """A line for each zone and each line."""
+        zones = [
+            f"{name}: {sum(inside.values())} inside, {self._visits[name]} entered"
+            for name, inside in self._counts.zones.items()
+        ]
+        return zones + [
+            f"{name}: {', '.join(f'{count} {way}' for way, count in ways.items())}"
+            for name, ways in self._counts.lines.items()
+        ]
+
+    def summary(self, ending: str) -> str:
         share = self.inferred / max(self.frames, 1)
-        return f"{self.name}: {self.frames} frames, {self.inferred} inferred ({share:.0%})"
+        totals = f"{self.name}: {self.frames} frames, {self.inferred} inferred ({share:.0%})"
+        return "\n  ".join([totals + ending, *self.shapes()])
 
 
 def view(statuses: Sequence[Status]) -> Group:
@@ -67,7 +87,9 @@ def view(statuses: Sequence[Status]) -> Group:
         table.add_column(heading, justify="right" if numbers else "left")
     for status in statuses:
         name = Text(status.name, "bold")
-        last = Text(status.problem, "yellow") if status.problem else Text(status.in_view, "green")
+        last = Text(status.problem or status.in_view, "yellow" if status.problem else "green")
+        if shapes := status.shapes():
+            last.append("\n" + "\n".join(shapes), "cyan")
         if status.seconds:
             bar = ProgressBar(status.seconds, status.time_s, width=30)
             if not status.ended:

@@ -14,8 +14,8 @@ from urllib.parse import urlsplit
 import zmq
 import zmq.asyncio
 
-from infida.cameras import frigate_protocol as protocol
 from infida.cameras.detector import Task, as_jpeg, is_final
+from infida.cameras.frigate import protocol
 from infida.client import AsyncClient, InfidaError, Result
 from infida_base.errors import InputError
 from infida_base.progress import note
@@ -42,19 +42,30 @@ class Bridge:
 
     async def serve(self, address: str) -> None:
         """Until SIGINT or SIGTERM."""
-        await self._check_node()
         stop = asyncio.Event()
         for number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(number, stop.set)
+
+        async def check_node() -> None:
+            try:
+                await self._check_node()
+            except InputError:
+                stop.set()
+                raise
+
         # Unlike REP, a ROUTER can serve several of Frigate's detectors at once.
         with zmq.asyncio.Context() as context, context.socket(zmq.ROUTER) as socket:
             _bind(socket, address)
-            jobs = [asyncio.create_task(job) for job in (self._receive(socket), self._report())]
+            # Frigate asks only once whether the detector is there, so it is answered meanwhile.
+            check = asyncio.create_task(check_node())
+            jobs = [check, *map(asyncio.create_task, (self._receive(socket), self._report()))]
             await stop.wait()
             for job in jobs:
                 job.cancel()
             await asyncio.wait(jobs)
         await self._client.close()
+        if not check.cancelled():
+            check.result()
         note(self._summary())
 
     async def _check_node(self) -> None:

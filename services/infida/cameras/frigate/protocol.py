@@ -10,7 +10,7 @@ import numpy as np
 
 from infida_base.errors import InputError
 from infida_base.files import read_text
-from infida_models.labels import COCO_BY_ID, comparable, is_object
+from infida_models.labels import COCO, COCO_BY_ID, comparable, is_object
 from infida_models.vision.decoding import Pixels, Size
 from infida_models.vision.results import Detection
 
@@ -26,16 +26,30 @@ def read_label_map(path: Path) -> dict[str, int]:
     """Frigate's format: a name on each line, perhaps after its number."""
     lines = read_text(path).rstrip().split("\n")
     numbered = lines[0].strip().partition(" ")[0].isdecimal()
+    names: dict[int, str] = {}
     labels: dict[str, int] = {}
     for position, line in enumerate(lines):
         number, name = [*line.split(maxsplit=1), "", ""][:2] if numbered else (str(position), line)
         if line.strip() and not (number.isdecimal() and len(number) < 7 and name.strip()):
             raise InputError(f"{path}, line {position + 1}: expected a number and a name")
         if name.strip():
+            names[int(number)] = comparable(name)
             labels.setdefault(comparable(name), int(number))
     if not labels:
         raise InputError(f"{path} is empty; write one class name a line")
-    return labels
+    return _renamed_coco_classes(names) | labels
+
+
+def _renamed_coco_classes(names: Mapping[int, str]) -> dict[str, int]:
+    """COCO's names for the numbers of a map that is COCO's with some classes renamed.
+
+    Frigate's own maps call a truck `car`, and expect it under the truck's number.
+    """
+    for order in (COCO, COCO_BY_ID[1:], COCO_BY_ID):
+        coco = {comparable(name): n for n, name in enumerate(order) if is_object(name)}
+        if sum(names.get(number) == name for name, number in coco.items()) >= 0.75 * len(coco):
+            return {name: number for name, number in coco.items() if number in names}
+    return {}
 
 
 def read_request(parts: Sequence[bytes]) -> Pixels | None:

@@ -1,0 +1,48 @@
+"""What other threads may ask of a camera while it is watched."""
+
+import threading
+from dataclasses import dataclass, replace
+from typing import Any
+
+from infida.cameras.source import Source
+
+
+@dataclass(frozen=True)
+class Orders:
+    source: Source
+    is_on: bool = True
+    is_removed: bool = False
+    is_stopped: bool = False
+
+
+class Controls:
+    def __init__(self, source: Source) -> None:
+        self.orders, self._lock = Orders(source), threading.Lock()
+        self.interrupted = threading.Event()
+        """Set when the camera has to close its source, and `take` its orders again."""
+
+    def take(self) -> Orders:
+        with self._lock:
+            self.interrupted.clear()
+            return self.orders
+
+    def change_to(self, source: Source) -> None:
+        self._order(source=source)
+
+    def switch(self, on: bool) -> None:
+        self._order(is_on=on)
+
+    def remove(self) -> None:
+        """Like `stop`, but its objects leave first."""
+        self._order(is_removed=True, is_stopped=True)
+
+    def stop(self) -> None:
+        self._order(is_stopped=True)
+
+    def _order(self, **changes: Any) -> None:
+        with self._lock:
+            before, self.orders = self.orders, replace(self.orders, **changes)
+            # New shapes are taken up with the next frame, and the stream stays open.
+            reshaped = replace(before.source, layout=self.orders.source.layout)
+            if replace(before, source=reshaped) != self.orders:
+                self.interrupted.set()

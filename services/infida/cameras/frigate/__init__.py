@@ -1,0 +1,1 @@
+"""`infida frigate`: a detector that Frigate calls over ZeroMQ."""

@@ -1,0 +1,36 @@
+"""Noticing that a cameras file has changed."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from infida.cameras.source import Source
+from infida.cameras.sources import is_cameras_file, read_sources
+
+
+class SourceList:
+    """The sources that the command's arguments name at present."""
+
+    def __init__(self, arguments: Sequence[str], task: str | None, fps: float) -> None:
+        self._arguments, self._task, self._fps = arguments, task, fps
+        self._read = self._seen = self._contents()
+
+    def read(self) -> list[Source]:
+        """Raises InputError."""
+        self._read = self._seen
+        return read_sources(self._arguments, self._task, self._fps)
+
+    def has_changed(self) -> bool:
+        """Only once two calls find the same, so that a half-written file is not read."""
+        before, self._seen = self._seen, self._contents()
+        return before == self._seen != self._read
+
+    def _contents(self) -> list[bytes | None]:
+        return [_bytes_of(Path(text)) for text in self._arguments if is_cameras_file(text)]
+
+
+def _bytes_of(path: Path) -> bytes | None:
+    try:
+        # A pipe can be read only once.
+        return path.read_bytes() if path.is_file() else None
+    except OSError:
+        return None

@@ -1,0 +1,145 @@
+"""Deciding whether a frame differs enough from the last inferred one to be inferred too."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+from infida.cameras.scene.shapes import Box, Layout, Point
+from infida_models.vision.decoding import Pixels, Size
+
+LONGEST_SKIP_SECONDS = 3.0
+_THUMBNAIL_PIXELS = 320 * 180
+_CELL = 8
+# A pixel has changed if it differs by this many grey levels, and by more than the noise.
+_LEAST_DIFFERENCE = 16
+_NOISE_FACTOR = 6
+# Outside the known objects, a large change is inferred at once. A few changed pixels may be a
+# small new object, but more often are leaves or rain, so they are inferred less often.
+_LARGE_SHARE = 0.025
+_NEW_OBJECT_PIXELS, _SMALL_CHANGE_SECONDS = 20, 0.9
+# A known object has moved if this share of its box has changed.
+_MOVED_SHARE = 0.04
+_BOX_MARGIN = 0.1
+# A cell that has changed this often with no object in it, such as a clock's, is restless. Small
+# changes there are ignored.
+_RESTLESS_CHANGES = 2.5
+_FORGETTING_SECONDS = 60.0
+
+
+def thumbnail_size(size: Size) -> Size:
+    scale = math.sqrt(_THUMBNAIL_PIXELS / (size[0] * size[1]))
+    width, height = (max(1, round(side * scale / _CELL)) * _CELL for side in size)
+    return width, height
+
+
+@dataclass(frozen=True)
+class Difference:
+    """Between two thumbnails. Boxes are in shares of the whole frame."""
+
+    pixels: Pixels
+    """1 where they differ."""
+    crop: Box
+
+    def within(self, box: Box, margin: float = _BOX_MARGIN) -> Pixels:
+        left, top = _in_pixels(box[:2], self.crop, self.pixels)
+        right, bottom = _in_pixels(box[2:], self.crop, self.pixels)
+        across, down = margin * (right - left), margin * (bottom - top)
+        x = min(max(0, int(left - across)), self.pixels.shape[1] - 1)
+        y = min(max(0, int(top - down)), self.pixels.shape[0] - 1)
+        return self.pixels[y : max(y, int(bottom + down)) + 1, x : max(x, int(right + across)) + 1]
+
+    def share(self, box: Box, margin: float = _BOX_MARGIN) -> float:
+        pixels = self.within(box, margin)
+        return np.count_nonzero(pixels) / pixels.size
+
+    def outside(self, boxes: Sequence[Box]) -> Pixels:
+        outside = Difference(self.pixels.copy(), self.crop)
+        for box in boxes:
+            outside.within(box)[:] = 0
+        return outside.pixels
+
+
+class Changes:
+    """Call `matter` for each frame, and then `inferred` if that frame was inferred.
+
+    Thumbnails show the layout's crop. Boxes are in shares of the whole frame.
+    """
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        self._reference = self._watched = self.previous = self.current = np.zeros((0, 0), np.uint8)
+        self.since_inference = Difference(self.current, layout.crop)
+        self._boxes: Sequence[Box] = ()
+        self._restlessness = np.zeros((0, 0))
+        self._inferred_at = -math.inf
+
+    def matter(self, thumbnail: Pixels, time_s: float) -> bool:
+        """`thumbnail` is grey, and of `thumbnail_size`."""
+        self.previous = self.current
+        self.current = np.asarray(cv2.blur(thumbnail, (3, 3)), np.uint8)
+        if self.current.shape != self.previous.shape:
+            self._reference = self.previous = self.current
+            self._watched, self._inferred_at = self._not_ignored(), -math.inf
+            self._restlessness = _by_cell(np.zeros_like(thumbnail))
+        changed = self.since_inference = self.since(self._reference)
+        waited = time_s - self._inferred_at + 1e-6
+        if waited >= LONGEST_SKIP_SECONDS:
+            return True
+        if not changed.pixels.any():
+            return False
+        if any(changed.share(box) > _MOVED_SHARE for box in self._boxes):
+            return True
+        elsewhere = _by_cell(changed.outside(self._boxes))
+        if elsewhere.sum() > _LARGE_SHARE * changed.pixels.size:
+            return True
+        calm = elsewhere[self._restlessness < _RESTLESS_CHANGES]
+        return bool(calm.sum() >= _NEW_OBJECT_PIXELS and waited >= _SMALL_CHANGE_SECONDS)
+
+    def inferred(self, time_s: float, boxes: Sequence[Box]) -> None:
+        """`boxes` are what was found."""
+        in_vain = _by_cell(self.since_inference.outside([*self._boxes, *boxes])) > 0
+        # The next digit of a clock changes too, only less often.
+        beside = cv2.dilate(in_vain.astype(np.uint8), np.ones((1, 3), np.uint8))
+        kept = math.exp(min(0, self._inferred_at - time_s) / _FORGETTING_SECONDS)
+        self._restlessness = np.minimum(self._restlessness * kept + beside, 2 * _RESTLESS_CHANGES)
+        self._reference, self._boxes, self._inferred_at = self.current, boxes, time_s
+
+    def since(self, earlier: Pixels) -> Difference:
+        """Where the frame differs by more than a change of light or the sensor's noise explains."""
+        sample = self._watched[::4, ::4].view(np.bool_)
+        now, before = (each[::4, ::4][sample] + np.float32(8) for each in (self.current, earlier))
+        if not now.size:
+            return Difference(np.zeros_like(earlier), self._layout.crop)
+        gain = min(max(_median(now / before), 0.7), 1.4)
+        noise = _median(np.abs(now - gain * before))
+        relit = cv2.addWeighted(earlier, gain, earlier, 0, 8 * (gain - 1))
+        least = min(max(_LEAST_DIFFERENCE, _NOISE_FACTOR * noise), 3 * _LEAST_DIFFERENCE)
+        differs = np.greater(cv2.absdiff(self.current, relit), int(least)).view(np.uint8)
+        return Difference(differs & self._watched, self._layout.crop)
+
+    def _not_ignored(self) -> Pixels:
+        ignored = np.zeros_like(self.current)
+        for polygon in self._layout.ignore:
+            corners = np.array([_in_pixels(p, self._layout.crop, ignored) for p in polygon])
+            cv2.fillPoly(ignored, [corners.round().astype(np.int32)], (1,))
+        # The blur spreads a change by one pixel.
+        return 1 - np.asarray(cv2.dilate(ignored, np.ones((3, 3), np.uint8)), np.uint8)
+
+
+def _in_pixels(point: Point, crop: Box, thumbnail: Pixels) -> Point:
+    (height, width), (left, top, right, bottom) = thumbnail.shape, crop
+    return (point[0] - left) / (right - left) * width, (point[1] - top) / (bottom - top) * height
+
+
+def _median(values: NDArray[np.floating]) -> float:
+    """NumPy's own takes several times as long on so few values."""
+    return float(np.partition(values, values.size // 2)[values.size // 2])
+
+
+def _by_cell(changed: Pixels) -> NDArray[np.float64]:
+    sums = cv2.integral(changed)[::_CELL, ::_CELL].astype(np.float64)
+    return np.diff(np.diff(sums, axis=0), axis=1)

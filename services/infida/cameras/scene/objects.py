@@ -1,0 +1,102 @@
+"""The objects in front of one camera: from detections to events and counts."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+from infida.cameras.scene.events import Event
+from infida.cameras.scene.routes import Route
+from infida.cameras.scene.shapes import Layout, directions
+from infida.cameras.scene.tracking import Track, Tracker
+from infida_models.vision.results import Detection
+
+
+@dataclass(frozen=True)
+class Counts:
+    in_view: dict[str, int]
+    """By label, the objects that have appeared and not left."""
+    zones: dict[str, dict[str, int]]
+    """By zone and label, the objects that are in it."""
+    lines: dict[str, dict[str, int]]
+    """By line and direction, the crossings so far."""
+
+
+class Objects:
+    def __init__(self, layout: Layout, min_score: float) -> None:
+        self.layout = layout
+        """It may be replaced. Objects then exit the zones that are gone."""
+        self._tracker, self._size = Tracker(min_score), (0, 0)
+        self._routes: dict[Track, Route] = {}
+        self._crossings = Counter[tuple[str | None, str | None]]()
+
+    @property
+    def tracks(self) -> Sequence[Track]:
+        return self._tracker.tracks
+
+    @property
+    def counts(self) -> Counts:
+        routes = self._routes.items()
+        return Counts(
+            _by_label(track for track in self.tracks if track.id is not None),
+            {z: _by_label(t for t, route in routes if z in route.zones) for z in self.layout.zones},
+            {
+                name: {way: self._crossings[name, way] for way in directions(line).values()}
+                for name, line in self.layout.lines.items()
+            },
+        )
+
+    def needs_a_look(self, time_s: float) -> bool:
+        has_shapes = bool(self.layout.zones or self.layout.lines)
+        in_doubt = has_shapes and any(route.is_in_doubt for route in self._routes.values())
+        return in_doubt or self._tracker.needs_a_look(time_s)
+
+    def skipped(self, time_s: float) -> None:
+        self._tracker.skipped(time_s)
+
+    def update(
+        self,
+        detections: Sequence[Detection],
+        size: tuple[int, int],
+        time_s: float,
+        may_be_hidden: Callable[[Track], bool] = lambda track: False,
+    ) -> list[Event]:
+        """Takes the detections of an inferred frame, best first and in pixels of `size`."""
+        if self.tracks and size != self._size:
+            self._tracker.rescale(size[0] / self._size[0], size[1] / self._size[1])
+        self._size, known = size, {track for track in self.tracks if track.id is not None}
+        events = self._leave(self._tracker.update(detections, time_s, may_be_hidden))
+        for track in self.tracks:
+            route = self._routes.setdefault(track, Route(track))
+            if not track.misses:
+                route.add_sighting(size)
+            if track.id is not None:
+                events += [track.event("appeared")] * (track not in known)
+                events += route.advance(self.layout)
+        return self._counted(events)
+
+    def settle(self) -> list[Event]:
+        """A recording has ended. What is in its last frame has not left."""
+        routes = (route for track, route in self._routes.items() if track.id is not None)
+        return self._counted([event for route in routes for event in route.settle(self.layout)])
+
+    def clear(self) -> list[Event]:
+        """The camera is no longer watched, so every object leaves."""
+        ended, self._tracker.tracks = self._tracker.tracks, []
+        return self._counted(self._leave(ended))
+
+    def _leave(self, ended: Iterable[Track]) -> list[Event]:
+        events: list[Event] = []
+        for track in ended:
+            route = self._routes.pop(track)
+            if track.id is not None:
+                events += [*route.settle(self.layout), *route.exit_all()]
+                events.append(track.event("left"))
+        return events
+
+    def _counted(self, events: list[Event]) -> list[Event]:
+        self._crossings.update((event.line, event.direction) for event in events if event.line)
+        return events
+
+
+def _by_label(tracks: Iterable[Track]) -> dict[str, int]:
+    return dict(sorted(Counter(track.label for track in tracks).items()))

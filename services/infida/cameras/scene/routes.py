@@ -1,0 +1,127 @@
+"""One object's way through the zones and across the lines.
+
+A box shakes from frame to frame, and more so when another model answers. So an object has exited a
+zone, or crossed a line, only once its feet are clearly beyond it: by a part of its own size.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from infida.cameras.scene import boxes, shapes
+from infida.cameras.scene.events import Event
+from infida.cameras.scene.shapes import Layout, Line, Point, Polygon
+from infida.cameras.scene.tracking import Track
+
+# In sizes of the object. For someone who stands, this is about a third of the body's width.
+_CLEARLY = 0.2
+# A box whose height changes by this factor for one sighting has lost its legs, or joined another.
+_SUDDEN_CHANGE = 1.25
+
+
+@dataclass(frozen=True)
+class _Step:
+    feet: Point
+    height: float
+    margin: Point
+    """How far is clearly beyond, in shares across and down."""
+    time_s: float
+
+    def is_like(self, other: "_Step") -> bool:
+        return max(self.height, other.height) <= _SUDDEN_CHANGE * min(self.height, other.height)
+
+
+@dataclass
+class _Passage:
+    """Where an object is with respect to one line."""
+
+    side: bool
+    """Where it was last clearly seen, or first seen."""
+    stepped_over: bool = False
+    """Whether it has last changed sides between the line's ends, and not around them."""
+
+
+class Route:
+    def __init__(self, track: Track) -> None:
+        self._track = track
+        self._steps: list[_Step] = []
+        """Those that are not yet judged: before the object appears, and while one is in doubt."""
+        self._last: _Step | None = None
+        self._entered_at: dict[str, float] = {}
+        self._passages: dict[Line, _Passage] = {}
+
+    @property
+    def zones(self) -> list[str]:
+        return [*self._entered_at]
+
+    @property
+    def is_in_doubt(self) -> bool:
+        """Whether the next frame has to tell if the last box was right."""
+        return bool(self._steps) and not self._track.misses
+
+    def add_sighting(self, size: tuple[int, int]) -> None:
+        box = self._track.box
+        margin = _CLEARLY * boxes.side(box)
+        feet, height = shapes.feet_of(box, size), (box[3] - box[1]) / size[1]
+        margins = margin / size[0], margin / size[1]
+        self._steps.append(_Step(feet, height, margins, self._track.seen_at))
+
+    def advance(self, layout: Layout) -> Iterator[Event]:
+        while self._steps:
+            step, *later = self._steps
+            if self._last is not None and not step.is_like(self._last):
+                if not later:
+                    return
+                if later[0].is_like(self._last) and not later[0].is_like(step):
+                    del self._steps[0]
+                    continue
+            yield from self._take(self._steps.pop(0), layout)
+
+    def settle(self, layout: Layout) -> Iterator[Event]:
+        """No more sightings will come, so an object that is on a line has crossed it."""
+        while self._steps:
+            yield from self._take(self._steps.pop(0), layout)
+        for name, line in layout.lines.items():
+            if (passage := self._passages.get(line)) and passage.stepped_over:
+                yield self._crossed(name, line, not passage.side)
+        self._passages.clear()
+
+    def exit_all(self) -> list[Event]:
+        return [self._exited(name, self._track.present_at) for name in self.zones]
+
+    def _take(self, step: _Step, layout: Layout) -> Iterator[Event]:
+        before, self._last = self._last or step, step
+        for name in self.zones:
+            if name not in layout.zones or _is_clearly_outside(layout.zones[name], step):
+                yield self._exited(name, step.time_s)
+        passages = {line: self._pass(line, before, step) for line in {*layout.lines.values()}}
+        for name, line in layout.lines.items():
+            if passages[line]:
+                yield self._crossed(name, line, self._passages[line].side)
+        for name, zone in layout.zones.items():
+            if name not in self._entered_at and shapes.contains(zone, step.feet):
+                self._entered_at[name] = step.time_s
+                yield self._track.event("entered", zone=name)
+
+    def _pass(self, line: Line, before: _Step, step: _Step) -> bool:
+        """Whether this step completes a crossing."""
+        was, side = (shapes.is_on_side(line, each.feet) for each in (before, step))
+        passage = self._passages.setdefault(line, _Passage(was))
+        if side != was:
+            passage.stepped_over = shapes.passes_through(line, before.feet, step.feet)
+        if shapes.distance(line, step.feet, step.margin) < 1:
+            return False
+        self._passages[line] = _Passage(side)
+        return side != passage.side and passage.stepped_over
+
+    def _crossed(self, name: str, line: Line, side: bool) -> Event:
+        return self._track.event("crossed", line=name, direction=shapes.directions(line)[side])
+
+    def _exited(self, name: str, time_s: float) -> Event:
+        seconds = max(time_s - self._entered_at.pop(name), 0)
+        return self._track.event("exited", zone=name, duration_s=round(seconds, 1))
+
+
+def _is_clearly_outside(zone: Polygon, step: _Step) -> bool:
+    return not shapes.contains(zone, step.feet) and all(
+        shapes.distance(edge, step.feet, step.margin) >= 1 for edge in shapes.edges(zone)
+    )

@@ -1,0 +1,61 @@
+"""One camera's scene: which frames to infer, and what their detections mean."""
+
+from collections.abc import Sequence
+
+from infida.cameras.scene import boxes
+from infida.cameras.scene.changes import Changes
+from infida.cameras.scene.events import Event
+from infida.cameras.scene.hiding import Look
+from infida.cameras.scene.objects import Objects
+from infida.cameras.scene.shapes import Layout, feet_of
+from infida.cameras.scene.tracking import Track
+from infida_models.vision.decoding import Pixels, Size
+from infida_models.vision.results import Detection
+
+
+class Scene:
+    """For each frame call `needs_inference`, and then `inferred` or `skipped`."""
+
+    def __init__(self, layout: Layout, min_score: float) -> None:
+        self.objects = Objects(layout, min_score)
+        self.detections: list[Detection] = []
+        """What to show for the last frame."""
+        self._min_score, self._changes, self._size = min_score, Changes(layout), (0, 0)
+        self._looks: dict[Track, Look] = {}
+
+    def needs_inference(self, thumbnail: Pixels, size: Size, time_s: float) -> bool:
+        """`thumbnail` is the layout's crop, in grey and of `thumbnail_size`."""
+        changed = self._changes.matter(thumbnail, time_s)
+        return changed or size != self._size or self.objects.needs_a_look(time_s)
+
+    def skipped(self, time_s: float) -> None:
+        self.objects.skipped(time_s)
+
+    def inferred(self, detections: Sequence[Detection], size: Size, time_s: float) -> list[Event]:
+        layout, to_shares = self.objects.layout, (1 / size[0], 1 / size[1])
+        kept = [found for found in detections if not layout.ignores(feet_of(found.box, size))]
+
+        def may_be_hidden(track: Track) -> bool:
+            if track not in self._looks or layout.ignores(feet_of(track.box, size)):
+                return False
+            return self._looks[track].may_hide(self._changes, boxes.scaled(track.box, *to_shares))
+
+        events = self.objects.update(kept, size, time_s, may_be_hidden)
+        new = self._changes.current
+        self._looks = {track: self._looks.get(track, Look(new)) for track in self.objects.tracks}
+        for track, look in self._looks.items():
+            is_in_full_view = not track.misses and track.box == track.seen.box
+            look.update(self._changes, boxes.scaled(track.box, *to_shares), is_in_full_view)
+        self._changes.inferred(time_s, [boxes.scaled(found.box, *to_shares) for found in kept])
+        self.detections = [found for found in kept if found.score >= self._min_score]
+        self._size = size
+        return events
+
+    def rearrange(self, layout: Layout) -> None:
+        """The objects are kept. The next frame is inferred if the layout is a new one."""
+        if layout != self.objects.layout:
+            self._changes, self._looks, self.objects.layout = Changes(layout), {}, layout
+
+    def clear(self) -> list[Event]:
+        self._changes, self._looks, self.detections = Changes(self.objects.layout), {}, []
+        return self.objects.clear()

@@ -1,0 +1,210 @@
+"""Following objects from frame to frame.
+
+Each track expects its object where its last speed takes it, and the nearest pairs of tracks and
+detections are joined first. A track ends when it has been missed for two seconds. The exception is
+an object that was parked: while something hides it, those seconds do not run.
+
+The well-kept trackers bring a second OpenCV, Matplotlib or an old NumPy, and count in frames.
+Here frames are skipped and come at any rate, so this one counts in seconds.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from infida.cameras.scene import boxes
+from infida.cameras.scene.events import Event, EventType
+from infida.cameras.scene.shapes import Box
+from infida_models.vision.results import Detection
+
+FOLLOWED_SCORE = 0.25
+"""A known object is still followed at this score. Starting to follow one takes a higher one."""
+_SIGHTINGS_TO_APPEAR = 2
+_SECONDS_TO_LEAVE = 2.0
+# How far an object may be from where it was expected, in its own sizes.
+_REACH = 1.2
+_LONGEST_PREDICTION_SECONDS = 1.5
+_SPEED_SMOOTHING_SECONDS = 0.3
+# A model may call one object a car in this frame and a truck in the next. With this overlap, two
+# boxes are one object whatever their labels. Less will do where a moving object was expected.
+_SAME_OBJECT_OVERLAP, _SAME_MOVING_OBJECT_OVERLAP = 0.7, 0.45
+# An object is parked once its box has kept this overlap with one place for so long.
+_PARKED_OVERLAP, _PARKED_SECONDS = 0.75, 1.0
+# Another object hides a parked one if it covers this share of it.
+_HIDING_SHARE = 0.15
+_LONGEST_HIDDEN_SECONDS = 120.0
+# After a longer gap in the video, only an object in the very same place is the same object.
+_LONGEST_GAP_SECONDS = 10.0
+
+
+@dataclass(eq=False)
+class Track:
+    seen: Detection
+    seen_at: float
+    box: Box
+    """The box of `seen`, or the whole object's if it is parked and partly hidden."""
+    label: str
+    present_at: float
+    """When it was last known to be there, which a skipped frame also tells."""
+    place: Box
+    in_place_since: float
+    velocity: complex = 0
+    sightings: int = 1
+    misses: int = 0
+    missed_at: float = math.inf
+    id: int | None = None
+    """Given once it has appeared."""
+    scores: dict[str, float] = field(default_factory=dict)
+    """By label, the sums until it appeared."""
+
+    @classmethod
+    def of(cls, found: Detection, time_s: float) -> "Track":
+        track = cls(found, time_s, found.box, found.label, time_s, found.box, time_s)
+        track.scores[found.label] = found.score
+        return track
+
+    @property
+    def is_parked(self) -> bool:
+        return self.present_at - self.in_place_since >= _PARKED_SECONDS - 1e-6
+
+    def event(self, event_type: EventType, **details: Any) -> Event:
+        seen = self.seen
+        return Event(event_type, self.id or 0, self.label, seen.score, seen.box, **details)
+
+    def is_due_to_leave(self, time_s: float) -> bool:
+        return time_s - self.missed_at >= _SECONDS_TO_LEAVE - 1e-6
+
+    def distance(self, found: Detection, time_s: float) -> float:
+        """From where this was expected, in its sizes. Infinite if `found` cannot be this."""
+        ahead = min(time_s - self.seen_at, _LONGEST_PREDICTION_SECONDS)
+        expected = self.box if self.is_parked else boxes.moved(self.box, self.velocity * ahead)
+        shared = max(boxes.overlap(box, found.box) for box in (self.box, expected))
+        is_renamed = found.label not in (self.label, self.seen.label)
+        if time_s - self.present_at > _LONGEST_GAP_SECONDS or (is_renamed and self.is_parked):
+            least_overlap = _SAME_OBJECT_OVERLAP
+        else:
+            least_overlap = _SAME_MOVING_OBJECT_OVERLAP * is_renamed
+        # What passes a hidden object is not that object.
+        is_elsewhere = boxes.share_within(found.box, self.place) < _PARKED_OVERLAP
+        if shared < least_overlap or (self.is_parked and self.misses > 1 and is_elsewhere):
+            return math.inf
+        sides = boxes.side(self.box), boxes.side(found.box)
+        from_last, from_expected = (
+            abs(boxes.centre(found.box) - boxes.centre(box)) / max(sides)
+            for box in (self.box, expected)
+        )
+        if min(from_last, from_expected) > _REACH or (max(sides) > 3 * min(sides) and not shared):
+            return math.inf
+        return from_expected + abs(math.log(sides[0] / sides[1])) / 2 + is_renamed
+
+    def move_to(self, found: Detection, time_s: float) -> None:
+        box = self.place if self.is_parked and _is_part_of(found.box, self.place) else found.box
+        seconds = max(time_s - self.seen_at, 1e-3)
+        weight = 1 if self.sightings == 1 else seconds / (seconds + _SPEED_SMOOTHING_SECONDS)
+        speed = (boxes.centre(box) - boxes.centre(self.box)) / seconds
+        self.velocity += weight * (speed - self.velocity)
+        if boxes.overlap(box, self.place) < _PARKED_OVERLAP:
+            self.place, self.in_place_since = box, time_s
+        self.seen, self.box, self.seen_at, self.present_at = found, box, time_s, time_s
+        self.sightings, self.misses, self.missed_at = self.sightings + 1, 0, math.inf
+        if self.id is None:
+            self.scores[found.label] = self.scores.get(found.label, 0) + found.score
+            self.label = max(self.scores, key=self.scores.__getitem__)
+
+
+def _is_part_of(box: Box, whole: Box) -> bool:
+    """Whether three edges are the same and one has moved inwards, as when one side is hidden."""
+    width, height = whole[2] - whole[0], whole[3] - whole[1]
+    inwards = sorted(
+        (edge - before) / (length or 1)
+        for edge, before, length in zip(box, whole, (width, height, -width, -height), strict=True)
+    )
+    return inwards[0] > -0.1 and inwards[2] < 0.1 < inwards[3]
+
+
+class Tracker:
+    def __init__(self, min_score: float) -> None:
+        self.tracks: list[Track] = []
+        self._min_score, self._ids = min_score, itertools.count(1)
+
+    def needs_a_look(self, time_s: float) -> bool:
+        """Whether this frame has to decide that something has appeared or left."""
+        return any(
+            not track.misses if track.id is None else track.is_due_to_leave(time_s)
+            for track in self.tracks
+        )
+
+    def skipped(self, time_s: float) -> None:
+        """A frame has shown no change."""
+        for track in self.tracks:
+            if not track.misses:
+                track.present_at = time_s
+
+    def update(
+        self, detections: Sequence[Detection], time_s: float, may_be_hidden: Callable[[Track], bool]
+    ) -> list[Track]:
+        """Takes the detections of an inferred frame, best first. Returns the tracks that ended.
+
+        `may_be_hidden` says what the pixels tell of a parked object that was not found.
+        """
+        missed, ended = self._match(self._one_box_each(detections), time_s), []
+        in_view = [track for track in self.tracks if track not in missed]
+        for track in self.tracks:
+            if track in missed:
+                track.misses, track.missed_at = track.misses + 1, min(track.missed_at, time_s)
+                if track.id is None:
+                    ended += [track] * (track.misses > 1)
+                elif _can_wait(track, time_s) and (
+                    any(_hides(other, track) for other in in_view) or may_be_hidden(track)
+                ):
+                    track.missed_at = track.present_at = time_s
+                elif track.is_due_to_leave(time_s):
+                    ended.append(track)
+            elif track.id is None and track.sightings >= _SIGHTINGS_TO_APPEAR:
+                track.id = next(self._ids)
+        self.tracks = [track for track in self.tracks if track not in ended]
+        return ended
+
+    def rescale(self, across: float, down: float) -> None:
+        """The stream has changed its size."""
+        for track in self.tracks:
+            track.seen, track.velocity = track.seen.scaled(across, down), 0
+            track.box = boxes.scaled(track.box, across, down)
+            track.place = boxes.scaled(track.place, across, down)
+
+    def _one_box_each(self, detections: Sequence[Detection]) -> list[Detection]:
+        """Leave out an object's second label, and a weak box around a part of it."""
+
+        def repeats(found: Detection, better: Detection) -> bool:
+            is_weak_twin = found.label == better.label and found.score < self._min_score
+            measure = boxes.share_within if is_weak_twin else boxes.overlap
+            return measure(found.box, better.box) >= _SAME_OBJECT_OVERLAP
+
+        kept: list[Detection] = []
+        for found in detections:
+            if not any(repeats(found, better) for better in kept):
+                kept.append(found)
+        return kept
+
+    def _match(self, detections: list[Detection], time_s: float) -> set[Track]:
+        """Move the nearest pairs first, and start tracks for the rest. Returns those not seen."""
+        missed, new = set(self.tracks), dict(enumerate(detections))
+        pairs = [(t.distance(d, time_s), t, n) for t in self.tracks for n, d in new.items()]
+        for distance, track, number in sorted(pairs, key=lambda pair: pair[0]):
+            if distance < math.inf and track in missed and number in new:
+                missed.remove(track)
+                track.move_to(new.pop(number), time_s)
+        self.tracks += [Track.of(d, time_s) for d in new.values() if d.score >= self._min_score]
+        return missed
+
+
+def _can_wait(track: Track, time_s: float) -> bool:
+    return track.is_parked and time_s - track.seen_at < _LONGEST_HIDDEN_SECONDS
+
+
+def _hides(other: Track, track: Track) -> bool:
+    """A table does not hide the cup that was taken from it, because the table was there first."""
+    came_later = other.in_place_since > track.in_place_since + _PARKED_SECONDS / 2
+    return came_later and boxes.share_within(track.box, other.box) > _HIDING_SHARE

@@ -1,0 +1,41 @@
+"""Why a source cannot be read. PyAV's exceptions quote the URL, so they are never passed on."""
+
+import errno
+
+import av
+
+from infida.cameras.source import Source
+from infida_base.errors import InputError
+
+
+class SourceLost(Exception):
+    """A stream cannot be read at present."""
+
+
+class NoVideo(InputError):
+    pass
+
+
+def explained(source: Source, error: av.FFmpegError) -> Exception:
+    """For an error on opening."""
+    if isinstance(error, av.error.ProtocolNotFoundError):
+        return InputError("this kind of URL cannot be read; use rtsp, http or https")
+    if isinstance(error, PermissionError):
+        return InputError(
+            "no permission to read it" + "; join the group 'video'" * source.is_device
+        )
+    if source.is_on_the_web and isinstance(error, av.error.InvalidDataError):
+        return NoVideo("it sends a web page or something else that is not a video")
+    if source.is_file:
+        return NoVideo("it is not a video, or it is damaged or cut off")
+    if error.errno == errno.EPROTONOSUPPORT and source.transport:
+        return SourceLost(f"it offers no RTSP over {source.transport.upper()}; remove 'transport'")
+    return SourceLost(reason_of(error))
+
+
+def reason_of(error: av.FFmpegError) -> str:
+    if isinstance(error, av.error.ExitError):
+        return "it sends nothing"
+    if isinstance(error, av.error.HTTPUnauthorizedError):
+        return "it refuses the user name or the password"
+    return str(error.strerror)

@@ -1,0 +1,102 @@
+"""A decoded frame, and its upright pixels at any size."""
+
+import struct
+from dataclasses import dataclass
+from functools import cached_property
+
+import av
+import numpy as np
+from av.sidedata.sidedata import SideDataContainer
+from av.video.reformatter import ColorRange, VideoReformatter
+
+from infida.cameras.scene.shapes import WHOLE_FRAME, Box
+from infida_models.vision.decoding import Pixels, Size, Turn
+
+# FFmpeg's numbers for how colours are stored. Its scaler refuses all but the first list.
+_CONVERTIBLE_COLOURS = (0, 1, 2, 4, 5, 6, 7, 9)
+_BT709, _UNSPECIFIED, _YCGCO = 1, 2, 8
+
+
+@dataclass(frozen=True)
+class Frame:
+    picture: av.VideoFrame
+    number: int
+    """Among all the source's frames, from 0."""
+    time_s: float
+    """From the start of a file, or from the start of watching a live source."""
+    received: float
+    """On the monotonic clock."""
+    live: bool
+    pixel_ratio: float = 1.0
+    """A stored pixel's width over its height, as the video states it."""
+    aspect_ratio: float | None = None
+    """The upright picture's width over its height, where the user has set it."""
+    is_last: bool = False
+
+    @cached_property
+    def turn(self) -> Turn:
+        """Phones store a video sideways or mirrored, with the matrix that makes it upright."""
+        # The picture's own `side_data` makes a cycle, which keeps its pixels until a collection.
+        matrix = SideDataContainer(self.picture).get("DISPLAYMATRIX")  # type: ignore[call-arg]
+        a, b, c, d = struct.unpack_from("=2i4x2i", bytes(matrix)) if matrix else (1, 0, 0, 1)
+        return Turn(True, b < 0, c < 0) if abs(b) > abs(a) else Turn(False, d < 0, a < 0)
+
+    @property
+    def size(self) -> Size:
+        """Upright, in the source's own pixels. Boxes are given in these."""
+        width, height = self.picture.width, self.picture.height
+        return (height, width) if self.turn.sideways else (width, height)
+
+    @property
+    def shown_size(self) -> Size:
+        """Upright and in square pixels, as a player shows it. No side is made shorter."""
+        width, height = self.size
+        stated = 1 / self.pixel_ratio if self.turn.sideways else self.pixel_ratio
+        ratio = self.aspect_ratio * height / width if self.aspect_ratio else stated
+        return round(width * max(ratio, 1)), round(height / min(ratio, 1))
+
+    def shown_size_of(self, crop: Box) -> Size:
+        (width, height), (left, top, right, bottom) = self.shown_size, crop
+        return max(round(width * (right - left)), 1), max(round(height * (bottom - top)), 1)
+
+
+class Scaler:
+    """Keep one for each use: setting one up for another size costs more than the scaling."""
+
+    def __init__(self, format: str = "rgb24", interpolation: str = "BILINEAR") -> None:
+        self._reformatter, self._format = VideoReformatter(), format
+        self._interpolation = interpolation
+
+    def upright(self, frame: Frame, size: Size, crop: Box = WHOLE_FRAME) -> Pixels:
+        """The part `crop` of the frame, scaled to `size`."""
+        whole = round(size[0] / (crop[2] - crop[0])), round(size[1] / (crop[3] - crop[1]))
+        left, top = (min(round(crop[n] * whole[n]), whole[n] - size[n]) for n in (0, 1))
+        stored = self._scaled(frame.picture, whole[::-1] if frame.turn.sideways else whole)
+        pixels = frame.turn.of(stored)[top : top + size[1], left : left + size[0]]
+        return np.ascontiguousarray(pixels)
+
+    def _scaled(self, picture: av.VideoFrame, size: Size) -> Pixels:
+        colours = picture.colorspace
+        is_ycgco = colours == _YCGCO and self._format == "rgb24"
+        # Before PyAV 18 the scaler also refuses some values of these two, which it has no use for.
+        picture.color_trc = picture.color_primaries = _UNSPECIFIED
+        picture.colorspace = colours if colours in _CONVERTIBLE_COLOURS else _BT709
+        try:
+            scaled = self._reformatter.reformat(
+                picture,
+                *size,
+                "yuv444p" if is_ycgco else self._format,
+                interpolation=self._interpolation,
+                dst_color_range=ColorRange.JPEG if is_ycgco else None,
+                threads=1,
+            )
+        finally:
+            picture.colorspace = colours
+        pixels = np.asarray(scaled.to_ndarray(), np.uint8)
+        return _rgb_from_ycgco(pixels) if is_ycgco else pixels
+
+
+def _rgb_from_ycgco(planes: Pixels) -> Pixels:
+    luma, green, orange = planes - np.array([0, 128, 128], np.int16)[:, None, None]
+    channels = luma - green + orange, luma + green, luma - green - orange
+    return np.asarray(np.dstack(channels).clip(0, 255), np.uint8)
