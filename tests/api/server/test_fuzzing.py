@@ -29,7 +29,7 @@ class Recorder:
     """Stands in for the gateway, and records the requests that the fast path gives it."""
 
     def __init__(self):
-        self.served = []
+        self.served, self.on_rights_changed = [], []
 
     def fast_route(self, path, query, headers):
         served, target = self.served, path.encode("latin-1") + b"?" * bool(query) + query

@@ -1,8 +1,11 @@
+from types import SimpleNamespace
+
 import pytest
 
 from infida.api.access import Access
 from infida.api.gateway import Gateway
 from infida.api.server.head_cache import HeadCache
+from infida.network import load_network
 
 KEY = "authorization: Bearer key"
 
@@ -13,7 +16,9 @@ def head(*lines, start="POST /infer?task=cats HTTP/1.1"):
 
 @pytest.fixture
 def heads():
-    heads = HeadCache(Gateway(None, Access("secret", "key")))
+    reloader = SimpleNamespace(listeners=[])
+    node = SimpleNamespace(name="cloud", network=load_network("paper-2"), reloader=reloader)
+    heads = HeadCache(Gateway(node, Access("secret", "key")))
     # Whatever follows must not be taken for this one.
     assert heads[head(KEY, "content-length: 5")]
     return heads
