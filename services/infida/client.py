@@ -57,6 +57,8 @@ class Result:
     timing_ms: dict[str, float]
     classes: list[ClassScore] = field(default_factory=list)
     explain: dict[str, Any] | None = None
+    escalated_from: str | None = None
+    """The variant that answered first, if the frame went on to a better one."""
 
 
 class Options(TypedDict, total=False):
@@ -69,6 +71,8 @@ class Options(TypedDict, total=False):
     timeout_ms: float | None
     explain: bool
     shrink: bool
+    escalate: bool
+    raw_scores: bool
 
 
 _RESULT = TypeAdapter(Result)

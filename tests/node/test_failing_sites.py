@@ -8,10 +8,8 @@ from tests.virtual import Net
 CLOUD, EMPTY = {"device": "server"}, {"memory_mb": 0}
 SMALL, LARGE = CATALOG["models"]["family"]
 TWO_REGIONS = {"shop": EMPTY, "east": CLOUD, "west": CLOUD}
-fails = pytest.mark.xfail(strict=True, reason="routing and placement do not handle this yet")
 
 
-@fails
 @pytest.mark.parametrize("through_hub", [False, True])
 def test_requests_go_around_a_repository_whose_device_hangs(tmp_path, through_hub):
     below = "hub" if through_hub else "shop"
@@ -26,7 +24,6 @@ def test_requests_go_around_a_repository_whose_device_hangs(tmp_path, through_hu
         assert max(each.seconds for each in stream.after(5)) < 0.1
 
 
-@fails
 @pytest.mark.parametrize("alpha", [1, 100])
 @pytest.mark.parametrize("slot_seconds", [2, 60])
 def test_a_model_comes_to_clients_that_hang_up_too_soon(tmp_path, alpha, slot_seconds):
@@ -36,7 +33,6 @@ def test_a_model_comes_to_clients_that_hang_up_too_soon(tmp_path, alpha, slot_se
         assert later.statuses[200] >= 0.95 * len(later)
 
 
-@fails
 def test_early_plans_do_not_make_a_hub_forget_its_busiest_task(tmp_path):
     nodes = {"busy": EMPTY, "quiet": EMPTY, "hub": {"memory_mb": 100}, "cloud": CLOUD}
     links = [("busy", "hub", 2), ("quiet", "hub", 2), ("hub", "cloud", 80)]
@@ -52,7 +48,6 @@ def test_early_plans_do_not_make_a_hub_forget_its_busiest_task(tmp_path):
         assert "evicted" not in net.log("hub")
 
 
-@fails
 @pytest.mark.parametrize("holds", [["cats/small"], []])
 def test_no_answer_comes_long_after_max_latency_when_packets_are_lost(tmp_path, holds):
     network = chain(rtts=(20,), alpha=10, tasks=["cats"])
@@ -64,7 +59,6 @@ def test_no_answer_comes_long_after_max_latency_when_packets_are_lost(tmp_path, 
         assert stream.served_by["edge"] == (40 if holds else 0)
 
 
-@fails
 def test_a_queue_is_short_again_once_its_slow_model_has_gone(tmp_path):
     catalog = {"models": {"family": [SMALL, LARGE | {"fps": {"edge": 0.5, "server": 100}}]}}
     network, holds = chain(rtts=(5,), memory_mb=500), {"edge": ["cats/small", "dogs/large"]}
@@ -74,3 +68,43 @@ def test_a_queue_is_short_again_once_its_slow_model_has_gone(tmp_path):
         net.fault(kill="cloud")
         net.run(1)
         assert max(each.seconds for each in net.burst("edge", 400)) < 1.1
+
+
+def test_a_model_that_keeps_timing_out_is_a_problem_until_it_answers_again(tmp_path):
+    def avoided():
+        return net.metric("edge", "infida_model_avoided")
+
+    with Net(tmp_path, chain(rtts=(600,), alpha=100), holds={"edge": ["cats/small"]}) as net:
+        net.fault(hang_up_ms=500)
+        net.send("edge", 5, 20)
+        assert net.status("edge")["problems"] == ["large at cloud does not answer 'cats' in time"]
+        assert avoided() == 1
+        net.fault(hang_up_ms=0)
+        assert net.send("edge", 5, 100).after(10).served_by.keys() == {"cloud"}
+        assert not net.status("edge")["problems"] and not avoided()
+
+
+def test_a_node_whose_device_hangs_withdraws_its_models_and_is_restarted(tmp_path):
+    with Net(tmp_path, chain(rtts=(80,)), holds={"edge": ["cats/small"]}) as net:
+        first = net.node("edge")
+        net.fault(hang="edge")
+        stream = net.send("edge", 5, 50)
+        assert stream.served_by == {"cloud": 50}
+        assert max(each.seconds for each in stream.after(4)) < 0.1
+        assert [net.get("edge", path).status_code for path in ("/healthz", "/readyz")] == [503] * 2
+        assert net.metric("edge", "infida_device_hung") == 1
+        assert "device does not answer" in net.status("edge")["problems"][0]
+        net.until(lambda: net.node("edge") not in (first, None), 30)
+
+
+def test_an_answer_that_is_only_late_still_reaches_the_client(tmp_path):
+    with Net(tmp_path, chain(rtts=(5,), memory_mb=0)) as net:
+        net.fault(slow=("edge", "cloud"), rtt_ms=1500)
+        assert net.served_by("edge") == "cloud"
+
+
+def test_a_request_ends_at_its_deadline(tmp_path):
+    with Net(tmp_path, chain(rtts=(5,), memory_mb=0)) as net:
+        net.fault(hang="cloud")
+        [result] = net.send("edge", 1, 1, timeout_ms=1100)
+        assert result.status == 504 and 1 < result.seconds < 1.101

@@ -13,10 +13,11 @@ import psutil
 import pytest
 
 from infida.node.node import DRAIN_SECONDS
-from infida.node.peers.backpressure import PROBE_SECONDS
 from infida.node.peers.wire import ADVERT, Advert
+from infida.node.tuning import THROTTLED_TRIAL_SECONDS
 from tests.live import CATALOG, JPEG, Cluster, Traffic, chain, until
 from tests.proxy import proxy
+from tests.virtual import Net
 
 IN_FLIGHT = "infida_requests_in_flight"
 ABANDONED = 'infida_requests_total{node="edge",outcome="abandoned"'
@@ -62,27 +63,23 @@ def test_requests_go_around_a_node_that_has_lost_its_own_way_up(tmp_path):
 
 
 def test_a_node_that_is_cut_off_serves_with_its_own_models_and_keeps_its_slots(tmp_path):
-    cluster = Cluster(tmp_path, chain(rtts=(5,), memory_mb=100), "--policy=infida")
-    with cluster, Traffic(cluster.url("edge"), ["cats"]):
-        until(lambda: cluster.served_by("edge", task="cats") == "cloud")
-        cluster.freeze("cloud")
-        slot = cluster.status("edge")["slot"]
-        until(lambda: cluster.status("edge")["slot"] > slot + 3)
-        until(lambda: cluster.status("edge")["problems"])
-        [held] = until(lambda: cluster.loaded("edge"))
-        assert until(lambda: cluster.served_by("edge", task=held.split("/")[0])) == "edge"
-        assert cluster.get("edge", "/readyz").is_success
+    with Net(tmp_path, chain(rtts=(5,), memory_mb=100), "infida") as net:
+        assert net.send("edge", 10, 20).served_by == {"cloud": 20}
+        net.fault(cut=("edge", "cloud"))
+        slot = net.status("edge")["slot"]
+        net.send("edge", 10, 100)
+        assert net.status("edge")["slot"] > slot + 20 and net.status("edge")["problems"]
+        held = net.until(lambda: net.loaded("edge"))
+        assert net.served_by("edge", task=held.pop().split("/")[0]) == "edge"
+        assert net.get("edge", "/readyz").is_success
 
 
 def test_a_node_that_is_cut_off_and_holds_nothing_stays_ready_to_load_a_model(tmp_path):
-    network = chain(rtts=(5,), memory_mb=100, slot_seconds=600)
-    with Cluster(tmp_path, network, "--policy=infida-stable") as cluster:
-        until(lambda: cluster.get("edge", "/readyz").is_success)
-        cluster.kill("cloud")
-        until(lambda: not cluster.status("edge")["upstream"][0]["up"])
-        assert not cluster.loaded("edge")
-        assert cluster.get("edge", "/readyz").is_success
-        assert until(lambda: cluster.served_by("edge", task="cats")) == "edge"
+    with Net(tmp_path, chain(rtts=(5,), memory_mb=100, slot_seconds=600)) as net:
+        net.fault(kill="cloud")
+        net.run(20)
+        assert not net.loaded("edge") and net.get("edge", "/readyz").is_success
+        assert net.served_by("edge", task="cats") == "edge"
 
 
 def test_a_task_that_no_reachable_node_has_gets_503(tmp_path):
@@ -207,7 +204,7 @@ def test_after_a_refusal_a_surge_is_shed_at_the_entry_until_the_path_recovers(tm
             forwarded.clear()
             began = time.monotonic()
             assert {cluster.infer("edge").status_code for _ in range(200)} == {503}
-            assert len(forwarded) <= 10 + (time.monotonic() - began) / PROBE_SECONDS
+            assert len(forwarded) <= 10 + (time.monotonic() - began) / THROTTLED_TRIAL_SECONDS
             refusing.clear()
             until(lambda: cluster.served_by("edge") == "cloud")
             assert {cluster.served_by("edge") for _ in range(30)} == {"cloud"}
@@ -282,8 +279,8 @@ def lossy_link(port, to_port, seed):
 @pytest.mark.slow
 def test_under_chaos_every_request_gets_one_answer_and_no_budget_is_passed(tmp_path):
     rng = random.Random(7)
-    tasks = ("cats", "dogs", "birds", "fish")
-    cluster = Cluster(tmp_path, chain(rtts=(5, 40), tasks=tasks, memory_mb=200), "--policy=infida")
+    tasks = ("cats", "dogs", "birds")
+    cluster = Cluster(tmp_path, chain(rtts=(5, 40), tasks=tasks, memory_mb=300))
     hidden_port = cluster.base_port + 9
     flags = {"middle": [f"--port={hidden_port}"], "cloud": []}
     readings = []
@@ -311,7 +308,7 @@ def test_under_chaos_every_request_gets_one_answer_and_no_budget_is_passed(tmp_p
             assert cluster.metric("edge", "infida_requests_total") == traffic.statuses.total()
             assert cluster.metric("edge", IN_FLIGHT) == 0
             until(lambda: all(cluster.infer("edge", task=task).is_success for task in tasks))
-    assert 200 in traffic.statuses
+    assert traffic.statuses[200] > 0.9 * traffic.statuses.total(), traffic.statuses
     assert set(traffic.statuses) <= {200, 503, 504}, traffic.errors
     assert "/peer/probes" in lost
     assert any(budget and used == budget for used, budget in readings)

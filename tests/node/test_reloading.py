@@ -1,6 +1,7 @@
 import pytest
 
 from tests.live import Cluster, Traffic, chain, sites, until
+from tests.virtual import Net
 
 
 def alphas(cluster):
@@ -35,7 +36,6 @@ def test_changed_files_come_into_force_without_a_dropped_request(tmp_path):
     assert set(traffic.statuses) == {200}, traffic.errors
 
 
-@pytest.mark.slow
 def test_a_task_moves_to_another_repository_without_a_dropped_request(tmp_path):
     def network(repository):
         nodes = {
@@ -45,11 +45,16 @@ def test_a_task_moves_to_another_repository_without_a_dropped_request(tmp_path):
         }
         return sites(nodes, [("shop", "east", 5), ("shop", "west", 5)], repository)
 
-    with Cluster(tmp_path, network("east")) as cluster, Traffic(cluster.url("shop")) as traffic:
-        for repository in ("west", "east", "west"):
-            cluster.write(network(repository))
-            until(lambda repository=repository: cluster.served_by("shop") == repository)
-    assert set(traffic.statuses) == {200}, traffic.errors
+    with Net(tmp_path, network("east")) as net:
+        stream = net.send("shop", 20, 900, wait=False)
+        # The file reaches the nodes a second apart, in any order.
+        for repository, nodes in [("west", "shop east west"), ("east", "west east shop")] * 2:
+            for node in nodes.split():
+                net.write(network(repository), nodes=[node])
+                net.run(1)
+            net.run(7)
+            assert net.served_by("shop") == repository
+        assert stream.statuses.keys() == {200}, stream.errors
 
 
 def test_nodes_whose_files_disagree_say_so_and_still_serve(tmp_path):

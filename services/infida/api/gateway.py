@@ -29,7 +29,7 @@ from infida.node.errors import RequestError, client_gone
 from infida.node.node import Node
 from infida.node.query import Head, Query
 from infida.node.requests.admission import Request
-from infida.node.requests.dispatch import Dispatch, OnOutcome
+from infida.node.requests.dispatch import OnOutcome
 from infida_base import clock
 from infida_base.http.responses import REQUEST_ID_HEADER
 
@@ -151,7 +151,7 @@ class Gateway:
             request.deadline = now + head.timeout_seconds
         if self.tracer is not None:
             head, done = self.tracer.start_span(head, done)
-        Dispatch(self.node.dispatcher, request, head, image, done).attempt()
+        self.node.serve(request, head, image, done)
 
 
 class FastRoute:

@@ -7,7 +7,7 @@ from typing import Any
 from urllib.parse import parse_qsl
 
 from infida.node.errors import RequestError
-from infida.node.query import Query
+from infida.node.query import NOT_STATED, Query
 
 MAX_QUERY_BYTES = 2048
 # A forwarded query also names each node that the request has passed.
@@ -21,6 +21,8 @@ NUMBERS = {
 FLAGS = {
     "explain": "Say why this model won",
     "shrink": "Let the node make the image smaller for a narrow link",
+    "escalate": "Let a doubtful frame go on to a better model, if its task has escalate",
+    "raw_scores": "Give the model's own scores, without its calibration",
 }
 _WORDS = {"true": True, "1": True, "yes": True, "": True, "false": False, "0": False, "no": False}
 
@@ -64,7 +66,7 @@ def parse_query(text: bytes, from_peer: bool = False) -> Query:
 
 
 def _describe(name: str, meaning: str, **schema: object) -> dict[str, Any]:
-    if (default := getattr(Query(), name)) not in (None, math.inf):
+    if (default := getattr(Query(), name)) not in (None, math.inf, NOT_STATED):
         schema["default"] = default
     return {"name": name, "in": "query", "description": meaning, "schema": schema}
 

@@ -9,7 +9,7 @@ from infida.cli.models.report import off_scale_advice
 from infida.cli.tables import print_table
 from infida.network import Network, Site, load_network
 from infida.node.execution.measuring import measured_site
-from infida.placement.link_price import FRAME_KB
+from infida.simulation.link_price import FRAME_KB
 from infida_base.errors import InputError
 from infida_base.progress import note
 from infida_models.runtime.devices import open_device

@@ -87,6 +87,7 @@ def node(
     import uvloop
 
     from infida.api.server.process import serve
+    from infida.node.execution.watchdog import DeviceHung
     from infida.node.settings import Settings
     from infida.node.telemetry import logs
 
@@ -121,10 +122,15 @@ def node(
             settings = replace(settings, source=runnable_source(network))
 
     async def serve_and_exit() -> None:
-        await serve(settings, terminal, supervised)
+        status = 0
+        try:
+            await serve(settings, terminal, supervised)
+        except DeviceHung:
+            logs.log.error("exiting, because the device has not come back")
+            status = 1
         logging.shutdown()
         # A download or a measurement may still hold a thread, and a plain exit would wait for it.
-        os._exit(0)
+        os._exit(status)
 
     uvloop.run(serve_and_exit())
 

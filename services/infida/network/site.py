@@ -1,7 +1,8 @@
 """What one node can know about itself: its budget, and what each model costs there."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+import operator
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -58,6 +59,14 @@ class Site:
 
     def cost_ms(self, model: Model) -> float:
         return model.cost_ms(self.alpha_of(model.task))
+
+    def position(self, model: Model) -> int:
+        """In `models`, of the model with this one's task and variant."""
+        return next(p for p in self.by_task[model.task] if self.models[p].variant == model.variant)
+
+    def with_models(self, change: Callable[[Model], Model]) -> "Site":
+        models = tuple(map(change, self.models))
+        return self if all(map(operator.is_, models, self.models)) else replace(self, models=models)
 
     @cached_property
     def sizes_mb(self) -> Floats:

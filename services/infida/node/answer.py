@@ -6,6 +6,7 @@ from typing import Any, NotRequired, Self, TypedDict
 import orjson
 from pydantic import TypeAdapter
 
+from infida_models.vision.merging import merged
 from infida_models.vision.results import ImageSize, Prediction
 
 _PREDICTION = TypeAdapter(Prediction)
@@ -37,6 +38,8 @@ class ModelRun:
     """None when the model is emulated."""
     queue_ms: float
     inference_ms: float
+    doubt: float | None = None
+    """How unsure the model is of the image, for a task that escalates."""
 
 
 @dataclass(slots=True)
@@ -49,6 +52,9 @@ class Answer:
     total_ms: float
     _json: dict[str, Any]
     """Kept whole, so that keys from a newer release upstream still reach the client."""
+    doubt: float | None = None
+    is_counted: bool = False
+    """Whether its inference is already in this node's counts."""
 
     @classmethod
     def of(cls, run: ModelRun, task: str, variant: str, accuracy: float, path: list[str]) -> Self:
@@ -66,7 +72,7 @@ class Answer:
         }
         if found and found.classes is not None:
             content["classes"] = found.classes
-        return cls(task, variant, accuracy, path[-1], run.queue_ms, 0.0, content)
+        return cls(task, variant, accuracy, path[-1], run.queue_ms, 0.0, content, run.doubt)
 
     @classmethod
     def from_peer(cls, content: dict[str, Any]) -> Self | None:
@@ -100,11 +106,29 @@ class Answer:
                 found["box"] = [round(n * k, 1) for n, k in zip(found["box"], factors, strict=True)]
             sent.update(width=width, height=height)
 
+    def take_over(self, first: "Answer", merge: bool, min_score: float) -> None:
+        """Become the answer to a frame that `first` was unsure of."""
+        self._json["escalated_from"] = first.variant
+        if merge and not self.emulated and "classes" not in self._json:
+            both = first.prediction().detections, self.prediction().detections
+            self._json["detections"] = merged(*both, min_score)
+
+    def explain_escalation(self, first: "Answer", outcome: str, weight: float, rank: float) -> None:
+        keys = ("node", "variant", "accuracy", "detections", "classes")
+        self._json.setdefault("explain", {})["escalation"] = {
+            "outcome": outcome,
+            "doubt": round(first.doubt or 0.0, 3),
+            "times_usual_gain": round(weight, 2),
+            "more_doubtful_share": round(rank, 2),
+            "first": {key: first._json[key] for key in keys if key in first._json},
+        }
+
     def explained_options(self) -> list[OptionCost]:
         return list(self._json.get("explain", {}).get("options", ()))
 
     def explain(self, alpha: float, reason: str, options: list[OptionCost]) -> None:
-        self._json["explain"] = {"alpha": alpha, "reason": reason, "options": options}
+        explanation = self._json.setdefault("explain", {})
+        explanation |= {"alpha": alpha, "reason": reason, "options": options}
 
     def to_json(self) -> bytes:
         self._json["timing_ms"]["total"] = self.total_ms

@@ -38,5 +38,9 @@ class CutOff(RequestError):
         super().__init__(503, f"{reason}; try again in a second", cut_off=True)
 
 
+class Unreachable(CutOff):
+    """The hop could not be dialled, or says that it is cut off. That is no passing failure."""
+
+
 class ModelFailure(Exception):
     """A loaded model failed on a valid request."""

@@ -8,18 +8,22 @@ from functools import partial
 from infida.network import Model, Network
 from infida.node.control.slots import Slots
 from infida.node.control.state import StateFile
+from infida.node.escalation import EscalatingDispatch, Escalations
 from infida.node.execution.emulated_runtime import EmulatedRuntime
 from infida.node.execution.pool import Loadable, Pool
 from infida.node.execution.queues import Queue
 from infida.node.execution.runtime import Runner, Runtime
 from infida.node.execution.slowdown import Slowdown
+from infida.node.execution.watchdog import HUNG, DeviceHung, Watchdog
 from infida.node.peers.adverts import Adverts
 from infida.node.peers.upstream import Upstream
+from infida.node.query import Head, Query
 from infida.node.reloading import Reloader
 from infida.node.requests.accounting import Accounting
-from infida.node.requests.admission import Admission
-from infida.node.requests.dispatcher import Dispatcher
-from infida.node.requests.ranking import Rankings
+from infida.node.requests.admission import Admission, Request
+from infida.node.requests.context import RequestContext
+from infida.node.requests.dispatch import Dispatch, OnOutcome
+from infida.node.requests.table import Tables
 from infida.node.settings import Settings
 from infida.node.telemetry.logs import log
 from infida_base import clock
@@ -48,43 +52,58 @@ class Node:
         self.upstream = Upstream(settings, secret, self._changed, self._wish)
         self.slowdown = Slowdown()
         self.runtime = runtime or self._open_runtime(network, secret)
-        self.pool = Pool(self._load, self._changed)
-        self.rankings = Rankings(network, self.name, self.slowdown, self.pool, self.upstream)
-        self.adverts = Adverts(network, self.name, self.rankings.reachable)
-        state_file = state_file or StateFile(network, self.name)
+        self.pool, self.watchdog = Pool(self._load, self._changed), Watchdog(self.runtime)
+        self.tables = Tables(network, self.name, self.slowdown, self.pool, self.upstream)
+        self.adverts = Adverts(network, self.name, self.tables.reachable)
+        self.escalations = Escalations()
         self.slots = Slots(
-            settings.policy, self.rankings, self._as_now, self.pool, self.accounting, state_file
+            settings.policy,
+            self.tables,
+            self.accounting,
+            state_file or StateFile(network, self.name),
+            self._as_now,
+            self.escalations.looks_first,
         )
-        parts = self.rankings, self.pool, self.accounting
         self.reloader = Reloader(settings, network, self._change_network)
-        self.dispatcher = Dispatcher(self.name, *parts, self.slots, self.reloader.is_changing)
-        self.problem_sources: list[Callable[[], list[str]]] = [self.reloader.problems]
+        parts = self.tables, self.runtime, self.accounting, self.slots
+        self._context = RequestContext(self.name, *parts, self._changed, self.reloader.is_changing)
+        self._escalating: set[str | None] = set()
+        self.problem_sources: list[Callable[[], list[str]]] = [
+            self.reloader.problems,
+            self.runtime.problems,
+        ]
         """Each gives lines for the `problems` of the node's status."""
         self._started = clock.now()
         self._served_all_tasks = False
 
     @property
     def network(self) -> Network:
-        return self.rankings.network
+        return self.tables.network
+
+    def serve(self, request: Request, head: Head, image: bytes, done: OnOutcome) -> None:
+        """Start on a request whose image has arrived. It may end before this returns."""
+        query = head.query
+        if query.task in self._escalating and (query.escalate or not query.via):
+            EscalatingDispatch(self.escalations, self._context, request, head, image, done).start()
+        else:
+            Dispatch(self._context, request, head, image, done).start()
 
     def unavailable_tasks(self) -> list[str]:
-        return [
-            task
-            for task in self.network.tasks
-            if not ((ranking := self.rankings[task]).options or ranking.beside)
-        ]
+        return [task for task in self.network.tasks if not self.tables[task].options]
 
     def not_ready(self) -> str | None:
         """Why the node should get no traffic, if so."""
         if self.admission.draining:
             return "the node is stopping"
+        if self.pool.suspended:
+            return HUNG
         if self.slots.policy is None:
             return "the node is fetching and measuring its models"
         missing = self.unavailable_tasks()
         self._served_all_tasks |= not missing
         # Once it has started, a node that is cut off stays ready for the tasks that it can serve.
         # It loads a model for one only when a request comes, and an unready node gets none.
-        loadable = (self.slots.could_load_fallback(self.network.holders[task]) for task in missing)
+        loadable = (self.slots.may_load(self.tables[task], Head(Query(), 0)) for task in missing)
         settled = (
             self._served_all_tasks or clock.now() > self._started + _READY_WITH_SOME_TASKS_SECONDS
         )
@@ -93,8 +112,8 @@ class Node:
         return f"no node that can be reached has a model for: {', '.join(missing)}"
 
     async def run(self, own_status: Callable[[], object]) -> None:
-        """Serve until cancelled. Raises InputError if the node cannot start."""
-        self.upstream.adopt(self.network)
+        """Serve until cancelled. Raises InputError if the node cannot start, or DeviceHung."""
+        self._route_by(self.network)
         jobs = [asyncio.create_task(self.pool.run()), asyncio.create_task(self._tick())]
         sending = self.adverts.statuses.send_up(lambda: self.upstream.watched, own_status)
         jobs.append(asyncio.create_task(sending))
@@ -129,7 +148,10 @@ class Node:
         return OnnxRuntime(self.settings, network, self.upstream, secret, self.slowdown)
 
     def _as_now(self, model: Model) -> Model:
-        """A profiled model at the speed that the device and the decoders have had lately."""
+        """A profiled model as it has been lately: its speed, and its worth with escalation."""
+        model = self.escalations.as_escalated(model)
+        if self.network.emulated:
+            return model
         factor = self.slowdown.of(model.variant, lasting=True)
         rps = min(model.capacity_rps / factor, self.runtime.decoding_rps)
         return replace(model, inference_ms=model.inference_ms * factor, capacity_rps=rps)
@@ -138,11 +160,12 @@ class Node:
         return await self.runtime.load(self.network, item.model, item.variant, item.pinned)
 
     def _wish(self, name: str, seconds: float) -> None:
-        self.adverts.statuses.want(name, seconds)
+        if name in self.network.nodes:
+            self.adverts.statuses.want(name, seconds)
 
     def _changed(self, *tasks: str) -> None:
         for task in {each for name in tasks for each in self.network.sharers.get(name, [name])}:
-            self.rankings.forget(task)
+            self.tables.forget(task)
             self.adverts.changed(task)
 
     async def _change_network(self, network: Network) -> None:
@@ -166,7 +189,9 @@ class Node:
 
     def _route_by(self, network: Network) -> None:
         self._changed(*self.network.tasks)
-        self.rankings.network = self.adverts.network = network
+        self.tables.network = self.adverts.network = network
+        self._escalating = {task.name for task in network.spec.tasks if task.escalate}
+        self._escalating |= {None} if network.spec.tasks[0].escalate else set()
         self.upstream.adopt(network)
 
     async def _tick(self) -> None:
@@ -175,14 +200,16 @@ class Node:
             await asyncio.sleep(TICK_SECONDS)
             now = clock.now()
             self.accounting.counters.sample(now)
-            held = self.pool.offered.items()
-            moved = {
-                q for q, stretch in self._stretches().items() if q.tick(now - last, now, stretch)
-            }
+            for queue, stretch in self._stretches().items():
+                self._changed(*queue.tick(now - last, now, stretch))
             self.upstream.tick(now - last, had_requests=self.admission.last_admitted > last)
             self.adverts.announce_uplinks(self.upstream.uplinks())
-            retimed = self.slowdown.tick()
-            self._changed(*(i.model.task for i, h in held if retimed or h.queue in moved))
+            if self.slowdown.tick() | self.watchdog.tick(now):
+                self.pool.suspended = self.watchdog.hung_since is not None
+                self._changed(*self.network.tasks)
+            if self.watchdog.gives_up(now):
+                await self.drain()
+                raise DeviceHung(HUNG)
             last = now
 
     def _stretches(self) -> dict[Queue, float]:

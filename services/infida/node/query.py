@@ -1,7 +1,11 @@
 """What a request asks for, whichever protocol it came by."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+
+from infida.network.schema import TaskSpec
+
+NOT_STATED = -1.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -10,12 +14,15 @@ class Query:
 
     task: str | None = None
     min_score: float = 0.25
-    min_accuracy: float = 0.0
+    min_accuracy: float = NOT_STATED
     max_latency_ms: float = math.inf
     timeout_ms: float = 10_000.0
     explain: bool = False
     shrink: bool = True
     """Whether the entry node may make the image smaller for a narrow link."""
+    escalate: bool = True
+    """Whether a doubtful frame may go on to a better model, where its task allows that."""
+    raw_scores: bool = False
     via: tuple[str, ...] = ()
     """The nodes passed so far. Only a peer can set it."""
     has_needs: bool = field(init=False, compare=False)
@@ -35,3 +42,17 @@ class Head:
     """From the entry node to this one."""
     trace: bytes = b""
     """W3C trace context, as header lines."""
+
+    def is_met_by(self, accuracy: float, latency_ms: float) -> bool:
+        """Whether a model meets the request's needs. `latency_ms` counts from this node."""
+        query = self.query
+        return accuracy >= query.min_accuracy and self.rtt_ms + latency_ms <= query.max_latency_ms
+
+    def with_needs_of(self, task: TaskSpec) -> "Head":
+        """With the task's needs where the request states none."""
+        query = self.query
+        if query.min_accuracy == NOT_STATED and task.min_accuracy:
+            query = replace(query, min_accuracy=task.min_accuracy)
+        if query.max_latency_ms == math.inf and task.max_latency_ms:
+            query = replace(query, max_latency_ms=task.max_latency_ms)
+        return replace(self, query=query)

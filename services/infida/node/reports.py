@@ -8,7 +8,7 @@ from typing import Any
 import orjson
 
 from infida.node.node import Node
-from infida.node.peers.link import BYTES_PER_MBIT
+from infida.node.peers.link import BYTES_PER_MBIT, Link
 from infida.node.peers.peer import Peer, error_text
 from infida.node.peers.wire import InputSize
 from infida_base import clock
@@ -22,7 +22,7 @@ def allocation(node: Node) -> dict[str, Any]:
     slots = node.slots
     fractional = []
     if slots.policy is not None:
-        decision = slots.decision
+        decision = slots.holdings.decision
         shares = decision.copies if decision.fractional is None else decision.fractional
         fractional = [
             {"task": model.task, "variant": model.variant, "copies": round(float(share), 3)}
@@ -105,7 +105,7 @@ def description(node: Node) -> dict[str, Any]:
                 "repository": network.repositories[name][0],
                 "repositories": network.repositories[name],
                 "path": network.route(node.name, name),
-                "repository_cost_ms": node.rankings[name].repository_cost_ms,
+                "repository_cost_ms": node.tables[name].repository_cost_ms,
             }
             for name, task in network.tasks.items()
         ],
@@ -120,7 +120,7 @@ def _inputs(node: Node, task: str) -> dict[str, dict[str, Any]]:
         for variant in network.variants(task)
         if variant.input and not network.emulated and node.runtime.performance(network, variant)
     }
-    return {name: vars(size) for name, size in (node.rankings.reachable(task).inputs | own).items()}
+    return {name: vars(size) for name, size in (node.tables.reachable(task).inputs | own).items()}
 
 
 def own_status(node: Node) -> dict[str, Any]:
@@ -128,6 +128,10 @@ def own_status(node: Node) -> dict[str, Any]:
     watched = node.upstream.watched
     problems = [reason for reason in [node.not_ready()] if reason]
     problems += [f"cannot reach {p.name}: {p.problem}" for p in watched if p.up is False]
+    problems += [
+        f"{option.offer.variant} at {option.offer.node} does not answer '{task}' in time"
+        for task, option in node.tables.avoided()
+    ]
     problems += [f"its network file disagrees with {p.name}'s" for p in watched if p.disagrees]
     problems += [problem for source in node.problem_sources for problem in source()]
     return {
@@ -176,8 +180,19 @@ class NetworkStatus:
 
     async def _gather(self) -> bytes:
         node = self._node
-        peers = node.upstream.peers
+        peers = node.upstream.peers | {
+            name: Peer(
+                name,
+                node.settings.peer_url(node.network, name),
+                node.upstream._secret,
+                Link(),
+                print,
+            )
+            for name in node.network.nodes.keys() - {node.name, *node.upstream.peers}
+        }
         statuses = await asyncio.gather(*map(self._status_of, peers.values()))
+        for name in peers.keys() - node.upstream.peers.keys():
+            peers[name].http.close()
         by_name = dict(zip(peers, statuses, strict=True)) | {node.name: own_status(node)}
         nodes = {name: by_name[name] for name in node.network.nodes if name in by_name}
         return orjson.dumps({"node": node.name, "emulated": node.network.emulated, "nodes": nodes})

@@ -5,6 +5,7 @@ the held bundle, and new bundles that can follow a shift in demand in one slot.
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from infida.placement.policy import Copies
 from infida.placement.valuation import Valuation
@@ -13,14 +14,16 @@ from infida.placement.valuation import Valuation
 MEMORY_PRICE = 0.1
 
 
-def candidates(valuation: Valuation, held: Copies) -> Copies:
+def candidates(valuation: Valuation, held: Copies, needed: NDArray[np.bool_]) -> Copies:
     """By task, bundle and variant. Each task's first bundle is `held`, and its second is empty."""
     tasks, variants = held.shape
     each = np.eye(variants, dtype=np.int16)
     now, limits = held[:, None].astype(np.int16), valuation.limits[:, None].astype(np.int16)
     if valuation.site.shared:
-        # On a shared device a second variant adds no capacity, so bundles have one variant.
-        return np.concatenate([now, 0 * now, each * limits], axis=1)
+        # On a shared device a second variant adds no capacity. Only needs can make it useful.
+        singles = each * limits
+        pairs = [np.maximum(singles, (needed * e)[:, None]) for e in each[needed.any(axis=0)]]
+        return np.concatenate([now, 0 * now, singles, *pairs], axis=1)
 
     # Keep all, nothing, or all but one or every copy of a variant. Then add the same way.
     most_held = int(np.count_nonzero(held, axis=1).max())

@@ -60,8 +60,8 @@ class Allowance:
     def __init__(self) -> None:
         self._excess = 0.0
 
-    def end_slot(self) -> None:
-        self._excess = max(self._excess - ALLOWANCE, 0.0)
+    def end_slot(self, share: float) -> None:
+        self._excess = max(self._excess - share * ALLOWANCE, 0.0)
 
     def evicted(self, share_of_memory: float) -> None:
         most = _DOUBLING * math.log2(_MOST_FACTOR / _LEAST_FACTOR)

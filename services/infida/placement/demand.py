@@ -19,7 +19,7 @@ SMALL_SHIFT = 0.1
 # Demand is bursty if its noise is this many times that of a Poisson count.
 BURSTY = 2.5
 _NOISE_SLOTS, _FEWEST_NOISE_SLOTS = 32, 4
-_QUARTILE_OF_POISSON_BENDS = 1.15 * math.sqrt(6)
+_QUARTILE_OF_POISSON_DIFFERENCES = 1.15 * math.sqrt(6)
 _NOISE_DECAY = 0.95
 _LASTING_SLOTS = 8
 
@@ -39,25 +39,28 @@ class Demand:
     def bursty(self) -> bool:
         return self.noise > 1
 
-    def add(self, rps: float, seconds: float) -> None:
-        self.recent_rps += (rps - self.recent_rps) / min(self.slots + 1, 1 / RECENT_WEIGHT)
-        recent_seconds = seconds * (2 / RECENT_WEIGHT - 1)
+    def add(self, rps: float, slot_seconds: float, share: float = 1.0) -> None:
+        """The rate over this `share` of a slot. A shorter time counts less."""
+        seconds, recent_seconds = slot_seconds * share, slot_seconds * (2 / RECENT_WEIGHT - 1)
+        self.recent_rps += (
+            share * (rps - self.recent_rps) / min(self.slots + share, 1 / RECENT_WEIGHT)
+        )
         if self.bursty or self._far(rps, seconds) or self._far(self.recent_rps, recent_seconds):
-            self.noise = self._measure_noise(seconds)
-        self.history.append(rps)
-        if self.bursty and (lasting := self._lasting_shift(seconds)):
+            self.noise = self._measure_noise(slot_seconds)
+        self.history += [rps] * round(share)
+        if self.bursty and (lasting := self._lasting_shift(slot_seconds)):
             self.history = deque(lasting, MEMORY_SLOTS)
             self.rps = self.recent_rps = sum(lasting) / len(lasting)
             self.slots = len(lasting)
         elif not self.bursty and self._far(rps, seconds):
             self.rps = self.recent_rps = rps
-            self.slots = 1
+            self.slots = share
         elif not self.bursty and self._far(self.recent_rps, recent_seconds):
             self.rps = self.recent_rps
             self.slots = 1 / RECENT_WEIGHT
         else:
-            self.slots = min(self.slots + 1, MEMORY_SLOTS)
-            self.rps += (rps - self.rps) / self.slots
+            self.slots = min(self.slots + share, MEMORY_SLOTS)
+            self.rps += share * (rps - self.rps) / self.slots
 
     def _lasting_shift(self, seconds: float) -> list[float]:
         """The last few slots, if all are far from the mean and close to each other."""
@@ -75,11 +78,13 @@ class Demand:
     def _measure_noise(self, seconds: float) -> float:
         # Second differences leave out a ramp, and the upper quartile leaves out rare shifts.
         roots = 2 * np.sqrt(np.array(self.history)[-_NOISE_SLOTS:] * seconds)
-        bends = np.abs(roots[2:] - 2 * roots[1:-1] + roots[:-2])
+        differences = np.abs(roots[2:] - 2 * roots[1:-1] + roots[:-2])
         # Silent slots say nothing about the noise.
-        bends = np.sort(bends[roots[2:] + roots[1:-1] + roots[:-2] > 0])
-        if bends.size < _FEWEST_NOISE_SLOTS:
+        differences = np.sort(differences[roots[2:] + roots[1:-1] + roots[:-2] > 0])
+        if differences.size < _FEWEST_NOISE_SLOTS:
             return self.noise
-        measured = bends.item(3 * bends.size // 4 - 1) / _QUARTILE_OF_POISSON_BENDS
+        measured = (
+            differences.item(3 * differences.size // 4 - 1) / _QUARTILE_OF_POISSON_DIFFERENCES
+        )
         noise = max(measured, _NOISE_DECAY * self.noise)
         return noise if noise > BURSTY else 1.0

@@ -20,13 +20,15 @@ PAIR_STEPS = 4
 PAIR_MOVES = 64
 
 
-def accepted_share(load: Floats | float) -> Floats:
+def accepted_share(load: Floats | float, patient: bool = False) -> Floats:
     """The share of its requests that a device serves when it is offered `load` times its time.
 
     Even arrivals would give min(1, 1 / load). Random arrivals give less near full load, and time
-    lost in the queue is counted here as if some requests were not served.
+    lost in the queue is counted here as if some requests were not served. `patient` requests have
+    no better place to go, so they wait longer before they are lost.
     """
-    share: Floats = 1 / np.hypot(1, load)
+    power = 8 if patient else 2
+    share: Floats = (1 + np.asarray(load) ** power) ** (-1 / power)
     return share
 
 
@@ -105,7 +107,12 @@ def _running_maxima(values: Floats) -> NDArray[np.bool_]:
 
 
 def fill_device(
-    gains: Floats, fees: Floats, loads: Floats, sizes_mb: Floats, budget_mb: float
+    gains: Floats,
+    fees: Floats,
+    loads: Floats,
+    sizes_mb: Floats,
+    budget_mb: float,
+    patient: bool = False,
 ) -> Picks:
     """Like `fill_memory`, where each bundle also asks for `loads` of one device's time.
 
@@ -117,7 +124,7 @@ def fill_device(
 
     def earned(totals: Floats) -> Floats:
         gain, load, size = totals
-        return np.where(size <= budget_mb, gain * accepted_share(load), -np.inf)
+        return np.where(size <= budget_mb, gain * accepted_share(load, patient), -np.inf)
 
     # Look for the price of device time at which the device is just full.
     tried = [0 * tasks]

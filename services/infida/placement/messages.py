@@ -49,11 +49,15 @@ class Probe:
     quotes: Quotes = ()
     moving: bool = False
     """A node below has not yet reacted to a shift in this demand, so `quotes` will change."""
+    seconds: Amount = 0.0
+    """The time over which the demand was counted. 0 stands for one slot."""
+    unserved_share: Annotated[float, Interval(ge=0, le=1)] = 0.0
+    """Of the task's latest requests at the entry node, those that no model answered."""
 
     def at(self, rtt_ms: float) -> "Probe":
         """The same probe, further along its path."""
-        carried = self.covered_rps, self.rungs, self.quotes, self.moving
-        return Probe(self.task, self.entry, self.demand_rps, rtt_ms, *carried)
+        carried = self.covered_rps, self.rungs, self.quotes, self.moving, self.seconds
+        return Probe(self.task, self.entry, self.demand_rps, rtt_ms, *carried, self.unserved_share)
 
 
 @dataclass(frozen=True, slots=True)
@@ -64,4 +68,4 @@ class Reply:
     rungs: Ladder = ()
     quotes: Quotes = ()
     repository_rps: Amount | None = None
-    """Set by a live repository that is asked for more than it can serve: this type's part."""
+    """Set by a node whose way up is full: how much of this type the nodes above it serve."""

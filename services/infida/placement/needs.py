@@ -1,12 +1,21 @@
-"""What bundles gain from requests that only some variants can serve."""
+"""Needs in the valuation: what bundles gain from them, and the models that a node must hold."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from infida.network.site import Floats
 from infida.placement.policy import Copies, Need
 from infida.placement.valuation import Valuation
+
+Variants = NDArray[np.bool_]
+"""TV, with variants of one task only."""
+
+# A task with priority keeps a model that gains at least this share of what its best one would.
+_NEARLY_BEST = 0.9
+# A need this rare takes no noticeable time on the device, so free memory is enough for it.
+_RARE_RPS = 0.01
 
 
 class NeedValuation:
@@ -14,14 +23,10 @@ class NeedValuation:
 
     def __init__(self, valuation: Valuation, needs: Sequence[Need]) -> None:
         self._capacities_rps = valuation.capacities_rps
-        self._needs: list[tuple[float, Floats]] = []
-        """Each need's rate, and its savings as TV."""
+        self._needs = [(need.rps, valuation.table_of(need.savings_ms)) for need in needs]
         self.useful = np.zeros(valuation.limits.shape, dtype=bool)
-        for need in needs:
-            savings_ms = np.zeros(len(valuation.site.models))
-            savings_ms[[*need.savings_ms]] = [*need.savings_ms.values()]
-            self._needs.append((need.rps, table := valuation.table(savings_ms)))
-            self.useful |= table > 0
+        for _, savings_ms in self._needs:
+            self.useful |= savings_ms > 0
 
     def gains_and_loads(self, bundles: Copies) -> tuple[Floats, Floats]:
         """TB: the gain a second, and the share of a device's time that the requests would take."""
@@ -30,5 +35,47 @@ class NeedValuation:
         for rps, savings_ms in self._needs:
             served = np.minimum(rps, bundles * capacities) * (savings_ms[:, None] > 0)
             gains += (served * savings_ms[:, None]).max(axis=2)
-            loads += (served / capacities).max(axis=2)
+            loads += (served / capacities).max(axis=2) * (rps > _RARE_RPS)
         return gains, loads
+
+
+def least_bundles(
+    valuation: Valuation,
+    required: Sequence[Variants],
+    held: Copies,
+    worth: Mapping[str, float],
+) -> tuple[Copies, list[Variants]]:
+    """The smallest models that give the node one of each group, and the groups that fit.
+
+    A task with priority requires the models that gain it most. Where memory is short, a higher
+    priority goes first, and then more demand (`worth`) for the memory.
+    """
+    site, tasks, groups = valuation.site, valuation.tasks, [*required]
+    for row, gains in enumerate(valuation.gains_alone() * (valuation.limits > 0)):
+        if tasks[row] in site.priorities and gains.any():
+            groups.append(
+                (np.arange(len(tasks)) == row)[:, None] & (gains >= _NEARLY_BEST * gains.max())
+            )
+
+    def rank(group: Variants) -> tuple[float, float]:
+        task = tasks[int(group.any(axis=1).argmax())]
+        # Twice as much for a held model, so that two tasks do not keep taking each other's place.
+        rps = worth.get(task, 0.0) * (1 + (held * group).any())
+        return -site.priorities.get(task, -np.inf), -rps / valuation.sizes_mb[group].min()
+
+    least, accepted = np.zeros_like(held), list[Variants]()
+    for group in sorted(filter(np.any, groups), key=rank):
+        more = least.copy()
+        if not (least * group).any():
+            more.flat[np.where(group, valuation.sizes_mb, np.inf).argmin()] = 1
+        if (more * valuation.sizes_mb).sum() <= site.budget_mb:
+            least, accepted = more, [*accepted, group]
+    return least, accepted
+
+
+def completed(bundles: Copies, least: Copies, groups: Sequence[Variants]) -> Copies:
+    """The bundles, with `least` added to each that lacks a model of some group."""
+    lacks = np.zeros(bundles.shape[:2], dtype=bool)
+    for group in groups:
+        lacks |= group.any(axis=1, keepdims=True) & ~(bundles * group[:, None]).any(axis=2)
+    return np.where(lacks[:, :, None], np.maximum(bundles, least[:, None]), bundles)

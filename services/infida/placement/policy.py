@@ -59,6 +59,14 @@ class Usage:
     """The share of a shared device's time that went to the site's `pinned` models."""
     needs: Sequence[Need] = ()
     """Recent rates, for a live policy that sets `values_needs`. They are then not in `arrived`."""
+    early: bool = False
+    """Whether the slot was ended before its time."""
+    upstream_shares: Mapping[str, float] = field(default_factory=dict)
+    """For each task that other nodes cannot serve in full, the share of `arrived` that they do."""
+    required: Sequence[Sequence[int]] = ()
+    """Groups of positions in the site's `models`. Some requests need one model of each."""
+    failed: Sequence[int] = ()
+    """The positions of the models that could not be loaded lately."""
 
 
 @dataclass(frozen=True)
@@ -80,6 +88,8 @@ class Policy(ABC):
     """Set this to let a live node end a long slot early when demand surges."""
     values_needs: ClassVar[bool] = False
     """Set this to get `Usage.needs`."""
+    plans_for_refusals: ClassVar[bool] = False
+    """Set this to get `Usage.required` and `failed`, and to decide at once for unserved demand."""
 
     def __init__(self, site: Site, rng: np.random.Generator) -> None:
         self.site = site

@@ -1,13 +1,8 @@
-"""The routing rule: the cheapest model with room, here or upstream, counting the wait.
-
-Many nodes act on the same advert, so traffic must move gradually. Each request has one random
-number, which is compared with an offer's room and spreads the offer's wait around its mean.
-"""
+"""What routing and placement both count with: offers, the cost of a wait, and of a refusal."""
 
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import Annotated, NamedTuple, Protocol
+from collections.abc import Sequence
+from typing import Annotated, NamedTuple
 
 from annotated_types import Interval
 
@@ -16,7 +11,8 @@ from infida.placement.messages import Amount, Label
 TARGET_LOAD = 0.9
 """The load that a model's room aims at. Above it, random arrivals queue or go elsewhere."""
 MIN_ROOM = 1e-4
-_SQUARE_AT_FIVE_TIMES = math.sqrt(2)
+REFUSAL_MS = 1000.0
+"""The time that a refused request costs: its client is told to try again in a second."""
 
 
 class Offer(NamedTuple):
@@ -50,30 +46,9 @@ class Offer(NamedTuple):
         return self.room == 1 and sooner and self.accuracy >= other.accuracy
 
 
-class LocalQueue(Protocol):
-    asked_ms: float
-    load: float
-
-    def wait_ms(self, now: float) -> float:
-        """The wait for a request that joined now; infinite when the queue is full."""
-
-
-@dataclass(frozen=True, slots=True)
-class Option:
-    """An offer with its costs worked out ahead of the requests."""
-
-    cost_ms: float
-    advertised_queue_ms: float
-    offer: Offer
-    queue: LocalQueue | None
-    """Set for a model on this node, whose wait is known exactly."""
-    upload_ms: float = 0.0
-    link_wait_ms: float = 0.0
-    """For one request: its own time on the links, and that of the bytes before it."""
-
-    def with_upload(self, upload_ms: float, link_wait_ms: float) -> "Option":
-        cost_ms = self.cost_ms + upload_ms + link_wait_ms
-        return Option(cost_ms, self.advertised_queue_ms, self.offer, None, upload_ms, link_wait_ms)
+def refusal_cost_ms(alpha: float) -> float:
+    """A refused request has no accuracy at all."""
+    return REFUSAL_MS + 100 * alpha
 
 
 def queue_cost_ms(wait_ms: float, load: float) -> float:
@@ -81,38 +56,7 @@ def queue_cost_ms(wait_ms: float, load: float) -> float:
 
     If only its own wait counted, queues would grow until they cancelled the model's gain.
     """
-    squared = load * load
-    return wait_ms * (1.0 + 2.0 * squared * squared if squared < _SQUARE_AT_FIVE_TIMES else 5.0)
-
-
-def rank(offers: Iterable[tuple[Offer, LocalQueue | None]], alpha: float) -> list[Option]:
-    options = [
-        Option(o.cost_ms(alpha) + o.lag_ms, queue_cost_ms(o.wait_ms, o.load), o, queue)
-        for o, queue in offers
-    ]
-    return sorted(options, key=lambda option: option.cost_ms)
-
-
-def choose(options: Sequence[Option], now: float, draw: float) -> Option | None:
-    """The best of the ranked options for a request whose `draw` is uniform in [0, 1)."""
-    best, best_cost, asked = None, math.inf, None
-    for option in options:
-        if (cost := option.cost_ms) >= best_cost:
-            break
-        if (queue := option.queue) is not None:
-            # Variants that share a device count this request only once in its load.
-            if queue is not asked:
-                queue.asked_ms += option.offer.inference_ms
-                asked = queue
-            if wait_ms := queue.wait_ms(now):
-                cost += queue_cost_ms(wait_ms, queue.load)
-        elif draw < (room := option.offer.room):
-            cost += 2.0 * option.advertised_queue_ms * draw / room
-        else:
-            continue
-        if cost < best_cost:
-            best, best_cost = option, cost
-    return best
+    return wait_ms * (5.0 if load > 2 else min(1 + 2 * load**4, 5.0))
 
 
 def worth_advertising(offers: Sequence[Offer]) -> list[Offer]:

@@ -34,6 +34,17 @@ class Stream(NamedTuple):
     """From every other node on its path."""
 
 
+def with_limited_way_up(
+    rps: float, below: Sequence[Quote], above: Sequence[Quote], share: float
+) -> list[Quote]:
+    """The quotes from above, cut down to the `share` that they serve of what passes this node."""
+    quotes, left = [], share * max(rps - sum(quote.rate_rps for quote in below), 0)
+    for quote in sorted(above):
+        quotes.append(quote._replace(rate_rps=min(quote.rate_rps, left)))
+        left -= quotes[-1].rate_rps
+    return quotes
+
+
 class Valuation:
     def __init__(
         self,
@@ -42,7 +53,7 @@ class Valuation:
         repository_cost_ms: Mapping[str, float],
         max_copies: Copies,
     ) -> None:
-        self.site, self._streams = site, streams
+        self.site, self._streams, self.tasks = site, streams, [*streams]
         rows = [site.by_task[task] for task in streams]
         width = max(map(len, rows))
         positions = np.array([row + [-1] * (width - len(row)) for row in rows])
@@ -79,6 +90,16 @@ class Valuation:
         """TV, from an array that follows the site's `models`."""
         table: NDArray[_Number] = np.where(self._real, per_model[self._positions], 0)
         return table
+
+    def table_of(self, by_position: Mapping[int, float]) -> Floats:
+        values = np.zeros(len(self.site.models))
+        values[[*by_position]] = [*by_position.values()]
+        return self.table(values)
+
+    def gains_alone(self) -> Floats:
+        """TV: about what one copy of each variant would gain."""
+        gains: Floats = np.minimum(self._reach.sum(axis=0), self.capacities_rps) * self.savings_ms
+        return gains
 
     def copies(self, table: Copies) -> Copies:
         """The reverse of `table`."""
@@ -150,6 +171,7 @@ class Valuation:
 
     def _share_device(self, held: Copies, free: float) -> tuple[Floats, float]:
         """The rates, and what more load on the device would take from the gain of all its work."""
+        held = (held > 0) * ((held > 0).cumsum(axis=1) == 1)
         loads = self.loads(held[:, None])
         load = float(loads.sum()) / free
         # Offering all spare time to every stream would overload the device. A proportional share

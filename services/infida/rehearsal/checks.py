@@ -24,7 +24,8 @@ _SLOWEST_LINK_SECONDS = 0.2
 _NARROWEST_BYTES_PER_SECOND = 1e6
 # Recent events and rates are kept in lists of bounded length, which fill up during a run.
 _MOST_NEW_ENTRIES = 250
-_MOST_NEW_CONNECTIONS = 10
+# For each node of the network, a heartbeat and a probe may be on their way.
+_MOST_NEW_TASKS = 3
 _LEAST_PATIENCE_MS = 500
 _SERIAL = b"serial:"
 
@@ -64,7 +65,9 @@ class Checks:
         self._endings[serial] += 1
         if self._endings[serial] > 1:
             self._break("once", f"{what} ended twice")
-        if seconds > self._case.timeout_ms / 1000 + _LATE_SECONDS:
+        # A client sends its request again to a node that has restarted.
+        began = max(request.moment, self._world.machines[request.entry].started_at)
+        if request.moment + seconds > began + self._case.timeout_ms / 1000 + _LATE_SECONDS:
             self._break("deadline", f"{what} ended after {seconds:.2f} s")
         answer: Any = orjson.loads(body) if status != NO_ANSWER else {"error": body.decode()}
         self.ended.append(Ended(request, task, seconds, status, answer.get("accuracy", 0.0)))
@@ -103,7 +106,9 @@ class Checks:
         for name, machine in self._world.machines.items():
             (entries, jobs), (entries_before, jobs_before) = self._size(machine), self._sizes[name]
             allowed = _MOST_NEW_ENTRIES * len(self._case.changed.tasks)
-            if entries > entries_before + allowed or jobs > jobs_before + _MOST_NEW_CONNECTIONS:
+            if entries > entries_before + allowed or jobs > jobs_before + _MOST_NEW_TASKS * len(
+                self._sizes
+            ):
                 self._break("growth", f"{name} has grown to {entries} entries and {jobs} tasks")
             admission = machine.node and machine.node.admission
             if admission and any(request.task for request in admission.requests):
@@ -148,6 +153,7 @@ class Checks:
             and not end.device.hung
             and not any(
                 wire.cut
+                or wire.free_at > self._world.loop.time() + _SLOWEST_LINK_SECONDS
                 or wire.delay_seconds > _SLOWEST_LINK_SECONDS
                 or wire.bytes_per_second < _NARROWEST_BYTES_PER_SECOND
                 for wire in wires

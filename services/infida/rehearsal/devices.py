@@ -3,12 +3,13 @@
 import asyncio
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
 
 from infida.network import Model, Network, Performance
-from infida.node.answer import ModelRun
+from infida.network.schema import TaskSpec
 from infida.node.execution.emulated_runtime import EmulatedRuntime
 from infida.node.execution.runtime import Cancellable, OnResult, Runner, Worker
+from infida.node.query import Query
+from infida.node.timers import Timers
 from infida_models.catalog import Variant
 
 Profiles = Callable[[Network, str, Variant], Performance | None]
@@ -38,22 +39,32 @@ class _Copy:
         return self._emulated.worker
 
     def start(
-        self, image: bytes, min_score: float, classes: frozenset[str] | None, done: OnResult
+        self, image: bytes, task: TaskSpec, query: Query, done: OnResult
     ) -> Cancellable | None:
         self._runtime.device.on_run(self._model, image)
-        return self._emulated.start(image, min_score, classes, partial(self._finish, done))
-
-    def _finish(self, done: OnResult, run: ModelRun | Exception) -> None:
-        if not self._runtime.device.hung:
-            done(run)
+        return self._emulated.start(image, task, query, done)
 
     async def close(self) -> None:
         self._runtime.device.used_mb -= self._model.memory_mb
 
 
+class _DeviceTimers(Timers):
+    """No inference ends while the device has hung."""
+
+    def __init__(self, device: Device) -> None:
+        super().__init__()
+        self._device = device
+
+    def _fire(self, tick: int) -> None:
+        if self._device.hung:
+            del self._due[tick]
+        else:
+            super()._fire(tick)
+
+
 class RehearsedRuntime(EmulatedRuntime):
     def __init__(self, network: Network, node: str, device: Device, limited: bool) -> None:
-        super().__init__(network, node, limits_repository=limited)
+        super().__init__(network, node, limited, _DeviceTimers(device))
         self.device = device
         device.used_mb = 0.0
 

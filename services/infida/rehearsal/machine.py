@@ -11,6 +11,7 @@ from infida.api.server.connection import Connection
 from infida.api.server.process import close_overdue, http_config
 from infida.network import Network
 from infida.node.control.state import SavedState, StateFile
+from infida.node.execution.watchdog import DeviceHung
 from infida.node.node import Node
 from infida.node.reports import own_status
 from infida.node.settings import Settings
@@ -23,6 +24,7 @@ SECRET = "rehearsal"
 URL = "http://{name}:8000"
 # A live node looks every second. Its limits are ten seconds and more, so this changes little.
 _OVERDUE_SECONDS = 5.0
+_RESTART_SECONDS = 1.0
 
 
 class Disk(StateFile):
@@ -63,6 +65,7 @@ class Machine:
         self.name, self.disk, self.device = name, disk, device
         self.node: Node | None = None
         """None while no process runs."""
+        self.started_at = 0.0
         self._wires, self._limited = wires, limited
         self._settings = _Settings(
             disk.network.name, name, policy=policy, port=8000, peer_url_template=URL, disk=disk
@@ -71,6 +74,7 @@ class Machine:
     def start(self) -> None:
         """Start the node, in place of one that still runs."""
         self.kill()
+        self.started_at = self._wires.loop.time()
         self._wires.context_of(self.name).copy().run(self._wires.loop.create_task, self._serve())
 
     def stop(self) -> None:
@@ -90,6 +94,11 @@ class Machine:
         for task in self._wires.loop.tasks[self.name]:
             task.cancel()
 
+    def _restart(self, ended: Node) -> None:
+        """As a supervisor does, unless someone has stopped or started the node meanwhile."""
+        if self.node is ended:
+            self.start()
+
     async def _serve(self) -> None:
         settings = self._settings
         try:
@@ -106,6 +115,9 @@ class Machine:
 
             self._wires.listeners[self.name] = accept
             await asyncio.gather(node.run(lambda: own_status(node)), _close_overdue(state))
+        except DeviceHung:
+            self._wires.loop.call_later(_RESTART_SECONDS, self._restart, node)
+            self._wires.disconnect(self.name)
         except InputError as error:
             log.error("cannot start: %s", error)
             self.kill()

@@ -98,7 +98,7 @@ def _repository_costs(world: World, schedule: Schedule) -> dict[tuple[str, str],
         (task, entry): cost
         for task, entry in schedule.types
         if (node := world.machines[entry].node)
-        and (cost := node.rankings[task].repository_cost_ms) is not None
+        and (cost := node.tables[task].repository_cost_ms) is not None
     }
 
 

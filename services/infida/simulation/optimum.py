@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 
 from infida.network import Site
 from infida.network.site import Floats
-from infida.placement.link_price import REFUSAL_MS
+from infida.placement.routing import REFUSAL_MS
 from infida.simulation.links import overloaded, refused_without_models
 from infida.simulation.planner import Plan
 from infida.simulation.scenario import Link, Scenario

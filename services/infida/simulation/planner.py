@@ -15,9 +15,9 @@ import numpy as np
 from infida.network import Site
 from infida.network.site import Floats
 from infida.placement import Policy, Probe, Reply, RequestType, Usage
-from infida.placement.link_price import FULL_SHARE, next_price_ms
 from infida.placement.policy import Copies
 from infida.placement.registry import checked_copies
+from infida.simulation.link_price import FULL_SHARE, next_price_ms
 from infida.simulation.scenario import Route, Scenario
 from infida.simulation.serving import Allocation, Outcome, serve
 

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from infida.network import Model, Network, Site
 from infida.network.site import Floats
 from infida.placement import RequestType
-from infida.placement.link_price import FRAME_KB
+from infida.simulation.link_price import FRAME_KB
 from infida_base.errors import InputError
 from infida_base.workloads.trace import Trace, TraceRow
 from infida_base.workloads.traffic import SHIFT_EVERY, Popularity, Traffic

@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from infida.network.site import Floats
-from infida.placement.link_price import REFUSAL_MS
 from infida.placement.policy import Copies
+from infida.placement.routing import REFUSAL_MS
 from infida.simulation.links import Limits, crossings, overloaded, refused_without_models
 from infida.simulation.scenario import Link, Scenario
 

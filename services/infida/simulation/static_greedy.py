@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from infida.network.site import Floats
-from infida.placement.link_price import REFUSAL_MS
+from infida.placement.routing import REFUSAL_MS
 from infida.simulation.links import overloaded
 from infida.simulation.scenario import Scenario
 from infida.simulation.serving import Allocation, serve

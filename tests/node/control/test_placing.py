@@ -6,41 +6,39 @@ import pytest
 
 from infida.network import load_network
 from infida.node.control.state import VERSION, StateFile
-from tests.live import Cluster, Traffic, chain, until
+from tests.live import Cluster, Traffic, chain, real_pair, until
+from tests.virtual import Net
 
 
 @pytest.mark.parametrize("policy", ["infida-stable", "infida", "olag", "lru"])
 def test_the_loaded_models_follow_the_demand(tmp_path, policy):
-    network = chain(rtts=(80,), tasks=("cats", "dogs", "birds"))
-    with Cluster(tmp_path, network, f"--policy={policy}") as cluster:
-        with Traffic(cluster.url("edge"), ["dogs"]) as traffic:
-            for task in ("dogs", "birds"):
-                traffic.tasks = [task]
-                until(lambda task=task: cluster.loaded("edge") == {f"{task}/small"}, what=task)
-                until(lambda task=task: cluster.served_by("edge", task=task) == "edge")
-        assert set(traffic.statuses) == {200}
+    with Net(tmp_path, chain(rtts=(80,), tasks=("cats", "dogs", "birds")), policy) as net:
+        for task in ("dogs", "birds"):
+            stream = net.send("edge", 20, 200, [task])
+            assert net.loaded("edge") == {f"{task}/small"} and stream.statuses == {200: 200}
+            assert stream.after(5).served_by.keys() == {"edge"}
 
 
 @pytest.mark.parametrize("policy", ["infida-stable", "infida"])
 def test_control_messages_place_a_second_task_at_the_next_node(tmp_path, policy):
-    with (
-        Cluster(tmp_path, chain(), f"--policy={policy}") as cluster,
-        Traffic(cluster.url("edge"), ["cats", "dogs"]),
-    ):
-        until(
-            lambda: (
-                cluster.loaded("edge") | cluster.loaded("middle") == {"cats/small", "dogs/small"}
-            )
-        )
+    with Net(tmp_path, chain(), policy) as net:
+        net.send("edge", 40, 2400, ["cats", "dogs"], wait=False)
+        net.until(lambda: net.loaded("edge") | net.loaded("middle") == {"cats/small", "dogs/small"})
 
 
-def test_bad_requests_are_no_demand(tmp_path):
-    with Cluster(tmp_path, chain(rtts=(80,)), "--policy=lru") as cluster:
-        assert cluster.infer("edge", b"no image", task="cats").status_code == 400
-        assert cluster.infer("edge", task="cats", min_accuracy=99).status_code == 422
+def test_bytes_that_only_begin_like_an_image_move_no_model(tmp_path):
+    # At this alpha the repository's own model is the small one.
+    network = real_pair(["tiny-288p", "tiny-416p"], memory_mb=200, alpha=0)
+    junk, loads = b"\xff\xd8\xff\xe0abc", 'infida_model_events_total{event="load"'
+    with Cluster(tmp_path, network) as cluster:
+        for parameters in [{}, {"min_accuracy": 38}] * 5:
+            assert cluster.infer("edge", junk, **parameters).status_code == 400
+        assert cluster.infer("edge", min_accuracy=99).status_code == 422
         slot = cluster.status("edge")["slot"]
-        until(lambda: cluster.status("edge")["slot"] > slot + 2)
-        assert cluster.loaded("edge") == set()
+        until(lambda: cluster.status("edge")["slot"] > slot + 3)
+        assert [cluster.metric(name, loads) for name in ("edge", "cloud")] == [0, 1]
+        assert cluster.infer("edge", min_accuracy=38).json()["variant"] == "tiny-416p"
+        until(lambda: cluster.served_by("edge") == "edge")
 
 
 class TestSavedState:

@@ -4,8 +4,8 @@ import json
 
 import pytest
 
-from infida.node.control.surges import Surges
 from tests.live import CATALOG, Cluster, Traffic, chain, real_pair, until
+from tests.virtual import Net
 
 
 def by_classes(network):
@@ -48,17 +48,20 @@ def test_state_from_before_the_tasks_shared_opens(tmp_path):
         assert "held before the restart" in cluster.log("edge")
 
 
+@pytest.mark.parametrize("policy", ["infida-stable", "infida"])
 @pytest.mark.parametrize(("cloud_mb", "status"), [(None, 200), (300, 422)])
-def test_a_repository_with_room_loads_the_variant_that_a_request_needs(tmp_path, cloud_mb, status):
+def test_a_repository_with_room_loads_what_a_request_needs(tmp_path, cloud_mb, status, policy):
     # At this alpha the repository's own model is the small one.
-    network = chain(tasks=["cats"], memory_mb=0, alpha=0.1)
+    network = chain(tasks=["cats"], memory_mb=0, alpha=0.1, slot_seconds=60)
     network["nodes"][-1]["memory_mb"] = cloud_mb
-    with Cluster(tmp_path, network) as cluster:
-        response = cluster.infer("edge", min_accuracy=70)
+    with Net(tmp_path, network, policy) as net:
+        response = net.infer("edge", min_accuracy=70)
         assert response.status_code == status
         assert response.json().get("variant") == ("large" if status == 200 else None)
-        assert cluster.infer("edge", min_accuracy=81).status_code == 422
-        assert cluster.infer("edge").json()["variant"] == "small"
+        assert net.infer("edge", min_accuracy=81).status_code == 422
+        assert net.infer("edge").json()["variant"] == "small"
+        net.run(670)
+        assert not net.loaded("cloud")
 
 
 @pytest.mark.parametrize("compute", ["shared", "per-model"])
@@ -66,43 +69,44 @@ def test_steady_needs_draw_a_model_to_the_edge_and_one_odd_request_does_not(tmp_
     small, large = CATALOG["models"]["family"]
     catalog = {"models": {"family": [small, large | {"fps": {"edge": 40, "server": 100}}]}}
     network = chain(rtts=(80,), tasks=["cats"], memory_mb=400, alpha=0.1, compute=compute)
-
-    def strict():
-        return cluster.served_by("edge", min_accuracy=70)
-
-    with Cluster(tmp_path, network, catalog=catalog) as cluster:
-        with Traffic(cluster.url("edge")):
-            until(lambda: cluster.loaded("edge") == {"cats/small"})
-            assert strict() == "cloud"
-            slot = cluster.status("edge")["slot"]
-            until(lambda: cluster.status("edge")["slot"] > slot + 4)
-            assert "evicted" not in cluster.log("edge")
-        until(lambda: strict() == "edge")
+    with Net(tmp_path, network, catalog=catalog) as net:
+        net.send("edge", 2, 20, wait=False)
+        net.until(lambda: net.loaded("edge") == {"cats/small"})
+        assert net.served_by("edge", min_accuracy=70) == "cloud"
+        net.run(8)
+        assert "evicted" not in net.log("edge")
+        assert net.send("edge", 5, 100, min_accuracy=70).after(10).served_by.keys() == {"edge"}
 
 
-def test_a_node_that_is_cut_off_covers_every_task_without_waiting_for_the_slot(tmp_path):
-    # At this alpha no model at the edge is worth holding while the cloud is there.
-    network = chain(rtts=(1,), memory_mb=450, alpha=5, slot_seconds=3600)
-    with Cluster(tmp_path, network) as cluster:
-        assert cluster.served_by("edge") == "cloud"
-        cluster.kill("cloud")
-        assert [cluster.served_by("edge", task=task) for task in ("cats", "dogs")] == ["edge"] * 2
-        assert cluster.loaded("edge") == {"cats/small", "dogs/small"}
+def test_free_memory_holds_a_second_variant_for_needs_on_a_shared_device(tmp_path):
+    network = chain(rtts=(800,), tasks=["cats"], memory_mb=500, slot_seconds=2)
+    with Net(tmp_path, network) as net:
+        net.send("edge", 50, 1000, wait=False)
+        net.until(lambda: net.loaded("edge") == {"cats/small"})
+        assert net.served_by("edge", min_accuracy=70, max_latency_ms=500) == "edge"
+        net.run(10)
+        assert net.loaded("edge") == {"cats/small", "cats/large"}
+
+
+@pytest.mark.parametrize("alpha", [5, 500])
+def test_a_node_that_is_cut_off_covers_every_task_without_waiting_for_the_slot(tmp_path, alpha):
+    # At these alphas no model at the edge is worth holding while the cloud is there.
+    network = chain(rtts=(1,), memory_mb=450, alpha=alpha, slot_seconds=3600)
+    with Net(tmp_path, network) as net:
+        assert net.served_by("edge") == "cloud"
+        net.fault(kill="cloud")
+        assert net.send("edge", 8, 80, ["cats"]).served_by == {"edge": 80}
+        assert net.served_by("edge", task="dogs") == "edge"
+        assert net.loaded("edge") == {"cats/small", "dogs/small"}
 
 
 def test_a_cold_start_does_not_wait_for_the_slot(tmp_path):
-    network = chain(rtts=(80,), slot_seconds=3600)
-    with Cluster(tmp_path, network) as cluster, Traffic(cluster.url("edge")) as traffic:
-        until(lambda: traffic.served_by["edge"])
+    with Net(tmp_path, chain(rtts=(80,), slot_seconds=3600)) as net:
+        assert net.send("edge", 10, 100).after(3).served_by.keys() == {"edge"}
 
 
-def test_early_decisions_need_a_surge_and_are_bounded():
-    surges, ends = Surges(), 0
-    surges.end_slot({"steady": 600}, 60, 60, early=False)
-    assert not surges.should_end({"steady": 60, "rare": 5}, 3, 60)
-    for number in range(30):
-        counts = {f"new-{number}": 100}
-        if surges.should_end(counts, 2, 60):
-            assert surges.end_slot(counts, 2, 60, early=True)["steady"] == 10
-            ends += 1
-    assert ends == 3
+def test_early_plans_become_rare_while_their_cause_lasts(tmp_path):
+    with Net(tmp_path, chain(rtts=(5,), slot_seconds=3600)) as net:
+        net.fault(kill="cloud")
+        net.send("edge", 10, 2000, ["cats", "dogs"])
+        assert net.status("edge")["slot"] < 25 and net.log("edge").count("evicted") <= 2

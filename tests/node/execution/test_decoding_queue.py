@@ -12,10 +12,12 @@ from PIL import Image
 from infida.node.execution.decoding_queue import DecodingQueue
 from infida.node.execution.device import DeviceWorker
 from infida.node.execution.queues import Queue
+from infida.node.execution.slowdown import Slowdown
 from infida.node.node import Node
 from infida.node.settings import Settings
 from tests.live import Cluster, Traffic, real_pair, until
 from tests.models.toys import colour_model, colour_variant, encoded
+from tests.node.test_fair_queue import FLOOD
 
 
 def use_cpu_for_20_ms(image):
@@ -27,22 +29,22 @@ def use_cpu_for_20_ms(image):
 async def slow_decoders():
     decoding = DecodingQueue(2)
     for _ in range(40):
-        await decoding.decode(use_cpu_for_20_ms, b"")
+        await decoding.decode(FLOOD, use_cpu_for_20_ms, b"")
     return decoding
 
 
 def test_waiting_for_a_decoder_is_the_queues_wait_and_can_fill_it():
     async def run():
         decoding, queue, release = await slow_decoders(), Queue(), threading.Event()
-        queue.workers.append(DeviceWorker(decoding))
+        queue.workers.append(DeviceWorker(decoding, Slowdown()))
         assert decoding.capacity_rps == pytest.approx(100, rel=0.1)
         waits, jobs = [], []
         for count in (1, 20, 100):
-            jobs += [decoding.decode(lambda _: release.wait(30), b"") for _ in range(count)]
-            waits.append(queue.wait_ms(monotonic()))
+            jobs += [decoding.decode(FLOOD, lambda _: release.wait(30), b"") for _ in range(count)]
+            waits.append(queue.lane(FLOOD).wait_ms(monotonic()))
         release.set()
         await asyncio.gather(*jobs)
-        return [*waits, queue.wait_ms(monotonic())]
+        return [*waits, queue.lane(FLOOD).wait_ms(monotonic())]
 
     assert asyncio.run(run()) == pytest.approx([0, 200, float("inf"), 0], rel=0.1)
 

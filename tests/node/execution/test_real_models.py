@@ -3,9 +3,9 @@
 import asyncio
 import math
 import os
+import shutil
 import sys
 import threading
-from concurrent.futures import ThreadPoolExecutor
 from statistics import median
 from time import monotonic
 
@@ -18,6 +18,8 @@ from infida.node.execution.decoding_queue import DecodingQueue
 from infida.node.execution.device import DeviceWorker
 from infida.node.execution.onnx_runner import OnnxRunner
 from infida.node.execution.slowdown import Slowdown
+from infida.node.fair_queue import FairThreads
+from infida.node.query import Query
 from infida_models.profiling.profiles import Profile
 from infida_models.runtime.accelerators import nvidia
 from infida_models.runtime.accelerators.base import Absent
@@ -25,6 +27,7 @@ from infida_models.runtime.devices import open_device
 from infida_models.runtime.engine import Engine
 from infida_models.storage.store import ModelStore
 from tests.live import JPEG, Cluster, Traffic, infida, real_pair, until
+from tests.node.test_fair_queue import FLOOD
 from tests.proxy import proxy
 
 EVENTS = "infida_model_events_total"
@@ -59,54 +62,47 @@ def test_200_loads_and_unloads_under_traffic_fail_nothing_and_leak_nothing(tmp_p
 def test_waiting_images_share_a_batch_and_a_bad_one_fails_alone(tiny_288p):
     engine = Engine(tiny_288p, ModelStore().locate(tiny_288p), open_device("cpu", 1), batch=4)
     photo, release = ModelStore().sample_photo().read_bytes(), threading.Event()
-    worker = DeviceWorker(DecodingQueue(4))
+    worker = DeviceWorker(DecodingQueue(4), Slowdown())
 
     async def burst(codecs):
         copy = OnnxRunner(engine, Profile(30, 50, 40, 100, 4), worker, Slowdown())
         worker.threads.submit(release.wait, 30)
         runs = [asyncio.Future() for _ in range(3)]
         for image, run in zip((photo, photo[:200], JPEG), runs, strict=True):
-            copy.start(image, 0.4, None, run.set_result)
-        copy.start(photo, 0.4, None, pytest.fail).cancel()
+            copy.start(image, FLOOD, Query(min_score=0.4), run.set_result)
+        copy.start(photo, FLOOD, Query(min_score=0.4), pytest.fail).cancel()
         # At 25 ms each, and before any of them has had a turn.
-        assert worker.wait_ms(monotonic() + 60) == 75
+        assert worker.wait_ms(monotonic() + 60, FLOOD, 25) == 75
         await asyncio.wait(runs, return_when=asyncio.FIRST_COMPLETED)
-        await asyncio.wrap_future(codecs.submit(int))
+        await asyncio.wrap_future(codecs.submit(FLOOD, int))
         await asyncio.sleep(0)
         release.set()
         return await asyncio.gather(*runs)
 
-    with ThreadPoolExecutor(1) as codecs:
-        worker.decoding.threads = codecs
-        street, broken, pattern = asyncio.run(burst(codecs))
+    worker.decoding.threads = FairThreads(1, "codecs")
+    street, broken, pattern = asyncio.run(burst(worker.decoding.threads))
     assert "bus" in [found.label for found in street.prediction.detections]
     assert isinstance(broken, RequestError) and broken.status == 400
     assert vars(pattern.prediction.image) == {"width": 96, "height": 96}
     assert street.inference_ms == pattern.inference_ms
-    assert worker.wait_ms(0) == 0
+    assert worker.wait_ms(0, FLOOD, 25) == 0
 
 
 def test_what_is_queued_is_priced_again_when_the_device_slows_down():
-    worker, timings = DeviceWorker(DecodingQueue(4)), Slowdown()
-
-    def expected_ms():
-        return 10 * timings.of("v")
-
-    for _ in range(11):
-        worker.book(expected_ms)
+    worker = DeviceWorker(DecodingQueue(4), timings := Slowdown())
+    for booking in range(10):
+        worker.book(FLOOD, 10, booking)
     timings.observe("v", measured_ms=30, profiled_ms=10)
-    worker.release(expected_ms)
     # Late enough for the first of the ten to be due.
-    assert worker.wait_ms(monotonic() + 60) == pytest.approx(9 * expected_ms())
-    assert expected_ms() > 12
+    assert worker.wait_ms(monotonic() + 60, FLOOD, 10) == pytest.approx(9 * 12)
 
 
 def test_images_that_have_waited_too_long_make_way_but_the_last_few_run(tiny_288p):
     engine = Engine(tiny_288p, ModelStore().locate(tiny_288p), open_device("cpu", 1))
-    worker, release = DeviceWorker(DecodingQueue(4)), threading.Event()
+    worker, release = DeviceWorker(DecodingQueue(4), Slowdown()), threading.Event()
     worker.threads.submit(release.wait)
     stale_at = [math.inf, 0, 0, 0, 0, 0]
-    jobs = [worker.submit(engine, engine.prepare(JPEG), moment) for moment in stale_at]
+    jobs = [worker.submit(FLOOD, engine, engine.prepare(JPEG), 1, moment) for moment in stale_at]
     release.set()
     statuses = [error.status if (error := job.exception(60)) else 200 for job in jobs]
     assert statuses == [200, 503, 503, 200, 200, 200]
@@ -115,7 +111,9 @@ def test_images_that_have_waited_too_long_make_way_but_the_last_few_run(tiny_288
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux has a priority for each thread")
 def test_the_device_gives_way_to_the_event_loop():
     before = os.nice(0)
-    assert DeviceWorker(DecodingQueue(4)).threads.submit(os.nice, 0).result() == min(19, before + 5)
+    assert DeviceWorker(DecodingQueue(4), Slowdown()).threads.submit(os.nice, 0).result() == min(
+        19, before + 5
+    )
     assert os.nice(0) == before
 
 
@@ -153,7 +151,9 @@ def test_a_node_with_an_empty_cache_gets_its_model_over_a_bad_link(
 
 
 @pytest.mark.slow
-def test_a_full_disk_keeps_the_model_that_an_outage_needs(tmp_path, tiny_288p, infida_home):
+def test_a_full_disk_or_a_deleted_cache_keeps_the_model_that_an_outage_needs(
+    tmp_path, tiny_288p, infida_home
+):
     (home := tmp_path / "edge").mkdir()
     (infida_home / "profiles").mkdir(exist_ok=True)
     (home / "profiles").symlink_to(infida_home / "profiles")
@@ -164,6 +164,11 @@ def test_a_full_disk_keeps_the_model_that_an_outage_needs(tmp_path, tiny_288p, i
     with cluster:
         until(lambda: "raise its disk_mb" in cluster.log("edge"), 120)
         until(lambda: cluster.get("edge", "/readyz").is_success)
+        cluster.freeze("cloud")
+        shutil.rmtree(ModelStore(home).models_dir)
+        until(lambda: "which an outage needs" in "".join(cluster.status("edge")["problems"]))
+        cluster.thaw("cloud")
+        until(lambda: not cluster.status("edge")["problems"], 120)
         cluster.kill("cloud")
         photo = ModelStore().sample_photo().read_bytes()
         answer = until(lambda: (r := cluster.infer("edge", photo)).is_success and r.json())

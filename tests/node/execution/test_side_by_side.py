@@ -10,11 +10,13 @@ import yaml
 from infida.node.execution.decoding_queue import DecodingQueue
 from infida.node.execution.device import DeviceWorker
 from infida.node.execution.measuring import node_device
+from infida.node.execution.slowdown import Slowdown
 from infida.node.settings import Settings
 from infida_models.runtime.devices import open_device
 from infida_models.runtime.engine import Engine
 from tests.live import real_pair, until
 from tests.models.toys import colour_model, colour_variant, plain
+from tests.node.test_fair_queue import FLOOD
 
 TWO_CORES = replace(open_device("cpu", 2), side_by_side=2)
 
@@ -41,11 +43,11 @@ class Gated(Engine):
 
 def send(worker, engine, *colours):
     images = [engine.prepare(plain(colour)) for colour in colours]
-    return [(image, worker.submit(engine, image, math.inf)) for image in images]
+    return [(image, worker.submit(FLOOD, engine, image, 1, math.inf)) for image in images]
 
 
 def test_waiting_images_get_a_core_each_and_a_lone_one_gets_the_device(tmp_path):
-    engine, worker = Gated(tmp_path), DeviceWorker(DecodingQueue(1), 2)
+    engine, worker = Gated(tmp_path), DeviceWorker(DecodingQueue(1), Slowdown(), 2)
     sent = send(worker, engine, "red")
     assert engine.after(1) == ["whole"]
     sent += send(worker, engine, "green", "blue", "red")
@@ -65,7 +67,7 @@ def test_waiting_images_get_a_core_each_and_a_lone_one_gets_the_device(tmp_path)
 
 
 def test_the_last_image_of_a_crowd_takes_what_is_left_of_a_larger_device(tmp_path):
-    engine, worker = Gated(tmp_path), DeviceWorker(DecodingQueue(1), 4)
+    engine, worker = Gated(tmp_path), DeviceWorker(DecodingQueue(1), Slowdown(), 4)
     send(worker, engine, "red")
     engine.after(1)
     crowd = [job for _, job in send(worker, engine, *["red"] * 4)]
@@ -80,7 +82,7 @@ def test_the_last_image_of_a_crowd_takes_what_is_left_of_a_larger_device(tmp_pat
 
 
 def test_images_whose_clients_have_gone_make_no_crowd(tmp_path):
-    engine, worker = Gated(tmp_path), DeviceWorker(DecodingQueue(1), 2)
+    engine, worker = Gated(tmp_path), DeviceWorker(DecodingQueue(1), Slowdown(), 2)
     send(worker, engine, "red")
     engine.after(1)
     (_, wanted), *gone = send(worker, engine, "green", "blue", "red")
@@ -91,7 +93,7 @@ def test_images_whose_clients_have_gone_make_no_crowd(tmp_path):
 
 
 def test_a_failed_run_gives_its_cores_back(tmp_path):
-    engine, worker = Gated(tmp_path), DeviceWorker(DecodingQueue(1), 2)
+    engine, worker = Gated(tmp_path), DeviceWorker(DecodingQueue(1), Slowdown(), 2)
     engine.close()
     engine.may_end.release(6)
     failures = [job.exception(30) for _, job in send(worker, engine, *["red"] * 6)]

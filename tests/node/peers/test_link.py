@@ -1,7 +1,12 @@
+import asyncio
+
 import pytest
 
-from infida.node.peers.link import Link
+from infida.node.peers.link import Link, Upload
 from infida.node.peers.link_rate import LinkRate
+from infida.rehearsal.loop import virtual_time
+from infida_base import clock
+from tests.node.test_fair_queue import ALARM, FLOOD
 
 
 def send_steadily(rate, start, seconds, bytes_per_second, gap=0.2, size=70_000):
@@ -37,12 +42,29 @@ def test_a_burst_that_a_shaper_lets_through_only_suggests_a_higher_rate():
     assert (rate.bytes_per_second, rate.may_be_higher) == (1e5, True)
 
 
-def test_uploads_leave_in_turn_and_those_far_too_late_are_rerouted():
-    link, rerouted = Link(), []
-    link.configure(8, imposed=False)
-    uploads = [link.start(100_000, 0, 0, lambda n=n: rerouted.append(n)) for n in range(5)]
-    assert [upload.sent for upload in uploads] == pytest.approx([0, 0.05, 0.15, 0.25, 0.35])
-    assert link.wait_ms(0) == pytest.approx(500)
-    assert not link.is_overdue(0.3) and link.is_overdue(0.5)
-    link.finish(uploads[0], 1.0, arrived=1.0)
-    assert rerouted == [3, 4] and link.wait_ms(1.0) == pytest.approx(2000)
+def test_uploads_leave_in_turn_and_an_alarm_goes_first():
+    link, sent = Link(), []
+
+    async def send():
+        link.configure(8, imposed=False)
+        began = clock.now()
+        tasks = [*[FLOOD] * 4, ALARM]
+        uploads = [
+            Upload(
+                task, 100_000, lambda _, task=task: sent.append((task.name, clock.now() - began))
+            )
+            for task in tasks
+        ]
+        for upload in uploads:
+            link.send(upload, upload.size)
+        assert [link.wait_ms(began, task) for task in (FLOOD, ALARM)] == pytest.approx([500, 200])
+        assert not link.is_overdue(began + 0.3) and link.is_overdue(began + 0.5)
+        await asyncio.sleep(1)
+        # The first upload took ten times as long as expected, so the others will too.
+        link.finish(uploads[0], clock.now(), arrived=clock.now())
+        assert link.wait_ms(clock.now()) == pytest.approx(4000, abs=1)
+
+    with virtual_time(0) as loop:
+        loop.run_until_complete(send())
+    assert [name for name, _ in sent[:3]] == ["flood", "alarm", "flood"]
+    assert [at for _, at in sent] == pytest.approx([0, 0.05, 0.15, 0.25, 0.35], abs=0.001)

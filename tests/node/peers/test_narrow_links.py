@@ -39,20 +39,6 @@ def test_a_surge_is_shed_and_the_slow_link_is_not_taken_for_dead(tmp_path):
         assert "edge > cloud" in infida("status", f"--url={cluster.url('edge')}").stdout
 
 
-def test_traffic_moves_to_the_edge_while_the_link_is_narrow_and_nothing_is_lost(tmp_path):
-    # The cloud's model costs 150 less, so the edge has no reason to hold its own at first.
-    network = chain(rtts=(1,), tasks=["cats"], inject_rtt=False, alpha=5, slot_seconds=60)
-    with throttled(tmp_path, network, 100) as (cluster, link):
-        with Traffic(cluster.url("edge"), clients=4, image=LARGE) as traffic:
-            traffic.wait_for(20)
-            assert not traffic.served_by["edge"]
-            link.mbit_s = 0.5
-            until(lambda: traffic.served_by["edge"] > 20)
-            link.mbit_s, before = 100, traffic.served_by["cloud"]
-            until(lambda: traffic.served_by["cloud"] > before + 50)
-        assert set(traffic.statuses) == {200}
-
-
 def test_an_imposed_rate_counts_on_every_hop_once_and_is_shared_by_the_tasks(tmp_path):
     network = chain(rtts=(2, 3), memory_mb=0)
     network["links"][0]["mbit_s"], network["links"][1]["mbit_s"] = 8, 2

@@ -4,7 +4,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.live import CATALOG, JPEG, Cluster, Traffic, sites, until
+from tests.live import CATALOG, JPEG, Cluster, sites, until
+from tests.virtual import Net
 
 CLOUD, EMPTY = {"device": "server"}, {"memory_mb": 0}
 SHOP = {"memory_mb": 100, "replicas": 2}
@@ -21,11 +22,9 @@ def slow(fps):
 def test_a_sibling_takes_the_excess_in_one_step(tmp_path):
     network = sites({"shop": SHOP | {"replicas": 3}, "cloud": CLOUD}, [("shop", "cloud", 400)])
     holds = {f"shop-{n}": ["cats/small"] for n in (1, 2, 3)}
-    with Cluster(tmp_path, network, catalog=slow(20), holds=holds) as cluster:
-        assert cluster.served_by("shop-1") == "shop-1"
-        with ThreadPoolExecutor(6) as clients:
-            answers = [*clients.map(lambda _: cluster.infer("shop-1").json(), range(90))]
-        paths = {tuple(answer["path"]) for answer in answers if answer["node"] != "cloud"}
+    with Net(tmp_path, network, catalog=slow(20), holds=holds) as net:
+        assert net.served_by("shop-1") == "shop-1"
+        paths = {tuple(each.answer["path"]) for each in net.send("shop-1", 50, 200)}
         assert paths == {("shop-1",), ("shop-1", "shop-2"), ("shop-1", "shop-3")}
 
 
@@ -43,24 +42,24 @@ def test_the_replicas_of_a_site_are_behind_one_link(tmp_path):
 
 def test_siblings_cover_more_tasks_together(tmp_path):
     network = sites({"shop": SHOP, "cloud": CLOUD}, [("shop", "cloud", 80)], tasks=["cats", "dogs"])
-    with Cluster(tmp_path, network) as cluster, Traffic(cluster.url("shop-1"), ["cats", "dogs"]):
-        until(lambda: len(cluster.loaded("shop-1") | cluster.loaded("shop-2")) == 2)
-        for task in ("cats", "dogs"):
-            until(lambda task=task: cluster.served_by("shop-2", task=task) != "cloud")
+    with Net(tmp_path, network) as net:
+        net.send("shop-1", 40, 800, ["cats", "dogs"])
+        assert len(net.loaded("shop-1") | net.loaded("shop-2")) == 2
+        assert "cloud" not in net.send("shop-2", 10, 10, ["cats", "dogs"]).served_by
 
 
-@pytest.mark.parametrize("stop", ["kill", "terminate"])
-def test_load_spreads_over_replicas_and_goes_around_a_lost_one(tmp_path, stop):
+@pytest.mark.parametrize("fault", ["kill", "stop", "hang"])
+def test_load_spreads_over_replicas_and_goes_around_a_lost_one(tmp_path, fault):
     network = sites({"shop": EMPTY, "cloud": CLOUD | {"replicas": 2}}, [("shop", "cloud", 5)])
-    with Cluster(tmp_path, network) as cluster, Traffic(cluster.url("shop"), clients=4) as traffic:
-        until(lambda: min(traffic.served_by["cloud-1"], traffic.served_by["cloud-2"]) > 20)
-        getattr(cluster.processes["cloud-1"], stop)()
-        cluster.processes["cloud-1"].wait()
-        traffic.wait_for(50)
-        before = traffic.served_by["cloud-1"]
-        cluster.start("cloud-1")
-        until(lambda: traffic.served_by["cloud-1"] > before + 10)
-        assert set(traffic.statuses) == {200}
+    with Net(tmp_path, network) as net:
+        stream = net.send("shop", 20, 400, wait=False)
+        net.run(5)
+        assert min(stream.served_by["cloud-1"], stream.served_by["cloud-2"]) > 20
+        net.fault(**{fault: "cloud-1"})
+        net.run(8)
+        net.fault(start="cloud-1")
+        net.run(8)
+        assert stream.after(15).served_by["cloud-1"] > 20 and stream.statuses == {200: 400}
 
 
 @pytest.mark.parametrize(
@@ -74,40 +73,28 @@ def test_load_spreads_over_replicas_and_goes_around_a_lost_one(tmp_path, stop):
         [("shop", "hub", 2), ("hub", "east", 5), ("east", "west", 5)],
     ],
 )
-@pytest.mark.slow
 def test_traffic_moves_to_the_second_repository_and_returns(tmp_path, links):
     nodes = {"shop": EMPTY, "hub": EMPTY, "east": CLOUD, "west": CLOUD}
-    with (
-        Cluster(tmp_path, sites(nodes, links, ["east", "west"])) as cluster,
-        Traffic(cluster.url("shop"), clients=4) as traffic,
-    ):
-        until(lambda: traffic.served_by["east"] > 20)
-        assert {cluster.served_by("shop") for _ in range(10)} == {"east"}
-        cluster.kill("east")
-        until(lambda: traffic.served_by["west"] > 50)
-        cluster.start("east")
-        until(lambda: {cluster.served_by("shop") for _ in range(10)} == {"east"})
-        assert set(traffic.statuses) == {200}, traffic.errors
+    with Net(tmp_path, sites(nodes, links, ["east", "west"])) as net:
+        stream = net.send("shop", 20, 300, wait=False)
+        net.run(5)
+        assert stream.served_by.keys() == {"east"}
+        net.fault(kill="east")
+        net.run(5)
+        assert stream.served_by["west"] > 90
+        net.fault(start="east")
+        net.run(6)
+        assert stream.after(12).served_by.keys() == {"east"}
+        assert stream.statuses == {200: 300}, stream.errors
 
 
-@pytest.mark.slow
-def test_a_full_repository_passes_its_excess_to_the_next(tmp_path, data):
-    nodes = {"shop": EMPTY, "east": {"threads": 1}, "west": {"threads": 1}}
-    network = sites(
-        nodes,
-        [("shop", "east", 1), ("shop", "west", 1)],
-        ["east", "west"],
-        runtime="onnx",
-        catalog="yolov4",
-    )
-    network["tasks"][0] |= {"models": "yolov4", "variants": ["tiny-416p"]}
-    for node in network["nodes"]:
-        node["device"] = "cpu"
-    photo = (data / "photos/dog.jpg").read_bytes()
-    with Cluster(tmp_path, network) as cluster:
-        until(lambda: cluster.infer("shop", photo).json()["node"] == "east")
-        with Traffic(cluster.url("shop"), clients=20, image=photo) as traffic:
-            until(lambda: traffic.served_by["west"] > 5)
+def test_a_full_repository_passes_only_its_excess_to_the_next(tmp_path):
+    nodes = {"shop": EMPTY, "east": CLOUD, "west": CLOUD}
+    network = sites(nodes, [("shop", "east", 20), ("shop", "west", 1)], ["east", "west"])
+    with Net(tmp_path, network, limited=True) as net:
+        assert net.send("shop", 50, 200).served_by == {"east": 200}
+        stream = net.send("shop", 150, 1500)
+        assert stream.statuses == {200: 1500} and stream.served_by["east"] > 750
 
 
 def test_a_sibling_loads_what_a_full_node_cannot_for_needs_and_in_an_outage(tmp_path):
@@ -115,20 +102,20 @@ def test_a_sibling_loads_what_a_full_node_cannot_for_needs_and_in_an_outage(tmp_
     network = sites(
         nodes | {"cloud": CLOUD}, [("shop", "cloud", 300)], tasks=["cats", "dogs"], slot_seconds=60
     )
-    with Cluster(tmp_path, network) as cluster:
-        assert cluster.served_by("till", task="cats", max_latency_ms=250) == "office"
-        assert cluster.infer("till", min_accuracy=99).status_code == 422
-        cluster.kill("cloud")
-        assert cluster.served_by("till", task="dogs") == "office"
+    with Net(tmp_path, network) as net:
+        assert net.served_by("till", task="cats", max_latency_ms=250) == "office"
+        assert net.infer("till", min_accuracy=99).status_code == 422
+        net.fault(kill="cloud")
+        assert net.served_by("till", task="dogs") == "office"
 
 
 def test_needs_are_met_by_any_repository_and_a_refusal_lists_them_all(tmp_path):
     nodes = {"shop": EMPTY, "east": CLOUD, "west": CLOUD}
     network = sites(nodes, [("shop", "east", 300), ("shop", "west", 20)], ["east", "west"])
-    with Cluster(tmp_path, network) as cluster:
-        until(lambda: cluster.served_by("shop") == "east")
-        until(lambda: cluster.served_by("shop", max_latency_ms=250) == "west")
-        offers = cluster.infer("shop", max_latency_ms=1).json()["offers"]
+    with Net(tmp_path, network) as net:
+        assert net.served_by("shop") == "east"
+        assert net.served_by("shop", max_latency_ms=250) == "west"
+        offers = net.infer("shop", max_latency_ms=1).json()["offers"]
         assert {offer["node"] for offer in offers} == {"east", "west"}
 
 

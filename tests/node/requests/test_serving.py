@@ -1,10 +1,9 @@
 """Routing and forwarding, on a chain of emulated nodes with scripted placement."""
 
-from concurrent.futures import ThreadPoolExecutor
-
 import pytest
 
 from tests.live import CATALOG, Cluster, chain, until
+from tests.virtual import Net
 
 
 @pytest.fixture(scope="module")
@@ -90,11 +89,9 @@ def test_a_busy_model_spills_upstream(tmp_path):
     small, large = CATALOG["models"]["family"]
     catalog = {"models": {"family": [small | {"fps": {"edge": 2, "server": 1}}, large]}}
     network = chain(rtts=(600,), slot_seconds=60)
-    with Cluster(tmp_path, network, catalog=catalog, holds={"edge": ["cats/small"]}) as cluster:
-        with ThreadPoolExecutor(8) as clients:
-            nodes = list(clients.map(lambda _: cluster.served_by("edge"), range(8)))
-        assert set(nodes) == {"edge", "cloud"}
-        assert until(lambda: cluster.served_by("edge") == "edge")
+    with Net(tmp_path, network, catalog=catalog, holds={"edge": ["cats/small"]}) as net:
+        assert net.burst("edge", 8).served_by.keys() == {"edge", "cloud"}
+        assert net.served_by("edge") == "edge"
 
 
 def test_rtts_that_are_not_injected_are_measured(tmp_path):

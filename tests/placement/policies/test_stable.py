@@ -31,18 +31,19 @@ class Edge:
         self.policy = Stable(self.site, np.random.default_rng(0))
         self.held = checked_copies(self.site, self.policy.decide())
 
-    def run(self, slots, above=(), loadable=3, pinned_busy=0.0, repository_rps=None, **rps):
+    def run(self, slots, above=(), loadable=3, pinned_busy=0.0, shares=None, failed=(), **rps):
         for _ in range(slots):
             arrived = {RequestType(task, "edge"): 2 * rate for task, rate in rps.items()}
             costs = dict.fromkeys("xy", 100.0)
             held = np.minimum(self.held, loadable)
-            self.policy.observe(Usage(2, held, arrived, {}, {}, costs, pinned_busy))
+            usage = Usage(2, held, arrived, {}, {}, costs, pinned_busy)
+            self.policy.observe(replace(usage, upstream_shares=shares or {}, failed=failed))
             for task, rate in rps.items():
                 probe = Probe(task, "edge", rate)
                 self.policy.climb(probe)
                 if above is not None:
                     quotes = above if task == "x" else ()
-                    self.policy.descend(probe, Reply(100, (), quotes, repository_rps))
+                    self.policy.descend(probe, Reply(100, (), quotes))
             self.held = checked_copies(self.site, self.policy.decide())
         models = zip(self.site.models, self.held.tolist(), strict=True)
         return {f"{model.task} {model.variant}": count for model, count in models if count}
@@ -111,8 +112,8 @@ def test_what_a_full_repository_would_refuse_gets_the_best_model_that_keeps_up()
     costlier = tuple(replace(m, inference_ms=m.inference_ms + 100) for m in MODELS)
     edge = Edge(shared=True, models=costlier)
     assert edge.run(10, x=20) == {}
-    assert edge.run(10, repository_rps=15, x=20) == {"x exact": 1}
-    assert edge.run(10, repository_rps=15, x=150) == {"x fast": 1}
+    assert edge.run(10, shares={"x": 0.75}, x=20) == {"x exact": 1}
+    assert edge.run(10, shares={"x": 0.1}, x=150) == {"x fast": 1}
     reply = Reply(100, repository_rps=15)
     assert edge.policy.descend(Probe("x", "edge", 150), reply).repository_rps == 15
 
@@ -120,8 +121,8 @@ def test_what_a_full_repository_would_refuse_gets_the_best_model_that_keeps_up()
 def test_a_slow_load_is_awaited_and_a_failed_one_replaced_then_retried():
     edge, without_exact = Edge(), np.array([0, 3, 3, 3])
     assert edge.run(4, loadable=without_exact, x=20) == {"x exact": 1}
-    assert edge.run(20, loadable=without_exact, x=20) == {"x fast": 1}
-    assert edge.run(80, x=20) == {"x exact": 1}
+    assert edge.run(1, loadable=without_exact, failed=[0], x=20) == {"x fast": 1}
+    assert edge.run(10, x=20) == {"x exact": 1}
 
 
 @pytest.mark.parametrize("shared", [False, True])
@@ -194,9 +195,9 @@ def test_few_noisy_requests_and_lost_messages_still_bring_models_to_the_edge(see
         ("paper-2", 4, "per-model", 7500, 0.97),
         ("paper-2", 0.5, "per-model", 100_000, 0.97),
         ("paper-2", 1, "per-model", 10, 0.97),
-        ("paper-2", 1, "shared", 1000, 0.9),
+        ("paper-2", 1, "shared", 1000, 0.95),
         ("paper-1", 4, "per-model", 7500, 0.97),
-        ("paper-1", 1, "shared", 7500, 0.9),
+        ("paper-1", 1, "shared", 7500, 0.95),
     ],
 )
 def test_it_settles_near_the_lp_bound(name, alpha, compute, rps, share):
@@ -215,5 +216,5 @@ def test_it_follows_sliding_popularity_with_little_loading(name, alpha):
     network = load_network(name).with_settings(alpha=alpha)
     scenario = Scenario.generate(network, rps=7500, slots=240, popularity=Popularity.SLIDING)
     result = simulate(scenario, Distributed(scenario, Stable)).since(60)
-    assert result.ntag >= 0.95 * simulate(scenario, Optimal(scenario)).since(60).ntag
+    assert result.ntag >= 0.97 * simulate(scenario, Optimal(scenario)).since(60).ntag
     assert result.mu_mb <= 0.015 * scenario.memory_mb

@@ -42,7 +42,7 @@ def router(gateway: Gateway) -> APIRouter:
 
     async def read_custom(request: Request, upload: Upload) -> Call:
         caller_of(request.scope).check_task(request.path_params["task"])
-        task = node.rankings[request.path_params["task"]].task
+        task = node.tables[request.path_params["task"]].task.name
         if not detects(task):
             raise RequestError(400, f"'{task}' classifies images and finds no objects; use /infer")
         query, image, _ = await _read(request, upload)

@@ -46,6 +46,8 @@ class _NodeMetrics(Collector):
         yield counter("answers", meaning, counts.answered_by, "served_by")
         yield counter("inferences", "Inferences run here.", counts.inferences, "task", "variant")
         yield counter("forwarded", "Requests passed upstream.", counts.forwarded, "peer")
+        meaning = "First answers given here for tasks that escalate, by what became of them."
+        yield counter("first_answers", meaning, node.escalations.outcomes, "task", "outcome")
         for name, meaning, total in (
             ("accuracy_points", "Accuracy", counts.accuracy),
             ("cost_seconds", "Latency plus weighted inaccuracy", counts.cost_ms / 1000),
@@ -67,6 +69,7 @@ class _NodeMetrics(Collector):
         budget = pool.budget_mb * 2**20 if pool.budget_mb < math.inf else dict[str, float]()
         copies = {(i.model.task, i.model.variant): len(h.copies) for i, h in pool.offered.items()}
         yield gauge("ready", "1 while /readyz says so.", node.not_ready() is None)
+        yield gauge("device_hung", "1 while the device does not answer.", pool.suspended)
         yield self._counter("slots", "Slots ended.", node.slots.slot)
         yield gauge("memory_budget_bytes", "The budget, where there is one.", budget)
         yield gauge("memory_used_bytes", "Booked for models.", pool.used_mb * 2**20)
@@ -79,6 +82,12 @@ class _NodeMetrics(Collector):
             values = {peer.name: read(peer) for peer in self._node.upstream.watched}
             return self._gauge(f"peer_{name}", meaning, values, "peer")
 
+        avoided = {
+            (task, f"{o.offer.variant} at {o.offer.node}"): 1
+            for task, o in self._node.tables.avoided()
+        }
+        meaning = "1 for each model that is avoided because it does not answer in time."
+        yield self._gauge("model_avoided", meaning, avoided, "task", "model")
         yield gauge("up", "1 while its adverts arrive.", lambda peer: bool(peer.up))
         yield gauge("rtt_seconds", "The RTT, measured or injected.", lambda p: p.rtt_ms / 1000)
         yield gauge("lag_seconds", "The hop's cost beyond its RTT.", lambda p: p.lag.cost_ms / 1000)

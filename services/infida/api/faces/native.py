@@ -14,6 +14,7 @@ from infida.api.responses import json_response
 from infida.api.uploads import Upload
 from infida.node import reports
 from infida.node.errors import RequestError
+from infida.node.execution.watchdog import HUNG
 
 _FILE = {"type": "string", "format": "binary"}
 _IMAGE_BODY = {
@@ -64,10 +65,11 @@ def router(gateway: Gateway) -> APIRouter:
         """Every node's health, models and recent traffic, as far as this node can reach them."""
         return json_response(await network_status.json())
 
-    @routes.get("/healthz")
+    @routes.get("/healthz", responses=schemas.errors({503: "The device has hung"}))
     @open_to_all
     async def healthz() -> dict[str, str]:
-        """200 as long as the process answers."""
+        """200 as long as the process and its device answer."""
+        require_alive(gateway)
         return {"status": "ok"}
 
     @routes.get("/readyz", responses=schemas.errors({503: "Starting, stopping or cut off"}))
@@ -90,6 +92,11 @@ def _as_seen_by(client: Client, whole: dict[str, Any]) -> dict[str, Any]:
         "links": [],
         "tasks": [tasks[name] for name in client.tasks or tasks if name in tasks],
     }
+
+
+def require_alive(gateway: Gateway) -> None:
+    if gateway.node.pool.suspended:
+        raise RequestError(503, HUNG)
 
 
 def require_ready(gateway: Gateway) -> None:

@@ -9,7 +9,7 @@ from fastapi import APIRouter, Request, Response
 
 from infida.api.access import caller_of, for_clients, open_to_all
 from infida.api.faces import schemas, tensors
-from infida.api.faces.native import require_ready
+from infida.api.faces.native import require_alive, require_ready
 from infida.api.gateway import Call, Gateway
 from infida.api.parameters import FLAGS, NUMBERS, flag, number
 from infida.api.uploads import MAX_BODY_BYTES, Upload, checked_image
@@ -33,7 +33,7 @@ def router(gateway: Gateway) -> APIRouter:
         if not marker or name in node.network.tasks:
             task, number = name, _VERSION
         caller_of(request.scope).check_task(task)
-        node.rankings[task]
+        node.tables[task]
         if number != _VERSION:
             raise RequestError(404, f"'{task}' has only version {_VERSION}")
         return task
@@ -59,6 +59,7 @@ def router(gateway: Gateway) -> APIRouter:
     @routes.get("/v2/health/live")
     @open_to_all
     async def server_live() -> dict[str, bool]:
+        require_alive(gateway)
         return {"live": True}
 
     @routes.get("/v2/health/ready", responses=_UNREADY)

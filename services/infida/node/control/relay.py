@@ -6,73 +6,53 @@ from dataclasses import replace
 
 from pydantic import ValidationError
 
-from infida.node.control.repository_load import RepositoryLoad
 from infida.node.peers.peer import Peer
 from infida.node.peers.wire import MAX_HOPS, PROBE_BATCH, REPLIES, ProbeBatch
-from infida.node.requests.ranking import Rankings
-from infida.placement import Policy, Probe, Reply, RequestType
+from infida.node.requests.table import Tables
+from infida.placement import Policy, Probe, Reply
 from infida_base import clock
 
 # Each hop times out before the one below it, so the replies that it did get still arrive.
 _TIMEOUT_SHARE_PASSED_ON = 0.85
-# The cost of a repository that has never answered. It makes any local model worth loading.
-_UNKNOWN_REPOSITORY_MS = 1000.0
 
 
-def repository_cost_ms(rankings: Rankings, task: str) -> float:
-    """The cost from here as placement sees it: with the uploads, and the prices of the links."""
-    ranking, network = rankings[task], rankings.network
-    if (known := ranking.repository_cost_ms) is None:
-        return _UNKNOWN_REPOSITORY_MS + 100 * network.spec.alpha
-    if (hop := ranking.next_hop) is None:
-        return known
-    beyond = next(filter(None, map(hop.uplinks.get, network.repositories[task])), None)
-    return known + hop.link.placement_ms + (beyond.placement_ms if beyond else 0.0)
-
-
-async def relay(
-    batch: ProbeBatch, policy: Policy, rankings: Rankings, load: RepositoryLoad
-) -> list[Reply | None]:
+async def relay(batch: ProbeBatch, policy: Policy, tables: Tables) -> list[Reply | None]:
     """Take each probe through this node and beyond. None stands for a reply that was lost."""
     holders = policy.site.holders
     if not any(probe.task in holders for probe in batch.probes):
-        return await _relay(batch, policy, rankings, load)
-    # A node of the first release keeps apart the tasks that share models here, so add them up.
+        return await _relay(batch, policy, tables)
+    # An older node keeps apart the tasks that share models here, so add them up.
     kinds = [(holders.get(probe.task, probe.task), probe.entry) for probe in batch.probes]
     merged: dict[tuple[str, str], Probe] = {}
     for kind, probe in zip(kinds, batch.probes, strict=True):
         rps = probe.demand_rps + (merged[kind].demand_rps if kind in merged else 0)
         merged[kind] = replace(merged.get(kind, probe), task=kind[0], demand_rps=rps)
-    replies = await _relay(replace(batch, probes=[*merged.values()]), policy, rankings, load)
+    replies = await _relay(replace(batch, probes=[*merged.values()]), policy, tables)
     by_kind = dict(zip(merged, replies, strict=True))
     return [by_kind[kind] for kind in kinds]
 
 
-def _next_stop(rankings: Rankings, task: str, passed: tuple[str, ...]) -> Peer | None:
+def _next_stop(tables: Tables, task: str, passed: tuple[str, ...]) -> Peer | None:
     """A probe passes every node of a site, so that each sees the demand and the others' models."""
-    upstream, skipped = rankings.upstream, {*passed, *rankings.network.repositories[task]}
+    upstream, skipped = tables.upstream, {*passed, *tables.network.repositories[task]}
     siblings = (peer for peer in upstream.live_siblings() if peer.name not in skipped)
     hops = (hop for group in upstream.next_hops(task) for hop in group if hop.name not in passed)
     return next(siblings, None) or next(hops, None)
 
 
-async def _relay(
-    batch: ProbeBatch, policy: Policy, rankings: Rankings, load: RepositoryLoad
-) -> list[Reply | None]:
+async def _relay(batch: ProbeBatch, policy: Policy, tables: Tables) -> list[Reply | None]:
     replies: list[Reply | None] = [None] * len(batch.probes)
     climbed: list[int] = []
-    turned: dict[int, Reply] = {}
     onward: dict[Peer, dict[int, Probe]] = defaultdict(dict)
     for position, probe in enumerate(batch.probes):
-        if probe.task not in rankings.network.tasks or probe.entry not in rankings.network.nodes:
+        if probe.task not in tables.network.tasks or probe.entry not in tables.network.nodes:
             continue
-        last_cost_ms = probe.rtt_ms + repository_cost_ms(rankings, probe.task)
+        last_cost_ms = probe.rtt_ms + tables[probe.task].cost_above_ms()
         if probe.task in policy.site.pinned:
-            turned[position] = policy.turn(probe, last_cost_ms)
-            load.count(probe, last_cost_ms)
+            replies[position] = policy.turn(probe, last_cost_ms)
             continue
         climbed.append(position)
-        step, hop = policy.climb(probe), _next_stop(rankings, probe.task, batch.passed)
+        step, hop = policy.climb(probe), _next_stop(tables, probe.task, batch.passed)
         if isinstance(step, Reply):
             replies[position] = step
         elif hop is None or batch.hops >= MAX_HOPS:
@@ -80,14 +60,8 @@ async def _relay(
         else:
             onward[hop][position] = step.at(probe.rtt_ms + hop.rtt_ms + hop.link.placement_ms)
 
-    limits = load.limits_rps() if turned else {}
-    for position, turn in turned.items():
-        probe = batch.probes[position]
-        limit = limits.get(RequestType(probe.task, probe.entry))
-        replies[position] = turn if limit is None else replace(turn, repository_rps=limit)
-
     async def ask(hop: Peer, probes: dict[int, Probe]) -> None:
-        sideways = hop in rankings.upstream.siblings
+        sideways = hop in tables.upstream.siblings
         onward = ProbeBatch(
             [*probes.values()],
             batch.seconds * _TIMEOUT_SHARE_PASSED_ON ** (0.1 if sideways else 1),
@@ -107,5 +81,8 @@ async def _relay(
     await asyncio.gather(*(ask(hop, probes) for hop, probes in onward.items()))
     for position in climbed:
         if (reply := replies[position]) is not None:
-            replies[position] = policy.descend(batch.probes[position], reply)
+            probe = batch.probes[position]
+            if (share := policy.usage.upstream_shares.get(probe.task)) is not None:
+                reply = replace(reply, repository_rps=share * probe.demand_rps)
+            replies[position] = policy.descend(probe, reply)
     return replies

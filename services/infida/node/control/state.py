@@ -6,10 +6,12 @@ import re
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from pydantic import BaseModel, NonNegativeInt, ValidationError
 
-from infida.network import PRESETS, Network
+from infida.network import PRESETS, Network, Site
 from infida.node.telemetry.logs import log
+from infida.placement.policy import Copies
 from infida_base import clock
 from infida_base.files import home, replacing
 
@@ -28,6 +30,22 @@ class SavedState(BaseModel):
     slot: NonNegativeInt
     held: list[HeldModel]
     learned: dict[str, Any]
+
+
+def held_models(site: Site, copies: Copies) -> list[HeldModel]:
+    counts = zip(site.models, copies.tolist(), strict=True)
+    return [HeldModel(task=m.task, variant=m.variant, copies=count) for m, count in counts if count]
+
+
+def carried_over(held: list[HeldModel], site: Site) -> Copies:
+    """As many of the copies held before as the site still has and can fit."""
+    wanted = {(site.holders.get(m.task, m.task), m.variant): m.copies for m in held}
+    copies, free_mb = np.zeros_like(site.max_copies), site.budget_mb
+    for position, model in enumerate(site.models):
+        count = min(wanted.get((model.task, model.variant), 0), model.max_copies)
+        copies[position] = int(min(count, free_mb / model.memory_mb))
+        free_mb = max(0.0, free_mb - copies[position] * model.memory_mb)
+    return copies
 
 
 def _file_name(name: str, identity: str) -> str:

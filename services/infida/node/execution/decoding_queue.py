@@ -7,8 +7,10 @@ node this queue, and not the device, is the limit.
 import asyncio
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
+
+from infida.network.schema import TaskSpec
+from infida.node.fair_queue import FairThreads
 
 Value = TypeVar("Value")
 
@@ -20,22 +22,26 @@ _SMOOTHING = 0.1
 class DecodingQueue:
     def __init__(self, cores: int) -> None:
         # Two at least, so that one huge image does not hold up all the others.
-        self.threads = ThreadPoolExecutor(max(2, cores), "images")
+        self.threads = FairThreads(max(2, cores), "images")
         self._cores, self._image_ms, self._images = cores, _IMAGE_MS, 0
 
     @property
     def capacity_rps(self) -> float:
         return 1000 * self._cores / self._image_ms
 
-    def wait_ms(self) -> float:
-        """Until a new image gets a core."""
-        return max(0, self._images + 1 - self._cores) * self._image_ms / self._cores
+    def wait_ms(self, task: TaskSpec) -> float:
+        """Until a new image of this task gets a core."""
+        if self._images < self._cores:
+            return 0.0
+        ahead = min(self._images - self._cores, self.threads.calls_ahead(task) + 1)
+        return (ahead + 1) * self._image_ms / self._cores
 
-    def decode(self, prepare: Callable[[bytes], Value], image: bytes) -> "asyncio.Future[Value]":
+    def decode(
+        self, task: TaskSpec, prepare: Callable[[bytes], Value], image: bytes
+    ) -> "asyncio.Future[Value]":
         """The image counts from this call on, so that the very next request sees the wait."""
         self._images += 1
-        loop = asyncio.get_running_loop()
-        decoded = loop.run_in_executor(self.threads, self._timed, prepare, image)
+        decoded = asyncio.wrap_future(self.threads.submit(task, self._timed, prepare, image))
         decoded.add_done_callback(self._done)
         return decoded
 

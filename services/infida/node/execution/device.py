@@ -8,21 +8,20 @@ other.
 import os
 import sys
 import threading
-from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from typing import NamedTuple
 
+from infida.network.schema import TaskSpec
 from infida.node.errors import ModelFailure, unavailable
 from infida.node.execution.decoding_queue import DecodingQueue
 from infida.node.execution.queues import MIN_QUEUED_REQUESTS
+from infida.node.execution.slowdown import Slowdown
+from infida.node.fair_queue import FairQueue
 from infida_base import clock
 from infida_models.runtime.engine import Engine
 from infida_models.vision.layouts.base import Raw
 from infida_models.vision.preprocessing import Prepared
-
-Booking = Callable[[], float]
-"""One image in a worker's queue. Calling it gives the image's expected time now, in ms."""
 
 _NICENESS = 5
 
@@ -49,51 +48,59 @@ class _Result(NamedTuple):
 class _Job(NamedTuple):
     engine: Engine
     image: Prepared
+    expected_ms: float
     stale_at: float
     outcome: Future[_Result]
 
 
 class DeviceWorker:
-    """Oldest image first: one batch on the whole device, or up to `side_by_side` on a core each."""
+    """One batch on the whole device, or up to `side_by_side` images on a core each."""
 
-    def __init__(self, decoding: DecodingQueue, side_by_side: int = 1) -> None:
+    def __init__(self, decoding: DecodingQueue, slowdown: Slowdown, side_by_side: int = 1) -> None:
         self.decoding = decoding
         self.threads = background_threads("inference", side_by_side)
-        self._side_by_side = side_by_side
-        self._jobs: list[_Job] = []
+        self._slowdown, self._side_by_side = slowdown, side_by_side
+        self._jobs: FairQueue[_Job] = FairQueue()
         self._turn = threading.Condition()
         self._whole_taken = False
         self._cores_taken = 0
-        self._booked: list[Booking] = []
-        self._booked_ms = self._head_ms = self._head_began = 0.0
+        self._booked: FairQueue[object] = FairQueue()
+        """From its arrival until its inference has ended, each image with its profiled time."""
+        self._head_began = 0.0
+        self._runs: dict[int, tuple[float, float]] = {}
+        """By thread: when its run began, and the seconds that it should take."""
 
-    def wait_ms(self, now: float) -> float:
+    def wait_ms(self, now: float, task: TaskSpec, inference_ms: float) -> float:
         """Images are decoded while the device runs earlier ones, so the longer wait counts."""
-        done_ms = min(self._head_ms, max(0.0, now - self._head_began) * 1000)
-        return max(self._booked_ms - done_ms, self.decoding.wait_ms())
-
-    def book(self, booking: Booking) -> None:
-        if not self._booked:
-            self._head_began = clock.now()
-        self._booked.append(booking)
-        self._estimate()
-
-    def release(self, booking: Booking) -> None:
-        if booking in self._booked:
-            self._booked.remove(booking)
-            self._head_began = clock.now()
-            self._estimate()
-
-    def _estimate(self) -> None:
+        if not self._booked.size:
+            return self.decoding.wait_ms(task)
         # Use the present speed, because the device may have slowed since the images were queued.
-        times = [expected_ms() for expected_ms in self._booked]
-        self._booked_ms, self._head_ms = sum(times), times[0] if times else 0.0
+        factor = self._slowdown.of_device
+        head_ms = factor * self._booked.ahead(None, 0) / self._booked.size
+        ahead_ms = max(factor * self._booked.ahead(task, inference_ms / factor), head_ms)
+        done_ms = min(head_ms, (now - self._head_began) * 1000)
+        return max(ahead_ms - done_ms, self.decoding.wait_ms(task))
 
-    def submit(self, engine: Engine, image: Prepared, stale_at: float) -> Future[_Result]:
+    def running(self, now: float) -> tuple[float, float]:
+        began, seconds = min(self._runs.copy().values(), default=(now, 0.0))
+        return now - began, seconds
+
+    def book(self, task: TaskSpec, expected_ms: float, booking: object) -> None:
+        if not self._booked.size:
+            self._head_began = clock.now()
+        self._booked.add(task, expected_ms / self._slowdown.of_device, booking)
+
+    def release(self, task: TaskSpec, booking: object) -> None:
+        if self._booked.remove(task, booking):
+            self._head_began = clock.now()
+
+    def submit(
+        self, task: TaskSpec, engine: Engine, image: Prepared, expected_ms: float, stale_at: float
+    ) -> Future[_Result]:
         """Queue an image. After `stale_at` it is refused, if enough others wait behind it."""
-        job = _Job(engine, image, stale_at, Future())
+        job = _Job(engine, image, expected_ms, stale_at, Future())
         with self._turn:
-            self._jobs.append(job)
+            self._jobs.add(task, expected_ms, job)
         self.threads.submit(self._run_next)
         return job.outcome
 
@@ -121,27 +128,32 @@ class DeviceWorker:
 
     def _next_batch(self, alone: bool) -> list[_Job]:
         batch: list[_Job] = []
-        waiting, self._jobs = self._jobs, []
-        for place, job in enumerate(waiting):
-            if len(waiting) - place > MIN_QUEUED_REQUESTS and clock.now() > job.stale_at:
-                if job.outcome.set_running_or_notify_cancel():
-                    job.outcome.set_exception(unavailable("the device has slowed down"))
-            elif batch and (
-                alone or job.engine is not batch[0].engine or len(batch) == job.engine.batch
+        while self._jobs.size:
+            if batch and (
+                alone
+                or self._jobs.peek().engine is not batch[0].engine
+                or len(batch) == batch[0].engine.batch
             ):
-                self._jobs.append(job)
-            elif job.outcome.set_running_or_notify_cancel():
+                break
+            if not (job := self._jobs.pop()).outcome.set_running_or_notify_cancel():
+                continue
+            if self._jobs.size >= MIN_QUEUED_REQUESTS and clock.now() > job.stale_at:
+                job.outcome.set_exception(unavailable("the device has slowed down"))
+            else:
                 batch.append(job)
         return batch
 
     def _run(self, batch: list[_Job], one_core: bool, share: float) -> None:
         began = clock.now()
+        self._runs[threading.get_ident()] = began, sum(j.expected_ms for j in batch) / 1000 / share
         try:
             raws = batch[0].engine.run([job.image for job in batch], one_thread=one_core)
         except Exception as error:  # ONNX Runtime's errors share no base class.
             for job in batch:
                 job.outcome.set_exception(ModelFailure(str(error)))
             return
+        finally:
+            del self._runs[threading.get_ident()]
         seconds = clock.now() - began
         for job, raw in zip(batch, raws, strict=True):
             job.outcome.set_result(_Result(raw, began, seconds, len(batch), share))

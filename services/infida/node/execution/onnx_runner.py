@@ -5,14 +5,15 @@ Decoding and postprocessing have their own threads, so that the device does not 
 
 import asyncio
 from collections.abc import Awaitable
-from functools import partial
 
+from infida.network.schema import TaskSpec
 from infida.node.answer import ModelRun
 from infida.node.errors import RequestError
-from infida.node.execution.device import Booking, DeviceWorker
+from infida.node.execution.device import DeviceWorker
 from infida.node.execution.queues import longest_wait_ms
 from infida.node.execution.runtime import Cancellable, OnResult
 from infida.node.execution.slowdown import Slowdown
+from infida.node.query import Query
 from infida_base import clock
 from infida_models.profiling.profiles import Profile
 from infida_models.runtime.engine import Engine
@@ -28,48 +29,40 @@ class OnnxRunner:
         self.closed = False
         self._engine, self._profile, self._slowdown = engine, profile, slowdown
 
-    def start(
-        self, image: bytes, min_score: float, classes: frozenset[str] | None, done: OnResult
-    ) -> Cancellable:
-        # Book before the task starts, so that the very next request already sees the wait.
-        booking = partial(self._expected_ms)
-        self.worker.book(booking)
-        decoded = self.worker.decoding.decode(self._engine.prepare, image)
+    def start(self, image: bytes, task: TaskSpec, query: Query, done: OnResult) -> Cancellable:
+        decoded = self.worker.decoding.decode(task, self._engine.prepare, image)
+        # Book before the run starts, so that the very next request already sees the wait.
+        self.worker.book(task, self._expected_ms(), decoded)
 
-        def report(task: asyncio.Task[ModelRun]) -> None:
-            self.worker.release(booking)
+        def report(run: asyncio.Task[ModelRun]) -> None:
+            self.worker.release(task, decoded)
             decoded.cancel()
-            if not task.cancelled():
-                error = task.exception()
-                done(error if isinstance(error, Exception) else task.result())
+            if not run.cancelled():
+                error = run.exception()
+                done(error if isinstance(error, Exception) else run.result())
 
-        task = asyncio.create_task(self._run(decoded, min_score, classes, booking))
-        task.add_done_callback(report)
-        return task
+        run = asyncio.create_task(self._run(decoded, task, query))
+        run.add_done_callback(report)
+        return run
 
-    async def _run(
-        self,
-        decoded: Awaitable[Prepared],
-        min_score: float,
-        classes: frozenset[str] | None,
-        booking: Booking,
-    ) -> ModelRun:
-        loop, engine, profile = asyncio.get_running_loop(), self._engine, self._profile
+    async def _run(self, decoded: Awaitable[Prepared], task: TaskSpec, query: Query) -> ModelRun:
+        engine, profile, worker = self._engine, self._profile, self.worker
         stale_at = clock.now() + 2 * longest_wait_ms(self._expected_ms()) / 1000
         try:
             prepared = await decoded
-            queued = clock.now()
-            ran = await asyncio.wrap_future(self.worker.submit(engine, prepared, stale_at))
         except ImageError as error:
             raise RequestError(error.status, str(error)) from error
-        self.worker.release(booking)
+        queued, job = clock.now(), (task, engine, prepared, self._expected_ms(), stale_at)
+        ran = await asyncio.wrap_future(worker.submit(*job))
+        worker.release(task, decoded)
         profiled_ms = max(profile.inference_ms, 1000 * ran.batch / profile.capacity_rps)
         self._slowdown.observe(engine.variant.name, ran.seconds * ran.share * 1000, profiled_ms)
-        prediction = await loop.run_in_executor(
-            self.worker.decoding.threads, engine.finish, prepared, ran.raw, min_score, classes
-        )
+        classes = frozenset(task.classes) if task.classes else None
+        wanted = query.min_score, classes, query.raw_scores, task.escalate
+        finishing = worker.decoding.threads.submit(task, engine.finish, prepared, ran.raw, *wanted)
+        prediction = await asyncio.wrap_future(finishing)
         queue_ms, inference_ms = (ran.began - queued) * 1000, ran.seconds * 1000
-        return ModelRun(prediction, round(queue_ms, 2), round(inference_ms, 2))
+        return ModelRun(prediction, round(queue_ms, 2), round(inference_ms, 2), prediction.doubt)
 
     def _expected_ms(self) -> float:
         slowdown = self._slowdown.of(self._engine.variant.name)

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from infida.network import Model
-from infida.node.execution.queues import Queue
+from infida.node.execution.queues import Queue, longest_wait_ms
 from infida.node.execution.runtime import Runner, Worker
 from infida.node.telemetry.logs import log
 from infida.node.timers import wait_for
@@ -20,6 +20,9 @@ from infida.placement.registry import BUDGET_SLACK_MB
 from infida_base import clock
 from infida_base.backoff import Backoff
 from infida_models.catalog import Variant
+
+# A policy evicts other models to try a load again, so it waits this many times longer.
+_SHUNNED_RETRIES = 10
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,7 @@ class Copy:
 class Offered:
     """The copies of an item that take requests, and their queue."""
 
+    item: Loadable
     copies: list[Copy]
     queue: Queue
 
@@ -62,18 +66,21 @@ class Pool:
         self.budget_mb = math.inf
         """The budget that applies now. A lower one applies once the excess is unloaded."""
         self.offered: dict[Loadable, Offered] = {}
+        self.suspended = False
+        """While the device has hung, no model takes requests."""
         self.events: deque[tuple[float, dict[str, Any]]] = deque(maxlen=20)
         self.totals = {"load": 0, "evict": 0, "failure": 0}
         self._open = load
         self._on_change = on_change
         self._limit_mb = math.inf
         self._booked: list[float] = []
-        self._wanted: Mapping[Loadable, int] = {}
+        self.wanted: Mapping[Loadable, int] = {}
         self._reason: Reason = lambda item, loading: ""
         self._leaving: list[tuple[Copy, str]] = []
         self._queues: dict[Worker, Queue] = {}
         self._backoff = Backoff()
         self._wake = asyncio.Event()
+        self._shunned_until: dict[Loadable, float] = {}
 
     @property
     def used_mb(self) -> float:
@@ -81,19 +88,25 @@ class Pool:
 
     def hold(self, wanted: Mapping[Loadable, int], budget_mb: float, reason: Reason) -> None:
         """Set the copies to hold. They are loaded in this order, and others are unloaded."""
-        self._wanted, self._limit_mb, self._reason = wanted, budget_mb, reason
+        self.wanted, self._limit_mb, self._reason = wanted, budget_mb, reason
         self._adopt_budget()
         self._wake.set()
 
     def copies(self, item: Loadable) -> int:
         return len(self.offered[item].copies) if item in self.offered else 0
 
-    def expects(self, task: str, pinned: bool = True) -> bool:
-        """Whether the task's repository model, or else another of its models, is about to load."""
-        return any(item.pinned == pinned and item.model.task == task for item in self._missing())
+    def offered_for(self, task: str) -> dict[str, Offered]:
+        """By variant."""
+        offered = () if self.suspended else self.offered.values()
+        return {each.item.model.variant: each for each in offered if each.item.model.task == task}
 
-    def is_loading(self, item: Loadable) -> bool:
-        return item in self._missing()
+    def loading(self, task: str) -> list[Loadable]:
+        """Those of the task's models that are about to be offered."""
+        return [item for item in self._missing() if item.model.task == task and not self.suspended]
+
+    def failed_lately(self) -> list[Loadable]:
+        """Those that could not be loaded, and that a policy should do without for a while."""
+        return [item for item, until in self._shunned_until.items() if until > clock.now()]
 
     def report_failure(self, copy: Copy, error: Exception) -> None:
         if copy.item in self.offered and copy in self.offered[copy.item].copies:
@@ -111,14 +124,14 @@ class Pool:
                 await self._load(item)
             else:
                 now = clock.now()
-                delays = [self._backoff.remaining(item, now) for item in self._wanted]
+                delays = [self._backoff.remaining(item, now) for item in self.wanted]
                 await wait_for(self._wake, min(filter(None, delays), default=None))
 
     def _missing(self) -> list[Loadable]:
         now = clock.now()
         return [
             item
-            for item, count in self._wanted.items()
+            for item, count in self.wanted.items()
             if self.copies(item) < count and not self._backoff.remaining(item, now)
         ]
 
@@ -126,28 +139,23 @@ class Pool:
         return self.used_mb + item.model.memory_mb <= self._limit_mb + BUDGET_SLACK_MB
 
     def _withdraw_surplus(self) -> None:
+        """A task's last model stays until its successor is warm, if the memory allows both."""
+        free_mb = self._limit_mb + BUDGET_SLACK_MB
+        free_mb -= sum(item.model.memory_mb * count for item, count in self.wanted.items())
+        served = {item.model.task for item in self.wanted if item in self.offered}
+        waiting = {item.model.task for item in self.wanted} - served
         for item, held in list(self.offered.items()):
-            if (
-                surplus := held.copies[self._wanted.get(item, 0) :]
-            ) and not self._awaits_replacement(item):
-                for copy in surplus:
-                    self._withdraw(copy, self._reason(item, False))
+            kept = self.wanted.get(item, 0)
+            if item.model.task in waiting and item.model.memory_mb <= free_mb:
+                kept, free_mb = 1, free_mb - item.model.memory_mb
+                waiting.remove(item.model.task)
+            for copy in held.copies[kept:]:
+                self._withdraw(copy, self._reason(item, False))
 
-    def _awaits_replacement(self, old: Loadable) -> bool:
-        """Keep the old repository model until the new one has loaded, if both fit."""
-        if not old.pinned:
-            return False
-        staying_mb = sum(
-            item.model.memory_mb * min(len(held.copies), self._wanted.get(item, item.pinned))
-            for item, held in self.offered.items()
-        )
-        return any(
-            new.pinned
-            and new.model.task == old.model.task
-            and not self.copies(new)
-            and staying_mb + new.model.memory_mb <= self._limit_mb + BUDGET_SLACK_MB
-            for new in self._wanted
-        )
+    def _set_limit(self, queue: Queue) -> None:
+        items = [item for item, held in self.offered.items() if held.queue is queue]
+        queue.limit_ms = longest_wait_ms(max((i.model.inference_ms for i in items), default=0))
+        queue.is_repository = any(item.pinned for item in items)
 
     def _withdraw(self, copy: Copy, reason: str) -> None:
         offered = self.offered[copy.item]
@@ -160,6 +168,7 @@ class Pool:
         ):
             offered.queue.workers.remove(worker)
             del self._queues[worker]
+        self._set_limit(offered.queue)
         self._leaving.append((copy, reason))
         self._on_change(copy.item.model.task)
 
@@ -181,14 +190,15 @@ class Pool:
             self._adopt_budget()
             self._failed(item, "load", error)
             return
-        held = self.offered.get(item) or Offered([], self._queues.get(runner.worker) or Queue())
+        held = self.offered.get(item) or Offered(
+            item, [], self._queues.get(runner.worker) or Queue()
+        )
         if runner.worker not in self._queues:
             self._queues[runner.worker] = held.queue
             held.queue.workers.append(runner.worker)
-        held.queue.allow_for(item.model.inference_ms)
-        held.queue.is_repository |= item.pinned
         held.copies.append(Copy(item, runner))
         self.offered[item] = held
+        self._set_limit(held.queue)
         self._record("load", item, reason)
         self._on_change(item.model.task)
 
@@ -198,6 +208,8 @@ class Pool:
 
     def _failed(self, item: Loadable, action: str, error: Exception) -> None:
         delay = self._backoff.failed(item, clock.now())
+        if action == "load":
+            self._shunned_until[item] = clock.now() + _SHUNNED_RETRIES * delay
         self.totals["failure"] += 1
         log.error("%s failed to %s, next try in %g s: %s", item, action, delay, error)
 

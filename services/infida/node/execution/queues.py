@@ -1,7 +1,8 @@
-"""The queue in front of a device or a model, and what the node advertises about it."""
+"""The queue in front of a device or a model, and what the node advertises for each task."""
 
 import math
 
+from infida.network.schema import TaskSpec
 from infida.node.execution.runtime import Worker
 from infida.placement.routing import next_room, queue_cost_ms
 
@@ -18,53 +19,78 @@ def longest_wait_ms(inference_ms: float) -> float:
 class Queue:
     def __init__(self) -> None:
         self.workers: list[Worker] = []
+        self.limit_ms = MAX_WAIT_MS
+        self.is_repository = False
+        """If so, no node further up can take a request that this queue refuses."""
+        self._lanes: dict[str, Lane] = {}
+
+    def lane(self, task: TaskSpec) -> "Lane":
+        lane = self._lanes.get(task.name) or self._lanes.setdefault(task.name, Lane(self, task))
+        lane.task = task
+        return lane
+
+    def tick(self, seconds: float, now: float, stretch: float = 1.0) -> list[str]:
+        """Update the averages. Returns the tasks whose advert should change.
+
+        `stretch` is how many times longer decoding an image takes than running it, if it is longer.
+        """
+        lanes = self._lanes.values()
+        asked = [(lane.task.priority, lane.asked_ms) for lane in lanes if lane.asked_ms]
+        changed, per_ms = [], stretch / (1000 * seconds * len(self.workers))
+        for lane in lanes:
+            # A task competes with all work of a higher priority, and with as much of each equal
+            # task's work as it asks for itself.
+            priority, own = lane.task.priority, lane.asked_ms
+            ahead = (ms if p > priority else min(ms, own) for p, ms in asked if p >= priority)
+            if lane.tick(per_ms * sum(ahead), now):
+                changed.append(lane.task.name)
+        return changed
+
+
+class Lane:
+    """A queue as one task meets it."""
+
+    def __init__(self, queue: Queue, task: TaskSpec) -> None:
+        self.task = task
         self.shortest: Worker | None = None
         """The worker with the shortest wait at the last call of `wait_ms`."""
         self.asked_ms = 0.0
         self.load = 0.0
         self.advertised = (0.0, 0.0, 1.0)
         """The wait, load and room that neighbours were last told."""
-        self.is_repository = False
-        """If so, no node further up can take a request that this queue refuses."""
-        self._limit_ms = MAX_WAIT_MS
+        self._queue = queue
         self._mean_wait_ms = 0.0
         self._room = 1.0
         self._waited_ms = 0.0
         self._joined = 0
 
-    def allow_for(self, inference_ms: float) -> None:
-        self._limit_ms = max(self._limit_ms, longest_wait_ms(inference_ms))
-
-    def wait_ms(self, now: float) -> float:
+    def wait_ms(self, now: float, inference_ms: float = 0.0) -> float:
+        """The wait for a request that joined now. It is infinite when the queue is full."""
         least = math.inf
-        for worker in self.workers:
-            if (wait := worker.wait_ms(now)) < least:
+        for worker in self._queue.workers:
+            if (wait := worker.wait_ms(now, self.task, inference_ms)) < least:
                 least, self.shortest = wait, worker
                 if not wait:
                     break
-        return least if least <= self._limit_ms else math.inf
+        return least if least <= self._queue.limit_ms else math.inf
 
     def joined(self, requests: int, waited_ms: float) -> None:
         """`waited_ms` is the sum for all of them."""
         self._waited_ms += waited_ms
         self._joined += requests
 
-    def tick(self, seconds: float, now: float, stretch: float = 1.0) -> bool:
-        """Update the averages. True if they have changed enough for a new advert.
-
-        `stretch` is how many times longer decoding an image takes than running it, if it is longer.
-        """
-        if not self.asked_ms and self.load < 0.01 and self._room == 1 and not self.advertised[0]:
+    def tick(self, load: float, now: float) -> bool:
+        if not load and self.load < 0.01 and self._room == 1 and not self.advertised[0]:
             return False
-        load = stretch * self.asked_ms / (1000 * seconds * len(self.workers))
-        current = min(self.wait_ms(now), self._limit_ms)
+        limit_ms = self._queue.limit_ms
+        current = min(self.wait_ms(now), limit_ms)
         wait = self._waited_ms / self._joined if self._joined else current
         self.asked_ms, self._waited_ms, self._joined = 0.0, 0.0, 0
         self.load += _SMOOTHING * (load - self.load)
         self._mean_wait_ms += _SMOOTHING * (wait - self._mean_wait_ms)
         # Less room at a repository means refusals at the edge, so let its queue fill first.
-        if self.is_repository and current < self._limit_ms / 2:
-            load = min(load, current / self._limit_ms)
+        if self._queue.is_repository and current < limit_ms / 2:
+            load = min(load, current / limit_ms)
         self._room = next_room(self._room, load)
         return self._advertise()
 

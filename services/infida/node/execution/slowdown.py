@@ -21,6 +21,10 @@ class Slowdown:
         self._announced: dict[str, float] = {}
         self._idle = True
 
+    @property
+    def of_device(self) -> float:
+        return self._device
+
     def of(self, variant: str, lasting: bool = False) -> float:
         """A variant's real time over its profiled time: now, or with `lasting` on average."""
         device = self._lasting_device if lasting else self._device

@@ -6,6 +6,7 @@ from math import isclose
 from typing import NamedTuple
 
 from infida.network import Network
+from infida.node import tuning
 from infida.node.peers.peer import HEARTBEAT_SECONDS
 from infida.node.peers.statuses import Statuses
 from infida.node.peers.wire import ADVERT, Advert, InputSize, Uplink
@@ -14,10 +15,6 @@ from infida.placement.routing import Offer, worth_advertising
 from infida_base import chance, clock
 
 COALESCE_SECONDS = 0.1
-# Smaller lags are not advertised. They change often, and each change resends every task.
-_LEAST_LAG_MS = 15.0
-
-
 # For judging whether a model beyond a narrow link is always better than one before it.
 _LARGE_IMAGE_KB = 500
 
@@ -31,7 +28,7 @@ class Reachable(NamedTuple):
 
 class Adverts:
     def __init__(self, network: Network, name: str, reachable: Callable[[str], Reachable]) -> None:
-        self.network, self._reachable = network, reachable
+        self.network, self._name, self._reachable = network, name, reachable
         self.statuses = Statuses(name, self._next_version)
         self._uplinks: dict[str, Uplink] = {}
         self._draining = False
@@ -85,6 +82,7 @@ class Adverts:
             inputs={task: found.inputs for task, found in changed.items() if found.inputs},
             uplinks=self._uplinks,
             wanted_statuses=self.statuses.wishes(),
+            node=self._name,
         )
         return ADVERT.dump_json(advert)
 
@@ -93,14 +91,14 @@ class Adverts:
         changed = False
         for task in stale:
             offers, inputs = self._reachable(task) if task in self.network.tasks else _NOTHING
-            found = Reachable(self._worth_advertising(offers), inputs)
+            found = Reachable(offers and self._worth_advertising(task, offers), inputs)
             if found != self._published.get(task, (0, _NOTHING))[1]:
                 self._published[task] = (self._version + 1, found)
                 changed = True
         if changed:
             self._next_version()
 
-    def _worth_advertising(self, offers: list[Offer]) -> list[Offer]:
+    def _worth_advertising(self, task: str, offers: list[Offer]) -> list[Offer]:
         def with_upload(offer: Offer) -> Offer:
             if (uplink := self._uplinks.get(offer.node)) is None:
                 return offer
@@ -108,7 +106,7 @@ class Adverts:
             return offer._replace(lag_ms=offer.lag_ms + upload_ms)
 
         judged = {with_upload(offer): offer for offer in map(_without_small_lag, offers)}
-        ranked = sorted(judged, key=lambda offer: offer.cost_ms(self.network.spec.alpha))
+        ranked = sorted(judged, key=lambda offer: offer.cost_ms(self.network.alpha_of(task)))
         return [judged[offer] for offer in worth_advertising(ranked)]
 
     def _next_version(self) -> None:
@@ -129,4 +127,6 @@ def _differ(old: Uplink, new: Uplink) -> bool:
 
 
 def _without_small_lag(offer: Offer) -> Offer:
-    return offer._replace(lag_ms=0.0) if 0 < offer.lag_ms < _LEAST_LAG_MS else offer
+    return (
+        offer._replace(lag_ms=0.0) if 0 < offer.lag_ms < tuning.LEAST_ADVERTISED_LAG_MS else offer
+    )

@@ -7,13 +7,13 @@ from urllib.parse import urlencode
 import orjson
 
 from infida.node.answer import Answer
-from infida.node.errors import CutOff, RequestError, unavailable
+from infida.node.errors import CutOff, RequestError, Unreachable, unavailable
 from infida.node.peers.peer import Peer, error_text
 from infida.node.query import Head, Query
 from infida_base import chance
 from infida_base.http.client import NO_ANSWER, OnResponse, PendingRequest
 
-_FINAL_STATUSES = frozenset({400, 413, 415, 422})
+_FINAL_STATUSES = frozenset({400, 413, 415})
 """The request itself is at fault, so no other node would do better."""
 
 # The time left is rounded down to this, so that heads repeat and the next hop can cache them.
@@ -72,9 +72,10 @@ def read_answer(hop: str, task: str, status: int, body: bytes) -> Answer | Reque
     if "error" not in content and status == 413:
         return TooLargeForProxy(413, f"on the way to {hop}, {error_text(status, body)}")
     if "error" not in content or status == 401:
-        return CutOff(f"cannot reach {hop}: {error_text(status, body)}")
+        kind = Unreachable if status == NO_ANSWER else CutOff
+        return kind(f"cannot reach {hop}: {error_text(status, body)}")
     if content.get("cut_off"):
-        return CutOff(f"{hop} cannot reach a model for '{task}'")
-    if status in _FINAL_STATUSES or status in (503, 504):
+        return Unreachable(f"{hop} cannot reach a model for '{task}'")
+    if status in _FINAL_STATUSES or status in (422, 503, 504):
         return RequestError(status, content.pop("error"), **content)
     return unavailable(f"{hop} could not take the request: {content['error']}")

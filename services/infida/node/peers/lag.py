@@ -6,27 +6,19 @@ would keep forwarding to an overloaded hop. The upload of a large image is count
 
 import math
 
-# Lag above the lowest is queueing. It counts more, because it also delays other requests.
-_QUEUE_WEIGHT = 3.0
-_SMOOTHING = 0.5
-# Without samples the lag decays, so that an avoided hop is tried again. It decays slowly on an idle
-# node too, because the nodes downstream may be avoiding it.
-_RECOVERY, _IDLE_RECOVERY = 0.1, 0.01
-# Samples are capped, so that one huge image or one stall has little effect unless it repeats.
-_CAP_FACTOR, _CAP_MS = 3.0, 10.0
-_NOTICEABLE, _NOTICEABLE_MS = 0.25, 0.5
+from infida.node import tuning
 
 
 class Lag:
     def __init__(self) -> None:
         self.cost_ms = 0.0
-        """What routing uses. It changes in steps, because each change ranks the options again."""
+        """What routing uses. It changes in steps, because each change makes new tables."""
         self._smooth_ms = self._last_least_ms = 0.0
         self._sum_ms, self._least_ms, self._count = 0.0, math.inf, 0
 
     def observe(self, lag_ms: float) -> None:
         expected_ms = max(self._smooth_ms, self._last_least_ms)
-        self._sum_ms += min(lag_ms, _CAP_MS + _CAP_FACTOR * expected_ms)
+        self._sum_ms += min(lag_ms, tuning.LAG_CAP_MS + tuning.LAG_CAP_FACTOR * expected_ms)
         self._least_ms = min(self._least_ms, lag_ms)
         self._count += 1
 
@@ -36,13 +28,15 @@ class Lag:
             self._last_least_ms = max(0.0, self._least_ms)
             mean_ms = max(0.0, self._sum_ms / self._count)
             least_ms = min(mean_ms, self._last_least_ms)
-            cost_ms = least_ms + _QUEUE_WEIGHT * (mean_ms - least_ms)
-            self._smooth_ms += _SMOOTHING * (cost_ms - self._smooth_ms)
+            cost_ms = least_ms + tuning.LAG_QUEUE_WEIGHT * (mean_ms - least_ms)
+            self._smooth_ms += tuning.LAG_SMOOTHING * (cost_ms - self._smooth_ms)
             self._sum_ms, self._least_ms, self._count = 0.0, math.inf, 0
         else:
-            self._smooth_ms *= 1 - (_RECOVERY if had_requests else _IDLE_RECOVERY)
-        wanted_ms = self._smooth_ms if self._smooth_ms > _NOTICEABLE_MS else 0.0
-        if abs(wanted_ms - self.cost_ms) <= _NOTICEABLE * self.cost_ms:
+            self._smooth_ms *= 1 - (
+                tuning.LAG_RECOVERY if had_requests else tuning.IDLE_LAG_RECOVERY
+            )
+        wanted_ms = self._smooth_ms if self._smooth_ms > tuning.LEAST_LAG_MS else 0.0
+        if abs(wanted_ms - self.cost_ms) <= tuning.LAG_STEP * self.cost_ms:
             return False
         self.cost_ms = wanted_ms
         return True

@@ -5,36 +5,30 @@ from the uploads that have no answer yet, and the rate. Uploads leave one after 
 they would all arrive late, and heartbeats would wait behind them.
 """
 
+import asyncio
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from infida.network.schema import TaskSpec
+from infida.node import tuning
+from infida.node.fair_queue import FairQueue
 from infida.node.peers.link_rate import LinkRate
-from infida.placement.link_price import next_price_ms
+from infida_base import clock
 
 BYTES_PER_MBIT = 125_000
-# Smaller uploads say more about a busy host than about the link. Their delay counts as lag.
-LEAST_MEASURED_BYTES = 8000
-MAX_WAIT_MS = 1000.0
-"""No upload is added behind more than this. It also bounds the delay of a heartbeat."""
-# An upload is given up when a fall in the rate has made it this much later than was expected.
-_TOO_LATE_SECONDS = 2.5
-_OVERDUE_SECONDS = 0.3
-# An upload leaves this long before the last one should have arrived, so that there is no gap.
-_OVERLAP_SECONDS = 0.05
 _SMOOTHING = 0.25
 
 
 @dataclass(slots=True, eq=False)
 class Upload:
+    task: TaskSpec
     size: int
-    sent: float
-    """When it leaves, which is later than its start if others are before it."""
-    expected: float
+    on_turn: Callable[[float], None]
+    """Gets the milliseconds of delay to inject, for an imposed rate."""
+    sent: float = math.inf
+    expected: float = math.inf
     """When it should have arrived, by what was known when it was sent."""
-    service_seconds: float
-    """How long after its arrival the answer is expected."""
-    reroute: Callable[[], None]
 
 
 class Link:
@@ -43,17 +37,17 @@ class Link:
         self.rate = LinkRate()
         self.imposed = False
         """Whether `inject_rtt` imposes the rate, which is then not measured."""
-        self.reserved_bytes = 0
-        """For images that are still being shrunk."""
-        self.sent_bytes = self.saved_bytes = 0
+        self.sent_bytes = self.saved_bytes = self.offers_since_upload = 0
         self.use = 0.0
         """The recent share of the rate that uploads took."""
-        self.price_ms = 0.0
         self.last_sent = self.last_answer = -math.inf
-        self._uploads: dict[Upload, None] = {}
+        self._shrinking: FairQueue[Upload] = FairQueue()
+        self._waiting: FairQueue[Upload] = FairQueue()
+        self._unanswered: dict[Upload, None] = {}
+        self._timer: asyncio.TimerHandle | None = None
         self._free_at, self._last_answered_sent = 0.0, -math.inf
-        self._usual_bytes = 0.0
-        self._sent_at_tick = self._sent_at_slot = self._offered = self._refused = 0
+        self._usual_bytes = self._usual_wait_ms = self._service_seconds = 0.0
+        self._sent_at_tick = 0
 
     def configure(self, mbit_s: float | None, imposed: bool) -> None:
         was_imposed, self.imposed = self.imposed, imposed and mbit_s is not None
@@ -65,77 +59,79 @@ class Link:
     def upload_ms(self, size: float) -> float:
         return 1000 * size / (self.rate.bytes_per_second or math.inf)
 
-    def wait_ms(self, now: float) -> float:
-        """How long the bytes that are already queued will take."""
-        return max(0.0, self._free_at - now) * 1000 + self.upload_ms(self.reserved_bytes)
+    def wait_ms(self, now: float, task: TaskSpec | None = None, size: int = 0) -> float:
+        """How long the bytes before a new upload of this task will take, or else all the bytes."""
+        queued = self._waiting.ahead(task, size) + self._shrinking.ahead(task, size)
+        return max(0.0, self._free_at - now) * 1000 + self.upload_ms(queued)
 
     @property
     def placement_ms(self) -> float:
         """What placement counts for the link beyond its RTT."""
-        return self.upload_ms(self._usual_bytes) + self.price_ms
+        return self.upload_ms(self._usual_bytes) + self._usual_wait_ms
 
     def offered(self, size: float) -> None:
         """A request came that would take `size` bytes here, wherever it is then served."""
-        self._offered += 1
+        self.offers_since_upload += 1
         self._usual_bytes += (_SMOOTHING if self._usual_bytes else 1) * (size - self._usual_bytes)
 
-    def overflowed(self) -> None:
-        """A request could not use the link, and the policy had no model for it here."""
-        self._refused += 1
+    def reserve(self, upload: Upload) -> None:
+        """Count an image that is still being shrunk."""
+        self._shrinking.add(upload.task, upload.size, upload)
 
-    def start(
-        self, size: int, now: float, service_seconds: float, reroute: Callable[[], None]
-    ) -> Upload:
-        self.sent_bytes += size
-        sent = now if self.imposed else max(now, self._free_at - _OVERLAP_SECONDS)
-        self._free_at = max(self._free_at, now) + self.upload_ms(size) / 1000
-        self.last_sent = sent
-        upload = Upload(size, sent, self._free_at, service_seconds, reroute)
-        self._uploads[upload] = None
-        return upload
+    def send(self, upload: Upload, size: int) -> None:
+        self._shrinking.remove(upload.task, upload)
+        upload.size, self.offers_since_upload = size, 0
+        self._waiting.add(upload.task, size, upload)
+        self._send_due()
 
     def finish(self, upload: Upload, now: float, arrived: float | None) -> None:
         """`arrived` is when the peer had all of it. It is None if no answer says so."""
-        del self._uploads[upload]
-        if self.imposed:
+        if upload not in self._unanswered:
+            self._shrinking.remove(upload.task, upload)
+            self._waiting.remove(upload.task, upload)
             return
-        if arrived is None:
-            if not self._uploads:
-                self._free_at = now
-            return
-        self.last_answer = now
-        self.rate.observe(upload.sent, arrived, upload.size)
-        if upload.sent >= self._last_answered_sent:
-            self._last_answered_sent = upload.sent
-            self.recompute_queue(arrived, now)
+        del self._unanswered[upload]
+        if arrived is not None and not self.imposed:
+            self.last_answer, self._service_seconds = now, now - arrived
+            self.rate.observe(upload.sent, arrived, upload.size)
+            if upload.sent >= self._last_answered_sent:
+                self._last_answered_sent = upload.sent
+                self.recompute_queue(arrived)
+        elif not self._unanswered and not self.imposed:
+            self.recompute_queue(now)
 
-    def recompute_queue(self, free_at: float, now: float) -> None:
-        """Work out the queue again at the present rate, and reroute what would be far too late."""
-        late = []
-        for upload in self._uploads:
+    def recompute_queue(self, free_at: float) -> None:
+        """Work out again, at the present rate, when the sent uploads will have arrived."""
+        for upload in self._unanswered:
             if upload.sent > self._last_answered_sent:
-                arrival = max(free_at, upload.sent) + self.upload_ms(upload.size) / 1000
-                if arrival > max(now, upload.expected) + _TOO_LATE_SECONDS:
-                    late.append(upload)
-                else:
-                    free_at = arrival
+                free_at = max(free_at, upload.sent) + self.upload_ms(upload.size) / 1000
         self._free_at = free_at
-        for upload in late:
-            if upload in self._uploads:
-                upload.reroute()
+        self._send_due()
 
     def is_overdue(self, now: float) -> bool:
         """Whether an answer is late, and no later upload shows that the link works."""
-        for upload in self._uploads:
+        for upload in self._unanswered:
             if upload.sent > self._last_answered_sent:
-                return now > upload.expected + upload.service_seconds + _OVERDUE_SECONDS
+                return now > upload.expected + self._service_seconds + tuning.LINK_OVERDUE_SECONDS
         return False
 
-    def tick(self, seconds: float) -> None:
+    def tick(self, seconds: float, now: float) -> None:
         sent, self._sent_at_tick = self.sent_bytes - self._sent_at_tick, self.sent_bytes
         self.use += _SMOOTHING * (self.upload_ms(sent) / 1000 / seconds - self.use)
+        weight = min(seconds / tuning.LINK_MEMORY_SECONDS, 1)
+        self._usual_wait_ms += weight * (self.wait_ms(now) - self._usual_wait_ms)
 
-    def end_slot(self, seconds: float) -> None:
-        use = self.upload_ms(self.sent_bytes - self._sent_at_slot) / 1000 / seconds
-        self.price_ms = next_price_ms(self.price_ms, use, self._refused / max(self._offered, 1))
-        self._sent_at_slot, self._offered, self._refused = self.sent_bytes, 0, 0
+    def _send_due(self) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+        while self._waiting.size:
+            now = clock.now()
+            if (pause := self._free_at - tuning.LINK_OVERLAP_SECONDS - now) > 0.001:
+                self._timer = asyncio.get_running_loop().call_later(pause, self._send_due)
+                return
+            upload = self._waiting.pop()
+            self._free_at = max(self._free_at, now) + self.upload_ms(upload.size) / 1000
+            upload.sent, upload.expected, self.last_sent = now, self._free_at, now
+            self._unanswered[upload] = None
+            self.sent_bytes += upload.size
+            upload.on_turn((self._free_at - now) * 1000 if self.imposed else 0.0)

@@ -6,7 +6,6 @@ upstream, so an edge site needs no open port.
 """
 
 import asyncio
-import math
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
@@ -16,7 +15,7 @@ import orjson
 from pydantic import ValidationError
 
 from infida.network import Network
-from infida.node.peers.backpressure import Backpressure
+from infida.node import tuning
 from infida.node.peers.lag import Lag
 from infida.node.peers.link import Link
 from infida.node.peers.speed_test import SpeedTest
@@ -67,20 +66,20 @@ class Peer:
         self.name = name
         self.http = HttpClient(url, {SECRET_HEADER: secret})
         self.rtt_ms = 0.0
-        self.lag, self.backpressure = Lag(), Backpressure()
-        self.link = link
-        self.last_upload_answered = -math.inf
-        self.speed_test = SpeedTest(self.http, self.link)
+        self.lag, self.link = Lag(), link
+        # The speed test does not go through `send`, so no delay is injected for it.
+        self.speed_test = SpeedTest(self.http, link, lambda: 0.0 if self.injected else self.rtt_ms)
         self.injected = False
         self.own_fingerprint = ""
         self.up: bool | None = None
         """None until it has been asked."""
         self.draining = False
-        self.disagrees = False
+        self.agrees = self.disagrees = False
+        """Whether its network file is the same as ours, and whether it has differed for a while."""
         self.problem = ""
         self.offers: dict[str, list[Offer]] = {}
         self.inputs: dict[str, dict[str, InputSize]] = {}
-        """By task and variant. A node of the first release sends none."""
+        """By task and variant. Older nodes send none."""
         self.uplinks: dict[str, Uplink] = {}
         self.wanted_statuses: dict[str, float] = {}
         self.in_flight = 0
@@ -98,6 +97,7 @@ class Peer:
         injected = network.spec.inject_rtt
         if injected or self.injected or not self._round_trips:
             self.rtt_ms = network.rtt_ms(path)
+        self.agrees &= network.fingerprint == self.own_fingerprint
         self.injected, self.own_fingerprint = injected, network.fingerprint
         self.link.configure(network.mbit_s(path), injected)
         # Emulated networks mostly get tiny images, so their links are measured only on demand.
@@ -108,9 +108,21 @@ class Peer:
         return self.uplinks.get(node, _NO_UPLINK)
 
     @property
-    def real_rtt_ms(self) -> float:
-        """The round trip of a request that does not go through `send`."""
-        return 0.0 if self.injected else self.rtt_ms
+    def least_upload_bytes(self) -> float:
+        """From this size on, an image's time on the links counts."""
+        if self.link.imposed or (self.injected and self.uplinks):
+            return 0
+        ms_per_kb = self.link.upload_ms(1000) + max(
+            (u.ms_per_kb for u in self.uplinks.values()), default=0
+        )
+        return min(
+            tuning.LEAST_MEASURED_BYTES, 1000 * tuning.NOTICEABLE_UPLOAD_MS / (ms_per_kb or 1)
+        )
+
+    def seen_from_here(self, offer: Offer) -> Offer:
+        return offer._replace(
+            rtt_ms=offer.rtt_ms + self.rtt_ms, lag_ms=offer.lag_ms + self.lag.cost_ms
+        )
 
     def send(
         self, message: bytes, done: OnResponse, request_id: bytes = b"", link_ms: float = 0.0
@@ -151,14 +163,17 @@ class Peer:
             try:
                 queued_ms = self.link.wait_ms(asked)
                 status, body = await self._heartbeat(target, queued_ms)
-                if status == 200:
-                    advert = ADVERT.validate_json(body)
-                    version = advert.version
+                advert = ADVERT.validate_json(body) if status == 200 else None
+                if advert and advert.node in (None, self.name):
                     round_trip_ms = (clock.now() - asked) * 1000 - advert.held_ms
-                    # Behind uploads, the round trip would show the queue and not the link.
-                    self._accept(advert, None if queued_ms else round_trip_ms)
+                    # The first round trip includes the handshake, and one behind uploads the queue.
+                    self._accept(advert, round_trip_ms if version and not queued_ms else None)
+                    version = advert.version
                     continue
-                self._mark_down(error_text(status, body), urgent=status != NO_ANSWER)
+                problem = (
+                    f"{advert.node} answers at its address" if advert else error_text(status, body)
+                )
+                self._mark_down(problem, urgent=status != NO_ANSWER)
             except TimeoutError:
                 self._mark_down(f"no answer for {EXPIRY_SECONDS:g} s")
                 # The peer is frozen or cut off. Fail its requests, so that they are rerouted.
@@ -175,7 +190,7 @@ class Peer:
         deadline = clock.now() + seconds
         try:
             while not (await asyncio.wait([request], timeout=seconds))[0]:
-                seconds = self.last_upload_answered + EXPIRY_SECONDS - clock.now()
+                seconds = self.link.last_answer + EXPIRY_SECONDS - clock.now()
                 if seconds <= 0 or clock.now() > deadline + _LONGEST_EXTENSION_SECONDS:
                     raise TimeoutError
             return request.result()
@@ -188,8 +203,9 @@ class Peer:
         self.uplinks, self.wanted_statuses = advert.uplinks, advert.wanted_statuses
         moved = not self.injected and round_trip_ms is not None and self._measure(round_trip_ms)
         if self._tests_speed and not self.up:
-            self.speed_test.start(clock.now(), self.real_rtt_ms)
+            self.speed_test.start(clock.now())
         changed = not self.up or advert.complete or moved or advert.draining != self.draining
+        changed |= self.agrees != (advert.fingerprint == self.own_fingerprint)
         if self._reported_down:
             log.info("%s is reachable again", self.name)
         self.up, self.draining, self.problem = True, advert.draining, ""
@@ -208,7 +224,8 @@ class Peer:
         return moved
 
     def _compare(self, fingerprint: str) -> None:
-        if fingerprint == self.own_fingerprint:
+        self.agrees = fingerprint == self.own_fingerprint
+        if self.agrees:
             self._agreed_at, self.disagrees = clock.now(), False
         elif not self.disagrees and clock.now() > self._agreed_at + _DISAGREEMENT_SECONDS:
             self.disagrees = True

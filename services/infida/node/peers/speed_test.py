@@ -6,10 +6,13 @@ That is before the first image, while the link is avoided, and when answers stop
 import asyncio
 import base64
 import math
+from collections.abc import Callable
 
+from infida.node import tuning
 from infida.node.peers.link import Link
 from infida.node.peers.link_rate import CONCLUSIVE_SECONDS
 from infida_base import chance, clock
+from infida_base.backoff import Backoff
 from infida_base.http.client import HttpClient
 
 _SIZES = (16_000, 64_000, 256_000)
@@ -20,32 +23,39 @@ _TIMEOUT_SECONDS = 10.0
 
 
 class SpeedTest:
-    def __init__(self, http: HttpClient, link: Link) -> None:
-        self._http, self._link = http, link
+    def __init__(self, http: HttpClient, link: Link, rtt_ms: Callable[[], float]) -> None:
+        self._http, self._link, self._rtt_ms = http, link, rtt_ms
         self._task: asyncio.Task[None] | None = None
         self._ended = -math.inf
         self._stalled_at = math.inf
-        self._confirm_seconds = _INTERVAL_SECONDS
+        self._confirming = Backoff(_LONGEST_INTERVAL_SECONDS)
+        """For a higher rate that only small uploads suggest."""
 
     def is_awaited(self, now: float) -> bool:
         """Whether uploads should wait for the result: the rate is unknown, or the link stalls."""
         unknown = self._link.rate.bytes_per_second is None
         return self._task is not None and (unknown or now > self._stalled_at)
 
-    def start(self, now: float, rtt_ms: float) -> None:
+    def start(self, now: float) -> None:
         """Measure, unless that is under way or was done a moment ago."""
         if self._task is None and not self._link.imposed and now > self._ended + _INTERVAL_SECONDS:
-            self._task = asyncio.create_task(self._run(rtt_ms / 1000))
+            self._task = asyncio.create_task(self._run(self._rtt_ms() / 1000))
 
-    def confirm(self, now: float, rtt_ms: float) -> None:
-        """Check a rate that only small uploads suggest. Each check waits longer than the last."""
-        if not self._link.rate.may_be_higher or self._task is not None:
-            return
-        if now > self._ended + self._confirm_seconds:
-            recent = now < self._ended + 2 * _LONGEST_INTERVAL_SECONDS
-            doubled = min(2 * self._confirm_seconds, _LONGEST_INTERVAL_SECONDS)
-            self._confirm_seconds = doubled if recent else _INTERVAL_SECONDS
-            self.start(now, rtt_ms)
+    def start_if_due(self, now: float) -> None:
+        """Call this for each image that could use the link."""
+        link, rate = self._link, self._link.rate
+        avoided = link.offers_since_upload > 1 and now > link.last_answer + _INTERVAL_SECONDS
+        is_slow = link.placement_ms > tuning.NOTICEABLE_UPLOAD_MS and not link.wait_ms(now)
+        unconfirmed = rate.may_be_higher and not self._confirming.remaining(None, now)
+        if unconfirmed:
+            self._confirming.failed(None, now)
+        if (
+            rate.bytes_per_second is None
+            or link.is_overdue(now)
+            or (avoided and is_slow)
+            or unconfirmed
+        ):
+            self.start(now)
 
     def cancel(self) -> None:
         if self._task is not None:
@@ -63,7 +73,7 @@ class SpeedTest:
                     if seconds >= CONCLUSIVE_SECONDS:
                         break
             link.rate.restart(size / seconds)
-            link.recompute_queue(0.0, clock.now())
+            link.recompute_queue(0.0)
         except (TimeoutError, ConnectionError):
             pass  # The heartbeat decides whether the peer is down.
         finally:

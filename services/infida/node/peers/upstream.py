@@ -1,6 +1,7 @@
 """The peers that can take a task's requests: the next live site on each way, and the siblings."""
 
 from collections.abc import Callable, Container, Iterable
+from itertools import chain
 from typing import NamedTuple
 
 from infida.network import Network
@@ -21,7 +22,7 @@ class _Way(NamedTuple):
     stages: list[list[Peer]]
     names: frozenset[str]
 
-    def next_hops(self, avoid: Container[Peer | None]) -> list[Peer]:
+    def next_hops(self, avoid: Container[object]) -> list[Peer]:
         """The nearest nodes that may be alive. Draining ones are the last choice."""
         stopping: list[Peer] = []
         for stage in self.stages:
@@ -42,7 +43,7 @@ class Upstream:
     ) -> None:
         """`on_wish` gets a node whose status a peer wants, and for how many seconds."""
         self.peers: dict[str, Peer] = {}
-        """Every other node. Only siblings and those that are next on some way are watched."""
+        """The siblings and the nodes on its ways. Those beyond a live one are not watched."""
         self.siblings: list[Peer] = []
         self._settings, self._secret = settings, secret
         self._on_change, self._on_wish = on_change, on_wish
@@ -59,46 +60,44 @@ class Upstream:
         return [peer for peer in self.peers.values() if peer.watched]
 
     def adopt(self, network: Network) -> None:
-        here, old = self._settings.name, dict(self.peers)
-        urls = {name: self._settings.peer_url(network, name) for name in network.nodes}
+        here, sites, old = self._settings.name, network.sites, self.peers
+        ways = {task: network.ways(here, task) for task in network.tasks}
+        paths = {name: (here, name) for name in sites.siblings(here)}
+        routes: dict[str, tuple[str, ...]] = {**paths}
+        for way in (way for each in ways.values() for way in each):
+            for depth, stage in enumerate(way):
+                before = (here, *(passed[0] for passed in way[:depth]))
+                routes = {name: (*before, name) for name in stage} | routes
         self.peers = peers = {}
-        for name, url in urls.items():
-            if name != here:
-                # The nodes of another site are all behind one link.
-                to = name if name in network.sites.siblings(here) else network.sites.site_of[name]
-                link = self._links.setdefault(to, Link(to))
-                same = name in old and old[name].http.url == url and old[name].link is link
-                peers[name] = (
-                    old.pop(name)
-                    if same
-                    else Peer(name, url, self._secret, link, self._peer_changed)
-                )
+        for name, route in routes.items():
+            # The nodes of another site are all behind one link.
+            to, url = (
+                name if name in paths else sites.site_of[name],
+                self._settings.peer_url(network, name),
+            )
+            link = self._links.setdefault(to, Link(to))
+            same = name in old and old[name].http.url == url and old[name].link is link
+            peers[name] = (
+                old.pop(name) if same else Peer(name, url, self._secret, link, self._peer_changed)
+            )
+            peers[name].configure(network, route)
         for gone in old.values():
             gone.watch(False)
-        self.siblings = [peers[name] for name in network.sites.siblings(here)]
-        paths: dict[str, tuple[str, ...]] = {peer.name: (here, peer.name) for peer in self.siblings}
-        self._ways = {task: [] for task in network.tasks}
-        for task, ways in self._ways.items():
-            for way in network.ways(here, task):
-                names = frozenset(name for stage in way for name in stage)
-                ways.append(_Way([[peers[name] for name in stage] for stage in way], names))
-                for depth, stage in enumerate(way):
-                    before = (here, *(passed[0] for passed in way[:depth]))
-                    paths = {name: (*before, name) for name in stage} | paths
-        for name, path in paths.items():
-            peers[name].configure(network, path)
+        self.siblings = [peers[name] for name in paths]
+        self._ways = {
+            task: [
+                _Way([[peers[n] for n in stage] for stage in way], frozenset(chain(*way)))
+                for way in each
+            ]
+            for task, each in ways.items()
+        }
         self._rewatch()
-
-    def has_choices(self, task: str) -> bool:
-        """Whether a request may have more than one next hop at a time."""
-        ways = self._ways.get(task, [])
-        return len(ways) > 1 or any(len(stage) > 1 for way in ways for stage in way.stages)
 
     def live_siblings(self) -> list[Peer]:
         """Those that have answered and are not stopping."""
         return [peer for peer in self.siblings if peer.up and not peer.draining]
 
-    def next_hops(self, task: str, avoid: Container[Peer | None] = ()) -> list[list[Peer]]:
+    def next_hops(self, task: str, avoid: Container[object] = ()) -> list[list[Peer]]:
         """In order of preference, groups of equally good next hops."""
         sound, doubtful = [], []
         for way in self._ways.get(task, ()):
@@ -137,11 +136,12 @@ class Upstream:
         return found
 
     def tick(self, seconds: float, had_requests: bool) -> None:
+        now = clock.now()
         for link in self.links:
-            link.tick(seconds)
+            link.tick(seconds, now)
         for peer in self.watched:
-            if peer.link.is_overdue(now := clock.now()):
-                peer.speed_test.start(now, peer.real_rtt_ms)
+            if peer.link.is_overdue(now):
+                peer.speed_test.start(now)
             if peer.lag.tick(had_requests):
                 self._offers_changed(self._ways)
 
@@ -151,8 +151,8 @@ class Upstream:
             peer.http.close()
 
     def _peer_changed(self, peer: Peer, tasks: Iterable[str] | None) -> None:
-        for name in peer.wanted_statuses.keys() & {self._settings.name, *self.peers}:
-            self._on_wish(name, peer.wanted_statuses[name])
+        for name, seconds in peer.wanted_statuses.items():
+            self._on_wish(name, seconds)
         if tasks is None:
             self._rewatch()
         else:

@@ -28,7 +28,7 @@ class Uplink:
     ms_per_kb: Amount = 0.0
     wait_ms: Amount = 0.0
     placement_ms: Amount = 0.0
-    """What placement counts for them: the usual upload, and the price of their capacity."""
+    """What placement counts for them: the usual upload and wait."""
 
 
 @dataclass(frozen=True)
@@ -66,6 +66,8 @@ class Advert:
         default_factory=dict
     )
     """The nodes whose status should be sent up, each for so many more seconds."""
+    node: Label | None = None
+    """The sender. An address may have come to belong to another node."""
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,13 @@ counting code would otherwise be loaded into the processor's cache again for eac
 from collections import defaultdict
 
 from infida.node.answer import Answer
-from infida.node.requests.ranking import Ranking
+from infida.node.requests.table import Table
 from infida.node.telemetry.counters import Counters
-from infida.node.telemetry.slot_counts import SlotCounts
+from infida.node.telemetry.slot_counts import Fate, SlotCounts
+from infida_base import clock
 
 _BATCH = 256
-# A ranking, the nodes passed so far, and the node and variant that answered.
-_Kind = tuple[Ranking, tuple[str, ...], str, str]
+_Via = tuple[str, ...]
 
 
 class Accounting:
@@ -22,7 +22,7 @@ class Accounting:
     def __init__(self, name: str) -> None:
         self._name = name
         self._counters, self._slot_counts = Counters(), SlotCounts()
-        self._uncounted: list[tuple[Ranking, tuple[str, ...], Answer, float]] = []
+        self._uncounted: list[tuple[Table, _Via, Answer, float, bool]] = []
 
     @property
     def counters(self) -> Counters:
@@ -34,30 +34,41 @@ class Accounting:
         self._count_stored()
         return self._slot_counts
 
-    def answered(self, ranking: Ranking, via: tuple[str, ...], answer: Answer, now: float) -> None:
-        self._uncounted.append((ranking, via, answer, now))
+    def answered(self, table: Table, via: _Via, answer: Answer, now: float, demand: bool) -> None:
+        """`demand` is false for a request that is already counted as such, or as a need."""
+        self._uncounted.append((table, via, answer, now, demand))
         if len(self._uncounted) == _BATCH:
             self._count_stored()
+
+    def unserved(self, table: Table, via: _Via) -> None:
+        self._slot_counts.count(table.owner, via[0] if via else self._name, "unserved", None, 1)
+        self._slot_counts.last_seen[table.owner] = clock.now()
 
     def forwarded(self, peer: str) -> None:
         self._counters.forwarded[peer] += 1
 
-    def refused(self, task: str, via: tuple[str, ...], now: float) -> None:
-        self._slot_counts.count(task, via[0] if via else self._name, None, 1)
-        self._slot_counts.last_seen[task] = now
+    def served(self, table: Table, via: _Via, answers: list[Answer], demand: bool) -> None:
+        """Count the work of one model, whether or not its answers went to the client."""
+        fate: Fate = "elsewhere"
+        first, variant = answers[0], None
+        if first.node == self._name and (held := table.local.get(first.variant)):
+            variant = first.variant
+            waits = [answer.queue_ms for answer in answers if not answer.is_counted]
+            held.queue.lane(table.task).joined(len(waits), sum(waits))
+            self._counters.inferences[table.task.name, variant] += len(waits)
+            costlier = held.item.model.cost_ms(table.alpha) > table.cost_above_ms()
+            fate = "overflow" if costlier else "here"
+        if demand:
+            entry = via[0] if via else self._name
+            self._slot_counts.count(table.owner, entry, fate, variant, len(answers))
 
     def _count_stored(self) -> None:
-        name, counters, slot_counts = self._name, self._counters, self._slot_counts
         uncounted, self._uncounted = self._uncounted, []
-        alike: defaultdict[_Kind, list[Answer]] = defaultdict(list)
-        for ranking, via, answer, when in uncounted:
-            slot_counts.last_seen[ranking.holder] = when
-            alike[ranking, via, answer.node, answer.variant].append(answer)
-        for (ranking, via, node, variant), answers in alike.items():
-            own_variant, count = variant if node == name else None, len(answers)
-            if own_variant is not None:
-                ranking.local[variant].queue.joined(count, sum([a.queue_ms for a in answers]))
-                counters.inferences[ranking.task, variant] += count
-            slot_counts.count(ranking.holder, via[0] if via else name, own_variant, count)
+        alike: defaultdict[tuple[Table, _Via, str, str, bool], list[Answer]] = defaultdict(list)
+        for table, via, answer, when, demand in uncounted:
+            self._slot_counts.last_seen[table.owner] = when
+            alike[table, via, answer.node, answer.variant, demand].append(answer)
+        for (table, via, _, _, demand), answers in alike.items():
+            self.served(table, via, answers, demand)
             if not via:
-                counters.answered(answers, ranking.alpha, ranking.repository_cost_ms)
+                self._counters.answered(answers, table.alpha, table.repository_cost_ms)

@@ -1,31 +1,42 @@
-"""The requests that are inside the node: how many there may be, and for how long.
+"""The requests that are inside the node: how many there may be, and when each is due.
 
-One periodic check enforces all deadlines, because a timer for each request would cost too much.
+A timer for each request would cost too much. So one periodic check looks at them all, and sets a
+timer only for those that are due before the next check.
 """
 
 import asyncio
 import math
+from collections import Counter
 from collections.abc import Callable
 
+from infida.network import Network
+from infida.network.schema import TaskSpec
 from infida.node.errors import RequestError, unavailable
 from infida.node.telemetry.counters import Counters
 from infida_base import clock
 
 MAX_REQUESTS = 4096
 MAX_HELD_BYTES = 512 << 20
+# Above this share of either limit, the rest is kept for higher tasks and for those with little.
+_CROWDED = 0.875
 _CHECK_SECONDS = 0.25
+_LATE = "no answer before the deadline; raise timeout_ms"
 
 
 class Request:
     """An admitted request. Creating one raises RequestError if the node cannot take it."""
 
-    __slots__ = ("_admission", "abort", "deadline", "from_peer", "held_bytes", "started", "task")
+    __slots__ = (
+        "_admission", "abort", "deadline", "due", "from_peer", "held_bytes", "on_due",
+        "started", "task",
+    )  # fmt: skip
 
     def __init__(self, admission: "Admission", from_peer: bool) -> None:
         self._admission, self.from_peer = admission, from_peer
-        self.started, self.deadline = clock.now(), math.inf
+        self.started, self.deadline, self.due = clock.now(), math.inf, math.inf
         self.abort: Callable[[RequestError], None] | None = None
-        """Called once the deadline has passed. It must make the request leave."""
+        """Called when the deadline has passed or the client has gone. The request must leave."""
+        self.on_due: Callable[[], None] | None = None
         self.held_bytes = 0
         self.task = ""
         admission.admit(self)
@@ -37,23 +48,45 @@ class Request:
         if self._admission.held_bytes > MAX_HELD_BYTES:
             raise unavailable("the node holds as many uploads as it may")
 
+    def enter(self, task: TaskSpec, network: Network) -> None:
+        """Its task has become known. Raises RequestError if the node has no room for that task."""
+        self.task, admission = task.name, self._admission
+        if admission.crowding and len(network.tasks) > 1:
+            highest = max(each.priority for each in network.spec.tasks)
+            has_most = 2 * admission.crowding[task.name] > admission.crowding.total()
+            is_only_highest = sum(each.priority == highest for each in network.spec.tasks) == 1
+            if task.priority < highest or (has_most and not is_only_highest):
+                raise unavailable("the node is overloaded, and keeps its last room for other tasks")
+
+    def wake_at(self, moment: float) -> None:
+        """Have `on_due` called then, in place of any earlier wish, or `abort` at the deadline."""
+        due = self.due = moment if moment < self.deadline else self.deadline
+        if due < self._admission.next_check:
+            asyncio.get_running_loop().call_later(due - clock.now(), self._wake, due)
+
     def leave(self, failure: BaseException | None) -> None:
-        admission, self.abort = self._admission, None
-        admission.requests.remove(self)
+        admission, self.abort, self.on_due = self._admission, None, None
+        del admission.requests[self]
         admission.held_bytes -= self.held_bytes
         if failure is not None and not self.from_peer:
             outcome = failure.outcome if isinstance(failure, RequestError) else "failed"
             admission.counters.requests[self.task, outcome] += 1
 
+    def _wake(self, due: float) -> None:
+        if due == self.due and self.abort and self.on_due:
+            self.due = math.inf
+            self.on_due() if due < self.deadline else self.abort(RequestError(504, _LATE))
+
 
 class Admission:
     def __init__(self, counters: Counters) -> None:
         self.counters = counters
-        self.requests: set[Request] = set()
+        self.requests: dict[Request, None] = {}
         self.held_bytes = 0
         self.draining = False
-        self.last_admitted = 0.0
-        self._checking = False
+        self.last_admitted = self.next_check = 0.0
+        self.crowding: Counter[str] = Counter()
+        """While the node is nearly full, the requests of each task at the last check."""
 
     def admit(self, request: Request) -> None:
         # A draining node still takes requests from its peers, which have already accepted them.
@@ -62,20 +95,24 @@ class Admission:
             if not request.from_peer:
                 self.counters.requests["", "shed"] += 1
             raise unavailable("the node is stopping" if stopping else "the node is overloaded")
-        self.requests.add(request)
+        self.requests[request] = None
         self.last_admitted = request.started
-        if not self._checking:
-            self._schedule_check()
+        if not self.next_check:
+            self._check()
+        elif not self.crowding and self._is_crowded():
+            self.crowding = Counter(each.task for each in self.requests)
 
-    def _schedule_check(self) -> None:
-        self._checking = True
-        asyncio.get_running_loop().call_later(_CHECK_SECONDS, self._check_deadlines)
+    def _is_crowded(self) -> bool:
+        return (
+            len(self.requests) > _CROWDED * MAX_REQUESTS
+            or self.held_bytes > _CROWDED * MAX_HELD_BYTES
+        )
 
-    def _check_deadlines(self) -> None:
-        self._checking = False
+    def _check(self) -> None:
+        self.next_check = clock.now() + _CHECK_SECONDS if self.requests else 0.0
+        self.crowding = Counter(each.task for each in self.requests if self._is_crowded())
         if self.requests:
-            self._schedule_check()
-        now = clock.now()
-        for request in list(self.requests):
-            if now > request.deadline and request.abort is not None:
-                request.abort(RequestError(504, "no answer before the deadline; raise timeout_ms"))
+            asyncio.get_running_loop().call_later(_CHECK_SECONDS, self._check)
+        for request in self.requests:
+            if request.due < self.next_check:
+                request.wake_at(request.due)

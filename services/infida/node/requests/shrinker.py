@@ -4,10 +4,11 @@ import asyncio
 import os
 import time
 from collections.abc import Callable, Collection
-from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
 
+from infida.network.schema import TaskSpec
 from infida.node.errors import RequestError
+from infida.node.fair_queue import FairThreads
 from infida.node.peers.wire import InputSize
 from infida_models.vision.formats import ImageError
 
@@ -23,9 +24,8 @@ _SMOOTHING = 0.2
 class Shrinker:
     def __init__(self) -> None:
         self._workers = min(4, os.cpu_count() or 1)
-        self._threads = ThreadPoolExecutor(self._workers, "shrinking")
+        self._threads = FairThreads(self._workers, "shrinking")
         self._bytes_per_pixel, self._cpu_ms_per_mb = _BYTES_PER_PIXEL, _CPU_MS_PER_MB
-        self._queued_ms = 0.0
 
     def expected_bytes(self, inputs: Collection[InputSize]) -> int:
         return round(self._bytes_per_pixel * _pixels(inputs))
@@ -33,22 +33,19 @@ class Shrinker:
     def cpu_ms(self, size: int) -> float:
         return self._cpu_ms_per_mb * size / 1e6
 
-    @property
-    def wait_ms(self) -> float:
-        return self._queued_ms / self._workers
+    def wait_ms(self, task: TaskSpec, size: int) -> float:
+        return self._threads.calls_ahead(task) * self.cpu_ms(size) / self._workers
 
     def start(
         self,
+        task: TaskSpec,
         image: bytes,
         inputs: Collection[InputSize],
         done: Callable[["Shrunk | Exception"], None],
     ) -> "asyncio.Future[Any]":
         """Unless the result is cancelled, `done` is called on the event loop."""
-        expected_ms = self.cpu_ms(len(image))
-        self._queued_ms += expected_ms
 
         def finish(future: "asyncio.Future[tuple[Shrunk, float]]") -> None:
-            self._queued_ms = max(0.0, self._queued_ms - expected_ms)
             if future.cancelled():
                 return None
             if isinstance(error := future.exception(), ImageError):
@@ -62,7 +59,7 @@ class Shrinker:
             self._bytes_per_pixel += _SMOOTHING * (per_pixel - self._bytes_per_pixel)
             return done(shrunk)
 
-        future = asyncio.get_running_loop().run_in_executor(self._threads, _shrink, image, inputs)
+        future = asyncio.wrap_future(self._threads.submit(task, _shrink, image, inputs))
         future.add_done_callback(finish)
         return future
 

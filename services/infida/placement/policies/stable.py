@@ -7,25 +7,24 @@ own knapsack. `docs/stable-placement.md` has the reasoning and the evidence.
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import TypeAdapter
 
-from infida.network import Site
+from infida.network import Model, Site
 from infida.network.site import Floats
 from infida.placement.bundles import candidates
 from infida.placement.bursts import Allowance, at_levels, bursty_share
 from infida.placement.demand import Demand
 from infida.placement.knapsack import fill_device, fill_memory
-from infida.placement.loads import Loads, fitting
 from infida.placement.messages import Amount, Probe, Quote, Reply
-from infida.placement.needs import NeedValuation
-from infida.placement.overflow import with_full_repositories
+from infida.placement.needs import NeedValuation, completed, least_bundles
 from infida.placement.policy import Copies, Decision, Policy, RequestType
-from infida.placement.valuation import TINY, Stream, Valuation
+from infida.placement.routing import refusal_cost_ms
+from infida.placement.valuation import TINY, Stream, Valuation, with_limited_way_up
 
 # Changes relative to the last plan. A small one causes a new plan soon, a large one at once.
 SMALL_CHANGE = 0.05
@@ -51,9 +50,11 @@ class _TypeState:
     below: tuple[Quote, ...] = ()
     above: tuple[Quote, ...] = ()
     own: tuple[Quote, ...] = ()
-    repository_rps: float | None = None
+    unserved_share: float = 0.0
+    """At its entry node, if that is another."""
     planned_rps: float = 0.0
-    probes_due: int = 0
+    slots_due: float = 0.0
+    """The time that has passed here, less the time that its probes have covered."""
     replies_due: int = 0
     moving_below: bool = False
 
@@ -65,33 +66,41 @@ class _TypeState:
 class _Conditions(NamedTuple):
     """The measurements of a live node that a plan depends on."""
 
-    capacities_rps: Floats
+    models: tuple[Model, ...]
     repository_cost_ms: Mapping[str, float]
     free_time: float
+    upstream_shares: Mapping[str, float]
+    limits: object
+    """The required models, the failed ones, and those that have not loaded yet."""
 
     def far_from(self, then: "_Conditions") -> bool:
-        speeds, costs = self.capacities_rps, self.repository_cost_ms
-        if (
-            speeds is not then.capacities_rps
-            and abs(speeds / then.capacities_rps - 1).max() > SMALL_CHANGE
-        ):
-            return True
-        if abs(self.free_time - then.free_time) > SMALL_CHANGE:
-            return True
-        return costs is not then.repository_cost_ms and not all(
-            math.isclose(cost, then.repository_cost_ms.get(task, 0), rel_tol=SMALL_CHANGE)
-            for task, cost in costs.items()
+        pairs = zip(self.models, then.models, strict=True) if self.models is not then.models else ()
+        shares, before = self.upstream_shares, then.upstream_shares
+        return (
+            self.limits != then.limits
+            or abs(self.free_time - then.free_time) > SMALL_CHANGE
+            or any(
+                _far(a.capacity_rps, b.capacity_rps) or a.accuracy != b.accuracy for a, b in pairs
+            )
+            or shares.keys() != before.keys()
+            or any(abs(share - before[task]) > SMALL_CHANGE for task, share in shares.items())
+            or any(
+                _far(c, then.repository_cost_ms.get(t, 0))
+                for t, c in self.repository_cost_ms.items()
+            )
         )
 
 
 class Stable(Policy):
-    uses_probes = allows_fallbacks = decides_early = values_needs = True
+    uses_probes = decides_early = values_needs = plans_for_refusals = True
 
     # These are shares and numbers of slots, so they suit any load and any network.
     payback_slots: ClassVar[float] = 100
     """A load costs its loading time plus one slot of gain. It must repay that in this time."""
     eviction_margin: ClassVar[float] = 0.012
     """Evicting all memory must add this share to the gain; evicting a part, in proportion."""
+    early_margin: ClassVar[float] = 1
+    """An early plan rests on few requests. Dropping a task costs this share of its gain again."""
     turn_chance: ClassVar[float] = 0.5
     """The chance to plan after a small change. If all nodes did, they would oscillate."""
     wait_slots: ClassVar[int] = 2
@@ -109,14 +118,14 @@ class Stable(Policy):
         super().__init__(site, rng)
         self._types: dict[RequestType, _TypeState] = {}
         self._wanted: Copies | None = None
-        self._loads, self._allowance = Loads(), Allowance()
+        self._allowance = Allowance()
         self._unsettled = False
         self._trusts_above = False
         self._moves = 0.0
         self._slots_waited = 0
         self._free_time = 1.0
         """The share of a shared device's time that pinned models leave."""
-        self._planned_for = _Conditions(site.capacities_rps, {}, 1.0)
+        self._planned_for = _Conditions(site.models, {}, 1.0, {}, None)
 
     def climb(self, probe: Probe) -> Probe | Reply:
         if probe.task not in self.site.by_task:
@@ -124,57 +133,66 @@ class Stable(Policy):
         kind = RequestType(probe.task, probe.entry)
         if (known := self._types.get(kind)) is None:
             known = self._types[kind] = _TypeState()
-        known.demand.add(probe.demand_rps, self.site.slot_seconds)
-        known.probes_due = max(known.probes_due - 1, -2)
+        share = min(probe.seconds / self.site.slot_seconds, 1.0) or 1.0
+        known.demand.add(probe.demand_rps, self.site.slot_seconds, share)
+        known.slots_due = max(known.slots_due - share, -2)
         known.replies_due += 1
-        if known.replies_due > LOST_REPLIES and (known.above or known.repository_rps is not None):
-            known.above, known.repository_rps, self._unsettled = (), None, True
+        if known.replies_due > LOST_REPLIES and known.above:
+            known.above, self._unsettled = (), True
+        unserved_share = probe.unserved_share * (kind.entry != self.site.name)
+        self._unsettled |= abs(unserved_share - known.unserved_share) > SMALL_CHANGE
         self._unsettled |= probe.quotes != known.below
         known.rtt_ms, known.below, known.moving_below = probe.rtt_ms, probe.quotes, probe.moving
+        known.unserved_share = unserved_share
         moving = probe.moving or (known.shifted and self.site.budget_mb > 0)
         if not known.own and moving == probe.moving:
             return probe
-        quotes = probe.quotes + known.own
-        return Probe(*kind, probe.demand_rps, probe.rtt_ms, quotes=quotes, moving=moving)
+        return replace(probe, quotes=probe.quotes + known.own, moving=moving)
 
     def descend(self, probe: Probe, reply: Reply) -> Reply:
         if (known := self._types.get(RequestType(probe.task, probe.entry))) is None:
             return reply
         self._unsettled |= reply.quotes != known.above
         known.above, known.replies_due = reply.quotes, 0
-        if _limits_differ(reply.repository_rps, known.repository_rps):
-            known.repository_rps, self._unsettled = reply.repository_rps, True
         if not known.own:
             return reply
-        quotes, limit = reply.quotes + known.own, reply.repository_rps
-        return Reply(reply.worst_needed_cost, quotes=quotes, repository_rps=limit)
+        return Reply(reply.worst_needed_cost, (), reply.quotes + known.own, reply.repository_rps)
 
     def decide(self) -> Decision:
         site, usage = self.site, self.usage
-        if self._wanted is None:
-            # Until the first plan, keep what the node has: it may just have reloaded it.
-            wanted, loads_changed = fitting(site, usage.held), False
-        else:
-            wanted, loads_changed = self._loads.follow(site, self._wanted, usage.held)
-            self._wanted = wanted
-        if not ((self._types or usage.needs) and usage.repository_cost_ms):
+        most = site.max_copies.copy()
+        most[[*usage.failed]] = usage.held[[*usage.failed]]
+        # Until the first plan, keep what the node has: it may just have reloaded it.
+        wanted = _fitting(
+            site, np.minimum(usage.held if self._wanted is None else self._wanted, most)
+        )
+        if not ((self._types or usage.needs or usage.required) and usage.repository_cost_ms):
             return Decision(wanted)
 
-        change = self._follow_demand()
-        self._allowance.end_slot()
-        self._free_time += (max(1 - usage.pinned_busy, 0.01) - self._free_time) / 4
-        now = _Conditions(site.capacities_rps, usage.repository_cost_ms, self._free_time)
-        self._unsettled |= loads_changed or change > SMALL_CHANGE or now.far_from(self._planned_for)
-        self._moves *= 0 if change > LARGE_CHANGE else 1 - MOVE_DECAY
+        share = min(usage.seconds / site.slot_seconds, 1.0) if usage.early else 1.0
+        change = self._follow_demand(share)
+        self._allowance.end_slot(share)
+        self._free_time += share * (max(1 - usage.pinned_busy, 0.01) - self._free_time) / 4
+        limits = usage.required, usage.failed, (wanted > usage.held).tobytes()
+        now = _Conditions(
+            site.models, usage.repository_cost_ms, self._free_time, usage.upstream_shares, limits
+        )
+        self._unsettled |= change > SMALL_CHANGE or now.far_from(self._planned_for)
+        self._moves *= 0 if change > LARGE_CHANGE else 1 - share * MOVE_DECAY
+        # Requests are going unserved, or only this node can serve them.
+        is_urgent = self._unsettled and bool(
+            usage.upstream_shares or usage.required or usage.failed
+        )
+        is_urgent |= self._unsettled and any(known.unserved_share for known in self._types.values())
         # An empty node does not wait, because it has nothing to evict.
         may_wait = change > LARGE_CHANGE and self._slots_waited < self.wait_slots and wanted.any()
-        if may_wait and self._moving_below():
+        if may_wait and not is_urgent and self._moving_below():
             self._slots_waited += 1
             return Decision(wanted)
         self._slots_waited = 0
-        chance = self.turn_chance if self._unsettled else REVIEW_CHANCE
-        if usage.needs or (self._types and (change > LARGE_CHANGE or self.rng.random() < chance)):
-            wanted = self._wanted = self._plan(wanted)
+        chance = self.turn_chance if self._unsettled else share * REVIEW_CHANCE
+        if is_urgent or usage.needs or change > LARGE_CHANGE or self.rng.random() < chance:
+            wanted = self._wanted = self._plan(wanted, most)
             self._planned_for = now
         return Decision(wanted)
 
@@ -198,15 +216,16 @@ class Stable(Policy):
                 demand.recent_rps += recent_rps
                 demand.slots = max(demand.slots, slots)
 
-    def _follow_demand(self) -> float:
-        """Count a missing probe as a slot with no requests. Returns the change since the plan."""
+    def _follow_demand(self, share: float) -> float:
+        """A slot without probes had no requests. Returns the change since the last plan."""
         seconds, moved, total, seen = self.site.slot_seconds, 0.0, TINY, 0.0
         for kind, known in [*self._types.items()]:
             demand = known.demand
-            known.probes_due += 1
+            known.slots_due += share
             # Another node's probe may only be late, since its slots are not aligned with ours.
-            if known.probes_due > (kind.entry != self.site.name):
-                known.probes_due -= 1
+            if known.slots_due > 0.9 + (kind.entry != self.site.name):
+                known.slots_due -= 1
+                known.unserved_share = 0.0
                 known.moving_below = False
                 demand.add(0.0, seconds)
                 if demand.rps * seconds < RARE and not any(demand.history):
@@ -226,23 +245,39 @@ class Stable(Policy):
         moving = sum(known.demand.rps for known in streams if known.moving_below)
         return moving > LARGE_CHANGE * sum(known.demand.rps for known in streams)
 
-    def _plan(self, wanted: Copies) -> Copies:
-        site, held = self.site, self.usage.held
-        streams: dict[str, list[Stream]] = {site.models[m].task: [] for m in wanted.nonzero()[0]}
-        streams |= {need.task: [] for need in self.usage.needs}
+    def _streams(self, wanted: Copies) -> tuple[dict[str, list[Stream]], dict[str, float]]:
+        """By task: its streams, and the cost of a request that no quoted model serves.
+
+        That is the repository's cost. Where the way up does not serve all, it is the cost of a
+        refusal, and the repository is one more quote.
+        """
+        site, usage = self.site, self.usage
+        tasks = [*wanted.nonzero()[0], *(group[0] for group in usage.required)]
+        streams: dict[str, list[Stream]] = {site.models[each].task: [] for each in tasks}
+        streams |= {need.task: [] for need in usage.needs}
+        limited = {k.task for k, t in self._types.items() if t.unserved_share > SMALL_CHANGE / 5}
+        limited |= usage.upstream_shares.keys()
+        costs = usage.repository_cost_ms
         for kind, known in self._types.items():
-            demand = known.demand
-            known.planned_rps = demand.rps
-            quotes = known.below + known.above if self._trusts_above else known.below
-            streams.setdefault(kind.task, []).append(Stream(kind, demand.rps, known.rtt_ms, quotes))
-        most = self._loads.max_copies(site, held)
-        demands = {kind: known.demand for kind, known in self._types.items()}
-        limits = {
-            k: t.repository_rps for k, t in self._types.items() if t.repository_rps is not None
+            rps = known.planned_rps = known.demand.rps
+            above = [*known.above] if self._trusts_above else []
+            if kind.task in limited:
+                above.append(Quote(known.rtt_ms + costs[kind.task], rps, 0.0))
+                share = usage.upstream_shares.get(kind.task, 1.0) * (1 - known.unserved_share)
+                above = with_limited_way_up(rps, known.below, above, share)
+            stream = Stream(kind, rps, known.rtt_ms, (*known.below, *above))
+            streams.setdefault(kind.task, []).append(stream)
+        refusals = {
+            t: max(costs[t], refusal_cost_ms(site.alpha_of(t))) for t in limited & costs.keys()
         }
-        costs = self.usage.repository_cost_ms
-        if limits:
-            streams, costs = with_full_repositories(streams, costs, limits, site.alpha)
+        return streams, {**costs, **refusals}
+
+    def _plan(self, wanted: Copies, most: Copies) -> Copies:
+        site, held = self.site, self.usage.held
+        streams, costs = self._streams(wanted)
+        if not streams:
+            return wanted
+        demands = {kind: known.demand for kind, known in self._types.items()}
         valuation, bursty = Valuation(site, streams, costs, most), bursty_share(demands.values())
         levels = []
         if bursty > SMALL_CHANGE and not site.shared:
@@ -250,11 +285,8 @@ class Stable(Policy):
             valuation.limits = levels[-1].limits
 
         before = valuation.table(wanted)
-        needed = {need.task for need in self.usage.needs}
-        in_demand = np.array([bool(group) or task in needed for task, group in streams.items()])
-        after = self._choose(
-            valuation, levels, before, in_demand, self._allowance.fee_factor(bursty)
-        )
+        loadable, fee_factor = valuation.table(most) > 0, self._allowance.fee_factor(bursty)
+        after = self._choose(valuation, levels, before, loadable, streams, fee_factor)
         self._unsettled = not np.array_equal(before, after)
         self._moves += self._unsettled
         evicted_mb = float((np.maximum(before - after, 0) * valuation.sizes_mb).sum())
@@ -272,24 +304,34 @@ class Stable(Policy):
         valuation: Valuation,
         levels: list[Valuation],
         held: Copies,
-        in_demand: NDArray[np.bool_],
+        loadable: NDArray[np.bool_],
+        streams: Mapping[str, list[Stream]],
         fee_factor: float,
     ) -> Copies:
         """Each task's best bundle, once the cost of changing to it is taken off."""
-        site = self.site
-        if site.shared:
-            # Only one copy of a task's cheapest variant is ever used.
-            held = (held > 0) * ((held > 0).cumsum(axis=1) == 1).astype(np.int64)
-        needs = NeedValuation(valuation, self.usage.needs)
-        loadable = valuation.table(self._loads.max_copies(site, self.usage.held)) > 0
-        valuation.limits = np.maximum(valuation.limits, needs.useful & loadable)
-        bundles = candidates(valuation, held)
+        site, usage = self.site, self.usage
+        needs = NeedValuation(valuation, usage.needs)
+        rates = {task: sum(stream.rps for stream in group) for task, group in streams.items()}
+        required = [
+            valuation.table_of(dict.fromkeys(each, 1)) * loadable > 0 for each in usage.required
+        ]
+        least, required = least_bundles(valuation, required, held, rates)
+        needed = np.any([needs.useful, *required], axis=0) & loadable
+        valuation.limits = np.maximum(valuation.limits, needed)
+        bundles = candidates(valuation, held, needed)
+        if required:
+            bundles = completed(bundles, least, required)
+            if (bundles[:, 0] * valuation.sizes_mb).sum() > site.budget_mb:
+                # The knapsack needs a first bundle that fits.
+                bundles = np.concatenate([bundles[:, 1:2], bundles[:, 1:], bundles[:, :1]], axis=1)
         need_gains, need_loads = needs.gains_and_loads(bundles)
-        gains, served_rps = valuation.gains(bundles)
+        # On a shared device, requests without needs use only one copy of the cheapest variant.
+        used = (bundles > 0) * ((bundles > 0).cumsum(axis=2) == 1) * 1 if site.shared else bundles
+        gains, served_rps = valuation.gains(used)
         counts = bundles.astype(float)
         sizes_mb = _totals(counts, valuation.sizes_mb)
         if site.shared:
-            loads = valuation.loads(bundles)
+            loads = valuation.loads(used)
             gains *= np.maximum(loads, 1)  # as if the device turned nothing away
             loads += need_loads
         elif levels:
@@ -304,20 +346,28 @@ class Stable(Policy):
         load_slots = 1 + valuation.load_ms / 1000 / site.slot_seconds
         changes = counts - held[:, None]
         loaded = np.maximum(changes, 0)
-        idle = _totals(loaded, valuation.sizes_mb * load_slots)
+        # A model for needs is loaded beside the others, which go on serving.
+        idle = _totals(loaded * ~needs.useful[:, None], valuation.sizes_mb * load_slots)
         fees = np.abs(gains) * idle / (sizes_mb + TINY) / self.payback_slots
         # Without this, a node would reload all its memory for a very small gain.
+        in_demand = np.array([bool(group) for group in streams.values()]) | needed.any(axis=1)
         evicted_mb = _totals(loaded - changes, valuation.sizes_mb) * in_demand[:, None]
         path_gain = valuation.gain_elsewhere + max(gains[:, 0].sum(), 0)
         fees += self.eviction_margin * path_gain * evicted_mb / (site.budget_mb or 1)
         fees *= fee_factor * max(self._moves - FREE_MOVES + 1, 1) ** self.repeat_move_penalty
+        if usage.early:
+            fees += self.early_margin * np.maximum(gains[:, :1], 0) * ~bundles.any(axis=2)
         # Rounding noise must not cause a change, and an idle model stays until memory is needed.
         fees += 1e-9 * np.abs(gains).max() * _totals(np.abs(changes), valuation.sizes_mb)
 
+        # The required models are in every bundle of their task, so they come off the budget.
+        least_mb = (least * valuation.sizes_mb).sum(axis=1, keepdims=True)
+        sizes_mb, budget_mb = sizes_mb - least_mb, site.budget_mb - float(least_mb.sum())
         if site.shared:
-            picks = fill_device(gains, fees, loads / self._free_time, sizes_mb, site.budget_mb)
+            patient = sum(rates.get(t, 0) for t in usage.upstream_shares) > sum(rates.values()) / 2
+            picks = fill_device(gains, fees, loads / self._free_time, sizes_mb, budget_mb, patient)
         else:
-            picks = fill_memory(gains - fees, sizes_mb, site.budget_mb)
+            picks = fill_memory(gains - fees, sizes_mb, budget_mb)
         chosen: Copies = bundles[np.arange(len(picks)), picks]
         return chosen
 
@@ -327,9 +377,14 @@ def _totals(bundles: Floats, per_copy: Floats) -> Floats:
     return totals
 
 
-def _limits_differ(new: float | None, old: float | None) -> bool:
-    if new is None or old is None:
-        return new is not old
+def _fitting(site: Site, copies: Copies) -> Copies:
+    """As much of `copies` as the budget allows, giving up the largest models first."""
+    while copies @ site.sizes_mb > site.budget_mb:
+        copies[np.argmax(site.sizes_mb * (copies > 0))] -= 1
+    return copies
+
+
+def _far(new: float, old: float) -> bool:
     return not math.isclose(new, old, rel_tol=SMALL_CHANGE)
 
 

@@ -1,14 +1,13 @@
 """The price of a link's capacity, which all tasks share.
 
 A policy sees a link only as the cost of crossing it. When a link turns requests away, that cost
-must rise until the nodes below hold enough models. The live node and the simulator both use this.
+must rise until the nodes below hold enough models.
 """
+
+from infida.placement.routing import REFUSAL_MS
 
 FRAME_KB = 70.0
 """About the size of a camera frame after shrinking, for a model with an input of 416 pixels."""
-
-REFUSAL_MS = 1000.0
-"""The extra cost of a refused request: its client is told to try again in a second."""
 
 _FIRST_PRICE_MS = 50.0
 _RISE, _FALL = 2.0, 0.97

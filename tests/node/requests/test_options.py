@@ -4,15 +4,9 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 
-from infida.placement.routing import (
-    TARGET_LOAD,
-    Offer,
-    choose,
-    next_room,
-    queue_cost_ms,
-    rank,
-    worth_advertising,
-)
+from infida.node.requests.health import Health
+from infida.node.requests.options import Option, by_cost, choose
+from infida.placement.routing import TARGET_LOAD, Offer, next_room, queue_cost_ms, worth_advertising
 
 
 @dataclass
@@ -21,7 +15,7 @@ class Waiting:
     load: float = 0.0
     asked_ms: float = 0.0
 
-    def wait_ms(self, now):
+    def wait_ms(self, now, inference_ms):
         return self.wait
 
 
@@ -32,7 +26,9 @@ NEAR = Offer("near", "large", accuracy=80, rtt_ms=5, inference_ms=10)
 
 
 def winner(queue, *upstream, draw=0.5):
-    option = choose(rank([(HERE, queue), *((offer, None) for offer in upstream)], 1), 0, draw)
+    rows = [(HERE, queue), *((offer, None) for offer in upstream)]
+    options = [Option(offer.cost_ms(1), offer, Health(), 1, lane) for offer, lane in rows]
+    option = choose(by_cost(options), 0, draw)
     return option and option.offer.node
 
 

@@ -1,0 +1,33 @@
+"""The parts of a node that a request uses on its way."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+from infida.node.execution.runtime import Runtime
+from infida.node.query import Head
+from infida.node.requests.accounting import Accounting
+from infida.node.requests.table import Table, Tables
+
+
+class Placement(Protocol):
+    """What requests can ask of the node's slot loop, which has the details."""
+
+    def count_need(self, table: Table, head: Head) -> bool: ...
+
+    def may_plan_for(self, table: Table, head: Head) -> bool: ...
+
+    async def plan_for(self, table: Table, head: Head) -> None: ...
+
+
+@dataclass(frozen=True, slots=True)
+class RequestContext:
+    name: str
+    tables: Tables
+    runtime: Runtime
+    accounting: Accounting
+    placement: Placement
+    changed: Callable[[str], None]
+    """Call this when a task's table is out of date."""
+    files_are_changing: Callable[[], bool]
+    """Whether nodes may disagree at present, because each takes up a changed file by itself."""

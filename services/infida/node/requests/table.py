@@ -1,0 +1,210 @@
+"""Each task's table of options. It is made when a model or an advert changes, not for a request."""
+
+import math
+from dataclasses import dataclass, replace
+from itertools import chain
+
+from infida.network import Network
+from infida.network.schema import TaskSpec
+from infida.node import tuning
+from infida.node.errors import RequestError
+from infida.node.execution.pool import Offered, Pool
+from infida.node.execution.queues import Lane, longest_wait_ms
+from infida.node.execution.slowdown import Slowdown
+from infida.node.peers.adverts import Reachable
+from infida.node.peers.peer import Peer
+from infida.node.peers.upstream import Upstream
+from infida.node.peers.wire import InputSize
+from infida.node.requests.health import Health
+from infida.node.requests.options import Option, by_cost
+from infida.node.requests.shrinker import Shrinker
+from infida.node.requests.transfer import Transfer
+from infida.placement.routing import Offer, refusal_cost_ms
+
+
+@dataclass(slots=True, eq=False)
+class Table:
+    task: TaskSpec
+    owner: str
+    """The task under whose name its models are loaded and its demand is counted."""
+    alpha: float
+    options: list[Option]
+    local: dict[str, Offered]
+    """By variant."""
+    hops: list[Peer]
+    """The next hops, the preferred one first."""
+    siblings: list[Peer]
+    repository: Offer | None
+    """The preferred repository's model, or the last known one if none is in reach."""
+    least_upload_bytes: float
+    """From this size on, the links' rates count in the choice."""
+    peer_names: frozenset[str]
+
+    @property
+    def repository_cost_ms(self) -> float | None:
+        return self.repository.cost_ms(self.alpha) if self.repository else None
+
+    def cost_above_ms(self) -> float:
+        """The repository's cost as placement sees it: with the usual time on the links."""
+        if self.repository is None:
+            return refusal_cost_ms(self.alpha)
+        hop, node = next(iter(self.hops), None), self.repository.node
+        links_ms = hop.link.placement_ms + hop.uplink_to(node).placement_ms if hop else 0.0
+        return self.repository.cost_ms(self.alpha) + links_ms
+
+    def elsewhere(self) -> list[Option]:
+        """The options on other nodes that are not being avoided."""
+        return [each for each in self.options if each.hop and not each.health.avoided]
+
+
+class Tables(dict[str | None, Table]):
+    """By task, with None for the first task. Raises RequestError for an unknown one."""
+
+    def __init__(
+        self, network: Network, name: str, slowdown: Slowdown, pool: Pool, upstream: Upstream
+    ) -> None:
+        self.network, self.name, self.pool, self.upstream = network, name, pool, upstream
+        self._slowdown, self._shrinker = slowdown, Shrinker()
+        self._previous: dict[str, Table] = {}
+        self._unknown: dict[tuple[str, str], Health] = {}
+
+    def __missing__(self, key: str | None) -> Table:
+        if not key:
+            table = self[key] = self[self.network.spec.tasks[0].name]
+        elif (task := self.network.tasks.get(key)) is not None:
+            table = self[key] = self._previous[key] = self._make(task, self._previous.get(key))
+        else:
+            names = list(self.network.tasks)
+            message = f"unknown task '{key}'; use one of: {', '.join(names)}"
+            raise RequestError(404, message, tasks=names)
+        return table
+
+    def forget(self, task: str) -> None:
+        self.pop(task, None)
+        self.pop(None, None)
+
+    def reachable(self, task: str) -> Reachable:
+        """What this node tells the nodes below it."""
+        table = self[task]
+        options = [each for each in table.options if not each.health.avoided] or table.options
+        own = {name: held.item.variant.input for name, held in table.local.items()}
+        inputs = {
+            n: s for p in table.siblings + table.hops for n, s in self._inputs(task, p).items()
+        }
+        inputs |= {name: InputSize.of(spec) for name, spec in own.items() if spec}
+        offers = [*dict.fromkeys(option.offer for option in options)]
+        return Reachable(offers, {} if self.network.emulated else inputs)
+
+    def avoided(self) -> list[tuple[str, Option]]:
+        """With their tasks, the options that keep timing out."""
+        return [(t, o) for t in self.network.tasks for o in self[t].options if o.health.avoided]
+
+    def unknown(self, task: str, peer: Peer) -> Option:
+        """The option of asking a peer that has offered nothing suitable."""
+        health = self._unknown.setdefault((task, peer.name), Health())
+        offer = Offer(peer.name, "", 100.0, peer.rtt_ms, 0.0)
+        return Option(0.0, offer, health, _patience_seconds(offer, 1), hop=peer)
+
+    def with_uploads(
+        self, table: Table, options: list[Option], image: bytes, may_shrink: bool, left_ms: float
+    ) -> list[Option]:
+        """The options with this image's time on the links. A full link costs infinity."""
+        task, transfers, priced = table.task, dict[Peer, Transfer](), []
+        goes_first = any(task.priority > other.priority for other in self.network.spec.tasks)
+        for option in options:
+            hop = option.hop
+            if hop and hop not in table.siblings and len(image) >= hop.least_upload_bytes:
+                if hop not in transfers:
+                    inputs = self._inputs(task.name, hop) if may_shrink and task.shrink else {}
+                    transfers[hop] = Transfer(hop, task, image, self._shrinker, inputs.values())
+                upload_ms, wait_ms = transfers[hop].times_ms(option.offer.node, left_ms, goes_first)
+                option = replace(
+                    option,
+                    cost_ms=option.cost_ms + upload_ms + wait_ms,
+                    patience_seconds=option.patience_seconds + (upload_ms + wait_ms) / 500,
+                    transfer=transfers[hop],
+                    upload_ms=upload_ms,
+                    link_wait_ms=wait_ms,
+                )
+            priced.append(option)
+        return by_cost(priced)
+
+    def _make(self, task: TaskSpec, previous: Table | None) -> Table:
+        network, upstream = self.network, self.upstream
+        owner, alpha = network.holders[task.name], network.alpha_of(task.name)
+        # An option that has left the table starts afresh when it returns.
+        healths = {(o.hop, *o.offer[:2]): o.health for o in (previous.options if previous else ())}
+
+        def option(offer: Offer, lane: Lane | None, hop: Peer | None, equals: list[Peer]) -> Option:
+            health = healths.get((hop, *offer[:2])) or Health()
+            patience = _patience_seconds(offer, 2 if hop and hop.name != offer.node else 1)
+            cost_ms, equals = offer.cost_ms(alpha) + offer.lag_ms, equals * (len(equals) > 1)
+            return Option(cost_ms, offer, health, patience, lane, hop, equals)
+
+        local, options = self.pool.offered_for(owner), []
+        for variant, held in local.items():
+            item, lane = held.item, held.queue.lane(task)
+            timing = 0.0, item.model.inference_ms * self._slowdown.of(variant), *lane.advertised
+            offer = Offer(self.name, variant, item.model.accuracy, *timing, item.pinned)
+            options.append(option(offer, lane, None, []))
+        # A sibling with another file may not know that the task's images must stay.
+        siblings = [p for p in upstream.live_siblings() if p.agrees or not task.stay_at_site]
+        for peer in siblings:
+            own = [offer for offer in peer.offers.get(task.name, ()) if offer.node == peer.name]
+            options += [option(peer.seen_from_here(o), None, peer, siblings) for o in own]
+
+        groups, least_ms = upstream.next_hops(task.name), 0.0
+        if task.stay_at_site:
+            groups = [kept for group in groups if (kept := [p for p in group if p in siblings])]
+        hops: list[Peer] = []
+        for group in groups:
+            group = [hop for hop in group if hop not in hops]
+            hops += group
+            rows = [
+                option(hop.seen_from_here(offer), None, hop, group)
+                for hop in group
+                if hop not in siblings
+                for offer in upstream.offers(hop, task.name)
+            ]
+            for row in rows:
+                if row.cost_ms < least_ms:
+                    row.cost_ms, row.last_choice = least_ms, "a later repository"
+            preferred = [r.cost_ms for r in rows if r.offer.pinned and not r.health.avoided]
+            least_ms = min(preferred) + tuning.STANDBY_MS if preferred else least_ms
+            options += rows
+        if task.escalate:
+            _nearest_first(options, alpha)
+        pinned = {each.offer.node: each.offer for each in reversed(options) if each.offer.pinned}
+        in_order = map(pinned.get, (self.name, *network.repositories[task.name], *pinned))
+        repository = next(filter(None, in_order), previous.repository if previous else None)
+        least_bytes = min((hop.least_upload_bytes for hop in hops), default=math.inf)
+        parts = by_cost(options), local, hops, siblings, repository, least_bytes
+        return Table(task, owner, alpha, *parts, frozenset(p.name for p in hops + siblings))
+
+    def _inputs(self, task: str, hop: Peer) -> dict[str, InputSize]:
+        """By variant, for the real models that a request may reach through `hop`."""
+        # Older nodes advertise no inputs, so those come from our own catalog.
+        variants = () if self.network.emulated else self.network.variants(task)
+        known = {v.name: InputSize.of(v.input) for v in variants if v.input}
+        known |= (advertised := hop.inputs.get(task, {}))
+        names = {*chain(advertised, (offer.variant for offer in hop.offers.get(task, ())))}
+        # Without one model's input, no size is known to be enough.
+        return {name: known[name] for name in sorted(names)} if names <= known.keys() else {}
+
+
+def _patience_seconds(offer: Offer, queues: int) -> float:
+    """A hop that forwards needs the time to notice a silence itself, and so counts as a queue."""
+    expected_ms = offer.latency_ms + offer.lag_ms + offer.wait_ms
+    return (tuning.PATIENCE * expected_ms + queues * longest_wait_ms(offer.inference_ms)) / 1000
+
+
+def _nearest_first(options: list[Option], alpha: float) -> None:
+    """A better model further away can still get the frame later, so its lead does not count."""
+    nearest = min(options, key=lambda each: (each.offer.rtt_ms, -each.offer.accuracy), default=None)
+    for option in options:
+        if nearest and (lead := option.offer.accuracy - nearest.offer.accuracy) > 0:
+            lost_ms = alpha * lead + nearest.offer.inference_ms
+            option.cost_ms, option.last_choice = (
+                option.cost_ms + lost_ms,
+                "kept for doubtful frames",
+            )

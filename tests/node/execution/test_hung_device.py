@@ -1,0 +1,45 @@
+import pytest
+
+from infida.node.execution.watchdog import EXIT_SECONDS
+from tests.live import Cluster, sites, until
+from tests.models.toys import plain
+from tests.node.execution.test_decoding_queue import own_network
+
+# Python runs this at the start of the node's process.
+BLOCKING = """
+import os, pathlib, time
+from infida_models.runtime.engine import Engine
+
+def run(*arguments, run=Engine.run, **options):
+    while pathlib.Path(os.environ["BLOCK"]).exists():
+        time.sleep(0.05)
+    return run(*arguments, **options)
+
+Engine.run = run
+"""
+
+
+@pytest.mark.slow
+def test_a_real_device_that_hangs_is_gone_around_and_its_node_exits(tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(BLOCKING)
+    block, (network, catalog) = tmp_path / "block", own_network(tmp_path)
+    cpu = {"device": "cpu"}
+    nodes = {"shop": cpu | {"memory_mb": 0}, "east": cpu, "west": cpu}
+    layout = sites(nodes, [("shop", "east", 1), ("shop", "west", 1)])
+    network |= {"nodes": layout["nodes"], "links": layout["links"]}
+    network["tasks"][0]["repository"] = ["east", "west"]
+    cluster = Cluster(tmp_path, network, catalog=catalog)
+    cluster.start("east", env={"PYTHONPATH": str(tmp_path), "BLOCK": str(block)})
+
+    def served_by():
+        return cluster.infer("shop", plain("red"), timeout_ms=3000).json().get("node")
+
+    with cluster:
+        for lasts in (False, True):
+            until(lambda: served_by() == "east")
+            block.touch()
+            assert [served_by() for _ in range(40)].count("west") >= 38
+            until(lambda: cluster.get("east", "/healthz").status_code == 503)
+            if not lasts:
+                block.unlink()
+        assert cluster.processes["east"].wait(EXIT_SECONDS + 30) == 1
