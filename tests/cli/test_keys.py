@@ -6,7 +6,7 @@ import pytest
 
 from infida.cli import main
 from infida.network import load_network
-from infida.network.keys import client_check
+from infida.network.keys import NodeKey, client_check
 
 REST = "tasks:\n  - {name: cats, models: yolov4, repository: cloud}  # The first.\n"
 NODES = "# Our network.\nnodes:\n  - {name:   cloud}  # Ours.\n"
@@ -60,6 +60,18 @@ def test_a_client_is_added_rotated_and_retired_in_any_layout(keys, text):
     assert load_network(keys.file).spec.clients[-1].keys == checks[-1:]
 
 
+@pytest.mark.parametrize("text", FILES.values(), ids=FILES)
+def test_a_nodes_key_is_added_rotated_and_retired_and_the_fingerprint_stays(keys, text):
+    keys.file.write_text(text)
+    before = load_network(keys.file).fingerprint
+    checks = tuple(NodeKey(keys("node", "cloud").removesuffix("\n")).check for _ in range(2))
+    assert only_adds(text, keys.file.read_text())
+    assert load_network(keys.file).nodes["cloud"].keys == checks
+    keys("retire", "cloud")
+    after = load_network(keys.file)
+    assert (after.nodes["cloud"].keys, after.fingerprint) == (checks[1:], before)
+
+
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_the_encoding_the_line_ends_the_mode_and_a_link_stay(keys, tmp_path, encoding):
     real, text = tmp_path / "real.yaml", ("# Café 🙂\n" + NODES + REST).replace("\n", "\r\n")
@@ -77,6 +89,7 @@ def test_the_encoding_the_line_ends_the_mode_and_a_link_stay(keys, tmp_path, enc
     [
         ("[]", ["client", "a", "--task=cast"], "did you mean 'cats'?"),
         ("[]", ["client", " "], "left as it was"),
+        ("[]", ["node", "clod"], "did you mean 'cloud'?"),
         ("[]", ["retire", "a"], "no client or node named 'a'"),
         ("[&a {name: a}, {<<: *a, name: b}]", ["client", "a"], "left as it was"),
         ("[{name: a}, {name: a}]", ["client", "a"], "line 6: clients[1].name"),

@@ -55,3 +55,10 @@ def test_containers_go_by_position_as_their_deployment_file_does(ports):
     running = ports.start(peer_url_template="http://{name}:8000", port=8000)
     ports("abc", running)
     assert ports("bc", running) == [9001, 9002]
+
+
+def test_behind_an_ingress_a_node_takes_the_path_of_its_own_url(ports, tmp_path):
+    network = sites({"cloud": {"url": "https://cloud.test/infida"}}, [])
+    (tmp_path / "network.yaml").write_text(yaml.dump(network))
+    settings = ports.start(peer_url_template="http://{name}:8000", port=8000)
+    assert settings.own_url(settings.load_network()) == "https://cloud.test/infida"

@@ -13,9 +13,10 @@ import yaml
 
 from infida.api.access import Access
 from infida.api.gateway import Gateway
-from infida.network.keys import client_check
+from infida.network.keys import client_check, new_node_key
 from infida.network.schema import NetworkSpec
 from infida.node import reports
+from infida.node.credentials import Credentials
 from infida.node.errors import RequestError
 from infida.node.node import Node
 from infida.node.settings import Settings
@@ -79,6 +80,11 @@ def client(node, key=b"old"):
         return node.access.client({b"x-api-key": key}).client
 
 
+def accepts_the_secret(node, sender):
+    with contextlib.suppress(RequestError):
+        return node.access.peer({b"x-infida-node": sender.encode(), b"x-infida-secret": b"secret"})
+
+
 def in_model(key, value, expected=None, family="own"):
     """A row for a key of a variant: the loaded model is replaced by one that has the value."""
 
@@ -113,6 +119,7 @@ CHANGES = [
     ),
     ("network.nodes.0.threads", 3, "the threads of 'here' needs a restart"),
     ("network.nodes.0.disk_mb", 5, lambda n: n.network.nodes["here"].disk_mb == 5),
+    ("network.nodes.1.keys", [new_node_key()[1]], lambda n: not accepts_the_secret(n, "shop")),
     ("network.nodes.2.site", "here", lambda n: shown(n, "nodes", 2, "site") == "here"),
     ("network.nodes.2.replicas", 2, lambda n: "spare-2" in n.upstream.peers),
     (
@@ -223,8 +230,8 @@ def test_a_change_takes_effect_or_is_refused(tmp_path, monkeypatch, place, value
 
     async def run():
         settings = Settings(str(tmp_path / "network.yaml"), "here", port)
-        node = Node(settings, before := settings.load_network(), "secret")
-        node.access = Gateway(node, Access("secret", None)).access
+        node = Node(settings, before := settings.load_network(), Credentials("here", "secret"))
+        node.access = Gateway(node, Access(Credentials("here", "secret"), None)).access
         running = asyncio.create_task(node.run(dict))
         await eventually(lambda: held(node) and held(node, "birds"))
         assert isinstance(outcome, str) or not outcome(node)

@@ -1,4 +1,4 @@
-"""Who may use which route. Peers send the peer secret; clients send a key if the node needs one.
+"""Who may use which route. `keys` says whose key a request shows.
 
 The route that the router has matched decides, and this module never reads a path. A route needs
 full rights and the key in a header, unless its function has one of the marks below.
@@ -6,7 +6,6 @@ full rights and the key in a header, unless its function has one of the marks be
 
 import base64
 import binascii
-import hmac
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -14,11 +13,13 @@ from starlette.types import Receive, Scope
 
 from infida.api.form_keys import FormKeys
 from infida.api.keys.clients import Client, ClientKeys
+from infida.api.keys.nodes import NodeKeys, NodeRights
+from infida.api.keys.refusals import Refusals
 from infida.api.uploads import Headers
 from infida.network import Network
-from infida.node.credentials import API_KEY, PEER_SECRET
+from infida.network.keys import ANY_NODE
+from infida.node.credentials import API_KEY, Credentials
 from infida.node.errors import RequestError
-from infida.node.peers.wire import SECRET_HEADER
 from infida.node.query import Query
 
 ON_KEY_SHOWN = "infida.on_key_shown"
@@ -48,14 +49,21 @@ def takes_key_in_form(endpoint: _Endpoint) -> _Endpoint:
 
 
 class Caller(NamedTuple):
-    is_peer: bool
+    """A node, a client, or with neither a caller that has full rights on the public routes."""
+
+    node: NodeRights | None = None
     client: Client | None = None
-    """None for a peer, and for a caller with full rights."""
+
+    @property
+    def is_peer(self) -> bool:
+        return self.node is not None
 
     def may_use(self, task: str) -> bool:
         return self.client is None or self.client.may_use(task)
 
     def checked(self, query: Query) -> Query:
+        if self.node is not None:
+            self.node.check_path(query.via)
         return query if self.client is None else self.client.checked(query)
 
     def check_task(self, task: str) -> None:
@@ -63,30 +71,30 @@ class Caller(NamedTuple):
             self.client.check_task(task)
 
 
-_PEER = Caller(is_peer=True)
-
-
 class Access:
     """Each check raises 401 or 403."""
 
-    def __init__(self, peer_secret: str, api_key: str | None) -> None:
-        self._peer_secret = peer_secret.encode()
-        self.clients = ClientKeys(api_key)
+    def __init__(self, credentials: Credentials, api_key: str | None) -> None:
+        self._name = credentials.node
+        self.nodes, self.clients = NodeKeys(credentials), ClientKeys(self._name, api_key)
+        self.refusals = Refusals(self._name, self.nodes.ever_listed)
         self._form_keys = FormKeys()
 
-    def adopt(self, network: Network, node: str) -> None:
-        self.clients.adopt(network, node)
+    def adopt(self, network: Network) -> None:
+        self.nodes.adopt(network)
+        self.clients.adopt(network)
 
     def peer(self, headers: Headers) -> Caller:
-        if not hmac.compare_digest(headers.get(SECRET_HEADER.encode(), b""), self._peer_secret):
-            raise RequestError(401, f"only nodes with the same {PEER_SECRET} may use this route")
-        return _PEER
+        return Caller(node=self.nodes.holder_of(headers, self._name))
 
     def client(self, headers: Headers) -> Caller:
         return self._client_with(headers.get(b"x-api-key", b""), _authorization(headers))
 
     def check_peer_route(self, scope: Scope) -> None:
         _remember(scope, self.peer(dict(scope["headers"])))
+
+    def check_follower_route(self, scope: Scope) -> None:
+        _remember(scope, Caller(node=self.nodes.holder_of(dict(scope["headers"]), ANY_NODE)))
 
     def check_inference(self, scope: Scope) -> None:
         _remember(scope, self.client(dict(scope["headers"])))
@@ -112,7 +120,7 @@ class Access:
         return receive
 
     def _client_with(self, *keys: bytes) -> Caller:
-        return Caller(False, self.clients.holder_of(*keys))
+        return Caller(client=self.clients.holder_of(*keys))
 
 
 def caller_of(scope: Scope) -> Caller:

@@ -1,5 +1,6 @@
 """The ASGI application: all faces, behind the gateway."""
 
+from collections.abc import Awaitable, Callable
 from functools import cache, partial
 from importlib.metadata import version
 
@@ -10,9 +11,11 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from infida.api.access import for_clients
 from infida.api.faces import dashboard, deepstack, metrics, native, open_inference, peers
+from infida.api.faces.followers import Followers
 from infida.api.gateway import PEER_PREFIX, Gateway
 from infida.api.responses import INTERNAL_ERROR, error_response
 from infida.node.errors import RequestError
+from infida.node.following.follower import NETWORK_ROUTE
 
 _FACES = (native, metrics, open_inference, deepstack, dashboard)
 
@@ -20,9 +23,13 @@ _FACES = (native, metrics, open_inference, deepstack, dashboard)
 def create_app(gateway: Gateway) -> ASGIApp:
     # Built on first use: a rehearsal has a thousand nodes, and never calls these routes.
     access, routed = gateway.access, cache(partial(_routed_app, gateway))
+    followers = Followers(gateway)
 
     async def app(scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["path"].startswith(PEER_PREFIX):
+        respond: Callable[[Request], Awaitable[Response]]
+        if (scope["method"], scope["path"]) == ("GET", NETWORK_ROUTE):
+            check, respond = access.check_follower_route, followers.respond
+        elif scope["path"].startswith(PEER_PREFIX):
             check, respond = access.check_peer_route, partial(peers.respond, gateway)
         elif (scope["method"], scope["path"]) == ("POST", "/infer"):
             # The same call as its route makes. FastAPI's router would add half to its cost.
@@ -32,7 +39,7 @@ def create_app(gateway: Gateway) -> ASGIApp:
         try:
             check(scope)
         except RequestError as error:
-            response = error_response(error)
+            response = gateway.refusal(error)
         else:
             response = await respond(Request(scope, receive))
         return await response(scope, receive, send)

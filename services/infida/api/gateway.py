@@ -20,6 +20,7 @@ from infida.api import tracing
 from infida.api.access import Access, Caller, caller_of
 from infida.api.cors import Cors
 from infida.api.keys.clients import Client
+from infida.api.keys.refusals import Refused
 from infida.api.parameters import number, parse_query
 from infida.api.responses import as_bytes, error_response, json_response
 from infida.api.uploads import Headers, Upload, image_in_body
@@ -57,6 +58,10 @@ class Gateway:
         self.metrics = CollectorRegistry()
         """What `/metrics` shows. A part with metrics of its own registers here."""
         self.metrics.register(access.clients)
+        self.metrics.register(access.refusals)
+        node.problem_sources.append(access.refusals.problems)
+        self.changed = asyncio.Event()
+        """Set, and replaced, by `wake`."""
         self.on_rights_changed: list[Callable[[], None]] = []
         """Whoever keeps a `FastRoute` must drop it then."""
         self.adopt(node.network)
@@ -64,9 +69,21 @@ class Gateway:
 
     def adopt(self, network: Network) -> None:
         """Check requests by this network's keys."""
-        self.access.adopt(network, self.node.name)
+        self.access.adopt(network)
         for listener in self.on_rights_changed:
             listener()
+        self.wake()
+
+    def wake(self) -> None:
+        """Make the requests that wait for a change look again."""
+        self.changed.set()
+        self.changed = asyncio.Event()
+
+    def refusal(self, error: Exception, **more_keys: Any) -> Response:
+        """`error_response`, for an error that may be a node's refusal."""
+        if isinstance(error, Refused):
+            self.access.refusals.record(error)
+        return error_response(error, **more_keys)
 
     async def guard(self, app: ASGIApp, scope: Scope, receive: Receive, send: Send) -> None:
         """The ASGI entrance for all routes: `app` matches the route, and checks access by it."""
@@ -104,7 +121,7 @@ class Gateway:
                 request.leave(error)
             if caller and caller.client:
                 caller.client.count(error)
-            return error_response(error, **error_keys)
+            return self.refusal(error, **error_keys)
         ended: asyncio.Future[Answer | Exception] = asyncio.Future()
         self.dispatch(request, head, image, ended.set_result)
         if not ended.done():

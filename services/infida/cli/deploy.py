@@ -6,15 +6,20 @@ from typing import Annotated, Literal
 import typer
 
 from infida.cli import options
+from infida.network import PRESETS, Network, load_network
 from infida.placement.registry import DEFAULT_POLICY, find_policy
+from infida_base.document import suggest
 from infida_base.errors import InputError
 from infida_base.files import replacing
 from infida_base.progress import note
 
 
 def deploy(
-    platform: Literal["compose", "swarm", "kubernetes"],
+    platform: Literal["compose", "swarm", "kubernetes", "systemd"],
     network: options.NetworkArgument = "demo",
+    name: Annotated[
+        str | None, typer.Argument(help="For systemd: the node.", show_default="the host name")
+    ] = None,
     out: Annotated[Path | None, typer.Option(help="Save the file instead of printing it.")] = None,
     image: Annotated[
         str | None,
@@ -31,22 +36,28 @@ def deploy(
     runtime_class: Annotated[
         str | None, typer.Option(help="For GPU pods. k3s needs 'nvidia'.")
     ] = None,
+    allow_http: Annotated[
+        bool, typer.Option("--allow-http", help="For systemd: NETWORK may be an http:// URL.")
+    ] = False,
 ) -> None:
-    """Print a Compose file, a Swarm stack or Kubernetes manifests for a network."""
-    from infida.deploy import compose, kubernetes, swarm
-    from infida.deploy.plan import Plan
-    from infida.network import load_network
-
-    loaded = load_network(network)
+    """Print a Compose file, a Swarm stack, Kubernetes manifests or one node's systemd unit."""
     find_policy(policy)
-    if base_port + len(loaded.nodes) > 65_536:
-        raise InputError("the last node would pass port 65535; lower --base-port")
-    if out and out.resolve() in (loaded.path.resolve(), loaded.catalog.path.resolve()):
-        raise InputError(f"--out {out} would overwrite the network's own file")
-    if platform != "compose" and any("https:" in (n.url or "") for n in loaded.spec.nodes):
-        note("warning: the containers publish plain HTTP on the ports of the file's https URLs")
     flags = [f"--policy={policy}"] * (policy != DEFAULT_POLICY)
     flags += [f"--slot-seconds={slot_seconds:g}"] if slot_seconds else []
+    if platform == "systemd":
+        flags += [f"--base-port={base_port}"] * (base_port != 8000)
+        return _print_or_save(_unit(network, name, flags, allow_http, out), out)
+    if name is not None:
+        raise InputError("only a systemd unit is for one node; leave out its name")
+    from infida.deploy import compose, kubernetes, swarm
+    from infida.deploy.plan import Plan
+
+    loaded = load_network(network)
+    if base_port + len(loaded.nodes) > 65_536:
+        raise InputError("the last node would pass port 65535; lower --base-port")
+    _check_out(out, loaded)
+    if platform != "compose" and any("https:" in (n.url or "") for n in loaded.spec.nodes):
+        note("warning: the containers publish plain HTTP on the ports of the file's https URLs")
     folder = out.absolute().parent if out else Path.cwd()
     plan = Plan(loaded, folder, image, base_port, tuple(flags), models_dir, runtime_class)
     render = {"compose": compose, "swarm": swarm, "kubernetes": kubernetes}[platform].render
@@ -54,6 +65,34 @@ def deploy(
         f"# Made by `infida deploy {platform}` from {network!r}. Change that, and run it again.\n"
     )
     text += render(plan)
+    return _print_or_save(text, out)
+
+
+def _unit(
+    source: str, name: str | None, flags: list[str], allow_http: bool, out: Path | None
+) -> str:
+    from infida.cli.node import followed_url
+    from infida.deploy import systemd
+    from infida.deploy.plan import STOP_GRACE_SECONDS
+
+    if url := followed_url(source, allow_http):
+        flags = flags + ["--allow-http"] * allow_http
+        return systemd.render(url, name, flags, True, STOP_GRACE_SECONDS)
+    network = load_network(source)
+    _check_out(out, network)
+    if name is not None and name not in network.nodes:
+        raise InputError(f"{source} has no node '{name}'; {suggest(name, network.nodes)}")
+    has_key = any(node.keys for node in network.nodes.values() if name in (None, node.name))
+    path = source if source in PRESETS else str(network.path)
+    return systemd.render(path, name, flags, has_key, STOP_GRACE_SECONDS)
+
+
+def _check_out(out: Path | None, network: Network) -> None:
+    if out and out.resolve() in (network.path.resolve(), network.catalog.path.resolve()):
+        raise InputError(f"--out {out} would overwrite the network's own file")
+
+
+def _print_or_save(text: str, out: Path | None) -> None:
     if out is None:
         print(text, end="")
         return

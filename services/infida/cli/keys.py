@@ -54,6 +54,27 @@ def client(
 
 
 @app.command()
+def node(network: _File, name: Annotated[str, typer.Argument(help="A node in the file.")]) -> None:
+    """Print a new key for a node, which gets it as INFIDA_NODE_KEY. Its earlier keys stay."""
+    from infida.network.editing import editing
+    from infida.network.keys import new_node_key
+
+    key, check = new_node_key()
+    with editing(network) as file:
+        written = file.network.spec.nodes
+        names = [each.name for each in written]
+        if name not in names:
+            hint = "replicas share the key of their entry; " * (name in file.network.nodes)
+            raise InputError(f"{network} lists no node '{name}'; {hint}{suggest(name, names)}")
+        file.add_to_list("nodes", names.index(name), "keys", check)
+    print(key)
+    if written[names.index(name)].keys:
+        _note_overlap(network, name)
+    else:
+        note(f"Nodes that have this file no longer accept the peer secret from '{name}'.")
+
+
+@app.command()
 def retire(
     network: _File, name: Annotated[str, typer.Argument(help="A client or a node.")]
 ) -> None:
@@ -63,7 +84,7 @@ def retire(
     with editing(network) as file:
         holders = [
             (section, position, entry)
-            for section in ("clients",)
+            for section in ("clients", "nodes")
             for position, entry in enumerate(getattr(file.network.spec, section))
             if entry.keys
         ]

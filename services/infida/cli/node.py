@@ -2,9 +2,13 @@
 
 import logging
 import os
+import sys
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated
+from urllib.parse import urlsplit
 
 import typer
 
@@ -14,11 +18,17 @@ from infida.network.schema import base_url
 from infida.node.terminal import Terminal
 from infida.placement.registry import DEFAULT_POLICY
 from infida_base.errors import InputError
+from infida_base.http.settings import is_loopback
 from infida_models.device_names import DEVICE_CHOICES, DEVICE_NAME
 
 
 def node(
-    network: options.NetworkArgument,
+    network: Annotated[
+        str,
+        typer.Argument(
+            metavar="NETWORK", help="A network file, a preset, or the URL of a node to get it from."
+        ),
+    ],
     name: Annotated[str, typer.Argument(help="Which of the network's nodes to be.")],
     base_port: options.BasePort = 8000,
     slot_seconds: options.SlotSeconds = None,
@@ -41,6 +51,10 @@ def node(
     ignore_urls: Annotated[
         bool,
         typer.Option("--ignore-urls", help="Act as if no node had a url, to rehearse locally."),
+    ] = False,
+    allow_http: Annotated[
+        bool,
+        typer.Option("--allow-http", help="Get the network from another machine without TLS."),
     ] = False,
     make_secret: Annotated[
         bool, typer.Option("--make-secret", help="Create INFIDA_PEER_SECRET_FILE if it is missing.")
@@ -88,6 +102,7 @@ def node(
 
     from infida.api.server.process import serve
     from infida.node.execution.watchdog import DeviceHung
+    from infida.node.following.follower import Follower, FollowingSettings
     from infida.node.settings import Settings
     from infida.node.telemetry import logs
 
@@ -96,7 +111,12 @@ def node(
     if device and not DEVICE_NAME.fullmatch(device):
         raise InputError(f"--device should be {DEVICE_CHOICES}, not '{device}'")
     name = f"{name}-{replica}" if replica else name
-    settings = Settings(
+    url = followed_url(network, allow_http)
+    follower = Follower(url, name, base_port) if url else None
+    make_settings: Callable[..., Settings] = Settings
+    if follower:
+        make_settings = partial(FollowingSettings, follower=follower)
+    settings = make_settings(
         device=device,
         idle_seconds=idle_seconds,
         source=network,
@@ -108,6 +128,8 @@ def node(
         port=port,
         peer_url_template=peer_url and _template(peer_url),
         ignore_urls=ignore_urls,
+        # `infida up` runs every node itself, and has none of their keys.
+        ignore_node_keys=supervised,
         make_secret=make_secret,
         co_located=co_located,
         tls_cert=tls_cert,
@@ -132,7 +154,30 @@ def node(
         # A download or a measurement may still hold a thread, and a plain exit would wait for it.
         os._exit(status)
 
-    uvloop.run(serve_and_exit())
+    try:
+        uvloop.run(serve_and_exit())
+    except InputError as error:
+        if not (follower and follower.has_fallback):
+            raise
+        logs.log.error("cannot start with the changed network, and tries the saved one: %s", error)
+        logging.shutdown()
+        os.execv(sys.executable, sys.orig_argv)
+
+
+def followed_url(source: str, allow_http: bool) -> str | None:
+    """None for a file or a preset."""
+    if not source.lower().startswith(("http://", "https://")):
+        return None
+    try:
+        url = base_url(source)
+    except ValueError as error:
+        raise InputError(f"the URL of the node to follow {error}") from error
+    if url.startswith("http:") and not allow_http and not is_loopback(urlsplit(url).hostname or ""):
+        raise InputError(
+            f"anyone on the way to {url} could change this node's network and models; "
+            "use https://, or add --allow-http on a private network"
+        )
+    return url
 
 
 def _template(text: str) -> str:

@@ -34,6 +34,7 @@ def load_network(source: str | Path, catalog: Catalog | None = None) -> Network:
     _check_unique(document, "nodes", "name", [node.name for node in spec.nodes])
     _check_unique(document, "nodes", "url", [node.url for node in spec.nodes])
     _check_sites(document, network)
+    _check_keys(document, "node", [node.keys for node in spec.nodes])
     _check_unique(document, "tasks", "name", [task.name for task in spec.tasks])
     _check_links(document, network)
     _check_tasks(document, network)

@@ -49,6 +49,7 @@ class NodeSpec(Section):
     disk_mb: Positive = 10_240
     site: Name | None = added_key(None)
     replicas: Annotated[int, Field(ge=1, le=256)] | None = added_key(None)
+    keys: tuple[str, ...] = added_key(())
 
     def expanded(self) -> list["NodeSpec"]:
         """Itself, or its replicas as NAME-1, NAME-2 and so on. `{n}` in a URL is that number."""

@@ -49,7 +49,7 @@ class Sites:
         self, start: str, repository: str, repositories: Sequence[str]
     ) -> list[Stage] | None:
         """The steps after `start` towards one repository, up to the first of any on the way."""
-        if (sites := self._path(start, repository)) is None:
+        if (sites := self.path(start, repository)) is None:
             return None
         stages: list[Stage] = []
         for site in sites if start not in repositories else ():
@@ -67,15 +67,15 @@ class Sites:
 
         The others may be lost when this way is needed.
         """
-        if (sites := self._path(start, repository)) is None:
+        if (sites := self.path(start, repository)) is None:
             return None
         others = frozenset(self.site_of[node] for node in repositories) - {sites[0], sites[-1]}
         if others.intersection(sites):
-            sites = self._path(start, repository, others) or sites
+            sites = self.path(start, repository, others) or sites
         ends = tuple(node for node in self.members[sites[-1]] if node in repositories)
         return [*(self.members[site] for site in sites[1:-1]), ends]
 
-    def _path(self, start: str, end: str, avoid: frozenset[str] = frozenset()) -> list[str] | None:
+    def path(self, start: str, end: str, avoid: frozenset[str] = frozenset()) -> list[str] | None:
         """The sites on the least-RTT path, with those of both ends."""
         goal = self.site_of[self.members[end][0]]
         if (goal, avoid) not in self._trees:

@@ -15,6 +15,8 @@ from infida.network.sites import Sites, Stage
 from infida_base.errors import InputError
 from infida_models.catalog import Catalog, Variant
 
+_PART = "part-"
+
 
 class Performance(NamedTuple):
     """How one variant runs on one device."""
@@ -37,6 +39,8 @@ class Network:
     catalog: Catalog
     port_offsets: Mapping[str, int] = field(default_factory=dict)
     """What is added to the base port for each node. By default, its position in the file."""
+    is_part: bool = False
+    """Whether it came from another node, which left out the nodes that do not concern this one."""
 
     @property
     def emulated(self) -> bool:
@@ -80,12 +84,24 @@ class Network:
     @cached_property
     def fingerprint(self) -> str:
         """Equal on nodes whose files agree, wherever they lie. Some changes leave it the same."""
+        return _PART * self.is_part + self._hash(nodes={"__all__": {"keys"}})
+
+    @cached_property
+    def task_fingerprint(self) -> str:
+        """Leaves out the nodes and links, so that it is equal in a network and all its parts."""
+        return self._hash(nodes=True, links=True)
+
+    def agrees_with(self, fingerprint: str, task_fingerprint: str) -> bool:
+        """With a neighbour that has these."""
+        if self.is_part or fingerprint.startswith(_PART):
+            return task_fingerprint == self.task_fingerprint
+        return fingerprint == self.fingerprint
+
+    def _hash(self, **left_out: Any) -> str:
         variants = [[v.model_dump_json() for v in self.variants(task)] for task in self.tasks]
         # Nodes that differ in these still work together, and the first release lacks them.
-        text = self.spec.model_dump_json(
-            exclude={"catalog": True, "clients": True, "tasks": {"__all__": {"own_copy"}}}
-        )
-        text += repr(variants)
+        left_out |= {"catalog": True, "clients": True, "tasks": {"__all__": {"own_copy"}}}
+        text = self.spec.model_dump_json(exclude=left_out) + repr(variants)
         return hashlib.sha256(text.encode()).hexdigest()[:12]
 
     def with_settings(self, **changes: Any) -> "Network":
@@ -95,7 +111,11 @@ class Network:
 
     def without_keys(self) -> "Network":
         """For nodes and clients that all run in one place, and have been given no keys."""
-        return self.with_settings(clients=())
+        return self.without_node_keys().with_settings(clients=())
+
+    def without_node_keys(self) -> "Network":
+        nodes = tuple(node.model_copy(update={"keys": ()}) for node in self.spec.nodes)
+        return self.with_settings(nodes=nodes)
 
     def ways(self, start: str, task: str) -> list[list[Stage]]:
         """The usual way, and then one to each other repository, in order of preference."""
@@ -128,8 +148,11 @@ class Network:
         return min(filter(None, (self.sites.mbit_s(*hop) for hop in pairwise(path))), default=None)
 
     def url(self, node: str, base_port: int) -> str:
-        offset = (self.port_offsets or self.positions)[node]
-        return self.nodes[node].url or f"http://127.0.0.1:{base_port + offset}"
+        return self.nodes[node].url or f"http://127.0.0.1:{self.port(node, base_port)}"
+
+    def port(self, node: str, base_port: int) -> int:
+        """For a node without a `url`."""
+        return base_port + (self.port_offsets or self.positions)[node]
 
     @cached_property
     def positions(self) -> dict[str, int]:

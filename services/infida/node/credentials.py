@@ -1,17 +1,87 @@
-"""The peer secret and the API key: where they come from."""
+"""A node's key, the peer secret and the API key: where they come from, and how they are sent."""
 
 import os
 import secrets
 from pathlib import Path
+from typing import Self
+from urllib.parse import quote
 
 import platformdirs
 
+from infida.network import Network
+from infida.network.keys import NodeKey
 from infida_base.errors import InputError
 from infida_base.files import locked, replacing
 from infida_base.http.settings import is_loopback
 
 PEER_SECRET = "INFIDA_PEER_SECRET"
+OTHER_PEER_SECRET = "INFIDA_OTHER_PEER_SECRET"
+NODE_KEY = "INFIDA_NODE_KEY"
 API_KEY = "INFIDA_API_KEY"
+
+SECRET_HEADER = "x-infida-secret"
+NODE_HEADER = "x-infida-node"
+"""The sender's name and, if it has a key, a space and its proof."""
+
+
+class Credentials:
+    """What this node shows to others, and the secrets that it accepts from them."""
+
+    def __init__(self, node: str, secret: str | None, key: NodeKey | None = None) -> None:
+        self.node, self._secret, self._key = node, secret, key
+        self._other_secret: str | None = None
+        self._unreadable = ""
+
+    @classmethod
+    def from_environment(cls, node: str, secret: str | None) -> Self:
+        credentials = cls(node, secret, _read_node_key())
+        credentials._other_secret = read_secret(OTHER_PEER_SECRET)
+        return credentials
+
+    @property
+    def accepted_secrets(self) -> list[bytes]:
+        return [secret.encode() for secret in (self._secret, self._other_secret) if secret]
+
+    def headers_for(self, receiver: str) -> dict[str, str]:
+        """Both the key and the secret, since the receiver's file may not have the key yet."""
+        proof = f" {self._key.proof(self.node, receiver)}" if self._key else ""
+        secret = {SECRET_HEADER: self._secret} if self._secret else {}
+        return {NODE_HEADER: quote(self.node) + proof, **secret}
+
+    def refresh(self, network: Network) -> bool:
+        """Take up changed `_FILE` files. True if anything has changed."""
+        before = self._secret, self._other_secret, self._key
+        try:
+            key, self._unreadable = _read_node_key(), ""
+            self._secret = read_secret(PEER_SECRET) or self._secret
+            self._other_secret = read_secret(OTHER_PEER_SECRET)
+        except InputError as error:
+            self._unreadable = f"{error}; the last value stays in use"
+        else:
+            listed = network.nodes[self.node].keys
+            # A key that works is not given up for one that the file does not have yet.
+            if key and self._key and key.check != self._key.check:
+                waits = self._key.check in listed and key.check not in listed
+                self._key = self._key if waits else key
+        return before != (self._secret, self._other_secret, self._key)
+
+    def problems(self, network: Network) -> list[str]:
+        found, listed = (
+            [self._unreadable] if self._unreadable else [],
+            network.nodes[self.node].keys,
+        )
+        if listed and (self._key is None or self._key.check not in listed):
+            found.append(
+                f"the network file has keys for '{self.node}', and {NODE_KEY} is none of them"
+            )
+        return found
+
+
+def _read_node_key() -> NodeKey | None:
+    try:
+        return NodeKey(text) if (text := read_secret(NODE_KEY)) else None
+    except ValueError as error:
+        raise InputError(f"{NODE_KEY} {error}") from None
 
 
 def read_secret(variable: str) -> str | None:
@@ -30,16 +100,19 @@ def read_secret(variable: str) -> str | None:
     return value or None
 
 
-def peer_secret(host: str, make_file: bool = False) -> str:
-    """The secret that nodes send each other. On loopback one is generated if none is set."""
+def peer_secret(host: str, make_file: bool = False, has_keys: bool = False) -> str | None:
+    """What nodes without a key send each other. On loopback one is generated if none is set."""
     if make_file and (path := os.environ.get(f"{PEER_SECRET}_FILE")):
         _generated(Path(path))
     if given := read_secret(PEER_SECRET):
         return given
+    if has_keys and not is_loopback(host):
+        return None
     if not is_loopback(host):
         raise InputError(
             f"others could reach {host}, so the nodes need a secret: set {PEER_SECRET} to the "
-            "same value on all of them, such as the output of 'openssl rand -hex 32'"
+            "same value on all of them, such as the output of 'openssl rand -hex 32', or give "
+            "each a key with 'infida keys node'"
         )
     # Not under INFIDA_HOME, so that one user's nodes share it even with separate caches.
     return _generated(platformdirs.user_state_path("infida") / "peer-secret")

@@ -8,6 +8,7 @@ from functools import partial
 from infida.network import Model, Network
 from infida.node.control.slots import Slots
 from infida.node.control.state import StateFile
+from infida.node.credentials import Credentials
 from infida.node.escalation import EscalatingDispatch, Escalations
 from infida.node.execution.emulated_runtime import EmulatedRuntime
 from infida.node.execution.pool import Loadable, Pool
@@ -40,7 +41,7 @@ class Node:
         self,
         settings: Settings,
         network: Network,
-        secret: str,
+        credentials: Credentials,
         runtime: Runtime | None = None,
         state_file: StateFile | None = None,
     ) -> None:
@@ -49,9 +50,9 @@ class Node:
         self.settings = settings
         self.accounting = Accounting(self.name)
         self.admission = Admission(self.accounting.counters)
-        self.upstream = Upstream(settings, secret, self._changed, self._wish)
+        self.upstream = Upstream(settings, credentials, self._changed, self._wish)
         self.slowdown = Slowdown()
-        self.runtime = runtime or self._open_runtime(network, secret)
+        self.runtime = runtime or self._open_runtime(network)
         self.pool, self.watchdog = Pool(self._load, self._changed), Watchdog(self.runtime)
         self.tables = Tables(network, self.name, self.slowdown, self.pool, self.upstream)
         self.adverts = Adverts(network, self.name, self.tables.reachable)
@@ -140,12 +141,12 @@ class Node:
             await asyncio.sleep(0.05)
         await self.slots.save()
 
-    def _open_runtime(self, network: Network, secret: str) -> Runtime:
+    def _open_runtime(self, network: Network) -> Runtime:
         if network.emulated:
             return EmulatedRuntime(network, self.name)
         from infida.node.execution.onnx_runtime import OnnxRuntime
 
-        return OnnxRuntime(self.settings, network, self.upstream, secret, self.slowdown)
+        return OnnxRuntime(self.settings, network, self.upstream, self.slowdown)
 
     def _as_now(self, model: Model) -> Model:
         """A profiled model as it has been lately: its speed, and its worth with escalation."""

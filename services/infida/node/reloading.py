@@ -31,7 +31,7 @@ class Reloader:
         """`apply` puts a network in force, or raises and keeps the old one."""
         self._settings, self._network, self._apply = settings, network, apply
         self.listeners: list[Callable[[Network], None]] = []
-        """Each gets a changed network once it is in force."""
+        """Each gets the network in force, whenever the files have been read and not refused."""
         self._refusal = ""
         self._changing_until = 0.0
         # The files may have changed between the first reading and the first look at them.
@@ -51,7 +51,6 @@ class Reloader:
     async def follow(self) -> None:
         seen = self._settings.file_stamps(self._network)
         while True:
-            await asyncio.sleep(_LOOK_SECONDS)
             before, seen = seen, self._settings.file_stamps(self._network)
             if seen != before:
                 # An editor may still write, so the files are read at the next look.
@@ -59,6 +58,7 @@ class Reloader:
                 self.read_soon()
             elif clock.now() >= self._read_at:
                 await self.reload()
+            await asyncio.sleep(_LOOK_SECONDS)
 
     async def reload(self) -> None:
         began, self._read_at = clock.now(), math.inf
@@ -69,12 +69,12 @@ class Reloader:
                 self._check_needs_no_restart(network)
                 await self._apply(network)
                 self._network = network
-                for listener in self.listeners:
-                    listener(network)
                 self._changing_until = clock.now() + _CHANGE_SECONDS
                 log.info(
                     "the changed network file or catalog is in force (%s)", network.fingerprint
                 )
+            for listener in self.listeners:
+                listener(self._network)
             self._refusal = ""
         except Exception as error:
             if (reason := str(error) or repr(error)) != self._refusal:
@@ -92,7 +92,7 @@ class Reloader:
 
     def _fixed_at_start(self, network: Network) -> dict[str, object]:
         settings = self._settings
-        node, url = network.nodes[settings.name], settings.peer_url(network, settings.name)
+        node, url = network.nodes[settings.name], settings.own_url(network)
         return {
             "runtime": network.spec.runtime,
             "compute": network.spec.compute,

@@ -184,7 +184,7 @@ class NetworkStatus:
             name: Peer(
                 name,
                 node.settings.peer_url(node.network, name),
-                node.upstream._secret,
+                node.upstream._credentials.headers_for(name),
                 Link(),
                 print,
             )

@@ -27,6 +27,7 @@ class Settings:
     port: int | None = None
     peer_url_template: str | None = None
     ignore_urls: bool = False
+    ignore_node_keys: bool = False
     make_secret: bool = False
     co_located: int | None = None
     tls_cert: Path | None = None
@@ -42,6 +43,8 @@ class Settings:
         if self.name not in network.nodes:
             hint = suggest(self.name, network.nodes)
             raise InputError(f"{self.source} has no node '{self.name}'; {hint}")
+        if self.ignore_node_keys:
+            network = network.without_node_keys()
         if self.ignore_urls:
             nodes = tuple(node.model_copy(update={"url": None}) for node in network.spec.nodes)
             network = network.with_settings(nodes=nodes)
@@ -62,12 +65,21 @@ class Settings:
             return network.url(name, self.base_port)
         return self.peer_url_template.replace("{name}", host_label(name))
 
+    def own_url(self, network: Network) -> str:
+        """The one whose path a proxy may pass on. Behind an Ingress, peers use another URL."""
+        written = network.nodes[self.name].url
+        return written if written and urlsplit(written).path else self.peer_url(network, self.name)
+
     def is_behind_nat(self, network: Network, name: str) -> bool:
         """Whether the node has no address, in a network whose nodes are on several machines."""
         if self.peer_url_template is not None or network.nodes[name].url is not None:
             return False
+        return not self.is_one_machine(network)
+
+    def is_one_machine(self, network: Network) -> bool:
+        """Whether all nodes reach each other over loopback."""
         hosts = (urlsplit(node.url).hostname for node in network.nodes.values() if node.url)
-        return not all(is_loopback(host or "") for host in hosts)
+        return self.peer_url_template is None and all(is_loopback(host or "") for host in hosts)
 
     def address(self, network: Network) -> tuple[str, int]:
         """The host and port to listen on."""

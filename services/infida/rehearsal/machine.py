@@ -11,6 +11,7 @@ from infida.api.server.connection import Connection
 from infida.api.server.process import close_overdue, http_config
 from infida.network import Network
 from infida.node.control.state import SavedState, StateFile
+from infida.node.credentials import Credentials
 from infida.node.execution.watchdog import DeviceHung
 from infida.node.node import Node
 from infida.node.reports import own_status
@@ -103,10 +104,11 @@ class Machine:
         settings = self._settings
         try:
             network = settings.load_network()
+            credentials = Credentials(self.name, SECRET)
             runtime = RehearsedRuntime(network, self.name, self.device, self._limited)
-            node = self.node = Node(settings, network, SECRET, runtime, self.disk)
+            node = self.node = Node(settings, network, credentials, runtime, self.disk)
             config, state = (
-                http_config(Gateway(node, Access(SECRET, None)), settings),
+                http_config(Gateway(node, Access(credentials, None)), settings),
                 ServerState(),
             )
 

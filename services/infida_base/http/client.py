@@ -86,19 +86,26 @@ class HttpClient:
             # An unusable INFIDA_CA_FILE is reported at the start, and not as a lost server.
             tls_context()
         self._address = (parts.hostname or "", port_of(url))
-        # Without accept-encoding, a proxy may compress the response (RFC 9110, 12.5.3).
-        lines = {"host": parts.netloc, "accept-encoding": "identity", **(headers or {})}
-        self._headers = "".join(f"{name}: {value}\r\n" for name, value in lines.items()).encode()
         self._prefix, self._proxy = quote(parts.path.rstrip("/"), safe="/%").encode(), proxy
         if proxy and not self._tls:
             self._prefix = f"http://{parts.netloc}".encode() + self._prefix
-            self._address, self._headers = proxy.address, self._headers + proxy.header_line
+            self._address = proxy.address
+        self.set_headers(headers or {})
         self._writes = writes or WriteBatcher()
         self._addresses = Addresses(*self._address)
         self._idle: deque[_Connection] = deque()
         """The one that has been idle longest comes first."""
         self._open: set[_Connection] = set()
         self._connecting: dict[PendingRequest, asyncio.Task[None]] = {}
+
+    def set_headers(self, headers: Mapping[str, str]) -> None:
+        """For every later message."""
+        self.headers = headers
+        # Without accept-encoding, a proxy may compress the response (RFC 9110, 12.5.3).
+        lines = {"host": urlsplit(self.url).netloc, "accept-encoding": "identity", **headers}
+        self._headers = "".join(f"{name}: {value}\r\n" for name, value in lines.items()).encode()
+        if self._proxy and not self._tls:
+            self._headers += self._proxy.header_line
 
     def message(
         self, method: bytes, target: bytes, body: bytes = b"", headers: bytes = b""

@@ -6,6 +6,7 @@ from infida.api.access import Access
 from infida.api.gateway import Gateway
 from infida.api.server.head_cache import HeadCache
 from infida.network import load_network
+from infida.node.credentials import Credentials
 
 KEY = "authorization: Bearer key"
 
@@ -18,7 +19,8 @@ def head(*lines, start="POST /infer?task=cats HTTP/1.1"):
 def heads():
     reloader = SimpleNamespace(listeners=[])
     node = SimpleNamespace(name="cloud", network=load_network("paper-2"), reloader=reloader)
-    heads = HeadCache(Gateway(node, Access("secret", "key")))
+    node.problem_sources = []
+    heads = HeadCache(Gateway(node, Access(Credentials("cloud", "secret"), "key")))
     # Whatever follows must not be taken for this one.
     assert heads[head(KEY, "content-length: 5")]
     return heads

@@ -9,6 +9,7 @@ import pytest
 import yaml
 from PIL import Image
 
+from infida.node.credentials import Credentials
 from infida.node.execution.decoding_queue import DecodingQueue
 from infida.node.execution.device import DeviceWorker
 from infida.node.execution.queues import Queue
@@ -64,7 +65,7 @@ def test_placement_sees_no_more_capacity_than_the_decoders_have(tmp_path):
     settings = Settings(str(tmp_path / "network.yaml"), "edge", fresh=True)
 
     async def run():
-        node = Node(settings, network := settings.load_network(), "secret")
+        node = Node(settings, network := settings.load_network(), Credentials("edge", "secret"))
         node.runtime._decoding = await slow_decoders()
         await node.runtime.measure_variants(network)
         node._adopt(network)

@@ -1,16 +1,21 @@
 """The routes that only other nodes use. They are called often, so they skip FastAPI's router."""
 
 from collections.abc import Awaitable, Callable
-from typing import TypeVar
+from pathlib import Path
+from typing import Any, TypeVar
 
 import orjson
-from pydantic import ValidationError
+from pydantic import TypeAdapter, ValidationError
 from starlette.requests import Request
 from starlette.responses import FileResponse, Response
+from starlette.types import Message, Receive, Scope, Send
 
+from infida.api.access import caller_of
 from infida.api.gateway import Call, Gateway
+from infida.api.keys.nodes import NodeRights
+from infida.api.keys.refusals import Refused
 from infida.api.parameters import parse_query
-from infida.api.responses import error_response, json_response
+from infida.api.responses import json_response
 from infida.api.uploads import Upload
 from infida.node import reports
 from infida.node.errors import RequestError
@@ -18,6 +23,7 @@ from infida.node.peers.wire import DIGEST_HEADER, MAX_CONTROL_BYTES, PROBE_BATCH
 from infida_base.errors import InputError
 
 _MODELS = "/peer/models/"
+_BY_NODE = TypeAdapter(dict[str, Any])
 _T = TypeVar("_T")
 
 
@@ -32,11 +38,16 @@ async def _advert(gateway: Gateway, request: Request) -> Response:
 
 async def _probes(gateway: Gateway, request: Request) -> Response:
     batch = await _control_message(gateway, request, PROBE_BATCH.validate_json)
+    _rights(request).check_acts_for(probe.entry for probe in batch.probes)
     return json_response(REPLIES.dump_json(await gateway.node.slots.answer(batch)))
 
 
 async def _statuses(gateway: Gateway, request: Request) -> Response:
-    await _control_message(gateway, request, gateway.node.adverts.statuses.receive)
+    def receive(body: bytes) -> None:
+        _rights(request).check_acts_for(_BY_NODE.validate_json(body))
+        gateway.node.adverts.statuses.receive(body)
+
+    await _control_message(gateway, request, receive)
     return json_response(b"{}")
 
 
@@ -58,6 +69,7 @@ async def _status(gateway: Gateway, request: Request) -> Response:
 
 async def _model(gateway: Gateway, request: Request) -> Response:
     node, key = gateway.node, request.scope["path"].removeprefix(_MODELS)
+    _rights(request).check_model(key)
     try:
         found = await node.runtime.model_file(node.network, key)
     except InputError as error:
@@ -65,7 +77,32 @@ async def _model(gateway: Gateway, request: Request) -> Response:
     if found is None:
         raise RequestError(404, f"no node from {node.name} up has that model file")
     path, digest = found
-    return FileResponse(path, headers={DIGEST_HEADER: digest})
+    return _ModelFile(gateway, path, digest)
+
+
+class _ModelFile(FileResponse):
+    """Its download ends when the caller loses its rights, which a slow link leaves time for."""
+
+    def __init__(self, gateway: Gateway, path: Path, digest: str) -> None:
+        super().__init__(path, headers={DIGEST_HEADER: digest})
+        self._access = gateway.access
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        async def send_while_allowed(message: Message) -> None:
+            if message["type"] == "http.response.body":
+                self._access.check_peer_route(scope)
+            await send(message)
+
+        try:
+            await super().__call__(scope, receive, send_while_allowed)
+        except* Refused:
+            pass  # uvicorn closes the connection of a response that was not finished.
+
+
+def _rights(request: Request) -> NodeRights:
+    rights = caller_of(request.scope).node
+    assert rights is not None
+    return rights
 
 
 _ROUTES: dict[tuple[str, str], Callable[[Gateway, Request], Awaitable[Response]]] = {
@@ -86,4 +123,4 @@ async def respond(gateway: Gateway, request: Request) -> Response:
             raise RequestError(404, f"there is no peer route {request.method} {path}")
         return await route(gateway, request)
     except Exception as error:
-        return error_response(error)
+        return gateway.refusal(error)

@@ -72,13 +72,13 @@ class Client:
 
 
 class ClientKeys(Collector):
-    def __init__(self, api_key: str | None) -> None:
-        self._node, self._api_key = "", api_key.encode() if api_key else None
+    def __init__(self, node: str, api_key: str | None) -> None:
+        self._node, self._api_key = node, api_key.encode() if api_key else None
         self._clients: dict[str, Client] = {}
         self._by_check: dict[str, Client] = {}
 
-    def adopt(self, network: Network, node: str) -> None:
-        self._node, specs, known = node, network.spec.clients, self._clients
+    def adopt(self, network: Network) -> None:
+        specs, known = network.spec.clients, self._clients
         self._clients = {spec.name: known.get(spec.name) or Client(spec.name) for spec in specs}
         self._by_check = {check: self._clients[s.name] for s in specs for check in s.keys}
         for spec in specs:

@@ -21,7 +21,15 @@ from infida.api.server.connection import Connection
 from infida.api.server.fast_path import FastConnection
 from infida.api.server.head_cache import HeadCache
 from infida.api.server.newcomers import Newcomers
-from infida.node.credentials import API_KEY, peer_secret, read_secret
+from infida.node.credentials import (
+    API_KEY,
+    NODE_KEY,
+    PEER_SECRET,
+    Credentials,
+    peer_secret,
+    read_secret,
+)
+from infida.node.following.follower import FollowingSettings
 from infida.node.listening import listen
 from infida.node.node import Node
 from infida.node.reports import own_status
@@ -68,11 +76,18 @@ async def serve(settings: Settings, terminal: Terminal, supervised: bool = False
     """Run the node until a signal, or until a supervisor closes standard input."""
     stop = _stop_event(supervised)
     allow_many_sockets()
+    follower = settings.follower if isinstance(settings, FollowingSettings) else None
+    if follower:
+        # The address is not known yet. Nodes on loopback share a generated secret.
+        secret = read_secret(PEER_SECRET) if read_secret(NODE_KEY) else peer_secret("localhost")
+        await follower.start(Credentials.from_environment(settings.name, secret))
     network = settings.load_network()
     host, port = settings.address(network)
-    secret, api_key = peer_secret(host, settings.make_secret), read_secret(API_KEY)
-    node = Node(settings, network, secret)
-    gateway = Gateway(node, Access(secret, api_key), settings.peer_url(network, settings.name))
+    has_keys = bool(read_secret(NODE_KEY)) or any(each.keys for each in network.spec.nodes)
+    secret, api_key = peer_secret(host, settings.make_secret, has_keys), read_secret(API_KEY)
+    credentials = Credentials.from_environment(settings.name, secret)
+    node = Node(settings, network, credentials)
+    gateway = Gateway(node, Access(credentials, api_key), settings.own_url(network))
     certificate = _certificate(gateway, settings)
     server = _Server(http_config(gateway, settings, certificate))
     listener = listen(settings.name, host, port)
@@ -90,12 +105,17 @@ async def serve(settings: Settings, terminal: Terminal, supervised: bool = False
     serving = asyncio.create_task(server.serve([listener]))
     running = asyncio.create_task(node.run(lambda: own_status(node)))
     stopping = asyncio.create_task(stop.wait())
-    jobs = [serving, running, *([asyncio.create_task(certificate.follow())] if certificate else [])]
+    jobs = [serving, running, asyncio.create_task(follow_credentials(credentials, gateway))]
+    if certificate:
+        jobs.append(asyncio.create_task(certificate.follow()))
+    if follower:
+        jobs.append(asyncio.create_task(follower.follow(node, credentials)))
     await asyncio.wait([*jobs, stopping], return_when=asyncio.FIRST_COMPLETED)
     for task in jobs:
         if task.done():
             return task.result()
     await node.drain()
+    gateway.wake()
     server.finished.set()
     await serving
     running.cancel()
@@ -103,6 +123,22 @@ async def serve(settings: Settings, terminal: Terminal, supervised: bool = False
         flushing = asyncio.create_task(asyncio.to_thread(gateway.tracer.flush))
         await asyncio.wait([flushing], timeout=1)
     return log.info("stopped")
+
+
+async def follow_credentials(credentials: Credentials, gateway: Gateway) -> None:
+    """Use a key or a secret whose file has changed, with no restart."""
+    node, reported = gateway.node, list[str]()
+    node.problem_sources.append(lambda: credentials.problems(node.network))
+    while True:
+        if credentials.refresh(node.network):
+            log.info("uses a changed key or peer secret")
+            for peer in node.upstream.peers.values():
+                peer.http.set_headers(credentials.headers_for(peer.name))
+            gateway.adopt(node.network)
+        before, reported = reported, credentials.problems(node.network)
+        for problem in set(reported) - set(before):
+            log.warning("%s", problem)
+        await asyncio.sleep(1)
 
 
 def _stop_event(supervised: bool) -> asyncio.Event:

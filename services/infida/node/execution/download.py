@@ -2,13 +2,13 @@
 
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import httpx
 
 from infida.node.peers.link import Link
-from infida.node.peers.wire import DIGEST_HEADER, SECRET_HEADER
+from infida.node.peers.wire import DIGEST_HEADER
 from infida_base import clock
 from infida_base.http.transports import Transport
 
@@ -21,13 +21,17 @@ _QUIET_SECONDS = 2.0
 
 
 def download(
-    url: str, secret: str, partial: Path, link: Link, make_room: Callable[[int], None]
+    url: str,
+    credentials: Mapping[str, str],
+    partial: Path,
+    link: Link,
+    make_room: Callable[[int], None],
 ) -> str | None:
     """Complete the file `partial`, and return the SHA-256 that the sender gave. Blocks.
 
     `make_room` gets the whole size before anything is written. Raises httpx's errors.
     """
-    headers = {SECRET_HEADER: secret, "accept-encoding": "identity"}
+    headers = {**credentials, "accept-encoding": "identity"}
     piece, size = _SMALLEST_PIECE, None
 
     def busy() -> bool:

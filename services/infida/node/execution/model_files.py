@@ -30,10 +30,10 @@ class NotAvailable(InputError):
 
 class ModelFiles:
     def __init__(
-        self, name: str, upstream: Upstream, secret: str, in_use: Callable[[], Collection[Path]]
+        self, name: str, upstream: Upstream, in_use: Callable[[], Collection[Path]]
     ) -> None:
         self.store = ModelStore()
-        self._name, self._upstream, self._secret, self._in_use = name, upstream, secret, in_use
+        self._name, self._upstream, self._in_use = name, upstream, in_use
         self._last_used: dict[Path, float] = {}
         self._fetching: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
 
@@ -72,7 +72,11 @@ class ModelFiles:
         target.parent.mkdir(parents=True, exist_ok=True)
         url = f"{hop.http.url}/peer/models/{variant.key}"
         sent_digest = download(
-            url, self._secret, partial, hop.link, lambda n: self._make_room(n, limit, keep, partial)
+            url,
+            hop.http.headers,
+            partial,
+            hop.link,
+            lambda n: self._make_room(n, limit, keep, partial),
         )
         expected, size = variant.sha256 or sent_digest, partial.stat().st_size
         if (found := sha256_of(partial)) != expected:

@@ -46,13 +46,12 @@ class OnnxRuntime:
         settings: Settings,
         network: Network,
         upstream: Upstream,
-        secret: str,
         slowdown: Slowdown,
     ):
         self._name, self._upstream = settings.name, upstream
         self._device = node_device(settings, network)
         self.description = self._device.description
-        self._files = ModelFiles(settings.name, upstream, secret, self._files_in_use)
+        self._files = ModelFiles(settings.name, upstream, self._files_in_use)
         self._profiles: dict[object, Profile] = {}
         self._backoff = Backoff()
         self._warned: set[str] = set()

@@ -76,6 +76,7 @@ class Adverts:
             version=f"{self._run}-{self._version}",
             complete=known < 0,
             fingerprint=self.network.fingerprint,
+            task_fingerprint=self.network.task_fingerprint,
             draining=self._draining,
             held_ms=(clock.now() - asked) * 1000,
             offers={task: found.offers for task, found in changed.items()},

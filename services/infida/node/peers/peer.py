@@ -7,7 +7,7 @@ upstream, so an edge site needs no open port.
 
 import asyncio
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from urllib.parse import quote
 
@@ -19,7 +19,7 @@ from infida.node import tuning
 from infida.node.peers.lag import Lag
 from infida.node.peers.link import Link
 from infida.node.peers.speed_test import SpeedTest
-from infida.node.peers.wire import ADVERT, SECRET_HEADER, Advert, InputSize, Uplink
+from infida.node.peers.wire import ADVERT, Advert, InputSize, Uplink
 from infida.node.telemetry.logs import log
 from infida.node.timers import Timers
 from infida.placement.routing import Offer
@@ -58,13 +58,13 @@ class Peer:
         self,
         name: str,
         url: str,
-        secret: str,
+        headers: Mapping[str, str],
         link: Link,
         on_change: Callable[["Peer", Iterable[str] | None], None],
     ) -> None:
         """`on_change` gets the tasks whose offers changed, or None when the peer itself did."""
         self.name = name
-        self.http = HttpClient(url, {SECRET_HEADER: secret})
+        self.http = HttpClient(url, headers)
         self.rtt_ms = 0.0
         self.lag, self.link = Lag(), link
         # The speed test does not go through `send`, so no delay is injected for it.
@@ -99,6 +99,7 @@ class Peer:
             self.rtt_ms = network.rtt_ms(path)
         self.agrees &= network.fingerprint == self.own_fingerprint
         self.injected, self.own_fingerprint = injected, network.fingerprint
+        self._network = network
         self.link.configure(network.mbit_s(path), injected)
         # Emulated networks mostly get tiny images, so their links are measured only on demand.
         self._tests_speed = not network.emulated
@@ -205,12 +206,13 @@ class Peer:
         if self._tests_speed and not self.up:
             self.speed_test.start(clock.now())
         changed = not self.up or advert.complete or moved or advert.draining != self.draining
-        changed |= self.agrees != (advert.fingerprint == self.own_fingerprint)
+        agrees = self._network.agrees_with(advert.fingerprint, advert.task_fingerprint)
+        changed |= self.agrees != agrees
         if self._reported_down:
             log.info("%s is reachable again", self.name)
         self.up, self.draining, self.problem = True, advert.draining, ""
         self._no_warning_until, self._reported_down = 0.0, False
-        self._compare(advert.fingerprint)
+        self._compare(agrees, advert.fingerprint)
         if changed or advert.offers or advert.wanted_statuses:
             self._on_change(self, None if changed else advert.offers)
 
@@ -223,8 +225,8 @@ class Peer:
             self.rtt_ms = round(least, 2)
         return moved
 
-    def _compare(self, fingerprint: str) -> None:
-        self.agrees = fingerprint == self.own_fingerprint
+    def _compare(self, agrees: bool, fingerprint: str) -> None:
+        self.agrees = agrees
         if self.agrees:
             self._agreed_at, self.disagrees = clock.now(), False
         elif not self.disagrees and clock.now() > self._agreed_at + _DISAGREEMENT_SECONDS:

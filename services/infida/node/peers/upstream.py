@@ -5,6 +5,7 @@ from itertools import chain
 from typing import NamedTuple
 
 from infida.network import Network
+from infida.node.credentials import Credentials
 from infida.node.peers.link import Link
 from infida.node.peers.peer import Peer
 from infida.node.peers.wire import Uplink
@@ -37,7 +38,7 @@ class Upstream:
     def __init__(
         self,
         settings: Settings,
-        secret: str,
+        credentials: Credentials,
         on_change: Callable[[str], None],
         on_wish: Callable[[str, float], object],
     ) -> None:
@@ -45,7 +46,7 @@ class Upstream:
         self.peers: dict[str, Peer] = {}
         """The siblings and the nodes on its ways. Those beyond a live one are not watched."""
         self.siblings: list[Peer] = []
-        self._settings, self._secret = settings, secret
+        self._settings, self._credentials = settings, credentials
         self._on_change, self._on_wish = on_change, on_wish
         self._ways: dict[str, list[_Way]] = {}
         self._links: dict[str, Link] = {}
@@ -78,7 +79,9 @@ class Upstream:
             link = self._links.setdefault(to, Link(to))
             same = name in old and old[name].http.url == url and old[name].link is link
             peers[name] = (
-                old.pop(name) if same else Peer(name, url, self._secret, link, self._peer_changed)
+                old.pop(name)
+                if same
+                else Peer(name, url, self._credentials.headers_for(name), link, self._peer_changed)
             )
             peers[name].configure(network, route)
         for gone in old.values():

@@ -13,7 +13,6 @@ from infida.placement.messages import Amount, Label, Probe, Reply
 from infida.placement.routing import Offer
 from infida_models.catalog import MAX_SIDE, Input
 
-SECRET_HEADER = "x-infida-secret"
 DIGEST_HEADER = "x-infida-sha256"
 MAX_CONTROL_BYTES = 4 << 20
 MAX_HOPS = 64
@@ -66,6 +65,8 @@ class Advert:
         default_factory=dict
     )
     """The nodes whose status should be sent up, each for so many more seconds."""
+    task_fingerprint: str = ""
+    """For comparing with a node that has only its part of the network."""
     node: Label | None = None
     """The sender. An address may have come to belong to another node."""
 

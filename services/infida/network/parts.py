@@ -1,0 +1,105 @@
+"""The part of a network that concerns one node, for a node that has no file of its own.
+
+A part has the node's site, the sites below it, the sites that any of those can pass, and every task
+and client. So a shop's part names no other shop, and stays the same when one is added.
+"""
+
+import hashlib
+from functools import cached_property
+from typing import Any, Literal
+
+from pydantic import BaseModel, Field
+
+from infida.network.reach import Reach
+from infida_models.catalog import VERSION as CATALOG_VERSION
+from infida_models.catalog import Variant
+from infida_models.labels import COCO
+
+CATALOG_NAME = "catalog.yaml"
+
+
+class Part(BaseModel):
+    version: Literal[1] = 1
+    name: str
+    network: dict[str, Any]
+    catalog: dict[str, Any]
+    ports: dict[str, int]
+    """Of nodes that have no `url`. Any other such node listens on its own base port."""
+    sender: str = ""
+    """The node that this copy came from."""
+    revision: str = Field("", pattern=r"^[0-9a-f]*$", max_length=64)
+    """A hash of all the rest, apart from `sender`."""
+
+
+class Parts:
+    def __init__(self, reach: Reach, sender: str, base_port: int | None) -> None:
+        """`base_port` is None unless the nodes without a `url` run on the sender's machine."""
+        self._reach, self._network = reach, reach.network
+        self._sender, self._base_port = sender, base_port
+        self._made: dict[str, Part] = {}
+
+    def of(self, node: str) -> Part:
+        site = self._network.sites.site_of[node]
+        if site not in self._made:
+            self._made[site] = self._make(self._sites_for(site))
+        return self._made[site]
+
+    def _sites_for(self, site: str) -> set[str]:
+        sites, tasks = self._network.sites, self._network.tasks.values()
+        found = {other for each in self._reach.below[site] for other in self._reach.above(each)}
+        # A file is valid only if every repository can be reached, also one that is never used.
+        for repository in {name for task in tasks for name in task.repositories}:
+            found.update(sites.path(sites.members[site][0], repository) or ())
+        return found
+
+    def _make(self, kept: set[str]) -> Part:
+        network, sites = self._network, self._network.sites
+        nodes = [node for node in network.spec.nodes if (node.site or node.name) in kept]
+        links = [link for link, ends in self._links if ends <= kept]
+        spec = network.spec.model_copy(update={"nodes": tuple(nodes), "links": tuple(links)})
+        local = sorted(n for site in kept for n in sites.members[site] if not network.nodes[n].url)
+        base = self._base_port
+        part = Part(
+            name=network.name,
+            network=spec.model_dump(mode="json", exclude_defaults=True) | {"catalog": CATALOG_NAME},
+            catalog=self._catalog,
+            ports={} if base is None else {name: network.port(name, base) for name in local},
+        )
+        revision = hashlib.sha256(part.model_dump_json().encode()).hexdigest()[:16]
+        return part.model_copy(update={"sender": self._sender, "revision": revision})
+
+    @cached_property
+    def _links(self) -> list[tuple[Any, set[str]]]:
+        """Each with the sites at its ends."""
+        sites = self._network.sites
+        return [
+            (link, {sites.site_of[sites.members[end][0]] for end in link.between})
+            for link in self._network.spec.links
+        ]
+
+    @cached_property
+    def _catalog(self) -> dict[str, Any]:
+        """With only the variants that some task uses."""
+        network, models, labels = self._network, {}, dict[str, object]()
+        used = {(t.models, v.name) for t in network.spec.tasks for v in network.variants(t.name)}
+        for family, variants in network.catalog.families.items():
+            if kept := [variant for variant in variants if (family, variant.name) in used]:
+                models[family] = [_as_written(variant) for variant in kept]
+                own = (v for v in kept if not v.built_in)
+                labels |= {
+                    v.labels: v.class_names
+                    for v in own
+                    if (v.labels, v.class_names) != ("coco", COCO)
+                }
+        return {"version": CATALOG_VERSION, "models": models, "labels": labels}
+
+
+def _as_written(variant: Variant) -> dict[str, Any]:
+    values = variant.model_dump(mode="json", exclude_defaults=True, exclude={"class_names"})
+    if variant.built_in:
+        # The rest follows from the model's name, and a catalog may not state it.
+        values.pop("layout", None)
+        values["input"] = {"size": values["input"]["size"]}
+    elif variant.file:
+        values["layout"] = variant.layout
+    return values
