@@ -226,7 +226,9 @@ class Network:
             if node not in self.repositories[name]:
                 placeable += models
             elif models:
-                pinned[name] = min(models, key=lambda m: m.cost_ms(self.alpha_of(m.task)))
+                least = min(self.tasks[each].min_accuracy or 0 for each in sharers)
+                good_enough = [model for model in models if model.accuracy >= least] or models
+                pinned[name] = min(good_enough, key=lambda m: m.cost_ms(self.alpha_of(m.task)))
                 spare += [model for model in models if model is not pinned[name]]
             else:
                 raise InputError(
