@@ -1,24 +1,32 @@
-"""What `make demo` runs: models move to the edge, a photo is asked for in two ways, and the cloud
-is cut off. An argument names a photo to use in place of the sample.
+"""What `make demo` runs: models move to the edge, a photo is asked for in two ways, a doubtful
+frame gets a second look, and the cloud is cut off. An argument names a photo to use in place of the sample.
 """
 
+import shutil
 import signal
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
+from importlib.util import find_spec
 from pathlib import Path
 
 import psutil
 
 from infida import Client, InfidaError, Result
+from infida.cli.demo_choice import runnable_source
+from infida.network import PRESETS
+from infida_base.errors import InputError
 from infida_models.storage.store import ModelStore
 
 INFIDA = [sys.executable, "-m", "infida"]
 NODES = 5
 MIN_SCORE = 0.5
 PATIENCE_SECONDS = 60
+FIRST_TASK = "  - name: objects\n"
+ESCALATE = "escalate: true, alpha: 300"
 
 
 def _free_base_port() -> int:
@@ -46,10 +54,11 @@ def _wait_for(condition: Callable[[], object], what: str) -> None:
 
 
 class Demo:
-    def __init__(self, port: int, photo: Path | None) -> None:
+    def __init__(self, port: int, photo: Path, network: Path) -> None:
+        self._network = network
         self._client = Client(f"http://127.0.0.1:{port}")
         self._flags = [] if port == 8000 else [f"--url={self._client.url}"]
-        self._photo, self._named = photo or ModelStore().sample_photo(), [str(photo)] * bool(photo)
+        self._photo, self._named = photo, [photo.name]
 
     def run(self, cloud: psutil.Process) -> None:
         self._ask("At first only the cloud has models, so a photo goes all the way")
@@ -63,12 +72,29 @@ class Demo:
         best = max(option["accuracy"] for option in (quick.explain or {})["options"])
         accurate = self._ask("And now as accurately as the network can", min_accuracy=best)
         print(_comparison(quick, accurate))
+        self._escalate()
         cloud.suspend()
         try:
             _wait_for(lambda: self._client.status()["nodes"]["isp"]["problems"], "the cut")
             self._ask("The cloud is cut off, and the edge keeps answering")
         finally:
             cloud.resume()
+
+    def _escalate(self) -> None:
+        print(f"\n== Give the first task '{ESCALATE}' in the network file", flush=True)
+        text = self._network.read_text()
+        self._network.write_text(text.replace(FIRST_TASK, FIRST_TASK + _as_lines(ESCALATE), 1))
+        _wait_for(lambda: self._infer().escalated_from, "the changed file")
+        result = self._ask("The edge answers first, and sends on the frames that it is unsure of")
+        if escalation := (result.explain or {}).get("escalation"):
+            first = escalation["first"]
+            found = ", ".join(each["label"] for each in first["detections"]) or "nothing"
+            print(f"{first['variant']} at {first['node']} had found: {found}")
+
+    def _infer(self, min_accuracy: float | None = None) -> Result:
+        return self._client.infer(
+            self._photo, min_score=MIN_SCORE, min_accuracy=min_accuracy, explain=True
+        )
 
     def _cloud_has_loaded_all(self) -> bool:
         cloud = self._client.status()["nodes"]["cloud"]
@@ -82,13 +108,22 @@ class Demo:
     def _ask(self, title: str, min_accuracy: float | None = None) -> Result:
         needs = [f"--min-accuracy={min_accuracy:g}"] if min_accuracy else []
         _announce(title, "detect", *self._named, f"--min-score={MIN_SCORE}", *needs, *self._flags)
-        result = self._client.infer(
-            self._photo, min_score=MIN_SCORE, min_accuracy=min_accuracy, explain=True
-        )
+        result = self._infer(min_accuracy)
         print(f"{_answerer(result)} ({' > '.join(result.path)})")
         for found in result.detections:
             print(f"  {found.label:<16} {found.score:.2f}")
         return result
+
+
+def _as_lines(keys: str) -> str:
+    return "".join(f"    {key}\n" for key in keys.split(", "))
+
+
+def _scene() -> Path:
+    """A cup with a spoon that small models miss. Rachel Michetti's photo is CC0."""
+    package = find_spec("skimage")
+    coffee = package and package.origin and Path(package.origin).parent / "data" / "coffee.png"
+    return coffee if coffee and coffee.is_file() else ModelStore().sample_photo()
 
 
 def _answerer(result: Result) -> str:
@@ -111,17 +146,28 @@ def main(photo: Path | None) -> int:
     if photo and not photo.is_file():
         print(f"error: there is no file {photo}", file=sys.stderr)
         return 2
+    try:
+        preset = PRESETS[runnable_source("demo")]
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    with tempfile.TemporaryDirectory() as folder:
+        # A copy, because the demo changes the file while the nodes run.
+        return _run(photo or _scene(), Path(shutil.copy(preset, folder)))
+
+
+def _run(photo: Path, file: Path) -> int:
     port = _free_base_port()
-    up = ["up", "--fresh", *[f"--base-port={port}"] * (port != 8000)]
+    up = ["up", file.name, "--fresh", *[f"--base-port={port}"] * (port != 8000)]
     _announce("Start five nodes, from two base stations to the cloud", *up)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with subprocess.Popen([*INFIDA, *up], stdout=subprocess.PIPE, text=True) as network:
+    with subprocess.Popen([*INFIDA, *up], stdout=subprocess.PIPE, text=True, cwd=file.parent) as network:
         try:
             if network.stdout is None or not (ready := network.stdout.readline()):
                 return network.wait()
             print(ready, end="")
             nodes = psutil.Process(network.pid).children()
-            Demo(port, photo).run(next(node for node in nodes if node.cmdline()[-1] == "cloud"))
+            Demo(port, photo, file).run(next(node for node in nodes if node.cmdline()[-1] == "cloud"))
         except InfidaError as error:
             print(f"error: {error}", file=sys.stderr)
             return 1

@@ -36,7 +36,7 @@ def test_a_model_comes_to_the_edge_and_answers_first(tmp_path):
 
 def test_the_share_that_goes_up_follows_alpha(tmp_path):
     shares = []
-    for alpha in (0.1, 3, 100):
+    for alpha in (0.3, 3, 100):
         with escalating(tmp_path, alpha=alpha) as net:
             went, stayed = doubts(net.send("edge", 10, 300, explain=True).after(5))
             shares.append(len(went) / (len(went) + len(stayed)))

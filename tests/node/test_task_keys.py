@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from infida.cli.check import check
 from tests.live import CATALOG, JPEG, chain, sites
 from tests.virtual import Net
 
@@ -160,3 +161,23 @@ class TestStayAtSite:
             net.write(self.network(0, 100))
             net.run(4)
             assert net.served_by("till") == "office" and not crossed
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"min_accuracy": 70, "max_latency_ms": 50}, "min_accuracy 70 and max_latency_ms 50"),
+        ({"min_accuracy": 70, "stay_at_site": True}, "min_accuracy 70 and stay_at_site"),
+        ({"min_accuracy": 81}, "min_accuracy 81"),
+        ({"max_latency_ms": 5}, "max_latency_ms 5"),
+        ({"min_accuracy": 70, "max_latency_ms": 95}, None),
+        ({"max_latency_ms": 10, "stay_at_site": True}, None),
+    ],
+)
+def test_check_says_when_no_model_can_ever_meet_a_tasks_needs(tmp_path, capsys, keys, words):
+    Net(tmp_path, with_keys(chain(rtts=(80,)), dogs=keys))
+    check(str(tmp_path / "network.yaml"))
+    warnings = capsys.readouterr().err
+    assert (
+        f"'dogs' at edge: no model can ever meet its {words}" in warnings if words else not warnings
+    )

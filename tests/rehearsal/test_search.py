@@ -7,6 +7,7 @@ from infida.node.control.holdings import Holdings
 from infida.node.requests.admission import Request
 from infida.node.requests.dispatch import Dispatch
 from infida.node.requests.health import Health
+from infida.node.requests.table import Tables
 from infida.placement.registry import DEFAULT_POLICY
 from infida.rehearsal.search import search
 
@@ -49,6 +50,15 @@ def wrong_answer(patch):
     patch.setattr("infida.node.answer.Answer.to_json", lambda self: ANSWER)
 
 
+def leaving(patch):
+    make = Tables._make
+    patch.setattr(
+        Tables,
+        "_make",
+        lambda s, task, old: make(s, task.model_copy(update={"stay_at_site": False}), old),
+    )
+
+
 def never_back(patch):
     patch.setattr(Health, "answered", lambda self: False)
     patch.setattr(Health, "allows", lambda self, now: not self.avoided)
@@ -69,6 +79,7 @@ ANSWER = (
         (no_budget, " holds "),
         (leaking, "has grown"),
         (wrong_answer, "the answer of another"),
+        (leaving, "stay_at_site went from"),
         (never_back, "after the faults a request costs"),
     ],
 )

@@ -5,6 +5,7 @@ from collections import defaultdict
 from itertools import pairwise
 
 from infida.cli import options
+from infida.cli.check_needs import unmet_needs
 from infida.cli.models.report import off_scale_advice
 from infida.cli.tables import print_table
 from infida.network import Network, Site, load_network
@@ -38,7 +39,8 @@ def check(network: options.NetworkArgument = "demo") -> None:
     )
     if not loaded.emulated:
         print("\nSizes are measured on this machine, for the model files that are on it.")
-    for warning in _missing_urls(loaded) + _narrow_links(loaded) + _mixed_scales(loaded):
+    warnings = _missing_urls(loaded) + _narrow_links(loaded) + _mixed_scales(loaded)
+    for warning in warnings + unmet_needs(loaded, sites):
         note(f"warning: {warning}")
 
 

@@ -15,7 +15,15 @@ from infida_models.catalog import Catalog, Variant
 
 FAULT_SECONDS = 20.0
 """Faults begin and end within this time."""
-SMALLEST_MB = 100
+SMALLEST_MB, LARGEST_MB = 100, 400
+_TASK_KEYS: list[dict[str, Any]] = [
+    *[{}] * 4,
+    {"escalate": True},
+    {"stay_at_site": True},
+    {"priority": 1},
+    {"alpha": 30},
+    {"stay_at_site": True, "escalate": True},
+]
 
 
 @dataclass(frozen=True)
@@ -56,7 +64,11 @@ def _network(spec: dict[str, Any], catalog: Catalog) -> Network:
 
 
 def _draw_catalog(rng: random.Random) -> Catalog:
-    figures = [("small", 40, SMALLEST_MB, 100), ("medium", 55, 200, 50), ("large", 65, 400, 25)]
+    figures = [
+        ("small", 40, SMALLEST_MB, 100),
+        ("medium", 55, 200, 50),
+        ("large", 65, LARGEST_MB, 25),
+    ]
     variants = tuple(
         Variant(
             name=name,
@@ -96,7 +108,7 @@ def _draw_spec(rng: random.Random) -> dict[str, Any]:
         "nodes": nodes,
         "links": links,
         "tasks": [
-            {"name": name, "models": "family", "repository": regions}
+            {"name": name, "models": "family", "repository": regions} | rng.choice(_TASK_KEYS)
             for name in ["cats", "dogs", "birds"][: rng.randint(1, 3)]
         ],
     }

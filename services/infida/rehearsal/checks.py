@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import orjson
 
 from infida.network import Model, Network
-from infida.rehearsal.cases import SMALLEST_MB, Case
+from infida.rehearsal.cases import LARGEST_MB, SMALLEST_MB, Case
 from infida.rehearsal.clients import Sent
 from infida.rehearsal.machine import Machine
 from infida.rehearsal.world import World
@@ -56,6 +56,9 @@ class Checks:
         self._endings: Counter[int | None] = Counter()
         self._in_reach_since: dict[tuple[str, str], float] = {}
         self._sizes = {name: self._size(each) for name, each in world.machines.items()}
+        self._staying: dict[int | None, str] = {}
+        """The site of each image that must stay there."""
+        world.wires.on_write = self._written
         for machine in world.machines.values():
             machine.device.on_run = lambda model, image, m=machine: self._ran(m, model, image)  # type: ignore[misc]
 
@@ -117,6 +120,18 @@ class Checks:
     def _break(self, rule: str, example: str) -> None:
         self.broken.setdefault(rule, example)
 
+    def _written(self, sender: str, receiver: str, data: bytes) -> None:
+        if (serial := _serial(data)) is None:
+            return
+        network = self._case.network
+        site = network.sites.site_of[receiver]
+        if not sender:
+            task = data.partition(b"task=")[2].partition(b"&")[0].decode()
+            if network.tasks[task].stay_at_site:
+                self._staying[serial] = site
+        elif self._staying.get(serial, site) != site:
+            self._break("stay", f"an image with stay_at_site went from {sender} to {receiver}")
+
     def _ran(self, machine: Machine, model: Model, image: bytes) -> None:
         self._runs[_serial(image)].add((machine.name, model.variant))
         self._check_budget(machine)
@@ -135,13 +150,22 @@ class Checks:
         here, network = world.machines[entry], world.machines[entry].disk.network
         if not _is_running(here):
             return False
-        has_room = (network.nodes[entry].memory_mb or 0) >= SMALLEST_MB * len(network.tasks)
+        # A task with priority may take the memory for its largest model.
+        needed_mb = sum(LARGEST_MB if each.priority else SMALLEST_MB for each in network.spec.tasks)
+        has_room = (network.nodes[entry].memory_mb or 0) >= needed_mb
         if has_room and not here.device.hung and not 0 < world.hang_up_ms < _LEAST_PATIENCE_MS:
             return True
-        return not world.hang_up_ms and any(
-            self._is_sound(network, entry, [stage[0] for stage in way[:-1]], world.machines[end])
-            for way in network.ways(entry, task)
-            for end in way[-1]
+        may_leave = not network.tasks[task].stay_at_site
+        return (
+            may_leave
+            and not world.hang_up_ms
+            and any(
+                self._is_sound(
+                    network, entry, [stage[0] for stage in way[:-1]], world.machines[end]
+                )
+                for way in network.ways(entry, task)
+                for end in way[-1]
+            )
         )
 
     def _is_sound(self, network: Network, entry: str, passed: list[str], end: Machine) -> bool:

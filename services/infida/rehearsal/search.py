@@ -96,5 +96,6 @@ def _requests(case: Case, seed: int, began: float, seconds: float) -> Iterator[S
 
 
 def _cost_ms(case: Case, requests: list[Ended]) -> float:
-    alpha = case.changed.spec.alpha
-    return mean(1000 * each.seconds + alpha * (100 - each.accuracy) for each in requests or [])
+    alpha_of = case.changed.alpha_of
+    costs = [1000 * each.seconds + alpha_of(each.task) * (100 - each.accuracy) for each in requests]
+    return mean(costs) if costs else 0.0

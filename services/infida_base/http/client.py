@@ -132,6 +132,13 @@ class HttpClient:
         self._connect(pending)
         return pending
 
+    def open_spare(self) -> None:
+        """Have a connection ready, so that the next request need not wait for a handshake."""
+        if not self._idle and not self._connecting:
+            nobody = PendingRequest(b"", lambda status, body: None, b"")
+            nobody.cancel()
+            self._connect(nobody)
+
     async def request(self, message: bytes) -> tuple[int, bytes]:
         return await await_response(self.send, message)
 

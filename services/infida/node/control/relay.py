@@ -69,6 +69,8 @@ async def _relay(batch: ProbeBatch, policy: Policy, tables: Tables) -> list[Repl
             (*batch.passed, policy.site.name),
         )
         message = hop.http.message(b"POST", b"/peer/probes", PROBE_BATCH.dump_json(onward))
+        # This message takes a connection, and a request should not wait for a new one.
+        asyncio.get_running_loop().call_soon(hop.http.open_spare)
         try:
             # The message may have to wait behind uploads.
             async with asyncio.timeout(batch.seconds + hop.link.wait_ms(clock.now()) / 1000):

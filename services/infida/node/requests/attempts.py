@@ -90,6 +90,11 @@ class Forward(Attempt):
         else:
             transfer.start(self._send, self._end)
 
+    def cancel(self) -> None:
+        super().cancel()
+        # Cancelling closes the connection. A handshake could make the next attempt late too.
+        self._hop.http.open_spare()
+
     def _send(self, image: bytes, imposed_ms: float) -> None:
         context, hop, left = self._context, self._hop, self._deadline - clock.now()
         context.accounting.forwarded(hop.name)

@@ -1,0 +1,59 @@
+"""For `infida check`: the sites at which no model can ever meet a task's needs."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+
+from infida.network import Network, Site
+from infida.network.schema import TaskSpec
+from infida.node.query import Head, Query
+
+_MOST_NAMED = 3
+
+
+def unmet_needs(network: Network, sites: Mapping[str, Site | str]) -> list[str]:
+    """`sites` has text for a node whose figures this machine cannot tell."""
+    lacking: defaultdict[str, dict[str, None]] = defaultdict(dict)
+    for name, task in network.tasks.items():
+        for entry in network.entries if _needs(task) else ():
+            if not any(
+                _can_serve(network, sites[n], task, ms) for n, ms in _nodes(network, entry, task)
+            ):
+                lacking[name][network.sites.site_of[entry]] = None
+    return [
+        f"task '{name}' at {_some([*places])}: no model can ever meet its "
+        f"{_needs(network.tasks[name])}; relax that, or add memory, a faster device or a variant"
+        for name, places in lacking.items()
+    ]
+
+
+def _needs(task: TaskSpec) -> str:
+    numbers = {"min_accuracy": task.min_accuracy, "max_latency_ms": task.max_latency_ms}
+    named = [f"{key} {value:g}" for key, value in numbers.items() if value]
+    return " and ".join(named + ["stay_at_site"] * task.stay_at_site)
+
+
+def _some(names: list[str]) -> str:
+    more = len(names) - _MOST_NAMED
+    return ", ".join(names[:_MOST_NAMED]) + f" and {more} more sites" * (more > 0)
+
+
+def _nodes(network: Network, entry: str, task: TaskSpec) -> Iterator[tuple[str, float]]:
+    """Those that a request can reach, each with its round trip."""
+    yield entry, 0.0
+    yield from ((name, network.rtt_ms((entry, name))) for name in network.sites.siblings(entry))
+    for way in () if task.stay_at_site else network.ways(entry, task.name):
+        for depth, stage in enumerate(way):
+            rtt_ms = network.rtt_ms((entry, *(passed[0] for passed in way[: depth + 1])))
+            yield from ((name, rtt_ms) for name in stage)
+
+
+def _can_serve(network: Network, site: Site | str, task: TaskSpec, rtt_ms: float) -> bool:
+    head = Head(Query(), 0, rtt_ms).with_needs_of(task)
+    if isinstance(site, str):
+        return any(head.is_met_by(variant.accuracy, 0) for variant in network.variants(task.name))
+    fitting = [model for model in (*site.models, *site.spare) if model.memory_mb <= site.budget_mb]
+    return any(
+        model.task == network.holders[task.name]
+        and head.is_met_by(model.accuracy, model.inference_ms)
+        for model in (*site.pinned.values(), *fitting)
+    )
