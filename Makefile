@@ -55,7 +55,7 @@ $(BIN)/uv:
 	$(BIN)/pip install --quiet --disable-pip-version-check uv
 
 $(VENV)/.runtime: pyproject.toml constraints.txt | $(BIN)/uv
-	$(INSTALL) --editable '.[all]'
+	$(INSTALL) --editable '.[all,demo]'
 	@touch $@
 
 $(VENV)/.development: pyproject.toml constraints.txt | $(BIN)/uv

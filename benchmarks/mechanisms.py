@@ -24,7 +24,7 @@ from infida.placement.policies import stable
 from infida.placement.policies.stable import Stable
 from infida_base import chance
 
-SEEDS = (0, 1)
+SEEDS = (0,)
 
 
 def own_wait_only(wait_ms, load):

@@ -1,5 +1,5 @@
 """What `make demo` runs: models move to the edge, a photo is asked for in two ways, a doubtful
-frame gets a second look, and the cloud is cut off. An argument names a photo to use in place of the sample.
+frame gets a second look, and the cloud is cut off. An argument names a photo to use instead.
 """
 
 import shutil
@@ -161,13 +161,17 @@ def _run(photo: Path, file: Path) -> int:
     up = ["up", file.name, "--fresh", *[f"--base-port={port}"] * (port != 8000)]
     _announce("Start five nodes, from two base stations to the cloud", *up)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with subprocess.Popen([*INFIDA, *up], stdout=subprocess.PIPE, text=True, cwd=file.parent) as network:
+    with subprocess.Popen(
+        [*INFIDA, *up], stdout=subprocess.PIPE, text=True, cwd=file.parent
+    ) as network:
         try:
             if network.stdout is None or not (ready := network.stdout.readline()):
                 return network.wait()
             print(ready, end="")
             nodes = psutil.Process(network.pid).children()
-            Demo(port, photo, file).run(next(node for node in nodes if node.cmdline()[-1] == "cloud"))
+            Demo(port, photo, file).run(
+                next(node for node in nodes if node.cmdline()[-1] == "cloud")
+            )
         except InfidaError as error:
             print(f"error: {error}", file=sys.stderr)
             return 1
