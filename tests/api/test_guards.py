@@ -206,6 +206,7 @@ def test_the_api_key_guards_everything_but_the_health_probes(cluster):
         "/readyz",
         "/v2/health/live",
         "/v2/health/ready",
+        "/v1/server/status/ping",
         "/v1/status/ping",
         "/v1/status/updateavailable",
     }

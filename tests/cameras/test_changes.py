@@ -11,13 +11,13 @@ BLOCKS = np.random.default_rng(0).integers(50, 170, (18, 32), np.uint8)
 SCENE = cv2.resize(BLOCKS, (1280, 720), interpolation=cv2.INTER_NEAREST)
 
 
-def inferred_times(draw, seconds=60, boxes=lambda time_s: [], ignore=()):
+def inferred_times(draw, seconds=60, boxes=lambda time_s: [], ignore=(), doubtful=()):
     changes, times = Changes(Layout(ignore=ignore)), []
     for time_s in np.arange(seconds * 5) / 5:
         frame = draw(SCENE.copy(), time_s)
         thumbnail = cv2.resize(frame, thumbnail_size((1280, 720)), interpolation=cv2.INTER_AREA)
         if changes.matter(thumbnail, time_s):
-            changes.inferred(time_s, boxes(time_s))
+            changes.inferred(time_s, boxes(time_s), doubtful)
             times.append(time_s)
     return times
 
@@ -87,3 +87,9 @@ def test_changes_in_an_ignored_area_start_no_inference_even_if_it_is_most_of_the
     screen = ((0, 0), (right, 0), (right, 1), (0, 1))
     assert inferred_times(with_screen, 10, ignore=(screen,)) == [0, 3, 6, 9]
     assert len(inferred_times(with_screen, 10)) > 20
+
+
+def test_a_doubtful_object_gets_the_spare_inferences_unless_its_pixels_stay_the_same():
+    doubtful = [(0.4, 0.4, 0.6, 0.6)]
+    assert len(inferred_times(with_noise, 10, doubtful=doubtful)) in (19, 20)
+    assert len(inferred_times(lambda frame, _: frame, 10, doubtful=doubtful)) == 4

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from benchmarks.skipping import agreement
+from benchmarks.skipping import TRUE_COUNTS, agreement
 from tests.cameras.parts import WebCamera, write_video
 from tests.live import free_base_port, infida
 from tests.proxy import proxy
@@ -124,6 +124,6 @@ def test_a_terminal_gets_a_progress_bar_and_standard_output_stays_json(node, vis
 
 @pytest.mark.timeout(600)
 @pytest.mark.parametrize("clip", ["car-detection.mp4", "one-by-one-person-detection.mp4"])
-def test_under_half_the_frames_give_nearly_the_same_detections(node, data, clip):
-    share, f1 = agreement(node.url("cloud"), data / "video" / clip)
-    assert share <= 0.45 and f1 >= 0.94
+def test_under_half_the_frames_give_nearly_the_same_detections_and_exact_counts(node, data, clip):
+    share, f1, counts = agreement(node.url("cloud"), data / "video" / clip)
+    assert share <= 0.45 and f1 >= 0.94 and counts == [TRUE_COUNTS[clip]] * 2

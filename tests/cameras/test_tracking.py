@@ -72,6 +72,20 @@ def test_gaps_weak_scores_and_a_second_label_do_not_make_a_new_object():
     assert events_of(frames) == [(1, "appeared", 1, "car")]
 
 
+def test_an_object_has_the_label_that_it_was_given_most():
+    frames = walk(100, 650)
+    frames[:2] = [[Detection("cat", 0.5, found.box)] for (found,) in frames[:2]]
+    assert [(e.event_type, e.id, e.label) for _, e in run(frames)][1:] == [("crossed", 1, "person")]
+
+
+@pytest.mark.parametrize(("frames_with_two", "objects"), [(3, 1), (10, 2)])
+def test_a_box_within_anothers_is_a_second_object_only_if_it_lasts(frames_with_two, objects):
+    frames = [[person(x)] for x in range(100, 700, 20)]
+    for number in range(15, 15 + frames_with_two):
+        frames[number].append(person(100 + 20 * number, 400, 120))
+    assert len({event.id for _, event in run(frames)}) == objects
+
+
 def test_one_missed_inference_in_a_still_scene_is_no_leaving():
     frames = [[thing(0)], [thing(0)], [], [thing(0)]]
     assert events_of(frames, fps=1 / 3) == [(1, "appeared", 1, "car")]

@@ -53,3 +53,10 @@ def test_what_blue_iris_asks_first(node):
     assert node.post("cloud", "/v1/vision/custom/list").status_code == 401
     listed = node.post("cloud", "/v1/vision/custom/list", headers={"x-api-key": "key"}).json()
     assert listed == {"success": True, "models": ["pets", "dogs"]}
+
+
+def test_codeproject_ais_ping_and_viserons_default_model(node):
+    assert node.get("cloud", "/v1/server/status/ping").json() == {"success": True}
+    assert len(detect(node, custom_model="ipcam-general", min_confidence=0.5)) == 30
+    with pytest.raises(deepstack.DeepstackException, match="401"):
+        detect(node, "wrong", custom_model="ipcam-general")

@@ -109,8 +109,7 @@ class Camera:
             events = scene.inferred(result.detections, frame.size, frame.time_s)
         else:
             assert self._last is not None
-            result, events = self._last[1], []
-            scene.skipped(frame.time_s)
+            result, events = self._last[1], scene.skipped(frame.time_s)
         if frame.is_last:
             events += scene.objects.settle()
         self._last = frame, result

@@ -22,6 +22,8 @@ from infida_models.vision.results import Detection
 # Frigate has room for twenty detections, and crashes on one more.
 _MOST_FOR_FRIGATE = 20
 _DEFAULT_CONFIDENCE = 0.4
+# CodeProject.AI's own models for cameras. Viseron asks for the first unless it is told otherwise.
+_GENERAL_MODELS = ("ipcam-general", "ipcam-combined")
 _FORM = {
     "type": "object",
     "required": ["image"],
@@ -41,8 +43,11 @@ def router(gateway: Gateway) -> APIRouter:
         return node.network.variants(task)[0].kind == "detection"
 
     async def read_custom(request: Request, upload: Upload) -> Call:
-        caller_of(request.scope).check_task(request.path_params["task"])
-        task = node.tables[request.path_params["task"]].task.name
+        name = request.path_params["task"]
+        if name in _GENERAL_MODELS and name not in node.network.tasks:
+            return await _read(request, upload)
+        caller_of(request.scope).check_task(name)
+        task = node.tables[name].task.name
         if not detects(task):
             raise RequestError(400, f"'{task}' classifies images and finds no objects; use /infer")
         query, image, _ = await _read(request, upload)
@@ -76,6 +81,8 @@ def router(gateway: Gateway) -> APIRouter:
         """Like `/v1/vision/detection`, for clients that can choose a task only by its path."""
         return await gateway.infer(request, read_custom, success=False, predictions=[])
 
+    @routes.post("/v1/server/status/ping", include_in_schema=False)
+    @routes.get("/v1/server/status/ping")
     @routes.post("/v1/status/ping", include_in_schema=False)
     @routes.get("/v1/status/ping")
     @open_to_all

@@ -21,8 +21,13 @@ _NOISE_FACTOR = 6
 # small new object, but more often are leaves or rain, so they are inferred less often.
 _LARGE_SHARE = 0.025
 _NEW_OBJECT_PIXELS, _SMALL_CHANGE_SECONDS = 20, 0.9
-# A known object has moved if this share of its box has changed.
-_MOVED_SHARE = 0.04
+# A known object has moved if the first share of its box has changed. With the second it has only
+# stirred, and its box is still nearly right.
+_MOVED_SHARE, _STIRRED_SHARE, _STIRRED_SECONDS = 0.15, 0.04, 0.4
+# An object whose score is near the limit comes and goes with the slightest change. It is inferred
+# for that only while fewer frames than this share are, with so many inferences saved up or owed.
+_SLIGHT_SHARE = 0.02
+_MOST_INFERRED_SHARE, _MOST_SAVED, _MOST_OWED = 0.4, 10, 20
 _BOX_MARGIN = 0.1
 # A cell that has changed this often with no object in it, such as a clock's, is restless. Small
 # changes there are ignored.
@@ -74,6 +79,8 @@ class Changes:
         self._reference = self._watched = self.previous = self.current = np.zeros((0, 0), np.uint8)
         self.since_inference = Difference(self.current, layout.crop)
         self._boxes: Sequence[Box] = ()
+        self._doubtful: Sequence[Box] = ()
+        self._spare_inferences = 0.0
         self._restlessness = np.zeros((0, 0))
         self._inferred_at = -math.inf
 
@@ -86,12 +93,17 @@ class Changes:
             self._watched, self._inferred_at = self._not_ignored(), -math.inf
             self._restlessness = _by_cell(np.zeros_like(thumbnail))
         changed = self.since_inference = self.since(self._reference)
+        self._spare_inferences = min(self._spare_inferences + _MOST_INFERRED_SHARE, _MOST_SAVED)
         waited = time_s - self._inferred_at + 1e-6
-        if waited >= LONGEST_SKIP_SECONDS:
-            return True
-        if not changed.pixels.any():
-            return False
-        if any(changed.share(box) > _MOVED_SHARE for box in self._boxes):
+        return (
+            waited >= LONGEST_SKIP_SECONDS
+            or (bool(changed.pixels.any()) and self._is_motion(changed, waited))
+            or (self._spare_inferences >= 1 and self._may_tip_a_score())
+        )
+
+    def _is_motion(self, changed: Difference, waited: float) -> bool:
+        enough = _STIRRED_SHARE if waited >= _STIRRED_SECONDS else _MOVED_SHARE
+        if any(changed.share(box) > enough for box in self._boxes):
             return True
         elsewhere = _by_cell(changed.outside(self._boxes))
         if elsewhere.sum() > _LARGE_SHARE * changed.pixels.size:
@@ -99,8 +111,17 @@ class Changes:
         calm = elsewhere[self._restlessness < _RESTLESS_CHANGES]
         return bool(calm.sum() >= _NEW_OBJECT_PIXELS and waited >= _SMALL_CHANGE_SECONDS)
 
-    def inferred(self, time_s: float, boxes: Sequence[Box]) -> None:
-        """`boxes` are what was found."""
+    def _may_tip_a_score(self) -> bool:
+        if not self._doubtful:
+            return False
+        differs = np.greater(cv2.absdiff(self.current, self._reference), 1).view(np.uint8)
+        slight = Difference(differs & self._watched, self._layout.crop)
+        return any(slight.share(box) > _SLIGHT_SHARE for box in self._doubtful)
+
+    def inferred(self, time_s: float, boxes: Sequence[Box], doubtful: Sequence[Box] = ()) -> None:
+        """`boxes` are what was found, and `doubtful` those of them with a score near the limit."""
+        self._spare_inferences = max(self._spare_inferences - 1, -_MOST_OWED)
+        self._doubtful = doubtful
         in_vain = _by_cell(self.since_inference.outside([*self._boxes, *boxes])) > 0
         # The next digit of a clock changes too, only less often.
         beside = cv2.dilate(in_vain.astype(np.uint8), np.ones((1, 3), np.uint8))

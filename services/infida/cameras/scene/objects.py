@@ -50,8 +50,8 @@ class Objects:
         in_doubt = has_shapes and any(route.is_in_doubt for route in self._routes.values())
         return in_doubt or self._tracker.needs_a_look(time_s)
 
-    def skipped(self, time_s: float) -> None:
-        self._tracker.skipped(time_s)
+    def skipped(self, time_s: float) -> list[Event]:
+        return self._counted(self._leave(self._tracker.skipped(time_s)))
 
     def update(
         self,
@@ -81,8 +81,7 @@ class Objects:
 
     def clear(self) -> list[Event]:
         """The camera is no longer watched, so every object leaves."""
-        ended, self._tracker.tracks = self._tracker.tracks, []
-        return self._counted(self._leave(ended))
+        return self._counted(self._leave(self._tracker.clear()))
 
     def _leave(self, ended: Iterable[Track]) -> list[Event]:
         events: list[Event] = []

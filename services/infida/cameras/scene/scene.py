@@ -12,6 +12,8 @@ from infida.cameras.scene.tracking import Track
 from infida_models.vision.decoding import Pixels, Size
 from infida_models.vision.results import Detection
 
+_NEAR_THE_LIMIT = 0.1
+
 
 class Scene:
     """For each frame call `needs_inference`, and then `inferred` or `skipped`."""
@@ -28,12 +30,12 @@ class Scene:
         changed = self._changes.matter(thumbnail, time_s)
         return changed or size != self._size or self.objects.needs_a_look(time_s)
 
-    def skipped(self, time_s: float) -> None:
-        self.objects.skipped(time_s)
+    def skipped(self, time_s: float) -> list[Event]:
+        return self.objects.skipped(time_s)
 
     def inferred(self, detections: Sequence[Detection], size: Size, time_s: float) -> list[Event]:
         layout, to_shares = self.objects.layout, (1 / size[0], 1 / size[1])
-        kept = [found for found in detections if not layout.ignores(feet_of(found.box, size))]
+        kept = [each for each in detections if not layout.ignores(feet_of(each.box, size))]
 
         def may_be_hidden(track: Track) -> bool:
             if track not in self._looks or layout.ignores(feet_of(track.box, size)):
@@ -46,8 +48,10 @@ class Scene:
         for track, look in self._looks.items():
             is_in_full_view = not track.misses and track.box == track.seen.box
             look.update(self._changes, boxes.scaled(track.box, *to_shares), is_in_full_view)
-        self._changes.inferred(time_s, [boxes.scaled(found.box, *to_shares) for found in kept])
-        self.detections = [found for found in kept if found.score >= self._min_score]
+        found = [(boxes.scaled(each.box, *to_shares), each.score) for each in kept]
+        doubtful = [box for box, score in found if abs(score - self._min_score) < _NEAR_THE_LIMIT]
+        self._changes.inferred(time_s, [box for box, _ in found], doubtful)
+        self.detections = [each for each in kept if each.score >= self._min_score]
         self._size = size
         return events
 

@@ -21,7 +21,8 @@ from infida_models.vision.results import Detection
 
 FOLLOWED_SCORE = 0.25
 """A known object is still followed at this score. Starting to follow one takes a higher one."""
-_SIGHTINGS_TO_APPEAR = 2
+# A model may give a second box for a part of an object, so one that starts there has to last.
+_SIGHTINGS_TO_APPEAR, _SIGHTINGS_WITHIN_ANOTHER = 2, 5
 _SECONDS_TO_LEAVE = 2.0
 # How far an object may be from where it was expected, in its own sizes.
 _REACH = 1.2
@@ -52,12 +53,13 @@ class Track:
     in_place_since: float
     velocity: complex = 0
     sightings: int = 1
+    sightings_needed: int = _SIGHTINGS_TO_APPEAR
     misses: int = 0
     missed_at: float = math.inf
     id: int | None = None
     """Given once it has appeared."""
     scores: dict[str, float] = field(default_factory=dict)
-    """By label, the sums until it appeared."""
+    """By label, the sums so far. A head that comes into view may be a cat for two frames."""
 
     @classmethod
     def of(cls, found: Detection, time_s: float) -> "Track":
@@ -97,7 +99,8 @@ class Track:
         )
         if min(from_last, from_expected) > _REACH or (max(sides) > 3 * min(sides) and not shared):
             return math.inf
-        return from_expected + abs(math.log(sides[0] / sides[1])) / 2 + is_renamed
+        is_new = self.id is None
+        return from_expected + abs(math.log(sides[0] / sides[1])) / 2 + is_renamed + is_new / 2
 
     def move_to(self, found: Detection, time_s: float) -> None:
         box = self.place if self.is_parked and _is_part_of(found.box, self.place) else found.box
@@ -109,9 +112,8 @@ class Track:
             self.place, self.in_place_since = box, time_s
         self.seen, self.box, self.seen_at, self.present_at = found, box, time_s, time_s
         self.sightings, self.misses, self.missed_at = self.sightings + 1, 0, math.inf
-        if self.id is None:
-            self.scores[found.label] = self.scores.get(found.label, 0) + found.score
-            self.label = max(self.scores, key=self.scores.__getitem__)
+        self.scores[found.label] = self.scores.get(found.label, 0) + found.score
+        self.label = max(self.scores, key=self.scores.__getitem__)
 
 
 def _is_part_of(box: Box, whole: Box) -> bool:
@@ -134,13 +136,15 @@ class Tracker:
         return any(
             not track.misses if track.id is None else track.is_due_to_leave(time_s)
             for track in self.tracks
+            if track.is_parked or track.misses < 2
         )
 
-    def skipped(self, time_s: float) -> None:
-        """A frame has shown no change."""
+    def skipped(self, time_s: float) -> list[Track]:
+        """A frame has shown no change. Returns the tracks that ended."""
         for track in self.tracks:
             if not track.misses:
                 track.present_at = time_s
+        return self._end([t for t in self.tracks if t.id and t.is_due_to_leave(time_s)])
 
     def update(
         self, detections: Sequence[Detection], time_s: float, may_be_hidden: Callable[[Track], bool]
@@ -149,7 +153,7 @@ class Tracker:
 
         `may_be_hidden` says what the pixels tell of a parked object that was not found.
         """
-        missed, ended = self._match(self._one_box_each(detections), time_s), []
+        missed, ended = self._match(_one_label_each(detections), time_s), []
         in_view = [track for track in self.tracks if track not in missed]
         for track in self.tracks:
             if track in missed:
@@ -162,10 +166,12 @@ class Tracker:
                     track.missed_at = track.present_at = time_s
                 elif track.is_due_to_leave(time_s):
                     ended.append(track)
-            elif track.id is None and track.sightings >= _SIGHTINGS_TO_APPEAR:
+            elif track.id is None and track.sightings >= track.sightings_needed:
                 track.id = next(self._ids)
-        self.tracks = [track for track in self.tracks if track not in ended]
-        return ended
+        return self._end(ended)
+
+    def clear(self) -> list[Track]:
+        return self._end(self.tracks)
 
     def rescale(self, across: float, down: float) -> None:
         """The stream has changed its size."""
@@ -174,19 +180,9 @@ class Tracker:
             track.box = boxes.scaled(track.box, across, down)
             track.place = boxes.scaled(track.place, across, down)
 
-    def _one_box_each(self, detections: Sequence[Detection]) -> list[Detection]:
-        """Leave out an object's second label, and a weak box around a part of it."""
-
-        def repeats(found: Detection, better: Detection) -> bool:
-            is_weak_twin = found.label == better.label and found.score < self._min_score
-            measure = boxes.share_within if is_weak_twin else boxes.overlap
-            return measure(found.box, better.box) >= _SAME_OBJECT_OVERLAP
-
-        kept: list[Detection] = []
-        for found in detections:
-            if not any(repeats(found, better) for better in kept):
-                kept.append(found)
-        return kept
+    def _end(self, ended: list[Track]) -> list[Track]:
+        self.tracks = [track for track in self.tracks if track not in ended]
+        return ended
 
     def _match(self, detections: list[Detection], time_s: float) -> set[Track]:
         """Move the nearest pairs first, and start tracks for the rest. Returns those not seen."""
@@ -196,7 +192,12 @@ class Tracker:
             if distance < math.inf and track in missed and number in new:
                 missed.remove(track)
                 track.move_to(new.pop(number), time_s)
-        self.tracks += [Track.of(d, time_s) for d in new.values() if d.score >= self._min_score]
+        for found in new.values():
+            if found.score >= self._min_score:
+                track = Track.of(found, time_s)
+                if any(_are_nested(found, other.seen) for other in self.tracks if other not in missed):
+                    track.sightings_needed = _SIGHTINGS_WITHIN_ANOTHER
+                self.tracks.append(track)
         return missed
 
 
@@ -208,3 +209,16 @@ def _hides(other: Track, track: Track) -> bool:
     """A table does not hide the cup that was taken from it, because the table was there first."""
     came_later = other.in_place_since > track.in_place_since + _PARKED_SECONDS / 2
     return came_later and boxes.share_within(track.box, other.box) > _HIDING_SHARE
+
+
+def _are_nested(first: Detection, second: Detection) -> bool:
+    shares = boxes.share_within(first.box, second.box), boxes.share_within(second.box, first.box)
+    return first.label == second.label and max(shares) >= _SAME_OBJECT_OVERLAP
+
+
+def _one_label_each(detections: Sequence[Detection]) -> list[Detection]:
+    kept: list[Detection] = []
+    for found in detections:
+        if all(boxes.overlap(found.box, better.box) < _SAME_OBJECT_OVERLAP for better in kept):
+            kept.append(found)
+    return kept
