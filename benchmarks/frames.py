@@ -1,8 +1,13 @@
-"""What a camera frame costs a node: CPU beside OpenCV's, and one client's latency."""
+"""What a camera frame costs a node: CPU beside OpenCV's, and one client's latency.
+
+Parts: cpu, latency.
+"""
 
 import contextlib
 import http.client
+import io
 import json
+import sys
 import tempfile
 import time
 from functools import partial
@@ -14,11 +19,13 @@ import numpy as np
 import onnxruntime
 import psutil
 from onnx import helper
+from PIL import Image
 
 from benchmarks.driving import alone, camera_image, in_turn, nodes, ratio, real_node
 from benchmarks.peer_servers.detector import open_engine
 from infida_base.files import sha256_of
 from infida_models.runtime.devices import usable_cores
+from infida_models.runtime.memory import keep_heaps_small
 from infida_models.storage.store import ModelStore
 from tests.live import real_pair
 from tests.models.toys import save_model
@@ -26,6 +33,17 @@ from tests.releases.checkouts import RELEASES, environment_for
 
 FRAMES, ROUNDS = 25, 8
 cv2.setNumThreads(0)
+# Otherwise OpenCV's buffers may come fresh from the kernel each time, which can double its time.
+keep_heaps_small()
+
+
+def noisy_frame(name):
+    """The photo with a sensor's noise, as a JPEG of quality 90."""
+    pixels = np.asarray(Image.open(io.BytesIO(camera_image(name))))
+    noisy = pixels + np.random.default_rng(0).normal(0, 8, pixels.shape)
+    return cv2.imencode(
+        ".jpg", noisy.clip(0, 255).astype(np.uint8), [cv2.IMWRITE_JPEG_QUALITY, 90]
+    )[1].tobytes()
 
 
 def idle_node(folder, env):
@@ -38,7 +56,9 @@ def idle_node(folder, env):
     model = save_model(folder / "idle.onnx", steps, constants, (1, 3, 416, 416), ["rows"])
     variant = {"name": "idle", "accuracy": 1, "file": str(model), "sha256": sha256_of(model)}
     catalog = {"models": {"yolov4": [variant | {"input": {"size": 416}, "layout": "yolov5"}]}}
-    return nodes(alone(real_pair(["idle"], catalog="catalog.yaml")), catalog=catalog, env=env)
+    network = alone(real_pair(["idle"], catalog="catalog.yaml", slot_seconds=60))
+    network["nodes"][0]["threads"] = 1
+    return nodes(network, catalog=catalog, env=env)
 
 
 def ask(cluster, body, count):
@@ -70,7 +90,9 @@ def opencv_ms(body):
 def cpu(today, released):
     ratios = []
     for name in ("480p", "720p", "1080p"):
-        body = camera_image(name)
+        body = noisy_frame(name)
+        for cluster in today, released:
+            ask(cluster, body, 5)
         rivals = {"today": partial(node_ms, today), "released": partial(node_ms, released)}
         ms = in_turn({k: partial(f, body) for k, f in (rivals | {"": opencv_ms}).items()}, ROUNDS)
         ratios.append(mean(ms["today"]) / mean(ms[""]))
@@ -109,8 +131,9 @@ def latency(cluster):
 with contextlib.ExitStack() as stack:
     folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
     versions = {"today": {}, "the last release": environment_for(RELEASES[-1], folder)}
-    cpu(*(stack.enter_context(idle_node(folder, env)) for env in versions.values()))
-    for name, env in versions.items():
+    if "cpu" in (parts := sys.argv[1:] or ["cpu", "latency"]):
+        cpu(*(stack.enter_context(idle_node(folder, env)) for env in versions.values()))
+    for name, env in versions.items() if "latency" in parts else ():
         with real_node("tiny-416p", env) as node:
             ask(node, camera_image("720p"), 10)
             resident = psutil.Process(node.processes["cloud"].pid).memory_info().rss

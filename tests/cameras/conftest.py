@@ -7,10 +7,11 @@ from tests.live import Cluster, real_pair
 
 @pytest.fixture(scope="package")
 def node(tmp_path_factory):
-    """One real node, with a task for everything and one for dogs."""
-    network = real_pair(["tiny-416p"], tasks=["objects", "dogs"])
+    """One real node, with tasks for everything, for dogs, and with a smaller model."""
+    network = real_pair(["tiny-416p"], tasks=["objects", "dogs", "small"])
     network |= {"nodes": network["nodes"][-1:], "links": []}
     network["tasks"][1]["classes"] = ["dog"]
+    network["tasks"][2]["variants"] = ["tiny-288p"]
     with Cluster(tmp_path_factory.mktemp("node"), network) as cluster:
         cluster.flag = f"--url={cluster.url('cloud')}"
         yield cluster

@@ -1,18 +1,21 @@
 """`infida watch` on recordings, with a real node."""
 
+import http.server
 import io
+import itertools
 import json
 import os
 import pty
 import subprocess
 import sys
+import threading
 
 import av
 import numpy as np
 import pytest
 from PIL import Image
 
-from benchmarks.skipping import TRUE_COUNTS, agreement
+from benchmarks.skipping import PEOPLE, SHAPES, TRUE_COUNTS, agreement, tally
 from tests.cameras.parts import WebCamera, write_video
 from tests.live import free_base_port, infida
 from tests.proxy import proxy
@@ -127,3 +130,27 @@ def test_a_terminal_gets_a_progress_bar_and_standard_output_stays_json(node, vis
 def test_under_half_the_frames_give_nearly_the_same_detections_and_exact_counts(node, data, clip):
     share, f1, counts = agreement(node.url("cloud"), data / "video" / clip)
     assert share <= 0.45 and f1 >= 0.94 and counts == [TRUE_COUNTS[clip]] * 2
+
+
+def test_people_keep_their_tracks_when_two_models_answer_in_turn(node, data, tmp_path):
+    camera = {"name": "door", "source": str(data / "video" / PEOPLE), **SHAPES[PEOPLE]}
+    (file := tmp_path / "cameras.yaml").write_text(json.dumps({"cameras": [camera]}))
+    tasks = itertools.cycle(["objects", "small"])
+
+    class InTurn(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            body = self.rfile.read(int(self.headers.get("content-length", 0)))
+            asked = node.infer("cloud", body, task=next(tasks), min_score=0.25) if body else None
+            self.wfile.write(
+                b"HTTP/1.0 200 OK\r\n\r\n" + (asked or node.get("cloud", self.path)).content
+            )
+
+        do_POST = do_GET
+
+    with http.server.HTTPServer(("127.0.0.1", 0), InTurn) as server:
+        threading.Thread(target=server.serve_forever, args=(0.05,), daemon=True).start()
+        lines = watched(file, f"--url=127.0.0.1:{server.server_port}")
+        server.shutdown()
+    assert {line["variant"] for line in lines} == {"tiny-416p", "tiny-288p"}
+    events = [event for line in lines for event in line["events"] if event["label"] == "person"]
+    assert tally(events) == TRUE_COUNTS[PEOPLE] and len({event["id"] for event in events}) == 6

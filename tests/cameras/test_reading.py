@@ -136,6 +136,8 @@ def test_a_crop_is_taken_from_the_upright_frame(tmp_path):
     (frame,) = frames_of(write_video(tmp_path / "a.mp4", [stored], rotation=90))
     part = Scaler().upright(frame, (16, 32), (0, 0.5, 0.5, 1))
     assert part[:14].max() < 30 and part[18:].min() > 225
+    # Enlarging the whole frame for this one would take gigabytes.
+    assert Scaler().upright(frame, (2000, 2000), (0, 0.98, 0.02, 1)).min() > 225
 
 
 @pytest.mark.parametrize("piece", [1, 7, 100_000])

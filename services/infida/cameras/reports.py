@@ -54,8 +54,9 @@ class Report:
     def as_json(self) -> dict[str, Any]:
         result, counts = self.result, self.counts
         return {
-            **self._origin(),
+            "source": self.source,
             "frame": self.frame.number,
+            "time_s": round(self.frame.time_s, 3),
             "inferred": self.inferred,
             "node": result.node,
             "variant": result.variant,
@@ -69,10 +70,8 @@ class Report:
 
     def messages(self) -> list[dict[str, Any]]:
         """Its events as a broker or a webhook gets them."""
-        return [event.as_json() | self._origin() for event in self.events]
-
-    def _origin(self) -> dict[str, Any]:
-        return {"source": self.source, "time_s": round(self.frame.time_s, 3)}
+        origin = {"source": self.source, "time_s": round(self.frame.time_s, 3)}
+        return [event.as_json() | origin for event in self.events]
 
 
 class Output:

@@ -14,6 +14,7 @@ from infida_models.vision.decoding import Pixels, Size
 LONGEST_SKIP_SECONDS = 3.0
 _THUMBNAIL_PIXELS = 320 * 180
 _CELL = 8
+_SAMPLE_STEP = 37
 # A pixel has changed if it differs by this many grey levels, and by more than the noise.
 _LEAST_DIFFERENCE = 16
 _NOISE_FACTOR = 6
@@ -80,7 +81,7 @@ class Changes:
         self.since_inference = Difference(self.current, layout.crop)
         self._boxes: Sequence[Box] = ()
         self._doubtful: Sequence[Box] = ()
-        self._spare_inferences = 0.0
+        self._spare_inferences, self._sample = 0.0, np.zeros(0, np.intp)
         self._restlessness = np.zeros((0, 0))
         self._inferred_at = -math.inf
 
@@ -91,13 +92,15 @@ class Changes:
         if self.current.shape != self.previous.shape:
             self._reference = self.previous = self.current
             self._watched, self._inferred_at = self._not_ignored(), -math.inf
+            # The light and the noise are judged by these pixels.
+            self._sample = np.flatnonzero(self._watched)[::_SAMPLE_STEP]
             self._restlessness = _by_cell(np.zeros_like(thumbnail))
         changed = self.since_inference = self.since(self._reference)
         self._spare_inferences = min(self._spare_inferences + _MOST_INFERRED_SHARE, _MOST_SAVED)
         waited = time_s - self._inferred_at + 1e-6
         return (
             waited >= LONGEST_SKIP_SECONDS
-            or (bool(changed.pixels.any()) and self._is_motion(changed, waited))
+            or (cv2.countNonZero(changed.pixels) > 0 and self._is_motion(changed, waited))
             or (self._spare_inferences >= 1 and self._may_tip_a_score())
         )
 
@@ -131,8 +134,7 @@ class Changes:
 
     def since(self, earlier: Pixels) -> Difference:
         """Where the frame differs by more than a change of light or the sensor's noise explains."""
-        sample = self._watched[::4, ::4].view(np.bool_)
-        now, before = (each[::4, ::4][sample] + np.float32(8) for each in (self.current, earlier))
+        now, before = (each.take(self._sample) + np.float32(8) for each in (self.current, earlier))
         if not now.size:
             return Difference(np.zeros_like(earlier), self._layout.crop)
         gain = min(max(_median(now / before), 0.7), 1.4)

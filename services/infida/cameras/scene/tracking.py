@@ -195,7 +195,9 @@ class Tracker:
         for found in new.values():
             if found.score >= self._min_score:
                 track = Track.of(found, time_s)
-                if any(_are_nested(found, other.seen) for other in self.tracks if other not in missed):
+                if any(
+                    _are_nested(found, other.seen) for other in self.tracks if other not in missed
+                ):
                     track.sightings_needed = _SIGHTINGS_WITHIN_ANOTHER
                 self.tracks.append(track)
         return missed

@@ -1,10 +1,12 @@
 """A decoded frame, and its upright pixels at any size."""
 
+import math
 import struct
 from dataclasses import dataclass
 from functools import cached_property
 
 import av
+import cv2
 import numpy as np
 from av.sidedata.sidedata import SideDataContainer
 from av.video.reformatter import ColorRange, VideoReformatter
@@ -69,11 +71,19 @@ class Scaler:
 
     def upright(self, frame: Frame, size: Size, crop: Box = WHOLE_FRAME) -> Pixels:
         """The part `crop` of the frame, scaled to `size`."""
-        whole = round(size[0] / (crop[2] - crop[0])), round(size[1] / (crop[3] - crop[1]))
-        left, top = (min(round(crop[n] * whole[n]), whole[n] - size[n]) for n in (0, 1))
-        stored = self._scaled(frame.picture, whole[::-1] if frame.turn.sideways else whole)
-        pixels = frame.turn.of(stored)[top : top + size[1], left : left + size[0]]
-        return np.ascontiguousarray(pixels)
+        if crop == WHOLE_FRAME:
+            return np.ascontiguousarray(self._upright(frame, size))
+        # The frame is never enlarged as a whole: for a small crop it would be huge.
+        width = min(round(size[0] / (crop[2] - crop[0])), frame.size[0])
+        height = min(round(size[1] / (crop[3] - crop[1])), frame.size[1])
+        left, top = int(crop[0] * width + 1e-6), int(crop[1] * height + 1e-6)
+        right, bottom = (math.ceil(n - 1e-6) for n in (crop[2] * width, crop[3] * height))
+        part = self._upright(frame, (width, height))[top:bottom, left:right]
+        return np.asarray(cv2.resize(part, size), np.uint8)
+
+    def _upright(self, frame: Frame, size: Size) -> Pixels:
+        turn = frame.turn
+        return turn.of(self._scaled(frame.picture, size[::-1] if turn.sideways else size))
 
     def _scaled(self, picture: av.VideoFrame, size: Size) -> Pixels:
         colours = picture.colorspace

@@ -73,12 +73,13 @@ class Opener:
     """Keep one for as long as its source works: it remembers what it has found out."""
 
     def __init__(self, source: Source) -> None:
-        self._source, self._is_snapshot = source, False
+        self._source, self._skips_the_look = source, False
+        """Whether a web address is opened without a first look at what it sends."""
         self._tls: dict[str, str] | None = None
 
     def open(self) -> Recording | Stream:
         """Raises InputError, or SourceLost if another attempt may succeed."""
-        source = self._source
+        source, skipped = self._source, self._skips_the_look
         try:
             if source.is_file:
                 # The prefix keeps a colon in the name from being read as a protocol.
@@ -86,13 +87,15 @@ class Opener:
             if source.is_device:
                 return self._open(source.address, {}, format="v4l2")
             tls = self._tls = self._tls or tls_options(source)
-            if source.is_on_the_web and not self._is_snapshot:
+            if source.is_on_the_web and not skipped:
                 return self._open_on_the_web(tls)
             transport = source.transport
             rtsp = {"rtsp_transport": transport} if transport else {"rtsp_flags": "prefer_tcp"}
             return self._open(source.address, _STREAM_OPTIONS | tls | rtsp)
         except av.FFmpegError as error:
-            self._is_snapshot, self._tls = False, None
+            self._tls = None
+            if skipped or isinstance(error, av.error.InvalidDataError):
+                self._skips_the_look = False
             raise explained(source, error) from None
 
     def _open_on_the_web(self, tls: dict[str, str]) -> Recording | Stream:
@@ -106,8 +109,10 @@ class Opener:
                 enough = 1 if text.strip() else 2
                 if len(first := [*islice(jpegs, enough)]) == enough:
                     return _jpeg_stream(chain(first, jpegs), stack.pop_all().close)
-        if head.lstrip(b"\xef\xbb\xbf").startswith(b"#EXTM3U") or b"<MPD" in head:
+        if head.lstrip(b"\xef\xbb\xbf").startswith(b"#EXTM3U"):
             return self._open_playlist(head, tls)
+        # A camera that serves one client at a time may refuse this second connection.
+        self._skips_the_look = True
         return self._open(self._source.address, _STREAM_OPTIONS | tls)
 
     def _open_playlist(self, head: bytes, tls: dict[str, str]) -> Recording | Stream:
@@ -146,9 +151,9 @@ class Opener:
                 if other is not stream:
                     other.discard = Discard.all
         is_file = self._source.is_file
-        self._is_snapshot = not is_file and (kind == "image2" or kind.endswith("_pipe"))
-        if is_file or self._is_snapshot or _has_a_length(container):
-            return Recording(container, stream, pixel_ratio, self._is_snapshot)
+        is_snapshot = not is_file and (kind == "image2" or kind.endswith("_pipe"))
+        if is_file or is_snapshot or _has_a_length(container):
+            return Recording(container, stream, pixel_ratio, is_snapshot)
         packets = (packet if packet.stream is stream else None for packet in container.demux())
         decoder = stream.codec_context
         return Stream(packets, decoder, pixel_ratio, container.close, stall_seconds, in_segments)
