@@ -20,9 +20,9 @@ import av
 import numpy as np
 import psutil
 
-from benchmarks.driving import alone, nodes, real_node
+from benchmarks.driving import real_node
 from benchmarks.peer_servers.detector import open_engine
-from benchmarks.skipping import CARS, CLIPS, PEOPLE, SHAPES, tally
+from benchmarks.skipping import CARS, CLIPS, PEOPLE, SHAPES, node_on_one_thread, tally
 from infida.cameras.scene.objects import Objects
 from infida.cameras.sources import read_sources
 from infida_models.labels import COCO
@@ -30,7 +30,7 @@ from infida_models.runtime.devices import usable_cores
 from infida_models.storage.store import ModelStore
 from infida_models.vision.results import Detection
 from tests.cameras.parts import rtsp_server
-from tests.live import free_base_port, real_pair
+from tests.live import free_base_port
 
 FPS, WARM_UP, SECONDS, SOAK_SECONDS, LIMIT_MS, MOST = 5, 10, 30, 600, 500, 16
 KEY_FRAMES = 2 * FPS
@@ -180,16 +180,16 @@ def cpu(folder, port):
         f"the plain loop, tiny-416p on one thread: {theirs:.3f} cores a camera; {right}", flush=True
     )
     for variant in VARIANTS:
-        network = alone(real_pair([variant], slot_seconds=2))
-        network["nodes"][0]["threads"] = 1
-        with nodes(network) as node:
+        with node_on_one_thread(variant) as node:
             command, beside = watcher_of(node)
             lines, ours = play([*command, file], beside)
         found = [tally(e for line in lines[s.name] for e in line["events"]) for s in sources]
         inferred = np.mean([line["inferred"] for each in lines.values() for line in each])
+        seen = sum(map(len, lines.values())) / len(PARTS) / PART_FRAMES
         print(
             f"infida, {variant}: {ours[0]:.3f} (watcher) + {ours[1]:.3f} (node) cores a camera, "
-            f"{ours.sum() / theirs:.2f} of the loop's; {inferred:.0%} inferred; "
+            f"{ours.sum() / theirs:.2f} of the loop's; "
+            f"{seen:.0%} of the frames read, and {inferred:.0%} of those inferred; "
             + ("the same events" if found == right else f"OTHER EVENTS: {found}"),
             flush=True,
         )

@@ -16,11 +16,11 @@ import cv2
 import numpy as np
 from PIL import Image
 
-from benchmarks.driving import real_node
+from benchmarks.driving import alone, nodes
 from infida.cameras.scene.boxes import overlap
 from infida_models.vision.results import Detection
 from tests.cameras.parts import write_video
-from tests.live import ROOT, infida
+from tests.live import ROOT, infida, real_pair
 
 CLIPS = ROOT.parent / "shared/data/video"
 PEOPLE, CARS = "one-by-one-person-detection.mp4", "car-detection.mp4"
@@ -92,8 +92,14 @@ def made_up_clips(folder):
         yield write_video(path, pictures(number, start), 5, crf="24", preset="veryfast", g="25")
 
 
+def node_on_one_thread(variant):
+    network = alone(real_pair([variant], slot_seconds=2))
+    network["nodes"][0]["threads"] = 1
+    return nodes(network)
+
+
 if __name__ == "__main__":
-    with real_node("tiny-416p") as node, tempfile.TemporaryDirectory() as folder:
+    with node_on_one_thread("tiny-416p") as node, tempfile.TemporaryDirectory() as folder:
         given = [*map(Path, sys.argv[1:])]
         for clip in given or [*sorted(CLIPS.glob("*.mp4")), *made_up_clips(Path(folder))]:
             share, f1, counts = agreement(node.url("cloud"), clip)

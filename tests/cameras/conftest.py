@@ -10,6 +10,8 @@ def node(tmp_path_factory):
     """One real node, with tasks for everything, for dogs, and with a smaller model."""
     network = real_pair(["tiny-416p"], tasks=["objects", "dogs", "small"])
     network |= {"nodes": network["nodes"][-1:], "links": []}
+    # On a busy host, two threads spend most of their time waiting for each other.
+    network["nodes"][0]["threads"] = 1
     network["tasks"][1]["classes"] = ["dog"]
     network["tasks"][2]["variants"] = ["tiny-288p"]
     with Cluster(tmp_path_factory.mktemp("node"), network) as cluster:
