@@ -8,7 +8,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
 
 
-def write_certificate(folder, days_left=90.0, days_old=1.0, use_rsa=False):
+def write_certificate(folder, days_left=90.0, days_old=1.0, use_rsa=False, names=("node.test",)):
     """Writes cert.pem and key.pem, and returns the certificate."""
     key = (
         rsa.generate_private_key(65_537, 2048)
@@ -17,7 +17,7 @@ def write_certificate(folder, days_left=90.0, days_old=1.0, use_rsa=False):
     )
     now, serial = datetime.now(UTC), x509.random_serial_number()
     name = x509.Name.from_rfc4514_string(f"CN=test-{serial:x}")
-    hosts = [x509.IPAddress(ipaddress.ip_address("127.0.0.1")), x509.DNSName("node.test")]
+    hosts = [x509.IPAddress(ipaddress.ip_address("127.0.0.1")), *map(x509.DNSName, names)]
     certificate = (
         x509.CertificateBuilder(name, name, key.public_key(), serial)
         .not_valid_before(now - timedelta(days_old))

@@ -7,7 +7,10 @@ from pathlib import Path
 import docker
 import pytest
 
-from tests.live import ROOT, until
+from infida_models.releases import TINY
+from tests import weights
+from tests.deploy.example import IMAGE
+from tests.live import ROOT
 
 STAND_IN = "infida-test-base:bookworm"
 PROJECT = "infida-test"
@@ -59,19 +62,24 @@ def compose(compose_program, base_image):
     return compose
 
 
-@pytest.fixture
-def swarm(engine):
-    if engine.info()["Swarm"]["LocalNodeState"] != "inactive":
-        pytest.skip("this engine is already in a swarm, which the test must not touch")
-    engine.swarm.init(advertise_addr="127.0.0.1", listen_addr="127.0.0.1:2377")
-    yield engine.nodes.list()[0]
-    engine.swarm.leave(force=True)
-    until(
-        lambda: (
-            not engine.containers.list(
-                all=True, filters={"name": "infida-stack"}, ignore_removed=True
-            )
-        )
-    )
-    for volume in engine.volumes.list(filters={"name": "infida-stack"}):
-        volume.remove()
+@pytest.fixture(scope="session")
+def releases(engine, compose):
+    """Two tags of the image that Compose has built."""
+    tags = [f"{IMAGE}:1", f"{IMAGE}:2"]
+    for tag in tags:
+        engine.images.get("infida:local").tag(tag)
+    yield tags
+    for tag in tags:
+        engine.images.remove(tag)
+
+
+@pytest.fixture(scope="session")
+def homes(tmp_path_factory):
+    """Each node's volume. They are shared, so that a model is built and measured only once."""
+    cloud, shops = tmp_path_factory.mktemp("cloud"), tmp_path_factory.mktemp("shops")
+    (cloud / "downloads").mkdir()
+    for name in (TINY.file_name, weights.STREET.name):
+        shutil.copy(weights.WEIGHTS / name, cloud / "downloads")
+    for path in (shops, cloud, *cloud.rglob("*")):
+        path.chmod(0o777)
+    return {"shop-a": shops, "shop-b": shops, "east": cloud, "west": cloud}

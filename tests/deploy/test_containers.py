@@ -1,4 +1,4 @@
-"""The root `compose.yaml` and the Swarm stack, on a real engine. The tests share one network."""
+"""The root `compose.yaml` on a real engine. The tests share one network."""
 
 import json
 import re
@@ -15,7 +15,7 @@ from infida_models.storage.store import ModelStore
 from tests import weights
 from tests.cameras.parts import write_video
 from tests.deploy.conftest import PROJECT
-from tests.live import JPEG, ROOT, Cluster, Traffic, chain, infida, until
+from tests.live import ROOT, Traffic, until
 
 pytestmark = [pytest.mark.container, pytest.mark.timeout(1500)]
 
@@ -139,28 +139,3 @@ def test_without_github_compose_serves_detr_and_moves_it_to_the_edge(compose, tm
     finally:
         print(compose("logs", "--tail=30"))
         compose("down", "--volumes")
-
-
-def test_the_stack_runs_on_a_one_node_swarm(engine, compose, swarm, tmp_path):
-    cluster = Cluster(tmp_path, chain(rtts=(80,)))
-    cluster.close()
-    stack = tmp_path / "stack.yaml"
-    infida("deploy", "swarm", cluster.source, "--base-port", cluster.base_port, "--out", stack)
-    labels = {f"infida.site.{name}": "true" for name in cluster.names}
-    swarm.update(swarm.attrs["Spec"] | {"Labels": labels})
-    for name in ("infida-peer-secret", "infida-api-key"):
-        engine.secrets.create(name=name, data=f"{name}-value")
-    command = ["docker", "stack", "deploy", "--resolve-image=never", "-c", stack, "infida-stack"]
-    subprocess.run(command, check=True)
-
-    def served_by(**needs):
-        request = {
-            "content": JPEG,
-            "params": needs,
-            "headers": {"x-api-key": "infida-api-key-value"},
-        }
-        return httpx.post(f"{cluster.url('edge')}/infer", **request).json().get("node")
-
-    until(lambda: served_by(min_accuracy=70) == "cloud", 180)
-    until(lambda: served_by() == "edge")
-    assert httpx.get(f"{cluster.url('edge')}/allocation").status_code == 401

@@ -1,9 +1,7 @@
-"""A shop below a cloud of two replicas, with Compose and on a swarm."""
+"""A shop below a cloud of two replicas, with Compose and node keys."""
 
 import subprocess
-from pathlib import Path
 
-import httpx
 import pytest
 import yaml
 
@@ -14,14 +12,17 @@ pytestmark = [pytest.mark.container, pytest.mark.timeout(900)]
 NODES = {"shop": {"memory_mb": 100}, "cloud": {"device": "server", "replicas": 2}}
 
 
-def write(folder, platform, **changes):
-    cluster = Cluster(folder, sites(NODES | changes, [("shop", "cloud", 5)]))
+def write(folder):
+    cluster = Cluster(folder, sites(NODES, [("shop", "cloud", 5)]))
     cluster.close()
     folder.chmod(0o755)
+    (folder / "keys").mkdir()
+    for name in NODES:
+        (folder / f"keys/{name}.key").write_text(infida("keys", "node", cluster.source, name).stdout)
     path = folder / "deployment.yaml"
     infida(
         "deploy",
-        platform,
+        "compose",
         cluster.source,
         "--base-port",
         cluster.base_port,
@@ -33,7 +34,7 @@ def write(folder, platform, **changes):
 
 
 def test_a_shop_survives_a_killed_replica_and_a_cut(engine, compose, compose_program, tmp_path):
-    cluster, path = write(tmp_path, "compose")
+    cluster, path = write(tmp_path)
     content = yaml.safe_load(path.read_text())
     content["networks"] = {"local": {}, "uplink": {"internal": True}}
     for name, service in content["services"].items():
@@ -57,30 +58,3 @@ def test_a_shop_survives_a_killed_replica_and_a_cut(engine, compose, compose_pro
     finally:
         subprocess.run([*command, "logs", "--tail=20"], check=False)
         subprocess.run([*command, "down", "--volumes"], check=True)
-
-
-def test_replicas_on_a_swarm_lose_nothing_in_a_rolling_upgrade(engine, compose, swarm, tmp_path):
-    cluster, path = write(tmp_path, "swarm", shop={"memory_mb": 0})
-    swarm.update(
-        swarm.attrs["Spec"] | {"Labels": {f"infida.site.{name}": "true" for name in NODES}}
-    )
-    for name in ("infida-peer-secret", "infida-api-key"):
-        engine.secrets.create(name=name, data=f"{name}-value")
-    command = ["docker", "stack", "deploy", "--resolve-image=never", "-c", path, "infida-stack"]
-    subprocess.run(command, check=True)
-    key = {"x-api-key": "infida-api-key-value"}
-
-    def answering(name):
-        return httpx.get(f"{cluster.url(name)}/allocation", headers=key).json()["node"]
-
-    until(lambda: httpx.get(f"{cluster.url('shop')}/readyz").is_success, 180)
-    # Swarm balances a published port with IPVS, which some kernels lack.
-    if Path("/proc/net/ip_vs").exists():
-        until(lambda: {answering("cloud-1") for _ in range(6)} == {"cloud-1", "cloud-2"})
-    with Traffic(cluster.url("shop"), headers=key) as traffic:
-        until(lambda: min(traffic.served_by["cloud-1"], traffic.served_by["cloud-2"]) > 20)
-        update = ["docker", "service", "update", "--quiet", "--force", "--no-resolve-image"]
-        subprocess.run([*update, "infida-stack_cloud"], check=True)
-        traffic.served_by.clear()
-        until(lambda: min(traffic.served_by["cloud-1"], traffic.served_by["cloud-2"]) > 20)
-    assert set(traffic.statuses) == {200}, traffic.errors

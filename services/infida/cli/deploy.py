@@ -11,7 +11,6 @@ from infida.placement.registry import DEFAULT_POLICY, find_policy
 from infida_base.document import suggest
 from infida_base.errors import InputError
 from infida_base.files import replacing
-from infida_base.progress import note
 
 
 def deploy(
@@ -27,12 +26,34 @@ def deploy(
             help="Run this image; CUDA nodes add -cuda to its tag.", show_default="infida:local"
         ),
     ] = None,
+    cuda_image: Annotated[str | None, typer.Option(help="Run this image on CUDA nodes.")] = None,
+    only: Annotated[
+        list[str] | None,
+        typer.Option(help="The cluster runs only this node, and others run elsewhere. Repeatable."),
+    ] = None,
+    ca_file: Annotated[
+        Path | None, typer.Option(help="With --only: a private authority that nodes must trust.")
+    ] = None,
+    keys_dir: Annotated[
+        Path | None,
+        typer.Option(help="Where each node's NAME.key lies.", show_default="keys, beside NETWORK"),
+    ] = None,
+    update: Annotated[
+        str | None, typer.Option(help="Swarm: print only this node's part, to replace it alone.")
+    ] = None,
     base_port: options.BasePort = 8000,
     slot_seconds: options.SlotSeconds = None,
     policy: options.PolicyName = DEFAULT_POLICY,
     models_dir: Annotated[
         str, typer.Option(help="Where a repository's host keeps your own model files.")
     ] = "/srv/infida",
+    models_claim: Annotated[
+        str | None, typer.Option(help="Kubernetes: a volume claim, in place of --models-dir.")
+    ] = None,
+    host_ports: Annotated[
+        bool,
+        typer.Option("--host-ports", help="Kubernetes: publish each url's port, with no Ingress."),
+    ] = False,
     runtime_class: Annotated[
         str | None, typer.Option(help="For GPU pods. k3s needs 'nvidia'.")
     ] = None,
@@ -42,6 +63,18 @@ def deploy(
 ) -> None:
     """Print a Compose file, a Swarm stack, Kubernetes manifests or one node's systemd unit."""
     find_policy(policy)
+    for flag, given, platforms in (
+        ("--only", only, ("swarm", "kubernetes")),
+        ("--ca-file", ca_file, ("swarm", "kubernetes")),
+        ("--keys-dir", keys_dir, ("compose", "swarm")),
+        ("--update", update, ("swarm",)),
+        ("--models-claim", models_claim, ("kubernetes",)),
+        ("--host-ports", host_ports, ("kubernetes",)),
+    ):
+        if given and platform not in platforms:
+            raise InputError(f"{flag} is for {' and '.join(platforms)}, not for {platform}")
+    if ca_file and not only:
+        raise InputError("--ca-file needs --only; inside one cluster, nodes speak plain HTTP")
     flags = [f"--policy={policy}"] * (policy != DEFAULT_POLICY)
     flags += [f"--slot-seconds={slot_seconds:g}"] if slot_seconds else []
     if platform == "systemd":
@@ -56,15 +89,27 @@ def deploy(
     if base_port + len(loaded.nodes) > 65_536:
         raise InputError("the last node would pass port 65535; lower --base-port")
     _check_out(out, loaded)
-    if platform != "compose" and any("https:" in (n.url or "") for n in loaded.spec.nodes):
-        note("warning: the containers publish plain HTTP on the ports of the file's https URLs")
     folder = out.absolute().parent if out else Path.cwd()
-    plan = Plan(loaded, folder, image, base_port, tuple(flags), models_dir, runtime_class)
-    render = {"compose": compose, "swarm": swarm, "kubernetes": kubernetes}[platform].render
+    plan = Plan(
+        network=loaded,
+        folder=folder,
+        image=image,
+        base_port=base_port,
+        flags=tuple(flags),
+        models_dir=models_dir,
+        runtime_class=runtime_class,
+        cuda_image=cuda_image,
+        only=tuple(only or ()),
+        ca_file=ca_file,
+        keys_dir=keys_dir,
+    )
     text = (
         f"# Made by `infida deploy {platform}` from {network!r}. Change that, and run it again.\n"
     )
-    text += render(plan)
+    if platform == "kubernetes":
+        text += kubernetes.render(plan, kubernetes.Options(host_ports, models_claim, out))
+    else:
+        text += swarm.render(plan, update) if platform == "swarm" else compose.render(plan)
     return _print_or_save(text, out)
 
 

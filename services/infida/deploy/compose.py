@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from infida.deploy.plan import FILES, HOME, PORT, STOP_GRACE_SECONDS, Plan, as_yaml, no_variables
+from infida.node.settings import host_label
 
 _DOCKERFILE = Path("compose/Dockerfile")
 # A variable without a value gets the host's, if the host has one.
@@ -39,7 +40,16 @@ def render(plan: Plan) -> str:
             }
         # A local name must never be looked up in a registry.
         service["pull_policy"] = "never"
-    return as_yaml({"services": services, "volumes": {"data": {}}})
+    secrets = {}
+    for written in (node for node in network.spec.nodes if node.keys):
+        secret, (path, _) = f"key-{host_label(written.name)}", plan.key_file(written.name)
+        secrets[secret] = {"file": no_variables(plan.relative(path))}
+        for replica in written.expanded():
+            service = services[names[replica.name]]
+            service["secrets"] = [secret]
+            service["environment"]["INFIDA_NODE_KEY_FILE"] = f"/run/secrets/{secret}"
+    content = {"services": services, "volumes": {"data": {}}}
+    return as_yaml(content | ({"secrets": secrets} if secrets else {}))
 
 
 def _service(plan: Plan, node: str) -> dict[str, Any]:

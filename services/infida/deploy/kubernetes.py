@@ -1,7 +1,14 @@
 """Kubernetes manifests: a StatefulSet for each node of the file, placed by a label."""
 
+import contextlib
+import ipaddress
 import math
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
+
+import yaml
 
 from infida.deploy.plan import (
     FILES,
@@ -13,22 +20,46 @@ from infida.deploy.plan import (
     as_yaml,
     no_variables,
 )
+from infida_base.progress import note
 from infida_models.catalog import VERSION as CATALOG_VERSION
 
+_ALL = {"app.kubernetes.io/name": "infida"}
 _USER = 10001
-_SECRET_KEYS = {"INFIDA_PEER_SECRET": "peer-secret", "INFIDA_API_KEY": "api-key"}
+_KEY = "/key"
 _MODELS = "/models"
-_TEMPLATE_DISK_MB = 10_240
+_TEMPLATE_GIB = 11
 _POD_NUMBER = {"fieldPath": "metadata.labels['apps.kubernetes.io/pod-index']"}
 # The interpreter, the runtime and the images in flight, beside the models' own budget.
 _OVERHEAD_MB = 512
+# Not a whole core, so that a node with a thread for each core still fits its machine.
+_MILLICORES_A_THREAD = 250
+# Longer than ingress controllers keep an idle connection: 90 s for Traefik, 600 s for Google's.
+_IDLE_SECONDS = 620
+# The time for the replicas' common Service to stop sending new connections to a stopping pod.
+_LEAVING_SECONDS = 3
 
 
-def render(plan: Plan) -> str:
+@dataclass(frozen=True)
+class Options:
+    host_ports: bool = False
+    """Publish every `url` on its port of the machine, and make no Ingress."""
+    models_claim: str | None = None
+    """The volume claim with the user's own models, in place of a folder of the machine."""
+    earlier: Path | None = None
+    """The manifests that these replace."""
+
+
+def render(plan: Plan, options: Options) -> str:
     documents = [] if plan.is_preset else [_config_map(plan)]
+    claimed = _claimed_gib(options.earlier)
     for group in plan.groups:
         # A StatefulSet uses the claims that exist under its pods' names.
-        documents += [*_claims(plan, group), *_services(group), _stateful_set(plan, group)]
+        documents += [*_claims(plan, group, claimed), *_services(group)]
+        documents.append(_stateful_set(plan, group, options))
+        if _entrance(plan, group, options) == "ingress":
+            documents.append(_ingress(plan, group))
+        if warning := _warning(plan, group, options):
+            note(f"warning: {warning}")
     return as_yaml(*documents)
 
 
@@ -39,11 +70,12 @@ def _config_map(plan: Plan) -> dict[str, Any]:
     if plan.has_own_catalog:
         network["catalog"] = "catalog.yaml"
         files["catalog.yaml"] = _catalog(plan)
+    authority = {"ca.pem": plan.authority} if plan.authority else {}
     return {
         "apiVersion": "v1",
         "kind": "ConfigMap",
-        "metadata": {"name": "infida-network"},
-        "data": {name: as_yaml(content) for name, content in files.items()},
+        "metadata": {"name": "infida-network", "labels": _ALL},
+        "data": {name: as_yaml(content) for name, content in files.items()} | authority,
     }
 
 
@@ -62,7 +94,7 @@ def _catalog(plan: Plan) -> dict[str, Any]:
 
 
 def _selector(group: Group) -> dict[str, str]:
-    return {"app.kubernetes.io/name": "infida", "app.kubernetes.io/instance": group.label}
+    return _ALL | {"app.kubernetes.io/instance": group.label}
 
 
 def _pods(group: Group) -> list[str]:
@@ -88,55 +120,93 @@ def _services(group: Group) -> list[dict[str, Any]]:
     return [service(group.label, _selector(group), not group.replicated), *each]
 
 
-def _storage(disk_mb: float) -> dict[str, Any]:
-    size = f"{math.ceil(disk_mb / 1024) + 1}Gi"
-    return {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": size}}}
+def _entrance(plan: Plan, group: Group, options: Options) -> str | None:
+    """How the group's `url` leads to it: by an "ingress", a "host port", or not at all."""
+    if (url := plan.network.nodes[group.nodes[0]].url) is None:
+        return None
+    if options.host_ports:
+        return "host port"
+    try:
+        ipaddress.ip_address(urlsplit(url).hostname or "")
+    except ValueError:
+        # An Ingress tells nodes apart by name, so any number of them can share a machine.
+        return "ingress"
+    # Replicas may start on any of their machines, so no address leads to a certain one.
+    return None if group.replicated else "host port"
 
 
-def _claims(plan: Plan, group: Group) -> list[dict[str, Any]]:
-    """A claim can grow with `disk_mb`. A StatefulSet's template for claims can never change."""
+def _warning(plan: Plan, group: Group, options: Options) -> str | None:
+    node, entrance = group.nodes[0], _entrance(plan, group, options)
+    if (url := plan.network.nodes[node].url) is None:
+        return None
+    port, is_usual = plan.client_port(node), plan.client_port(node) in (80, 443)
+    if entrance is None:
+        return f"nothing leads from {url} to '{node}'; give replicas host names, for an Ingress"
+    if entrance == "ingress" and not is_usual:
+        return f"{url} needs an ingress controller that listens on port {port}, or --host-ports"
+    if entrance == "host port" and url.startswith("https:"):
+        return f"'{node}' speaks plain HTTP on the port of {url}"
+    if entrance == "host port" and is_usual:
+        return f"'{node}' cannot start where an ingress controller holds port {port}, as on k3s"
+    return None
+
+
+def _ingress(plan: Plan, group: Group) -> dict[str, Any]:
+    urls = {plan.services[node]: urlsplit(plan.network.url(node, 0)) for node in group.nodes}
+    rules = []
+    for service, url in urls.items():
+        backend = {"service": {"name": service, "port": {"name": "http"}}}
+        path = {"path": url.path or "/", "pathType": "Prefix", "backend": backend}
+        rules.append({"host": url.hostname, "http": {"paths": [path]}})
+    secure = list(dict.fromkeys(url.hostname for url in urls.values() if url.scheme == "https"))
+    tls = {"tls": [{"hosts": secure, "secretName": "infida-tls"}]} if secure else {}
+    return {
+        "apiVersion": "networking.k8s.io/v1",
+        "kind": "Ingress",
+        "metadata": {"name": group.label, "labels": _selector(group)},
+        "spec": {**tls, "rules": rules},
+    }
+
+
+def _storage(gib: int) -> dict[str, Any]:
+    return {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": f"{gib}Gi"}}}
+
+
+def _claimed_gib(manifests: Path | None) -> dict[str, int]:
+    """The size of each claim in a file that we wrote. Any other file is only overwritten."""
+    sizes: dict[str, int] = {}
+    if manifests is None or not manifests.is_file():
+        return sizes
+    with contextlib.suppress(OSError, ValueError, LookupError, TypeError, yaml.YAMLError):
+        for document in yaml.safe_load_all(manifests.read_bytes()):
+            if document["kind"] == "PersistentVolumeClaim":
+                size = str(document["spec"]["resources"]["requests"]["storage"])
+                sizes[document["metadata"]["name"]] = int(size.removesuffix("Gi"))
+    return sizes
+
+
+def _claims(plan: Plan, group: Group, claimed_gib: dict[str, int]) -> list[dict[str, Any]]:
+    """The claims that the StatefulSet's template, which can never change, is too small for.
+
+    Kubernetes lets a claim grow, and refuses to shrink it.
+    """
+    needed = math.ceil(plan.network.nodes[group.nodes[0]].disk_mb / 1024) + 1
     return [
         {
             "apiVersion": "v1",
             "kind": "PersistentVolumeClaim",
-            "metadata": {"name": f"data-{pod}", "labels": _selector(group)},
-            "spec": _storage(plan.network.nodes[group.nodes[0]].disk_mb),
+            "metadata": {"name": name, "labels": _selector(group)},
+            "spec": _storage(max(needed, claimed_gib.get(name, 0))),
         }
-        for pod in _pods(group)
+        for name in (f"data-{pod}" for pod in _pods(group))
+        if needed > _TEMPLATE_GIB or name in claimed_gib
     ]
 
 
-def _stateful_set(plan: Plan, group: Group) -> dict[str, Any]:
-    label, selector, node = group.label, _selector(group), group.nodes[0]
-    mounts: list[dict[str, Any]] = [{"name": "data", "mountPath": HOME}]
-    volumes: list[dict[str, Any]] = []
-    if not plan.is_preset:
-        mounts.append({"name": "network", "mountPath": str(FILES), "readOnly": True})
-        volumes.append({"name": "network", "configMap": {"name": "infida-network"}})
-    if plan.model_files(node):
-        mounts.append({"name": "models", "mountPath": _MODELS, "readOnly": True})
-        volumes.append(
-            {"name": "models", "hostPath": {"path": plan.models_dir, "type": "Directory"}}
-        )
-    pod: dict[str, Any] = {
-        "nodeSelector": {plan.site_label(group.name): "true"},
-        "terminationGracePeriodSeconds": STOP_GRACE_SECONDS,
-        "enableServiceLinks": False,
-        "automountServiceAccountToken": False,
-        "securityContext": {"runAsNonRoot": True, "runAsUser": _USER, "fsGroup": _USER},
-        "containers": [_container(plan, group) | {"volumeMounts": mounts}],
-        **({"volumes": volumes} if volumes else {}),
-    }
-    if plan.runtime_class and plan.wants_gpu(node):
-        pod["runtimeClassName"] = plan.runtime_class
-    if group.replicated:
-        spread = {
-            "maxSkew": 1,
-            "topologyKey": "kubernetes.io/hostname",
-            "whenUnsatisfiable": "ScheduleAnyway",
-        }
-        pod["topologySpreadConstraints"] = [spread | {"labelSelector": {"matchLabels": selector}}]
-    claim = _storage(_TEMPLATE_DISK_MB)
+def _stateful_set(plan: Plan, group: Group, options: Options) -> dict[str, Any]:
+    label, selector = group.label, _selector(group)
+    annotations = {"infida/start-settings": plan.start_settings(group.nodes[0])}
+    claim = _storage(_TEMPLATE_GIB)
     return {
         "apiVersion": "apps/v1",
         "kind": "StatefulSet",
@@ -148,21 +218,74 @@ def _stateful_set(plan: Plan, group: Group) -> dict[str, Any]:
             # Otherwise a pod that never became ready would block its own replacement.
             "podManagementPolicy": "Parallel",
             "selector": {"matchLabels": selector},
-            "template": {"metadata": {"labels": selector}, "spec": pod},
+            "template": {
+                "metadata": {"labels": selector, "annotations": annotations},
+                "spec": _pod(plan, group, options),
+            },
             "volumeClaimTemplates": [{"metadata": {"name": "data"}, "spec": claim}],
         },
     }
 
 
-def _container(plan: Plan, group: Group) -> dict[str, Any]:
+def _pod(plan: Plan, group: Group, options: Options) -> dict[str, Any]:
     node = group.nodes[0]
-    spec, gpu = plan.network.nodes[node], plan.wants_gpu(node)
+    mounts: list[dict[str, Any]] = [{"name": "data", "mountPath": HOME}]
+    volumes: list[dict[str, Any]] = []
+
+    def mount(name: str, path: str, source: dict[str, Any]) -> None:
+        mounts.append({"name": name, "mountPath": path, "readOnly": True})
+        volumes.append({"name": name, **source})
+
+    if not plan.is_preset:
+        mount("network", str(FILES), {"configMap": {"name": "infida-network"}})
+    if plan.has_key(group):
+        # As a file, which the node reads again when it changes.
+        secret = {"secretName": f"infida-key-{group.label}", "defaultMode": 0o440}
+        mount("key", _KEY, {"secret": secret})
+    if plan.model_files(node) and options.models_claim:
+        claim = {"claimName": options.models_claim, "readOnly": True}
+        mount("models", _MODELS, {"persistentVolumeClaim": claim})
+    elif plan.model_files(node):
+        mount("models", _MODELS, {"hostPath": {"path": plan.models_dir, "type": "Directory"}})
+    pod: dict[str, Any] = {
+        "nodeSelector": {plan.site_label(group.name): "true"},
+        # Without these, a machine that is cut off for five minutes loses its pod.
+        "tolerations": [
+            {"key": f"node.kubernetes.io/{state}", "operator": "Exists", "effect": "NoExecute"}
+            for state in ("unreachable", "not-ready")
+        ],
+        "terminationGracePeriodSeconds": STOP_GRACE_SECONDS + _LEAVING_SECONDS * group.replicated,
+        "enableServiceLinks": False,
+        "automountServiceAccountToken": False,
+        "securityContext": {
+            "runAsNonRoot": True,
+            "runAsUser": _USER,
+            "fsGroup": _USER,
+            "seccompProfile": {"type": "RuntimeDefault"},
+        },
+        "containers": [_container(plan, group, options) | {"volumeMounts": mounts}],
+        **({"volumes": volumes} if volumes else {}),
+    }
+    if plan.runtime_class and plan.wants_gpu(node):
+        pod["runtimeClassName"] = plan.runtime_class
+    if group.replicated:
+        pod["topologySpreadConstraints"] = [
+            {
+                "maxSkew": 1,
+                "topologyKey": "kubernetes.io/hostname",
+                "whenUnsatisfiable": "ScheduleAnyway",
+                "labelSelector": {"matchLabels": _selector(group)},
+            }
+        ]
+    return pod
+
+
+def _container(plan: Plan, group: Group, options: Options) -> dict[str, Any]:
+    node, entrance = group.nodes[0], _entrance(plan, group, options)
     source = plan.network.name if plan.is_preset else str(FILES / "network.yaml")
-    models_mb = 0 if gpu or plan.network.emulated else spec.memory_mb or 0
-    resources: dict[str, Any] = {"requests": {"memory": f"{math.ceil(models_mb) + _OVERHEAD_MB}Mi"}}
-    if gpu:
-        resources["limits"] = {"nvidia.com/gpu": 1}
-    host_port = {"hostPort": plan.client_port(node)} if spec.url else {}
+    flags = [f"--idle-seconds={_IDLE_SECONDS}"] * (entrance == "ingress")
+    host_port = {"hostPort": plan.client_port(node)} if entrance == "host port" else {}
+    leaving = {"preStop": {"exec": {"command": ["sleep", str(_LEAVING_SECONDS)]}}}
 
     def probe(path: str, period: int, failures: int) -> dict[str, Any]:
         timing = {"periodSeconds": period, "timeoutSeconds": 3, "failureThreshold": failures}
@@ -171,16 +294,41 @@ def _container(plan: Plan, group: Group) -> dict[str, Any]:
     return {
         "name": "node",
         "image": plan.image_for(node),
-        "args": [no_variables(word) for word in plan.cluster_arguments(group, source)],
-        "env": [
-            {"name": variable, "valueFrom": {"secretKeyRef": {"name": "infida", "key": key}}}
-            for variable, key in _SECRET_KEYS.items()
-        ]
-        + [{"name": "INFIDA_REPLICA", "valueFrom": {"fieldRef": _POD_NUMBER}}] * group.replicated,
+        # For the tag `latest` the default is to ask the registry, which a cut-off machine cannot.
+        "imagePullPolicy": "IfNotPresent",
+        "args": [no_variables(word) for word in plan.cluster_arguments(group, source, *flags)],
+        "env": _environment(plan, group),
         "ports": [{"name": "http", "containerPort": PORT, **host_port}],
         "startupProbe": probe("/healthz", 2, 60),
         "livenessProbe": probe("/healthz", 10, 3),
         "readinessProbe": probe("/readyz", 2, 2),
-        "resources": resources,
+        **({"lifecycle": leaving} if group.replicated else {}),
+        "resources": _resources(plan, node),
         "securityContext": {"allowPrivilegeEscalation": False, "capabilities": {"drop": ["ALL"]}},
     }
+
+
+def _environment(plan: Plan, group: Group) -> list[dict[str, Any]]:
+    def secret(key: str) -> dict[str, Any]:
+        return {"valueFrom": {"secretKeyRef": {"name": "infida", "key": key}}}
+
+    variables = {"INFIDA_API_KEY": secret("api-key")}
+    if plan.needs_peer_secret(group):
+        variables["INFIDA_PEER_SECRET"] = secret("peer-secret")
+    if plan.has_key(group):
+        variables["INFIDA_NODE_KEY_FILE"] = {"value": f"{_KEY}/key"}
+    if plan.authority:
+        variables["INFIDA_CA_FILE"] = {"value": str(FILES / "ca.pem")}
+    if group.replicated:
+        variables["INFIDA_REPLICA"] = {"valueFrom": {"fieldRef": _POD_NUMBER}}
+    return [{"name": name, **source} for name, source in variables.items()]
+
+
+def _resources(plan: Plan, node: str) -> dict[str, Any]:
+    spec, gpu = plan.network.nodes[node], plan.wants_gpu(node)
+    models_mb = 0 if gpu or plan.network.emulated else spec.memory_mb or 0
+    requests = {
+        "cpu": f"{(spec.threads or 1) * _MILLICORES_A_THREAD}m",
+        "memory": f"{math.ceil(models_mb) + _OVERHEAD_MB}Mi",
+    }
+    return {"requests": requests, **({"limits": {"nvidia.com/gpu": 1}} if gpu else {})}

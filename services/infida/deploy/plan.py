@@ -1,17 +1,21 @@
 """What the Compose, Swarm and Kubernetes files share: a container a node, and its files."""
 
+import hashlib
 import math
 import os
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
+from urllib.parse import urlsplit
 
 import yaml
 
 from infida.network import PRESETS, Network
+from infida.network.keys import NodeKey
 from infida.node.node import DRAIN_SECONDS
 from infida.node.settings import host_label
+from infida_base.document import suggest
 from infida_base.errors import InputError
 from infida_base.http.settings import port_of
 from infida_models.catalog import BUILT_IN
@@ -43,6 +47,11 @@ class Plan:
     models_dir: str = "/srv/infida"
     """Where a repository's host keeps the user's own model files."""
     runtime_class: str | None = None
+    cuda_image: str | None = None
+    only: tuple[str, ...] = ()
+    """The nodes that the cluster runs, if the others run elsewhere."""
+    ca_file: Path | None = None
+    keys_dir: Path | None = None
 
     @property
     def is_preset(self) -> bool:
@@ -63,8 +72,16 @@ class Plan:
                 "run that node with infida node, or give it another device"
             )
         image = self.image or DEFAULT_IMAGE
-        tagged = image if ":" in image.rpartition("/")[2] else f"{image}:latest"
-        return f"{tagged}-cuda" if self.wants_gpu(node) else image
+        if not self.wants_gpu(node):
+            return image
+        if self.cuda_image:
+            return self.cuda_image
+        if "@" in image:
+            raise InputError(
+                f"'{node}' needs the CUDA image, and a digest names only one image; "
+                "give the other with --cuda-image"
+            )
+        return f"{image}-cuda" if ":" in image.rpartition("/")[2] else f"{image}:latest-cuda"
 
     def site_label(self, node: str) -> str:
         """The label of the machines that may run the node. One machine can carry several."""
@@ -73,8 +90,13 @@ class Plan:
     @cached_property
     def groups(self) -> list["Group"]:
         """What a cluster runs as one service each."""
-        groups = []
+        groups, names = [], [written.name for written in self.network.spec.nodes]
+        for name in self.only:
+            if name not in names:
+                raise InputError(f"--only {name} names no node; {suggest(name, names)}")
         for written in self.network.spec.nodes:
+            if self.only and written.name not in self.only:
+                continue
             nodes = [node.name for node in written.expanded()]
             label = host_label(written.name)
             if written.replicas and host_label(nodes[-1]) != f"{label}-{len(nodes)}":
@@ -82,21 +104,80 @@ class Plan:
                     f"'{written.name}' has replicas, so it needs a short name of a to z, "
                     "digits and hyphens"
                 )
+            if self.only and not written.url and self.is_dialled(nodes[0]):
+                raise InputError(
+                    f"other nodes dial '{written.name}', and with --only they do that at its url; "
+                    "give it one"
+                )
             groups.append(Group(written.name, label, nodes, written.replicas is not None))
         return groups
 
-    def cluster_arguments(self, group: "Group", source: str) -> list[str]:
+    def is_dialled(self, node: str) -> bool:
+        sites = self.network.sites
+        return node not in self.network.entries or len(sites.members[sites.site_of[node]]) > 1
+
+    def has_key(self, group: "Group") -> bool:
+        return bool(self.network.nodes[group.nodes[0]].keys)
+
+    def needs_peer_secret(self, group: "Group") -> bool:
+        """A node with a key needs it only to accept those without, so a stolen shop has none."""
+        return not self.has_key(group) or (self._has_keyless and self.is_dialled(group.nodes[0]))
+
+    @cached_property
+    def _has_keyless(self) -> bool:
+        return not all(node.keys for node in self.network.spec.nodes)
+
+    def key_file(self, name: str) -> tuple[Path, str]:
+        """The file with the key of a node as it is written in the network, and a digest of it."""
+        folder = self.keys_dir or self.network.path.parent / "keys"
+        path = folder / f"{host_label(name)}.key"
+        try:
+            check = NodeKey(path.read_text(encoding="utf-8-sig", errors="replace").strip()).check
+        except OSError as error:
+            raise InputError(
+                f"cannot read the key of '{name}' from {path}: {error.strerror}; see --keys-dir"
+            ) from error
+        except ValueError as error:
+            raise InputError(f"{path} {error}") from error
+        if not any(node.name == name and check in node.keys for node in self.network.spec.nodes):
+            raise InputError(f"{path} is none of the keys that the network has for '{name}'")
+        return path, digest(check)
+
+    @cached_property
+    def authority(self) -> str | None:
+        """The certificates of `ca_file`."""
+        if self.ca_file is None:
+            return None
+        try:
+            text = self.ca_file.read_text(encoding="utf-8", errors="replace")
+        except OSError as error:
+            raise InputError(f"cannot read --ca-file {self.ca_file}: {error.strerror}") from error
+        if "PRIVATE KEY" in text or "-----BEGIN CERTIFICATE-----" not in text:
+            raise InputError(f"--ca-file {self.ca_file} must hold PEM certificates, and no key")
+        return text
+
+    def cluster_arguments(self, group: "Group", source: str, *extra: str) -> list[str]:
         # The container gets one GPU, and sees it as number 0 whatever its number on the machine.
-        return self.arguments(
-            group.name, source, *["--device=cuda"] * self.wants_gpu(group.nodes[0])
-        )
+        device = ["--device=cuda"] * self.wants_gpu(group.nodes[0])
+        return self.arguments(group.name, source, *device, *extra)
+
+    def start_settings(self, node: str) -> str:
+        """A digest of the keys that the node reads only at its start.
+
+        It is part of the container's definition, so a change to one of them restarts that node.
+        """
+        network, spec = self.network.spec, self.network.nodes[node]
+        path = urlsplit(spec.url or "").path
+        return digest(repr((network.runtime, network.compute, spec.device, spec.threads, path)))
 
     def client_port(self, node: str) -> int:
         """The port of the URL that `/network` gives clients."""
         return port_of(self.network.url(node, self.base_port))
 
     def arguments(self, node: str, source: str, *extra: str) -> list[str]:
-        flags = ["--host=0.0.0.0", f"--port={PORT}", f"--peer-url=http://{{name}}:{PORT}"]
+        flags = ["--host=0.0.0.0", f"--port={PORT}"]
+        # A node outside the cluster has no name inside it.
+        flags += [] if self.only else [f"--peer-url=http://{{name}}:{PORT}"]
         flags += [f"--base-port={self.base_port}"] * (self.base_port != 8000)
         return ["node", *flags, *extra, *self.flags, "--", source, node]
 
@@ -130,7 +211,7 @@ class Plan:
         text = os.path.relpath(path, self.folder)
         return text if text == "." or text.startswith("..") else f"./{text}"
 
-    @property
+    @cached_property
     def services(self) -> dict[str, str]:
         """Each node's service name."""
         return {name: host_label(name) for name in self.network.nodes}
@@ -138,6 +219,11 @@ class Plan:
 
 def _tidy(path: Path) -> Path:
     return Path(os.path.normpath(path))
+
+
+def digest(content: str | bytes) -> str:
+    data = content.encode() if isinstance(content, str) else content
+    return hashlib.sha256(data).hexdigest()[:12]
 
 
 def no_variables(text: str) -> str:
