@@ -18,7 +18,9 @@ def write(folder):
     folder.chmod(0o755)
     (folder / "keys").mkdir()
     for name in NODES:
-        (folder / f"keys/{name}.key").write_text(infida("keys", "node", cluster.source, name).stdout)
+        (folder / f"keys/{name}.key").write_text(
+            infida("keys", "node", cluster.source, name).stdout
+        )
     path = folder / "deployment.yaml"
     infida(
         "deploy",

@@ -8,9 +8,9 @@ ADDRESS=10.77.0.1
 
 hostname machine
 ip link set lo up
-mkdir -p lib log sysctl
+mkdir -p log sysctl
 mount -t tmpfs tmpfs /run
-mount --bind lib /var/lib
+mount -t tmpfs tmpfs /var/lib
 mount --bind log /var/log
 mount --bind hosts /etc/hosts
 # The kubelet or Docker writes these, and they would hold for the whole machine.

@@ -40,7 +40,7 @@ clusterDNS: [$ADDRESS]
 clusterDomain: cluster.local
 resolvConf: ""
 nodeLeaseDurationSeconds: 8
-# The machine's disk may be nearly full, and a deleted image could not be pulled again.
+# A deleted image could not be pulled again.
 evictionHard: {memory.available: 1Mi}
 imageGCHighThresholdPercent: 100
 END
@@ -73,8 +73,7 @@ export KUBECONFIG=$PWD/admin.conf
 start() { "$@" >"log/$1.log" 2>&1 & }
 start containerd --config containerd.toml
 start coredns
-# In memory, since a disk that is busy with images would make it miss its deadlines.
-start etcd --data-dir /run/etcd
+start etcd --data-dir /var/lib/etcd
 start kube-apiserver --etcd-servers http://127.0.0.1:2379 --cert-dir certificates \
     --advertise-address $ADDRESS --service-cluster-ip-range 10.79.0.0/24 \
     --token-auth-file tokens.csv --service-account-issuer https://machine \

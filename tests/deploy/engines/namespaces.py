@@ -82,7 +82,6 @@ class Namespaces:
                 if process.poll() is None:
                     os.kill(pid or process.pid, signal.SIGKILL)
                 process.wait()
-                shutil.rmtree(self.folder / "lib", ignore_errors=True)
 
     def _cgroups(self):
         patterns = [f"{above}{self.cgroup}{below}" for above in ("", "*/") for below in ("", "/*")]

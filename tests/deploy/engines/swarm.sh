@@ -17,7 +17,6 @@ nsenter --net=/run/netns/manager unshare --uts --mount sh -ec '
     hostname manager
     mount -t tmpfs tmpfs /run
     mount -t tmpfs tmpfs /etc/docker
-    # In memory, since a disk that is busy with images would make it miss its deadlines.
     exec dockerd --data-root /run/data --storage-driver vfs --host "unix://$PWD/manager.sock"
 ' >log/manager.log 2>&1 &
 dockerd --cgroup-parent /infida-test --host "unix://$PWD/machine.sock" >log/machine.log 2>&1 &
