@@ -209,7 +209,7 @@ def test_cuda_nodes_get_their_own_image(deploy, sites, flags, cuda):
         (["compose", f"--image={DIGEST}"], {}, "give the other with --cuda-image"),
         (["swarm", f"--image={DIGEST.replace('@', ':1@')}"], {}, "--cuda-image"),
         (["kubernetes", "--only=eats"], {}, "did you mean 'east'"),
-        (["kubernetes", "--only=east"], {"url": None}, "other nodes dial 'east'"),
+        (["kubernetes", "--only=shop-b"], {"url": None}, "other nodes dial 'east'"),
         (["swarm", "--update=east"], {}, "names no single node; did you mean 'east-"),
         (["kubernetes", "--update=west"], {}, "--update is for swarm"),
         (["compose", "--only=west"], {}, "--only is for swarm and kubernetes"),

@@ -95,8 +95,6 @@ class Plan:
             if name not in names:
                 raise InputError(f"--only {name} names no node; {suggest(name, names)}")
         for written in self.network.spec.nodes:
-            if self.only and written.name not in self.only:
-                continue
             nodes = [node.name for node in written.expanded()]
             label = host_label(written.name)
             if written.replicas and host_label(nodes[-1]) != f"{label}-{len(nodes)}":
@@ -109,7 +107,8 @@ class Plan:
                     f"other nodes dial '{written.name}', and with --only they do that at its url; "
                     "give it one"
                 )
-            groups.append(Group(written.name, label, nodes, written.replicas is not None))
+            if not self.only or written.name in self.only:
+                groups.append(Group(written.name, label, nodes, written.replicas is not None))
         return groups
 
     def is_dialled(self, node: str) -> bool:

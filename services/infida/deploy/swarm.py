@@ -39,7 +39,8 @@ def render(plan: Plan, update: str | None = None) -> str:
     files += [] if plan.is_preset else [plan.network.path]
     # Swarm never changes a config, so a changed file needs a new name.
     configs = {f"file-{digest(path.read_bytes())}": path for path in files}
-    services, volumes, secrets = {}, [], {}
+    services, volumes = {}, []
+    secrets: dict[str, dict[str, Any]] = {}
     for group, node in _chosen(plan, update):
         own = _secrets(plan, group)
         services[plan.services[node]] = _node(plan, group, node, own)
@@ -138,8 +139,12 @@ def _node(plan: Plan, group: Group, node: str, secrets: dict[str, _Secret]) -> d
     }
     if not plan.is_preset:
         # The node must not start on an earlier copy, whose start settings it would keep.
-        wait = f"until grep -qs {plan.start_settings(node)} {_COPIED}; do sleep 0.2; done"
-        service["entrypoint"] = ["sh", "-c", no_variables(f'{wait}; exec infida "$@"'), "infida"]
+        steps = [
+            f"echo waiting for the network file from {_copier_name(group)} >&2",
+            f"until grep -qs {plan.start_settings(node)} {_COPIED}; do sleep 0.2; done",
+            'exec infida "$@"',
+        ]
+        service["entrypoint"] = ["sh", "-c", no_variables("\n".join(steps)), "infida"]
         service["volumes"] += [f"{_copier_name(group)}:{FILES}", *_models(plan, node)]
     if plan.authority:
         service["configs"] = [_authority_name(plan.authority)]

@@ -12,7 +12,7 @@ from tests.live import ROOT, until
 
 ADDRESS = "10.77.0.1"
 """Of the machine that runs the containers."""
-PATH = f"{ROOT / '.venv/kubernetes/bin'}:{os.environ['PATH']}"
+PATH = f"{ROOT / '.venv/kubernetes/bin'}:{os.environ['PATH']}:/usr/sbin:/sbin"
 
 
 class Namespaces:
@@ -54,17 +54,21 @@ class Namespaces:
 
     def _import_images(self, command, names):
         with subprocess.Popen(["docker", "save", *names], stdout=subprocess.PIPE) as saved:
-            subprocess.run([*self.enter, *command], stdin=saved.stdout, check=True)
+            subprocess.run([*self.enter, *command], stdin=saved.stdout, env=self.env, check=True)
 
     @contextlib.contextmanager
     def dropping(self, chain, *packets):
         """Drops the packets that these words of iptables match, silently."""
-        rule = [chain, *packets, "-j", "DROP"]
-        subprocess.run([*self.enter, "iptables", "--wait", "--insert", *rule], check=True)
+
+        def iptables(action):
+            command = [*self.enter, "iptables", "--wait", action, chain, *packets, "-j", "DROP"]
+            subprocess.run(command, env=self.env, check=True)
+
+        iptables("--insert")
         try:
             yield
         finally:
-            subprocess.run([*self.enter, "iptables", "--wait", "--delete", *rule], check=True)
+            iptables("--delete")
 
     @contextlib.contextmanager
     def _running(self):
