@@ -228,6 +228,11 @@ class Variant(Section):
         return share * RELEASES[self.built_in].size / 2**20 if self.built_in else 0
 
     @property
+    def folder(self) -> Path:
+        """That of its catalog."""
+        return self._folder
+
+    @property
     def own_path(self) -> Path | None:
         """Where the catalog says that the ONNX file is. It need not be there."""
         return self._folder / self.file.replace("\\", "/") if self.file else None

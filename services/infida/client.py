@@ -59,6 +59,10 @@ class Result:
     explain: dict[str, Any] | None = None
     escalated_from: str | None = None
     """The variant that answered first, if the frame went on to a better one."""
+    file: str | None = None
+    """The SHA-256 of the model's file, or the key of a built-in model."""
+    trial: bool = False
+    """Whether the task's trial answered."""
 
 
 class Options(TypedDict, total=False):

@@ -27,6 +27,7 @@ from tests.live import free_base_port
 FIGURES = {"accuracy": 50, "memory_mb": 100, "fps": {"edge": 100, "server": 500}}
 OWN_MODEL = {"file": "a.onnx", "sha256": "a" * 64, "layout": "yolov8", "input": {"size": 64}}
 OWN_MODEL["calibration"] = {"a": 1, "b": 1, "c": 0}
+TRIAL = {"models": "tried", "sites": ["shop"]}
 FILES = {
     "network": {
         "runtime": "emulated",
@@ -42,12 +43,16 @@ FILES = {
             {"name": "dogs", "models": "own", "repository": "here"},
             {"name": "birds", "models": "built", "repository": "here"},
             {"name": "fish", "models": "built", "repository": "shop"},
+            {"name": "owls", "models": "next", "repository": "here", "trial": TRIAL},
         ],
         "clients": [{"name": "till", "keys": [client_check(b"old")]}],
     },
     "catalog": {
         "models": {
             "own": [{"name": "a", "labels": "pets", **FIGURES, **OWN_MODEL}],
+            "next": [{"name": "n", **FIGURES}],
+            "tried": [{"name": "t", **FIGURES}],
+            "last": [{"name": "l", **FIGURES}],
             "built": [
                 {"name": "b", "built_in": "yolov4-tiny", "input": {"size": 64}, **FIGURES},
                 {"name": "c", **FIGURES, "accuracy": 51, "fps": {"edge": 1, "server": 1}},
@@ -144,6 +149,12 @@ CHANGES = [
     ("network.tasks.3.max_latency_ms", 9, lambda n: shown(n, "tasks", 3, "max_latency_ms")),
     ("network.tasks.3.stay_at_site", True, lambda n: shown(n, "tasks", 3, "stay_at_site")),
     ("network.tasks.3.escalate", True, lambda n: shown(n, "tasks", 3, "escalate")),
+    (
+        "network.tasks.4.trial.models",
+        "last",
+        lambda n: loaded(n, "owls@trial")[0]["variant"] == "l",
+    ),
+    ("network.tasks.4.trial.sites", ["here"], lambda n: n.network.enters_at("owls@trial", "here")),
     ("network.clients.0.name", "door", lambda n: client(n).name == "door"),
     ("network.clients.0.tasks", ["dogs"], lambda n: not client(n).may_use("cats")),
     ("network.clients.0.rps", 3, lambda n: client(n)._rps == 3),

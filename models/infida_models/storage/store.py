@@ -35,7 +35,7 @@ class ModelStore:
         """The ready file: the catalog's own, or else the cached one. Never downloads."""
         if not variant.runnable:
             return None
-        own, cached = variant.own_path, self.cache_path(variant)
+        own = variant.own_path
         if own and (found := _digest(own)):
             if found != variant.sha256:
                 raise InputError(
@@ -43,7 +43,11 @@ class ModelStore:
                     f"SHA-256 is {found}. Restore the file, or import it again with --replace"
                 )
             return own
-        found = _digest(cached)
+        return self.cached(variant)
+
+    def cached(self, variant: Variant) -> Path | None:
+        """The built or fetched copy, if it is whole."""
+        found = _digest(cached := self.cache_path(variant))
         return cached if found and found == self.digest(variant) else None
 
     def digest(self, variant: Variant) -> str:

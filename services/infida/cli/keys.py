@@ -34,9 +34,9 @@ def client(
     limits = {"tasks": task and [*dict.fromkeys(task)], "rps": rps}
     limits = {limit: value for limit, value in limits.items() if value}
     with editing(network) as file:
-        for unknown in set(task or ()) - set(file.network.tasks):
+        for unknown in set(task or ()) - set(file.network.written_tasks):
             raise InputError(
-                f"there is no task '{unknown}'; {suggest(unknown, file.network.tasks)}"
+                f"there is no task '{unknown}'; {suggest(unknown, file.network.written_tasks)}"
             )
         clients = file.network.spec.clients
         position = next((n for n, each in enumerate(clients) if each.name == name.strip()), None)

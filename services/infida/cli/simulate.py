@@ -105,7 +105,7 @@ def simulate(
             "--slot-seconds, or say with --slots how many to run"
         )
         longest = math.inf if slots else _MOST_TRACE_SLOTS * seconds
-        rows = read_trace(traffic, loaded.tasks, loaded.nodes, longest, advice)
+        rows = read_trace(traffic, loaded.written_tasks, loaded.nodes, longest, advice)
         scenario = simulation.Scenario.from_trace(
             loaded, rows, slots=slots, seed=seed, sites=_sites(loaded)
         )

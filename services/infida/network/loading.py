@@ -8,6 +8,7 @@ from pathlib import Path
 from infida.network.keys import CHECK_PATTERNS
 from infida.network.schema import VERSION, NetworkSpec, TaskSpec, has_usable_port
 from infida.network.topology import Network
+from infida.network.trials import trial_name, written_name
 from infida_base.document import Document, Location, suggest
 from infida_base.errors import InputError
 from infida_models.catalog import Catalog, built_in_catalogs, load_catalog
@@ -119,7 +120,8 @@ def _check_tasks(document: Document, network: Network) -> None:
         names = [variant.name for variant in families[task.models]]
         for name in task.variants or ():
             _check_known(document, (*at, "variants"), f"variant of '{task.models}'", name, names)
-        _check_runnable(document, at, network, task)
+        _check_runnable(document, (*at, "models"), (*at, "classes"), network, task)
+        _check_trial(document, at, network, task)
         for node, repository in product(network.nodes, task.repositories):
             if network.sites.stages(node, repository, ()) is None:
                 raise document.error(
@@ -128,13 +130,32 @@ def _check_tasks(document: Document, network: Network) -> None:
                 )
 
 
+def _check_trial(document: Document, at: Location, network: Network, task: TaskSpec) -> None:
+    if task.name != written_name(task.name):
+        raise document.error((*at, "name"), "this ending is kept for trials; choose another name")
+    if (trial := task.trial) is None:
+        return
+    family, tried = (*at, "trial", "models"), trial_name(task.name)
+    _check_known(document, family, "family in the catalog", trial.models, network.catalog.families)
+    if trial.models == task.models:
+        raise document.error(family, "every site already has this family; remove the trial")
+    for site in trial.sites:
+        _check_known(document, (*at, "trial", "sites"), "site", site, network.sites.members)
+    _check_runnable(document, family, family, network, network.tasks[tried])
+    usual, new = (network.variants(name)[0].kind for name in (task.name, tried))
+    if usual != new:
+        raise document.error(family, f"'{trial.models}' does {new}, but the task does {usual}")
+
+
 def _check_clients(document: Document, network: Network) -> None:
     clients = network.spec.clients
     _check_unique(document, "clients", "name", [client.name for client in clients])
     _check_keys(document, "client", [client.keys for client in clients])
     for position, client in enumerate(clients):
         for task in client.tasks or ():
-            _check_known(document, ("clients", position, "tasks"), "task", task, network.tasks)
+            _check_known(
+                document, ("clients", position, "tasks"), "task", task, network.written_tasks
+            )
 
 
 def _check_keys(document: Document, holder: str, keys: Iterable[tuple[str, ...]]) -> None:
@@ -149,17 +170,19 @@ def _check_keys(document: Document, holder: str, keys: Iterable[tuple[str, ...]]
         seen.update(own)
 
 
-def _check_runnable(document: Document, at: Location, network: Network, task: TaskSpec) -> None:
+def _check_runnable(
+    document: Document, models: Location, classes: Location, network: Network, task: TaskSpec
+) -> None:
     real = [variant for variant in network.variants(task.name) if variant.runnable]
     if not real and not network.emulated:
         raise document.error(
-            (*at, "models"),
+            models,
             f"'{task.models}' has figures but no model files; set 'runtime: emulated', "
             "or add models with 'infida models import'",
         )
     for name in (real and task.classes) or ():
         kind = f"label in '{task.models}'"
-        _check_known(document, (*at, "classes"), kind, name, real[0].class_names)
+        _check_known(document, classes, kind, name, real[0].class_names)
 
 
 def _check_devices(document: Document, network: Network) -> None:

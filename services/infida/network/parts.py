@@ -1,7 +1,8 @@
 """The part of a network that concerns one node, for a node that has no file of its own.
 
 A part has the node's site, the sites below it, the sites that any of those can pass, and every task
-and client. So a shop's part names no other shop, and stays the same when one is added.
+and client. So a shop's part names no other shop, and stays the same when one is added. It
+has a trial only if it has one of the trial's sites.
 """
 
 import hashlib
@@ -11,6 +12,7 @@ from typing import Any, Literal
 from pydantic import BaseModel, Field
 
 from infida.network.reach import Reach
+from infida.network.schema import TaskSpec
 from infida_models.catalog import VERSION as CATALOG_VERSION
 from infida_models.catalog import Variant
 from infida_models.labels import COCO
@@ -37,6 +39,7 @@ class Parts:
         self._reach, self._network = reach, reach.network
         self._sender, self._base_port = sender, base_port
         self._made: dict[str, Part] = {}
+        self._catalogs: dict[tuple[str, ...], dict[str, Any]] = {}
 
     def of(self, node: str) -> Part:
         site = self._network.sites.site_of[node]
@@ -56,17 +59,29 @@ class Parts:
         network, sites = self._network, self._network.sites
         nodes = [node for node in network.spec.nodes if (node.site or node.name) in kept]
         links = [link for link, ends in self._links if ends <= kept]
-        spec = network.spec.model_copy(update={"nodes": tuple(nodes), "links": tuple(links)})
+        tasks = tuple(self._with_trial_at(task, kept) for task in network.spec.tasks)
+        spec = network.with_settings(nodes=tuple(nodes), links=tuple(links), tasks=tasks).spec
+        trials = tuple(network.trials[task.name] for task in tasks if task.trial)
+        if trials not in self._catalogs:
+            self._catalogs[trials] = self._catalog([*network.written_tasks, *trials])
         local = sorted(n for site in kept for n in sites.members[site] if not network.nodes[n].url)
         base = self._base_port
         part = Part(
             name=network.name,
             network=spec.model_dump(mode="json", exclude_defaults=True) | {"catalog": CATALOG_NAME},
-            catalog=self._catalog,
+            catalog=self._catalogs[trials],
             ports={} if base is None else {name: network.port(name, base) for name in local},
         )
         revision = hashlib.sha256(part.model_dump_json().encode()).hexdigest()[:16]
         return part.model_copy(update={"sender": self._sender, "revision": revision})
+
+    def _with_trial_at(self, task: TaskSpec, kept: set[str]) -> TaskSpec:
+        if task.trial is None:
+            return task
+        sites = self._network.sites
+        own = tuple(s for s in task.trial.sites if sites.site_of[sites.members[s][0]] in kept)
+        trial = task.trial.model_copy(update={"sites": own}) if own else None
+        return task.model_copy(update={"trial": trial})
 
     @cached_property
     def _links(self) -> list[tuple[Any, set[str]]]:
@@ -77,11 +92,10 @@ class Parts:
             for link in self._network.spec.links
         ]
 
-    @cached_property
-    def _catalog(self) -> dict[str, Any]:
-        """With only the variants that some task uses."""
+    def _catalog(self, tasks: list[str]) -> dict[str, Any]:
+        """With only the variants that these tasks use."""
         network, models, labels = self._network, {}, dict[str, object]()
-        used = {(t.models, v.name) for t in network.spec.tasks for v in network.variants(t.name)}
+        used = {(network.tasks[t].models, v.name) for t in tasks for v in network.variants(t)}
         for family, variants in network.catalog.families.items():
             if kept := [variant for variant in variants if (family, variant.name) in used]:
                 models[family] = [_as_written(variant) for variant in kept]

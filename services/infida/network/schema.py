@@ -71,6 +71,11 @@ class LinkSpec(Section):
     mbit_s: Annotated[float, Field(ge=0.001, le=1e7)] | None = added_key(None)
 
 
+class TrialSpec(Section):
+    models: Name
+    sites: Annotated[tuple[Name, ...], Field(min_length=1)]
+
+
 class TaskSpec(Section):
     name: Name
     models: Name
@@ -87,6 +92,7 @@ class TaskSpec(Section):
     priority: Annotated[int, Field(ge=-1_000_000, le=1_000_000)] = added_key(0)
     stay_at_site: bool = added_key(False)
     escalate: bool = added_key(False)
+    trial: TrialSpec | None = added_key(None)
 
     @property
     def repositories(self) -> tuple[str, ...]:

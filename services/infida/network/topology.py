@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from infida.network.schema import NetworkSpec, NodeSpec, TaskSpec
 from infida.network.site import Model, Site
 from infida.network.sites import Sites, Stage
+from infida.network.trials import trial_name, with_trials, written_name
 from infida_base.errors import InputError
 from infida_models.catalog import Catalog, Variant
 
@@ -41,6 +42,12 @@ class Network:
     """What is added to the base port for each node. By default, its position in the file."""
     is_part: bool = False
     """Whether it came from another node, which left out the nodes that do not concern this one."""
+    substitutes: Mapping[str, tuple[Variant, ...]] = field(default_factory=dict)
+    """By task, what one node runs in place of the catalog's variants until it has their files."""
+
+    @cached_property
+    def as_written(self) -> "Network":
+        return replace(self, substitutes={}) if self.substitutes else self
 
     @property
     def emulated(self) -> bool:
@@ -53,7 +60,39 @@ class Network:
 
     @cached_property
     def tasks(self) -> dict[str, TaskSpec]:
-        return {task.name: task for task in self.spec.tasks}
+        """With each trial as a task of its own."""
+        return {task.name: task for task in with_trials(self.spec.tasks)}
+
+    @cached_property
+    def written_tasks(self) -> list[str]:
+        """Those that a client can ask for."""
+        return [task.name for task in self.spec.tasks]
+
+    @cached_property
+    def trials(self) -> dict[str, str]:
+        """For each task that has a trial, that trial's name in `tasks`."""
+        return {task.name: trial_name(task.name) for task in self.spec.tasks if task.trial}
+
+    def enters_at(self, task: str, node: str) -> bool:
+        """Whether the node's own clients use it. At a trial's site, the trial takes its place."""
+        trial = self.tasks[task].trial
+        is_tried = bool(trial and any(node in self.sites.members[site] for site in trial.sites))
+        return is_tried == (task != written_name(task))
+
+    def tasks_at(self, node: str) -> list[str]:
+        """Those whose models the node may need: a trial only on the ways up from its sites."""
+        return self.written_tasks + [t for t, nodes in self._trial_nodes.items() if node in nodes]
+
+    @cached_property
+    def _trial_nodes(self) -> dict[str, set[str]]:
+        found = {}
+        for task in self.spec.tasks:
+            if task.trial:
+                entries = [node for site in task.trial.sites for node in self.sites.members[site]]
+                stages = [s for node in entries for way in self.ways(node, task.name) for s in way]
+                stages += [*map(self.sites.siblings, entries), self.repositories[task.name]]
+                found[trial_name(task.name)] = set(entries).union(*stages)
+        return found
 
     @cached_property
     def sites(self) -> Sites:
@@ -88,8 +127,9 @@ class Network:
 
     @cached_property
     def task_fingerprint(self) -> str:
-        """Leaves out the nodes and links, so that it is equal in a network and all its parts."""
-        return self._hash(nodes=True, links=True)
+        """Leaves out nodes, links and trials, so that it is equal in a network and its parts."""
+        tasks = tuple(task.model_copy(update={"trial": None}) for task in self.spec.tasks)
+        return self.with_settings(tasks=tasks)._hash(nodes=True, links=True)
 
     def agrees_with(self, fingerprint: str, task_fingerprint: str) -> bool:
         """With a neighbour that has these."""
@@ -98,7 +138,7 @@ class Network:
         return fingerprint == self.fingerprint
 
     def _hash(self, **left_out: Any) -> str:
-        variants = [[v.model_dump_json() for v in self.variants(task)] for task in self.tasks]
+        variants = [[v.model_dump_json() for v in self._listed(task)] for task in self.tasks]
         # Nodes that differ in these still work together, and the first release lacks them.
         left_out |= {"catalog": True, "clients": True, "tasks": {"__all__": {"own_copy"}}}
         text = self.spec.model_dump_json(exclude=left_out) + repr(variants)
@@ -163,6 +203,9 @@ class Network:
         return self.spec.alpha if own is None else own
 
     def variants(self, task: str) -> tuple[Variant, ...]:
+        return self.substitutes.get(task) or self._listed(task)
+
+    def _listed(self, task: str) -> tuple[Variant, ...]:
         spec = self.tasks[task]
         family = self.catalog.families[spec.models]
         return tuple(v for v in family if spec.variants is None or v.name in spec.variants)
@@ -180,7 +223,8 @@ class Network:
             shares = (real or task.models in one_model) and not task.own_copy
             # Placement values a model by one alpha.
             same = task.models, task.repositories, self.alpha_of(name), *(v.name for v in variants)
-            holders[name] = first.setdefault(same if shares else name, name)
+            files = tuple(variant.key for variant in variants)
+            holders[name] = first.setdefault((same, files) if shares else name, name)
         return holders
 
     @cached_property
@@ -216,7 +260,10 @@ class Network:
         """The node's view, by `measure` or else by the catalog's figures."""
         measure = measure or self.listed_performance(node)
         placeable, pinned, spare = [], {}, []
+        here = set(self.tasks_at(node))
         for name, sharers in self.sharers.items():
+            if here.isdisjoint(sharers):
+                continue
             task, copies = self.tasks[name], max(self.tasks[each].copies for each in sharers)
             models = [
                 Model(name, variant.name, variant.accuracy, max_copies=copies, **run._asdict())
@@ -242,7 +289,7 @@ class Network:
                 f"hold but has {budget:g}; raise its memory_mb or remove that key"
             )
         lowest = min(task.priority for task in self.spec.tasks)
-        ranked = sorted(self.spec.tasks, key=lambda task: task.priority)
+        ranked = sorted(self.tasks.values(), key=lambda task: task.priority)
         return Site(
             name=node,
             alpha=self.spec.alpha,
@@ -253,6 +300,6 @@ class Network:
             pinned=pinned,
             spare=tuple(spare),
             holders={task: holder for task, holder in self.holders.items() if task != holder},
-            alphas={t.name: t.alpha for t in self.spec.tasks if t.alpha is not None},
+            alphas={t.name: t.alpha for t in self.tasks.values() if t.alpha is not None},
             priorities={self.holders[t.name]: t.priority for t in ranked if t.priority > lowest},
         )

@@ -57,11 +57,20 @@ class Answer:
     """Whether its inference is already in this node's counts."""
 
     @classmethod
-    def of(cls, run: ModelRun, task: str, variant: str, accuracy: float, path: list[str]) -> Self:
+    def of(
+        cls,
+        run: ModelRun,
+        task: str,
+        variant: str,
+        accuracy: float,
+        path: list[str],
+        file: str | None = None,
+    ) -> Self:
         found = run.prediction
-        content = {
+        content: dict[str, Any] = {
             "task": task,
             "variant": variant,
+            "file": file,
             "accuracy": accuracy,
             "node": path[-1],
             "path": path,
@@ -106,6 +115,11 @@ class Answer:
                 found["box"] = [round(n * k, 1) for n, k in zip(found["box"], factors, strict=True)]
             sent.update(width=width, height=height)
 
+    def show_as_trial(self, task: str) -> None:
+        """For the client, who asked for `task` and not for its trial."""
+        self.task = task
+        self._json |= {"task": task, "trial": True}
+
     def take_over(self, first: "Answer", merge: bool, min_score: float) -> None:
         """Become the answer to a frame that `first` was unsure of."""
         self._json["escalated_from"] = first.variant
@@ -114,7 +128,7 @@ class Answer:
             self._json["detections"] = merged(*both, min_score)
 
     def explain_escalation(self, first: "Answer", outcome: str, weight: float, rank: float) -> None:
-        keys = ("node", "variant", "accuracy", "detections", "classes")
+        keys = ("node", "variant", "file", "accuracy", "detections", "classes")
         self._json.setdefault("explain", {})["escalation"] = {
             "outcome": outcome,
             "doubt": round(first.doubt or 0.0, 3),

@@ -23,6 +23,10 @@ class RequestError(Exception):
         return "invalid" if self.status < 500 else "failed"
 
 
+def unknown_task(task: str, known: list[str]) -> RequestError:
+    return RequestError(404, f"unknown task '{task}'; use one of: {', '.join(known)}", tasks=known)
+
+
 def unavailable(reason: str) -> RequestError:
     return RequestError(503, f"{reason}; try again in a second")
 

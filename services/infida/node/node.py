@@ -9,12 +9,14 @@ from infida.network import Model, Network
 from infida.node.control.slots import Slots
 from infida.node.control.state import StateFile
 from infida.node.credentials import Credentials
+from infida.node.errors import RequestError
 from infida.node.escalation import EscalatingDispatch, Escalations
 from infida.node.execution.emulated_runtime import EmulatedRuntime
 from infida.node.execution.pool import Loadable, Pool
 from infida.node.execution.queues import Queue
 from infida.node.execution.runtime import Runner, Runtime
 from infida.node.execution.slowdown import Slowdown
+from infida.node.execution.stand_ins import WorkingVariants
 from infida.node.execution.watchdog import HUNG, DeviceHung, Watchdog
 from infida.node.peers.adverts import Adverts
 from infida.node.peers.upstream import Upstream
@@ -27,6 +29,7 @@ from infida.node.requests.dispatch import Dispatch, OnOutcome
 from infida.node.requests.table import Tables
 from infida.node.settings import Settings
 from infida.node.telemetry.logs import log
+from infida.node.trials import Trials
 from infida_base import clock
 
 TICK_SECONDS = 0.5
@@ -68,10 +71,12 @@ class Node:
         self.reloader = Reloader(settings, network, self._change_network)
         parts = self.tables, self.runtime, self.accounting, self.slots
         self._context = RequestContext(self.name, *parts, self._changed, self.reloader.is_changing)
+        self._trials = Trials(network, self.name, self._can_serve)
         self._escalating: set[str | None] = set()
         self.problem_sources: list[Callable[[], list[str]]] = [
             self.reloader.problems,
             self.runtime.problems,
+            lambda: self._trials.problems(),
         ]
         """Each gives lines for the `problems` of the node's status."""
         self._started = clock.now()
@@ -84,13 +89,26 @@ class Node:
     def serve(self, request: Request, head: Head, image: bytes, done: OnOutcome) -> None:
         """Start on a request whose image has arrived. It may end before this returns."""
         query = head.query
+        if query.task in self._trials.concerned and not query.via:
+            try:
+                head, done = self._trials.enter(head, done)
+            except RequestError as error:
+                request.leave(error)
+                done(error)
+                return
         if query.task in self._escalating and (query.escalate or not query.via):
             EscalatingDispatch(self.escalations, self._context, request, head, image, done).start()
         else:
             Dispatch(self._context, request, head, image, done).start()
 
     def unavailable_tasks(self) -> list[str]:
-        return [task for task in self.network.tasks if not self.tables[task].options]
+        tasks = self.network.written_tasks
+        return [task for task in tasks if not self.tables[self._trials.serving(task)].options]
+
+    def _can_serve(self, task: str) -> bool:
+        """Whether the task has a model in reach, or one that this node can load at once."""
+        table = self.tables[task]
+        return bool(table.options) or self.slots.may_load(table, Head(Query(), 0))
 
     def not_ready(self) -> str | None:
         """Why the node should get no traffic, if so."""
@@ -104,11 +122,13 @@ class Node:
         self._served_all_tasks |= not missing
         # Once it has started, a node that is cut off stays ready for the tasks that it can serve.
         # It loads a model for one only when a request comes, and an unready node gets none.
-        loadable = (self.slots.may_load(self.tables[task], Head(Query(), 0)) for task in missing)
+        loadable = (self._can_serve(self._trials.serving(task)) for task in missing)
         settled = (
             self._served_all_tasks or clock.now() > self._started + _READY_WITH_SOME_TASKS_SECONDS
         )
-        if not missing or (settled and (len(missing) < len(self.network.tasks) or any(loadable))):
+        if not missing or (
+            settled and (len(missing) < len(self.network.written_tasks) or any(loadable))
+        ):
             return None
         return f"no node that can be reached has a model for: {', '.join(missing)}"
 
@@ -146,7 +166,8 @@ class Node:
             return EmulatedRuntime(network, self.name)
         from infida.node.execution.onnx_runtime import OnnxRuntime
 
-        return OnnxRuntime(self.settings, network, self.upstream, self.slowdown)
+        working = WorkingVariants(StateFile(network, self.name).path.with_suffix(".models"))
+        return OnnxRuntime(self.settings, network, self.upstream, self.slowdown, working)
 
     def _as_now(self, model: Model) -> Model:
         """A profiled model as it has been lately: its speed, and its worth with escalation."""
@@ -175,6 +196,7 @@ class Node:
 
     def _adopt(self, network: Network) -> None:
         """Switch to a network whose variants are measured, or raise and keep the old one."""
+        network = self.runtime.with_stand_ins(network)
         site = network.site(self.name, partial(self.runtime.performance, network))
         if site.models and 0 < site.budget_mb < (least := site.sizes_mb.min()):
             log.warning(
@@ -187,12 +209,14 @@ class Node:
         except Exception:
             self._route_by(old)
             raise
+        self.runtime.adopt(network)
 
     def _route_by(self, network: Network) -> None:
         self._changed(*self.network.tasks)
         self.tables.network = self.adverts.network = network
-        self._escalating = {task.name for task in network.spec.tasks if task.escalate}
+        self._escalating = {name for name, task in network.tasks.items() if task.escalate}
         self._escalating |= {None} if network.spec.tasks[0].escalate else set()
+        self._trials = Trials(network, self.name, self._can_serve)
         self.upstream.adopt(network)
 
     async def _tick(self) -> None:

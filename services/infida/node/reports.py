@@ -43,6 +43,7 @@ def _holdings(node: Node) -> dict[str, Any]:
             {
                 "task": task,
                 "variant": item.model.variant,
+                "file": item.file,
                 "copies": len(held.copies),
                 "memory_mb": round(len(held.copies) * item.model.memory_mb / len(tasks), 3),
                 "pinned": item.pinned,
@@ -101,6 +102,7 @@ def description(node: Node) -> dict[str, Any]:
                 "priority": task.priority,
                 "stay_at_site": task.stay_at_site,
                 "escalate": task.escalate,
+                "trial": task.trial and task.trial.model_dump(),
                 "inputs": _inputs(node, name) if task.shrink else {},
                 "repository": network.repositories[name][0],
                 "repositories": network.repositories[name],
@@ -108,6 +110,7 @@ def description(node: Node) -> dict[str, Any]:
                 "repository_cost_ms": node.tables[name].repository_cost_ms,
             }
             for name, task in network.tasks.items()
+            if name in network.written_tasks
         ],
     }
 
@@ -120,7 +123,10 @@ def _inputs(node: Node, task: str) -> dict[str, dict[str, Any]]:
         for variant in network.variants(task)
         if variant.input and not network.emulated and node.runtime.performance(network, variant)
     }
-    return {name: vars(size) for name, size in (node.tables.reachable(task).inputs | own).items()}
+    inputs = {name: vars(size) for name, size in (node.tables.reachable(task).inputs | own).items()}
+    if (trial := network.trials.get(task)) and network.enters_at(trial, node.name):
+        inputs |= {f"{trial}/{name}": size for name, size in _inputs(node, trial).items()}
+    return inputs
 
 
 def own_status(node: Node) -> dict[str, Any]:

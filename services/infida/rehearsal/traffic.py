@@ -38,7 +38,7 @@ class Rehearsed:
 def target_of(network: Network) -> Target:
     alphas = {task: network.alpha_of(task) for task in network.tasks}
     urls = dict.fromkeys(network.nodes, "")
-    return Target(network.name, True, alphas, [*network.tasks], network.entries, urls, {})
+    return Target(network.name, True, alphas, network.written_tasks, network.entries, urls, {})
 
 
 def rehearse(

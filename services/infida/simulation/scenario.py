@@ -76,7 +76,9 @@ class Scenario:
         if not 0 < per_slot <= MAX_REQUESTS_PER_SLOT:
             most = MAX_REQUESTS_PER_SLOT / network.spec.slot_seconds
             raise InputError(f"the request rate must be above 0 and at most {most:g}, not {rps:g}")
-        traffic = Traffic.draw([*network.tasks], network.entries, seed, popularity, shift_every)
+        traffic = Traffic.draw(
+            network.written_tasks, network.entries, seed, popularity, shift_every
+        )
         _check_size(slots, len(traffic.types))
         # Rankings repeat, and a phase that was seen before keeps its number.
         rows: dict[bytes, int] = {}

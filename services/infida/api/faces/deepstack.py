@@ -68,7 +68,7 @@ def router(gateway: Gateway) -> APIRouter:
     @for_clients
     async def custom_models(request: Request) -> dict[str, Any]:
         """The tasks that detect objects."""
-        allowed = filter(caller_of(request.scope).may_use, node.network.tasks)
+        allowed = filter(caller_of(request.scope).may_use, node.network.written_tasks)
         return {"success": True, "models": [*filter(detects, allowed)]}
 
     @routes.post(

@@ -13,7 +13,7 @@ from infida.api.faces.native import require_alive, require_ready
 from infida.api.gateway import Call, Gateway
 from infida.api.parameters import FLAGS, NUMBERS, flag, number
 from infida.api.uploads import MAX_BODY_BYTES, Upload, checked_image
-from infida.node.errors import RequestError
+from infida.node.errors import RequestError, unknown_task
 from infida.node.query import Query
 
 _VERSION = "1"
@@ -33,7 +33,8 @@ def router(gateway: Gateway) -> APIRouter:
         if not marker or name in node.network.tasks:
             task, number = name, _VERSION
         caller_of(request.scope).check_task(task)
-        node.tables[task]
+        if task not in node.network.written_tasks:
+            raise unknown_task(task, node.network.written_tasks)
         if number != _VERSION:
             raise RequestError(404, f"'{task}' has only version {_VERSION}")
         return task

@@ -6,6 +6,8 @@ from pydantic import BaseModel, Field
 
 from infida_models.vision.results import ClassScore, Detection, ImageSize
 
+_FILE = "The model file's SHA-256, or a built-in model's key. Null for a variant without a file"
+
 
 class Error(BaseModel):
     error: str = Field(description="What is wrong and what to do")
@@ -20,6 +22,8 @@ class Timing(BaseModel):
 class Inference(BaseModel):
     task: str = Field(examples=["objects"])
     variant: str = Field(examples=["tiny-416p"])
+    file: str | None = Field(None, description=_FILE)
+    trial: bool = Field(False, description="Present if the task's trial answered")
     accuracy: float = Field(description="The variant's, in points", examples=[38.7])
     node: str = Field(description="The node that ran the model", examples=["metro"])
     path: list[str] = Field(examples=[["station-1", "metro"]])
@@ -41,6 +45,7 @@ class Share(BaseModel):
 
 
 class Loaded(Share):
+    file: str | None = Field(description=_FILE)
     copies: int = Field(examples=[1])
     memory_mb: float = Field(description="Of all copies together", examples=[62])
     pinned: bool = Field(description="Held because this node is the task's repository")

@@ -28,7 +28,7 @@ class Holdings:
             for variant in network.variants(model.task)
             if variant.name == model.variant
         }
-        asking = {network.holders[t.name] for t in network.spec.tasks if t.keep_most_accurate}
+        asking = {network.holders[t.name] for t in network.tasks.values() if t.keep_most_accurate}
         self._most_accurate: list[Models] = [
             (max(better, key=lambda model: (model.accuracy, -model.inference_ms)),)
             for task, usual in site.pinned.items()

@@ -76,7 +76,8 @@ class Shortfalls:
         for name, task in self._tables.network.tasks.items():
             owner = self._tables.network.holders[name]
             in_the_file = task.min_accuracy or task.max_latency_ms or task.stay_at_site
-            is_expected = in_the_file and (self._is_entry or owner in site.pinned)
+            enters = self._is_entry and self._tables.network.enters_at(name, site.name)
+            is_expected = in_the_file and (enters or owner in site.pinned)
             if is_expected or self.is_wanted(owner):
                 table, head = self._tables[name], Head(Query(), 0).with_needs_of(task)
                 if self._looks_first(name) or not any(

@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import BaseModel, NonNegativeInt, ValidationError
 
 from infida.network import PRESETS, Network, Site
+from infida.network.trials import written_name
 from infida.node.telemetry.logs import log
 from infida.placement.policy import Copies
 from infida_base import clock
@@ -38,14 +39,24 @@ def held_models(site: Site, copies: Copies) -> list[HeldModel]:
 
 
 def carried_over(held: list[HeldModel], site: Site) -> Copies:
-    """As many of the copies held before as the site still has and can fit."""
-    wanted = {(site.holders.get(m.task, m.task), m.variant): m.copies for m in held}
+    """As many of the copies held before, or of their successors, as the site can fit."""
+    wanted = {_successor(model, site): model.copies for model in held}
     copies, free_mb = np.zeros_like(site.max_copies), site.budget_mb
     for position, model in enumerate(site.models):
         count = min(wanted.get((model.task, model.variant), 0), model.max_copies)
         copies[position] = int(min(count, free_mb / model.memory_mb))
         free_mb = max(0.0, free_mb - copies[position] * model.memory_mb)
     return copies
+
+
+def _successor(held: HeldModel, site: Site) -> tuple[str, str]:
+    """Its task and variant now. For a variant that is gone, the task's best one that fits."""
+    task = site.holders.get(held.task, held.task)
+    if task not in site.by_task:
+        task = site.holders.get(written := written_name(held.task), written)
+    models = (site.models[position] for position in site.by_task.get(task, ()))
+    names = [model.variant for model in models if model.memory_mb <= site.budget_mb]
+    return task, names[0] if names and held.variant not in names else held.variant
 
 
 def _file_name(name: str, identity: str) -> str:

@@ -138,6 +138,12 @@ class EmulatedRuntime:
     async def measure_variants(self, network: Network, ask_upstream: bool = False) -> bool:
         return False
 
+    def with_stand_ins(self, network: Network) -> Network:
+        return network
+
+    def adopt(self, network: Network) -> None:
+        pass
+
     def performance(self, network: Network, variant: Variant) -> Performance | None:
         return network.listed_performance(self._node)(variant)
 

@@ -38,11 +38,13 @@ class ModelFiles:
         self._fetching: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
 
     async def get(self, network: Network, variant: Variant, ask_upstream: bool = True) -> Path:
-        if path := await asyncio.to_thread(self.store.locate, variant):
+        tasks = [task for task in network.tasks if variant in network.variants(task)]
+        is_repository = any(self._name in network.repositories[task] for task in tasks)
+        locate = self.store.locate if is_repository else self._locate_copy
+        if path := await asyncio.to_thread(locate, variant):
             self._last_used[path] = clock.wall()
             return path
-        tasks = [task for task in network.tasks if variant in network.variants(task)]
-        if any(self._name in network.repositories[task] for task in tasks):
+        if is_repository:
             if variant.built_in and not self.store.obtainable(variant):
                 raise NotAvailable(f"the weights of '{variant.name}' have not been pulled")
             return await asyncio.to_thread(self.store.ensure, variant)
@@ -64,9 +66,16 @@ class ModelFiles:
                 problem = f"fetching '{variant.name}' from {hop.name} failed: {error!r}"
                 raise InputError(problem) from error
 
+    def _locate_copy(self, variant: Variant) -> Path | None:
+        try:
+            return self.store.locate(variant)
+        except InputError:
+            # The file beside the catalog is another version. The right one comes from upstream.
+            return self.store.cached(variant)
+
     def _fetch(self, variant: Variant, hop: Peer, limit: float, keep: Collection[Path]) -> Path:
         target, source = self.store.cache_path(variant), hop.name
-        if self.store.locate(variant):
+        if self.store.cached(variant):
             return target
         partial = self._own(target, "partial")
         target.parent.mkdir(parents=True, exist_ok=True)

@@ -1,9 +1,9 @@
 """The runtime for real models: ONNX Runtime, with profiles that the node measures itself."""
 
 import asyncio
+import contextlib
 from dataclasses import replace
 from functools import partial
-from operator import itemgetter
 from pathlib import Path
 
 from infida.network import Model, Network, Performance
@@ -20,6 +20,7 @@ from infida.node.execution.measuring import (
 from infida.node.execution.model_files import ModelFiles, NotAvailable
 from infida.node.execution.onnx_runner import OnnxRunner
 from infida.node.execution.slowdown import Slowdown
+from infida.node.execution.stand_ins import WorkingVariants, stand_ins
 from infida.node.peers.upstream import Upstream
 from infida.node.settings import Settings
 from infida.node.telemetry.logs import log
@@ -31,8 +32,6 @@ from infida_models.profiling.profiles import Profile, measure
 from infida_models.runtime.engine import Engine
 from infida_models.vision.decoding import decode
 from infida_models.vision.formats import ImageError
-
-_Reserve = tuple[float, Path, Variant]
 
 
 def _identity(variant: Variant) -> object:
@@ -47,12 +46,18 @@ class OnnxRuntime:
         network: Network,
         upstream: Upstream,
         slowdown: Slowdown,
+        working: WorkingVariants,
     ):
         self._name, self._upstream = settings.name, upstream
         self._device = node_device(settings, network)
         self.description = self._device.description
         self._files = ModelFiles(settings.name, upstream, self._files_in_use)
         self._profiles: dict[object, Profile] = {}
+        self._paths: dict[object, Path] = {}
+        self._working = working
+        self._awaited: dict[str, list[Variant]] = {}
+        """For each task that has stand-ins, the variants that it waits for."""
+        self._failures: dict[object, str] = {}
         self._backoff = Backoff()
         self._warned: set[str] = set()
         self._decoding = DecodingQueue(self._device.threads)
@@ -62,8 +67,8 @@ class OnnxRuntime:
         self._shared_worker = self._new_worker() if network.spec.compute == "shared" else None
         self._loader = background_threads("loading")
         self._copies: dict[OnnxRunner, Path] = {}
-        self._reserves: dict[str, _Reserve] = {}
-        """By task, the memory and the file of its smallest variant, which an outage will need."""
+        self._reserves: list[Variant] = []
+        """Each task's smallest variant, which an outage will need."""
         self._slowdown = slowdown
 
     @property
@@ -71,8 +76,14 @@ class OnnxRuntime:
         return self._decoding.capacity_rps
 
     def problems(self) -> list[str]:
-        lost = {variant.name for _, path, variant in self._reserves.values() if not path.exists()}
-        return [f"the file of {name}, which an outage needs, was deleted" for name in sorted(lost)]
+        lost = sorted({variant.name for variant in self._reserves if self._is_lost(variant)})
+        problems = [f"the file of {name}, which an outage needs, was deleted" for name in lost]
+        for task, awaited in self._awaited.items():
+            names = ", ".join(variant.name for variant in awaited)
+            problem = f"waits for the new file of {names}, and keeps the previous model of '{task}'"
+            reason = self._failures.get(_identity(awaited[0]))
+            problems.append(f"{problem}: {reason}" if reason else problem)
+        return problems
 
     @property
     def workers(self) -> list[DeviceWorker]:
@@ -87,54 +98,92 @@ class OnnxRuntime:
             raise RequestError(error.status, str(error)) from error
 
     async def measure_variants(self, network: Network, ask_upstream: bool = False) -> bool:
-        budget_mb = network.nodes[self._name].memory_mb
-        has_room, device = budget_mb != 0, replace(self._device, budget_mb=budget_mb)
+        network, found_new = network.as_written, False
         tasks = [
             task
-            for task in network.tasks
-            if has_room and (not ask_upstream or self._repository_is_up(network, task))
+            for task in network.tasks_at(self._name)
+            if not ask_upstream or self._repository_is_up(network, task)
         ]
-        found_new = False
-        self._reserves = {
-            task: kept
-            for task, kept in self._reserves.items()
-            if task in network.tasks and kept[2] in network.variants(task)
-        }
+        working = {_identity(v) for variants in self._working.by_task.values() for v in variants}
         # The least accurate is usually the smallest, and an outage needs that one first.
-        for variant in sorted(variants_for(device, network, tasks), key=lambda v: v.accuracy):
+        for variant in sorted(self._wanted(network, tasks), key=lambda v: v.accuracy):
             identity = _identity(variant)
+            if identity in self._profiles and identity not in working and self._is_lost(variant):
+                # It returns to the catalog, but the cache has dropped its file meanwhile.
+                del self._profiles[identity]
+            is_new = identity not in self._profiles
             backing_off = ask_upstream and self._backoff.remaining(identity, clock.now())
-            if backing_off or (identity in self._profiles and not self._is_lost(variant)):
+            if backing_off or not (
+                is_new or (variant in self._reserves and self._is_lost(variant))
+            ):
                 continue
             try:
-                path = await self._files.get(network, variant, ask_upstream)
-                profile = await asyncio.to_thread(measure, variant, path, self._device)
+                await self._measure(network, variant, ask_upstream)
+                found_new |= is_new
             except (InputError, OSError) as error:
                 absent = isinstance(error, NotAvailable)
                 if not ask_upstream and not absent and not variant.built_in:
                     raise
                 self._backoff.failed(identity, clock.now())
+                self._failures[identity] = str(error)
                 (log.debug if absent or str(error) in self._warned else log.warning)("%s", error)
                 self._warned.add(str(error))
-            else:
-                found_new |= identity not in self._profiles
-                self._profiles[identity] = profile
-                self._reserve(network, variant, (profile.memory_mb, path, variant))
+        for task in () if ask_upstream else tasks:
+            for variant in self._stand_ins(network, task):
+                if not self._is_ready(variant):
+                    with contextlib.suppress(InputError, OSError):
+                        await self._measure(network, variant, ask_upstream=False)
         return found_new
 
-    def _is_lost(self, variant: Variant) -> bool:
-        """Whether the file that an outage will need has been deleted."""
-        return any(
-            kept == variant and not path.exists() for _, path, kept in self._reserves.values()
-        )
+    def with_stand_ins(self, network: Network) -> Network:
+        network, substitutes = network.as_written, {}
+        for task in network.tasks_at(self._name):
+            if kept := [*filter(self._is_ready, self._stand_ins(network, task))]:
+                substitutes[task] = (*filter(self._is_ready, network.variants(task)), *kept)
+        return replace(network, substitutes=substitutes) if substitutes else network
 
-    def _reserve(self, network: Network, variant: Variant, offer: _Reserve) -> None:
+    def adopt(self, network: Network) -> None:
+        working = {
+            task: tuple(filter(self._is_ready, network.variants(task)))
+            for task in network.tasks_at(self._name)
+        }
+        self._working.replace(working)
+        self._awaited = {
+            task: [v for v in self._wanted(network.as_written, [task]) if not self._is_ready(v)]
+            for task in network.substitutes
+        }
         budget_mb = network.nodes[self._name].memory_mb
-        for task in network.tasks:
-            if variant in network.variants(task) and (budget_mb is None or offer[0] <= budget_mb):
-                self._reserves[task] = min(
-                    offer, self._reserves.get(task, offer), key=itemgetter(0)
-                )
+        smallest = (min(variants, key=self._memory_mb) for variants in working.values() if variants)
+        self._reserves = [
+            v for v in smallest if budget_mb is None or self._memory_mb(v) <= budget_mb
+        ]
+
+    async def _measure(self, network: Network, variant: Variant, ask_upstream: bool) -> None:
+        path = await self._files.get(network, variant, ask_upstream)
+        profile = await asyncio.to_thread(measure, variant, path, self._device)
+        self._profiles[_identity(variant)], self._paths[_identity(variant)] = profile, path
+
+    def _wanted(self, network: Network, tasks: list[str]) -> list[Variant]:
+        budget_mb = network.nodes[self._name].memory_mb
+        device = replace(self._device, budget_mb=budget_mb)
+        return [] if budget_mb == 0 else variants_for(device, network, tasks)
+
+    def _stand_ins(self, network: Network, task: str) -> list[Variant]:
+        # A repository has no node to wait for. It refuses a catalog whose files it lacks.
+        if self._name in network.repositories[task]:
+            return []
+        before, wanted = self._working.by_task.get(task, ()), self._wanted(network, [task])
+        return stand_ins(network.tasks[task], before, wanted, self._is_ready)
+
+    def _is_ready(self, variant: Variant) -> bool:
+        return variant.runnable and _identity(variant) in self._profiles
+
+    def _is_lost(self, variant: Variant) -> bool:
+        """Whether the file that it was measured with has been deleted."""
+        return not self._paths[_identity(variant)].exists()
+
+    def _memory_mb(self, variant: Variant) -> float:
+        return self._profiles[_identity(variant)].memory_mb
 
     def performance(self, network: Network, variant: Variant) -> Performance | None:
         profile = self._profiles.get(_identity(variant)) if variant.runnable else None
@@ -159,6 +208,7 @@ class OnnxRuntime:
         return copy
 
     async def model_file(self, network: Network, key: str) -> tuple[Path, str] | None:
+        network = network.as_written
         for variant in runnable_variants(network, network.tasks):
             if variant.key == key:
                 try:
@@ -176,4 +226,4 @@ class OnnxRuntime:
         return {copy: path for copy, path in self._copies.items() if not copy.closed}
 
     def _files_in_use(self) -> set[Path]:
-        return {*self._open_copies().values(), *(path for _, path, _ in self._reserves.values())}
+        return {*self._open_copies().values(), *(self._paths[_identity(v)] for v in self._reserves)}

@@ -9,6 +9,7 @@ import math
 from collections import deque
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from infida.network import Model
@@ -32,6 +33,11 @@ class Loadable:
     model: Model
     variant: Variant = field(hash=False)
     pinned: bool = False
+
+    @cached_property
+    def file(self) -> str | None:
+        """What names its model file in answers. None for a variant that has only figures."""
+        return self.variant.key or None
 
     def __str__(self) -> str:
         return f"{self.model.task}/{self.model.variant}"

@@ -58,6 +58,12 @@ class Runtime(Protocol):
     async def measure_variants(self, network: Network, ask_upstream: bool = False) -> bool:
         """Profile the network's variants on this node. True if a new one can now be used."""
 
+    def with_stand_ins(self, network: Network) -> Network:
+        """With this node's earlier variants in place of those whose files have not arrived."""
+
+    def adopt(self, network: Network) -> None:
+        """The network is in force."""
+
     def performance(self, network: Network, variant: Variant) -> Performance | None: ...
 
     async def check_image(self, image: bytes, task: TaskSpec) -> None:

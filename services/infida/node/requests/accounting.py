@@ -71,4 +71,6 @@ class Accounting:
         for (table, via, _, _, demand), answers in alike.items():
             self.served(table, via, answers, demand)
             if not via:
-                self._counters.answered(answers, table.alpha, table.repository_cost_ms)
+                self._counters.answered(
+                    table.task.name, answers, table.alpha, table.repository_cost_ms
+                )

@@ -66,7 +66,8 @@ class RunHere(Attempt):
         name, offer = self._context.name, self.option.offer
         if isinstance(run, ModelRun):
             path = [*self._head.query.via, name]
-            self._end(Answer.of(run, self._table.task.name, offer.variant, offer.accuracy, path))
+            task, file = self._table.task.name, self._copy.item.file
+            self._end(Answer.of(run, task, offer.variant, offer.accuracy, path, file))
         elif isinstance(run, ModelFailure):
             self._context.tables.pool.report_failure(self._copy, run)
             self._end(unavailable(f"a model failed on {name}: {run}"))

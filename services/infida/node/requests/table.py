@@ -6,8 +6,9 @@ from itertools import chain
 
 from infida.network import Network
 from infida.network.schema import TaskSpec
+from infida.network.trials import written_name
 from infida.node import tuning
-from infida.node.errors import RequestError
+from infida.node.errors import unknown_task
 from infida.node.execution.pool import Offered, Pool
 from infida.node.execution.queues import Lane, longest_wait_ms
 from infida.node.execution.slowdown import Slowdown
@@ -73,10 +74,11 @@ class Tables(dict[str | None, Table]):
             table = self[key] = self[self.network.spec.tasks[0].name]
         elif (task := self.network.tasks.get(key)) is not None:
             table = self[key] = self._previous[key] = self._make(task, self._previous.get(key))
+        elif written_name(key) in self.network.tasks:
+            # The trial has ended while this request was on its way.
+            table = self[written_name(key)]
         else:
-            names = list(self.network.tasks)
-            message = f"unknown task '{key}'; use one of: {', '.join(names)}"
-            raise RequestError(404, message, tasks=names)
+            raise unknown_task(key, self.network.written_tasks)
         return table
 
     def forget(self, task: str) -> None:

@@ -19,12 +19,15 @@ class Counters:
         self.forwarded: defaultdict[str, int] = defaultdict(int)
         self.latency_buckets = [0] * (len(LATENCY_BOUNDS_MS) + 1)
         self.latency_ms = 0.0
+        self.task_latency_ms: defaultdict[str, float] = defaultdict(float)
         self.accuracy = 0.0
         self.cost_ms = 0.0
         self.repository_cost_ms = 0.0
         self._samples: deque[tuple[float, dict[str, Any]]] = deque()
 
-    def answered(self, answers: list[Answer], alpha: float, repository_ms: float | None) -> None:
+    def answered(
+        self, task: str, answers: list[Answer], alpha: float, repository_ms: float | None
+    ) -> None:
         """Count requests that entered here, and that one model has answered for one task."""
         first, count, buckets = answers[0], len(answers), self.latency_buckets
         latency_ms = 0.0
@@ -32,9 +35,10 @@ class Counters:
             latency_ms += answer.total_ms
             buckets[bisect_left(LATENCY_BOUNDS_MS, answer.total_ms)] += 1
         cost = latency_ms + count * alpha * (100.0 - first.accuracy)
-        self.requests[first.task, "ok"] += count
+        self.requests[task, "ok"] += count
         self.answered_by[first.node] += count
         self.latency_ms += latency_ms
+        self.task_latency_ms[task] += latency_ms
         self.accuracy += count * first.accuracy
         self.cost_ms += cost
         self.repository_cost_ms += cost if repository_ms is None else count * repository_ms

@@ -1,0 +1,85 @@
+"""The variants that a node goes on using while the files of their successors have not arrived.
+
+The catalog no longer describes them, so the node saves their descriptions for a restart.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Literal
+
+from pydantic import BaseModel, ValidationError
+
+from infida.network.schema import TaskSpec
+from infida.node.telemetry.logs import log
+from infida_base.files import replacing
+from infida_models.catalog import Variant, family_conflict
+
+Variants = Mapping[str, tuple[Variant, ...]]
+"""By task."""
+
+
+def stand_ins(
+    task: TaskSpec,
+    before: Sequence[Variant],
+    wanted: Sequence[Variant],
+    is_ready: Callable[[Variant], bool],
+) -> list[Variant]:
+    """Those of `before` to keep: all while no wanted one is ready, then each until its namesake."""
+    ready = [*filter(is_ready, wanted)]
+    awaited = {variant.name for variant in wanted if variant not in ready}
+    return [
+        old
+        for old in before
+        if (old.name in awaited if ready else awaited)
+        and old not in wanted
+        # Its answers must still be what the task promises.
+        and old.kind == wanted[0].kind
+        and set(task.classes or ()) <= set(old.class_names)
+        and not family_conflict(old, ready)
+    ]
+
+
+class _SavedVariant(BaseModel):
+    variant: Variant
+    folder: Path
+    class_names: tuple[str, ...]
+
+
+class _Saved(BaseModel):
+    version: Literal[1] = 1
+    tasks: dict[str, list[_SavedVariant]]
+
+
+class WorkingVariants:
+    """For each task, the variants that this node could last run."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self.by_task: Variants = {}
+        try:
+            self.by_task = {
+                task: tuple(each.variant.placed(each.folder, each.class_names) for each in saved)
+                for task, saved in _Saved.model_validate_json(path.read_bytes()).tasks.items()
+            }
+        except FileNotFoundError:
+            pass
+        except (OSError, ValidationError) as error:
+            log.warning("cannot read which models last worked, from %s: %s", path, error)
+
+    def replace(self, by_task: Variants) -> None:
+        if by_task == self.by_task:
+            return
+        self.by_task = by_task
+        tasks = {
+            task: [
+                _SavedVariant(variant=v, folder=v.folder, class_names=v.class_names)
+                for v in variants
+            ]
+            for task, variants in by_task.items()
+        }
+        text = _Saved(tasks=tasks).model_dump_json(exclude_none=True, exclude_computed_fields=True)
+        try:
+            with replacing(self._path) as scratch:
+                scratch.write_text(text, encoding="utf-8")
+        except OSError as error:
+            log.warning("cannot save which models work, to %s: %s", self._path, error)
