@@ -67,6 +67,13 @@ class TestGuides:
         assert "loaded people/tiny-" in (tmp_path / "shop.log").read_text()
         assert (tmp_path / "boxes.mp4").stat().st_size
 
+    def test_chain_of_shops(self, tmp_path):
+        printed = follow("chain-of-shops.md", tmp_path)
+        assert re.findall(r'"file": "yolov4-tiny-(\d+)x', printed) == ["416", "288", "416", "288"]
+        before, after = printed.split("refused 'shop-b'", 1)
+        assert "  person " in before and "  person " in after
+        assert "people@trial" in (tmp_path / "cloud.log").read_text()
+
     def test_your_own_model(self, tmp_path, data):
         shutil.copy(data / "onnx/yolox_nano.onnx", tmp_path / "best.onnx")
         shutil.copy(data / "photos/dog.jpg", tmp_path / "photo.jpg")

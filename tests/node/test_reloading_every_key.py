@@ -50,8 +50,8 @@ FILES = {
     "catalog": {
         "models": {
             "own": [{"name": "a", "labels": "pets", **FIGURES, **OWN_MODEL}],
-            "next": [{"name": "n", **FIGURES}],
-            "tried": [{"name": "t", **FIGURES}],
+            "next": [{"name": "n", **FIGURES, **OWN_MODEL}],
+            "tried": [{"name": "t", **FIGURES, **OWN_MODEL}],
             "last": [{"name": "l", **FIGURES}],
             "built": [
                 {"name": "b", "built_in": "yolov4-tiny", "input": {"size": 64}, **FIGURES},

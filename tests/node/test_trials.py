@@ -1,6 +1,8 @@
 """Trials and rollouts on real nodes in virtual time."""
 
+import base64
 import copy
+import json
 import re
 from collections import Counter
 
@@ -85,6 +87,16 @@ def test_a_client_sees_only_the_task_and_its_key_holds_for_the_trial(tmp_path):
             for key in ("cats", "dogs")
         )
         assert (allowed.json()["file"], refused.status_code) == (NEW, 403)
+
+
+def test_the_open_inference_protocol_names_the_task_and_the_file(tmp_path):
+    image = {"name": "image", "shape": [1], "datatype": "BYTES"}
+    body = json.dumps({"inputs": [image | {"data": [base64.b64encode(JPEG).decode()]}]})
+    with Net(tmp_path, shops(1, tried=["shop-0"]), catalog=CATALOG) as net:
+        answer = net.request("shop-0", "POST", "/v2/models/cats/infer", body.encode()).json()
+        assert net.get("shop-0", "/v2/models/cats@trial").status_code == 404
+    assert answer["model_name"] == "cats"
+    assert answer["parameters"].items() >= {"file": NEW, "trial": True}.items()
 
 
 def test_the_tasks_other_keys_hold_for_its_trial(tmp_path):

@@ -69,7 +69,7 @@ class Gateway:
 
     def adopt(self, network: Network) -> None:
         """Check requests by this network's keys."""
-        self.access.adopt(network)
+        self.access.adopt(network.as_written)
         for listener in self.on_rights_changed:
             listener()
         self.wake()

@@ -101,6 +101,11 @@ class Answer:
     def emulated(self) -> bool:
         return bool(self._json["emulated"])
 
+    @property
+    def origin(self) -> dict[str, str | bool]:
+        """`file` and `trial`, where it has them, for the other protocols."""
+        return {key: value for key in ("file", "trial") if (value := self._json.get(key))}
+
     def prediction(self) -> Prediction:
         """An emulated answer has an image of no size, and no detections."""
         if self.emulated:

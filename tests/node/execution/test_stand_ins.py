@@ -116,7 +116,8 @@ def test_an_offline_shop_keeps_its_model_through_a_restart_and_rolls_back_offlin
             hand_out(files[0])
             until(lambda: answers_with() == old)
         assert set(changing.statuses) == {200}, changing.errors
-        result = Client(cluster.url("shop")).infer(RED)
+        with Client(cluster.url("shop")) as client:
+            result = client.infer(RED)
         assert (result.file, result.classes[0].label) == (old, "red")
         until(
             lambda: (

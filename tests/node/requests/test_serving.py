@@ -20,6 +20,7 @@ def test_an_emulated_answer_says_so_and_has_no_detections(cluster):
     answer = cluster.infer("edge").json()
     timing = answer.pop("timing_ms")
     assert answer == {
+        "file": None,
         "task": "local",
         "variant": "small",
         "accuracy": 50,
@@ -46,7 +47,7 @@ def test_a_request_goes_hop_by_hop_and_pays_each_injected_rtt(cluster):
 def test_allocation_follows_the_contract(cluster):
     allocation = cluster.get("middle", "/allocation").json()
     model = {"task": "upstream", "variant": "large", "copies": 1}
-    assert allocation["loaded"] == [model | {"memory_mb": 400, "pinned": False}]
+    assert allocation["loaded"] == [model | {"file": None, "memory_mb": 400, "pinned": False}]
     assert allocation["fractional"] == [model]
     assert (allocation["budget_mb"], allocation["used_mb"]) == (1000, 400)
     assert cluster.get("cloud", "/allocation").json()["budget_mb"] is None

@@ -123,6 +123,7 @@ def _respond(most: int | None, answer: Answer) -> Response:
         "duration": round(answer.total_ms),
         "node": answer.node,
         "variant": answer.variant,
+        **answer.origin,
         "emulated": answer.emulated,
     }
     return json_response(orjson.dumps(content))

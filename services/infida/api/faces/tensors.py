@@ -131,7 +131,8 @@ def write_response(request: InferRequest, version: str, answer: Answer) -> Respo
             **({} if request.id is None else {"id": request.id}),
             "parameters": {
                 k: getattr(answer, k) for k in ("variant", "accuracy", "node", "emulated")
-            },
+            }
+            | answer.origin,
             "outputs": outputs,
         }
     )

@@ -70,7 +70,8 @@ class _LimitedRights(NodeRights):
             for site in [self._site_of[node]]
             if network.nodes[node].memory_mb != 0 or len(reach.below[site]) > 1
         }
-        tasks = [t for t in network.tasks if any(here in reach.passed(site, t) for site in sites)]
+        served = {task for node in self._may_be for task in network.tasks_at(node)}
+        tasks = [t for t in served if any(here in reach.passed(site, t) for site in sites)]
         return {v.key for task in tasks for v in network.variants(task) if v.runnable}
 
     def _refusal(self, reason: str) -> Refused:

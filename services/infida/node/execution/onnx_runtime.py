@@ -20,7 +20,7 @@ from infida.node.execution.measuring import (
 from infida.node.execution.model_files import ModelFiles, NotAvailable
 from infida.node.execution.onnx_runner import OnnxRunner
 from infida.node.execution.slowdown import Slowdown
-from infida.node.execution.stand_ins import WorkingVariants, stand_ins
+from infida.node.execution.stand_ins import Variants, WorkingVariants, stand_ins
 from infida.node.peers.upstream import Upstream
 from infida.node.settings import Settings
 from infida.node.telemetry.logs import log
@@ -143,25 +143,30 @@ class OnnxRuntime:
         return replace(network, substitutes=substitutes) if substitutes else network
 
     def adopt(self, network: Network) -> None:
-        working = {
-            task: tuple(filter(self._is_ready, network.variants(task)))
-            for task in network.tasks_at(self._name)
-        }
-        self._working.replace(working)
+        self._working.replace(self._ready(network))
         self._awaited = {
             task: [v for v in self._wanted(network.as_written, [task]) if not self._is_ready(v)]
             for task in network.substitutes
         }
+        self._reserves = self._smallest(network)
+
+    def _ready(self, network: Network) -> Variants:
+        tasks = network.tasks_at(self._name)
+        return {task: tuple(filter(self._is_ready, network.variants(task))) for task in tasks}
+
+    def _smallest(self, network: Network) -> list[Variant]:
         budget_mb = network.nodes[self._name].memory_mb
-        smallest = (min(variants, key=self._memory_mb) for variants in working.values() if variants)
-        self._reserves = [
-            v for v in smallest if budget_mb is None or self._memory_mb(v) <= budget_mb
-        ]
+        found = (
+            min(ready, key=self._memory_mb) for ready in self._ready(network).values() if ready
+        )
+        return [v for v in found if budget_mb is None or self._memory_mb(v) <= budget_mb]
 
     async def _measure(self, network: Network, variant: Variant, ask_upstream: bool) -> None:
         path = await self._files.get(network, variant, ask_upstream)
         profile = await asyncio.to_thread(measure, variant, path, self._device)
         self._profiles[_identity(variant)], self._paths[_identity(variant)] = profile, path
+        # At once, so that the next download does not take this file's room.
+        self._reserves += [v for v in self._smallest(network) if v not in self._reserves]
 
     def _wanted(self, network: Network, tasks: list[str]) -> list[Variant]:
         budget_mb = network.nodes[self._name].memory_mb
