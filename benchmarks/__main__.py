@@ -21,6 +21,7 @@ NAMES = (
     "recovery",
     "narrow_links",
     "sites",
+    "fleet",
     "worth",
     "skipping",
     "cameras",

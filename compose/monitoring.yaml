@@ -17,6 +17,7 @@ services:
         exec prometheus --config.file=/etc/prometheus/prometheus.yml --storage.tsdb.path=/prometheus
     volumes:
       - ${MONITORING:-./compose/monitoring}/prometheus.yaml:/etc/prometheus/prometheus.yml:ro
+      - ${MONITORING:-./compose/monitoring}/alerts.yaml:/etc/prometheus/alerts.yaml:ro
       - prometheus:/prometheus
   grafana:
     image: grafana/grafana:12.1.0

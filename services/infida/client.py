@@ -173,8 +173,9 @@ class Client(_Base):
     def network(self) -> dict[str, Any]:
         return self._call("GET", "/network")
 
-    def status(self) -> dict[str, Any]:
-        return self._call("GET", "/status")
+    def status(self, **choice: str | int) -> dict[str, Any]:
+        """`search`, `site` and `limit` choose among the nodes."""
+        return self._call("GET", "/status", params=choice)
 
     def close(self) -> None:
         self._http.close()
@@ -218,8 +219,8 @@ class AsyncClient(_Base):
     async def network(self) -> dict[str, Any]:
         return await self._call("GET", "/network")
 
-    async def status(self) -> dict[str, Any]:
-        return await self._call("GET", "/status")
+    async def status(self, **choice: str | int) -> dict[str, Any]:
+        return await self._call("GET", "/status", params=choice)
 
     async def close(self) -> None:
         await self._http.aclose()

@@ -11,6 +11,7 @@ from infida.network.keys import ANY_NODE, NodeKey, new_node_key
 from infida.node.credentials import Credentials
 from infida_base.errors import InputError
 from infida_base.files import sha256_of
+from tests.fleets import STATUS
 from tests.live import CATALOG, JPEG, PEER, SECRET, Cluster, Traffic, infida, sites, until
 from tests.models.toys import colour_model
 
@@ -95,7 +96,7 @@ def test_control_messages_are_only_about_those_too(cloud, about, status):
     probes = [{"task": "cats", "entry": about, "demand_rps": 1}]
     for path, message in {
         "/peer/probes": {"probes": probes, "seconds": 0.5, "hops": 1},
-        "/peer/statuses": {about: [0, {"reachable": True, "ready": True, "problems": []}]},
+        "/peer/statuses": {about: [0, STATUS]},
     }.items():
         answer = cloud.post("cloud", path, json=message, headers=showing("hub", "hub"))
         assert answer.status_code == status

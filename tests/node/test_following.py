@@ -137,7 +137,7 @@ class KeyedMachine(Machine):
         arguments = {"config": config, "server_state": ServerState(), "app_state": {}}
         self._wires.listeners[self.name] = lambda: config.http_protocol_class(**arguments)
         following = [follower.follow(node, credentials)] if follower else []
-        await asyncio.gather(node.run(dict), *following)
+        await asyncio.gather(node.run(), *following)
 
 
 @pytest.mark.parametrize("count", [3, pytest.param(50, marks=pytest.mark.slow)])

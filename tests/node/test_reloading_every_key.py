@@ -243,7 +243,7 @@ def test_a_change_takes_effect_or_is_refused(tmp_path, monkeypatch, place, value
         settings = Settings(str(tmp_path / "network.yaml"), "here", port)
         node = Node(settings, before := settings.load_network(), Credentials("here", "secret"))
         node.access = Gateway(node, Access(Credentials("here", "secret"), None)).access
-        running = asyncio.create_task(node.run(dict))
+        running = asyncio.create_task(node.run())
         await eventually(lambda: held(node) and held(node, "birds"))
         assert isinstance(outcome, str) or not outcome(node)
         write(changed(place, value))

@@ -7,7 +7,7 @@ trace span, dispatch. This is also the only place that can add a header to every
 
 import asyncio
 from collections.abc import Awaitable, Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 from urllib.parse import unquote, urlsplit
 
@@ -27,6 +27,7 @@ from infida.api.uploads import Headers, Upload, image_in_body
 from infida.network import Network
 from infida.node.answer import Answer
 from infida.node.errors import RequestError, client_gone
+from infida.node.fleet.fleet import Fleet
 from infida.node.node import Node
 from infida.node.query import Head, Query
 from infida.node.requests.admission import Request
@@ -67,6 +68,11 @@ class Gateway:
         self.adopt(node.network)
         node.reloader.listeners.append(self.adopt)
 
+    @cached_property
+    def fleet(self) -> Fleet:
+        """Whoever runs the node must run this too."""
+        return Fleet(self.node)
+
     def adopt(self, network: Network) -> None:
         """Check requests by this network's keys."""
         self.access.adopt(network.as_written)
@@ -83,6 +89,7 @@ class Gateway:
         """`error_response`, for an error that may be a node's refusal."""
         if isinstance(error, Refused):
             self.access.refusals.record(error)
+            self.fleet.own.note_refusal(error.node, error.reason)
         return error_response(error, **more_keys)
 
     async def guard(self, app: ASGIApp, scope: Scope, receive: Receive, send: Send) -> None:

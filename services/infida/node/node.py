@@ -53,7 +53,7 @@ class Node:
         self.settings = settings
         self.accounting = Accounting(self.name)
         self.admission = Admission(self.accounting.counters)
-        self.upstream = Upstream(settings, credentials, self._changed, self._wish)
+        self.upstream = Upstream(settings, credentials, self._changed)
         self.slowdown = Slowdown()
         self.runtime = runtime or self._open_runtime(network)
         self.pool, self.watchdog = Pool(self._load, self._changed), Watchdog(self.runtime)
@@ -70,8 +70,8 @@ class Node:
         )
         self.reloader = Reloader(settings, network, self._change_network)
         parts = self.tables, self.runtime, self.accounting, self.slots
-        self._context = RequestContext(self.name, *parts, self._changed, self.reloader.is_changing)
         self._trials = Trials(network, self.name, self._can_serve)
+        self._context = RequestContext(self.name, *parts, self._changed, self._expects_news)
         self._escalating: set[str | None] = set()
         self.problem_sources: list[Callable[[], list[str]]] = [
             self.reloader.problems,
@@ -132,12 +132,10 @@ class Node:
             return None
         return f"no node that can be reached has a model for: {', '.join(missing)}"
 
-    async def run(self, own_status: Callable[[], object]) -> None:
+    async def run(self) -> None:
         """Serve until cancelled. Raises InputError if the node cannot start, or DeviceHung."""
         self._route_by(self.network)
         jobs = [asyncio.create_task(self.pool.run()), asyncio.create_task(self._tick())]
-        sending = self.adverts.statuses.send_up(lambda: self.upstream.watched, own_status)
-        jobs.append(asyncio.create_task(sending))
         try:
             await self.runtime.measure_variants(self.network)
             self._adopt(self.network)
@@ -181,9 +179,8 @@ class Node:
     async def _load(self, item: Loadable) -> Runner:
         return await self.runtime.load(self.network, item.model, item.variant, item.pinned)
 
-    def _wish(self, name: str, seconds: float) -> None:
-        if name in self.network.nodes:
-            self.adverts.statuses.want(name, seconds)
+    def _expects_news(self) -> bool:
+        return self.upstream.is_catching_up() or self.reloader.is_changing()
 
     def _changed(self, *tasks: str) -> None:
         for task in {each for name in tasks for each in self.network.sharers.get(name, [name])}:

@@ -1,20 +1,15 @@
 """What a node says about itself and its network, as JSON values."""
 
-import asyncio
 import math
 from itertools import product
 from typing import Any
 
-import orjson
-
 from infida.node.node import Node
-from infida.node.peers.link import BYTES_PER_MBIT, Link
-from infida.node.peers.peer import Peer, error_text
+from infida.node.peers.link import BYTES_PER_MBIT
+from infida.node.peers.peer import Peer
 from infida.node.peers.wire import InputSize
 from infida_base import clock
 
-_ANSWER_SECONDS = 1.5
-_FRESH_SECONDS = 1.0
 _SMALLEST_FRACTION = 0.005
 
 
@@ -59,10 +54,9 @@ def _holdings(node: Node) -> dict[str, Any]:
 def description(node: Node) -> dict[str, Any]:
     network, spec = node.network, node.network.spec
     # Hops to the nearest repository: tier 0 is the cloud, as in the paper.
-    tiers = {
-        name: min(len(network.route(name, task)) for task in network.tasks) - 1
-        for name in network.nodes
-    }
+    tasks = {task.repositories: name for name, task in network.tasks.items()}.values()
+    tiers = {name: min(len(network.route(name, t)) for t in tasks) - 1 for name in network.nodes}
+    entries = set(network.entries)
     return {
         "name": network.name,
         "node": node.name,
@@ -80,7 +74,7 @@ def description(node: Node) -> dict[str, Any]:
                 "budget_mb": other.memory_mb,
                 "tier": tiers[name],
                 "site": network.sites.site_of[name],
-                "entry": name in network.entries,
+                "entry": name in entries,
             }
             for name, other in network.nodes.items()
         ],
@@ -129,27 +123,30 @@ def _inputs(node: Node, task: str) -> dict[str, dict[str, Any]]:
     return inputs
 
 
-def own_status(node: Node) -> dict[str, Any]:
-    pool, now = node.pool, clock.now()
+def problems(node: Node) -> list[str]:
     watched = node.upstream.watched
-    problems = [reason for reason in [node.not_ready()] if reason]
-    problems += [f"cannot reach {p.name}: {p.problem}" for p in watched if p.up is False]
-    problems += [
+    found = [reason for reason in [node.not_ready()] if reason]
+    found += [f"cannot reach {p.name}: {p.problem}" for p in watched if p.up is False]
+    found += [
         f"{option.offer.variant} at {option.offer.node} does not answer '{task}' in time"
         for task, option in node.tables.avoided()
     ]
-    problems += [f"its network file disagrees with {p.name}'s" for p in watched if p.disagrees]
-    problems += [problem for source in node.problem_sources for problem in source()]
+    found += [f"its network file disagrees with {p.name}'s" for p in watched if p.disagrees]
+    return found + [problem for source in node.problem_sources for problem in source()]
+
+
+def own_status(node: Node) -> dict[str, Any]:
+    pool, now = node.pool, clock.now()
     return {
         "node": node.name,
         "reachable": True,
         "ready": node.not_ready() is None,
-        "problems": problems,
+        "problems": problems(node),
         "device": node.runtime.description,
         "fingerprint": node.network.fingerprint,
         **_holdings(node),
         "events": [{"age_seconds": round(now - when, 3), **fields} for when, fields in pool.events],
-        "upstream": [_peer_status(peer, now) for peer in watched],
+        "upstream": [_peer_status(peer, now) for peer in node.upstream.watched],
         "recent": node.accounting.counters.recent(now),
     }
 
@@ -167,74 +164,3 @@ def _peer_status(peer: Peer, now: float) -> dict[str, Any]:
         "sent_bytes": link.sent_bytes,
         "saved_bytes": link.saved_bytes,
     }
-
-
-class NetworkStatus:
-    """Every node's status. It is cached briefly, so that many dashboards cost as much as one."""
-
-    def __init__(self, node: Node) -> None:
-        self._node = node
-        self._gathering: asyncio.Task[bytes] | None = None
-        self._gathered_at = 0.0
-
-    async def json(self) -> bytes:
-        stale = clock.now() > self._gathered_at + _FRESH_SECONDS
-        if self._gathering is None or (self._gathering.done() and stale):
-            self._gathered_at = clock.now()
-            self._gathering = asyncio.create_task(self._gather())
-        return await asyncio.shield(self._gathering)
-
-    async def _gather(self) -> bytes:
-        node = self._node
-        peers = node.upstream.peers | {
-            name: Peer(
-                name,
-                node.settings.peer_url(node.network, name),
-                node.upstream._credentials.headers_for(name),
-                Link(),
-                print,
-            )
-            for name in node.network.nodes.keys() - {node.name, *node.upstream.peers}
-        }
-        statuses = await asyncio.gather(*map(self._status_of, peers.values()))
-        for name in peers.keys() - node.upstream.peers.keys():
-            peers[name].http.close()
-        by_name = dict(zip(peers, statuses, strict=True)) | {node.name: own_status(node)}
-        nodes = {name: by_name[name] for name in node.network.nodes if name in by_name}
-        return orjson.dumps({"node": node.name, "emulated": node.network.emulated, "nodes": nodes})
-
-    async def _status_of(self, peer: Peer) -> Any:
-        """By dialling it, or else as it sends its status up."""
-        node, statuses = self._node, self._node.adverts.statuses
-        status = statuses.fresh(peer.name)
-        if (
-            status is None
-            and not peer.watched
-            and node.settings.is_behind_nat(node.network, peer.name)
-        ):
-            status = _unreachable("it has no url, and its status does not arrive here")
-        elif status is None and (status := await _ask(peer)).get("reachable"):
-            return status
-        if statuses.want(peer.name):
-            return await statuses.wait(peer.name, _ANSWER_SECONDS) or status
-        return statuses.fresh(peer.name) or status
-
-
-async def _ask(peer: Peer) -> Any:
-    try:
-        async with asyncio.timeout(_ANSWER_SECONDS):
-            status, body = await peer.http.request(peer.http.message(b"GET", b"/peer/status"))
-        if status != 200:
-            return _unreachable(error_text(status, body))
-        if (answer := orjson.loads(body)).get("node", peer.name) == peer.name:
-            return answer
-        problem = f"{answer['node']} answers at its address"
-    except TimeoutError:
-        problem = f"no answer within {_ANSWER_SECONDS:g} s"
-    except (ValueError, AttributeError):
-        problem = "its answer cannot be read"
-    return _unreachable(problem)
-
-
-def _unreachable(problem: str) -> dict[str, Any]:
-    return {"reachable": False, "ready": False, "problems": [problem]}

@@ -14,7 +14,6 @@ from infida.node.control.state import SavedState, StateFile
 from infida.node.credentials import Credentials
 from infida.node.execution.watchdog import DeviceHung
 from infida.node.node import Node
-from infida.node.reports import own_status
 from infida.node.settings import Settings
 from infida.node.telemetry.logs import log
 from infida.rehearsal.devices import Device, RehearsedRuntime
@@ -107,16 +106,14 @@ class Machine:
             credentials = Credentials(self.name, SECRET)
             runtime = RehearsedRuntime(network, self.name, self.device, self._limited)
             node = self.node = Node(settings, network, credentials, runtime, self.disk)
-            config, state = (
-                http_config(Gateway(node, Access(credentials, None)), settings),
-                ServerState(),
-            )
+            gateway = Gateway(node, Access(credentials, None))
+            config, state = http_config(gateway, settings), ServerState()
 
             def accept() -> Connection:
                 return config.http_protocol_class(config=config, server_state=state, app_state={})  # type: ignore[call-arg,return-value]
 
             self._wires.listeners[self.name] = accept
-            await asyncio.gather(node.run(lambda: own_status(node)), _close_overdue(state))
+            await asyncio.gather(node.run(), gateway.fleet.run(), _close_overdue(state))
         except DeviceHung:
             self._wires.loop.call_later(_RESTART_SECONDS, self._restart, node)
             self._wires.disconnect(self.name)

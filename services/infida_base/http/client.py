@@ -7,6 +7,7 @@ It sends one request at a time on a connection, and has no redirects, cookies or
 
 import asyncio
 import contextlib
+import socket
 from collections import deque
 from collections.abc import Callable, Mapping
 from typing import Any, cast
@@ -15,7 +16,7 @@ from urllib.parse import quote, urlsplit
 from infida_base import clock
 from infida_base.http.addresses import Addresses
 from infida_base.http.forward_proxy import ForwardProxy
-from infida_base.http.liveness import IDLE_SECONDS, SOCKET_OPTIONS
+from infida_base.http.liveness import IDLE_SECONDS, QUIET_IDLE_SECONDS, SOCKET_OPTIONS
 from infida_base.http.responses import BadResponse, ResponseReader
 from infida_base.http.settings import port_of, tls_context
 from infida_base.http.write_batcher import WriteBatcher
@@ -97,6 +98,14 @@ class HttpClient:
         """The one that has been idle longest comes first."""
         self._open: set[_Connection] = set()
         self._connecting: dict[PendingRequest, asyncio.Task[None]] = {}
+        self._quiet, self._idle_seconds = False, IDLE_SECONDS
+
+    def set_quiet(self, quiet: bool) -> None:
+        """Save bytes: no spare connection, no TCP probes. Each request needs its own timeout."""
+        if quiet != self._quiet:
+            self._quiet, self._idle_seconds = quiet, QUIET_IDLE_SECONDS if quiet else IDLE_SECONDS
+            for connection in self._open:
+                connection.set_probing(not quiet)
 
     def set_headers(self, headers: Mapping[str, str]) -> None:
         """For every later message."""
@@ -118,9 +127,9 @@ class HttpClient:
         """`request_id` is the one in the message's headers. A response with another is dropped."""
         pending = PendingRequest(message, done, request_id)
         idle, now = self._idle, clock.now()
-        while idle and now - idle[0].idle_since > IDLE_SECONDS:
+        while idle and now - idle[0].idle_since > self._idle_seconds:
             idle.popleft().transport.abort()
-        if len(idle) > 1 and now - idle[-2].idle_since > _SPARE_SECONDS:
+        if len(idle) > 1 and not self._quiet and now - idle[-2].idle_since > _SPARE_SECONDS:
             # Two connections take turns. So while heartbeats hold one, a request that comes after
             # a pause finds the other known to be alive, and need not wait for a handshake.
             idle[-1], idle[-2] = idle[-2], idle[-1]
@@ -229,6 +238,13 @@ class _Connection(asyncio.Protocol):
             for option in SOCKET_OPTIONS:
                 with contextlib.suppress(OSError):
                     sock.setsockopt(*option)
+        if self._client._quiet:
+            self.set_probing(False)
+
+    def set_probing(self, probing: bool) -> None:
+        if (sock := self.transport.get_extra_info("socket")) is not None:
+            with contextlib.suppress(OSError):
+                sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, probing)
 
     def data_received(self, data: bytes) -> None:
         if self.pending is None:

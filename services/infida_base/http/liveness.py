@@ -8,6 +8,8 @@ import socket
 
 IDLE_SECONDS = 4.0
 """No connection is used again after this long. Some NATs forget one after 30 s."""
+QUIET_SECONDS, QUIET_IDLE_SECONDS = 25.0, 28.0
+"""A quiet client keeps one connection by using it this often, and gives it up after the second."""
 SILENCE_SECONDS = 5
 """Half of a request's usual deadline, so that there is time to send it again."""
 

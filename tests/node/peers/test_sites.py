@@ -133,5 +133,8 @@ def test_the_cloud_shows_nodes_that_it_cannot_dial(tmp_path):
 
     with cluster:
         until(lambda: reachable() == {"shop", "hub", "cloud"})
+        # A summary that was made while someone watched expires within seconds.
+        slot = cluster.status("shop")["slot"]
+        until(lambda: cluster.get("cloud", "/status").json()["nodes"]["shop"]["slot"] > slot + 5)
         cluster.kill("shop")
         until(lambda: reachable() == {"hub", "cloud"})

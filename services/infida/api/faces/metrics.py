@@ -18,6 +18,7 @@ from prometheus_client.core import (
 )
 from prometheus_client.registry import Collector
 
+from infida.api.faces.fleet_metrics import FleetMetrics
 from infida.api.gateway import Gateway
 from infida.node.node import Node
 from infida.node.peers.peer import Peer
@@ -115,6 +116,7 @@ class _NodeMetrics(Collector):
 def router(gateway: Gateway) -> APIRouter:
     routes, registry = APIRouter(tags=["infida"]), gateway.metrics
     registry.register(_NodeMetrics(gateway.node))
+    registry.register(FleetMetrics(gateway.fleet))
     ProcessCollector(registry=registry)
 
     @routes.get(

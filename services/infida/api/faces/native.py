@@ -1,9 +1,9 @@
 """The node's own routes: inference, allocation, the network and health."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import orjson
-from fastapi import APIRouter, Request, Response
+from fastapi import APIRouter, Query, Request, Response
 
 from infida.api.access import caller_of, for_clients, open_to_all
 from infida.api.faces import schemas
@@ -15,6 +15,7 @@ from infida.api.uploads import Upload
 from infida.node import reports
 from infida.node.errors import RequestError
 from infida.node.execution.watchdog import HUNG
+from infida.node.fleet.network_status import NetworkStatus
 
 _FILE = {"type": "string", "format": "binary"}
 _IMAGE_BODY = {
@@ -34,7 +35,7 @@ async def read(request: Request, upload: Upload) -> Call:
 
 def router(gateway: Gateway) -> APIRouter:
     node, routes = gateway.node, APIRouter(tags=["infida"])
-    network_status = reports.NetworkStatus(node)
+    network_status = NetworkStatus(gateway.fleet)
 
     @routes.post(
         "/infer",
@@ -53,17 +54,21 @@ def router(gateway: Gateway) -> APIRouter:
         # As a `Response`, because FastAPI would drop any key that the schema lacks.
         return json_response(orjson.dumps(reports.allocation(node)))
 
-    @routes.get("/network")
+    @routes.get("/network", response_model=dict[str, Any])
     @for_clients
-    async def network(request: Request) -> dict[str, Any]:
+    async def network(request: Request) -> Response:
         """The nodes with their URLs, the links, and the tasks with their paths from here."""
         whole, client = reports.description(node), caller_of(request.scope).client
-        return whole if client is None else _as_seen_by(client, whole)
+        return json_response(orjson.dumps(whole if client is None else _as_seen_by(client, whole)))
 
     @routes.get("/status")
-    async def status() -> Response:
-        """Every node's health, models and recent traffic, as far as this node can reach them."""
-        return json_response(await network_status.json())
+    async def status(
+        search: Annotated[str, Query(description="Only nodes with this text")] = "",
+        site: Annotated[str, Query(description="Only the nodes of this site")] = "",
+        limit: Annotated[int | None, Query(ge=0, description="So many, worst first")] = None,
+    ) -> Response:
+        """The network's totals, and every node's health, models and recent traffic."""
+        return json_response(await network_status.json(search, site, limit))
 
     @routes.get("/healthz", responses=schemas.errors({503: "The device has hung"}))
     @open_to_all

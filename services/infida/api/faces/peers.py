@@ -1,11 +1,12 @@
 """The routes that only other nodes use. They are called often, so they skip FastAPI's router."""
 
 from collections.abc import Awaitable, Callable
+from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import orjson
-from pydantic import TypeAdapter, ValidationError
+from pydantic import ValidationError
 from starlette.requests import Request
 from starlette.responses import FileResponse, Response
 from starlette.types import Message, Receive, Scope, Send
@@ -17,13 +18,19 @@ from infida.api.keys.refusals import Refused
 from infida.api.parameters import parse_query
 from infida.api.responses import json_response
 from infida.api.uploads import Upload
-from infida.node import reports
 from infida.node.errors import RequestError
-from infida.node.peers.wire import DIGEST_HEADER, MAX_CONTROL_BYTES, PROBE_BATCH, REPLIES
+from infida.node.fleet.messages import ASKED_STATUSES, QUESTION, SUMMARIES, pack, unpack
+from infida.node.peers.wire import (
+    DIGEST_HEADER,
+    MAX_CONTROL_BYTES,
+    PROBE_BATCH,
+    REPLIES,
+    RHYTHM_HEADER,
+    Watched,
+)
 from infida_base.errors import InputError
 
 _MODELS = "/peer/models/"
-_BY_NODE = TypeAdapter(dict[str, Any])
 _T = TypeVar("_T")
 
 
@@ -33,7 +40,13 @@ async def _read_forwarded(request: Request, upload: Upload) -> Call:
 
 async def _advert(gateway: Gateway, request: Request) -> Response:
     since = request.scope["query_string"].removeprefix(b"since=")[:100].decode("latin-1")
-    return json_response(await gateway.node.adverts.after(since))
+    fleet, rhythm = gateway.fleet, request.headers.get(RHYTHM_HEADER, "")
+
+    def wishes() -> tuple[Watched | None, dict[str, float]]:
+        # Only an earlier release gives no rhythm.
+        return fleet.watch.current, {} if rhythm else fleet.below.wanted_statuses()
+
+    return json_response(await gateway.node.adverts.after(since, rhythm, wishes))
 
 
 async def _probes(gateway: Gateway, request: Request) -> Response:
@@ -42,12 +55,21 @@ async def _probes(gateway: Gateway, request: Request) -> Response:
     return json_response(REPLIES.dump_json(await gateway.node.slots.answer(batch)))
 
 
-async def _statuses(gateway: Gateway, request: Request) -> Response:
-    def receive(body: bytes) -> None:
-        _rights(request).check_acts_for(_BY_NODE.validate_json(body))
-        gateway.node.adverts.statuses.receive(body)
+async def _summaries(gateway: Gateway, request: Request) -> Response:
+    summaries = await _control_message(gateway, request, partial(unpack, SUMMARIES))
+    _rights(request).check_acts_for(summaries.nodes)
+    return json_response(orjson.dumps(gateway.fleet.below.receive(summaries)))
 
-    await _control_message(gateway, request, receive)
+
+async def _view(gateway: Gateway, request: Request) -> Response:
+    question = await _control_message(gateway, request, partial(unpack, QUESTION))
+    return Response(pack(await gateway.fleet.view(question)), media_type="application/zlib")
+
+
+async def _statuses(gateway: Gateway, request: Request) -> Response:
+    statuses = await _control_message(gateway, request, ASKED_STATUSES.validate_json)
+    _rights(request).check_acts_for(statuses)
+    gateway.fleet.below.receive_asked(statuses)
     return json_response(b"{}")
 
 
@@ -64,7 +86,7 @@ async def _control_message(gateway: Gateway, request: Request, read: Callable[[b
 
 
 async def _status(gateway: Gateway, request: Request) -> Response:
-    return json_response(orjson.dumps(reports.own_status(gateway.node)))
+    return json_response(orjson.dumps(gateway.fleet.own.status()))
 
 
 async def _model(gateway: Gateway, request: Request) -> Response:
@@ -111,6 +133,8 @@ _ROUTES: dict[tuple[str, str], Callable[[Gateway, Request], Awaitable[Response]]
     ("POST", "/peer/probes"): _probes,
     ("GET", "/peer/status"): _status,
     ("POST", "/peer/statuses"): _statuses,
+    ("POST", "/peer/summaries"): _summaries,
+    ("POST", "/peer/view"): _view,
     ("GET", _MODELS): _model,
 }
 

@@ -21,6 +21,7 @@ from infida.api.server.connection import Connection
 from infida.api.server.fast_path import FastConnection
 from infida.api.server.head_cache import HeadCache
 from infida.api.server.newcomers import Newcomers
+from infida.node.control.state import StateFile
 from infida.node.credentials import (
     API_KEY,
     NODE_KEY,
@@ -29,10 +30,10 @@ from infida.node.credentials import (
     peer_secret,
     read_secret,
 )
+from infida.node.fleet.last_seen import LastSeenFile
 from infida.node.following.follower import FollowingSettings
 from infida.node.listening import listen
 from infida.node.node import Node
-from infida.node.reports import own_status
 from infida.node.settings import Settings
 from infida.node.telemetry.logs import log
 from infida.node.terminal import Terminal
@@ -103,9 +104,16 @@ async def serve(settings: Settings, terminal: Terminal, supervised: bool = False
 
     asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, on_hangup)
     serving = asyncio.create_task(server.serve([listener]))
-    running = asyncio.create_task(node.run(lambda: own_status(node)))
+    running = asyncio.create_task(node.run())
+    last_seen = LastSeenFile(StateFile(network, node.name).path.with_suffix(".seen"))
+    summarising = asyncio.create_task(gateway.fleet.run(last_seen))
     stopping = asyncio.create_task(stop.wait())
-    jobs = [serving, running, asyncio.create_task(follow_credentials(credentials, gateway))]
+    jobs = [
+        serving,
+        running,
+        summarising,
+        asyncio.create_task(follow_credentials(credentials, gateway)),
+    ]
     if certificate:
         jobs.append(asyncio.create_task(certificate.follow()))
     if follower:
@@ -119,6 +127,7 @@ async def serve(settings: Settings, terminal: Terminal, supervised: bool = False
     server.finished.set()
     await serving
     running.cancel()
+    summarising.cancel()
     if gateway.tracer is not None:
         flushing = asyncio.create_task(asyncio.to_thread(gateway.tracer.flush))
         await asyncio.wait([flushing], timeout=1)

@@ -53,6 +53,7 @@ class Follower:
     async def start(self, credentials: Credentials) -> None:
         """Get a network to start with. Raises InputError if there is none."""
         self._credentials, self._http = credentials, HttpClient(self.url)
+        self._http.set_quiet(True)
         if (good := self._copies.good()) is None:
             self.offered = await self._first()
             self.load()

@@ -8,8 +8,7 @@ from typing import NamedTuple
 from infida.network import Network
 from infida.node import tuning
 from infida.node.peers.peer import HEARTBEAT_SECONDS
-from infida.node.peers.statuses import Statuses
-from infida.node.peers.wire import ADVERT, Advert, InputSize, Uplink
+from infida.node.peers.wire import ADVERT, Advert, InputSize, Uplink, Watched
 from infida.node.timers import wait_for
 from infida.placement.routing import Offer, worth_advertising
 from infida_base import chance, clock
@@ -29,13 +28,13 @@ class Reachable(NamedTuple):
 class Adverts:
     def __init__(self, network: Network, name: str, reachable: Callable[[str], Reachable]) -> None:
         self.network, self._name, self._reachable = network, name, reachable
-        self.statuses = Statuses(name, self._next_version)
         self._uplinks: dict[str, Uplink] = {}
         self._draining = False
         # This makes versions differ after a restart, so that a neighbour asks for everything again.
         self._run = f"{chance.bits(32):08x}"
         self._version = 0
         self._published: dict[str, tuple[int, Reachable]] = {}
+        self._models_changed_at: dict[str, int] = {}
         self._stale = set(network.tasks)
         self._changed = asyncio.Event()
         self._has_listeners = False
@@ -53,25 +52,33 @@ class Adverts:
             _differ(old.get(n, none), uplinks.get(n, none)) for n in old.keys() | uplinks.keys()
         ):
             self._uplinks = uplinks
-            self._next_version()
+            self.next_version()
             for task in self.network.tasks:
                 self.changed(task)
 
     def announce_draining(self) -> None:
         self._draining = True
-        self._next_version()
+        self.next_version()
 
-    async def after(self, since: str) -> bytes:
-        """The changes after version `since`. Waits for a change or for the next heartbeat."""
+    async def after(
+        self, since: str, rhythm: str, wishes: Callable[[], tuple[Watched | None, dict[str, float]]]
+    ) -> bytes:
+        """The changes after version `since`. A live asker waits for one, or for a heartbeat."""
         asked = clock.now()
         run, _, serial = since.partition("-")
         known = int(serial) if run == self._run and serial.isdecimal() else -1
         if not self._has_listeners:
             self._has_listeners = True
             self._publish()
-        if known == self._version:
+        if known == self._version and rhythm not in ("quiet", "idle"):
             await wait_for(self._changed, HEARTBEAT_SECONDS)
         changed = {task: found for task, (at, found) in self._published.items() if at > known}
+        if rhythm == "idle" and known >= 0:
+            # It routes nothing, so it needs no news of loads and waits.
+            changed = {
+                t: found for t, found in changed.items() if self._models_changed_at[t] > known
+            }
+        watched, wanted_statuses = wishes()
         advert = Advert(
             version=f"{self._run}-{self._version}",
             complete=known < 0,
@@ -82,7 +89,8 @@ class Adverts:
             offers={task: found.offers for task, found in changed.items()},
             inputs={task: found.inputs for task, found in changed.items() if found.inputs},
             uplinks=self._uplinks,
-            wanted_statuses=self.statuses.wishes(),
+            wanted_statuses=wanted_statuses,
+            watched=watched,
             node=self._name,
         )
         return ADVERT.dump_json(advert)
@@ -93,11 +101,13 @@ class Adverts:
         for task in stale:
             offers, inputs = self._reachable(task) if task in self.network.tasks else _NOTHING
             found = Reachable(offers and self._worth_advertising(task, offers), inputs)
-            if found != self._published.get(task, (0, _NOTHING))[1]:
+            if found != (old := self._published.get(task, (0, _NOTHING))[1]):
+                if _models(found) != _models(old):
+                    self._models_changed_at[task] = self._version + 1
                 self._published[task] = (self._version + 1, found)
                 changed = True
         if changed:
-            self._next_version()
+            self.next_version()
 
     def _worth_advertising(self, task: str, offers: list[Offer]) -> list[Offer]:
         def with_upload(offer: Offer) -> Offer:
@@ -110,13 +120,17 @@ class Adverts:
         ranked = sorted(judged, key=lambda offer: offer.cost_ms(self.network.alpha_of(task)))
         return [judged[offer] for offer in worth_advertising(ranked)]
 
-    def _next_version(self) -> None:
+    def next_version(self) -> None:
         self._version += 1
         self._changed.set()
         self._changed = asyncio.Event()
 
 
 _NOTHING = Reachable([], {})
+
+
+def _models(found: Reachable) -> object:
+    return {(offer.node, offer.variant) for offer in found.offers}, found.inputs
 
 
 def _differ(old: Uplink, new: Uplink) -> bool:

@@ -1,11 +1,12 @@
 """Another node, as this one sees it: whether it is alive, how far away, and what it offers.
 
-The downstream node keeps a request for adverts open, which the upstream one answers on a change or
-once a second. That one exchange is heartbeat, RTT probe and advert, and connections only ever go
-upstream, so an edge site needs no open port.
+While it forwards, the downstream node keeps a request for adverts open, which the upstream one
+answers on a change or once a second. Otherwise it asks now and then. That one exchange is
+heartbeat, RTT probe and advert. Connections only go upstream, so an edge site needs no open port.
 """
 
 import asyncio
+import math
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
@@ -18,8 +19,9 @@ from infida.network import Network
 from infida.node import tuning
 from infida.node.peers.lag import Lag
 from infida.node.peers.link import Link
+from infida.node.peers.pace import Pace, Rhythm
 from infida.node.peers.speed_test import SpeedTest
-from infida.node.peers.wire import ADVERT, Advert, InputSize, Uplink
+from infida.node.peers.wire import ADVERT, RHYTHM_HEADER, Advert, InputSize, Uplink
 from infida.node.telemetry.logs import log
 from infida.node.timers import Timers
 from infida.placement.routing import Offer
@@ -31,12 +33,13 @@ from infida_base.http.client import (
     PendingRequest,
     await_response,
 )
+from infida_base.http.liveness import QUIET_SECONDS
 from infida_base.http.proxy_errors import proxy_error
 
 HEARTBEAT_SECONDS = 1.0
 EXPIRY_SECONDS = 3.0
 _LONGEST_EXTENSION_SECONDS = 15.0
-_RETRY_SECONDS = 0.5
+_RETRY_SECONDS, _LONGEST_QUIET_RETRY_SECONDS = 0.5, 15.0
 _NO_UPLINK = Uplink()
 # Neighbours may start or reload a little apart, so wait this long before a warning.
 _GRACE_SECONDS = 15.0
@@ -60,13 +63,14 @@ class Peer:
         url: str,
         headers: Mapping[str, str],
         link: Link,
+        pace: Pace,
         on_change: Callable[["Peer", Iterable[str] | None], None],
     ) -> None:
         """`on_change` gets the tasks whose offers changed, or None when the peer itself did."""
         self.name = name
         self.http = HttpClient(url, headers)
         self.rtt_ms = 0.0
-        self.lag, self.link = Lag(), link
+        self.lag, self.link, self.pace = Lag(), link, pace
         # The speed test does not go through `send`, so no delay is injected for it.
         self.speed_test = SpeedTest(self.http, link, lambda: 0.0 if self.injected else self.rtt_ms)
         self.injected = False
@@ -81,15 +85,17 @@ class Peer:
         self.inputs: dict[str, dict[str, InputSize]] = {}
         """By task and variant. Older nodes send none."""
         self.uplinks: dict[str, Uplink] = {}
-        self.wanted_statuses: dict[str, float] = {}
+        self.advert: Advert | None = None
+        """The last that it sent, which came at `heard_at`."""
+        self.heard_at = self.asked_at = -math.inf
         self.in_flight = 0
         """Our requests that it has not answered yet."""
         self._on_change = on_change
         self._tests_speed = False
-        self._timers = Timers()
+        self._timers, self._one_at_a_time = Timers(), asyncio.Lock()
         self._round_trips: deque[float] = deque(maxlen=5)
         self._watcher: asyncio.Task[None] | None = None
-        self._agreed_at = self._no_warning_until = 0.0
+        self._differs_since, self._no_warning_until = math.inf, 0.0
         self._reported_down = False
 
     def configure(self, network: Network, path: Sequence[str]) -> None:
@@ -129,12 +135,24 @@ class Peer:
         self, message: bytes, done: OnResponse, request_id: bytes = b"", link_ms: float = 0.0
     ) -> PendingRequest:
         """`link_ms` is the time on an imposed link. `done` may then be called after a cancel."""
+        self.pace.rely()
+        self.http.set_quiet(False)
+        return self._send(message, done, request_id, link_ms)
+
+    def _send(
+        self, message: bytes, done: OnResponse, request_id: bytes = b"", link_ms: float = 0.0
+    ) -> PendingRequest:
         if self.injected and (delay_ms := self.rtt_ms + link_ms):
             done = partial(self._delay_response, done, delay_ms)
         return self.http.send(message, done, request_id)
 
     async def request(self, message: bytes) -> tuple[int, bytes]:
-        return await await_response(self.send, message)
+        """For a control message, which does not make the heartbeats frequent."""
+        if self.pace.rhythm == "live":
+            return await await_response(self._send, message)
+        # A second connection would cost a handshake.
+        async with self._one_at_a_time:
+            return await await_response(self._send, message)
 
     def _delay_response(self, done: OnResponse, delay_ms: float, status: int, body: bytes) -> None:
         if status == NO_ANSWER:
@@ -144,8 +162,7 @@ class Peer:
 
     def watch(self, wanted: bool) -> None:
         if wanted and self._watcher is None:
-            self._agreed_at = clock.now()
-            self._no_warning_until = self._agreed_at + _GRACE_SECONDS
+            self._differs_since, self._no_warning_until = math.inf, clock.now() + _GRACE_SECONDS
             self._watcher = asyncio.create_task(self._follow())
         elif not wanted and self._watcher is not None:
             self._watcher.cancel()
@@ -157,36 +174,56 @@ class Peer:
         return self._watcher is not None
 
     async def _follow(self) -> None:
-        version = ""
+        version, rhythm, retry_seconds = "", self.pace.rhythm, _RETRY_SECONDS
         while True:
-            target = f"/peer/advert?since={quote(version)}".encode()
-            asked = clock.now()
-            try:
-                queued_ms = self.link.wait_ms(asked)
-                status, body = await self._heartbeat(target, queued_ms)
-                advert = ADVERT.validate_json(body) if status == 200 else None
-                if advert and advert.node in (None, self.name):
-                    round_trip_ms = (clock.now() - asked) * 1000 - advert.held_ms
-                    # The first round trip includes the handshake, and one behind uploads the queue.
-                    self._accept(advert, round_trip_ms if version and not queued_ms else None)
-                    version = advert.version
-                    continue
-                problem = (
-                    f"{advert.node} answers at its address" if advert else error_text(status, body)
-                )
-                self._mark_down(problem, urgent=status != NO_ANSWER)
-            except TimeoutError:
+            if rhythm != (rhythm := self.pace.rhythm) and rhythm != "idle":
+                version = ""
+            self.http.set_quiet(rhythm != "live")
+            version = await self._ask(version, rhythm)
+            self.asked_at = clock.now()
+            if self.pace.rhythm == "live":
+                retry_seconds = _RETRY_SECONDS
+                if not version:
+                    await asyncio.sleep(_RETRY_SECONDS)
+            elif version:
+                retry_seconds = _RETRY_SECONDS
+                self.http.set_quiet(True)
+                await self.pace.pause(QUIET_SECONDS)
+            else:
+                await self.pace.pause(retry_seconds)
+                retry_seconds = min(2 * retry_seconds, _LONGEST_QUIET_RETRY_SECONDS)
+
+    async def _ask(self, version: str, rhythm: Rhythm) -> str:
+        """The advert's version, or nothing if none came."""
+        target = f"/peer/advert?since={quote(version)}".encode()
+        message = self.http.message(b"GET", target, b"", f"{RHYTHM_HEADER}: {rhythm}\r\n".encode())
+        asked = clock.now()
+        try:
+            queued_ms = self.link.wait_ms(asked)
+            status, body = await self._heartbeat(message, queued_ms)
+            advert = ADVERT.validate_json(body) if status == 200 else None
+            if advert and advert.node in (None, self.name):
+                round_trip_ms = (clock.now() - asked) * 1000 - advert.held_ms
+                # The first round trip includes the handshake, and one behind uploads the queue.
+                self._accept(advert, round_trip_ms if version and not queued_ms else None)
+                return advert.version
+            problem = (
+                f"{advert.node} answers at its address" if advert else error_text(status, body)
+            )
+            self._mark_down(problem, urgent=status != NO_ANSWER)
+        except TimeoutError:
+            # After a long pause, a NAT may only have forgotten the connection.
+            if rhythm == "live" or not version:
                 self._mark_down(f"no answer for {EXPIRY_SECONDS:g} s")
                 # The peer is frozen or cut off. Fail its requests, so that they are rerouted.
                 self.http.close(self.problem)
-            except ValidationError:
-                self._mark_down("its adverts cannot be read; is it an infida node?", urgent=True)
-            version = ""
-            await asyncio.sleep(_RETRY_SECONDS)
+        except ValidationError:
+            self._mark_down("its adverts cannot be read; is it an infida node?", urgent=True)
+        return ""
 
-    async def _heartbeat(self, target: bytes, queued_ms: float) -> tuple[int, bytes]:
+    async def _heartbeat(self, message: bytes, queued_ms: float) -> tuple[int, bytes]:
         """Raises TimeoutError. A slow link gets more time, as long as other answers arrive."""
-        request = asyncio.ensure_future(self.request(self.http.message(b"GET", target)))
+        request = asyncio.ensure_future(self.request(message))
         seconds = EXPIRY_SECONDS + self.rtt_ms / 500 + queued_ms / 1000
         deadline = clock.now() + seconds
         try:
@@ -201,9 +238,9 @@ class Peer:
     def _accept(self, advert: Advert, round_trip_ms: float | None) -> None:
         self.offers = advert.offers if advert.complete else self.offers | advert.offers
         self.inputs = advert.inputs if advert.complete else self.inputs | advert.inputs
-        self.uplinks, self.wanted_statuses = advert.uplinks, advert.wanted_statuses
+        self.uplinks, self.advert, self.heard_at = advert.uplinks, advert, clock.now()
         moved = not self.injected and round_trip_ms is not None and self._measure(round_trip_ms)
-        if self._tests_speed and not self.up:
+        if self._tests_speed and not self.up and self.pace.rhythm == "live":
             self.speed_test.start(clock.now())
         changed = not self.up or advert.complete or moved or advert.draining != self.draining
         agrees = self._network.agrees_with(advert.fingerprint, advert.task_fingerprint)
@@ -213,8 +250,7 @@ class Peer:
         self.up, self.draining, self.problem = True, advert.draining, ""
         self._no_warning_until, self._reported_down = 0.0, False
         self._compare(agrees, advert.fingerprint)
-        if changed or advert.offers or advert.wanted_statuses:
-            self._on_change(self, None if changed else advert.offers)
+        self._on_change(self, None if changed else advert.offers)
 
     def _measure(self, round_trip_ms: float) -> bool:
         # Use the lowest of a few samples, to leave out time in which either node was busy.
@@ -228,8 +264,10 @@ class Peer:
     def _compare(self, agrees: bool, fingerprint: str) -> None:
         self.agrees = agrees
         if self.agrees:
-            self._agreed_at, self.disagrees = clock.now(), False
-        elif not self.disagrees and clock.now() > self._agreed_at + _DISAGREEMENT_SECONDS:
+            self._differs_since, self.disagrees = math.inf, False
+        elif self._differs_since == math.inf:
+            self._differs_since = clock.now()
+        elif not self.disagrees and clock.now() > self._differs_since + _DISAGREEMENT_SECONDS:
             self.disagrees = True
             log.warning(
                 "the network files of %s (%s) and this node (%s) disagree; give both the same "

@@ -1,5 +1,6 @@
 """The peers that can take a task's requests: the next live site on each way, and the siblings."""
 
+import asyncio
 from collections.abc import Callable, Container, Iterable
 from itertools import chain
 from typing import NamedTuple
@@ -7,6 +8,7 @@ from typing import NamedTuple
 from infida.network import Network
 from infida.node.credentials import Credentials
 from infida.node.peers.link import Link
+from infida.node.peers.pace import Pace
 from infida.node.peers.peer import Peer
 from infida.node.peers.wire import Uplink
 from infida.node.settings import Settings
@@ -15,6 +17,7 @@ from infida_base import clock
 
 # Links above 400 Mbit/s are not advertised.
 _LEAST_MS_PER_KB = 0.02
+_CATCHING_UP_SECONDS = 2.0
 
 
 class _Way(NamedTuple):
@@ -40,14 +43,16 @@ class Upstream:
         settings: Settings,
         credentials: Credentials,
         on_change: Callable[[str], None],
-        on_wish: Callable[[str, float], object],
     ) -> None:
-        """`on_wish` gets a node whose status a peer wants, and for how many seconds."""
         self.peers: dict[str, Peer] = {}
         """The siblings and the nodes on its ways. Those beyond a live one are not watched."""
         self.siblings: list[Peer] = []
         self._settings, self._credentials = settings, credentials
-        self._on_change, self._on_wish = on_change, on_wish
+        self.news = asyncio.Event()
+        """Set when a peer has answered or failed."""
+        self._on_change = on_change
+        # One pace for all ways, so that a standby is well known when it is needed.
+        self._pace, self._site_pace = Pace(), Pace(always_live=True)
         self._ways: dict[str, list[_Way]] = {}
         self._links: dict[str, Link] = {}
 
@@ -77,11 +82,11 @@ class Upstream:
                 self._settings.peer_url(network, name),
             )
             link = self._links.setdefault(to, Link(to))
+            pace = self._site_pace if name in paths else self._pace
             same = name in old and old[name].http.url == url and old[name].link is link
+            headers = self._credentials.headers_for(name)
             peers[name] = (
-                old.pop(name)
-                if same
-                else Peer(name, url, self._credentials.headers_for(name), link, self._peer_changed)
+                old.pop(name) if same else Peer(name, url, headers, link, pace, self._peer_changed)
             )
             peers[name].configure(network, route)
         for gone in old.values():
@@ -95,6 +100,14 @@ class Upstream:
             for task, each in ways.items()
         }
         self._rewatch()
+        self._pace.end_pauses()
+
+    def is_catching_up(self) -> bool:
+        """For a request with nowhere to go: whether a quiet node is still asking its peers anew."""
+        self._pace.rely()
+        woke_at = self._pace.woke_at
+        is_recent = clock.now() < woke_at + _CATCHING_UP_SECONDS
+        return is_recent and any(peer.asked_at < woke_at for peer in self.watched)
 
     def live_siblings(self) -> list[Peer]:
         """Those that have answered and are not stopping."""
@@ -140,6 +153,8 @@ class Upstream:
 
     def tick(self, seconds: float, had_requests: bool) -> None:
         now = clock.now()
+        if had_requests:
+            self._pace.last_request = now
         for link in self.links:
             link.tick(seconds, now)
         for peer in self.watched:
@@ -154,8 +169,7 @@ class Upstream:
             peer.http.close()
 
     def _peer_changed(self, peer: Peer, tasks: Iterable[str] | None) -> None:
-        for name, seconds in peer.wanted_statuses.items():
-            self._on_wish(name, seconds)
+        self.news.set()
         if tasks is None:
             self._rewatch()
         else:

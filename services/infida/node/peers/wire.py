@@ -13,10 +13,11 @@ from infida.placement.messages import Amount, Label, Probe, Reply
 from infida.placement.routing import Offer
 from infida_models.catalog import MAX_SIDE, Input
 
+RHYTHM_HEADER = "x-infida-rhythm"
 DIGEST_HEADER = "x-infida-sha256"
 MAX_CONTROL_BYTES = 4 << 20
 MAX_HOPS = 64
-_MAX_ITEMS = 4096
+MAX_ITEMS = 4096
 _Side = Annotated[int, Interval(ge=1, le=MAX_SIDE)]
 
 
@@ -45,6 +46,14 @@ class InputSize:
 
 
 @dataclass(frozen=True)
+class Watched:
+    """Someone looks at the fleet, so summaries are wanted this often, for so many more seconds."""
+
+    interval_seconds: Amount
+    seconds: Amount
+
+
+@dataclass(frozen=True)
 class Advert:
     """A node's offers for the tasks that changed since the version that the asker has."""
 
@@ -55,16 +64,15 @@ class Advert:
     draining: bool
     held_ms: Amount
     """How long the node waited before answering. The asker subtracts it to get the RTT."""
-    offers: Annotated[dict[Label, Annotated[list[Offer], MaxLen(256)]], MaxLen(_MAX_ITEMS)]
+    offers: Annotated[dict[Label, Annotated[list[Offer], MaxLen(256)]], MaxLen(MAX_ITEMS)]
     """An offer is a list, and an earlier release refuses a longer one. Add new fields here."""
     inputs: dict[Label, dict[Label, InputSize]] = field(default_factory=dict)
     """For the tasks in `offers`, by variant: each model that a request may reach."""
-    uplinks: Annotated[dict[Label, Uplink], MaxLen(_MAX_ITEMS)] = field(default_factory=dict)
+    uplinks: Annotated[dict[Label, Uplink], MaxLen(MAX_ITEMS)] = field(default_factory=dict)
     """By node, for the nodes that lie beyond a narrow link. It is complete in every advert."""
-    wanted_statuses: Annotated[dict[Label, Amount], MaxLen(_MAX_ITEMS)] = field(
-        default_factory=dict
-    )
-    """The nodes whose status should be sent up, each for so many more seconds."""
+    wanted_statuses: Annotated[dict[Label, Amount], MaxLen(MAX_ITEMS)] = field(default_factory=dict)
+    """Only to and from release 504dbbf: whose status to send up, for so many more seconds."""
+    watched: Watched | None = None
     task_fingerprint: str = ""
     """For comparing with a node that has only its part of the network."""
     node: Label | None = None
@@ -73,16 +81,16 @@ class Advert:
 
 @dataclass(frozen=True)
 class ProbeBatch:
-    probes: Annotated[list[Probe], MaxLen(_MAX_ITEMS)]
+    probes: Annotated[list[Probe], MaxLen(MAX_ITEMS)]
     seconds: Annotated[float, Interval(ge=0, le=60)]
     """How long the sender will wait. Clocks differ, so only durations travel."""
     hops: Annotated[int, Interval(ge=0, le=MAX_HOPS)]
-    passed: Annotated[tuple[Label, ...], MaxLen(_MAX_ITEMS)] = ()
+    passed: Annotated[tuple[Label, ...], MaxLen(MAX_ITEMS)] = ()
     """The nodes that the probes have been at."""
 
 
 ADVERT = TypeAdapter(Advert)
 PROBE_BATCH = TypeAdapter(ProbeBatch)
 REPLIES: TypeAdapter[list[Reply | None]] = TypeAdapter(
-    Annotated[list[Reply | None], MaxLen(_MAX_ITEMS)]
+    Annotated[list[Reply | None], MaxLen(MAX_ITEMS)]
 )

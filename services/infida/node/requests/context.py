@@ -29,5 +29,5 @@ class RequestContext:
     placement: Placement
     changed: Callable[[str], None]
     """Call this when a task's table is out of date."""
-    files_are_changing: Callable[[], bool]
-    """Whether nodes may disagree at present, because each takes up a changed file by itself."""
+    expects_news: Callable[[], bool]
+    """Whether routes may change at once: nodes take up a changed file, or a quiet one has woken."""

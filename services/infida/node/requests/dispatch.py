@@ -187,7 +187,7 @@ class Dispatch:
         if self._attempts:
             self._count(served=False)
             return self._pause(tuning.OVERDUE_POLL_SECONDS)
-        if error.status == 503 and context.files_are_changing():
+        if error.status == 503 and context.expects_news():
             failures.clear()
             return self._pause(tuning.OVERDUE_POLL_SECONDS)
         return self._fail(error)

@@ -13,15 +13,12 @@ const LINES = [
 let history = [];
 
 export function record(network, status) {
-  const entries = Object.values(status.nodes).map((node) => node.recent).filter((r) => r?.entered_rps.ok);
-  const total = sum(entries.map((recent) => recent.entered_rps.ok));
+  const { recent } = status.totals;
+  const total = recent.entered_rps.ok;
   const sample = { time: performance.now(), idle: !total, tiers: [] };
-  for (const { key } of LINES) {
-    sample[key] = sum(entries.map((recent) => recent[key] * recent.entered_rps.ok)) / total;
-  }
+  for (const { key } of LINES) sample[key] = recent[key] ?? NaN;
   for (const { name, tier } of network.nodes) {
-    const share = sum(entries.map((recent) => recent.answered_by_rps[name] ?? 0)) / total;
-    sample.tiers[tier] = (sample.tiers[tier] ?? 0) + share;
+    sample.tiers[tier] = (sample.tiers[tier] ?? 0) + (recent.answered_by_rps[name] ?? 0) / total;
   }
   history = [...history.filter((old) => old.time > sample.time - WINDOW_MS), sample];
 }

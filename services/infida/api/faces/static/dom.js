@@ -22,6 +22,15 @@ export const sum = (values) => values.reduce((total, value) => total + value, 0)
 export const number = (value, digits = value < 10 && value % 1 ? 1 : 0) =>
   value.toLocaleString("en", { minimumFractionDigits: digits, maximumFractionDigits: digits });
 
+export function age(seconds) {
+  const [unit, length] = [["days", 86_400], ["h", 3600], ["min", 60]].find(([, size]) => seconds >= 2 * size) ?? ["s", 1];
+  return `${Math.round(seconds / length)} ${unit} ago`;
+}
+
+export const headings = (...names) => html("tr", {}, names.map((name) => html("th", {}, name)));
+
+export const cells = (...values) => values.map((value) => html("td", {}, value));
+
 // Steps of the golden angle keep neighbours in a list far apart in hue.
 export const colour = (index) =>
   `oklch(${[0.76, 0.83, 0.7][index % 3]} 0.12 ${(250 + index * 137.5) % 360})`;

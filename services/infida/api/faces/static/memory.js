@@ -1,6 +1,6 @@
 // Each node's memory as a bar of its models, and the loads and evictions behind it.
 
-import { byId, colour, html, legendEntry, number } from "./dom.js";
+import { age, byId, colour, html, legendEntry, number } from "./dom.js";
 
 const MAX_EVENTS = 40;
 const RECENT_SECONDS = 2;
@@ -8,7 +8,7 @@ const RECENT_SECONDS = 2;
 let before;
 
 function bar(name, node, colours, now) {
-  if (!node.reachable) return html("div", { class: "bar absent" }, "unreachable");
+  if (!node.reachable) return html("div", { class: "bar absent" }, node.state);
   const whole = node.budget_mb || node.used_mb;
   const tasks = [...colours.keys()];
   const models = node.loaded.toSorted((a, b) => tasks.indexOf(a.task) - tasks.indexOf(b.task));
@@ -20,7 +20,7 @@ function bar(name, node, colours, now) {
     return html("span", {
       class: fresh ? "fresh" : "",
       title: `${model.task}: ${model.variant}${copies}, ${number(model.memory_mb)} MB`,
-      style: { width: `${100 * model.memory_mb / whole}%`, background: colours.get(model.task) },
+      style: { width: `${100 * model.memory_mb / whole}%`, background: colours.get(model.task) ?? colours.get(model.task.replace(/@trial$/, "")) },
     }, html("b", {}, model.task), html("em", {}, model.variant + copies));
   }));
 }
@@ -46,12 +46,10 @@ export function drawEvents(status) {
     .flatMap(([node, state]) => (state.events ?? []).map((event) => ({ ...event, node })))
     .sort((a, b) => a.age_seconds - b.age_seconds)
     .slice(0, MAX_EVENTS);
-  const age = (seconds) => seconds < 90 ? `${Math.round(seconds)} s` :
-    seconds < 5400 ? `${Math.round(seconds / 60)} min` : `${Math.round(seconds / 3600)} h`;
   byId("events").replaceChildren(...events.map((event) =>
     html("li", { class: `${event.event} ${event.age_seconds < RECENT_SECONDS ? "recent" : ""}`, title: event.reason },
       html("b", {}, event.event === "load" ? "+" : "−"),
       html("span", {}, `${event.node} ${event.event === "load" ? "loaded" : "evicted"} `,
         html("strong", {}, event.task), ` ${event.variant}`),
-      html("small", {}, `${age(event.age_seconds)} ago`))));
+      html("small", {}, age(event.age_seconds)))));
 }

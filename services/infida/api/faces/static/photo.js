@@ -1,6 +1,7 @@
 // Drop a photo: its boxes, the path that it took, and why that model won.
 
-import { byId, colour, html, legendEntry, number, svg } from "./dom.js";
+import { byId, cells, colour, html, legendEntry, number, svg } from "./dom.js";
+import { OUTCOMES } from "./work.js";
 
 const PARTS = [
   ["rtt_ms", "RTT"], ["link_ms", "Upload"], ["inference_ms", "Inference"], ["wait_cost_ms", "Wait"],
@@ -14,7 +15,7 @@ export function showTasks(network) {
   byId("task").replaceChildren(...network.tasks.map(({ name }) => new Option(name, name, false, name === chosen)));
 }
 
-function drawPicture({ image, detections }) {
+function drawPicture({ image, detections, escalated_from, explain }) {
   const picture = byId("picture");
   byId("drop").classList.toggle("filled", Boolean(image));
   if (!image) return picture.replaceChildren();
@@ -38,7 +39,9 @@ function drawPicture({ image, detections }) {
       svg("rect", { x, y, ...tag, fill: hue }),
       svg("text", { x: x + size / 4, y: y + size, "font-size": size }, text));
   });
-  picture.replaceChildren(svg("image", { href: photoUrl, ...image }), ...boxes.reverse());
+  const first = (escalated_from && explain.escalation?.first.detections || []).map(({ box: [x1, y1, x2, y2] }) =>
+    svg("rect", { class: "first", x: x1, y: y1, width: x2 - x1, height: y2 - y1 }));
+  picture.replaceChildren(svg("image", { href: photoUrl, ...image }), ...first, ...boxes.reverse());
 }
 
 function comparison(explain) {
@@ -59,6 +62,18 @@ function comparison(explain) {
       [...PARTS.map(([key]) => key), "cost_ms"].map((key) => html("td", {}, number(option[key], 1))))));
 }
 
+function escalation(answer) {
+  const { outcome, doubt, times_usual_gain, more_doubtful_share, first } = answer.explain.escalation;
+  const labels = (found) => (found.classes ?? found.detections ?? [])
+    .map(({ label, score }) => `${label} ${score.toFixed(2)}`).join(", ") || "nothing";
+  const row = (title, found) => html("tr", {}, cells(title, `${found.variant} at ${found.node}`, labels(found)));
+  return html("div", { id: "escalation" },
+    html("p", {}, html("strong", {}, OUTCOMES[outcome] ?? outcome),
+      `. Its doubt was ${number(doubt, 2)}, and ${Math.round(100 * more_doubtful_share)}% of recent frames had more.`,
+      ` A second look was worth ${number(times_usual_gain, 1)} times the usual gain.`),
+    answer.escalated_from && html("table", { class: "figures" }, row("First (dashed)", first), row("Final", answer)));
+}
+
 function describe(answer) {
   const guesses = (answer.classes ?? []).map(({ label, score }) => `${label} ${score.toFixed(2)}`);
   const count = answer.detections.length;
@@ -68,8 +83,9 @@ function describe(answer) {
     html("p", {}, html("strong", {}, found), ` · ${answer.variant} · ${number(answer.timing_ms.total)} ms`),
     html("ol", { id: "path" }, answer.path.map((node) => html("li", {}, node))),
     html("p", { id: "reason" }, answer.explain.reason),
-    comparison(answer.explain),
-  ];
+    answer.explain.escalation && escalation(answer),
+    answer.explain.options && comparison(answer.explain),
+  ].filter(Boolean);
 }
 
 async function send(onPath) {

@@ -77,7 +77,7 @@ function nodeBox(name, state, layout, busiest, path) {
   const { width, height } = layout.box;
   const rps = state.recent?.served_rps ?? 0;
   const health = !state.reachable ? "unreachable" : state.problems.length ? "degraded" : "ok";
-  const detail = state.reachable ? number(rps) : layout.roomy && width > 80 ? "unreachable" : "down";
+  const detail = state.reachable ? number(rps) : layout.roomy && width > 80 ? state.state : "down";
   const frame = { x: -width / 2, y: -height / 2, width, height, rx: layout.roomy ? 8 : 5 };
   const withDetail = layout.roomy || width > 100;
   const letters = Math.floor((width - (withDetail && !layout.roomy ? 42 : 2)) / (width < 90 ? 5.6 : 6.6));

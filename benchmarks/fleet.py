@@ -1,0 +1,111 @@
+"""A fleet of shops: idle bytes, the cloud's CPU, its restart, and `/status`.
+
+`python -m benchmarks.fleet [bytes] [cpu] [restart] [status]`. The restart runs beside the others.
+"""
+
+import subprocess
+import sys
+import time
+from collections import Counter
+from contextlib import closing
+
+import psutil
+
+from benchmarks.driving import started
+from tests.fleets import chain_of_shops, report_for, shop_names
+from tests.live import Cluster, until
+from tests.virtual import Net
+
+# Rehearsed links carry plain HTTP, so these are added: a TLS 1.3 record, and Ethernet, IP and TCP
+# headers for the packet and for its acknowledgement.
+WRITE_BYTES, CONNECTION_BYTES = 22 + 2 * 66, 6000
+
+
+def idle_bytes():
+    for watched in False, True:
+        with started(lambda folder: Net(folder, chain_of_shops(3))) as net:
+            counts, seen = Counter(), set()
+
+            def count(sender, receiver, data, counts=counts, seen=seen, net=net):
+                if "shop-1" in (sender, receiver):
+                    new = net.world.wires.ends["shop-1"].keys() - seen
+                    seen.update(new)
+                    counts["bytes"] += len(data) + WRITE_BYTES + CONNECTION_BYTES * len(new)
+
+            net.world.wires.on_write = count
+            for seconds in 120, 600:
+                counts.clear()
+                for _ in range(seconds // 30):
+                    if watched:
+                        net.get("east", "/status")
+                    net.run(30)
+        which = "watched" if watched else "unwatched"
+        print(f"An idle shop, two regions, {which}: {counts['bytes'] * 6 / 1e6:.2f} MB an hour")
+
+
+def cloud_cpu(shops=40, seconds=50):
+    network = chain_of_shops(shops, ["east"])
+    with started(lambda folder: closing(Cluster(folder, network))) as cluster:
+
+        def share(seconds):
+            before = sum(cloud.cpu_times()[:2])
+            time.sleep(seconds)
+            return (sum(cloud.cpu_times()[:2]) - before) / seconds
+
+        cluster.start("east")
+        cluster.wait_ready("east")
+        cloud = psutil.Process(cluster.processes["east"].pid)
+        alone = share(10)
+        for name in shop_names(shops):
+            cluster.start(name)
+        # Metrics, because `/status` would start a watch.
+        until(lambda: cluster.get("east", "/metrics").text.count('state="ok"') == shops, 240)
+        time.sleep(33)
+        used = share(seconds)
+    thousand = alone + (used - alone) * 1000 / shops
+    print(f"The cloud: {alone:.2%} of a core alone, {used:.2%} with {shops} idle shops")
+    print(f"  so about {thousand:.1%} with 1,000")
+
+
+def restart(shops=1000):
+    with started(lambda folder: Net(folder, chain_of_shops(shops, ["east"]))) as net:
+        net.run(30)
+        net.fault(kill="east")
+        net.run(10)
+        net.fault(start="east")
+        began = net.world.loop.time()
+        while net.get("east", "/metrics").text.count('state="ok"') < shops:
+            assert net.world.loop.time() < began + 120
+            net.run(2)
+        seconds = net.world.loop.time() - began
+    print(f"The cloud restarted under {shops:,} rehearsed shops: all back in {seconds:.0f} s")
+
+
+def status(shops=2000):
+    network = chain_of_shops(shops, ["east"])
+    with started(lambda folder: closing(Cluster(folder, network))) as cluster:
+        cluster.start("east")
+        cluster.wait_ready("east")
+        report_for(cluster, "east", {name: {} for name in shop_names(shops)})
+        cloud = psutil.Process(cluster.processes["east"].pid)
+        for path in "/status?limit=60", "/status", "/network":
+            began, used = time.perf_counter(), sum(cloud.cpu_times()[:2])
+            size = len(cluster.get("east", path).raise_for_status().content)
+            seconds = time.perf_counter() - began
+            used = sum(cloud.cpu_times()[:2]) - used
+            print(f"{path}, {shops:,} shops: {seconds:.2f} s ({used:.2f} CPU), {size / 1e6:.2f} MB")
+            time.sleep(1.1)
+
+
+if __name__ == "__main__":
+    cases = {"bytes": idle_bytes, "status": status, "cpu": cloud_cpu, "restart": restart}
+    if sys.argv[1:]:
+        for case in sys.argv[1:]:
+            cases[case]()
+    else:
+        status()
+        # Virtual time does not depend on the load.
+        command = [sys.executable, "-m", "benchmarks.fleet", "bytes", "restart"]
+        with subprocess.Popen(command) as rehearsals:
+            cloud_cpu()
+        sys.exit(rehearsals.returncode)

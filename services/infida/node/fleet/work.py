@@ -1,0 +1,72 @@
+"""What became of the requests that entered here in the last minutes, by task and family."""
+
+from collections import deque
+from typing import Any, NamedTuple
+
+from infida.node.node import Node
+from infida_base import clock
+
+WINDOW_SECONDS = 300
+_BUCKET_SECONDS = 10.0
+_LEAST_FAILURES, _LEAST_FAILED_SHARE = 5, 0.01
+
+
+class _Tally(NamedTuple):
+    answered: int = 0
+    failed: int = 0
+    latency_ms: float = 0.0
+
+    def plus(self, other: "_Tally", sign: int = 1) -> "_Tally":
+        return _Tally(*(a + sign * b for a, b in zip(self, other, strict=True)))  # type: ignore[arg-type]
+
+
+def _family(node: Node, task: str) -> str:
+    spec = node.network.tasks.get(task)
+    return spec.models if spec else ""
+
+
+class Work:
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        self._counted: dict[str, _Tally] = {}
+        self._buckets: deque[tuple[float, dict[tuple[str, str], _Tally]]] = deque()
+
+    def sample(self) -> None:
+        """Call this every few seconds, since new requests count for the family in force."""
+        counters, now, buckets = self._node.accounting.counters, clock.now(), self._buckets
+        requests = counters.requests
+        for task in {task for task, _ in requests}:
+            failed = requests.get((task, "failed"), 0) + requests.get((task, "shed"), 0)
+            total = _Tally(requests.get((task, "ok"), 0), failed, counters.task_latency_ms[task])
+            if any(step := total.plus(self._counted.get(task, _Tally()), -1)):
+                self._counted[task] = total
+                if not buckets or now > buckets[-1][0] + _BUCKET_SECONDS:
+                    buckets.append((now, {}))
+                key, bucket = (task, _family(self._node, task)), buckets[-1][1]
+                bucket[key] = step.plus(bucket.get(key, _Tally()))
+        while buckets and buckets[0][0] < now - WINDOW_SECONDS:
+            buckets.popleft()
+
+    def rows(self) -> list[dict[str, Any]]:
+        """A request that was refused before its task was known has an empty task."""
+        self.sample()
+        sums: dict[tuple[str, str], _Tally] = {}
+        for _, bucket in self._buckets:
+            for key, tally in bucket.items():
+                sums[key] = tally.plus(sums.get(key, _Tally()))
+        return [
+            {"task": task, "family": family, "answered": answered, "failed": failed}
+            | {"latency_ms": round(latency_ms / answered, 1) if answered else None}
+            for (task, family), (answered, failed, latency_ms) in sorted(sums.items())
+        ]
+
+
+def failures(rows: list[dict[str, Any]]) -> list[str]:
+    """A problem for each row that has more than a stray failure."""
+    return [
+        f"{row['failed']} of {total} requests{which} failed in the last {WINDOW_SECONDS // 60} min"
+        for row in rows
+        for total in [row["failed"] + row["answered"]]
+        for which in [f" for '{row['task']}'" if row["task"] else ""]
+        if row["failed"] >= max(_LEAST_FAILURES, _LEAST_FAILED_SHARE * total)
+    ]
