@@ -8,6 +8,7 @@ import asyncio
 import random
 import time
 from collections import Counter
+from dataclasses import replace
 
 import httpx
 import numpy as np
@@ -27,7 +28,9 @@ def network(alpha):
     task = pair["tasks"][0] | {"models": "coco", "classes": ["person"], "keep_most_accurate": True}
     for node in pair["nodes"]:
         node["threads"] = 1
-    return pair | {"tasks": [task | {"name": "escalating", "escalate": True}, task | {"name": "plain"}]}
+    return pair | {
+        "tasks": [task | {"name": "escalating", "escalate": True}, task | {"name": "plain"}]
+    }
 
 
 def send(url, samples, rps, halfway=None, **parameters):
@@ -42,14 +45,27 @@ def send(url, samples, rps, halfway=None, **parameters):
             began = time.monotonic()
             if halfway:
                 asyncio.get_running_loop().call_later(len(samples) / rps / 2, halfway)
-            return await asyncio.gather(*(one(http, s, began + n / rps) for n, s in enumerate(samples)))
+            return await asyncio.gather(
+                *(one(http, s, began + n / rps) for n, s in enumerate(samples))
+            )
 
     return asyncio.run(every())
 
 
+def only_people(sample):
+    return replace(sample, annotations=[a for a in sample.annotations if a.label == "person"])
+
+
 def person_ap(samples, answers):
-    found = [[Detection(**d) for d in answer["detections"][:100]] if answer else [] for answer in answers]
-    return 100 * mean_precision(samples, [Prediction(ImageSize(1, 1), each) for each in found])
+    found = [
+        Prediction(
+            ImageSize(**answer["image"]), [Detection(**d) for d in answer["detections"][:100]]
+        )
+        if answer
+        else Prediction(ImageSize(1, 1), [])
+        for answer in answers
+    ]
+    return 100 * mean_precision(samples, found)
 
 
 def main():
@@ -61,13 +77,18 @@ def main():
         until(lambda: "escalated_from" in cluster.infer("edge", first).json(), 120)
         alone = [cluster.infer("cloud", s.image.read_bytes(), min_score=0).json() for s in samples]
         capacity = 1000 / np.mean([answer["timing_ms"]["inference"] for answer in alone])
-        edge, cloud = person_ap(samples, send(url, samples, 10, escalate=False)), person_ap(samples, alone)
+        edge, cloud = (
+            person_ap(samples, send(url, samples, 10, escalate=False)),
+            person_ap(samples, alone),
+        )
         print(f"The edge alone {edge:.1f}; the cloud alone {cloud:.1f}, at {capacity:.1f} rps")
 
         def show(name, load, rounds, halfway=None, **parameters):
             frames = [each for _ in range(rounds) for each in rng.sample(samples, len(samples))]
             warmup = rng.choices(samples, k=round(5 * load * capacity))
-            answers = send(url, warmup + frames, load * capacity, halfway, **parameters)[len(warmup) :]
+            answers = send(url, warmup + frames, load * capacity, halfway, **parameters)[
+                len(warmup) :
+            ]
             got, by = person_ap(frames, answers), Counter(a and a["node"] for a in answers)
             mean_ms = np.mean([answer["timing_ms"]["total"] for answer in answers if answer])
             print(

@@ -57,7 +57,6 @@ WITHOUT = {
     "upstream shares": [(Shortfalls, "upstream_shares", lambda self: {})],
     "required models": [(Shortfalls, "required", lambda self: [])],
     "early plans": [(Stable, "decides_early", False)],
-    "early margin": [(Stable, "early_margin", 0)],
     "edge first": [(Stable, "wait_slots", 0)],
     "early distrust": [(Stable, "first_requests", 0)],
     "taking turns": [(Stable, "turn_chance", 1)],

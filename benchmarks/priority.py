@@ -1,4 +1,4 @@
-"""An alarm with priority at 5 rps, beside a flood of three times what the device or link can take."""
+"""An alarm with priority at 5 rps, beside a flood of three times the capacity."""
 
 import asyncio
 import time
@@ -33,10 +33,11 @@ async def stream(http, task, image, rps, rng):
 def flood(name, url, image, capacity):
     async def both():
         http, rng = HttpClient(url), np.random.default_rng(0)
-        # Evenly spaced, as one door's camera sends them, so that alarms do not wait for each other.
+        # Evenly spaced, as one camera sends them, so that alarms do not wait for each other.
         even = type("Even", (), {"uniform": lambda _, low, high, n: np.linspace(low, high, n)})()
         return await asyncio.gather(
-            stream(http, "shelf", image, 3 * capacity, rng), stream(http, "alarm", image, ALARM_RPS, even)
+            stream(http, "shelf", image, 3 * capacity, rng),
+            stream(http, "alarm", image, ALARM_RPS, even),
         )
 
     shelf, alarms = asyncio.run(both())
@@ -57,7 +58,9 @@ def with_priority(network):
 emulated = with_priority(chain(rtts=(80,), tasks=TASKS, memory_mb=200, slot_seconds=60))
 for task in emulated["tasks"]:
     task["stay_at_site"] = True
-catalog = {"models": {"family": [CATALOG["models"]["family"][0] | {"fps": {"edge": 50, "server": 50}}]}}
+catalog = {
+    "models": {"family": [CATALOG["models"]["family"][0] | {"fps": {"edge": 50, "server": 50}}]}
+}
 with nodes(emulated, "--fresh", catalog=catalog) as cluster:
     flood("Emulated", cluster.url("edge"), JPEG, 50)
 
@@ -65,7 +68,12 @@ real = with_priority(alone(real_pair(["tiny-416p"], TASKS)))
 real["nodes"][0]["threads"] = 1
 with nodes(real, "--fresh") as cluster:
     photo = default_payload(emulated=False)
-    flood("tiny-416p", cluster.url("cloud"), photo, saturate(f"{cluster.url('cloud')}/infer", photo, 4, 4))
+    flood(
+        "tiny-416p",
+        cluster.url("cloud"),
+        photo,
+        saturate(f"{cluster.url('cloud')}/infer", photo, 4, 4),
+    )
 
 narrow = with_priority(chain(rtts=(20,), tasks=TASKS, memory_mb=0, slot_seconds=60))
 narrow["links"][0]["mbit_s"] = 4

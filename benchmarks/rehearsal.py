@@ -39,7 +39,9 @@ def small():
 def large():
     shops = {f"shop-{n}": {"memory_mb": 400} for n in range(1000)}
     regions = {name: {"device": "titan-rtx"} for name in ("east", "west")}
-    links = [(shop, region, rtt) for shop in shops for region, rtt in zip(regions, (30, 70), strict=True)]
+    links = [
+        (shop, region, rtt) for shop in shops for region, rtt in zip(regions, (30, 70), strict=True)
+    ]
     net = network(shops | regions, links, 1, [*regions], slot_seconds=60)
     whole, traffic, report = timed(replace(net, catalog=load_network("paper-2").catalog), 1000, 60)
     peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024

@@ -78,7 +78,11 @@ class World:
 
         def is_settled(machine: Machine) -> bool:
             node = machine.node
-            return bool(node and not node.not_ready() and all(p.up for p in node.upstream.watched))
+            if node is None or node.slots.policy is None:
+                return False
+            # A site without memory can never serve a task that must stay there.
+            waited_for = [t for t in node.unavailable_tasks() if not node.network.tasks[t].stay_at_site]
+            return not waited_for and all(peer.up for peer in node.upstream.watched)
 
         # Real nodes never start in the same instant, so their slots do not line up.
         for machine in self.machines.values():

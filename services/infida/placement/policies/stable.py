@@ -99,8 +99,6 @@ class Stable(Policy):
     """A load costs its loading time plus one slot of gain. It must repay that in this time."""
     eviction_margin: ClassVar[float] = 0.012
     """Evicting all memory must add this share to the gain; evicting a part, in proportion."""
-    early_margin: ClassVar[float] = 1
-    """An early plan rests on few requests. Dropping a task costs this share of its gain again."""
     turn_chance: ClassVar[float] = 0.5
     """The chance to plan after a small change. If all nodes did, they would oscillate."""
     wait_slots: ClassVar[int] = 2
@@ -355,8 +353,6 @@ class Stable(Policy):
         path_gain = valuation.gain_elsewhere + max(gains[:, 0].sum(), 0)
         fees += self.eviction_margin * path_gain * evicted_mb / (site.budget_mb or 1)
         fees *= fee_factor * max(self._moves - FREE_MOVES + 1, 1) ** self.repeat_move_penalty
-        if usage.early:
-            fees += self.early_margin * np.maximum(gains[:, :1], 0) * ~bundles.any(axis=2)
         # Rounding noise must not cause a change, and an idle model stays until memory is needed.
         fees += 1e-9 * np.abs(gains).max() * _totals(np.abs(changes), valuation.sizes_mb)
 
