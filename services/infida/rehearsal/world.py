@@ -81,7 +81,9 @@ class World:
             if node is None or node.slots.policy is None:
                 return False
             # A site without memory can never serve a task that must stay there.
-            waited_for = [t for t in node.unavailable_tasks() if not node.network.tasks[t].stay_at_site]
+            waited_for = [
+                t for t in node.unavailable_tasks() if not node.network.tasks[t].stay_at_site
+            ]
             return not waited_for and all(peer.up for peer in node.upstream.watched)
 
         # Real nodes never start in the same instant, so their slots do not line up.
