@@ -111,6 +111,8 @@ def test_each_load_and_eviction_has_one_log_line_with_its_reason(cluster):
 
 def test_status_shows_every_node(cluster):
     lines = infida("status", "--url", cluster.url("middle")).stdout.splitlines()
+    assert lines[0] == "3 nodes: 3 ok"
+    lines = lines[[line[:4] for line in lines].index("Node") :]
     assert [line.split()[:2] for line in lines[2:5]] == [[name, "ok"] for name in cluster.names]
     assert "100 of 100" in lines[2] and "small: dogs" in lines[2]
     assert "emulated" in lines[-1]
