@@ -17,9 +17,9 @@ from pydantic import ValidationError
 
 from infida.network import Network
 from infida.node import tuning
+from infida.node.pace import Pace, Rhythm
 from infida.node.peers.lag import Lag
 from infida.node.peers.link import Link
-from infida.node.peers.pace import Pace, Rhythm
 from infida.node.peers.speed_test import SpeedTest
 from infida.node.peers.wire import ADVERT, RHYTHM_HEADER, Advert, InputSize, Uplink
 from infida.node.telemetry.logs import log

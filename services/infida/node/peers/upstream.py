@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from infida.network import Network
 from infida.node.credentials import Credentials
+from infida.node.pace import Pace
 from infida.node.peers.link import Link
-from infida.node.peers.pace import Pace
 from infida.node.peers.peer import Peer
 from infida.node.peers.wire import Uplink
 from infida.node.settings import Settings
