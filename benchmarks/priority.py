@@ -41,11 +41,11 @@ def flood(name, url, image, capacity):
         )
 
     shelf, alarms = asyncio.run(both())
-    served = sum(status == 200 for status, _ in shelf) / SECONDS
+    left = sum(status == 200 for status, _ in shelf) / SECONDS / (capacity - ALARM_RPS)
     print(
         f"{name}: {sum(status == 200 for status, _ in alarms)} of {len(alarms)} alarms answered, "
         f"p99 {np.percentile([ms for _, ms in alarms], 99):.0f} ms, where one request takes "
-        f"{1000 / capacity:.0f} ms; the flood got {served / (capacity - ALARM_RPS):.0%} of the rest",
+        f"{1000 / capacity:.0f} ms; the flood got {left:.0%} of the rest",
         flush=True,
     )
 

@@ -69,7 +69,7 @@ LEAST_SHRINKING_GAIN_MS, LEAST_SHRINKAGE = 15.0, 1.5
 FATE_MEMORY_SECONDS = 5.0
 """What became of a task's requests is averaged over this, however long a slot is."""
 OVERFLOW_SHARE = 0.02
-"""The way up is full once it fails this many requests for each that a cheap model here serves."""
+"""The way up is full when it fails this share. Without a cheap model here, one refusal will do."""
 URGENT_SHARE = 0.05
 """With this share of a task's requests unserved, the node plans without waiting for the slot."""
 SURGE_FACTOR, SURGE_REQUESTS = 3.0, 10

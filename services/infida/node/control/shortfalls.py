@@ -92,8 +92,8 @@ class Shortfalls:
             fates = counts.shares(task)
             if self._looks_first(task) or not self._tables[task].elsewhere():
                 shares[task] = 0.0
-            elif fates["overflow"] + fates["unserved"] > tuning.OVERFLOW_SHARE * (
-                fates["here"] + 0.05
+            elif fates["unserved"] > tuning.OVERFLOW_SHARE * (fates["here"] + 0.05) or (
+                fates["unserved"] + fates["overflow"] > tuning.OVERFLOW_SHARE
             ):
                 shares[task] = fates["elsewhere"]
         return shares

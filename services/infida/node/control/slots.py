@@ -163,8 +163,11 @@ class Slots:
     def _should_end_early(self) -> bool:
         assert self.policy is not None
         policy, counts, holdings = self.policy, self._accounting.slot_counts, self.holdings
-        before, self._lacking = self._lacking, (holdings.lacking(), holdings.failed())
-        if self._lacking != before and self._lacking != ([], []):
+        # Memory for a lacking model may also come free because another task needs less.
+        shortfalls, lacking, failed = self._shortfalls, holdings.lacking(), holdings.failed()
+        others = lacking and (shortfalls.required(), [*shortfalls.upstream_shares()])
+        before, self._lacking = self._lacking, (lacking, failed, others)
+        if self._lacking != before and (lacking or failed):
             holdings.apply()
             if policy.plans_for_refusals:
                 self._urgent.set()
