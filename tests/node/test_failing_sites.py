@@ -97,6 +97,14 @@ def test_a_node_whose_device_hangs_withdraws_its_models_and_is_restarted(tmp_pat
         net.until(lambda: net.node("edge") not in (first, None), 30)
 
 
+def test_every_request_goes_around_a_hub_that_is_up_and_has_lost_its_way(tmp_path):
+    nodes = {"shop": EMPTY, "hub": EMPTY, "cloud": CLOUD}
+    links = [("shop", "hub", 5), ("hub", "cloud", 5), ("shop", "cloud", 50)]
+    with Net(tmp_path, sites(nodes, links)) as net:
+        net.fault(cut=("hub", "cloud"))
+        assert net.send("shop", 10, 100).statuses == {200: 100}
+
+
 def test_an_answer_that_is_only_late_still_reaches_the_client(tmp_path):
     with Net(tmp_path, chain(rtts=(5,), memory_mb=0)) as net:
         net.fault(slow=("edge", "cloud"), rtt_ms=1500)

@@ -181,9 +181,7 @@ class Dispatch:
         candidates = self._priced([asked]) if asked else [o for o in options if o.health.avoided]
         if option := next((o for o in candidates if o.expected_ms(now) < math.inf), None):
             return self._attempt(option, now)
-        error = last_resorts.refusal(
-            table, head, failures, self._priced(table.options) + candidates
-        )
+        error = last_resorts.refusal(table, head, failures, table.options + options + candidates)
         if self._attempts:
             self._count(served=False)
             return self._pause(tuning.OVERDUE_POLL_SECONDS)

@@ -32,6 +32,7 @@ def hop_to_ask(
 ) -> Option | None:
     """One that has offered nothing yet, lies beyond a lost one, or may load a model for needs."""
     task, lost = table.task.name, [p for p, why in failures.items() if isinstance(why, CutOff)]
+    lost += [hop for hop in table.hops if not tables.unknown(task, hop).health.allows(now)]
     hops = table.hops if table.task.stay_at_site else chain(*tables.upstream.next_hops(task, lost))
     for hop in hops:
         option, offered = tables.unknown(task, hop), [o for o in table.options if o.hop is hop]
