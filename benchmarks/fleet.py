@@ -1,19 +1,24 @@
 """A fleet of shops: idle bytes, the cloud's CPU, its restart, and `/status`.
 
-`python -m benchmarks.fleet [bytes] [cpu] [restart] [status]`. The restart runs beside the others.
+`python -m benchmarks.fleet [bytes] [cpu] [restart] [file] [model] [status]`.
 """
 
 import subprocess
 import sys
+import tempfile
 import time
 from collections import Counter
 from contextlib import closing
+from pathlib import Path
 
 import psutil
+import pytest
 
 from benchmarks.driving import started
 from tests.fleets import chain_of_shops, report_for, shop_names
 from tests.live import Cluster, until
+from tests.node.test_following import test_a_change_is_in_force_at_every_shop_within_a_minute
+from tests.node.test_trials import CATALOG as TWO_VERSIONS
 from tests.virtual import Net
 
 # Rehearsed links carry plain HTTP, so these are added: a TLS 1.3 record, and Ethernet, IP and TCP
@@ -81,6 +86,31 @@ def restart(shops=1000):
     print(f"The cloud restarted under {shops:,} rehearsed shops: all back in {seconds:.0f} s")
 
 
+def changed_file(shops=1000):
+    """The test of shops that follow a URL, with more shops. It fails if a change comes late."""
+    with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
+        test_a_change_is_in_force_at_every_shop_within_a_minute(Path(folder), patch, shops)
+    print(f"A changed file is in force at {shops:,} following shops within 10 s")
+
+
+def new_model(shops=1000, seconds=30):
+    def network(family):
+        content = chain_of_shops(shops, ["east"])
+        return content | {"tasks": [content["tasks"][0] | {"models": family}]}
+
+    with started(lambda folder: Net(folder, network("v1"), catalog=TWO_VERSIONS)) as net:
+        streams = [net.send(name, 0.5, seconds // 2, wait=False) for name in shop_names(shops)]
+        net.run(5)
+        net.write(network("v2"))
+        net.run(seconds)
+    results = [each for stream in streams for each in stream]
+    last_old = max(each.at for each in results if each.answer.get("variant") != "second")
+    print(
+        f"A new model at {shops:,} shops: {sum(each.status == 200 for each in results):,} of "
+        f"{len(results):,} answered; the old one answered last {last_old - 5:.0f} s after it"
+    )
+
+
 def status(shops=2000):
     network = chain_of_shops(shops, ["east"])
     with started(lambda folder: closing(Cluster(folder, network))) as cluster:
@@ -99,13 +129,14 @@ def status(shops=2000):
 
 if __name__ == "__main__":
     cases = {"bytes": idle_bytes, "status": status, "cpu": cloud_cpu, "restart": restart}
+    cases |= {"file": changed_file, "model": new_model}
     if sys.argv[1:]:
         for case in sys.argv[1:]:
             cases[case]()
     else:
         status()
         # Virtual time does not depend on the load.
-        command = [sys.executable, "-m", "benchmarks.fleet", "bytes", "restart"]
+        command = [sys.executable, "-m", "benchmarks.fleet", "bytes", "restart", "file", "model"]
         with subprocess.Popen(command) as rehearsals:
             cloud_cpu()
         sys.exit(rehearsals.returncode)
