@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-from infida.network import Model, Network
+from infida.network import Model, Network, Site
 from infida.node.control.slots import Slots
 from infida.node.control.state import StateFile
 from infida.node.credentials import Credentials
@@ -167,11 +167,12 @@ class Node:
         working = WorkingVariants(StateFile(network, self.name).path.with_suffix(".models"))
         return OnnxRuntime(self.settings, network, self.upstream, self.slowdown, working)
 
-    def _as_now(self, model: Model) -> Model:
-        """A profiled model as it has been lately: its speed, and its worth with escalation."""
-        model = self.escalations.as_escalated(model)
-        if self.network.emulated:
-            return model
+    def _as_now(self, site: Site) -> Site:
+        """With its models as they have been lately: their speed, and worth with escalation."""
+        site = site.with_models(self.escalations.as_escalated) if self._escalating else site
+        return site if self.network.emulated else site.with_models(self._at_present_speed)
+
+    def _at_present_speed(self, model: Model) -> Model:
         factor = self.slowdown.of(model.variant, lasting=True)
         rps = min(model.capacity_rps / factor, self.runtime.decoding_rps)
         return replace(model, inference_ms=model.inference_ms * factor, capacity_rps=rps)
@@ -237,9 +238,9 @@ class Node:
     def _stretches(self) -> dict[Queue, float]:
         """For each queue, how many times longer its quickest model's images take to decode."""
         stretches: dict[Queue, float] = {}
+        decoding_ms = 1000 / self.runtime.decoding_rps
         for item, held in self.pool.offered.items():
-            inference_ms = item.model.inference_ms * self.slowdown.of(item.model.variant)
-            stretch = 1000 / self.runtime.decoding_rps / inference_ms
+            stretch = decoding_ms / item.model.inference_ms / self.slowdown.of(item.model.variant)
             stretches[held.queue] = max(stretch, stretches.get(held.queue, 1.0))
         return stretches
 

@@ -16,6 +16,9 @@ from infida.placement.policy import Need
 from infida.placement.routing import refusal_cost_ms
 from infida_base import clock
 
+_PLAIN = Head(Query(), 0)
+"""A request without needs."""
+
 
 class Shortfalls:
     def __init__(
@@ -43,7 +46,7 @@ class Shortfalls:
             each.offer.cost_ms(table.alpha) for each in table.elsewhere() if each.could_meet(head)
         )
         elsewhere_ms = min(costs, default=None)
-        if elsewhere_ms is not None and models == self.models_for(table, Head(Query(), 0)):
+        if elsewhere_ms is not None and models == self.models_for(table, _PLAIN):
             return False
         if models:
             self._needs.count(models, clock.now(), elsewhere_ms)
@@ -79,7 +82,10 @@ class Shortfalls:
             enters = self._is_entry and self._tables.network.enters_at(name, site.name)
             is_expected = in_the_file and (enters or owner in site.pinned)
             if is_expected or self.is_wanted(owner):
-                table, head = self._tables[name], Head(Query(), 0).with_needs_of(task)
+                table, head = (
+                    self._tables[name],
+                    _PLAIN.with_needs_of(task) if in_the_file else _PLAIN,
+                )
                 if self._looks_first(name) or not any(
                     o.could_meet(head) for o in table.elsewhere()
                 ):

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from infida.network import Model, Site
+from infida.network import Site
 from infida.node import tuning
 from infida.node.control.holdings import Holdings
 from infida.node.control.relay import relay
@@ -29,6 +29,8 @@ from infida_base import chance, clock
 from infida_base.backoff import Backoff
 
 _LONGEST_PROBE_SECONDS = 3.0
+# One request in a tenth of a second does not show a rate of ten.
+_LEAST_RATE_SECONDS = 1.0
 _SAVE_SECONDS, _SAVE_SECONDS_AFTER_CHANGE = 30.0, 1.0
 
 
@@ -42,10 +44,10 @@ class Slots:
         tables: Tables,
         accounting: Accounting,
         state_file: StateFile,
-        as_now: Callable[[Model], Model],
+        as_now: Callable[[Site], Site],
         looks_first: Callable[[str], bool],
     ) -> None:
-        """`as_now` gives a model with the speed and accuracy that it has had lately."""
+        """`as_now` gives the models the speed and accuracy that they have had lately."""
         self.policy_name, self.slot = policy_name, 0
         self.policy: Policy | None = None
         """None until the node has measured its models."""
@@ -188,7 +190,7 @@ class Slots:
         assert policy is not None
         is_urgent = self._urgent.is_set()
         self._urgent.clear()
-        site = policy.site = holdings.site.with_models(self._as_now)
+        site = policy.site = self._as_now(holdings.site)
         costs = {task: self._tables[task].cost_above_ms() for task in self._tables.network.tasks}
         usage = self._accounting.slot_counts.end_slot(site, holdings.held(), costs)
         needs = shortfalls.needs() if policy.values_needs else ()
@@ -225,10 +227,10 @@ class Slots:
         site, now, probes = self.holdings.site, clock.now(), []
         rates = self._rates if usage.early else {}
         for kind, count in usage.arrived.items():
-            since = self._rates.get(kind, (0.0, now))[1]
-            seconds = max(
-                usage.seconds, min(now - since, site.slot_seconds) * usage.early, usage.early
-            )
+            seconds = usage.seconds
+            if usage.early:
+                since = self._rates.get(kind, (0.0, now))[1]
+                seconds = max(seconds, min(now - since, site.slot_seconds), _LEAST_RATE_SECONDS)
             rates[kind] = count / seconds, now
             if kind.entry == site.name:
                 unserved = self._accounting.slot_counts.shares(kind.task)["unserved"]

@@ -137,7 +137,8 @@ class Upstream:
     def uplinks(self) -> dict[str, Uplink]:
         """For each node on the ways that lies beyond a narrow link, what the links add."""
         found, now = {}, clock.now()
-        for task in self._ways:
+        narrow = (p.uplinks or p.link.upload_ms(1000) > _LEAST_MS_PER_KB for p in self.watched)
+        for task in self._ways if any(narrow) else ():
             if (hop := self.next_hop(task)) is not None:
                 link = hop.link
                 for name in {offer.node for offer in self.offers(hop, task)}:

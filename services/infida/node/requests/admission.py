@@ -27,12 +27,12 @@ class Request:
     """An admitted request. Creating one raises RequestError if the node cannot take it."""
 
     __slots__ = (
-        "_admission", "abort", "deadline", "due", "from_peer", "held_bytes", "on_due",
+        "abort", "admission", "deadline", "due", "from_peer", "held_bytes", "on_due",
         "started", "task",
     )  # fmt: skip
 
     def __init__(self, admission: "Admission", from_peer: bool) -> None:
-        self._admission, self.from_peer = admission, from_peer
+        self.admission, self.from_peer = admission, from_peer
         self.started, self.deadline, self.due = clock.now(), math.inf, math.inf
         self.abort: Callable[[RequestError], None] | None = None
         """Called when the deadline has passed or the client has gone. The request must leave."""
@@ -44,14 +44,14 @@ class Request:
     def hold(self, size: int) -> None:
         """Count `size` more bytes of this request as held in memory."""
         self.held_bytes += size
-        self._admission.held_bytes += size
-        if self._admission.held_bytes > MAX_HELD_BYTES:
+        self.admission.held_bytes += size
+        if self.admission.held_bytes > MAX_HELD_BYTES:
             raise unavailable("the node holds as many uploads as it may")
 
-    def enter(self, task: TaskSpec, network: Network) -> None:
-        """Its task has become known. Raises RequestError if the node has no room for that task."""
-        self.task, admission = task.name, self._admission
-        if admission.crowding and len(network.tasks) > 1:
+    def check_share(self, task: TaskSpec, network: Network) -> None:
+        """Raises RequestError if a crowded node has no room for this task."""
+        admission = self.admission
+        if len(network.tasks) > 1:
             highest = max(each.priority for each in network.spec.tasks)
             has_most = 2 * admission.crowding[task.name] > admission.crowding.total()
             is_only_highest = sum(each.priority == highest for each in network.spec.tasks) == 1
@@ -61,11 +61,11 @@ class Request:
     def wake_at(self, moment: float) -> None:
         """Have `on_due` called then, in place of any earlier wish, or `abort` at the deadline."""
         due = self.due = moment if moment < self.deadline else self.deadline
-        if due < self._admission.next_check:
+        if due < self.admission.next_check:
             asyncio.get_running_loop().call_later(due - clock.now(), self._wake, due)
 
     def leave(self, failure: BaseException | None) -> None:
-        admission, self.abort, self.on_due = self._admission, None, None
+        admission, self.abort, self.on_due = self.admission, None, None
         del admission.requests[self]
         admission.held_bytes -= self.held_bytes
         if failure is not None and not self.from_peer:
@@ -99,18 +99,13 @@ class Admission:
         self.last_admitted = request.started
         if not self.next_check:
             self._check()
-        elif not self.crowding and self._is_crowded():
+        elif len(self.requests) > _CROWDED * MAX_REQUESTS and not self.crowding:
             self.crowding = Counter(each.task for each in self.requests)
-
-    def _is_crowded(self) -> bool:
-        return (
-            len(self.requests) > _CROWDED * MAX_REQUESTS
-            or self.held_bytes > _CROWDED * MAX_HELD_BYTES
-        )
 
     def _check(self) -> None:
         self.next_check = clock.now() + _CHECK_SECONDS if self.requests else 0.0
-        self.crowding = Counter(each.task for each in self.requests if self._is_crowded())
+        share = max(len(self.requests) / MAX_REQUESTS, self.held_bytes / MAX_HELD_BYTES)
+        self.crowding = Counter(each.task for each in (self.requests if share > _CROWDED else ()))
         if self.requests:
             asyncio.get_running_loop().call_later(_CHECK_SECONDS, self._check)
         for request in self.requests:

@@ -71,7 +71,9 @@ class Dispatch:
         request.abort, request.on_due = self._abort, self._on_due
         try:
             table = self._table = self._context.tables[query.task]
-            request.enter(table.task, self._context.tables.network)
+            request.task = table.task.name
+            if request.admission.crowding:
+                request.check_share(table.task, self._context.tables.network)
             if query.via:
                 last_resorts.check_no_circle(self._context.name, query.via)
             elif table.task.min_accuracy or table.task.max_latency_ms:
@@ -97,7 +99,10 @@ class Dispatch:
 
     def _choose(self) -> None:
         now, draw, query = clock.now(), chance.draw(), self._head.query
-        options = self._usable(self._table.options, now)
+        options = self._table.options
+        is_large = len(self._image) >= self._table.least_upload_bytes
+        if is_large or query.has_needs or query.via or self._failures:
+            options = self._usable(options, now)
         if query.explain:
             every = self._priced(self._table.options)
             self._explanation = Explanation(every, self._head, draw, self._table.alpha)
@@ -224,7 +229,7 @@ class Dispatch:
         option = attempt.option
         self._attempts.remove(attempt)
         if isinstance(outcome, Answer):
-            if option.health.answered():
+            if option.health.has_failed and option.health.answered():
                 self._context.changed(self._request.task)
             return self._succeed(outcome, option)
         if not isinstance(outcome, RequestError) or is_final(outcome):
@@ -255,7 +260,8 @@ class Dispatch:
             self._explanation.add_to(answer, option)
         now = clock.now()
         answer.total_ms = int((now - self._request.started) * 1e5) / 100
-        is_demand = self._count(served=True)
+        is_plain = not (self._counted or self._head.query.has_needs)
+        is_demand = is_plain or self._count(served=True)
         self._context.accounting.answered(self._table, self._head.query.via, answer, now, is_demand)
         self._end(answer, None)
 

@@ -10,9 +10,9 @@ from infida.node import tuning
 
 
 class Health:
-    __slots__ = ("_credit", "_limited_until", "_next_trial", "_pause", "_silences", "limited")
-
     def __init__(self) -> None:
+        self.has_failed = False
+        """While this is false, `answered` need not be called."""
         self.limited = False
         """While this is false, `allows` and `sent` need not be called."""
         self._silences = self._credit = 0
@@ -36,7 +36,7 @@ class Health:
 
     def answered(self) -> bool:
         """True if this ends its avoidance."""
-        self._silences = 0
+        self._silences, self.has_failed = 0, self.limited
         self._credit += tuning.CREDIT_AN_ANSWER * self.limited
         if was_avoided := self.limited and self.avoided:
             self._limited_until = 0.0
@@ -50,7 +50,7 @@ class Health:
 
     def stayed_silent(self, now: float, is_unreachable: bool = False) -> bool:
         """True if this starts its avoidance."""
-        self._silences += 1
+        self._silences, self.has_failed = self._silences + 1, True
         if (
             starts := (is_unreachable or self._silences >= tuning.SILENCES_TO_AVOID)
             and not self.avoided
@@ -60,4 +60,4 @@ class Health:
 
     def _limit(self, until: float, credit: int, pause: float, now: float) -> None:
         self.limited, self._limited_until, self._credit = True, until, credit
-        self._pause, self._next_trial = pause, now + pause
+        self._pause, self._next_trial, self.has_failed = pause, now + pause, True
