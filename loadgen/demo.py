@@ -72,28 +72,41 @@ class Demo:
         best = max(option["accuracy"] for option in (quick.explain or {})["options"])
         accurate = self._ask("And now as accurately as the network can", min_accuracy=best)
         print(_comparison(quick, accurate))
-        self._escalate()
+        self._escalate(accurate.variant)
         cloud.suspend()
         try:
-            _wait_for(lambda: self._client.status()["nodes"]["isp"]["problems"], "the cut")
+            _wait_for(self._is_cut_off, "the cut")
             self._ask("The cloud is cut off, and the edge keeps answering")
         finally:
             cloud.resume()
 
-    def _escalate(self) -> None:
+    def _escalate(self, best: str) -> None:
         print(f"\n== Give the first task '{ESCALATE}' in the network file", flush=True)
         text = self._network.read_text()
         self._network.write_text(text.replace(FIRST_TASK, FIRST_TASK + _as_lines(ESCALATE), 1))
-        _wait_for(lambda: self._infer().escalated_from, "the changed file")
-        result = self._ask("The edge answers first, and sends on the frames that it is unsure of")
-        if escalation := (result.explain or {}).get("escalation"):
-            first = escalation["first"]
-            found = ", ".join(each["label"] for each in first["detections"]) or "nothing"
-            print(f"{first['variant']} at {first['node']} had found: {found}")
+        results = []
+
+        def has_gone_up() -> bool:
+            results.append(self._infer())
+            return results[-1].variant == best and bool(results[-1].escalated_from)
+
+        _wait_for(has_gone_up, "the changed file")
+        title = "The edge answers first, and sends on the frames that it is unsure of"
+        first = (self._ask(title, result=results[-1]).explain or {})["escalation"]["first"]
+        found = ", ".join(each["label"] for each in first["detections"]) or "nothing"
+        print(f"{first['variant']} at {first['node']} had found: {found}")
+
+    def _is_cut_off(self) -> bool:
+        problems = self._client.status()["nodes"]["isp"]["problems"]
+        return any("cannot reach" in problem for problem in problems)
 
     def _infer(self, min_accuracy: float | None = None) -> Result:
         return self._client.infer(
-            self._photo, min_score=MIN_SCORE, min_accuracy=min_accuracy, explain=True
+            self._photo,
+            min_score=MIN_SCORE,
+            min_accuracy=min_accuracy,
+            explain=True,
+            timeout_ms=60_000,
         )
 
     def _cloud_has_loaded_all(self) -> bool:
@@ -105,10 +118,12 @@ class Demo:
         _announce(title, *arguments, *self._flags)
         subprocess.run([*INFIDA, *arguments, *self._flags], check=True)
 
-    def _ask(self, title: str, min_accuracy: float | None = None) -> Result:
+    def _ask(
+        self, title: str, min_accuracy: float | None = None, result: Result | None = None
+    ) -> Result:
         needs = [f"--min-accuracy={min_accuracy:g}"] if min_accuracy else []
         _announce(title, "detect", *self._named, f"--min-score={MIN_SCORE}", *needs, *self._flags)
-        result = self._infer(min_accuracy)
+        result = result or self._infer(min_accuracy)
         print(f"{_answerer(result)} ({' > '.join(result.path)})")
         for found in result.detections:
             print(f"  {found.label:<16} {found.score:.2f}")

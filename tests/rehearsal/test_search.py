@@ -4,6 +4,7 @@ import pytest
 
 from infida.cli import main
 from infida.node.control.holdings import Holdings
+from infida.node.peers.peer import Peer
 from infida.node.requests.admission import Request
 from infida.node.requests.dispatch import Dispatch
 from infida.node.requests.health import Health
@@ -60,8 +61,15 @@ def leaving(patch):
 
 
 def never_back(patch):
-    patch.setattr(Health, "answered", lambda self: False)
-    patch.setattr(Health, "allows", lambda self, now: not self.avoided)
+    accept = Peer._accept
+
+    def accept_unless_lost(self, *arguments, **keys):
+        if self.up:
+            self.was_up = True
+        if self.up or not hasattr(self, "was_up"):
+            accept(self, *arguments, **keys)
+
+    patch.setattr(Peer, "_accept", accept_unless_lost)
 
 
 ANSWER = (

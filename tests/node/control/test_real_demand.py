@@ -31,6 +31,9 @@ def test_tasks_that_differ_only_in_classes_share_one_copy(tmp_path):
 @pytest.mark.slow
 def test_a_shared_real_model_gives_each_task_its_own_classes(tmp_path, data):
     network = by_classes(real_pair(["tiny-288p"], tasks=["dog", "car"]))
+    for task in network["tasks"]:
+        # On a busy host the link can look narrow, and a shrunk photo gives other boxes.
+        task["shrink"] = False
     with Cluster(tmp_path, network) as cluster:
         for task in ("dog", "car"):
             answer = cluster.infer("edge", (data / "photos/dog.jpg").read_bytes(), task=task).json()

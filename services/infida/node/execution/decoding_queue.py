@@ -29,6 +29,10 @@ class DecodingQueue:
     def capacity_rps(self) -> float:
         return 1000 * self._cores / self._image_ms
 
+    @property
+    def images(self) -> int:
+        return self._images
+
     def wait_ms(self, task: TaskSpec) -> float:
         """Until a new image of this task gets a core."""
         if self._images < self._cores:

@@ -5,12 +5,13 @@ Decoding and postprocessing have their own threads, so that the device does not 
 
 import asyncio
 from collections.abc import Awaitable
+from functools import partial
 
 from infida.network.schema import TaskSpec
 from infida.node.answer import ModelRun
-from infida.node.errors import RequestError
+from infida.node.errors import RequestError, unavailable
 from infida.node.execution.device import DeviceWorker
-from infida.node.execution.queues import longest_wait_ms
+from infida.node.execution.queues import MIN_QUEUED_REQUESTS, longest_wait_ms
 from infida.node.execution.runtime import Cancellable, OnResult
 from infida.node.execution.slowdown import Slowdown
 from infida.node.query import Query
@@ -30,7 +31,8 @@ class OnnxRunner:
         self._engine, self._profile, self._slowdown = engine, profile, slowdown
 
     def start(self, image: bytes, task: TaskSpec, query: Query, done: OnResult) -> Cancellable:
-        decoded = self.worker.decoding.decode(task, self._engine.prepare, image)
+        stale_at = clock.now() + 2 * longest_wait_ms(self._expected_ms()) / 1000
+        decoded = self.worker.decoding.decode(task, partial(self._prepare, stale_at), image)
         # Book before the run starts, so that the very next request already sees the wait.
         self.worker.book(task, self._expected_ms(), decoded)
 
@@ -41,13 +43,20 @@ class OnnxRunner:
                 error = run.exception()
                 done(error if isinstance(error, Exception) else run.result())
 
-        run = asyncio.create_task(self._run(decoded, task, query))
+        run = asyncio.create_task(self._run(decoded, task, query, stale_at))
         run.add_done_callback(report)
         return run
 
-    async def _run(self, decoded: Awaitable[Prepared], task: TaskSpec, query: Query) -> ModelRun:
+    def _prepare(self, stale_at: float, image: bytes) -> Prepared:
+        # A burst of large images is admitted before the first of them shows how long they take.
+        if clock.now() > stale_at and self.worker.decoding.images > MIN_QUEUED_REQUESTS:
+            raise unavailable("the images take longer to decode than expected")
+        return self._engine.prepare(image)
+
+    async def _run(
+        self, decoded: Awaitable[Prepared], task: TaskSpec, query: Query, stale_at: float
+    ) -> ModelRun:
         engine, profile, worker = self._engine, self._profile, self.worker
-        stale_at = clock.now() + 2 * longest_wait_ms(self._expected_ms()) / 1000
         try:
             prepared = await decoded
         except ImageError as error:
