@@ -98,13 +98,13 @@ def main():
                 flush=True,
             )
 
-        for alpha, cases in {1000: [(3, 3), (8, 3)], 30: [(3, 2)]}.items():
+        for alpha, cases in {1000: [(3, 2), (8, 2)], 30: [(8, 2)]}.items():
             cluster.write(network(alpha))
             until(lambda a=alpha: cluster.get("edge", "/network").json()["alpha"] == a)
             for load, rounds in cases:
                 show(f"alpha {alpha}, escalate", load, rounds)
                 show(f"alpha {alpha}, without", load, rounds, task="plain")
-        show("The cloud killed half-way", 3, 1, lambda: cluster.kill("cloud"))
+        show("The cloud killed half-way", 8, 1, lambda: cluster.kill("cloud"))
 
 
 if __name__ == "__main__":

@@ -72,7 +72,9 @@ class Demo:
         best = max(option["accuracy"] for option in (quick.explain or {})["options"])
         accurate = self._ask("And now as accurately as the network can", min_accuracy=best)
         print(_comparison(quick, accurate))
-        self._escalate(accurate.variant)
+        # With DETR alone, the edge has room for the best model, and nothing is left to send on.
+        if self._client.network()["name"] == "demo":
+            self._escalate(accurate.variant)
         cloud.suspend()
         try:
             _wait_for(self._is_cut_off, "the cut")

@@ -39,9 +39,10 @@ def test_make_demo_shows_the_trade_off_from_an_empty_cache(tmp_path, has_yolov4,
     edge = r"\S* at (station-1|metro|isp) in \d+ ms"
     assert re.search(f"Quick: +{small}{edge}", result.stdout), result.stdout
     assert "Accurate: detr-640p at cloud" in result.stdout
-    assert not has_yolov4 or re.search("also found: .*spoon", result.stdout), result.stdout
-    second_look = result.stdout.partition("unsure of")[2]
-    assert re.search(f"(?s)detr-640p at cloud.*spoon.*{small}\\S* at \\S+ had found", second_look)
+    if has_yolov4:
+        assert re.search("also found: .*spoon", result.stdout), result.stdout
+        second_look = result.stdout.partition("unsure of")[2]
+        assert re.search(r"(?s)detr-640p at cloud.*spoon.*tiny-\S+ at \S+ had found", second_look)
     assert re.search(f"{small}{edge}.*\n  cup ", result.stdout.partition("cut off")[2])
 
 
