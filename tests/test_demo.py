@@ -43,7 +43,9 @@ def test_make_demo_shows_the_trade_off_from_an_empty_cache(tmp_path, has_yolov4,
         assert re.search("also found: .*spoon", result.stdout), result.stdout
         second_look = result.stdout.partition("unsure of")[2]
         assert re.search(r"(?s)detr-640p at cloud.*spoon.*tiny-\S+ at \S+ had found", second_look)
-    assert re.search(f"{small}{edge}.*\n  cup ", result.stdout.partition("cut off")[2])
+    # The models rank the cup and the table differently.
+    cut_off = result.stdout.partition("cut off")[2]
+    assert re.search(f"{small}{edge}.*(\n  .*)*\n  cup ", cut_off), result.stdout
 
 
 def load(demo, *flags):
