@@ -27,6 +27,7 @@ class Scorer:
     ) -> None:
         self._alphas = [target.alphas[task] for task, _ in types]
         self._entries = [entry for _, entry in types]
+        self._types, self._accuracies = types, target.accuracies
         self._baselines = [repository_costs.get(kind) for kind in types]
         self._seconds: defaultdict[int, Tally] = defaultdict(Tally)
         self._unread: list[Ending] = []
@@ -71,6 +72,8 @@ class Scorer:
         try:
             answer = orjson.loads(body)
             node, accuracy = answer["node"], answer["accuracy"]
+            if self._accuracies:
+                accuracy = self._accuracies.get((*self._types[kind], answer["variant"]), accuracy)
         except (ValueError, KeyError, TypeError):
             tally.failures["an answer that is not infida's"] += 1
             return

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import httpx
@@ -26,6 +26,8 @@ class Target:
     entries: list[str]
     urls: dict[str, str]
     headers: dict[str, str]
+    accuracies: dict[tuple[str, str, str], float] = field(default_factory=dict)
+    """By task, entry node and variant, where they are known to differ from an answer's."""
 
     def proxy(self, node: str) -> ForwardProxy | None:
         return ForwardProxy(url) if (url := proxy_for(self.urls[node])) else None

@@ -158,6 +158,7 @@ class Variant(Section):
     memory_mb: Positive | None = None
     fps: dict[Name, Positive] = Field(default_factory=dict)
     load_ms: NonNegative = 0
+    accuracy_at: dict[Name, Annotated[float, Field(ge=0, le=100)]] = added_key({})
     # A real model is an ONNX file, or is built from a release's weights.
     file: _FileName | None = None
     sha256: Annotated[str, _lower, AfterValidator(_sha256)] | None = None

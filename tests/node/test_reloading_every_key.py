@@ -149,6 +149,7 @@ CHANGES = [
     ("network.tasks.3.max_latency_ms", 9, lambda n: shown(n, "tasks", 3, "max_latency_ms")),
     ("network.tasks.3.stay_at_site", True, lambda n: shown(n, "tasks", 3, "stay_at_site")),
     ("network.tasks.3.escalate", True, lambda n: shown(n, "tasks", 3, "escalate")),
+    ("network.tasks.3.audit", 0.5, lambda n: "fish" in n.auditor.tasks),
     (
         "network.tasks.4.trial.models",
         "last",
@@ -170,6 +171,7 @@ CHANGES = [
     in_model("memory_mb", 9),
     in_model("fps", {"edge": 9, "server": 9}),
     in_model("load_ms", 1),
+    in_model("accuracy_at", {"here": 9}),
     in_model("file", "z.onnx"),
     in_model("sha256", "b" * 64),
     in_model("built_in", "yolov4", family="built"),

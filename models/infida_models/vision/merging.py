@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 from infida_models.vision.results import MAX_DETECTIONS, Detection
 
-_SAME_OBJECT = 0.5
+SAME_OBJECT = 0.5
 _UNCONFIRMED = 0.5
 
 
@@ -24,7 +24,7 @@ def merged(
     result = []
     for found in better:
         rivals = unpaired[found.label]
-        same = next((each for each in rivals if _overlap(each, found) >= _SAME_OBJECT), None)
+        same = next((each for each in rivals if overlap(each, found) >= SAME_OBJECT), None)
         if same:
             rivals.remove(same)
         result.append(_joined(same, found) if same else found)
@@ -41,7 +41,7 @@ def _joined(one: Detection, other: Detection) -> Detection:
     return Detection(one.label, max(one.score, other.score), (x1, y1, x2, y2))
 
 
-def _overlap(one: Detection, other: Detection) -> float:
+def overlap(one: Detection, other: Detection) -> float:
     (x1, y1, x2, y2), (left, top, right, bottom) = one.box, other.box
     across, down = min(x2, right) - max(x1, left), min(y2, bottom) - max(y1, top)
     if across <= 0 or down <= 0:

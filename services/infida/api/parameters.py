@@ -60,6 +60,9 @@ def parse_query(text: bytes, from_peer: bool = False) -> Query:
             values[name] = flag(name, value)
         elif name == "via" and from_peer:
             values[name] = (*values.get(name, ()), value)
+        elif name == "audited" and from_peer:
+            variant, _, points = value.rpartition(":")
+            values[name] = (*values.get(name, ()), (variant, number(name, points, "min_accuracy")))
         elif close := difflib.get_close_matches(name, OPENAPI, 1, 0.75):
             raise RequestError(400, f"unknown parameter '{name}'; did you mean '{close[0]}'?")
     return Query(**values)

@@ -11,6 +11,7 @@ from infida.cli.tables import print_table
 from infida.network import Network, Site, load_network
 from infida.node.execution.measuring import measured_site
 from infida.simulation.link_price import FRAME_KB
+from infida_base.document import suggest
 from infida_base.errors import InputError
 from infida_base.progress import note
 from infida_models.runtime.devices import open_device
@@ -40,6 +41,7 @@ def check(network: options.NetworkArgument = "demo") -> None:
     if not loaded.emulated:
         print("\nSizes are measured on this machine, for the model files that are on it.")
     warnings = _missing_urls(loaded) + _narrow_links(loaded) + _mixed_scales(loaded)
+    warnings += _useless_audits(loaded) + _unknown_sites(loaded)
     for warning in warnings + unmet_needs(loaded, sites):
         note(f"warning: {warning}")
 
@@ -53,6 +55,25 @@ def _mixed_scales(network: Network) -> list[str]:
         f"task '{tasks[0]}'{f' (and {len(tasks) - 1} more)' * (len(tasks) > 1)} "
         + off_scale_advice(network.catalog.path, names)
         for names, tasks in tasks_by_names.items()
+    ]
+
+
+def _useless_audits(network: Network) -> list[str]:
+    return [
+        f"task '{name}' has audit, but only one variant, so there is nothing to compare"
+        for name, task in network.tasks.items()
+        if task.audit and len(network.variants(name)) == 1
+    ]
+
+
+def _unknown_sites(network: Network) -> list[str]:
+    """This is no error, since other networks may use the same catalog."""
+    variants = (variant for task in network.tasks for variant in network.variants(task))
+    names = {name for variant in variants for name in variant.accuracy_at}
+    return [
+        f"the catalog has accuracy_at '{name}', which is no node or site; "
+        + suggest(name, network.sites.members)
+        for name in sorted(names - network.sites.members.keys())
     ]
 
 

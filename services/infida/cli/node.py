@@ -36,7 +36,7 @@ def node(
     host: Annotated[
         str | None,
         typer.Option(
-            help="Listen here. Anything but loopback needs INFIDA_PEER_SECRET.",
+            help="Listen here. Anything but loopback needs INFIDA_PEER_SECRET or node keys.",
             show_default="the host of the node's url",
         ),
     ] = None,

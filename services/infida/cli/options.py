@@ -20,7 +20,10 @@ SlotSeconds = Annotated[
     float | None, number("How often nodes decide what to hold.", 0.05, 86_400, "the file's")
 ]
 PolicyName = Annotated[
-    str, typer.Option(help="infida-stable, infida, olag, lru, repository, or module:Class.")
+    str,
+    typer.Option(
+        help="infida-stable, infida, infida-coupled, olag, lru, repository, or module:Class."
+    ),
 ]
 Fresh = Annotated[
     bool, typer.Option("--fresh", help="Ignore saved state and start with no models.")

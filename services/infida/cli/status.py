@@ -64,6 +64,7 @@ def _print(report: dict[str, Any], is_chosen: bool, in_full: bool) -> None:
     if links := _links(nodes):
         print()
         print_table(["Link", ">Mbit/s", ">Use", ">Sent MB", ">Saved MB"], links)
+    _print_audits(nodes)
     for name, node in nodes.items():
         if in_full:
             _print_node(name, node)
@@ -104,6 +105,30 @@ def _print_work(rows: list[dict[str, Any]]) -> None:
             for row in rows
         ),
     )
+
+
+def _print_audits(nodes: dict[str, Any]) -> None:
+    rows, notes = [], []
+    for name, node in nodes.items():
+        for audit in node.get("audits", ()):
+            rows += [[name, audit["task"], *_agreement(row)] for row in audit["variants"]]
+            against = f" against {audit['large_model']}" * bool(audit["large_model"])
+            if audit["state"] != "settled":
+                notes.append(f"{name}: audits of '{audit['task']}'{against}: {audit['state']}")
+    if rows:
+        print("\nAgreement with the large model, and accuracy")
+        header = ["Node", "Task", "Variant", ">Agreement", ">Samples", ">Here", ">Catalog"]
+        print_table(header, [[*map(_printable, row)] for row in rows])
+    for line in notes:
+        print(_printable(line))
+
+
+def _agreement(row: dict[str, Any]) -> list[str]:
+    was = f" (was {percent:.0f}%)" if (percent := row["fell_from_percent"]) else ""
+    return [
+        *(row["variant"], f"{row['agreement_percent']:.0f}% ± {row['margin_percent']:.0f}{was}"),
+        *(str(row["samples"]), f"{row['site_accuracy']:.1f}", f"{row['catalog_accuracy']:.1f}"),
+    ]
 
 
 def _print_node(name: str, node: dict[str, Any]) -> None:

@@ -92,6 +92,7 @@ class TaskSpec(Section):
     priority: Annotated[int, Field(ge=-1_000_000, le=1_000_000)] = added_key(0)
     stay_at_site: bool = added_key(False)
     escalate: bool = added_key(False)
+    audit: Annotated[float, Field(ge=0, le=1)] = added_key(0.0)
     trial: TrialSpec | None = added_key(None)
 
     @property

@@ -205,6 +205,11 @@ class Network:
     def variants(self, task: str) -> tuple[Variant, ...]:
         return self.substitutes.get(task) or self._listed(task)
 
+    def emulated_accuracy(self, variant: Variant, entry: str) -> float:
+        """What the variant is taken to reach on the images that enter at this node."""
+        at = variant.accuracy_at
+        return at.get(entry, at.get(self.sites.site_of[entry], variant.accuracy))
+
     def _listed(self, task: str) -> tuple[Variant, ...]:
         spec = self.tasks[task]
         family = self.catalog.families[spec.models]
@@ -234,6 +239,11 @@ class Network:
         for task, holder in self.holders.items():
             sharers.setdefault(holder, []).append(task)
         return sharers
+
+    @cached_property
+    def audited(self) -> set[str]:
+        """The holders of the tasks that have `audit`."""
+        return {self.holders[name] for name, task in self.tasks.items() if task.audit}
 
     def listed_performance(self, node: str) -> Measure:
         """Performance by the catalog's figures for the node's device."""

@@ -18,6 +18,7 @@ class OptionCost(TypedDict):
     node: str
     variant: str
     accuracy: float
+    site_accuracy: float
     rtt_ms: float
     upload_ms: float
     link_wait_ms: float

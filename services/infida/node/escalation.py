@@ -146,7 +146,7 @@ class EscalatingDispatch(Dispatch):
         better = [
             replace(o, cost_ms=o.offer.latency_ms + o.offer.lag_ms - per_point_ms * lead)
             for o in table.options
-            if (lead := o.offer.accuracy - first.accuracy) > 0
+            if (lead := o.accuracy - _at_site(table, first)) > 0
         ]
         if not (worth_it := [option for option in by_cost(better) if option.cost_ms < 0]):
             return self._finish(first, self._asked, "sure")
@@ -179,10 +179,15 @@ class EscalatingDispatch(Dispatch):
 
     def _finish(self, answer: Answer, option: Option, outcome: str) -> None:
         assert self._first is not None
-        self._escalations.ended(self._table, outcome, self._doubt.weight, answer.accuracy)
+        accuracy = _at_site(self._table, answer)
+        self._escalations.ended(self._table, outcome, self._doubt.weight, accuracy)
         if self._explanation is not None:
             answer.explain_escalation(self._first, outcome, *self._doubt)
         super()._succeed(answer, option)
+
+
+def _at_site(table: Table, answer: Answer) -> float:
+    return table.audited.get(answer.variant, answer.accuracy)
 
 
 def _with_link_room(option: Option) -> Option:

@@ -6,6 +6,9 @@ from dataclasses import replace
 from functools import partial
 
 from infida.network import Model, Network, Site
+from infida.node.audits.auditor import Auditor
+from infida.node.audits.report import audit_problems
+from infida.node.audits.runs import Runs
 from infida.node.control.slots import Slots
 from infida.node.control.state import StateFile
 from infida.node.credentials import Credentials
@@ -59,7 +62,7 @@ class Node:
         self.pool, self.watchdog = Pool(self._load, self._changed), Watchdog(self.runtime)
         self.tables = Tables(network, self.name, self.slowdown, self.pool, self.upstream)
         self.adverts = Adverts(network, self.name, self.tables.reachable)
-        self.escalations = Escalations()
+        self.escalations, self.auditor = Escalations(), Auditor(self.name, network)
         self.slots = Slots(
             settings.policy,
             self.tables,
@@ -67,7 +70,9 @@ class Node:
             state_file or StateFile(network, self.name),
             self._as_now,
             self.escalations.looks_first,
+            self.auditor,
         )
+        self.audit_runs = Runs(self.tables, self.slots)
         self.reloader = Reloader(settings, network, self._change_network)
         parts = self.tables, self.runtime, self.accounting, self.slots
         self._trials = Trials(network, self.name, self._can_serve)
@@ -77,6 +82,7 @@ class Node:
             self.reloader.problems,
             self.runtime.problems,
             lambda: self._trials.problems(),
+            partial(audit_problems, self.auditor),
         ]
         """Each gives lines for the `problems` of the node's status."""
         self._started = clock.now()
@@ -96,6 +102,8 @@ class Node:
                 request.leave(error)
                 done(error)
                 return
+        if head.query.task in self.auditor.concerned and not query.via:
+            head, done = self.auditor.enter(head, image, done)
         if query.task in self._escalating and (query.escalate or not query.via):
             EscalatingDispatch(self.escalations, self._context, request, head, image, done).start()
         else:
@@ -142,6 +150,7 @@ class Node:
             jobs.append(asyncio.create_task(self.slots.run()))
             jobs.append(asyncio.create_task(self.reloader.follow()))
             jobs.append(asyncio.create_task(self._find_models()))
+            jobs.append(asyncio.create_task(self.auditor.run(self.audit_runs)))
             await asyncio.gather(*jobs)
         finally:
             for job in jobs:
@@ -215,6 +224,7 @@ class Node:
         self._escalating = {name for name, task in network.tasks.items() if task.escalate}
         self._escalating |= {None} if network.spec.tasks[0].escalate else set()
         self._trials = Trials(network, self.name, self._can_serve)
+        self.auditor.adopt(network)
         self.upstream.adopt(network)
 
     async def _tick(self) -> None:

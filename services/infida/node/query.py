@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field, replace
 
 from infida.network.schema import TaskSpec
+from infida.placement.messages import Accuracies
 
 NOT_STATED = -1.0
 
@@ -25,6 +26,8 @@ class Query:
     raw_scores: bool = False
     via: tuple[str, ...] = ()
     """The nodes passed so far. Only a peer can set it."""
+    audited: Accuracies = ()
+    """The entry node sets this, so that every node on the path chooses by the same figures."""
     has_needs: bool = field(init=False, compare=False)
 
     def __post_init__(self) -> None:

@@ -4,6 +4,7 @@ import math
 from itertools import product
 from typing import Any
 
+from infida.node.audits.report import audit_rows
 from infida.node.node import Node
 from infida.node.peers.link import BYTES_PER_MBIT
 from infida.node.peers.peer import Peer
@@ -48,7 +49,7 @@ def _holdings(node: Node) -> dict[str, Any]:
             for tasks in [node.network.sharers.get(item.model.task, [item.model.task])]
             for task in tasks
         ],
-    }
+    } | ({"audits": audits} if (audits := audit_rows(node.auditor, node.network)) else {})
 
 
 def description(node: Node) -> dict[str, Any]:
@@ -96,6 +97,7 @@ def description(node: Node) -> dict[str, Any]:
                 "priority": task.priority,
                 "stay_at_site": task.stay_at_site,
                 "escalate": task.escalate,
+                "audit": task.audit,
                 "trial": task.trial and task.trial.model_dump(),
                 "inputs": _inputs(node, name) if task.shrink else {},
                 "repository": network.repositories[name][0],

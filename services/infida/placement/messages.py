@@ -11,6 +11,9 @@ from annotated_types import Interval, MaxLen
 
 Amount = Annotated[float, Interval(ge=0, le=1e15)]
 Label = Annotated[str, MaxLen(100)]
+Points = Annotated[float, Interval(ge=0, le=100)]
+Accuracies = Annotated[tuple[tuple[Label, Points], ...], MaxLen(256)]
+"""Variants and their accuracies at one entry node, by its audits. Others have the catalog's."""
 
 
 class Rung(NamedTuple):
@@ -53,11 +56,13 @@ class Probe:
     """The time over which the demand was counted. 0 stands for one slot."""
     unserved_share: Annotated[float, Interval(ge=0, le=1)] = 0.0
     """Of the task's latest requests at the entry node, those that no model answered."""
+    audited: Accuracies = ()
 
     def at(self, rtt_ms: float) -> "Probe":
         """The same probe, further along its path."""
         carried = self.covered_rps, self.rungs, self.quotes, self.moving, self.seconds
-        return Probe(self.task, self.entry, self.demand_rps, rtt_ms, *carried, self.unserved_share)
+        at_entry = self.unserved_share, self.audited
+        return Probe(self.task, self.entry, self.demand_rps, rtt_ms, *carried, *at_entry)
 
 
 @dataclass(frozen=True, slots=True)

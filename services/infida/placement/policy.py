@@ -11,7 +11,7 @@ Live, nodes do not share a clock: a probe can arrive at any time, twice in a slo
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
@@ -41,6 +41,14 @@ class Need(NamedTuple):
     """What each such model here would save a request, by position in the site's `models`."""
 
 
+class Surcharge(NamedTuple):
+    """How much more one request type costs than its task's mean, by the audits at its entry."""
+
+    models_ms: Mapping[int, float]
+    """By position in the site's `models`. It is negative where the images are easier."""
+    repository_ms: float
+
+
 @dataclass(frozen=True)
 class Usage:
     """What one node saw in the slot that just ended."""
@@ -67,6 +75,10 @@ class Usage:
     """Groups of positions in the site's `models`. Some requests need one model of each."""
     failed: Sequence[int] = ()
     """The positions of the models that could not be loaded lately."""
+    surcharges: Mapping[RequestType, Surcharge] = field(default_factory=dict)
+    """Where a task's entry nodes differ in accuracy. The site's `models` have the mean."""
+    reassessed: Collection[str] = ()
+    """The tasks for most of whose demand audits have just changed the accuracies."""
 
 
 @dataclass(frozen=True)

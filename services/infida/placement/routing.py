@@ -6,7 +6,7 @@ from typing import Annotated, NamedTuple
 
 from annotated_types import Interval
 
-from infida.placement.messages import Amount, Label
+from infida.placement.messages import Amount, Label, Points
 
 TARGET_LOAD = 0.9
 """The load that a model's room aims at. Above it, random arrivals queue or go elsewhere."""
@@ -20,7 +20,7 @@ class Offer(NamedTuple):
 
     node: Label
     variant: Label
-    accuracy: Annotated[float, Interval(ge=0, le=100)]
+    accuracy: Points
     rtt_ms: Amount
     inference_ms: Amount
     wait_ms: Amount = 0.0

@@ -16,7 +16,7 @@ from infida.network import Site
 from infida.network.site import Floats
 from infida.placement.knapsack import accepted_share
 from infida.placement.messages import Quote
-from infida.placement.policy import Copies, RequestType
+from infida.placement.policy import Copies, RequestType, Surcharge
 
 _Number = TypeVar("_Number", np.int64, np.float64)
 TINY = 1e-12
@@ -32,6 +32,7 @@ class Stream(NamedTuple):
     rtt_ms: float
     quotes: Sequence[Quote]
     """From every other node on its path."""
+    surcharge: Surcharge | None = None
 
 
 def with_limited_way_up(
@@ -58,12 +59,12 @@ class Valuation:
         width = max(map(len, rows))
         positions = np.array([row + [-1] * (width - len(row)) for row in rows])
         self._positions, self._real = positions, positions >= 0
-        self.sizes_mb = site.sizes_mb[positions]  # TV, like the next four
+        self.sizes_mb = site.sizes_mb[positions]  # TV, like the next two
         self.capacities_rps = site.capacities_rps[positions]
         self.load_ms = np.array([model.load_ms for model in site.models])[positions]
-        self._costs_ms = site.costs_ms[positions]
-        repository = np.array([[repository_cost_ms.get(task, 0.0)] for task in streams])
-        self.savings_ms = np.maximum(repository - self._costs_ms, 0) * self._real
+        self._costs_ms, repository = self._costs(repository_cost_ms)  # STV and ST1
+        self._savings_ms = np.maximum(repository - self._costs_ms, 0) * self._real
+        self.savings_ms = self._savings_ms.max(axis=0)
 
         self._demand, costs, rates, rents = _tabulate(streams)
         savings = np.maximum(repository - costs, 0)  # STQ, like the next five
@@ -74,10 +75,10 @@ class Valuation:
         self._behind = np.maximum(self._demand - ends, 0)
         self._net_savings = np.maximum(savings - rents, 0)
         self.gain_elsewhere = float((self._served * savings).sum())
-        cheaper = savings[:, :, None] > self.savings_ms[:, :, None]
+        cheaper = savings[:, :, None] > self._savings_ms[..., None]
         ahead = (rates[:, :, None] * cheaper).sum(axis=3)
         # STV: what cheaper models on other nodes leave over.
-        self._reach = np.maximum(self._demand - ahead, 0) * (self.savings_ms > 0)
+        self._reach = np.maximum(self._demand - ahead, 0) * (self._savings_ms > 0)
 
         needed = np.ceil(MAX_USEFUL_CAPACITY * self._reach.sum(axis=0) / self.capacities_rps)
         # More copies on a shared device add no capacity.
@@ -85,6 +86,19 @@ class Valuation:
             self.sizes_mb <= site.budget_mb
         )
         self.limits: Copies = np.minimum(max_copies[positions], useful).astype(np.int64)
+
+    def _costs(self, repository_cost_ms: Mapping[str, float]) -> tuple[Floats, Floats]:
+        """What a request of each stream costs on each variant here, and at the repository."""
+        groups = self._streams.values()
+        depth = max(1, *map(len, groups))
+        costs = np.tile(self.site.costs_ms[self._positions], (depth, 1, 1))
+        repository = np.tile([[repository_cost_ms.get(t, 0.0)] for t in self.tasks], (depth, 1, 1))
+        for t, group in enumerate(groups):
+            for s, stream in enumerate(group):
+                if stream.surcharge:
+                    costs[s, t] += self.table_of(stream.surcharge.models_ms)[t]
+                    repository[s, t] += stream.surcharge.repository_ms
+        return costs, repository
 
     def table(self, per_model: NDArray[_Number]) -> NDArray[_Number]:
         """TV, from an array that follows the site's `models`."""
@@ -115,9 +129,9 @@ class Valuation:
         for variant in np.flatnonzero(bundles.any(axis=(0, 1))).tolist():
             offered = np.maximum(self._reach[:, :, variant, None] - here, 0)
             total = offered.sum(axis=0)
-            taken = np.minimum(total, rooms[variant])
-            here += offered * (taken / (total + TINY))
-            gains += taken * self.savings_ms[:, variant, None]
+            taken = offered * (np.minimum(total, rooms[variant]) / (total + TINY))
+            here += taken
+            gains += np.einsum("stb,st->tb", taken, self._savings_ms[:, :, variant])
         return gains - self._displaced(here), here.sum(axis=0)
 
     def _displaced(self, here: Floats) -> Floats:
@@ -154,7 +168,7 @@ class Valuation:
         return {
             stream.kind: tuple(
                 Quote(stream.rtt_ms + cost, rate, rent)
-                for cost, rate, rent in zip(costs[t], by_stream[s][t], prices[t], strict=True)
+                for cost, rate, rent in zip(costs[s][t], by_stream[s][t], prices[t], strict=True)
                 if rate > TINY
             )
             for t, group in enumerate(self._streams.values())

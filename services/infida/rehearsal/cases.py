@@ -23,6 +23,9 @@ _TASK_KEYS: list[dict[str, Any]] = [
     {"priority": 1},
     {"alpha": 30},
     {"stay_at_site": True, "escalate": True},
+    {"audit": 1},
+    {"audit": 0.5, "escalate": True},
+    {"audit": 1, "stay_at_site": True},
 ]
 
 

@@ -23,7 +23,7 @@ _LATE_SECONDS = 0.05
 _SLOWEST_LINK_SECONDS = 0.2
 _NARROWEST_BYTES_PER_SECOND = 1e6
 # Recent events and rates are kept in lists of bounded length, which fill up during a run.
-_MOST_NEW_ENTRIES, _MOST_DOUBTS = 250, 600
+_MOST_NEW_ENTRIES, _MOST_DOUBTS, _MOST_AUDITS = 250, 600, 600
 # For each node of the network, a heartbeat and a probe may be on their way.
 _MOST_NEW_TASKS = 3
 _LEAST_PATIENCE_MS = 500
@@ -109,7 +109,8 @@ class Checks:
         for name, machine in self._world.machines.items():
             (entries, jobs), (entries_before, jobs_before) = self._size(machine), self._sizes[name]
             allowed = sum(
-                _MOST_NEW_ENTRIES + _MOST_DOUBTS * t.escalate for t in self._case.changed.spec.tasks
+                _MOST_NEW_ENTRIES + _MOST_DOUBTS * t.escalate + _MOST_AUDITS * bool(t.audit)
+                for t in self._case.changed.spec.tasks
             )
             if entries > entries_before + allowed or jobs > jobs_before + _MOST_NEW_TASKS * len(
                 self._sizes

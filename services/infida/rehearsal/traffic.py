@@ -38,7 +38,14 @@ class Rehearsed:
 def target_of(network: Network) -> Target:
     alphas = {task: network.alpha_of(task) for task in network.tasks}
     urls = dict.fromkeys(network.nodes, "")
-    return Target(network.name, True, alphas, network.written_tasks, network.entries, urls, {})
+    accuracies = {
+        (task, node, variant.name): network.emulated_accuracy(variant, node)
+        for task in network.tasks
+        for variant in network.variants(task)
+        for node in (network.nodes if variant.accuracy_at else ())
+    }
+    tasks, entries = network.written_tasks, network.entries
+    return Target(network.name, True, alphas, tasks, entries, urls, {}, accuracies)
 
 
 def rehearse(

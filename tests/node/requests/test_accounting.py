@@ -14,7 +14,7 @@ from tests.node.test_fair_queue import task
 def test_answers_that_are_counted_together_add_up_as_single_ones():
     model, repository = Model("cats", "small", 50, 10, 5, 200), Offer("cloud", "large", 80, 150, 10)
     local = {"small": SimpleNamespace(queue=Queue(), item=SimpleNamespace(model=model))}
-    table = Table(task("cats"), "cats", 2, [], local, [], [], repository, 0, frozenset())
+    table = Table(task("cats"), "cats", 2, [], local, [], [], repository, 0, frozenset(), {})
     accounting = Accounting("edge")
     for via, node, variant, accuracy, total_ms in [
         ((), "edge", "small", 50, 4),

@@ -27,7 +27,9 @@ NEAR = Offer("near", "large", accuracy=80, rtt_ms=5, inference_ms=10)
 
 def winner(queue, *upstream, draw=0.5):
     rows = [(HERE, queue), *((offer, None) for offer in upstream)]
-    options = [Option(offer.cost_ms(1), offer, Health(), 1, lane) for offer, lane in rows]
+    options = [
+        Option(offer.cost_ms(1), offer, offer.accuracy, Health(), 1, lane) for offer, lane in rows
+    ]
     option = choose(by_cost(options), 0, draw)
     return option and option.offer.node
 

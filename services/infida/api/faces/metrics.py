@@ -18,6 +18,7 @@ from prometheus_client.core import (
 )
 from prometheus_client.registry import Collector
 
+from infida.api.faces.audit_metrics import AuditMetrics
 from infida.api.faces.fleet_metrics import FleetMetrics
 from infida.api.gateway import Gateway
 from infida.node.node import Node
@@ -117,6 +118,7 @@ def router(gateway: Gateway) -> APIRouter:
     routes, registry = APIRouter(tags=["infida"]), gateway.metrics
     registry.register(_NodeMetrics(gateway.node))
     registry.register(FleetMetrics(gateway.fleet))
+    registry.register(AuditMetrics(gateway.fleet))
     ProcessCollector(registry=registry)
 
     @routes.get(

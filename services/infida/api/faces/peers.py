@@ -15,9 +15,10 @@ from infida.api.access import caller_of
 from infida.api.gateway import Call, Gateway
 from infida.api.keys.nodes import NodeRights
 from infida.api.keys.refusals import Refused
-from infida.api.parameters import parse_query
+from infida.api.parameters import number, parse_query
 from infida.api.responses import json_response
 from infida.api.uploads import Upload
+from infida.node.audits.runs import FINDINGS, SECONDS
 from infida.node.errors import RequestError
 from infida.node.fleet.messages import ASKED_STATUSES, QUESTION, SUMMARIES, pack, unpack
 from infida.node.peers.wire import (
@@ -36,6 +37,22 @@ _T = TypeVar("_T")
 
 async def _read_forwarded(request: Request, upload: Upload) -> Call:
     return Call(parse_query(request.scope["query_string"], True), await upload.body())
+
+
+async def _audit(gateway: Gateway, request: Request) -> Response:
+    query = caller_of(request.scope).checked(parse_query(request.scope["query_string"], True))
+    if not query.via:
+        raise RequestError(400, "an audit must say where it has been")
+    seconds = number("seconds", request.query_params.get("seconds"), like="max_latency_ms")
+    upload, runs = gateway.admit(request), gateway.node.audit_runs
+    try:
+        image = await upload.body()
+    finally:
+        # A node that stops does not wait for audits.
+        upload.request.leave(None)
+    variants = request.query_params.getlist("variant")
+    findings = await runs.audit(query, variants, image, min(seconds, SECONDS))
+    return json_response(FINDINGS.dump_json(findings))
 
 
 async def _advert(gateway: Gateway, request: Request) -> Response:
@@ -129,6 +146,7 @@ def _rights(request: Request) -> NodeRights:
 
 _ROUTES: dict[tuple[str, str], Callable[[Gateway, Request], Awaitable[Response]]] = {
     ("POST", "/peer/infer"): lambda gateway, request: gateway.infer(request, _read_forwarded),
+    ("POST", "/peer/audit"): _audit,
     ("GET", "/peer/advert"): _advert,
     ("POST", "/peer/probes"): _probes,
     ("GET", "/peer/status"): _status,

@@ -52,6 +52,23 @@ class Loaded(Share):
     shared_by: list[str] | None = Field(None, description="If several tasks use these copies")
 
 
+class Agreement(BaseModel):
+    variant: str = Field(examples=["tiny-416p"])
+    catalog_accuracy: float = Field(examples=[38.7])
+    site_accuracy: float = Field(description="What placement and routing use", examples=[55.8])
+    agreement_percent: float = Field(description="With the large model", examples=[98.2])
+    margin_percent: float = Field(description="Two standard errors", examples=[3.1])
+    samples: int = Field(description="Audited frames with an object", examples=[60])
+    fell_from_percent: float | None = Field(description="If it was clearly higher this week")
+
+
+class Audit(BaseModel):
+    task: str = Field(examples=["people"])
+    large_model: str | None = Field(examples=["detr-640p"])
+    state: str = Field(examples=["settled"])
+    variants: list[Agreement]
+
+
 class Allocation(BaseModel):
     node: str = Field(examples=["station-1"])
     slot: int = Field(examples=[17])
@@ -60,6 +77,7 @@ class Allocation(BaseModel):
     used_mb: float = Field(description="With models being loaded or unloaded", examples=[62])
     loaded: list[Loaded]
     fractional: list[Share] = Field(description="The policy's state, without shares near zero")
+    audits: list[Audit] | None = Field(None, description="If requests were audited here")
 
 
 def errors(meanings: dict[int, str]) -> dict[int | str, dict[str, Any]]:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from infida.network import Site
+from infida.network import Model, Site
 from infida.node.control.needs import Models
 from infida.node.control.on_demand import with_models_for
 from infida.node.control.shortfalls import Shortfalls
@@ -21,6 +21,7 @@ class Holdings:
         network = self._network = tables.network
         self._pool = tables.pool
         self._shortfalls, self._fallbacks = shortfalls, fallbacks
+        self._for_audits: dict[Model, None] = {}
         self._why: tuple[str, Usage | None, int] = "", None, 0
         self._items = {
             model: Loadable(model, variant, model is site.pinned.get(model.task))
@@ -55,6 +56,19 @@ class Holdings:
         wanted = {item.model for item in self._pool.wanted}
         return [models for models in self._shortfalls.required() if wanted.isdisjoint(models)]
 
+    def fitting(self, task: str) -> list[Model]:
+        """The task's models that this node could hold, the most accurate first."""
+        site = self.site
+        fits = (m for m in self._items if m.memory_mb <= site.budget_mb or self._items[m].pinned)
+        own = (model for model in fits if model.task == task)
+        return sorted(own, key=lambda model: (-model.accuracy, model.inference_ms))
+
+    def lend_memory(self, model: Model) -> None:
+        """Hold it for audits, whenever the policy leaves enough memory free."""
+        if model not in self._for_audits:
+            self._for_audits[model] = None
+            self.apply()
+
     def apply(
         self,
         decision: Decision | None = None,
@@ -69,22 +83,28 @@ class Holdings:
             self._why = by, usage, slot
         copies = self.decision.copies
         chosen = {site.models[each]: copies.item(each) for each in np.flatnonzero(copies).tolist()}
-        wanted = chosen
+        required: list[Models] = []
+        wished: list[Models] = []
         if site.spare or self._fallbacks:
             required, wished = shortfalls.required(), self._most_accurate + shortfalls.unmet_needs()
-            spare = [group for group in required + wished if group[0].task in site.pinned]
             if self._fallbacks:
                 wished += self._for_overflow()
             else:
-                required, wished = [], spare
-            held = {item.model for item in self._pool.offered}
-            wanted = with_models_for(chosen, required, wished, held, site.budget_mb)
+                required, wished = [], [g for g in required + wished if g[0].task in site.pinned]
+        held = {item.model for item in self._pool.offered}
+        needed = with_models_for(chosen, required, wished, held, site.budget_mb)
+        lent = [(model,) for model in self._for_audits if not self._items[model].pinned]
+        wanted = with_models_for(needed, [], lent, held, site.budget_mb)
         counts = dict.fromkeys(site.pinned.values(), 1) | wanted
         budget = self._network.nodes[site.name].memory_mb
         self._pool.hold(
             {self._items[model]: count for model, count in counts.items()},
             math.inf if budget is None else budget,
-            lambda item, loading: self._reason(item, loading, item.model in chosen),
+            lambda item, loading: (
+                ("audits use free memory" if loading else "other models need the memory of audits")
+                if (item.model,) in lent and item.model not in needed
+                else self._reason(item, loading, item.model in chosen)
+            ),
         )
 
     def _for_overflow(self) -> list[Models]:

@@ -47,7 +47,7 @@ async def _relay(batch: ProbeBatch, policy: Policy, tables: Tables) -> list[Repl
     for position, probe in enumerate(batch.probes):
         if probe.task not in tables.network.tasks or probe.entry not in tables.network.nodes:
             continue
-        last_cost_ms = probe.rtt_ms + tables[probe.task].cost_above_ms()
+        last_cost_ms = probe.rtt_ms + tables.at_site(probe.task, probe.audited).cost_above_ms()
         if probe.task in policy.site.pinned:
             replies[position] = policy.turn(probe, last_cost_ms)
             continue

@@ -13,6 +13,7 @@ import numpy as np
 
 from infida.network import Site
 from infida.node import tuning
+from infida.node.control.accuracies import EntryAccuracies, OwnAudits
 from infida.node.control.holdings import Holdings
 from infida.node.control.relay import relay
 from infida.node.control.shortfalls import Shortfalls
@@ -46,6 +47,7 @@ class Slots:
         state_file: StateFile,
         as_now: Callable[[Site], Site],
         looks_first: Callable[[str], bool],
+        audits: OwnAudits,
     ) -> None:
         """`as_now` gives the models the speed and accuracy that they have had lately."""
         self.policy_name, self.slot = policy_name, 0
@@ -54,6 +56,7 @@ class Slots:
         self._policy_class = find_policy(policy_name)
         self._tables, self._accounting, self._state_file = tables, accounting, state_file
         self._as_now, self._looks_first = as_now, looks_first
+        self._audits, self._accuracies = audits, EntryAccuracies(tables, audits)
         self._urgent, self._planned, self._backoff = asyncio.Event(), asyncio.Event(), Backoff()
         self._rates: dict[RequestType, tuple[float, float]] = {}
         """Each type's last rate, and when it was measured."""
@@ -65,6 +68,8 @@ class Slots:
         """Start the policy for a new or changed site. Saved state is kept where it applies."""
         first = self.policy is None
         state = (None if fresh else self._state_file.read()) if first else self._state()
+        if first and state is not None:
+            self._audits.restore(state.audits)
         policy = self.policy = self._policy_class(site, chance.generator())
         self._shortfalls = Shortfalls(site, self._tables, self._accounting, self._looks_first)
         self.holdings = Holdings(site, self._tables, self._shortfalls, policy.allows_fallbacks)
@@ -103,6 +108,7 @@ class Slots:
     async def answer(self, batch: ProbeBatch) -> list[Reply | None]:
         if self.policy is None or not self.policy.uses_probes:
             return [None] * len(batch.probes)
+        self._accuracies.hear(batch.probes)
         for probe in batch.probes if batch.passed and self.policy.site.budget_mb else ():
             if (
                 probe.unserved_share > tuning.URGENT_SHARE
@@ -190,13 +196,14 @@ class Slots:
         assert policy is not None
         is_urgent = self._urgent.is_set()
         self._urgent.clear()
-        site = policy.site = self._as_now(holdings.site)
         costs = {task: self._tables[task].cost_above_ms() for task in self._tables.network.tasks}
-        usage = self._accounting.slot_counts.end_slot(site, holdings.held(), costs)
+        usage = self._accounting.slot_counts.end_slot(holdings.site, holdings.held(), costs)
+        usage = replace(usage, early=early)
+        probes = self._accuracies.with_own(self._probes(usage))
+        site, usage = self._accuracies.applied_to(holdings.site, usage)
+        site = policy.site = self._as_now(site)
         needs = shortfalls.needs() if policy.values_needs else ()
-        usage = replace(
-            usage, needs=needs, early=early, upstream_shares=shortfalls.upstream_shares()
-        )
+        usage = replace(usage, needs=needs, upstream_shares=shortfalls.upstream_shares())
         if policy.plans_for_refusals:
             required = [
                 models for models in shortfalls.required() if models[0].task in site.by_task
@@ -208,9 +215,7 @@ class Slots:
             )
         policy.observe(usage)
         timeout = min(site.slot_seconds / 2, _LONGEST_PROBE_SECONDS)
-        relaying = asyncio.create_task(
-            self.answer(ProbeBatch(self._probes(usage), timeout, hops=0))
-        )
+        relaying = asyncio.create_task(self.answer(ProbeBatch(probes, timeout, hops=0)))
         self._relays.add(relaying)
         relaying.add_done_callback(self._relays.discard)
         # The way up may be silent. Requests that wait for this plan cannot wait for its replies.
@@ -244,6 +249,7 @@ class Slots:
         assert self.policy is not None
         held = held_models(self.holdings.site, self.holdings.decision.copies)
         state = SavedState(policy=self.policy_name, slot=self.slot, held=held, learned={})
+        state.audits = self._audits.state()
         try:
             state.learned = dict(self.policy.state())
         except Exception:

@@ -31,6 +31,8 @@ class SavedState(BaseModel):
     slot: NonNegativeInt
     held: list[HeldModel]
     learned: dict[str, Any]
+    audits: dict[str, Any] = {}
+    """By task. A release without audits ignores this key."""
 
 
 def held_models(site: Site, copies: Copies) -> list[HeldModel]:

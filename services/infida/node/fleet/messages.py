@@ -71,6 +71,25 @@ class _Work(TypedDict):
 
 
 @with_config(_KEEP_UNKNOWN)
+class _Agreement(TypedDict):
+    variant: Label
+    catalog_accuracy: Amount
+    site_accuracy: Amount
+    agreement_percent: Amount
+    margin_percent: Amount
+    samples: _Count
+    fell_from_percent: Amount | None
+
+
+@with_config(_KEEP_UNKNOWN)
+class _Audit(TypedDict):
+    task: Label
+    large_model: Label | None
+    state: str
+    variants: list[_Agreement]
+
+
+@with_config(_KEEP_UNKNOWN)
 class _Status(TypedDict):
     node: NotRequired[Label]
     ready: bool
@@ -87,6 +106,7 @@ class _Status(TypedDict):
     task_fingerprint: NotRequired[Label]
     work: NotRequired[list[_Work]]
     first_answers: NotRequired[dict[Label, dict[Label, _Count]]]
+    audits: NotRequired[list[_Audit]]
     refused: NotRequired[dict[Label, str]]
 
 

@@ -56,8 +56,9 @@ def forward(
 def _target(query: Query, task: str, here: str) -> bytes:
     query = replace(query, task=task, via=(*query.via, here), shrink=True)
     given = [f.name for f in fields(Query) if f.init and getattr(query, f.name) != f.default]
-    text = urlencode({name: getattr(query, name) for name in given}, doseq=True)
-    return b"/peer/infer?" + text.encode()
+    values = {name: getattr(query, name) for name in given}
+    values["audited"] = [f"{variant}:{points:g}" for variant, points in query.audited]
+    return b"/peer/infer?" + urlencode(values, doseq=True).encode()
 
 
 def read_answer(hop: str, task: str, status: int, body: bytes) -> Answer | RequestError:

@@ -56,7 +56,8 @@ class Accounting:
             waits = [answer.queue_ms for answer in answers if not answer.is_counted]
             held.queue.lane(table.task).joined(len(waits), sum(waits))
             self._counters.inferences[table.task.name, variant] += len(waits)
-            costlier = held.item.model.cost_ms(table.alpha) > table.cost_above_ms()
+            model = held.item.model
+            costlier = model.inference_ms + table.inaccuracy_ms(model) > table.cost_above_ms()
             fate = "overflow" if costlier else "here"
         if demand:
             entry = via[0] if via else self._name

@@ -70,7 +70,7 @@ class Dispatch:
         request, query = self._request, self._head.query
         request.abort, request.on_due = self._abort, self._on_due
         try:
-            table = self._table = self._context.tables[query.task]
+            table = self._table = self._context.tables.at_site(query.task, query.audited)
             request.task = table.task.name
             if request.admission.crowding:
                 request.check_share(table.task, self._context.tables.network)
@@ -92,7 +92,7 @@ class Dispatch:
         if self._wait is not None:
             self._wait.cancel()
         try:
-            self._table = self._context.tables[self._request.task]
+            self._table = self._context.tables.at_site(self._request.task, self._head.query.audited)
             self._choose()
         except Exception as error:
             self._fail(error)
@@ -127,7 +127,7 @@ class Dispatch:
         head, table, failures = self._head, self._table, self._failures
         if failures or not table.peer_names.isdisjoint(head.query.via):
             closed = last_resorts.closed_peers(table, head, failures)
-            options = [o for o in options if (o.hop or o.offer.variant) not in closed]
+            options = [o for o in options if o.target not in closed]
         options = self._priced(options)
         if head.query.has_needs:
             # Only failed attempts use up the time. A request may wait for a model to load.
@@ -215,7 +215,7 @@ class Dispatch:
         if self._state != "waiting":
             option = self._give_up_on(self._attempts[-1])
             late = CutOff(f"{option.offer.node} does not answer")
-            self._failures[option.hop or option.offer.variant] = late
+            self._failures[option.target] = late
         self._choose_again()
 
     def _give_up_on(self, attempt: Attempt, is_unreachable: bool = False) -> Option:
@@ -238,7 +238,7 @@ class Dispatch:
             self._give_up_on(attempt, isinstance(outcome, Unreachable))
         elif outcome.status == 503 and option.hop and not isinstance(outcome, CutOff):
             option.health.refused(clock.now())
-        self._failures[option.hop or option.offer.variant] = outcome
+        self._failures[option.target] = outcome
         # While a later attempt or a wait goes on, there is nothing to choose.
         if self._state != "waiting" and all(each.overdue for each in self._attempts):
             self._choose_again()

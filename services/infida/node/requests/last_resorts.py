@@ -61,7 +61,7 @@ def _repository_may_load(tables: Tables, task: str, offered: list[Option], head:
 
 def sibling_to_ask(tables: Tables, table: Table, head: Head, failures: Failures) -> Option | None:
     """One that may load a model. Only the entry node asks: a node below tries each one itself."""
-    working = (o for o in table.options if (o.hop or o.offer.variant) not in failures)
+    working = (o for o in table.options if o.target not in failures)
     if head.query.via or any(o.could_meet(head) and not o.health.avoided for o in working):
         return None
     nodes = tables.network.nodes

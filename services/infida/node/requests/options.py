@@ -25,6 +25,8 @@ class Option:
 
     cost_ms: float
     offer: Offer
+    accuracy: float
+    """At the request's entry node. The offer has the catalog's."""
     health: Health
     patience_seconds: float
     """After this long, an attempt is overdue."""
@@ -38,6 +40,11 @@ class Option:
     """These three are set for one request with a large image."""
     upload_ms: float = 0.0
     link_wait_ms: float = 0.0
+
+    @property
+    def target(self) -> Peer | str:
+        """What a failed attempt rules out: the hop, or the variant here."""
+        return self.hop or self.offer.variant
 
     def wait_ms(self, now: float) -> float:
         offer = self.offer

@@ -1,10 +1,10 @@
 """Each task's table of options. It is made when a model or an advert changes, not for a request."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import chain
 
-from infida.network import Network
+from infida.network import Model, Network
 from infida.network.schema import TaskSpec
 from infida.network.trials import written_name
 from infida.node import tuning
@@ -20,7 +20,10 @@ from infida.node.requests.health import Health
 from infida.node.requests.options import Option, by_cost
 from infida.node.requests.shrinker import Shrinker
 from infida.node.requests.transfer import Transfer
+from infida.placement.messages import Accuracies
 from infida.placement.routing import Offer, refusal_cost_ms
+
+_MOST_SITE_TABLES = 4096
 
 
 @dataclass(slots=True, eq=False)
@@ -40,6 +43,12 @@ class Table:
     least_upload_bytes: float
     """From this size on, the links' rates count in the choice."""
     peer_names: frozenset[str]
+    audited: dict[str, float]
+    """By variant, the accuracies that take the place of the catalog's in its costs."""
+    for_sites: dict[Accuracies, "Table"] = field(default_factory=dict)
+
+    def inaccuracy_ms(self, model: Offer | Model) -> float:
+        return self.alpha * (100.0 - self.audited.get(model.variant, model.accuracy))
 
     @property
     def repository_cost_ms(self) -> float | None:
@@ -51,7 +60,7 @@ class Table:
             return refusal_cost_ms(self.alpha)
         hop, node = next(iter(self.hops), None), self.repository.node
         links_ms = hop.link.placement_ms + hop.uplink_to(node).placement_ms if hop else 0.0
-        return self.repository.cost_ms(self.alpha) + links_ms
+        return self.repository.latency_ms + self.inaccuracy_ms(self.repository) + links_ms
 
     def elsewhere(self) -> list[Option]:
         """The options on other nodes that are not being avoided."""
@@ -65,7 +74,7 @@ class Tables(dict[str | None, Table]):
         self, network: Network, name: str, slowdown: Slowdown, pool: Pool, upstream: Upstream
     ) -> None:
         self.network, self.name, self.pool, self.upstream = network, name, pool, upstream
-        self._slowdown, self._shrinker = slowdown, Shrinker()
+        self._slowdown, self.shrinker = slowdown, Shrinker()
         self._previous: dict[str, Table] = {}
         self._unknown: dict[tuple[str, str], Health] = {}
 
@@ -79,6 +88,17 @@ class Tables(dict[str | None, Table]):
             table = self[written_name(key)]
         else:
             raise unknown_task(key, self.network.written_tasks)
+        return table
+
+    def at_site(self, task: str | None, audited: Accuracies) -> Table:
+        """The task's table, with the costs that an entry node's audits give."""
+        usual = self[task]
+        if not audited:
+            return usual
+        if (table := usual.for_sites.get(audited)) is None:
+            if len(usual.for_sites) >= _MOST_SITE_TABLES:
+                usual.for_sites.clear()
+            table = usual.for_sites[audited] = self._make(usual.task, usual, audited)
         return table
 
     def forget(self, task: str) -> None:
@@ -105,7 +125,7 @@ class Tables(dict[str | None, Table]):
         """The option of asking a peer that has offered nothing suitable."""
         health = self._unknown.setdefault((task, peer.name), Health())
         offer = Offer(peer.name, "", 100.0, peer.rtt_ms, 0.0)
-        return Option(0.0, offer, health, _patience_seconds(offer, 1), hop=peer)
+        return Option(0.0, offer, offer.accuracy, health, _patience_seconds(offer, 1), hop=peer)
 
     def with_uploads(
         self, table: Table, options: list[Option], image: bytes, may_shrink: bool, left_ms: float
@@ -118,7 +138,7 @@ class Tables(dict[str | None, Table]):
             if hop and hop not in table.siblings and len(image) >= hop.least_upload_bytes:
                 if hop not in transfers:
                     inputs = self._inputs(task.name, hop) if may_shrink and task.shrink else {}
-                    transfers[hop] = Transfer(hop, task, image, self._shrinker, inputs.values())
+                    transfers[hop] = Transfer(hop, task, image, self.shrinker, inputs.values())
                 upload_ms, wait_ms = transfers[hop].times_ms(option.offer.node, left_ms, goes_first)
                 option = replace(
                     option,
@@ -131,8 +151,8 @@ class Tables(dict[str | None, Table]):
             priced.append(option)
         return by_cost(priced)
 
-    def _make(self, task: TaskSpec, previous: Table | None) -> Table:
-        network, upstream = self.network, self.upstream
+    def _make(self, task: TaskSpec, previous: Table | None, audited: Accuracies = ()) -> Table:
+        network, upstream, accuracies = self.network, self.upstream, dict(audited)
         owner, alpha = network.holders[task.name], network.alpha_of(task.name)
         # An option that has left the table starts afresh when it returns.
         healths = {(o.hop, *o.offer[:2]): o.health for o in (previous.options if previous else ())}
@@ -140,8 +160,10 @@ class Tables(dict[str | None, Table]):
         def option(offer: Offer, lane: Lane | None, hop: Peer | None, equals: list[Peer]) -> Option:
             health = healths.get((hop, *offer[:2])) or Health()
             patience = _patience_seconds(offer, 2 if hop and hop.name != offer.node else 1)
-            cost_ms, equals = offer.cost_ms(alpha) + offer.lag_ms, equals * (len(equals) > 1)
-            return Option(cost_ms, offer, health, patience, lane, hop, equals)
+            accuracy = accuracies.get(offer.variant, offer.accuracy)
+            cost_ms = offer.latency_ms + alpha * (100.0 - accuracy) + offer.lag_ms
+            equals = equals * (len(equals) > 1)
+            return Option(cost_ms, offer, accuracy, health, patience, lane, hop, equals)
 
         local, options = self.pool.offered_for(owner), []
         for variant, held in local.items():
@@ -181,7 +203,8 @@ class Tables(dict[str | None, Table]):
         repository = next(filter(None, in_order), previous.repository if previous else None)
         least_bytes = min((hop.least_upload_bytes for hop in hops), default=math.inf)
         parts = by_cost(options), local, hops, siblings, repository, least_bytes
-        return Table(task, owner, alpha, *parts, frozenset(p.name for p in hops + siblings))
+        names = frozenset(peer.name for peer in hops + siblings)
+        return Table(task, owner, alpha, *parts, names, accuracies)
 
     def _inputs(self, task: str, hop: Peer) -> dict[str, InputSize]:
         """By variant, for the real models that a request may reach through `hop`."""
@@ -202,11 +225,8 @@ def _patience_seconds(offer: Offer, queues: int) -> float:
 
 def _nearest_first(options: list[Option], alpha: float) -> None:
     """A better model further away can still get the frame later, so its lead does not count."""
-    nearest = min(options, key=lambda each: (each.offer.rtt_ms, -each.offer.accuracy), default=None)
+    nearest = min(options, key=lambda each: (each.offer.rtt_ms, -each.accuracy), default=None)
     for option in options:
-        if nearest and (lead := option.offer.accuracy - nearest.offer.accuracy) > 0:
-            lost_ms = alpha * lead + nearest.offer.inference_ms
-            option.cost_ms, option.last_choice = (
-                option.cost_ms + lost_ms,
-                "kept for doubtful frames",
-            )
+        if nearest and (lead := option.accuracy - nearest.accuracy) > 0:
+            option.cost_ms += alpha * lead + nearest.offer.inference_ms
+            option.last_choice = "kept for doubtful frames"

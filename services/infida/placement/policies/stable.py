@@ -181,6 +181,7 @@ class Stable(Policy):
         is_urgent = self._unsettled and bool(
             usage.upstream_shares or usage.required or usage.failed
         )
+        is_urgent |= bool(usage.reassessed)
         is_urgent |= self._unsettled and any(known.unserved_share for known in self._types.values())
         # An empty node does not wait, because it has nothing to evict.
         may_wait = change > LARGE_CHANGE and self._slots_waited < self.wait_slots and wanted.any()
@@ -259,11 +260,16 @@ class Stable(Policy):
         for kind, known in self._types.items():
             rps = known.planned_rps = known.demand.rps
             above = [*known.above] if self._trusts_above else []
+            surcharge = usage.surcharges.get(kind)
             if kind.task in limited:
-                above.append(Quote(known.rtt_ms + costs[kind.task], rps, 0.0))
+                cost_ms = known.rtt_ms + costs[kind.task]
+                if surcharge:
+                    cost_ms += surcharge.repository_ms
+                    surcharge = surcharge._replace(repository_ms=0.0)
+                above.append(Quote(cost_ms, rps, 0.0))
                 share = usage.upstream_shares.get(kind.task, 1.0) * (1 - known.unserved_share)
                 above = with_limited_way_up(rps, known.below, above, share)
-            stream = Stream(kind, rps, known.rtt_ms, (*known.below, *above))
+            stream = Stream(kind, rps, known.rtt_ms, (*known.below, *above), surcharge)
             streams.setdefault(kind.task, []).append(stream)
         refusals = {
             t: max(costs[t], refusal_cost_ms(site.alpha_of(t))) for t in limited & costs.keys()
@@ -353,6 +359,8 @@ class Stable(Policy):
         path_gain = valuation.gain_elsewhere + max(gains[:, 0].sum(), 0)
         fees += self.eviction_margin * path_gain * evicted_mb / (site.budget_mb or 1)
         fees *= fee_factor * max(self._moves - FREE_MOVES + 1, 1) ** self.repeat_move_penalty
+        # Audits change accuracies rarely, and a model was chosen by figures that proved wrong.
+        fees[[task in usage.reassessed for task in streams]] = 0
         # Rounding noise must not cause a change, and an idle model stays until memory is needed.
         fees += 1e-9 * np.abs(gains).max() * _totals(np.abs(changes), valuation.sizes_mb)
 

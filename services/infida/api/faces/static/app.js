@@ -1,5 +1,6 @@
 // Polls the node that served the page, and hands what it says to each panel.
 
+import { drawAudits } from "./audits.js";
 import { drawCharts, record } from "./charts.js";
 import { byId, html, number } from "./dom.js";
 import { drawFleet, drawSite, openSite, setUpFleet } from "./fleet.js";
@@ -66,6 +67,7 @@ function draw() {
   drawFleet(listed);
   drawSite(site);
   drawWork(totals);
+  drawAudits({ nodes: { ...site?.nodes, ...listed.nodes } });
   const isDrawn = (name) => Object.hasOwn(drawn.nodes, name);
   byId("part").textContent = drawn === status ? "" : "One site and its next hops; open another in the list. ";
   drawTopology({
