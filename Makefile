@@ -10,7 +10,7 @@ export PATH := $(abspath $(BIN)):$(PATH)
 # Some tests and benchmarks import ONNX Runtime before infida does.
 export ORT_DISABLE_TELEMETRY ?= 1
 
-.PHONY: setup demo test test-all lint bench deployments constraints
+.PHONY: setup demo test test-all lint bench pictures deployments constraints
 
 setup: $(VENV)/.runtime  ## The environment, with all that the commands need
 
@@ -31,6 +31,9 @@ lint: $(VENV)/.development
 
 bench: $(VENV)/.development  ## Every benchmark, or some: make bench ONLY="peers hop"
 	$(BIN)/python -m benchmarks $(ONLY)
+
+pictures: $(VENV)/.development  ## Redraw the pictures in the docs, or some: make pictures ONLY="dashboard watch"
+	$(BIN)/python -m docs.pictures $(ONLY)
 
 # The GPU file is an override, whose paths count from here; --out would count them from compose/.
 deployments: setup  ## Write the committed Compose files again
