@@ -1,6 +1,7 @@
-"""The guides' commands are run as they are written, and no link in the docs is broken."""
+"""The guides' commands are run as they are written, and every link and path in the docs exists."""
 
 import contextlib
+import functools
 import os
 import re
 import shutil
@@ -17,6 +18,13 @@ from tests.cameras.parts import write_video
 from tests.live import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+# A source file, or anything in one of our folders. The reader also has a folder `models/`.
+OUR_PATH = re.compile(
+    r"\w[\w/-]*\.(py|sh|js|toml)|compose\.yaml|constraints\.txt"
+    r"|(\.ci|api|benchmarks|compose|docs|loadgen|node|placement|services|tests|(models/)?infida_\w+)"
+    r"/[\w./-]*"
+)
+READERS_FILES = {"busiest.py", "popular.py"}
 
 
 def anchors(page):
@@ -33,6 +41,63 @@ def test_every_link_leads_somewhere_and_the_readme_names_every_page():
                 broken.append(f"{page.name}: {path}#{anchor}")
     assert broken == []
     assert [p.name for p in PAGES[1:] if str(p.relative_to(ROOT)) not in PAGES[0].read_text()] == []
+
+
+@functools.cache
+def files():
+    command = ["git", "ls-files", "--cached", "--others", "--exclude-standard"]
+    listed = subprocess.check_output(command, cwd=ROOT, text=True).splitlines()
+    return [name for name in listed if (ROOT / name).exists()]
+
+
+def missing_paths(text):
+    """The paths of this repository that a page names and that are not there.
+
+    A path may leave out its first folders. A benchmark's name stands for its module.
+    """
+    code = " ".join(re.findall(r"```.*?```|`[^`]+`", text, re.DOTALL))
+    named = {
+        word.rstrip("/")
+        for word in re.findall(r"[\w./$<>*{}-]+", code)
+        if OUR_PATH.fullmatch(word) and word not in READERS_FILES
+    }
+    benchmarks = re.findall(r"(?:-m benchmarks[. ]|make bench ONLY=\"?)([a-z_]+)", code)
+    named |= {f"benchmarks/{name}.py" for name in benchmarks}
+    return sorted(path for path in named if not any(f"/{path}/" in f"/{f}/" for f in files()))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_path_that_a_page_names_exists(page):
+    assert missing_paths(page.read_text()) == []
+
+
+@pytest.mark.parametrize(
+    ("text", "missing"),
+    [
+        ("`node/node.py`, `api/faces/`, `pin.py` and `.ci/run`", []),
+        ("`keys/east.key`, `models/`, `/etc/infida/x.sh` and tests/prose", []),
+        ("`node/gone.py` and `gone.py`", ["gone.py", "node/gone.py"]),
+        ("`api/node.py` and `ode/node.py`", ["api/node.py", "ode/node.py"]),
+        ("`tests/gone/` and `services/infida/gone`", ["services/infida/gone", "tests/gone"]),
+        ("```sh\ndocker compose -f compose/gone.yaml up\n```", ["compose/gone.yaml"]),
+        ("`python -m benchmarks.gone`", ["benchmarks/gone.py"]),
+        ("`make bench ONLY=gone`", ["benchmarks/gone.py"]),
+    ],
+)
+def test_a_missing_path_is_noticed(text, missing):
+    assert missing_paths(text) == missing
+
+
+def test_every_page_that_the_source_names_exists():
+    sources = [f for f in files() if f.endswith((".py", ".yaml", ".toml", ".sh", ".js"))]
+    text = "".join((ROOT / name).read_text() for name in sources)
+    pages = set(re.findall(r"docs/[\w/-]+\.md", text))
+    assert pages and pages - set(files()) == set()
+
+
+def test_every_picture_is_shown():
+    text = "".join(page.read_text() for page in PAGES)
+    assert [p.name for p in ROOT.glob("docs/images/*") if f"images/{p.name}" not in text] == []
 
 
 def follow(guide, folder):
