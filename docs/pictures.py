@@ -6,6 +6,7 @@ RTSP server. No frame or photo appears in a picture, because those are not ours 
 
 import contextlib
 import io
+import itertools
 import os
 import pty
 import re
@@ -18,6 +19,7 @@ import termios
 import time
 from pathlib import Path
 
+import av
 import yaml
 from playwright.sync_api import sync_playwright
 from rich.console import Console
@@ -25,13 +27,13 @@ from rich.terminal_theme import MONOKAI
 from rich.text import Text
 
 from tests import weights
-from tests.cameras.parts import rtsp_server
+from tests.cameras.parts import rtsp_server, write_video
 from tests.live import ROOT, Up, free_base_port, infida
 
 IMAGES = ROOT / "docs/images"
 CLIPS = ROOT.parent / "shared/data/video"
 EXPERIMENTS = ("ntag-vs-alpha", "refresh")
-LOAD_SECONDS, WATCH_SECONDS, COLUMNS = 60, 22, 96
+LOAD_SECONDS, WATCH_SECONDS, COLUMNS = 60, 24, 96
 
 SHOP = """
 alpha: 10
@@ -42,13 +44,12 @@ links: [{between: [shop, cloud], rtt_ms: 60}]
 tasks:
   - {name: things, models: yolov4, variants: [tiny-416p], repository: cloud, classes: [person, car]}
 """
+# Each camera's clip, the second at which it starts, and its shapes.
+PEOPLE = "one-by-one-person-detection.mp4"
 CAMERAS = {
-    "gate": ("car-detection.mp4", {"lines": {"barrier": [[0, 0.6], [1, 0.6]]}}),
-    "till": (
-        "one-by-one-person-detection.mp4",
-        {"zones": {"queue": [[0.7, 0], [1, 0], [1, 1], [0.7, 1]]}},
-    ),
-    "door": ("anamorphic-1080n.mp4", {}),
+    "gate": ("car-detection.mp4", 0, {}),
+    "till": (PEOPLE, 0, {"zones": {"queue": [[0.7, 0], [1, 0], [1, 1], [0.7, 1]]}}),
+    "door": (PEOPLE, 45, {"lines": {"entrance": [[0.8, 0], [0.8, 1]]}}),
 }
 
 
@@ -131,19 +132,27 @@ def in_a_terminal(arguments, folder):
     return screen(printed.decode())
 
 
+def cut(clip, start, path):
+    with av.open(str(clip)) as video:
+        frames = (frame for frame in video.decode(video=0) if frame.time >= start)
+        frames = itertools.takewhile(lambda f: f.time < start + WATCH_SECONDS + 5, frames)
+        rate = video.streams.video[0].average_rate
+        write_video(path, [frame.to_image() for frame in frames], fps=rate)
+
+
 def watch(folder):
     """Three RTSP cameras, which play the test clips to a shop's node."""
     port, cameras = free_base_port(), []
-    for number, (name, (clip, shapes)) in enumerate(CAMERAS.items()):
-        (folder / f"{number}.mp4").symlink_to((CLIPS / clip).resolve(strict=True))
+    for number, (name, (clip, start, shapes)) in enumerate(CAMERAS.items()):
+        cut(CLIPS / clip, start, folder / f"{number}.mp4")
         cameras.append({"name": name, "source": f"rtsp://127.0.0.1:{port}/{number}", **shapes})
     (folder / "cameras.yaml").write_text(yaml.safe_dump({"cameras": cameras}))
     (folder / "shop.yaml").write_text(SHOP)
     with running(folder, "shop.yaml") as up, rtsp_server(port, folder / "{n}.mp4"):
         run("load", f"--url={up.url}", "--rps=3", "--warmup=0", "--duration=8", timeout=120)
         shown = in_a_terminal(["watch", "cameras.yaml", f"--url={up.url}"], folder)
-    if "appeared" not in shown or "Served by" not in shown:
-        sys.exit(f"the watcher showed no events or no table:\n{shown}")
+    if "appeared" not in shown or "Served by" not in shown or "warning" in shown:
+        sys.exit(f"the watcher showed a warning, no events or no table:\n{shown}")
     console = Console(file=io.StringIO(), record=True, width=COLUMNS)
     console.print(Text.from_ansi(f"$ infida watch cameras.yaml\n{shown}"))
     html = console.export_html(
