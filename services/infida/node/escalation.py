@@ -1,7 +1,7 @@
 """A second look at doubtful frames, for tasks with `escalate`.
 
 A model here answers first. A better model's usual lead is the gap between their accuracies. For
-this frame the lead is taken to grow with the first model's doubt, relative to its usual doubt. So
+this frame the lead is taken to grow with the square root of the first model's doubt. So
 keeping the first answer is one more option, which costs alpha times that lead, and a better option
 wins if its time is less. Where there is room for only some frames, the rank of the frame's doubt
 takes the place of the random number, so the most doubtful get that room.
@@ -29,7 +29,7 @@ from infida_models.scales import off_scale
 # this share of the usual lead.
 _UNSEEN_LEAD = 0.15
 _RECENT_FRAMES = 200
-_LEAST_MEAN_DOUBT = 0.01
+_LEAST_MEAN_DOUBT = 0.1
 _SMOOTHING = 0.02
 
 
@@ -59,7 +59,8 @@ class Escalations:
 
     def judge(self, task: str, variant: str, doubt: float) -> Doubt:
         recent = self._doubts.setdefault((task, variant), deque(maxlen=_RECENT_FRAMES))
-        recent.append(doubt)
+        # Doubt grows with the number of objects, and the gain in AP more slowly.
+        recent.append(doubt := math.sqrt(doubt))
         mean = max(sum(recent) / len(recent), _LEAST_MEAN_DOUBT)
         higher = len(recent) - bisect_right(sorted(recent), doubt)
         # Equal doubts, as of empty scenes, share their ranks by chance.
@@ -109,11 +110,6 @@ class EscalatingDispatch(Dispatch):
         self._escalations.arrived(self._request.task)
         return super()._choose()
 
-    def _priced(self, options: list[Option]) -> list[Option]:
-        # Pricing an upload may start a speed test, which a frame that stays here does not need.
-        idle_here = options and options[0].lane and not options[0].wait_ms(clock.now())
-        return options if idle_here and self._first is None else super()._priced(options)
-
     def _succeed(self, answer: Answer, option: Option) -> None:
         table, first = self._table, self._first
         if first is not None:
@@ -148,15 +144,18 @@ class EscalatingDispatch(Dispatch):
             for o in table.options
             if (lead := o.accuracy - _at_site(table, first)) > 0
         ]
-        if not (worth_it := [option for option in by_cost(better) if option.cost_ms < 0]):
+        priced = self._priced([option for option in better if option.cost_ms < 0])
+        options = [o for o in priced if o.link_wait_ms == math.inf or o.cost_ms < o.link_wait_ms]
+        if not options:
             return self._finish(first, self._asked, "sure")
-        options = self._priced(worth_it)
         in_time = [
             o
             for o in options
             if now + o.expected_ms(now) / 1000 < end or o.link_wait_ms == math.inf
         ]
-        if (option := choose([*map(_with_link_room, in_time)], now, self._doubt.rank, 0.0)) is None:
+        if (
+            option := choose(by_cost([*map(_with_queues, in_time)]), now, self._doubt.rank, 0)
+        ) is None:
             return self._finish(first, self._asked, "no room" if in_time else "too late")
         # The nodes above must use that model or a better one, and not escalate again.
         second = replace(query, min_accuracy=option.offer.accuracy, escalate=False)
@@ -190,9 +189,15 @@ def _at_site(table: Table, answer: Answer) -> float:
     return table.audited.get(answer.variant, answer.accuracy)
 
 
-def _with_link_room(option: Option) -> Option:
-    """A link has room for fewer frames as its queue grows, as a model has."""
-    if not option.link_wait_ms:
-        return option
-    room = max(0.0, 1 - option.link_wait_ms / tuning.LINK_WAIT_MS)
-    return replace(option, offer=option.offer._replace(room=option.offer.room * room))
+def _with_queues(option: Option) -> Option:
+    """With the delay that this frame would add to others, so that only a large gain joins a queue.
+
+    A frame that stays loses little, so queues are kept shorter than for first answers.
+    """
+    offer, link_wait_ms = option.offer, option.link_wait_ms
+    wait_ms = offer.wait_ms if option.hop else 0.0
+    # What one more of random arrivals adds to all their waits, when each takes the same time.
+    queue_ms = 2 * wait_ms * (1 + wait_ms / max(offer.inference_ms, 1))
+    room = offer.room * max(0.0, 1 - link_wait_ms / tuning.LINK_WAIT_MS)
+    cost_ms = option.cost_ms + queue_ms + link_wait_ms
+    return replace(option, cost_ms=cost_ms, offer=offer._replace(wait_ms=0.0, room=room))

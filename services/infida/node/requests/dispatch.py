@@ -101,6 +101,8 @@ class Dispatch:
         now, draw, query = clock.now(), chance.draw(), self._head.query
         options = self._table.options
         is_large = len(self._image) >= self._table.least_upload_bytes
+        # Pricing an upload may start a speed test, which a frame that stays here does not need.
+        is_large = is_large and not (options and options[0].is_free_here(now))
         if is_large or query.has_needs or query.via or self._failures:
             options = self._usable(options, now)
         if query.explain:

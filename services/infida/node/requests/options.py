@@ -50,6 +50,9 @@ class Option:
         offer = self.offer
         return self.lane.wait_ms(now, offer.inference_ms) if self.lane else offer.wait_ms
 
+    def is_free_here(self, now: float) -> bool:
+        return self.lane is not None and not self.health.limited and not self.wait_ms(now)
+
     def expected_ms(self, now: float) -> float:
         on_links = self.offer.lag_ms + self.upload_ms + self.link_wait_ms
         return self.offer.latency_ms + on_links + self.wait_ms(now)
