@@ -78,6 +78,9 @@ class Example:
         self.run(self.upgrading.replace(listed, " ".join(chosen)))
         self.applying = self.applying.replace("$IMAGE:1", "$IMAGE:2")
 
+    def images(self):
+        return {node: image for node, (_, image) in self.containers().items()}
+
     def key(self, name):
         return (self.folder / "keys" / f"{name}.key").read_text().strip()
 
@@ -189,8 +192,8 @@ class OnEitherEngine:
         with example.load("shop-b") as load:
             example.upgrade("west", "east")
             load.wait_for("east-1", "east-2")
-        images = {node: image for node, (_, image) in example.containers().items()}
-        assert images == dict.fromkeys(NODES, f"{IMAGE}:2")
+        upgraded = dict.fromkeys(NODES, f"{IMAGE}:2")
+        until(lambda: example.images() == upgraded, what="every node to run the new image")
 
     def test_other_threads_restart_a_node_and_removed_ones_stop(self, example):
         before = example.containers()
@@ -203,7 +206,7 @@ class OnEitherEngine:
             example.apply()
             until(lambda: example.containers().keys() == {"shop-b", "east-1", "west"}, 120)
             until(lambda: example.containers().get("west") not in (None, before["west"]), 120)
+            until(lambda: "1 thread" in example.log("west"), 120, "west to start with one thread")
             example.wait_sound()
             load.wait_for("east-1")
-        assert "1 thread" in example.log("west")
         assert example.containers()["east-1"] == before["east-1"]

@@ -77,7 +77,7 @@ class TestCompose:
             subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout
         )
         assert report["ok"] > 0 == report["failed"]
-        assert held() != []
+        until(held, what="the edge to load a model")
 
     def test_a_watcher_beside_a_node_reports_events(self, compose, containers, data, tmp_path):
         tmp_path.chmod(0o755)
@@ -135,7 +135,7 @@ def test_without_github_compose_serves_detr_and_moves_it_to_the_edge(compose, tm
         assert {"bus", "person"} <= {found["label"] for found in answer["detections"]}
         with Traffic(EDGE, clients=1, image=photo) as traffic:
             until(lambda: traffic.served_by["station-1"], 120, "the edge to answer")
-        assert "so the demo runs DETR" in compose("logs", "cloud")
+        until(lambda: "so the demo runs DETR" in compose("logs", "cloud"))
     finally:
         print(compose("logs", "--tail=30"))
         compose("down", "--volumes")

@@ -186,7 +186,7 @@ def test_a_shop_that_is_cut_off_keeps_its_pod_and_serves(cluster, example):
             # This cluster evicts after one second, where others wait for five minutes.
             until(evicted, 120, "the eviction of a pod without tolerations")
             load.wait_for("shop-a")
-            assert "cannot reach east-1" in str(example.get("shop-a", "/status"))
+            until(lambda: "cannot reach east-1" in str(example.get("shop-a", "/status")))
             assert evicted() == {"ordinary"}
         until(lambda: "ordinary" not in cluster.get("pods"), 180, "the machine to be back")
         cluster.kubectl("wait", "pods", "--all", "--for=condition=Ready", "--timeout=300s")
