@@ -28,8 +28,7 @@ _MAX_BATCH_MS = 100
 _MAX_PADDING_MS = 10
 # What a model takes on an accelerator whose driver does not say, over what it takes on the CPU.
 _ASSUMED_FACTOR, _MOST_FACTOR = 2, 8
-# Now and then a load takes 1 or 2 MB less than usual. For a small model that matters, and a budget
-# must hold the larger figure.
+# Loads differ by up to 1 MB. For a small model that matters, and a budget must hold the most.
 _SMALL_MODEL_MB, _MORE_LOADS = 60, 2
 
 

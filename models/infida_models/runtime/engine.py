@@ -114,6 +114,9 @@ class Engine:
         self._session = open_session(path, device)
         if device.side_by_side > 1:
             self._single_threaded = open_single_threaded(path)
+        # The first run reserves more working memory than it uses. If that came from the pages
+        # that parsing has just freed, all of it would stay resident.
+        memory.release_freed()
         return self._session
 
     def _run(self, session: Session | None, images: Sequence[Prepared]) -> list[Raw]:
