@@ -112,6 +112,14 @@ class Net:
         for name in nodes or self.world.machines:
             self.world.machines[name].disk.network = changed
 
+    def restart_with(self, network):
+        """Start every node on this file. The links stay as they are, and `inject_rtt` counts."""
+        changed = self._load(network, None)
+        for machine in self.world.machines.values():
+            machine.kill()
+            machine.disk.network = changed
+        assert self.world.start(), self.log()
+
     def send(self, name, rps, count, tasks=(None,), image=JPEG, wait=True, **parameters):
         """Evenly spaced requests. Without `wait`, they go on while the test does."""
         stream, began = Stream(), self.world.loop.time()

@@ -1,15 +1,14 @@
 """Real nodes behind a throttling proxy, or a rate that `inject_rtt` imposes."""
 
 import io
-from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from PIL import Image
 
 from infida_models.storage.store import ModelStore
-from tests.live import JPEG, Cluster, Traffic, chain, infida, real_pair, until
+from tests.live import JPEG, Traffic, chain, infida, real_pair, until
 from tests.throttle import camera_frame, throttled
+from tests.virtual import Net
 
 LARGE = JPEG + bytes(50_000)
 
@@ -42,18 +41,15 @@ def test_a_surge_is_shed_and_the_slow_link_is_not_taken_for_dead(tmp_path):
 def test_an_imposed_rate_counts_on_every_hop_once_and_is_shared_by_the_tasks(tmp_path):
     network = chain(rtts=(2, 3), memory_mb=0)
     network["links"][0]["mbit_s"], network["links"][1]["mbit_s"] = 8, 2
-    with Cluster(tmp_path, network) as cluster:
-        for _ in range(5):
-            answer = cluster.infer("edge", LARGE, explain=True).json()
+    with Net(tmp_path, chain(rtts=(0, 0), memory_mb=0)) as net:
+        net.restart_with(network)
+        answer = net.send("edge", 2, 5, image=LARGE, explain=True)[-1].answer
         row, upload_ms = row_of(answer, "cloud"), len(LARGE) / 1000 + len(LARGE) / 250
         assert row["upload_ms"] == pytest.approx(upload_ms, abs=0.2)
-        assert row["cost_ms"] == pytest.approx(35 + upload_ms, abs=10)
-        assert answer["timing_ms"]["total"] > upload_ms
-        assert cluster.metric("middle", "infida_peer_lag_seconds") < 0.01
-        with ThreadPoolExecutor(16) as clients:
-            tasks = ["cats", "dogs"] * 8
-            responses = clients.map(lambda task: cluster.infer("edge", LARGE, task=task), tasks)
-            statuses = Counter(response.status_code for response in responses)
+        assert row["cost_ms"] == pytest.approx(35 + upload_ms, abs=1)
+        assert answer["timing_ms"]["total"] == pytest.approx(15 + upload_ms, abs=2)
+        assert net.metric("middle", "infida_peer_lag_seconds") == 0
+        statuses = net.burst("edge", 16, tasks=["cats", "dogs"], image=LARGE).statuses
         assert set(statuses) == {200, 503} and statuses[200] >= 5
 
 

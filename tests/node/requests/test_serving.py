@@ -96,11 +96,12 @@ def test_a_busy_model_spills_upstream(tmp_path):
 
 
 def test_rtts_that_are_not_injected_are_measured(tmp_path):
-    network = chain(rtts=(5000,), inject_rtt=False)
-    with Cluster(tmp_path, network, holds={"edge": ["cats/small"]}) as cluster:
+    with Net(tmp_path, chain(rtts=(4,)), holds={"edge": ["cats/small"]}) as net:
         # By the file's figure the edge would win; the cloud is really next door.
-        until(lambda: cluster.served_by("edge") == "cloud")
-        assert cluster.status("edge")["upstream"][0]["rtt_ms"] < 30
+        net.restart_with(chain(rtts=(5000,), inject_rtt=False))
+        net.until(lambda: net.loaded("edge") == {"cats/small"})
+        assert net.served_by("edge") == "cloud"
+        assert net.status("edge")["upstream"][0]["rtt_ms"] == pytest.approx(4, abs=0.5)
 
 
 def test_a_custom_policy_that_passes_the_budget_is_refused_and_serving_goes_on(tmp_path):
