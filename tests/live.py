@@ -93,7 +93,7 @@ def free_base_port():
     raise AssertionError
 
 
-def until(condition, seconds=60, what=None):
+def until(condition, seconds=60, what=None, pause=0.05):
     """Wait for a condition and return its value. A node that does not answer yet is a no."""
     deadline = time.monotonic() + seconds
     while True:
@@ -103,7 +103,7 @@ def until(condition, seconds=60, what=None):
         except httpx.TransportError:
             pass
         assert time.monotonic() < deadline, f"gave up waiting for {what or 'the condition'}"
-        time.sleep(0.05)
+        time.sleep(pause)
 
 
 def infida(*arguments, env=None, cwd=ROOT, timeout=240):

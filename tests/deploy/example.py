@@ -13,7 +13,8 @@ import yaml
 from infida import Client, InfidaError
 from tests import weights
 from tests.deploy.engines.namespaces import ADDRESS
-from tests.live import ROOT, infida, until
+from tests.deploy.waiting import until
+from tests.live import ROOT, infida
 
 IMAGE = "infida-test"
 PAGE = (ROOT / "docs/clusters.md").read_text()
@@ -153,6 +154,9 @@ class OnEitherEngine:
     """These share one deployment, and each leaves it working."""
 
     def test_a_client_with_a_key_gets_a_real_detection(self, example):
+        # A replica counts as up while it still loads its model, and until then west answers.
+        with example.load("shop-b") as load:
+            load.wait_for("east-1", "east-2")
         with Client(example.url("shop-b"), api_key=example.key("tills")) as client:
             answer = client.infer(weights.STREET)
         assert {"bus", "person"} <= {found.label for found in answer.detections}

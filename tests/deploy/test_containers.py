@@ -15,7 +15,8 @@ from infida_models.storage.store import ModelStore
 from tests import weights
 from tests.cameras.parts import write_video
 from tests.deploy.conftest import PROJECT
-from tests.live import ROOT, Traffic, until
+from tests.deploy.waiting import until
+from tests.live import ROOT, Traffic
 
 pytestmark = [pytest.mark.container, pytest.mark.timeout(1500)]
 

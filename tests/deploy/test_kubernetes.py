@@ -14,7 +14,7 @@ from tests.certificates import write_certificate
 from tests.deploy.engines.kubernetes import PAUSE, Kubernetes
 from tests.deploy.engines.namespaces import ADDRESS
 from tests.deploy.example import IMAGE, Example, Load, OnEitherEngine, commands
-from tests.live import until
+from tests.deploy.waiting import until
 
 pytestmark = [pytest.mark.container, pytest.mark.timeout(1500)]
 
@@ -190,6 +190,8 @@ def test_a_shop_that_is_cut_off_keeps_its_pod_and_serves(cluster, example):
             assert evicted() == {"ordinary"}
         until(lambda: "ordinary" not in cluster.get("pods"), 180, "the machine to be back")
         cluster.kubectl("wait", "pods", "--all", "--for=condition=Ready", "--timeout=300s")
+    # A Service leads to its pod a moment after the pod is ready.
+    example.wait_sound()
     assert example.containers() == before
 
 

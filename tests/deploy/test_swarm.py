@@ -7,7 +7,7 @@ import pytest
 from tests.deploy.engines.namespaces import ADDRESS
 from tests.deploy.engines.swarm import Swarm
 from tests.deploy.example import NODES, Example, OnEitherEngine
-from tests.live import until
+from tests.deploy.waiting import until
 
 pytestmark = [pytest.mark.container, pytest.mark.timeout(1500)]
 

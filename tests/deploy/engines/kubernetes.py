@@ -6,7 +6,7 @@ import subprocess
 from pathlib import Path
 
 from tests.deploy.engines.namespaces import Namespaces
-from tests.live import until
+from tests.deploy.waiting import until
 
 PAUSE = "infida-test-pause"
 
