@@ -19,7 +19,7 @@ from infida_models.runtime.engine import Engine
 from infida_models.vision.preprocessing import Prepared
 
 _TIMING_MS = 400
-_MIN_RUNS = 3
+_MIN_RUNS, _MOST_RUNS = 3, 1000
 _LONGEST_TIMING_MS = 2000
 # A larger batch adds latency and memory, so it must raise throughput by this factor.
 _MIN_BATCH_GAIN = 1.15
@@ -110,10 +110,12 @@ def _added_mb(
 def _run_ms(engine: Engine, images: list[Prepared], device: Device) -> float:
     """The quickest of several runs: other work on the machine only ever adds time."""
     times: list[float] = []
-    while sum(times) < (_TIMING_MS if len(times) >= _MIN_RUNS else _LONGEST_TIMING_MS):
+    for runs in range(1, _MOST_RUNS + 1):
         elapsed_ms = _stopwatch(device)
         engine.run(images)
         times.append(elapsed_ms())
+        if sum(times) >= (_TIMING_MS if runs >= _MIN_RUNS else _LONGEST_TIMING_MS):
+            break
     return min(times)
 
 

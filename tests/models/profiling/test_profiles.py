@@ -1,6 +1,7 @@
 import os
 from concurrent.futures import ThreadPoolExecutor
 from statistics import mode
+from unittest.mock import Mock
 
 import pytest
 
@@ -109,6 +110,13 @@ def test_batches_are_used_only_where_they_pay(model, monkeypatch, run_ms, batch)
     profile = probe.probe(*model, CPU, 16)
     assert (profile.batch, profile.inference_ms) == (batch, run_ms(1))
     assert profile.capacity_rps == pytest.approx(1000 * batch / run_ms(batch), rel=1e-3)
+
+
+@pytest.mark.parametrize(("run_ms", "runs"), [(0.01, 1000), (50, 8), (500, 3), (2500, 1)])
+def test_the_number_of_timed_runs_suits_the_models_speed(monkeypatch, run_ms, runs):
+    monkeypatch.setattr(probe, "_stopwatch", lambda device: lambda: run_ms)
+    assert probe._run_ms(engine := Mock(), [], CPU) == run_ms
+    assert engine.run.call_count == runs
 
 
 def test_a_broken_model_is_a_clean_error(model):
