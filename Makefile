@@ -17,11 +17,15 @@ setup: $(VENV)/.runtime  ## The environment, with all that the commands need
 demo: setup  ## Watch models move to the edge, and what they find: make demo PHOTO=yours.jpg
 	@$(BIN)/python loadgen/demo.py $(if $(PHOTO),"$(PHOTO)")
 
-test: $(VENV)/.development  ## The quick tests, which need neither Docker nor a browser
-	$(BIN)/pytest -n 2 -m "not slow and not container and not browser"
+LONG := slow or container or browser
 
+test: $(VENV)/.development  ## The quick tests, which need neither Docker nor a browser
+	$(BIN)/pytest -n 2 -m "not ($(LONG))"
+
+# Live nodes measure real time, so their tests get the machine to themselves.
 test-all: test  ## And the slow, container and browser tests
-	$(BIN)/pytest -m "slow or container or browser"
+	$(BIN)/pytest -n 2 --dist=worksteal --durations=10 -m "($(LONG)) and untimed"
+	$(BIN)/pytest --durations=25 -m "($(LONG)) and not untimed"
 
 lint: $(VENV)/.development
 	$(BIN)/ruff check

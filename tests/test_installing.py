@@ -144,6 +144,7 @@ def test_ci_and_the_makefile_go_by_the_pythons_that_the_package_states():
     assert f"(3, {oldest}) <= sys.version_info < (3, {beyond})" in (ROOT / "Makefile").read_text()
 
 
+@pytest.mark.untimed
 @pytest.mark.parametrize("python", ["3.11", "3.14"])
 @pytest.mark.parametrize("platform", ["x86_64-pc-windows-msvc", "aarch64-manylinux_2_28"])
 def test_every_dependency_has_a_wheel_on_other_machines(platform, python):

@@ -117,6 +117,7 @@ def test_bad_input_is_named_and_changes_nothing(run, arguments, message):
 
 
 @pytest.mark.slow
+@pytest.mark.untimed
 def test_import_and_quantize_calibrate_with_data(run):
     Path("a.txt").write_text("\n".join(COLOURS))
     flags = ("--pixels=0-1", "--channels=rgb", "--name=new", "--data=swatches", "--json")
@@ -144,6 +145,7 @@ def test_built_in_detr_is_calibrated_but_not_in_a_users_existing_catalog(run):
 
 
 @pytest.mark.slow
+@pytest.mark.untimed
 def test_detr_is_fitted_as_the_built_in_catalog_has_it(run, data):
     flags = ("coco", "--variant=detr-320p", f"--data={data / 'coco'}", "--json")
     (row,) = run("models", "calibrate", *flags)["models"]["coco"]

@@ -106,6 +106,7 @@ def test_bad_input_is_named_and_changes_nothing(models, arguments, message):
 
 
 @pytest.mark.slow
+@pytest.mark.untimed
 def test_a_classifier_is_imported_measured_quantized_and_plotted(models):
     assert "75.0" in models(*COLOURS, "--name", "$x_$", "--data", "swatches", "--threads", 1)
     (row,) = models("quantize", "catalog.yaml", "--images", "swatches", "--threads", 1, "--json")[
@@ -122,6 +123,7 @@ def test_a_classifier_is_imported_measured_quantized_and_plotted(models):
 
 
 @pytest.mark.slow
+@pytest.mark.untimed
 def test_pull_keeps_tiny_when_the_full_weights_are_out_of_reach(models, monkeypatch):
     def unreachable(release, target):
         raise InputError("no route")
@@ -135,6 +137,7 @@ def test_pull_keeps_tiny_when_the_full_weights_are_out_of_reach(models, monkeypa
 
 
 @pytest.mark.slow
+@pytest.mark.untimed
 def test_a_mixed_family_is_built_from_the_command_line_alone(models, data):
     fastest = [data / "yolo-fastest" / f"yolo-fastest-1.1-xl.{end}" for end in ("cfg", "weights")]
     models("import", *fastest, data / "darknet" / "coco.names", "--name", "fastest")
@@ -153,6 +156,7 @@ def test_a_mixed_family_is_built_from_the_command_line_alone(models, data):
 
 
 @pytest.mark.slow
+@pytest.mark.untimed
 def test_deimv2_reaches_its_reference_map(models, data):
     models("import", data / "onnx" / "deimv2_atto.onnx", "--labels=coco", "--data", data / "coco")
     assert family()["deimv2_atto-320p"].accuracy == pytest.approx(39.8, abs=1)
@@ -167,6 +171,7 @@ def test_an_accuracy_that_is_far_too_low_names_the_best_settings(models):
 
 
 @pytest.mark.slow
+@pytest.mark.untimed
 def test_yolo_text_labels_give_the_same_map_as_coco_json(models, data):
     content = json.loads((data / "coco" / "instances.json").read_text())
     numbers = {category["id"]: n for n, category in enumerate(content["categories"])}

@@ -30,6 +30,7 @@ def test_one_experiment_gives_its_table_its_figure_and_a_report(tmp_path, capsys
 
 
 @pytest.mark.slow
+@pytest.mark.untimed
 def test_every_experiment_on_two_cores_gives_a_self_contained_report(tmp_path):
     assert reproduce("--quick", "--jobs", 2, "--out", tmp_path) == 0
     page = (tmp_path / "report.html").read_text(encoding="utf-8")

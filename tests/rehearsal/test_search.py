@@ -12,6 +12,8 @@ from infida.node.requests.table import Tables
 from infida.placement.registry import DEFAULT_POLICY
 from infida.rehearsal.search import search
 
+pytestmark = pytest.mark.untimed
+
 
 @pytest.mark.parametrize(
     "seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 80))]

@@ -12,6 +12,8 @@ from infida.simulation.optimum import Optimal, lp_bound_ms, serve_best, solve
 from infida_base.workloads.traffic import Popularity
 from tests.simulation.networks import tiny
 
+pytestmark = pytest.mark.untimed
+
 
 @pytest.mark.parametrize(
     ("name", "alpha", "compute", "rps", "ntag", "bound"),

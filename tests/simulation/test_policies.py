@@ -18,6 +18,8 @@ from infida.simulation.theorem import theorem_rate
 from infida_base.workloads.trace import TraceRow
 from infida_base.workloads.traffic import Popularity
 
+pytestmark = pytest.mark.untimed
+
 PAPER = load_network("paper-2")
 
 

@@ -11,6 +11,8 @@ from infida_base.workloads.trace_file import read_trace
 from infida_base.workloads.traffic import Popularity, Traffic
 from tests.live import CATALOG, chain
 
+pytestmark = pytest.mark.untimed
+
 
 def run(scenario, policy):
     result = simulate(scenario, PolicyChoice(policy).planner(scenario))

@@ -127,6 +127,7 @@ print(counts.sum(), counts[0, 0], peak_kb)
 
 
 @pytest.mark.slow
+@pytest.mark.untimed
 def test_memory_does_not_grow_with_the_rows(tmp_path):
     peaks = []
     for rows in (900_000, 1_800_000):

@@ -180,6 +180,7 @@ def test_labelled_images_decide_what_the_user_did_not_say(tmp_path, capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.untimed
 def test_a_real_detector_with_another_input_gets_its_accuracy_back(data, tmp_path):
     (path := tmp_path / "a.onnx").write_bytes((data / "onnx" / "deimv2_atto.onnx").read_bytes())
     starting_with(path, ("Mul", STD[:, None, None]), ("Add", MEAN[:, None, None]))

@@ -14,7 +14,7 @@ from infida_models.runtime.devices import open_device
 from infida_models.runtime.engine import Engine
 from tests.live import infida
 
-pytestmark = [pytest.mark.slow, pytest.mark.timeout(1200)]
+pytestmark = [pytest.mark.slow, pytest.mark.untimed, pytest.mark.timeout(1200)]
 
 CPU = open_device("cpu", 2)
 

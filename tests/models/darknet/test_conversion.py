@@ -13,6 +13,8 @@ from infida_models.runtime.devices import CPU
 from infida_models.runtime.sessions import open_session
 from tests.models.toys import CFG, seeded_weights
 
+pytestmark = pytest.mark.untimed
+
 SIZE = (96, 64)
 
 

@@ -11,6 +11,8 @@ from infida_models.evaluation.samples import Annotation, Sample
 from infida_models.runtime.devices import CPU
 from tests.models.toys import fixed_model, plain
 
+pytestmark = pytest.mark.untimed
+
 
 @pytest.fixture(scope="module")
 def coco(data, built_in):

@@ -25,6 +25,7 @@ def writes_of_a_shop(net, seconds, step=lambda: None):
 
 
 @pytest.mark.slow
+@pytest.mark.untimed
 @pytest.mark.parametrize(("watched", "most_mb"), [(False, 0.3), (True, 2)])
 def test_an_idle_shops_bytes_are_few_and_do_not_grow_with_the_fleet(tmp_path, watched, most_mb):
     found = []

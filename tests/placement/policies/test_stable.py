@@ -210,6 +210,7 @@ def test_it_settles_near_the_lp_bound(name, alpha, compute, rps, share):
 
 
 @pytest.mark.slow
+@pytest.mark.untimed
 @pytest.mark.parametrize("name", ["paper-1", "paper-2"])
 @pytest.mark.parametrize("alpha", [1, 4])
 def test_it_follows_sliding_popularity_with_little_loading(name, alpha):
