@@ -126,12 +126,14 @@ def test_a_terminal_gets_a_progress_bar_and_standard_output_stays_json(node, vis
 
 
 @pytest.mark.timeout(600)
+@pytest.mark.untimed
 @pytest.mark.parametrize("clip", ["car-detection.mp4", "one-by-one-person-detection.mp4"])
 def test_under_half_the_frames_give_nearly_the_same_detections_and_exact_counts(node, data, clip):
     share, f1, counts = agreement(node.url("cloud"), data / "video" / clip)
     assert share <= 0.45 and f1 >= 0.94 and counts == [TRUE_COUNTS[clip]] * 2
 
 
+@pytest.mark.untimed
 def test_people_keep_their_tracks_when_two_models_answer_in_turn(node, data, tmp_path):
     camera = {"name": "door", "source": str(data / "video" / PEOPLE), **SHAPES[PEOPLE]}
     (file := tmp_path / "cameras.yaml").write_text(json.dumps({"cameras": [camera]}))
