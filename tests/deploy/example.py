@@ -13,7 +13,8 @@ import yaml
 from infida import Client, InfidaError
 from tests import weights
 from tests.deploy.engines.namespaces import ADDRESS
-from tests.live import ROOT, infida, until
+from tests.deploy.waiting import until
+from tests.live import ROOT, infida
 
 IMAGE = "infida-test"
 PAGE = (ROOT / "docs/clusters.md").read_text()
@@ -77,6 +78,9 @@ class Example:
         chosen = [node for node in listed.split() if node.startswith(nodes)]
         self.run(self.upgrading.replace(listed, " ".join(chosen)))
         self.applying = self.applying.replace("$IMAGE:1", "$IMAGE:2")
+
+    def images(self):
+        return {node: image for node, (_, image) in self.containers().items()}
 
     def key(self, name):
         return (self.folder / "keys" / f"{name}.key").read_text().strip()
@@ -150,6 +154,9 @@ class OnEitherEngine:
     """These share one deployment, and each leaves it working."""
 
     def test_a_client_with_a_key_gets_a_real_detection(self, example):
+        # A replica counts as up while it still loads its model, and until then west answers.
+        with example.load("shop-b") as load:
+            load.wait_for("east-1", "east-2")
         with Client(example.url("shop-b"), api_key=example.key("tills")) as client:
             answer = client.infer(weights.STREET)
         assert {"bus", "person"} <= {found.label for found in answer.detections}
@@ -189,8 +196,8 @@ class OnEitherEngine:
         with example.load("shop-b") as load:
             example.upgrade("west", "east")
             load.wait_for("east-1", "east-2")
-        images = {node: image for node, (_, image) in example.containers().items()}
-        assert images == dict.fromkeys(NODES, f"{IMAGE}:2")
+        upgraded = dict.fromkeys(NODES, f"{IMAGE}:2")
+        until(lambda: example.images() == upgraded, what="every node to run the new image")
 
     def test_other_threads_restart_a_node_and_removed_ones_stop(self, example):
         before = example.containers()
@@ -203,7 +210,7 @@ class OnEitherEngine:
             example.apply()
             until(lambda: example.containers().keys() == {"shop-b", "east-1", "west"}, 120)
             until(lambda: example.containers().get("west") not in (None, before["west"]), 120)
+            until(lambda: "1 thread" in example.log("west"), 120, "west to start with one thread")
             example.wait_sound()
             load.wait_for("east-1")
-        assert "1 thread" in example.log("west")
         assert example.containers()["east-1"] == before["east-1"]

@@ -19,7 +19,7 @@ from infida_models.runtime.engine import Engine
 from infida_models.vision.preprocessing import Prepared
 
 _TIMING_MS = 400
-_MIN_RUNS = 3
+_MIN_RUNS, _MOST_RUNS = 3, 1000
 _LONGEST_TIMING_MS = 2000
 # A larger batch adds latency and memory, so it must raise throughput by this factor.
 _MIN_BATCH_GAIN = 1.15
@@ -28,8 +28,7 @@ _MAX_BATCH_MS = 100
 _MAX_PADDING_MS = 10
 # What a model takes on an accelerator whose driver does not say, over what it takes on the CPU.
 _ASSUMED_FACTOR, _MOST_FACTOR = 2, 8
-# Now and then a load takes 1 or 2 MB less than usual. For a small model that matters, and a budget
-# must hold the larger figure.
+# Loads differ by up to 1 MB. For a small model that matters, and a budget must hold the most.
 _SMALL_MODEL_MB, _MORE_LOADS = 60, 2
 
 
@@ -111,10 +110,12 @@ def _added_mb(
 def _run_ms(engine: Engine, images: list[Prepared], device: Device) -> float:
     """The quickest of several runs: other work on the machine only ever adds time."""
     times: list[float] = []
-    while sum(times) < (_TIMING_MS if len(times) >= _MIN_RUNS else _LONGEST_TIMING_MS):
+    for runs in range(1, _MOST_RUNS + 1):
         elapsed_ms = _stopwatch(device)
         engine.run(images)
         times.append(elapsed_ms())
+        if sum(times) >= (_TIMING_MS if runs >= _MIN_RUNS else _LONGEST_TIMING_MS):
+            break
     return min(times)
 
 
