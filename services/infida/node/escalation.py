@@ -16,12 +16,14 @@ from typing import NamedTuple
 from infida.network import Model
 from infida.node import tuning
 from infida.node.answer import Answer
+from infida.node.errors import RequestError
 from infida.node.query import Head
 from infida.node.requests.admission import Request
 from infida.node.requests.context import RequestContext
 from infida.node.requests.dispatch import Dispatch, OnOutcome
 from infida.node.requests.options import Option, by_cost, choose
 from infida.node.requests.table import Table
+from infida.node.telemetry.logs import log
 from infida_base import chance, clock
 from infida_models.scales import off_scale
 
@@ -31,6 +33,8 @@ _UNSEEN_LEAD = 0.15
 _RECENT_FRAMES = 200
 _LEAST_MEAN_DOUBT = 0.1
 _SMOOTHING = 0.02
+# A cost that followed the queue at once would let all frames through, and then none.
+_QUEUE_MEMORY_SECONDS = 30.0
 
 
 class Doubt(NamedTuple):
@@ -47,6 +51,7 @@ class Escalations:
         self.outcomes: Counter[tuple[str, str]] = Counter()
         """By task, and by what became of the first answer."""
         self._doubts: dict[tuple[str, str], deque[float]] = {}
+        self._queue_costs: dict[tuple[str, str, str], tuple[float, float]] = {}
         self._last_at: dict[str, float] = {}
         self._recovered: dict[str, tuple[float, float]] = {}
         """By task: the share of the better model's lead that was won, and that model's accuracy."""
@@ -66,6 +71,19 @@ class Escalations:
         # Equal doubts, as of empty scenes, share their ranks by chance.
         rank = (higher + chance.draw() * recent.count(doubt)) / len(recent)
         return Doubt(_UNSEEN_LEAD + (1 - _UNSEEN_LEAD) * doubt / mean, rank)
+
+    def with_queues(self, table: Table, option: Option, now: float) -> Option:
+        """With the delay that a frame adds to others, so that only a large gain joins a queue."""
+        offer, link_wait_ms = option.offer, option.link_wait_ms
+        key, wait_ms = (table.owner, offer.node, offer.variant), offer.wait_ms if option.hop else 0
+        # What one more of random arrivals adds to all their waits, when each takes the same time.
+        added_ms = 2 * wait_ms * (1 + wait_ms / max(offer.inference_ms, 1))
+        queue_ms, then = self._queue_costs.get(key, (0.0, now))
+        queue_ms += (added_ms - queue_ms) * -math.expm1((then - now) / _QUEUE_MEMORY_SECONDS)
+        self._queue_costs[key] = queue_ms, now
+        room = offer.room * max(0.0, 1 - link_wait_ms / tuning.LINK_WAIT_MS)
+        cost_ms = option.cost_ms + queue_ms + link_wait_ms
+        return replace(option, cost_ms=cost_ms, offer=offer._replace(wait_ms=0.0, room=room))
 
     def ended(self, table: Table, outcome: str, weight: float, accuracy: float) -> None:
         self.outcomes[table.task.name, outcome] += 1
@@ -153,9 +171,8 @@ class EscalatingDispatch(Dispatch):
             for o in options
             if now + o.expected_ms(now) / 1000 < end or o.link_wait_ms == math.inf
         ]
-        if (
-            option := choose(by_cost([*map(_with_queues, in_time)]), now, self._doubt.rank, 0)
-        ) is None:
+        queued = by_cost([self._escalations.with_queues(table, o, now) for o in in_time])
+        if (option := choose(queued, now, self._doubt.rank, 0.0)) is None:
             return self._finish(first, self._asked, "no room" if in_time else "too late")
         # The nodes above must use that model or a better one, and not escalate again.
         second = replace(query, min_accuracy=option.offer.accuracy, escalate=False)
@@ -174,6 +191,8 @@ class EscalatingDispatch(Dispatch):
     def _fail(self, error: Exception) -> None:
         if self._first is None or self._state == "ended":
             return super()._fail(error)
+        if not isinstance(error, RequestError):
+            log.error("a second look failed", exc_info=error)
         return self._finish(self._first, self._asked, "failed")
 
     def _finish(self, answer: Answer, option: Option, outcome: str) -> None:
@@ -187,17 +206,3 @@ class EscalatingDispatch(Dispatch):
 
 def _at_site(table: Table, answer: Answer) -> float:
     return table.audited.get(answer.variant, answer.accuracy)
-
-
-def _with_queues(option: Option) -> Option:
-    """With the delay that this frame would add to others, so that only a large gain joins a queue.
-
-    A frame that stays loses little, so queues are kept shorter than for first answers.
-    """
-    offer, link_wait_ms = option.offer, option.link_wait_ms
-    wait_ms = offer.wait_ms if option.hop else 0.0
-    # What one more of random arrivals adds to all their waits, when each takes the same time.
-    queue_ms = 2 * wait_ms * (1 + wait_ms / max(offer.inference_ms, 1))
-    room = offer.room * max(0.0, 1 - link_wait_ms / tuning.LINK_WAIT_MS)
-    cost_ms = option.cost_ms + queue_ms + link_wait_ms
-    return replace(option, cost_ms=cost_ms, offer=offer._replace(wait_ms=0.0, room=room))

@@ -49,7 +49,8 @@ def _holdings(node: Node) -> dict[str, Any]:
             for tasks in [node.network.sharers.get(item.model.task, [item.model.task])]
             for task in tasks
         ],
-    } | ({"audits": audits} if (audits := audit_rows(node.auditor, node.network)) else {})
+        "audits": audit_rows(node.auditor, node.network),
+    }
 
 
 def description(node: Node) -> dict[str, Any]:

@@ -63,7 +63,7 @@ def test_without_audit_both_shops_use_the_cloud(tmp_path):
     with shops(tmp_path, audit=0) as net:
         easy, hard = both(net, 20)
         assert used(easy).keys() == used(hard).keys() == {("cloud", "large")}
-        assert "audits" not in net.get("easy", "/allocation").json()
+        assert net.get("easy", "/allocation").json()["audits"] == []
 
 
 @pytest.mark.parametrize("escalate", [False, True])

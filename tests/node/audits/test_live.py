@@ -8,7 +8,7 @@ pytestmark = pytest.mark.slow
 
 
 def audits(cluster, node):
-    return cluster.get(node, "/allocation").json().get("audits", [{}])[0]
+    return next(iter(cluster.get(node, "/allocation").json()["audits"]), {})
 
 
 @pytest.mark.timeout(900)

@@ -77,7 +77,7 @@ class Allocation(BaseModel):
     used_mb: float = Field(description="With models being loaded or unloaded", examples=[62])
     loaded: list[Loaded]
     fractional: list[Share] = Field(description="The policy's state, without shares near zero")
-    audits: list[Audit] | None = Field(None, description="If requests were audited here")
+    audits: list[Audit] = Field(description="For the tasks that have been audited here")
 
 
 def errors(meanings: dict[int, str]) -> dict[int | str, dict[str, Any]]:
