@@ -12,13 +12,9 @@ NAMES = (
     "peers",
     "frames",
     "hop",
-    "paper_load",
     "release",
     "overload",
     "footprint",
-    "agreement",
-    "demo_policies",
-    "recovery",
     "narrow_links",
     "sites",
     "fleet",
@@ -29,14 +25,10 @@ NAMES = (
     "mechanisms",
     "skipping",
     "cameras",
-    "deepstack",
-    "dashboard",
     "int8",
     "scores",
-    "importing",
     "simulator",
     "placement",
-    "soak",
 )
 
 if unknown := set(sys.argv[1:]) - set(NAMES):

@@ -33,7 +33,7 @@ def own_wait_only(wait_ms, load):
 
 class NoEquals(options.Option):
     def __init__(self, *parts, **more):
-        super().__init__(*parts[:6], **more)
+        super().__init__(*parts[:7], **more)
 
 
 def only_at_first(self, now):

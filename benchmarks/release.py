@@ -40,7 +40,7 @@ def one_node(start, image, connections, seconds, rounds, versions):
 
 
 def paper_load(network, versions):
-    """As in `paper_load`, with shorter runs. One generator, today's, loads both."""
+    """7,500 rps on live, emulated nodes. One generator, today's, loads both versions."""
 
     def turn(name):
         with up(network, "--slot-seconds=2", "--log-level=warning", env=versions[name]) as running:

@@ -78,6 +78,8 @@ class Node:
         self._trials = Trials(network, self.name, self._can_serve)
         self._context = RequestContext(self.name, *parts, self._changed, self._expects_news)
         self._escalating: set[str | None] = set()
+        self._special: set[str | None] = set()
+        """The tasks that escalate, or have audits or a trial. One test keeps the others quick."""
         self.problem_sources: list[Callable[[], list[str]]] = [
             self.reloader.problems,
             self.runtime.problems,
@@ -95,19 +97,23 @@ class Node:
     def serve(self, request: Request, head: Head, image: bytes, done: OnOutcome) -> None:
         """Start on a request whose image has arrived. It may end before this returns."""
         query = head.query
-        if query.task in self._trials.concerned and not query.via:
+        if query.task in self._special:
             try:
-                head, done = self._trials.enter(head, done)
+                head, done = self._enter_special(head, image, done)
             except RequestError as error:
                 request.leave(error)
-                done(error)
-                return
-        if head.query.task in self.auditor.concerned and not query.via:
+                return done(error)
+            if query.task in self._escalating and (query.escalate or not query.via):
+                parts = self._context, request, head, image, done
+                return EscalatingDispatch(self.escalations, *parts).start()
+        return Dispatch(self._context, request, head, image, done).start()
+
+    def _enter_special(self, head: Head, image: bytes, done: OnOutcome) -> tuple[Head, OnOutcome]:
+        if head.query.task in self._trials.concerned and not head.query.via:
+            head, done = self._trials.enter(head, done)
+        if head.query.task in self.auditor.concerned and not head.query.via:
             head, done = self.auditor.enter(head, image, done)
-        if query.task in self._escalating and (query.escalate or not query.via):
-            EscalatingDispatch(self.escalations, self._context, request, head, image, done).start()
-        else:
-            Dispatch(self._context, request, head, image, done).start()
+        return head, done
 
     def unavailable_tasks(self) -> list[str]:
         tasks = self.network.written_tasks
@@ -225,6 +231,7 @@ class Node:
         self._escalating |= {None} if network.spec.tasks[0].escalate else set()
         self._trials = Trials(network, self.name, self._can_serve)
         self.auditor.adopt(network)
+        self._special = self._escalating | self._trials.concerned | self.auditor.concerned
         self.upstream.adopt(network)
 
     async def _tick(self) -> None:

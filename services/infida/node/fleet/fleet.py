@@ -17,6 +17,8 @@ from infida.node.timers import wait_for
 from infida_base import clock
 
 _SHORTEST_STEP_SECONDS, _STEP_SECONDS, _IDLE_STEP_SECONDS = 0.2, 1.0, 5.0
+# Looking for a change of its own state makes a node build the tables of all tasks.
+_UNWATCHED_LOOK_SECONDS = 2.0
 _SAVE_SECONDS, _SAVE_SECONDS_FOR_A_NEW_NODE = 60.0, 2.0
 # Time for the nodes below to hear that someone watches, and to send a new summary.
 _FIRST_LOOK_SECONDS, _MOST_AWAITED = 0.4, 100
@@ -85,7 +87,8 @@ class Fleet:
             for gone in feeds.keys() - peers:
                 feeds.pop(gone).close()
             if clock.now() >= next_look:
-                essentials, next_look = self.own.essentials(), clock.now() + _STEP_SECONDS / 2
+                pause = _STEP_SECONDS / 2 if self.watch.current else _UNWATCHED_LOOK_SECONDS
+                essentials, next_look = self.own.essentials(), clock.now() + pause
             for peer in peers:
                 if peer not in feeds:
                     feeds[peer] = Feed(node, peer, self.own, self.below.entries)

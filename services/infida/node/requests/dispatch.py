@@ -70,10 +70,14 @@ class Dispatch:
         request, query = self._request, self._head.query
         request.abort, request.on_due = self._abort, self._on_due
         try:
-            table = self._table = self._context.tables.at_site(query.task, query.audited)
+            tables = self._context.tables
+            table = (
+                tables.at_site(query.task, query.audited) if query.audited else tables[query.task]
+            )
+            self._table = table
             request.task = table.task.name
             if request.admission.crowding:
-                request.check_share(table.task, self._context.tables.network)
+                request.check_share(table.task, tables.network)
             if query.via:
                 last_resorts.check_no_circle(self._context.name, query.via)
             elif table.task.min_accuracy or table.task.max_latency_ms:
