@@ -16,6 +16,8 @@ POLL_SECONDS = 0.02
 """How often a request looks whether its model has loaded. The first requests wait for that."""
 OVERDUE_POLL_SECONDS = 0.25
 """How often a request that only waits for an overdue attempt, or a changed file, looks again."""
+BUSY_WAIT_SECONDS = 0.5
+"""If other models work but have no room, a request waits this long for one that is loading."""
 STANDBY_MS = 500.0
 """A later repository counts as this much costlier than an earlier one: half of a full queue."""
 

@@ -63,3 +63,12 @@ def test_a_real_edge_takes_the_excess_of_a_full_repository(tmp_path):
         until(lambda: cluster.get("edge", "/allocation").json()["fractional"])
         until(lambda: traffic.served_by["edge"] and traffic.served_by["cloud"])
         assert "other nodes cannot take all its requests" in cluster.log("edge")
+
+
+def test_a_flood_is_refused_soon_while_a_slow_model_loads(tmp_path):
+    small, large = CATALOG["models"]["family"]
+    slow = {"models": {"family": [small | {"load_ms": 8000}, large]}}
+    with Net(tmp_path, chain(rtts=(20,), tasks=["cats"]), catalog=slow, limited=True) as net:
+        stream = net.send("edge", 300, 1800)
+        assert stream.statuses.keys() == {200, 503}
+        assert max(each.seconds for each in stream) < 2

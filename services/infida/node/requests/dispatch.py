@@ -177,12 +177,21 @@ class Dispatch:
         context, table, head, failures = self._context, self._table, self._head, self._failures
         loading = (item.model for item in context.tables.pool.loading(table.owner))
         is_coming = any(head.is_met_by(model.accuracy, model.inference_ms) for model in loading)
-        if (is_coming and not any(o.lane and o.could_meet(head) for o in table.options)) or any(
-            option.transfer and option.transfer.awaits_speed_test for option in options
+        # Under overload, a crowd that waits for models would take the time that loads them.
+        is_busy = last_resorts.is_only_busy(table, head, failures)
+        may_wait = not is_busy or now < self._request.started + tuning.BUSY_WAIT_SECONDS
+        if may_wait and (
+            (is_coming and not any(o.lane and o.could_meet(head) for o in table.options))
+            or any(option.transfer and option.transfer.awaits_speed_test for option in options)
         ):
-            return self._pause(tuning.POLL_SECONDS)
+            return self._pause(tuning.OVERDUE_POLL_SECONDS if is_busy else tuning.POLL_SECONDS)
         asked = last_resorts.hop_to_ask(context.tables, table, head, failures, now)
-        if asked is None and not self._planned and context.placement.may_plan_for(table, head):
+        if (
+            asked is None
+            and may_wait
+            and not self._planned
+            and context.placement.may_plan_for(table, head)
+        ):
             self._planned = True
             self._enter("waiting")
             self._wait = asyncio.create_task(self._have_planned())
@@ -196,7 +205,7 @@ class Dispatch:
         if self._attempts:
             self._count(served=False)
             return self._pause(tuning.OVERDUE_POLL_SECONDS)
-        if error.status == 503 and context.expects_news():
+        if error.status == 503 and may_wait and context.expects_news():
             failures.clear()
             return self._pause(tuning.OVERDUE_POLL_SECONDS)
         return self._fail(error)

@@ -27,6 +27,16 @@ def closed_peers(table: Table, head: Head, failures: Failures) -> set[Peer | str
     return {*failures, *passed, *(peer for peer in sideways if peer not in table.hops)}
 
 
+def is_only_busy(table: Table, head: Head, failures: Failures) -> bool:
+    """Whether some model could serve the request, and is not known to be out of reach."""
+    return any(
+        option.could_meet(head)
+        and not option.health.avoided
+        and not isinstance(failures.get(option.target), CutOff)
+        for option in table.options
+    )
+
+
 def hop_to_ask(
     tables: Tables, table: Table, head: Head, failures: Failures, now: float
 ) -> Option | None:
