@@ -1,128 +1,92 @@
-"""What the network is worth: the mAP and latency of the answers that clients really got.
+"""What the network is worth: the AP and the latency of what the clients of a small chain got.
 
-An edge and a cloud run real models on one thread each, with a narrow link between them. The traffic
-is the labelled COCO images. A refused request counts as an image in which nothing was found.
-An argument names a file for the picture.
+`docs/worth.md` has the method. The results do not depend on the machine's speed or load.
+`--draw` only draws the picture again, from the saved results.
 """
 
-import asyncio
+import json
 import sys
-import time
-from collections import Counter
+from multiprocessing import get_context
+from pathlib import Path
 
-import httpx
 import numpy as np
-from matplotlib.figure import Figure
 
-from benchmarks.driving import nodes
-from infida_models.catalog import built_in_catalogs, load_catalog
-from infida_models.evaluation.accuracy import mean_precision
-from infida_models.evaluation.datasets import read_dataset
-from infida_models.vision.results import Detection, ImageSize, Prediction
-from tests.live import ROOT, real_pair
+from benchmarks.worth import systems
+from benchmarks.worth.answers import record
+from benchmarks.worth.chain import LOADS, PROFILES, Result, run
+from benchmarks.worth.picture import draw
+from benchmarks.worth.systems import CATALOG, OURS, UNLIMITED
 
-VARIANTS = ["tiny-224p-int8", "tiny-288p", "tiny-416p", "detr-416p"]
-# For each rate, how many times every image is sent.
-LOADS = {1: 1, 4: 1, 12: 3}
-WARMUP_SECONDS = 8
-ALPHAS = (1, 10, 100)
-# Each has its policy, its alpha, its variants, and the models that a script holds at the edge.
-SETUPS = {
-    "all in the cloud, DETR": ("repository", 100, VARIANTS, None),
-    "all in the cloud, tiny-416p": ("repository", 10, ["tiny-416p"], None),
-    "all on the smallest edge model": (None, 1, VARIANTS[:1], ["objects/tiny-224p-int8"]),
-    "lru": ("lru", 10, VARIANTS, None),
-    **{f"infida, α = {alpha}": ("infida-stable", alpha, VARIANTS, None) for alpha in ALPHAS},
-}
+SEEDS = (1, 2, 3)
+EDGE, NO_LIMIT = "Best model at each edge", "Cloud with no limit"
+SAVED = Path(__file__).with_name("results.json")
+_shared = {}
 
 
-def network(alpha, variants):
-    pair = real_pair(variants, memory_mb=100, alpha=alpha, slot_seconds=2, catalog="coco")
-    pair["tasks"][0]["models"] = "coco"
-    pair["links"][0] |= {"rtt_ms": 60, "mbit_s": 4}
-    return pair
+def _run(system, fps, seed):
+    return run(_shared["recording"], system, fps, seed)
 
 
-async def run(url, samples, rps, rounds):
-    """Evenly spaced frames, as cameras send them. Latency counts from when each was due."""
-    warmup = [samples[-1 - n % len(samples)] for n in range(WARMUP_SECONDS * rps)]
+def measure(pool, fps):
+    """By system: its best setting, which is chosen on another seed, and each seed's result."""
 
-    async def send(http, sample, due):
-        await asyncio.sleep(due - time.monotonic())
-        response = await http.post(
-            f"{url}/infer?min_score=0.005", content=sample.image.read_bytes()
+    def best(settings):
+        results = pool.starmap(_run, [(each, fps, 0) for each in settings], 1)
+        return min(zip(settings, results, strict=True), key=lambda pair: pair[1].cost_ms)[0]
+
+    edge = best(systems.edge_alone())
+    chosen = systems.INFIDA | {EDGE: edge}
+    chosen |= {name: best(settings) for name, settings in systems.others(edge).items()}
+    chosen[NO_LIMIT] = UNLIMITED
+    results = iter(
+        pool.starmap(_run, [(s, fps, seed) for s in chosen.values() for seed in SEEDS], 1)
+    )
+    return {
+        name: {
+            "setting": system.setting,
+            "runs": [np.round(next(results), 3).tolist() for _ in SEEDS],
+        }
+        for name, system in chosen.items()
+    }
+
+
+def report(fps, rows):
+    means = {name: Result(*np.mean(row["runs"], axis=0)) for name, row in rows.items()}
+    spreads = {name: Result(*np.ptp(row["runs"], axis=0)) for name, row in rows.items()}
+    ours, limitless, by_catalog = means[OURS], means[NO_LIMIT], means[CATALOG]
+    print(f"\n{fps} frames a second at each shop: mean of {len(SEEDS)} runs (highest less lowest)")
+    for name, mean in means.items():
+        lead, spread = mean.cost_ms - ours.cost_ms, max(spreads[n].cost_ms for n in (name, OURS))
+        verdict = "level" if abs(lead) <= spread else "costs more" if lead > 0 else "COSTS LESS"
+        if mean.latency_ms < ours.latency_ms and mean.ap > ours.ap:
+            verdict += ", BETTER ON BOTH AXES"
+        print(
+            f"  {name:33} {mean.latency_ms:5.0f} ms ({spreads[name].latency_ms:.0f}), "
+            f"AP {mean.ap:.1f} ({spreads[name].ap:.1f}), cost {mean.cost_ms:.0f} "
+            f"({spreads[name].cost_ms:.0f}), {mean.refused:.0%} refused; "
+            f"{verdict * (name != OURS)}; {rows[name]['setting']}"
         )
-        return response.json() if response.is_success else None, time.monotonic() - due
-
-    async with httpx.AsyncClient(timeout=60, trust_env=False) as http:
-        began, sent = time.monotonic(), [*warmup, *samples * rounds]
-        rows = await asyncio.gather(*(send(http, s, began + n / rps) for n, s in enumerate(sent)))
-    return rows[len(warmup) :]
-
-
-def score(samples, rows):
-    answers = [
-        Prediction(
-            ImageSize(**answer["image"]), [Detection(**d) for d in answer["detections"][:100]]
-        )
-        if answer
-        else Prediction(ImageSize(1, 1), [])
-        for answer, _ in rows
-    ]
-    latency_ms = 1000 * np.mean([seconds for answer, seconds in rows if answer])
-    return latency_ms, 100 * mean_precision(samples, answers)
-
-
-def draw(results, path):
-    figure = Figure(figsize=(10, 3.7), layout="constrained")
-    for axes, rps in zip(figure.subplots(1, 3, sharex=True, sharey=True), LOADS, strict=True):
-        points = results[rps]
-        for (name, point), marker in zip(points.items(), "sDv^", strict=False):
-            axes.plot(*point, marker, label=name, markersize=8, markerfacecolor="none", mew=1.8)
-        ours = [points[f"infida, α = {alpha}"] for alpha in ALPHAS]
-        axes.plot(*zip(*ours, strict=True), "o-", color="black", label="infida, α = 1, 10, 100")
-        axes.set(xscale="log", title=f"{rps} a second", xlabel="Mean latency (ms)", ylim=(0, 60))
-        axes.xaxis.set_major_formatter("{x:g}")
-        axes.grid(alpha=0.3)
-    figure.axes[0].set_ylabel("mAP@0.5 of what clients got")
-    handles = figure.axes[0].get_legend_handles_labels()
-    figure.legend(*handles, loc="outside lower center", ncols=5, frameon=False, columnspacing=1)
-    figure.savefig(path, dpi=110)
-
-
-def judge(results):
-    for rps, points in results.items():
-        baselines = {name: point for name, point in points.items() if "infida" not in name}
-        for alpha in ALPHAS:
-            latency_ms, points_won = points[f"infida, α = {alpha}"]
-            better = [
-                n for n, (ms, got) in baselines.items() if ms < latency_ms and got > points_won
-            ]
-            costs = {n: round(ms + alpha * (100 - got)) for n, (ms, got) in baselines.items()}
-            ours = latency_ms + alpha * (100 - points_won)
-            print(
-                f"{rps} rps, α = {alpha}: cost {ours:.0f} against {costs}; better on both: {better}"
-            )
+    print(
+        f"  Of the cloud with no limit: {ours.ap / limitless.ap:.1%} of its AP, "
+        f"{ours.cloud_runs / limitless.cloud_runs:.0%} of its inferences, "
+        f"{ours.uplink_mb / limitless.uplink_mb:.0%} of its bytes\n"
+        f"  Easy shops, with audits and without: {ours.easy_local:.1%} and "
+        f"{by_catalog.easy_local:.1%} local, {ours.easy_core_ms:.1f} and "
+        f"{by_catalog.easy_core_ms:.1f} ms of a core a frame, AP {ours.easy_ap:.1f} and "
+        f"{by_catalog.easy_ap:.1f}",
+        flush=True,
+    )
 
 
 def main():
-    family = load_catalog(built_in_catalogs()["coco"]).families["coco"]
-    samples = read_dataset(ROOT.parent / "shared/data/coco", family[:1])
-    results = {rps: {} for rps in LOADS}
-    for name, (policy, alpha, variants, held) in SETUPS.items():
-        flags, holds = [f"--policy={policy}"] * bool(policy), held and {"edge": held}
-        with nodes(network(alpha, variants), "--fresh", *flags, holds=holds) as cluster:
-            for rps, rounds in LOADS.items():
-                rows = asyncio.run(run(cluster.url("edge"), samples, rps, rounds))
-                latency_ms, points = results[rps][name] = score(samples * rounds, rows)
-                by = Counter(f"{a['variant']} at {a['node']}" if a else "refused" for a, _ in rows)
-                print(
-                    f"{name}, {rps} rps: {latency_ms:.0f} ms, mAP {points:.1f}, {dict(by)}",
-                    flush=True,
-                )
-    judge(results)
-    if sys.argv[1:]:
-        draw(results, sys.argv[1])
+    if sys.argv[1:] != ["--draw"]:
+        _shared["recording"], results = record(PROFILES), {}
+        with get_context("fork").Pool() as pool:
+            for fps in LOADS:
+                results[fps] = measure(pool, fps)
+                report(fps, results[fps])
+        SAVED.write_text(json.dumps(results) + "\n")
+    draw(json.loads(SAVED.read_text()))
 
 
 if __name__ == "__main__":

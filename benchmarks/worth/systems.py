@@ -16,17 +16,20 @@ INFIDA = {
 }
 
 
-def _placements():
-    """The engineer knows which shops are easy. They get the smallest model, or the next."""
-    for easy, people, objects in product(SMALL[:2], SMALL, SMALL):
-        free_mb = SHOP_MB - PROFILES[people][0] - PROFILES[objects][0]
-        if free_mb >= 0 and (easy == SMALL[0] or people != objects):
-            holds = {"easy": [f"people/{easy}"], "hard": [f"people/{people}", f"objects/{objects}"]}
-            yield f"easy {easy}; hard {people} and {objects}", holds
-
-
 def edge_alone():
-    return [System(name, {"stay_at_site": True}, holds=holds) for name, holds in _placements()]
+    """The engineer knows the easy shops, and that the smallest model does best there."""
+    return [
+        System(
+            f"at the hard shops {people} for people, and {objects} for objects",
+            {"stay_at_site": True},
+            holds={
+                "easy": [f"people/{SMALL[0]}"],
+                "hard": [f"people/{people}", f"objects/{objects}"],
+            },
+        )
+        for people, objects in product(SMALL, SMALL)
+        if PROFILES[people][0] + PROFILES[objects][0] <= SHOP_MB
+    ]
 
 
 def others(edge):
@@ -36,7 +39,7 @@ def others(edge):
     return {
         "Cloud alone": [System(v, {"variants": [v]}, shop_mb=0) for v in BEST],
         "Edge, with the cloud as overflow": [
-            System(f"up to {top}", nearest | {"variants": [*{*held, top}]}, holds=edge.holds)
+            System(f"up to {top}", nearest | {"variants": sorted({*held, top})}, holds=edge.holds)
             for top in BEST
         ],
         "lru": [System(f"alpha {alpha}", {"alpha": alpha}, "lru") for alpha in (1, 3, 10, ALPHA)],
@@ -44,6 +47,6 @@ def others(edge):
             System(
                 f"doubt {doubt}, {rps:g} a second", nearest, holds=edge.holds, doubt=(doubt, rps)
             )
-            for doubt, rps in product((0.3, 0.6, 1, 1.5, 2, 3), (2, 4, 100))
+            for doubt, rps in product((0.1, 0.3, 0.6, 1, 2), (2, 4, 100))
         ],
     }
