@@ -62,7 +62,8 @@ def missing_paths(text):
         if OUR_PATH.fullmatch(word) and word not in READERS_FILES
     }
     benchmarks = re.findall(r"(?:-m benchmarks[. ]|make bench ONLY=\"?)([a-z_]+)", code)
-    named |= {f"benchmarks/{name}.py" for name in benchmarks}
+    packages = {path.parent.name for path in ROOT.glob("benchmarks/*/__main__.py")}
+    named |= {f"benchmarks/{name}.py" for name in benchmarks if name not in packages}
     return sorted(path for path in named if not any(f"/{path}/" in f"/{f}/" for f in files()))
 
 
