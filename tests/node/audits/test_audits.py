@@ -248,6 +248,8 @@ def test_of_two_tasks_that_share_a_model_the_harder_decides(tmp_path):
         assert net.loaded("easy") == {"cats/small", "dogs/small"}
         net.send("easy", 2, 100, tasks=["cats", "dogs"])
         assert net.loaded("easy") == {"cats/medium", "dogs/medium"}
+        net.send("easy", 0.5, 330, tasks=["cats"])
+        assert net.loaded("easy") == {"cats/small", "dogs/small"}
 
 
 def test_a_client_cannot_state_accuracies(tmp_path):

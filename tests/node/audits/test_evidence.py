@@ -4,7 +4,7 @@ import pytest
 
 from infida.node.audits.agreement import agreement, compare, drawn, is_sure_of_something
 from infida.node.audits.evidence import Evidence, Saved
-from infida_base import chance
+from infida_base import chance, clock
 from infida_models.evaluation.accuracy import box_in_shares, mean_precision
 from infida_models.evaluation.samples import Annotation, Sample
 from infida_models.vision.results import ClassScore, Detection, ImageSize, Prediction
@@ -145,3 +145,35 @@ def test_a_corrected_catalog_applies_at_once():
     add(found, 80, small=1)
     found.adopt(LISTED | {"large": 70.0}, dict.fromkeys(LISTED, "file"))
     assert dict(found.in_use)["small"] > 69
+
+
+def test_a_short_lack_of_the_large_model_loses_nothing_and_a_lasting_one_starts_again():
+    found = evidence()
+    before = add(found, 80, small=1)
+    for _ in range(9):
+        found.add("medium", {"small": drawn(0)})
+    assert add(found, 1, small=1) == before and found.frames == 81
+    for _ in range(10):
+        found.add("medium", {"small": drawn(0)})
+    assert (found.large, found.frames) == ("medium", 1)
+
+
+def test_a_fall_is_a_problem_for_a_week_after_the_last_good_day(monkeypatch):
+    found = evidence()
+    for day, share, is_fallen in (0, 1, False), (6, 0.97, False), (8, 0.5, True), (16, 0.5, False):
+        monkeypatch.setattr(clock, "wall", lambda day=day: day * 86_400.0)
+        add(found, 100, small=share)
+        assert bool(found.fallen()) == is_fallen, day
+
+
+def test_the_record_of_a_variant_that_no_longer_runs_lapses():
+    found = evidence()
+    add(found, 80, small=0.5, medium=1)
+    assert add(found, 70, small=0.5)["medium"] < 55 and "medium" not in found.agreements
+
+
+def test_variants_that_the_catalog_lists_as_equal_get_their_mean():
+    found = evidence()
+    found.adopt(LISTED | {"between": 30.0}, dict.fromkeys(LISTED, "file"))
+    in_use = add(found, 200, small=1, between=0)
+    assert in_use["small"] == in_use["between"] == pytest.approx(30, abs=1)

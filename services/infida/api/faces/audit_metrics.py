@@ -13,7 +13,7 @@ _LABELS = ["node", "entry", "task", "variant"]
 # By name: its meaning, its key in a row, and the divisor.
 _GAUGES = {
     "agreement_ratio": ("A variant's agreement with the large model.", "agreement_percent", 100),
-    "agreement_margin_ratio": ("Two standard errors of the agreement.", "margin_percent", 100),
+    "agreement_margin_ratio": ("The agreement's margin of error.", "margin_percent", 100),
     "agreement_samples": ("The audited frames behind the agreement.", "samples", 1),
     "site_accuracy_points": ("The accuracy that placement and routing use.", "site_accuracy", 1),
     "catalog_accuracy_points": ("The accuracy in the catalog.", "catalog_accuracy", 1),

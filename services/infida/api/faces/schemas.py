@@ -57,7 +57,9 @@ class Agreement(BaseModel):
     catalog_accuracy: float = Field(examples=[38.7])
     site_accuracy: float = Field(description="What placement and routing use", examples=[55.8])
     agreement_percent: float = Field(description="With the large model", examples=[98.2])
-    margin_percent: float = Field(description="Two standard errors", examples=[3.1])
+    margin_percent: float = Field(
+        description="The truth lies within this, 19 times in 20", examples=[3.1]
+    )
     samples: int = Field(description="Audited frames with an object", examples=[60])
     fell_from_percent: float | None = Field(description="If it was clearly higher this week")
 

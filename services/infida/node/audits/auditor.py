@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from pydantic import ValidationError
 
 from infida.network import Network
+from infida.node import tuning
 from infida.node.answer import Answer
 from infida.node.audits.agreement import compare, drawn, is_sure_of_something
 from infida.node.audits.evidence import SETTLED_FRAMES, Evidence, Saved
@@ -47,7 +48,7 @@ class AuditedTask:
 class Auditor:
     def __init__(self, name: str, network: Network) -> None:
         self.tasks: dict[str, AuditedTask] = {}
-        self._name, self._entered = name, set[str]()
+        self._name, self._entered_at = name, dict[str, float]()
         self._waiting, self._added = deque[_Frame](), asyncio.Event()
         self.adopt(network)
 
@@ -67,7 +68,7 @@ class Auditor:
 
     def enter(self, head: Head, image: bytes, done: OnOutcome) -> tuple[Head, OnOutcome]:
         name = head.query.task or self._network.spec.tasks[0].name
-        self._entered.add(name)
+        self._entered_at[name] = clock.now()
         if (task := self.tasks.get(name)) is None:
             return head, done
         if task.sampling.picks(self._network.tasks[name].audit, len(image)):
@@ -78,7 +79,9 @@ class Auditor:
         """Of the tasks that share these models and are used here, the hardest decides."""
         sharers = self._network.sharers[holder]
         found = {n: dict(self.tasks[n].evidence.in_use) for n in sharers if n in self.tasks}
-        used = [found.get(n, {}) for n in sharers if n in self._entered or found.get(n)]
+        since = clock.now() - tuning.NEED_HOLD_SECONDS
+        asked = [name for name in sharers if self._entered_at.get(name, since) > since]
+        used = [found.get(name, {}) for name in asked] or [*filter(None, found.values())]
         return tuple(
             (variant.name, min(each.get(variant.name, variant.accuracy) for each in used))
             for variant in (self._network.variants(holder) if any(used) else ())
@@ -102,7 +105,10 @@ class Auditor:
             while not self._waiting:
                 self._added.clear()
                 await self._added.wait()
-            if await self._audit(runs, self._waiting.popleft()):
+            frame = self._waiting.popleft()
+            if frame.task not in self.tasks or clock.now() > frame.since + _LONGEST_WAIT_SECONDS:
+                continue
+            if await self._audit(runs, frame):
                 pause = _FIRST_PAUSE_SECONDS
             else:
                 # Many sites may be waiting for one device, and must not return together.
@@ -121,9 +127,7 @@ class Auditor:
 
     async def _audit(self, runs: Runs, frame: _Frame) -> bool:
         """False if it could not run."""
-        task = self.tasks.get(frame.task)
-        if task is None or clock.now() > frame.since + _LONGEST_WAIT_SECONDS:
-            return True
+        task = self.tasks[frame.task]
         try:
             findings = await runs.audit(Query(frame.task), (), frame.image)
             outcome = self._learn(frame.task, findings) if frame.task in self.tasks else "not run"

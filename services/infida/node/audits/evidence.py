@@ -1,7 +1,7 @@
 """What one task's audits at one entry node have shown, and the accuracies that follow from it."""
 
 import math
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
@@ -24,7 +24,9 @@ _LEAST_STEP = 0.25
 # a usual limit would often be passed by chance.
 _LATEST_FRAMES, _CHANGED = 20, 3.5
 _FIRST_SIGN_FRAMES, _SUSPICIOUS = 8, 2.5
-_FALL_PERCENT, _USUAL_SECONDS = 10.0, 7 * 86_400.0
+_FALL_PERCENT, _USUAL_DAYS = 10.0, 7
+# The repository may lack the memory for its best model for a moment.
+_FRAMES_TO_CHANGE_LARGE = 10
 _SEEN_FRAMES = 50
 
 
@@ -45,8 +47,10 @@ class Record(BaseModel):
     model: str
     """It lapses when this changes."""
     frames: list[_Counts] = []
-    usual: tuple[Points, float] = (0.0, 0.0)
-    """The highest agreement that was certain lately, and the time of day of that."""
+    left_out: NonNegativeInt = 0
+    """The audits since it last ran."""
+    best: dict[int, Points] = {}
+    """By day since 1970, the highest agreement that was certain."""
 
 
 class Saved(BaseModel):
@@ -68,6 +72,7 @@ class Evidence:
         self.large, self._records, self.in_use = saved.large, saved.records, saved.in_use
         self._missed = deque(saved.missed, maxlen=_SEEN_FRAMES)
         """For the latest frames with an object: whether only a smaller variant was sure of it."""
+        self._against_another = 0
         self._listed: Mapping[str, float] = {}
         self._models: Mapping[str, str] = {}
         self.agreements: dict[str, Agreement] = {}
@@ -110,18 +115,26 @@ class Evidence:
 
     def add(self, large: str, counts: Mapping[str, Counts]) -> int:
         """One frame, by variant. Returns how many more should follow soon."""
-        if large != self.large:
+        self._against_another = self._against_another + 1 if large != self.large else 0
+        if self._against_another:
+            if self.frames and self._against_another < _FRAMES_TO_CHANGE_LARGE:
+                return _FRAMES_TO_CHANGE_LARGE - self._against_another
             self._start_again(large)
         self._missed.append(False)
-        for name, frame in counts.items():
+        for name in (self._records.keys() | counts.keys()) - {large}:
             record = self._records.setdefault(name, Record(model=self._models[name]))
-            record.frames = [*record.frames[1 - MOST_FRAMES :], frame]
+            record.left_out = 0 if name in counts else record.left_out + 1
+            if name in counts:
+                record.frames = [*record.frames[1 - MOST_FRAMES :], counts[name]]
+        stale = [name for name, each in self._records.items() if each.left_out > SETTLED_FRAMES]
+        for name in stale:
+            del self._records[name]
         if has_changed := self._surprise(_LATEST_FRAMES) > _CHANGED:
             for record in self._records.values():
-                record.frames = record.frames[-_LATEST_FRAMES // 2 :]
+                record.frames = [] if record.left_out else record.frames[-_LATEST_FRAMES // 2 :]
         self._measure()
-        self._note_usual()
-        if has_changed or self._is_out_of_date():
+        self._note_best()
+        if has_changed or stale or self._is_out_of_date():
             self.in_use = self._estimates()
         suspicious = self._surprise(_FIRST_SIGN_FRAMES) > _SUSPICIOUS
         return max(SETTLED_FRAMES - self.frames, _FIRST_SIGN_FRAMES * suspicious)
@@ -134,7 +147,7 @@ class Evidence:
         return {
             name: usual
             for name, now in self.agreements.items()
-            if (usual := self._records[name].usual[0]) - _FALL_PERCENT
+            if (usual := max(self._records[name].best.values(), default=0)) - _FALL_PERCENT
             > now.percent + self.margin(name)
         }
 
@@ -142,6 +155,7 @@ class Evidence:
         self.large, self.in_use = large, ()
         self._records = {large: Record(model=self._models[large])} if large else {}
         self._missed.clear()
+        self._against_another = 0
 
     def _measure(self) -> None:
         self.agreements = {
@@ -150,16 +164,17 @@ class Evidence:
             if len(record.frames) >= LEAST_FRAMES
         }
 
-    def _note_usual(self) -> None:
+    def _note_best(self) -> None:
+        today = int(clock.wall() // 86_400)
         for name, now in self.agreements.items():
-            record, certain = self._records[name], max(now.percent - self.margin(name), 0)
-            if certain >= record.usual[0] or clock.wall() > record.usual[1] + _USUAL_SECONDS:
-                record.usual = certain, clock.wall()
+            record = self._records[name]
+            best = {day: each for day, each in record.best.items() if today - day <= _USUAL_DAYS}
+            record.best = best | {today: max(now.percent - self.margin(name), best.get(today, 0))}
 
     def _surprise(self, count: int) -> float:
         """How far the latest frames are from the earlier ones, in standard errors."""
         found = [0.0]
-        for frames in (record.frames for record in self._records.values()):
+        for frames in (record.frames for record in self._records.values() if not record.left_out):
             if len(frames) >= count + _LATEST_FRAMES:
                 earlier, latest = agreement(frames[:-count]), agreement(frames[-count:])
                 by_chance = earlier.spread * math.sqrt(1 + earlier.frames / count)
@@ -180,11 +195,13 @@ class Evidence:
         listed = self._listed
         if not self.agreements or self.is_blind:
             return ()
-        top, measured = listed[self.large], {}
+        top, measured = listed[self.large], defaultdict(list)
         for name, found in self.agreements.items():
             trust = _CATALOG_ERROR**2 / (_CATALOG_ERROR**2 + found.error**2)
-            measured[listed[name]] = trust * found.percent * top / 100 + (1 - trust) * listed[name]
-        at, values = np.array(sorted(({0.0: 0.0} | measured | {top: top}).items())).T
+            points = trust * found.percent * top / 100 + (1 - trust) * listed[name]
+            measured[listed[name]].append(points)
+        means = {points: sum(each) / len(each) for points, each in measured.items()}
+        at, values = np.array(sorted(({0.0: 0.0} | means | {top: top}).items())).T
         # The catalog's order stays: adverts and min_accuracy rely on it, and noise cannot flip it.
         values = (np.maximum.accumulate(values) + np.minimum.accumulate(values[::-1])[::-1]) / 2
         # A variant that has not run lies between its neighbours in the catalog.
