@@ -243,6 +243,8 @@ class Node:
             for queue, stretch in self._stretches().items():
                 self._changed(*queue.tick(now - last, now, stretch))
             self.upstream.tick(now - last, had_requests=self.admission.last_admitted > last)
+            for task in self.tables.tasks_that_avoid():
+                self.adverts.changed(task)
             self.adverts.announce_uplinks(self.upstream.uplinks())
             if self.slowdown.tick() | self.watchdog.tick(now):
                 self.pool.suspended = self.watchdog.hung_since is not None

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import orjson
 
 from infida.network import Model, Network
+from infida.placement.demand import MEMORY_SLOTS
 from infida.rehearsal.cases import LARGEST_MB, SMALLEST_MB, Case
 from infida.rehearsal.clients import Sent
 from infida.rehearsal.machine import Machine
@@ -112,6 +113,8 @@ class Checks:
                 _MOST_NEW_ENTRIES + _MOST_DOUBTS * t.escalate + _MOST_AUDITS * bool(t.audit)
                 for t in self._case.changed.spec.tasks
             )
+            # A node that several entry nodes use keeps the latest rates of each.
+            allowed += MEMORY_SLOTS * (len(self._case.rates_rps) - len(self._case.network.tasks))
             if entries > entries_before + allowed or jobs > jobs_before + _MOST_NEW_TASKS * len(
                 self._sizes
             ):

@@ -284,3 +284,13 @@ def test_check_warns_of_an_audit_or_a_site_that_can_have_no_effect(tmp_path, cap
     warnings = capsys.readouterr().err
     assert "'cats' has audit, but only one variant" in warnings
     assert "accuracy_at 'eazy', which is no node or site; did you mean 'easy'?" in warnings
+
+
+def test_a_shop_that_keeps_its_frames_hardly_uses_its_narrow_link(tmp_path):
+    with shops(tmp_path, audit=0, alpha=0) as net:
+        net.fault(slow=("easy", "cloud"), mbit_s=4)
+        (wire,), image = net.world.wires.path("easy", "cloud"), JPEG + bytes(30_000)
+        net.send("easy", 5, 500, image=image)
+        before = wire.carried_bytes
+        assert net.send("easy", 5, 500, image=image).served_by == {"easy": 500}
+        assert wire.carried_bytes - before < 200_000

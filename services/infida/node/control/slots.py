@@ -32,6 +32,7 @@ from infida_base.backoff import Backoff
 _LONGEST_PROBE_SECONDS = 3.0
 # One request in a tenth of a second does not show a rate of ten.
 _LEAST_RATE_SECONDS = 1.0
+_RECOVERED = object()
 _SAVE_SECONDS, _SAVE_SECONDS_AFTER_CHANGE = 30.0, 1.0
 
 
@@ -61,6 +62,8 @@ class Slots:
         self._rates: dict[RequestType, tuple[float, float]] = {}
         """Each type's last rate, and when it was measured."""
         self._lacking: object = None
+        self._limited: set[str] = set()
+        """The tasks that other nodes could not serve in full at the last plan."""
         self._saved_at, self._saved_copies = -math.inf, np.zeros(0, dtype=np.int64)
         self._relays: set[asyncio.Task[object]] = set()
 
@@ -181,6 +184,8 @@ class Slots:
                 self._urgent.set()
         seconds, is_long = counts.seconds, policy.site.slot_seconds >= tuning.LONG_SLOT_SECONDS
         if policy.decides_early and is_long and seconds >= tuning.SHORTEST_SLOT_SECONDS:
+            if self._limited and self._limited - shortfalls.upstream_shares().keys():
+                self._hurry(_RECOVERED)
             for kind, count in counts.so_far(policy.site).items():
                 usual = self._rates.get(kind, (0.0, 0.0))[0] * seconds
                 if count >= tuning.SURGE_REQUESTS + tuning.SURGE_FACTOR * usual and self._may(
@@ -204,6 +209,7 @@ class Slots:
         site = policy.site = self._as_now(site)
         needs = shortfalls.needs() if policy.values_needs else ()
         usage = replace(usage, needs=needs, upstream_shares=shortfalls.upstream_shares())
+        self._limited = {*usage.upstream_shares}
         if policy.plans_for_refusals:
             required = [
                 models for models in shortfalls.required() if models[0].task in site.by_task

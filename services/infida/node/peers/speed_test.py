@@ -18,6 +18,8 @@ from infida_base.http.client import HttpClient
 _SIZES = (16_000, 64_000, 256_000)
 _INTERVAL_SECONDS = 1.0
 _LONGEST_INTERVAL_SECONDS = 30.0
+# While frames stay here, only placement needs the rate. The pause doubles if it does not change.
+_FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS, _SAME_RATE = 2.0, 600.0, 0.3
 _STALLED_SECONDS = 0.5
 _TIMEOUT_SECONDS = 10.0
 
@@ -28,6 +30,7 @@ class SpeedTest:
         self._task: asyncio.Task[None] | None = None
         self._ended = -math.inf
         self._stalled_at = math.inf
+        self._pause, self._last_rate = _FIRST_PAUSE_SECONDS, 0.0
         self._confirming = Backoff(_LONGEST_INTERVAL_SECONDS)
         """For a higher rate that only small uploads suggest."""
 
@@ -35,6 +38,12 @@ class SpeedTest:
         """Whether uploads should wait for the result: the rate is unknown, or the link stalls."""
         unknown = self._link.rate.bytes_per_second is None
         return self._task is not None and (unknown or now > self._stalled_at)
+
+    def is_fresh(self, now: float) -> bool:
+        """Whether the rate is known well enough for a link that no frame wants."""
+        rate = self._link.rate.bytes_per_second or 0.0
+        is_same = math.isclose(rate, self._last_rate, rel_tol=_SAME_RATE)
+        return is_same and now < self._ended + self._pause
 
     def start(self, now: float) -> None:
         """Measure, unless that is under way or was done a moment ago."""
@@ -72,7 +81,12 @@ class SpeedTest:
                         seconds = min(seconds, await self._time(size, rtt_seconds))
                     if seconds >= CONCLUSIVE_SECONDS:
                         break
-            link.rate.restart(size / seconds)
+            is_same = math.isclose(size / seconds, self._last_rate, rel_tol=_SAME_RATE)
+            self._pause = (
+                min(2 * self._pause, _LONGEST_PAUSE_SECONDS) if is_same else _FIRST_PAUSE_SECONDS
+            )
+            self._last_rate = size / seconds
+            link.rate.restart(self._last_rate)
             link.recompute_queue(0.0)
         except (TimeoutError, ConnectionError):
             pass  # The heartbeat decides whether the peer is down.

@@ -105,8 +105,9 @@ class Dispatch:
         now, draw, query = clock.now(), chance.draw(), self._head.query
         options = self._table.options
         is_large = len(self._image) >= self._table.least_upload_bytes
-        # Pricing an upload may start a speed test, which a frame that stays here does not need.
-        is_large = is_large and not (options and options[0].is_free_here(now))
+        # Pricing an upload may start a speed test, which a frame that stays here rarely needs.
+        if is_large and options and options[0].is_free_here(now):
+            is_large = not all(hop.speed_test.is_fresh(now) for hop in self._table.hops)
         if is_large or query.has_needs or query.via or self._failures:
             options = self._usable(options, now)
         if query.explain:

@@ -22,8 +22,7 @@ from infida.node.requests.shrinker import Shrinker
 from infida.node.requests.transfer import Transfer
 from infida.placement.messages import Accuracies
 from infida.placement.routing import Offer, refusal_cost_ms
-
-_MOST_SITE_TABLES = 4096
+from infida_base import clock
 
 
 @dataclass(slots=True, eq=False)
@@ -96,7 +95,7 @@ class Tables(dict[str | None, Table]):
         if not audited:
             return usual
         if (table := usual.for_sites.get(audited)) is None:
-            if len(usual.for_sites) >= _MOST_SITE_TABLES:
+            if len(usual.for_sites) > len(self.network.nodes):
                 usual.for_sites.clear()
             table = usual.for_sites[audited] = self._make(usual.task, usual, audited)
         return table
@@ -108,7 +107,10 @@ class Tables(dict[str | None, Table]):
     def reachable(self, task: str) -> Reachable:
         """What this node tells the nodes below it."""
         table = self[task]
-        options = [each for each in table.options if not each.health.avoided] or table.options
+        # A hop may get no requests for a trial unless the nodes below know of the option.
+        now = clock.now()
+        options = [o for o in table.options if not o.health.avoided or o.health.allows(now)]
+        options = options or table.options
         own = {name: held.item.variant.input for name, held in table.local.items()}
         inputs = {
             n: s for p in table.siblings + table.hops for n, s in self._inputs(task, p).items()
@@ -120,6 +122,11 @@ class Tables(dict[str | None, Table]):
     def avoided(self) -> list[tuple[str, Option]]:
         """With their tasks, the options that keep timing out."""
         return [(t, o) for t in self.network.tasks for o in self[t].options if o.health.avoided]
+
+    def tasks_that_avoid(self) -> list[str]:
+        """Their adverts change with time, as trials become due."""
+        tables = self._previous.items()
+        return [task for task, table in tables if any(o.health.avoided for o in table.options)]
 
     def unknown(self, task: str, peer: Peer) -> Option:
         """The option of asking a peer that has offered nothing suitable."""
