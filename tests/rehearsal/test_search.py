@@ -107,6 +107,10 @@ def test_a_failure_names_the_command_that_repeats_it(monkeypatch, capsys):
     assert "repeat it with: infida rehearse --search 1 --seed 3" in output
 
 
-@pytest.mark.parametrize("seed", [250, 353, 619], ids=["cut", "slow link", "avoided beyond a hub"])
+@pytest.mark.parametrize(
+    "seed",
+    [250, 353, 619, 655],
+    ids=["cut", "slow link", "avoided beyond a hub", "slow beyond a hub"],
+)
 def test_the_cost_returns_soon_after_the_way_up_has_recovered(seed):
     assert search(seed, DEFAULT_POLICY)[1] == []

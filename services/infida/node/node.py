@@ -242,7 +242,8 @@ class Node:
             self.accounting.counters.sample(now)
             for queue, stretch in self._stretches().items():
                 self._changed(*queue.tick(now - last, now, stretch))
-            self.upstream.tick(now - last, had_requests=self.admission.last_admitted > last)
+            had_requests = self.admission.last_admitted > last
+            self.upstream.tick(now - last, had_requests, self.adverts.has_listeners)
             for task in self.tables.tasks_that_avoid():
                 self.adverts.changed(task)
             self.adverts.announce_uplinks(self.upstream.uplinks())

@@ -37,12 +37,12 @@ class Adverts:
         self._models_changed_at: dict[str, int] = {}
         self._stale = set(network.tasks)
         self._changed = asyncio.Event()
-        self._has_listeners = False
+        self.has_listeners = False
         self._scheduled = False
 
     def changed(self, task: str) -> None:
         self._stale.add(task)
-        if self._has_listeners and not self._scheduled:
+        if self.has_listeners and not self._scheduled:
             self._scheduled = True
             asyncio.get_running_loop().call_later(COALESCE_SECONDS, self._publish)
 
@@ -67,8 +67,8 @@ class Adverts:
         asked = clock.now()
         run, _, serial = since.partition("-")
         known = int(serial) if run == self._run and serial.isdecimal() else -1
-        if not self._has_listeners:
-            self._has_listeners = True
+        if not self.has_listeners:
+            self.has_listeners = True
             self._publish()
         if known == self._version and rhythm not in ("quiet", "idle"):
             await wait_for(self._changed, HEARTBEAT_SECONDS)

@@ -66,6 +66,12 @@ class SpeedTest:
         ):
             self.start(now)
 
+    def start_if_unused(self, now: float) -> None:
+        link = self._link
+        is_unused = now > max(link.last_sent, link.last_answer) + _FIRST_PAUSE_SECONDS
+        if is_unused and link.placement_ms > tuning.NOTICEABLE_UPLOAD_MS and not self.is_fresh(now):
+            self.start(now)
+
     def cancel(self) -> None:
         if self._task is not None:
             self._task.cancel()

@@ -152,7 +152,7 @@ class Upstream:
                         found[name] = total
         return found
 
-    def tick(self, seconds: float, had_requests: bool) -> None:
+    def tick(self, seconds: float, had_requests: bool, has_nodes_below: bool) -> None:
         now = clock.now()
         if had_requests:
             self._pace.last_request = now
@@ -161,6 +161,9 @@ class Upstream:
         for peer in self.watched:
             if peer.link.is_overdue(now):
                 peer.speed_test.start(now)
+            elif has_nodes_below and peer.up:
+                # They may avoid a link that this node says is slow, so no upload would correct it.
+                peer.speed_test.start_if_unused(now)
             if peer.lag.tick(had_requests):
                 self._offers_changed(self._ways)
 
