@@ -65,8 +65,14 @@ def test_a_killed_launcher_leaves_no_orphans(tmp_path, network):
 def test_closing_the_terminal_stops_what_runs_in_it(network, command):
     port, (window, terminal) = free_base_port(), os.openpty()
     arguments = [command[0], network, *command[1:], f"--base-port={port}"]
+
+    def open_terminal():
+        # Under nohup the tests ignore SIGHUP, and a node that inherits this rightly stays.
+        signal.signal(signal.SIGHUP, signal.SIG_DFL)
+        os.login_tty(terminal)
+
     with subprocess.Popen(
-        [sys.executable, "-m", "infida", *arguments], preexec_fn=lambda: os.login_tty(terminal)
+        [sys.executable, "-m", "infida", *arguments], preexec_fn=open_terminal
     ) as process:
         try:
             os.close(terminal)
