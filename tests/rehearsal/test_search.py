@@ -114,3 +114,7 @@ def test_a_failure_names_the_command_that_repeats_it(monkeypatch, capsys):
 )
 def test_the_cost_returns_soon_after_the_way_up_has_recovered(seed):
     assert search(seed, DEFAULT_POLICY)[1] == []
+
+
+def test_first_answers_do_not_evict_the_only_model_of_a_task_that_stays():
+    assert search(1877, DEFAULT_POLICY)[1] == []

@@ -68,13 +68,17 @@ class Shortfalls:
 
     def required(self) -> list[Models]:
         """For each task that is wanted and that only this node can serve, the models that would."""
-        return [*dict.fromkeys(filter(None, self._required()))]
+        found = [(models, only_here) for models, only_here in self._required() if models]
+        groups = {models: None for models, only_here in found if only_here}
+        # A model for first answers must not take the memory of a task that would be refused.
+        free_mb = self._site.budget_mb - sum(map(_least_mb, groups))
+        return [*dict.fromkeys(m for m, _ in found if m in groups or _least_mb(m) <= free_mb)]
 
     def is_wanted(self, task: str) -> bool:
         since = clock.now() - max(tuning.RECENT_SECONDS, 2 * self._site.slot_seconds)
         return self._accounting.slot_counts.last_seen.get(task, since) > since
 
-    def _required(self) -> Iterator[Models]:
+    def _required(self) -> Iterator[tuple[Models, bool]]:
         site = self._site
         for name, task in self._tables.network.tasks.items():
             owner = self._tables.network.holders[name]
@@ -86,10 +90,9 @@ class Shortfalls:
                     self._tables[name],
                     _PLAIN.with_needs_of(task) if in_the_file else _PLAIN,
                 )
-                if self._looks_first(name) or not any(
-                    o.could_meet(head) for o in table.elsewhere()
-                ):
-                    yield self.models_for(table, head)
+                only_here = not any(o.could_meet(head) for o in table.elsewhere())
+                if only_here or self._looks_first(name):
+                    yield self.models_for(table, head), only_here
 
     def upstream_shares(self) -> dict[str, float]:
         """For each task whose requests the other nodes cannot all take, the share that they do."""
@@ -103,3 +106,7 @@ class Shortfalls:
             ):
                 shares[task] = fates["elsewhere"]
         return shares
+
+
+def _least_mb(models: Models) -> float:
+    return min(model.memory_mb for model in models)
