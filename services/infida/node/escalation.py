@@ -160,7 +160,7 @@ class EscalatingDispatch(Dispatch):
         better = [
             replace(o, cost_ms=o.offer.latency_ms + o.offer.lag_ms - per_point_ms * lead)
             for o in table.options
-            if (lead := o.accuracy - _at_site(table, first)) > 0
+            if (lead := o.accuracy - table.accuracy_of(first)) > 0
         ]
         priced = self._priced([option for option in better if option.cost_ms < 0])
         options = [o for o in priced if o.link_wait_ms == math.inf or o.cost_ms < o.link_wait_ms]
@@ -197,12 +197,8 @@ class EscalatingDispatch(Dispatch):
 
     def _finish(self, answer: Answer, option: Option, outcome: str) -> None:
         assert self._first is not None
-        accuracy = _at_site(self._table, answer)
+        accuracy = self._table.accuracy_of(answer)
         self._escalations.ended(self._table, outcome, self._doubt.weight, accuracy)
         if self._explanation is not None:
             answer.explain_escalation(self._first, outcome, *self._doubt)
         super()._succeed(answer, option)
-
-
-def _at_site(table: Table, answer: Answer) -> float:
-    return table.audited.get(answer.variant, answer.accuracy)

@@ -88,8 +88,9 @@ class Evidence:
         return sum(self._missed) > max(len(self._missed) / 2, LEAST_FRAMES / 2)
 
     def saved(self) -> dict[str, Any]:
-        parts = {"records": self._records, "in_use": self.in_use, "missed": [*self._missed]}
-        return Saved(large=self.large, **parts).model_dump()
+        return Saved(
+            large=self.large, records=self._records, in_use=self.in_use, missed=[*self._missed]
+        ).model_dump()
 
     def adopt(self, listed: Mapping[str, float], models: Mapping[str, str]) -> bool:
         """By variant: its accuracy in the catalog, and what tells its model from any other.

@@ -8,6 +8,7 @@ from infida.network import Model, Network
 from infida.network.schema import TaskSpec
 from infida.network.trials import written_name
 from infida.node import tuning
+from infida.node.answer import Answer
 from infida.node.errors import unknown_task
 from infida.node.execution.pool import Offered, Pool
 from infida.node.execution.queues import Lane, longest_wait_ms
@@ -46,8 +47,11 @@ class Table:
     """By variant, the accuracies that take the place of the catalog's in its costs."""
     for_sites: dict[Accuracies, "Table"] = field(default_factory=dict)
 
+    def accuracy_of(self, model: Offer | Model | Answer) -> float:
+        return self.audited.get(model.variant, model.accuracy)
+
     def inaccuracy_ms(self, model: Offer | Model) -> float:
-        return self.alpha * (100.0 - self.audited.get(model.variant, model.accuracy))
+        return self.alpha * (100.0 - self.accuracy_of(model))
 
     @property
     def repository_cost_ms(self) -> float | None:
