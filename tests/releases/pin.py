@@ -1,7 +1,7 @@
 """Pins a release: its names, and files as its own code reads and writes them.
 
-Put a `network.yaml`, a `catalog.yaml` and a `cameras.yaml` that use every key into a folder named
-after the commit. Then run `python -m tests.releases.pin COMMIT`.
+Put a `network.yaml`, a `catalog.yaml`, a `cameras.yaml` and a `faults.yaml` that use every key into
+a folder named after the commit. Then run `python -m tests.releases.pin COMMIT`.
 """
 
 import dataclasses
@@ -27,6 +27,7 @@ POLICIES = ("infida-stable", "infida", "olag", "lru")
 def meaning(folder):
     """What the running code reads from the files that users write."""
     from infida.cameras.sources import read_sources
+    from infida.rehearsal.faults import load_faults
 
     network = load_network(folder / "network.yaml")
     found = {
@@ -43,6 +44,8 @@ def meaning(folder):
             sources = read_sources([str(cameras)], "of-the-flag", 5)
         text = json.dumps([*map(dataclasses.asdict, sources)], default=str)
         found["cameras"] = json.loads(text.replace(str(folder), "FOLDER"))
+    if (faults := folder / "faults.yaml").exists():
+        found["faults"] = [each.model_dump(mode="json") for each in load_faults(faults, network)[0]]
     return found
 
 
@@ -87,9 +90,10 @@ def pin(commit, scratch):
     weights.provide()
     released["INFIDA_HOME"] = str(weights.HOME)
 
-    def python(*arguments):
+    def python(*arguments, **variables):
+        environment = os.environ | released | variables
         return subprocess.check_output(
-            [sys.executable, *arguments], cwd=ROOT, env=os.environ | released, text=True
+            [sys.executable, *arguments], cwd=ROOT, env=environment, text=True
         )
 
     project = subprocess.check_output(["git", "show", f"{commit}:pyproject.toml"], cwd=ROOT)
@@ -99,6 +103,9 @@ def pin(commit, scratch):
     (folder / "meaning.json").write_text(python("-m", "tests.releases.pin", commit, "meaning"))
     for policy in POLICIES:
         _save_state(folder, scratch, released, policy)
+    python("-m", "tests.releases.records", folder, INFIDA_HOME=str(folder / "home"))
+    for lock in [*folder.rglob("*.lock")]:
+        lock.unlink()
     (folder / "surface.txt").write_text(python("-m", "tests.releases.surface"))
 
 

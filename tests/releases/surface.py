@@ -25,6 +25,7 @@ from infida_loadgen.payloads import default_payload
 from tests.cameras.parts import write_video
 from tests.live import JPEG, PEER, Cluster, chain, infida, real_pair, until
 from tests.models.toys import colour_model, plain
+from tests.node.audits.test_audits import both, shops
 
 # In these JSON objects the keys are the user's own names.
 _USER_NAMES = {"edge", "cloud", "cats", "dogs", "colours", "custom", "server", "small", "large"}
@@ -152,6 +153,22 @@ def _inference_lines(cluster, image):
         yield from key_lines(path, answer.json())
 
 
+def _metric_lines(network, nodes):
+    for node in nodes:
+        for family in text_string_to_metric_families(network.get(node, "/metrics").text):
+            for sample in family.samples if family.name.startswith("infida_") else ():
+                yield from (f"metric {sample.name} {label}" for label in sample.labels)
+
+
+def _audited_lines(folder):
+    """Some keys and metrics appear only once a task has been audited and escalated."""
+    with shops(folder, escalate=True) as net:
+        both(net, 30)
+        yield from key_lines("/allocation", net.get("hard", "/allocation").json())
+        yield from key_lines("/infer", net.infer("hard", explain=True).json())
+        yield from _metric_lines(net, ["hard", "cloud"])
+
+
 def _emulated_lines(folder):
     network = chain(rtts=(1,))
     with Cluster(folder, network, "--log-format=json", holds={"edge": ["dogs/small"]}) as cluster:
@@ -163,10 +180,10 @@ def _emulated_lines(folder):
         until(lambda: '"event"' in cluster.log("edge"))
         for line in cluster.log("edge").splitlines():
             yield from key_lines("log", json.loads(line))
-        for node in cluster.names:
-            for family in text_string_to_metric_families(cluster.get(node, "/metrics").text):
-                for sample in family.samples if family.name.startswith("infida_") else ():
-                    yield from (f"metric {sample.name} {label}" for label in sample.labels)
+        yield from _metric_lines(cluster, cluster.names)
+    (folder / "faults.yaml").write_text("faults: [{at: 2, kill: cloud}]")
+    rehearsal = "--faults=faults.yaml", "--warmup=0", "--duration=5"
+    yield from _command_lines(folder, "rehearse", "network.yaml", *rehearsal)
     trace = folder / "trace.jsonl"
     for policy in ("infida", "optimal"):
         flags = [f"--policy={policy}", "--slots=3", "--rps=50", f"--trace={trace}"]
@@ -200,7 +217,7 @@ def _real_lines(folder):
 
 def served_lines(folder):
     """All that takes running nodes and commands to find out."""
-    for part in (_emulated_lines, _real_lines):
+    for part in (_emulated_lines, _audited_lines, _real_lines):
         (folder / part.__name__).mkdir()
         yield from part(folder / part.__name__)
 

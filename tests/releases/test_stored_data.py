@@ -46,7 +46,7 @@ def test_the_files_that_users_write_mean_the_same_also_after_an_edit(stored):
 
 @pytest.mark.parametrize("name", ["infida-stable", "infida", "olag", "lru"])
 def test_saved_state_is_found_and_the_policy_takes_all_of_it(stored, name):
-    shutil.copytree(stored / "state" / name, stored / "home" / "state")
+    shutil.copytree(stored / "state" / name, stored / "home" / "state", dirs_exist_ok=True)
     network = load_network("paper-2")
     file = StateFile(network, "station-1")
     then, state = json.loads(file.path.read_text()), file.read()
