@@ -7,6 +7,9 @@ from hypothesis import HealthCheck, settings
 
 # This also switches off ONNX Runtime's telemetry, before any test imports it.
 from infida_models.catalog import built_in_catalogs, load_catalog
+from infida_models.runtime.accelerators import nvidia
+from infida_models.runtime.accelerators.base import Absent
+from infida_models.runtime.devices import open_device
 from tests import weights
 
 settings.register_profile(
@@ -52,6 +55,27 @@ def data():
 def built_in():
     family = load_catalog(built_in_catalogs()["yolov4"]).families["yolov4"]
     return {variant.name: variant for variant in family}
+
+
+@pytest.fixture
+def software_gpu(monkeypatch):
+    """Makes `webgpu` work without a graphics chip."""
+    driver = Path("/usr/lib/chromium/vk_swiftshader_icd.json")
+    if not driver.exists():
+        pytest.skip("Chromium's software Vulkan driver is not installed")
+    monkeypatch.setenv("VK_ICD_FILENAMES", str(driver))
+    monkeypatch.setenv("ORT_WEBGPU_EP_ALLOW_SOFTWARE_ADAPTER", "1")
+
+
+@pytest.fixture(scope="session")
+def gpu():
+    """The accelerator that `GPU_DEVICE` names, or else the first NVIDIA card."""
+    if not (name := os.environ.get("GPU_DEVICE")):
+        try:
+            nvidia.card(0)
+        except Absent as reason:
+            pytest.skip(f"no GPU: {reason}")
+    return open_device(name or "cuda", 1)
 
 
 @pytest.fixture

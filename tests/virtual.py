@@ -120,7 +120,9 @@ class Net:
             machine.disk.network = changed
         assert self.world.start(), self.log()
 
-    def send(self, name, rps, count, tasks=(None,), image=JPEG, wait=True, **parameters):
+    def send(
+        self, name, rps, count, tasks=(None,), image=JPEG, wait=True, headers=None, **parameters
+    ):
         """Evenly spaced requests. Without `wait`, they go on while the test does."""
         stream, began = Stream(), self.world.loop.time()
 
@@ -129,7 +131,7 @@ class Net:
             stream.append(Result(request.moment - began, seconds, status, answer))
 
         queries = [urlencode(parameters | ({"task": task} if task else {})) for task in tasks]
-        Clients(self.world, ended).send_all(
+        Clients(self.world, ended, headers).send_all(
             Sent(began + number / rps, name, query, image)
             for number, query in zip(range(count), itertools.cycle(queries))
         )

@@ -11,9 +11,9 @@ from infida_base.errors import InputError
 from infida_base.flags import AsJson, number
 from infida_base.http.settings import keep_loopback_from_proxies
 from infida_base.workloads.traffic import Popularity
-from infida_loadgen import flags, progress, report, runner, search
+from infida_loadgen import flags, progress, report, runner, search, verdict
 from infida_loadgen.sender import Job
-from infida_loadgen.target import discover, repository_costs
+from infida_loadgen.target import discover, repository_costs, with_addresses, with_known_entries
 
 
 def load(
@@ -48,7 +48,10 @@ def load(
         warmup, duration, popularity, shift_every, task, entry, all_entries, traffic, seed
     )
     target = discover(url)
+    if not (entry or traffic):
+        target = with_known_entries(target)
     schedule = wanted.schedule(target, rps)
+    target = with_addresses(target, {node: None for _, node in schedule.types})
     payloads = flags.payloads(images, target.emulated)
     costs = repository_costs(target, (node for _, node in schedule.types))
     job = Job(target, schedule, payloads, costs, seed)
@@ -71,14 +74,20 @@ def load(
 
     if target_p99 is None:
         result = trial(job)
+        result["next_command"] = verdict.next_step(result, _own_command(), target.url, processes)
     else:
         best, result = search.highest_rate(trial_at, rps, target_p99)
         goal = f"{search.MIN_ANSWERED:.1%} answered with a p99 under {target_p99:g} ms"
-        verdict = (
+        found = (
             f"The highest rate with {goal} was {best:,g} rps." if best else f"No rate had {goal}."
         )
-        result |= {"highest_rps": best, "notes": [*result["notes"], verdict]}
+        result |= {"highest_rps": best, "notes": [*result["notes"], found]}
     print(json.dumps(result) if as_json else report.as_text(result))
+
+
+def _own_command() -> list[str]:
+    program, *arguments = sys.argv
+    return ["python", program, *arguments] if program.endswith("run.py") else ["infida", *arguments]
 
 
 def main() -> None:

@@ -7,14 +7,14 @@ from statistics import mean
 from typing import TYPE_CHECKING, Any
 
 from infida_base.files import replacing
+from infida_loadgen import verdict
 from infida_loadgen.runner import Outcome
-from infida_loadgen.sender import LATE_SECONDS
 from infida_loadgen.tally import Tally, percentile
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_NOTABLE_SHARE = 0.01
+_MOST_NAMES = 8
 
 
 def summary(outcome: Outcome) -> dict[str, Any]:
@@ -25,9 +25,10 @@ def summary(outcome: Outcome) -> dict[str, Any]:
         "seconds": outcome.seconds,
         "payload_bytes": round(mean(map(len, job.payloads))),
         **figures(total, outcome.seconds),
-        "generator_is_bottleneck": total.late > _NOTABLE_SHARE * total.scheduled,
+        "generator_is_bottleneck": total.late > verdict.NOTABLE_SHARE * total.scheduled,
+        "limit": verdict.limit_of(total),
     }
-    return result | {"notes": _notes(outcome, result)}
+    return result | {"notes": verdict.notes(total, result)}
 
 
 def figures(total: Tally, seconds: float) -> dict[str, Any]:
@@ -39,6 +40,7 @@ def figures(total: Tally, seconds: float) -> dict[str, Any]:
         "ok": total.ok,
         "shed": total.shed,
         "failed": total.failed,
+        "offered_rps": round(total.scheduled / seconds, 1) if seconds else 0.0,
         "achieved_rps": round(total.ok / seconds, 1) if seconds else 0.0,
         "latency_ms": {
             "p50": percentile(total.latencies, 0.5),
@@ -50,31 +52,14 @@ def figures(total: Tally, seconds: float) -> dict[str, Any]:
         "ntag": total.ntag,
         "served_by": dict(total.served_by.most_common()),
         "served_at_entry": per_answer(total.at_entry, 4),
+        "variants": dict(total.variants.most_common()),
+        "refusals": dict(total.refusals.most_common()),
+        "refusal_latency_ms": {
+            "p50": percentile(total.refusal_latencies, 0.5),
+            "p99": percentile(total.refusal_latencies, 0.99),
+        },
         "failures": dict(total.failures.most_common()),
     }
-
-
-def _notes(outcome: Outcome, result: dict[str, Any]) -> list[str]:
-    total, notes = outcome.total, []
-    if total.shed > _NOTABLE_SHARE * total.scheduled:
-        notes.append(
-            f"The network shed {total.shed / total.scheduled:.0%} of the requests. "
-            f"Its capacity here is about {result['achieved_rps']:,.0f} rps."
-        )
-        if not result["emulated"]:
-            rate = float(f"{total.scheduled / outcome.seconds:.2g}")
-            notes.append(
-                "To rehearse this rate without the hardware, stop the network and emulate GPUs: "
-                "'infida up paper-2 --slot-seconds 2', then "
-                f"'python loadgen/run.py --rps {rate:.0f} --warmup 60'."
-            )
-    if result["generator_is_bottleneck"]:
-        notes.append(
-            f"The generator itself fell behind: it sent {total.late / total.scheduled:.0%} of the "
-            f"requests over {LATE_SECONDS * 1000:.0f} ms late, and that delay is in the latencies. "
-            "Give it cores of its own, or more --processes."
-        )
-    return notes
 
 
 def as_text(result: dict[str, Any]) -> str:
@@ -84,24 +69,42 @@ def as_text(result: dict[str, Any]) -> str:
         "network": f"{result['network']} ({kind})",
         "payload": f"{result['payload_bytes'] / 1000:,.1f} kB",
         "requests": f"{counts}, in {result['seconds']:g} s",
-        "achieved": f"{result['achieved_rps']:,.1f} rps",
+        "achieved": "{achieved_rps:,.1f} rps of the {offered_rps:,.1f} offered".format(**result),
     }
-    if ok := result["ok"]:
-        shares = [f"{node} {count / ok:.0%}" for node, count in result["served_by"].items()]
+    if result["ok"]:
         rows |= {
             "latency": "p50 {p50:.1f} ms, p99 {p99:.1f} ms, mean {mean:.1f} ms".format(
                 **result["latency_ms"]
             ),
             "accuracy": f"{result['accuracy']:.1f} points",
-            "served by": ", ".join(shares[:8] + [f"{len(shares) - 8} more"] * (len(shares) > 8)),
+            "served by": _shares(result["served_by"]),
+            "variants": _shares(result["variants"]),
             "at entry": f"{result['served_at_entry']:.0%}",
         }
     if result["ntag"] is not None:
         rows["gain"] = f"{result['ntag']:.1f} ms a request against the repository alone (NTAG)"
+    if result["refusals"]:
+        times = "after p50 {p50:.1f} ms, p99 {p99:.1f} ms".format(**result["refusal_latency_ms"])
+        rows["refused"] = f"{times}\n{'':11}{_counts(result['refusals'])}"
     if result["failures"]:
-        rows["failures"] = "; ".join(f"{n:,} × {why}" for why, n in result["failures"].items())
+        rows["failures"] = _counts(result["failures"])
+    if result["scheduled"]:
+        rows["limited by"] = verdict.in_words(result["limit"])
+    if "next_command" in result:
+        rows["try next"] = result["next_command"]
     lines = [f"{label:<10} {text}" for label, text in rows.items()]
     return "\n".join(lines + [f"\n{note}" for note in result["notes"]])
+
+
+def _shares(counts: dict[str, int]) -> str:
+    shares = [f"{name} {count / sum(counts.values()):.0%}" for name, count in counts.items()]
+    if len(shares) > _MOST_NAMES:
+        shares[_MOST_NAMES:] = [f"{len(shares) - _MOST_NAMES} more"]
+    return ", ".join(shares)
+
+
+def _counts(reasons: dict[str, int]) -> str:
+    return "; ".join(f"{count:,} × {why}" for why, count in [*reasons.items()][:_MOST_NAMES])
 
 
 def write_csv(outcome: Outcome, path: Path) -> None:

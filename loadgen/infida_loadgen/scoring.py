@@ -1,8 +1,10 @@
 """Counting each request's outcome under the second in which the request was due."""
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 
 import orjson
 
@@ -57,6 +59,8 @@ class Scorer:
             self._score(tally, kind, seconds * 1000, body)
         elif status == 503:
             tally.shed += 1
+            tally.refusals[_reason(body)] += 1
+            tally.refusal_latencies[bucket(seconds * 1000)] += 1
         elif status == NO_ANSWER:
             tally.failures[body.decode()] += 1
         else:
@@ -71,9 +75,9 @@ class Scorer:
     def _score(self, tally: Tally, kind: int, latency_ms: float, body: bytes) -> None:
         try:
             answer = orjson.loads(body)
-            node, accuracy = answer["node"], answer["accuracy"]
+            node, variant, accuracy = answer["node"], answer["variant"], answer["accuracy"]
             if self._accuracies:
-                accuracy = self._accuracies.get((*self._types[kind], answer["variant"]), accuracy)
+                accuracy = self._accuracies.get((*self._types[kind], variant), accuracy)
         except (ValueError, KeyError, TypeError):
             tally.failures["an answer that is not infida's"] += 1
             return
@@ -82,9 +86,20 @@ class Scorer:
         tally.accuracy += accuracy
         tally.latencies[bucket(latency_ms)] += 1
         tally.served_by[node] += 1
+        tally.variants[variant] += 1
         tally.at_entry += node == self._entries[kind]
         cost_ms = latency_ms + self._alphas[kind] * (100 - accuracy)
         tally.cost_ms += cost_ms
         if (baseline := self._baselines[kind]) is not None:
             tally.gain_ms += baseline - cost_ms
             tally.gained += 1
+
+
+@lru_cache(maxsize=256)
+def _reason(body: bytes) -> str:
+    """Return a refusal's message without the task's name, so that like ones count together."""
+    try:
+        message = str(orjson.loads(body)["error"])
+    except (ValueError, KeyError, TypeError):
+        return proxy_error(503) or "HTTP 503"
+    return re.sub("'[^']*'", "the task", message.removesuffix("; try again in a second"))[:200]

@@ -2,6 +2,9 @@
 
 Latency counts from when a request was due, so it includes any stall of this process. Timers step in
 milliseconds: a request that is due before the next step is sent, and timed, at once.
+
+While a node refuses requests, the sender asks it first, with `Expect: 100-continue`. Every request
+still reaches the node, but only those that it accepts carry their image.
 """
 
 import asyncio
@@ -36,6 +39,9 @@ _MAX_IN_FLIGHT_BYTES = 256 << 20
 _READY_MADE_BYTES = 16 << 20
 _STEP_SECONDS = 0.001
 _BURST = 64
+# Asking first costs an accepted request a round trip, so it is done only where it saves much.
+_LEAST_ASKING_BYTES = 16 << 10
+_ASKING_SECONDS = 2.0
 _REPORT_SECONDS = 0.5
 
 
@@ -86,6 +92,8 @@ class _Sender:
         self._in_flight: dict[int, tuple[float, PendingRequest]] = {}
         self._scorer = Scorer(job.target, types, job.repository_costs)
         self._report_at = 0.0
+        self._asks_until = [-math.inf] * len(types)
+        """For each request type, until when it asks first."""
 
     async def run(self, part: int, parts: int) -> None:
         loop = asyncio.get_running_loop()
@@ -129,18 +137,24 @@ class _Sender:
                 blocked = f"not sent: {self._limit} requests were unanswered"
                 scorer.not_sent(due, NOT_SENT if due > held_back_until else blocked)
                 continue
-            client, message = self._request(kind, next(self._payloads))
+            asks_first = due < self._asks_until[kind]
+            client, message, later = self._request(kind, next(self._payloads), asks_first)
             began = due if due < now else min(due, clock.now() - self._zero)
             done = partial(self._answered, serial, kind, due)
-            in_flight[serial] = (began, client.send(message, done))
+            in_flight[serial] = (began, client.send(message, done, b"", later))
         while in_flight or now < self._job.schedule.duration:
             yield 0.01
             now = self._now()
 
-    def _compose(self, kind: int, payload: bytes) -> tuple[HttpClient, bytes]:
+    def _compose(
+        self, kind: int, payload: bytes, asks_first: bool
+    ) -> tuple[HttpClient, bytes, bytes]:
+        """Return the client, what it sends at once, and what it sends if the node wants it."""
         task, entry = self._job.schedule.types[kind]
-        client, target = self._clients[entry], f"/infer?task={quote(task, safe='')}"
-        return client, client.message(b"POST", target.encode(), payload)
+        client, target = self._clients[entry], f"/infer?task={quote(task, safe='')}".encode()
+        if asks_first and len(payload) >= _LEAST_ASKING_BYTES:
+            return client, *client.asking_first(b"POST", target, payload)
+        return client, client.message(b"POST", target, payload), b""
 
     def _arrivals(self, part: int, parts: int) -> Iterator[tuple[float, int]]:
         rng = np.random.default_rng([self._job.seed, part])
@@ -163,4 +177,6 @@ class _Sender:
 
     def _answered(self, serial: int, kind: int, due: float, status: int, body: bytes) -> None:
         began, _ = self._in_flight.pop(serial)
+        if status == 503:
+            self._asks_until[kind] = max(self._asks_until[kind], due + _ASKING_SECONDS)
         self._scorer.ended((kind, due, clock.now() - self._zero - began, status, body))

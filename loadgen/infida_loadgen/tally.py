@@ -38,6 +38,10 @@ class Tally:
     """Answers whose cost at the repository is known."""
     latencies: Counter[int] = field(default_factory=Counter)
     served_by: Counter[str] = field(default_factory=Counter)
+    variants: Counter[str] = field(default_factory=Counter)
+    refusal_latencies: Counter[int] = field(default_factory=Counter)
+    refusals: Counter[str] = field(default_factory=Counter)
+    """The shed requests, by the reason that the node gave."""
     failures: Counter[str] = field(default_factory=Counter)
 
     @property

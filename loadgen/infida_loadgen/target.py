@@ -1,19 +1,22 @@
 """The network under load, as its own `/network` route describes it."""
 
 import time
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field, replace
 from typing import Any
+from urllib.parse import urlsplit
 
 import httpx
 
 from infida_base.errors import InputError
 from infida_base.http.forward_proxy import ForwardProxy
 from infida_base.http.proxy_errors import not_a_node
-from infida_base.http.settings import connection_to, key_headers, node_url, proxy_for
+from infida_base.http.settings import connection_to, is_loopback, key_headers, node_url, proxy_for
 from infida_base.progress import note
 
 _READY_SECONDS = 120
+# A node that has just started may not have reported to the others yet.
+_ADDRESS_SECONDS = 10
 
 
 @dataclass(frozen=True)
@@ -25,9 +28,12 @@ class Target:
     tasks: list[str]
     entries: list[str]
     urls: dict[str, str]
+    """It is empty for a node whose address nobody has named."""
     headers: dict[str, str]
     accuracies: dict[tuple[str, str, str], float] = field(default_factory=dict)
     """By task, entry node and variant, where they are known to differ from an answer's."""
+    url: str = ""
+    """The one that the user gave."""
 
     def proxy(self, node: str) -> ForwardProxy | None:
         return ForwardProxy(url) if (url := proxy_for(self.urls[node])) else None
@@ -50,8 +56,13 @@ def discover(url: str) -> Target:
             alphas={t["name"]: t.get("alpha", network["alpha"]) for t in network["tasks"]},
             tasks=[task["name"] for task in network["tasks"]],
             entries=[node["name"] for node in network["nodes"] if node["entry"]],
-            urls={node["name"]: node["url"] for node in network["nodes"]} | {network["node"]: url},
+            urls={
+                node["name"]: "" if node.get("url_is_default") else _from_here(node["url"], url)
+                for node in network["nodes"]
+            }
+            | {network["node"]: url},
             headers=headers,
+            url=url,
         )
     except (httpx.HTTPError, httpx.InvalidURL) as error:
         raise InputError(
@@ -59,6 +70,54 @@ def discover(url: str) -> Target:
         ) from error
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(not_a_node(url, response.status_code)) from error
+
+
+def _from_here(address: str | None, asked_url: str) -> str:
+    """A loopback address that another machine gives is that machine's, and not ours."""
+    ours, theirs = (is_loopback(urlsplit(url).hostname or "") for url in (asked_url, address or ""))
+    return address if address and (ours or not theirs) else ""
+
+
+def with_known_entries(target: Target) -> Target:
+    """Leave out the entry nodes whose address nobody has named. Raises InputError if all are so."""
+    target = _with_told_urls(target, target.entries)
+    known = [name for name in target.entries if target.urls[name]]
+    if unknown := [name for name in target.entries if not target.urls[name]]:
+        if not known:
+            raise InputError(_no_address(unknown))
+        note(f"warning: sending to the other entry nodes only, since {_no_address(unknown)}")
+    return replace(target, entries=known)
+
+
+def with_addresses(target: Target, names: Collection[str]) -> Target:
+    """Raises InputError unless somebody has named the address of each of these nodes."""
+    target = _with_told_urls(target, names)
+    if unknown := [name for name in names if not target.urls[name]]:
+        raise InputError(_no_address(unknown))
+    return target
+
+
+def _no_address(names: list[str]) -> str:
+    listed = ", ".join(names[:3]) + f" and {len(names) - 3:,} more" * (len(names) > 3)
+    return (
+        f"no address is known for {listed}. Start it, give it a url in the network file, or load "
+        f"it alone with --url ITS_URL --entry {names[0]}"
+    )
+
+
+def _with_told_urls(target: Target, names: Collection[str]) -> Target:
+    """Add the addresses that running nodes give for themselves in `/status`."""
+    urls, deadline = dict(target.urls), time.monotonic() + _ADDRESS_SECONDS
+    silent = [name for name in names if not urls[name]]
+    while silent and time.monotonic() < deadline:
+        try:
+            nodes = _get(f"{target.url}/status", target.headers).json()["nodes"]
+        except (httpx.HTTPError, ValueError, KeyError):
+            break
+        urls |= {name: _from_here(nodes.get(name, {}).get("url"), target.url) for name in silent}
+        if silent := [name for name in silent if "url" not in nodes.get(name, {})]:
+            time.sleep(0.25)
+    return replace(target, urls=urls)
 
 
 def repository_costs(target: Target, entries: Iterable[str]) -> dict[tuple[str, str], float]:

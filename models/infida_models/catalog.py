@@ -157,6 +157,7 @@ class Variant(Section):
     # What an emulated node assumes. A real node measures its own.
     memory_mb: Positive | None = None
     fps: dict[Name, Positive] = Field(default_factory=dict)
+    batch: dict[Name, Annotated[int, Field(ge=1, le=1024)]] = added_key({})
     load_ms: NonNegative = 0
     accuracy_at: dict[Name, Annotated[float, Field(ge=0, le=100)]] = added_key({})
     # A real model is an ONNX file, or is built from a release's weights.
@@ -184,6 +185,12 @@ class Variant(Section):
             raise ValueError(f"in layout {self.layout}, columns name only the box's four values")
         if self.layout == "end-to-end" and self.output.columns and not {"score", "class"} <= others:
             raise ValueError("in layout end-to-end, columns must include score and class")
+        return self
+
+    @model_validator(mode="after")
+    def _each_batch_has_a_rate(self) -> Self:
+        if without := self.batch.keys() - self.fps.keys():
+            raise ValueError(f"batch names the device '{min(without)}', so fps must name it too")
         return self
 
     @property

@@ -2,15 +2,22 @@
 
 import csv
 import json
+import re
+import select
 import shutil
+import socket
 import subprocess
 import sys
+from contextlib import closing
 
 import psutil
 import pytest
 from PIL import Image
 
+from infida_base.errors import InputError
+from infida_loadgen import target
 from tests.live import JPEG, ROOT, Cluster, chain, free_base_port, until
+from tests.throttle import Throttle
 
 
 @pytest.fixture(scope="module")
@@ -87,6 +94,45 @@ def test_a_stall_of_the_generator_shows_as_latency_and_is_owned_up_to(cluster):
     result = report(process)
     assert result["latency_ms"]["p99"] > 700
     assert result["generator_is_bottleneck"]
+
+
+def test_a_flood_is_really_sent_and_refused_mostly_without_its_images(tmp_path):
+    (tmp_path / "a.jpg").write_bytes(JPEG.ljust(50_000, b"\0"))
+    network = chain(rtts=(5,), tasks=["cats"], slot_seconds=60)
+    network["tasks"][0]["stay_at_site"] = True
+    only = {"name": "slow", "accuracy": 50, "memory_mb": 100, "fps": {"edge": 20, "server": 20}}
+    cluster = Cluster(tmp_path, network, catalog={"models": {"family": [only]}})
+    with cluster, Throttle(cluster.base_port + 9, cluster.port("edge"), 10_000) as link:
+        flags = "--rps=300", "--duration=4", "--json", "--images", tmp_path / "a.jpg"
+        result = report(start(f"http://127.0.0.1:{cluster.base_port + 9}", *flags))
+        assert result["scheduled"] == cluster.metric("edge", "infida_requests_total")
+    assert result["failed"] == 0 and result["shed"] > 5 * result["ok"] > 0
+    assert link.carried < 0.5 * 50_000 * result["scheduled"]
+    assert (result["limit"], result["variants"]) == ("models", {"slow": result["ok"]})
+    assert sum(result["refusals"].values()) == result["shed"]
+    assert re.search(r"run\.py --url .* --rps \d\d? ", result["next_command"])
+
+
+def test_an_address_that_only_a_default_port_suggests_is_never_dialled(tmp_path, monkeypatch):
+    cluster = Cluster(tmp_path, chain(rtts=(5,)))
+    with closing(cluster), socket.create_server(("127.0.0.1", cluster.port("edge"))) as stranger:
+        cluster.start("cloud")
+        cluster.wait_ready("cloud")
+        monkeypatch.setattr(target, "_ADDRESS_SECONDS", 0.5)
+        with pytest.raises(InputError, match=r"no address is known for edge.*--entry edge"):
+            target.with_known_entries(target.discover(cluster.url("cloud")))
+        cluster.start("edge", f"--port={cluster.base_port + 9}")
+        until(lambda: cluster.get("cloud", "/status").json()["nodes"]["edge"]["ready"])
+        result = report(start(cluster.url("cloud"), "--rps=20", "--duration=1", "--json"))
+        assert result["ok"] == result["scheduled"] > 0
+        edge = cluster.get("cloud", "/network").json()["nodes"][0]
+        assert edge["url"] == f"http://127.0.0.1:{cluster.base_port + 9}"
+        assert not select.select([stranger], [], [], 0)[0]
+
+
+def test_a_loopback_address_from_another_machine_is_not_ours():
+    assert target._from_here("http://127.0.0.1:8001", "https://cloud.example.com") == ""
+    assert target._from_here("http://shop:8000", "https://cloud.example.com") == "http://shop:8000"
 
 
 def test_a_network_that_is_not_there_is_named():

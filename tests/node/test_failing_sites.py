@@ -2,6 +2,7 @@
 
 import pytest
 
+from infida.node.errors import ModelFailure
 from tests.live import CATALOG, chain, sites
 from tests.virtual import Net
 
@@ -95,6 +96,35 @@ def test_a_node_whose_device_hangs_withdraws_its_models_and_is_restarted(tmp_pat
         assert net.metric("edge", "infida_device_hung") == 1
         assert "device does not answer" in net.status("edge")["problems"][0]
         net.until(lambda: net.node("edge") not in (first, None), 30)
+
+
+@pytest.mark.parametrize("idle_models", [[], ["dogs/small"]])
+def test_a_device_that_fails_every_run_counts_like_one_that_hangs(tmp_path, idle_models):
+    holds = {"edge": ["cats/small", *idle_models]}
+    with Net(tmp_path, chain(rtts=(80,), memory_mb=200), holds=holds) as net:
+        first = net.node("edge")
+        net.fault(fail="edge")
+        assert net.send("edge", 5, 25).served_by == {"cloud": 25}
+        assert [net.get("edge", path).status_code for path in ("/healthz", "/readyz")] == [503] * 2
+        assert net.metric("edge", "infida_device_hung") == 1
+        assert "device fails every run" in net.status("edge")["problems"][0]
+        net.until(lambda: net.node("edge") not in (first, None), 35)
+        net.run(3)
+        assert net.served_by("edge") == "edge"
+
+
+@pytest.mark.parametrize("idle_models", [[], ["dogs/small"]])
+def test_images_that_make_a_model_fail_cannot_stop_its_node(tmp_path, idle_models):
+    holds = {"edge": ["cats/small", *idle_models]}
+    with Net(tmp_path, chain(rtts=(80,), memory_mb=200), holds=holds) as net:
+        node = net.node("edge")
+        for _ in range(5):
+            net.until(lambda: "cats/small" in net.loaded("edge"), 100)
+            net.run(0.1)
+            (copy,) = node.pool.offered_for("cats")["small"].copies
+            node.pool.report_failure(copy, ModelFailure("too many boxes"))
+        net.run(60)
+        assert net.node("edge") is node and "the device" not in net.log("edge")
 
 
 def test_every_request_goes_around_a_hub_that_is_up_and_has_lost_its_way(tmp_path):

@@ -170,6 +170,7 @@ CHANGES = [
     in_model("accuracy", 9),
     in_model("memory_mb", 9),
     in_model("fps", {"edge": 9, "server": 9}),
+    in_model("batch", {"server": 4}),
     in_model("load_ms", 1),
     in_model("accuracy_at", {"here": 9}),
     in_model("file", "z.onnx"),

@@ -36,16 +36,16 @@ def probe(variant: Variant, path: Path, device: Device, most_batch: int) -> Prof
     """An accelerator holds one copy at a time."""
     (image,) = generated_images(variant.preprocessing, 1)
     first = Engine(variant, path, device)
-    single_ms = _run_ms(first, [image], device)
+    single_ms = run_ms(first, [image], device)
     if not device.is_cpu:
         compare_with_cpu(first, path)
         first.close()
     most_batch = most_batch if first.batches else 1
     batch, batch_ms = _best_batch(variant, path, device, most_batch, single_ms)
     # The first copy also loads the runtime's own code, so memory is measured on a later one.
-    memory_mb, load_ms = _one_more_copy(variant, path, device, batch)
+    memory_mb, load_ms = one_more_copy(variant, path, device, batch)
     if device.is_cpu and memory_mb < _SMALL_MODEL_MB:
-        again = (_one_more_copy(variant, path, device, batch)[0] for _ in range(_MORE_LOADS))
+        again = (one_more_copy(variant, path, device, batch)[0] for _ in range(_MORE_LOADS))
         memory_mb = max(memory_mb, *again)
     return Profile(
         memory_mb=round(memory_mb, 1),
@@ -56,15 +56,17 @@ def probe(variant: Variant, path: Path, device: Device, most_batch: int) -> Prof
     )
 
 
-def _one_more_copy(variant: Variant, path: Path, device: Device, batch: int) -> tuple[float, float]:
+def one_more_copy(variant: Variant, path: Path, device: Device, batch: int) -> tuple[float, float]:
     """Its memory in MB, and its load time in ms."""
     images = generated_images(variant.preprocessing, 1) * batch
     before, elapsed_ms = _memory_use(device), _stopwatch(device)
     with closing(Engine(variant, path, device, batch)) as engine:
-        load_ms = elapsed_ms()
+        engine.record()
+        load_ms, buffers_mb = elapsed_ms(), engine.buffers_mb
         engine.run(images)
         after = _memory_use(device)
-    return _added_mb(variant, path, device, batch, before, after), load_ms
+    # The buffers may take the place of an earlier copy's, and then the driver does not show them.
+    return _added_mb(variant, path, device, batch, before, after) + buffers_mb, load_ms
 
 
 def _best_batch(
@@ -79,7 +81,7 @@ def _best_batch(
         with closing(doubled):
             if doubled.batch == 1:
                 break
-            doubled_ms = _run_ms(doubled, [image] * batch * 2, device)
+            doubled_ms = run_ms(doubled, [image] * batch * 2, device)
         too_slow = not device.is_cpu and doubled_ms > single_ms + _MAX_PADDING_MS
         if too_slow or doubled_ms * _MIN_BATCH_GAIN > batch_ms * 2:
             break
@@ -107,7 +109,7 @@ def _added_mb(
     return added_mb if believable else _ASSUMED_FACTOR * on_cpu_mb
 
 
-def _run_ms(engine: Engine, images: list[Prepared], device: Device) -> float:
+def run_ms(engine: Engine, images: list[Prepared], device: Device) -> float:
     """The quickest of several runs: other work on the machine only ever adds time."""
     times: list[float] = []
     for runs in range(1, _MOST_RUNS + 1):

@@ -37,6 +37,8 @@ class Profile:
     load_ms: Positive
     batch: PositiveInt
     """The batch size worth using: 1 unless a larger one is clearly faster."""
+    tuning: tuple[str, ...] = ()
+    """On an accelerator, those of its `tunings` that these figures were measured with."""
 
 
 def measure(variant: Variant, path: Path, device: Device, *, fresh: bool = False) -> Profile:
@@ -65,6 +67,11 @@ def _measure(variant: Variant, path: Path, device: Device, most_batch: int, fres
             )
         except Crash as error:
             raise InputError(f"measuring '{variant.name}' from {path} failed: {error}") from error
+        if not device.is_cpu:
+            # In a second process, since a tuning may crash it or leave the device unusable in it.
+            with contextlib.suppress(Crash, InputError):
+                tuning = "infida_models.profiling.tuning:tuned"
+                profile, _ = isolated(tuning, variant, path, device, profile)
         with contextlib.suppress(OSError), replacing(record) as scratch:
             if fresh and device.side_by_side == 1:
                 # Nodes without a budget use another record. Delete it so they measure again.
@@ -107,11 +114,15 @@ def _conditions(variant: Variant, device: Device) -> dict[str, object]:
         "model": variant.key,
         "size": variant.preprocessing.size,
         "processor": _processor(),
-        "gpu": None if device.is_cpu else [device.name, device.hardware, device.budget_mb],
+        "gpu": None if device.is_cpu else _accelerator(device),
         "threads": device.threads,
         "side_by_side": device.side_by_side,
         "runtime": _runtime_version(),
     }
+
+
+def _accelerator(device: Device) -> list[object]:
+    return [device.name, device.hardware, device.budget_mb, *device.accelerator.tunings]
 
 
 def _processor() -> str:

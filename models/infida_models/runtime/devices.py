@@ -24,6 +24,8 @@ class Device:
     budget_mb: float | None = None
     hardware: str = ""
     """An accelerator and its driver."""
+    tuning: tuple[str, ...] = ()
+    """Those of the accelerator's `tunings` that one model runs with."""
 
     @property
     def is_cpu(self) -> bool:

@@ -37,7 +37,7 @@ def open_session(model: Path | bytes, device: Device, save_to: Path | None = Non
         options.optimized_model_filepath = str(save_to)
     if device.is_cpu:
         return Session(model, options, providers=[_CPU], enable_fallback=False)
-    providers = device.accelerator.attach(options, device.unit, device.budget_mb)
+    providers = device.accelerator.attach(options, device.unit, device.budget_mb, device.tuning)
     options.add_session_config_entry("session.record_ep_graph_assignment_info", "1")
     session = Session(model, options, providers=providers, enable_fallback=False)
     _refuse_fallback(session, device)

@@ -33,7 +33,8 @@ def create_app(gateway: Gateway) -> ASGIApp:
             check, respond = access.check_peer_route, partial(peers.respond, gateway)
         elif (scope["method"], scope["path"]) == ("POST", "/infer"):
             # The same call as its route makes. FastAPI's router would add half to its cost.
-            check, respond = access.check_inference, partial(gateway.infer, read=native.read)
+            check = access.check_inference
+            respond = partial(gateway.infer, read=partial(native.read, gateway))
         else:
             return await routed()(scope, receive, send)
         try:

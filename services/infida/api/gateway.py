@@ -1,8 +1,9 @@
 """The one way into a node. Every request passes here, from the fast path or from ASGI.
 
 The order is always: drop the node's path prefix, answer a browser's preflight, match the route,
-check the key and its rate, admit, read the parameters and the image, set the deadline, start the
-trace span, dispatch. This is also the only place that can add a header to every response.
+check the key and its rate, ask the door and admit, read the parameters and the image, set the
+deadline, start the trace span, dispatch. This is also the only place that can add a header to every
+response.
 """
 
 import asyncio
@@ -26,16 +27,20 @@ from infida.api.responses import as_bytes, error_response, json_response
 from infida.api.uploads import Headers, Upload, image_in_body
 from infida.network import Network
 from infida.node.answer import Answer
-from infida.node.errors import RequestError, client_gone
+from infida.node.errors import RequestError, TurnedAway, client_gone
 from infida.node.fleet.fleet import Fleet
 from infida.node.node import Node
 from infida.node.query import Head, Query
 from infida.node.requests.admission import Request
 from infida.node.requests.dispatch import OnOutcome
+from infida.node.requests.door import Gate
+from infida.node.requests.tickets import Ticket
 from infida_base import clock
 from infida_base.http.responses import REQUEST_ID_HEADER
 
 PEER_PREFIX = "/peer/"
+TICKET = "infida.ticket"
+"""The key in a request's scope for what `FastRoute.ask_door` has returned, if that was called."""
 _OK = b"HTTP/1.1 200 OK\r\ncontent-type: application/json\r\ncontent-length: %d\r\n%b\r\n%b"
 
 
@@ -145,10 +150,21 @@ class Gateway:
 
     def admit(self, http: HttpRequest) -> Upload:
         caller = caller_of(http.scope)
-        if caller.client:
+        if caller.client and TICKET not in http.scope:
             caller.client.take_turn()
         request = Request(self.node.admission, caller.is_peer)
         return Upload(request, dict(http.scope["headers"]), http.receive)
+
+    def ask_door(self, http: HttpRequest, upload: Upload, query: Query) -> None:
+        """A face calls this as soon as it knows the task. Raises RequestError if it has no room."""
+        if TICKET in http.scope:
+            upload.request.ticket = http.scope[TICKET]
+        elif self.node.door.crowded:
+            head = Head(caller_of(http.scope).checked(query), 0)
+            size = float(upload.headers.get(b"content-length", b"inf"))
+            if isinstance(verdict := Gate(self.node.door, head).ask(size), TurnedAway):
+                raise TurnedAway(verdict)
+            upload.request.ticket = verdict
 
     def fast_route(self, path: str, query_string: bytes, headers: Headers) -> "FastRoute | None":
         """None if a POST with this head needs ASGI, which also reports any error in the head."""
@@ -166,7 +182,7 @@ class Gateway:
 
     def dispatch(self, request: Request, head: Head, image: bytes, done: OnOutcome) -> None:
         """Start on a request whose image has arrived."""
-        now = clock.now()
+        now = request.arrived = clock.now()
         if request.from_peer:
             # The upload uses up the sender's time. It is left out of the time that we report,
             # so that the sender can measure it as lag.
@@ -181,26 +197,39 @@ class Gateway:
 class FastRoute:
     """Serves all requests with one checked head, for the fast path."""
 
-    __slots__ = ("_client", "_from_peer", "_gateway", "head")
+    __slots__ = ("_client", "_crowded", "_from_peer", "_gate", "_gateway", "_last_refusal", "head")
 
     def __init__(self, gateway: Gateway, head: Head, caller: Caller) -> None:
         self._gateway, self.head, self._from_peer = gateway, head, caller.is_peer
         self._client: Client | None = caller.client
+        door = gateway.node.door
+        # A peer's request has already passed the door of its entry node.
+        self._gate, self._crowded = Gate(door, head), () if caller.is_peer else door.crowded
+        self._last_refusal: tuple[TurnedAway | None, bytes] = None, b""
+        """With its response."""
 
-    def admit(self) -> Request:
-        """For a request whose body is still arriving. Raises RequestError."""
+    def ask_door(self, size: float) -> Ticket | RequestError | None:
+        """Check the client's rate, and then whether there is room for a body of this size."""
         if self._client is not None:
-            self._client.take_turn()
-        return Request(self._gateway.node.admission, self._from_peer)
+            try:
+                self._client.take_turn()
+            except RequestError as error:
+                return error
+        return self._gate.ask(size) if self._crowded else None
+
+    def admit(self, ticket: Ticket | None) -> Request:
+        """For a request whose body is still arriving. Raises RequestError."""
+        return Request(self._gateway.node.admission, self._from_peer, ticket)
 
     def start(self, body: bytes, done: OnOutcome, request: Request | None = None) -> Request | None:
         """`request` is from `admit`, and already holds the body's bytes."""
-        gateway = self._gateway
         try:
             if request is None:
-                if self._client is not None:
-                    self._client.take_turn()
-                request = Request(gateway.node.admission, self._from_peer)
+                verdict = self.ask_door(len(body)) if self._crowded or self._client else None
+                if isinstance(verdict, RequestError):
+                    done(verdict)
+                    return None
+                request = Request(self._gateway.node.admission, self._from_peer, verdict)
                 request.hold(len(body))
             image = body if self._from_peer else image_in_body(body)
         except Exception as error:
@@ -208,17 +237,21 @@ class FastRoute:
                 request.leave(error)
             done(error)
             return None
-        gateway.dispatch(request, self.head, image, done)
+        self._gateway.dispatch(request, self.head, image, done)
         return request
 
-    def response(self, outcome: Answer | Exception, request_id: bytes) -> bytes:
-        more = b"%b: %b\r\n" % (REQUEST_ID_HEADER, request_id) if request_id else b""
+    def response(self, outcome: Answer | Exception, more: bytes) -> bytes:
+        """`more` has further header lines."""
         if self._client is not None:
             self._client.count(outcome)
         if isinstance(outcome, Answer):
             body = outcome.to_json()
             return _OK % (len(body), more, body)
-        return as_bytes(error_response(outcome), more)
+        if more or not isinstance(outcome, TurnedAway):
+            return as_bytes(error_response(outcome), more)
+        if self._last_refusal[0] is not outcome:
+            self._last_refusal = outcome, as_bytes(error_response(outcome))
+        return self._last_refusal[1]
 
 
 async def _send_with(headers: list[tuple[bytes, bytes]], send: Send, message: Message) -> None:

@@ -56,7 +56,7 @@ def parse_query(text: bytes, from_peer: bool = False) -> Query:
             values[name] = number(name, value)
         elif name == "task":
             values[name] = value or None
-        elif name in FLAGS:
+        elif name in FLAGS or (name == "in_flood" and from_peer):
             values[name] = flag(name, value)
         elif name == "via" and from_peer:
             values[name] = (*values.get(name, ()), value)

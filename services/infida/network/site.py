@@ -24,6 +24,8 @@ class Model:
     """Requests a second that one copy serves when it has the device to itself."""
     max_copies: int = 1
     load_ms: float = 0.0
+    batch: int = 1
+    """How many waiting images run together. `capacity_rps` holds when all batches are full."""
 
     def cost_ms(self, alpha: float) -> float:
         """The cost of serving here, without the RTT to this node (the paper's d + α(1 − a))."""

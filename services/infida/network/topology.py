@@ -26,6 +26,7 @@ class Performance(NamedTuple):
     inference_ms: float
     capacity_rps: float
     load_ms: float = 0.0
+    batch: int = 1
 
 
 Measure = Callable[[Variant], Performance | None]
@@ -252,7 +253,8 @@ class Network:
         def measure(variant: Variant) -> Performance | None:
             if variant.memory_mb is None or (fps := variant.fps.get(device)) is None:
                 return None
-            return Performance(variant.memory_mb, 1000.0 / fps, fps, variant.load_ms)
+            batch = variant.batch.get(device, 1)
+            return Performance(variant.memory_mb, 1000.0 * batch / fps, fps, variant.load_ms, batch)
 
         return measure
 

@@ -41,6 +41,8 @@ class ModelRun:
     inference_ms: float
     doubt: float | None = None
     """How unsure the model is of the image, for a task that escalates."""
+    batch: int | None = None
+    """How many images were in its run. None for a model that never runs several."""
 
 
 @dataclass(slots=True)
@@ -80,6 +82,8 @@ class Answer:
             "detections": found.detections if found else (),
             "timing_ms": {"queue": run.queue_ms, "inference": run.inference_ms},
         }
+        if run.batch is not None:
+            content["batch"] = run.batch
         if found and found.classes is not None:
             content["classes"] = found.classes
         return cls(task, variant, accuracy, path[-1], run.queue_ms, 0.0, content, run.doubt)
@@ -101,6 +105,11 @@ class Answer:
     @property
     def emulated(self) -> bool:
         return bool(self._json["emulated"])
+
+    @property
+    def is_batched(self) -> bool:
+        """Whether its model serves more when more requests wait."""
+        return "batch" in self._json
 
     @property
     def origin(self) -> dict[str, str | bool]:

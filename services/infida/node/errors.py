@@ -46,5 +46,19 @@ class Unreachable(CutOff):
     """The hop could not be dialled, or says that it is cut off. That is no passing failure."""
 
 
+class TurnedAway(RequestError):
+    """The door has repeated an earlier refusal, and has already counted the request."""
+
+    def __init__(self, earlier: RequestError) -> None:
+        self.status, self.body = earlier.status, earlier.body
+
+
+class ModelFailed(RequestError):
+    """What a request hears of a `ModelFailure` on this node."""
+
+    def __init__(self, node: str, failure: Exception) -> None:
+        super().__init__(503, f"a model failed on {node}: {failure}; try again in a second")
+
+
 class ModelFailure(Exception):
     """A loaded model failed on a valid request."""

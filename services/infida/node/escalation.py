@@ -172,7 +172,8 @@ class EscalatingDispatch(Dispatch):
             if now + o.expected_ms(now) / 1000 < end or o.link_wait_ms == math.inf
         ]
         queued = by_cost([self._escalations.with_queues(table, o, now) for o in in_time])
-        if (option := choose(queued, now, self._doubt.rank, 0.0)) is None:
+        # A second look is more work for a device that the first has already counted on.
+        if (option := choose(queued, now, self._doubt.rank, asked=[], most_ms=0.0)) is None:
             return self._finish(first, self._asked, "no room" if in_time else "too late")
         # The nodes above must use that model or a better one, and not escalate again.
         second = replace(query, min_accuracy=option.offer.accuracy, escalate=False)

@@ -4,6 +4,7 @@ A higher priority goes first. Tasks of equal priority take turns, so that each g
 of the work if it wants that much (start-time fair queueing). Work that has begun is not stopped.
 """
 
+import math
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -50,12 +51,35 @@ class FairQueue(Generic[Item]):
     def peek(self) -> Item:
         return self._waiting[self._next_task()].items[0][1]
 
+    @property
+    def top_priority(self) -> float:
+        return max((line.priority for line in self._waiting.values()), default=-math.inf)
+
     def pop(self) -> Item:
         line = self._waiting[name := self._next_task()]
         work, item = line.items[0]
         self._turn, line.turn = line.turn, line.turn + work
         self._take(name, 0)
         return item
+
+    def pop_fitting(self, fits: Callable[[Item], bool]) -> Item | None:
+        """Take the first item that fits, such as into a batch that has been begun.
+
+        It may pass other items of its priority, and its task then waits that much longer for its
+        next turn. It never passes an item of a higher priority.
+        """
+        top = self.top_priority
+        for name, line in sorted(self._waiting.items(), key=lambda pair: pair[1].turn):
+            for position, (work, item) in enumerate(line.items if line.priority == top else ()):
+                if fits(item):
+                    line.turn += work
+                    self._take(name, position)
+                    return item
+        return None
+
+    def charge(self, task: TaskSpec, work: float) -> None:
+        """Count more work for a task that has had its turn, such as a batch's empty places."""
+        self._lines[task.name].turn += work
 
     def remove(self, task: TaskSpec, item: Item) -> bool:
         """False if it is not waiting."""

@@ -20,7 +20,7 @@ from infida.node.execution.queues import Queue
 from infida.node.execution.runtime import Runner, Runtime
 from infida.node.execution.slowdown import Slowdown
 from infida.node.execution.stand_ins import WorkingVariants
-from infida.node.execution.watchdog import HUNG, DeviceHung, Watchdog
+from infida.node.execution.watchdog import DeviceHung, Watchdog
 from infida.node.peers.adverts import Adverts
 from infida.node.peers.upstream import Upstream
 from infida.node.query import Head, Query
@@ -29,6 +29,7 @@ from infida.node.requests.accounting import Accounting
 from infida.node.requests.admission import Admission, Request
 from infida.node.requests.context import RequestContext
 from infida.node.requests.dispatch import Dispatch, OnOutcome
+from infida.node.requests.door import Door
 from infida.node.requests.table import Tables
 from infida.node.settings import Settings
 from infida.node.telemetry.logs import log
@@ -59,7 +60,8 @@ class Node:
         self.upstream = Upstream(settings, credentials, self._changed)
         self.slowdown = Slowdown()
         self.runtime = runtime or self._open_runtime(network)
-        self.pool, self.watchdog = Pool(self._load, self._changed), Watchdog(self.runtime)
+        self.pool = Pool(self._load, self._changed)
+        self.watchdog = Watchdog(self.runtime, self.pool)
         self.tables = Tables(network, self.name, self.slowdown, self.pool, self.upstream)
         self.adverts = Adverts(network, self.name, self.tables.reachable)
         self.escalations, self.auditor = Escalations(), Auditor(self.name, network)
@@ -76,7 +78,9 @@ class Node:
         self.reloader = Reloader(settings, network, self._change_network)
         parts = self.tables, self.runtime, self.accounting, self.slots
         self._trials = Trials(network, self.name, self._can_serve)
-        self._context = RequestContext(self.name, *parts, self._changed, self._expects_news)
+        callbacks = self._changed, self._note_busy, self._expects_news
+        self._context = RequestContext(self.name, *parts, *callbacks)
+        self.door = Door(self._context, self.admission, lambda task: self._trials.serving(task))
         self._escalating: set[str | None] = set()
         self._special: set[str | None] = set()
         """The tasks that escalate, or have audits or a trial. One test keeps the others quick."""
@@ -97,6 +101,8 @@ class Node:
     def serve(self, request: Request, head: Head, image: bytes, done: OnOutcome) -> None:
         """Start on a request whose image has arrived. It may end before this returns."""
         query = head.query
+        if self.door.crowded and not query.via:
+            head = self.door.marked(head)
         if query.task in self._special:
             try:
                 head, done = self._enter_special(head, image, done)
@@ -128,8 +134,8 @@ class Node:
         """Why the node should get no traffic, if so."""
         if self.admission.draining:
             return "the node is stopping"
-        if self.pool.suspended:
-            return HUNG
+        if self.watchdog.problem:
+            return self.watchdog.problem
         if self.slots.policy is None:
             return "the node is fetching and measuring its models"
         missing = self.unavailable_tasks()
@@ -195,6 +201,9 @@ class Node:
     async def _load(self, item: Loadable) -> Runner:
         return await self.runtime.load(self.network, item.model, item.variant, item.pinned)
 
+    def _note_busy(self, task: str, refusal: RequestError) -> None:
+        self.door.note_busy(task, refusal)
+
     def _expects_news(self) -> bool:
         return self.upstream.is_catching_up() or self.reloader.is_changing()
 
@@ -226,6 +235,7 @@ class Node:
 
     def _route_by(self, network: Network) -> None:
         self._changed(*self.network.tasks)
+        self.door.crowded.clear()
         self.tables.network = self.adverts.network = network
         self._escalating = {name for name, task in network.tasks.items() if task.escalate}
         self._escalating |= {None} if network.spec.tasks[0].escalate else set()
@@ -240,6 +250,7 @@ class Node:
             await asyncio.sleep(TICK_SECONDS)
             now = clock.now()
             self.accounting.counters.sample(now)
+            self.door.tick(now)
             for queue, stretch in self._stretches().items():
                 self._changed(*queue.tick(now - last, now, stretch))
             had_requests = self.admission.last_admitted > last
@@ -248,19 +259,20 @@ class Node:
                 self.adverts.changed(task)
             self.adverts.announce_uplinks(self.upstream.uplinks())
             if self.slowdown.tick() | self.watchdog.tick(now):
-                self.pool.suspended = self.watchdog.hung_since is not None
+                self.pool.suspended = self.watchdog.problem is not None
                 self._changed(*self.network.tasks)
             if self.watchdog.gives_up(now):
+                stopped = DeviceHung(self.watchdog.problem)
                 await self.drain()
-                raise DeviceHung(HUNG)
+                raise stopped
             last = now
 
     def _stretches(self) -> dict[Queue, float]:
         """For each queue, how many times longer its quickest model's images take to decode."""
         stretches: dict[Queue, float] = {}
-        decoding_ms = 1000 / self.runtime.decoding_rps
+        decoding_rps = self.runtime.decoding_rps
         for item, held in self.pool.offered.items():
-            stretch = decoding_ms / item.model.inference_ms / self.slowdown.of(item.model.variant)
+            stretch = item.model.capacity_rps / decoding_rps / self.slowdown.of(item.model.variant)
             stretches[held.queue] = max(stretch, stretches.get(held.queue, 1.0))
         return stretches
 

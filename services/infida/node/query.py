@@ -28,6 +28,8 @@ class Query:
     """The nodes passed so far. Only a peer can set it."""
     audited: Accuracies = ()
     """The entry node sets this, so that every node on the path chooses by the same figures."""
+    in_flood: bool = False
+    """The entry node sets this while it refuses other requests. It joins only short queues."""
     has_needs: bool = field(init=False, compare=False)
 
     def __post_init__(self) -> None:

@@ -1,6 +1,7 @@
 """What a node says about itself and its network, as JSON values."""
 
 import math
+from collections.abc import Mapping
 from itertools import product
 from typing import Any
 
@@ -53,7 +54,8 @@ def _holdings(node: Node) -> dict[str, Any]:
     }
 
 
-def description(node: Node) -> dict[str, Any]:
+def description(node: Node, told_urls: Mapping[str, str | None] = {}) -> dict[str, Any]:
+    """`told_urls` has the addresses that nodes have given for themselves."""
     network, spec = node.network, node.network.spec
     # Hops to the nearest repository: tier 0 is the cloud, as in the paper.
     tasks = {task.repositories: name for name, task in network.tasks.items()}.values()
@@ -71,7 +73,10 @@ def description(node: Node) -> dict[str, Any]:
         "nodes": [
             {
                 "name": name,
-                "url": network.url(name, node.settings.base_port),
+                "url": other.url
+                or told_urls.get(name)
+                or network.url(name, node.settings.base_port),
+                "url_is_default": not (other.url or told_urls.get(name)),
                 "device": other.device,
                 "budget_mb": other.memory_mb,
                 "tier": tiers[name],
@@ -142,6 +147,7 @@ def own_status(node: Node) -> dict[str, Any]:
     pool, now = node.pool, clock.now()
     return {
         "node": node.name,
+        "url": node.settings.client_url(node.network),
         "reachable": True,
         "ready": node.not_ready() is None,
         "problems": problems(node),

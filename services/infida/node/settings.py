@@ -70,6 +70,19 @@ class Settings:
         written = network.nodes[self.name].url
         return written if written and urlsplit(written).path else self.peer_url(network, self.name)
 
+    def client_url(self, network: Network) -> str | None:
+        """Return where clients reach this node, or None if only a default port would suggest it."""
+        if written := network.nodes[self.name].url:
+            return written
+        if self.peer_url_template and self.port:
+            # In a container. Only a Compose file publishes every node's port, and says so by this.
+            return network.url(self.name, self.base_port) if self.co_located else None
+        if self.is_behind_nat(network, self.name):
+            return None
+        host, port = self.address(network)
+        host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+        return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+
     def is_behind_nat(self, network: Network, name: str) -> bool:
         """Whether the node has no address, in a network whose nodes are on several machines."""
         if self.peer_url_template is not None or network.nodes[name].url is not None:

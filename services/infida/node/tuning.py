@@ -18,8 +18,25 @@ OVERDUE_POLL_SECONDS = 0.25
 """How often a request that only waits for an overdue attempt, or a changed file, looks again."""
 BUSY_WAIT_SECONDS = 0.5
 """If other models work but have no room, a request waits this long for one that is loading."""
+MOST_WAITING_WHILE_BUSY = 128
+"""With more requests than this in the node, none waits so. A new model could not take them all."""
 STANDBY_MS = 500.0
 """A later repository counts as this much costlier than an earlier one: half of a full queue."""
+
+# The door
+
+CROWDED_SECONDS = 2.0
+"""The door checks a task's requests until none has been refused for this long."""
+GATE_MEMORY_SECONDS = 0.025
+"""A gate refuses for this long without another look. A full queue lasts many times longer."""
+SCOUT_SECONDS = 1.0
+"""One request in this time passes without room, so that it can make a node load a model."""
+FLOOD_WAIT_SHARE, BATCHED_FLOOD_WAIT_SHARE = 0.35, 0.8
+"""In a flood, a request's waits should add up to this share of a full queue. Batches need more."""
+TICKET_STEP = 0.5
+"""The tickets that an answer without any wait adds. A larger step would make their number swing."""
+TICKET_SECONDS = 0.5
+"""A ticket lapses if its image takes longer than this to arrive."""
 
 # The health of an option
 

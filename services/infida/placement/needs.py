@@ -44,27 +44,34 @@ def least_bundles(
     required: Sequence[Variants],
     held: Copies,
     worth: Mapping[str, float],
+    quickest: Sequence[Variants],
 ) -> tuple[Copies, list[Variants]]:
     """The smallest models that give the node one of each group, and the groups that fit.
 
     A task with priority requires the models that gain it most. Where memory is short, a higher
-    priority goes first, and then more demand (`worth`) for the memory.
+    priority goes first, and then more demand (`worth`) for the memory. `quickest` has the model of
+    each task in a flood. These come last, since their tasks have other ways to be served.
     """
     site, tasks, groups = valuation.site, valuation.tasks, [*required]
+    flooding = {int(group.any(axis=1).argmax()) for group in quickest}
     for row, gains in enumerate(valuation.gains_alone() * (valuation.limits > 0)):
-        if tasks[row] in site.priorities and gains.any():
+        if tasks[row] in site.priorities and gains.any() and row not in flooding:
             groups.append(
                 (np.arange(len(tasks)) == row)[:, None] & (gains >= _NEARLY_BEST * gains.max())
             )
 
     def rank(group: Variants) -> tuple[float, float]:
-        task = tasks[int(group.any(axis=1).argmax())]
+        task = tasks[row := int(group.any(axis=1).argmax())]
+        rps = worth.get(task, 0.0)
+        if row in flooding:
+            # Demand beyond what a model can answer is no reason to change to it.
+            rps = min(rps, valuation.capacities_rps[group].max())
         # Twice as much for a held model, so that two tasks do not keep taking each other's place.
-        rps = worth.get(task, 0.0) * (1 + (held * group).any())
+        rps *= 1 + (held * group).any()
         return -site.priorities.get(task, -np.inf), -rps / valuation.sizes_mb[group].min()
 
     least, accepted = np.zeros_like(held), list[Variants]()
-    for group in sorted(filter(np.any, groups), key=rank):
+    for group in sorted(filter(np.any, groups), key=rank) + sorted(quickest, key=rank):
         more = least.copy()
         if not (least * group).any():
             more.flat[np.where(group, valuation.sizes_mb, np.inf).argmin()] = 1

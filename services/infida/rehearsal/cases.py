@@ -72,12 +72,14 @@ def _draw_catalog(rng: random.Random) -> Catalog:
         ("medium", 55, 200, 50),
         ("large", 65, LARGEST_MB, 25),
     ]
+    batch = rng.choice([{}, {}, {"server": 8}, {"edge": 2, "server": 4}])
     variants = tuple(
         Variant(
             name=name,
             accuracy=accuracy,
             memory_mb=memory_mb,
             fps={"edge": fps, "server": 5 * fps},
+            batch=batch,
             load_ms=rng.choice([0, 200, 1000]),
         )
         for name, accuracy, memory_mb, fps in figures
@@ -142,6 +144,7 @@ def _draw_fault(rng: random.Random, network: Network) -> list[Fault]:
         ({"kill": node}, {"start": node}),
         ({"stop": node}, {"start": node}),
         ({"hang": node}, {"start": node}),
+        ({"fail": node}, {"start": node}),
         ({"cut": link}, {"restore": link}),
         ({"slow": link, "rtt_ms": rng.choice([600, 2500])}, {"restore": link}),
         ({"slow": link, "mbit_s": rng.choice([0.05, 0.5])}, {"restore": link}),

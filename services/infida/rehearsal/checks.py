@@ -159,7 +159,7 @@ class Checks:
         # A task with priority may take the memory for its largest model.
         needed_mb = sum(LARGEST_MB if each.priority else SMALLEST_MB for each in network.spec.tasks)
         has_room = (network.nodes[entry].memory_mb or 0) >= needed_mb
-        if has_room and not here.device.hung and not 0 < world.hang_up_ms < _LEAST_PATIENCE_MS:
+        if has_room and here.device.works and not 0 < world.hang_up_ms < _LEAST_PATIENCE_MS:
             return True
         may_leave = not network.tasks[task].stay_at_site
         return (
@@ -180,7 +180,7 @@ class Checks:
         wires += self._world.wires.path(entry, end.name)
         return (
             _is_running(end)
-            and not end.device.hung
+            and end.device.works
             and not any(
                 wire.cut
                 or wire.free_at > self._world.loop.time() + _SLOWEST_LINK_SECONDS

@@ -1,6 +1,6 @@
 """Rehearsed clients. They send HTTP to a node, from its own machine."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 from infida.node.settings import host_label
@@ -28,8 +28,10 @@ OnEnd = Callable[[Sent, float, int, bytes], None]
 
 
 class Clients:
-    def __init__(self, world: World, on_end: OnEnd) -> None:
-        self.unanswered = 0
+    def __init__(
+        self, world: World, on_end: OnEnd, headers: Mapping[str, str] | None = None
+    ) -> None:
+        self.unanswered, self._headers = 0, headers
         self._world, self._loop, self._on_end = world, world.loop, on_end
         self._http: dict[str, HttpClient] = {}
 
@@ -53,7 +55,7 @@ class Clients:
 
         if (http := self._http.get(request.entry)) is None:
             url = URL.format(name=host_label(request.entry))
-            http = self._http[request.entry] = HttpClient(url)
+            http = self._http[request.entry] = HttpClient(url, self._headers)
         self.unanswered += 1
         message = http.message(b"POST", f"/infer?{request.query}".encode(), request.image)
         pending, patience = http.send(message, ended), self._world.hang_up_ms / 1000

@@ -1,4 +1,4 @@
-"""A rehearsed node's device: emulated, with the figures of real models, and able to hang."""
+"""A rehearsed node's device: emulated, with the figures of real models, able to hang or fail."""
 
 import asyncio
 from collections.abc import Callable
@@ -6,11 +6,15 @@ from dataclasses import dataclass, field
 
 from infida.network import Model, Network, Performance
 from infida.network.schema import TaskSpec
+from infida.node.errors import ModelFailure
 from infida.node.execution.emulated_runtime import EmulatedRuntime
 from infida.node.execution.runtime import Cancellable, OnResult, Runner, Worker
 from infida.node.query import Query
 from infida.node.timers import Timers
+from infida_base.errors import InputError
 from infida_models.catalog import Variant
+
+_FATAL_ERROR = "the emulated device has had a fatal error"
 
 Profiles = Callable[[Network, str, Variant], Performance | None]
 """How a variant runs on a node."""
@@ -26,8 +30,14 @@ class Device:
 
     profiles: Profiles
     hung: bool = False
+    fails: bool = False
+    """Every load and run raises, until the process restarts. CUDA does so after a fatal error."""
     used_mb: float = 0.0
     on_run: Callable[[Model, bytes], None] = field(default=lambda model, image: None)
+
+    @property
+    def works(self) -> bool:
+        return not (self.hung or self.fails)
 
 
 class _Copy:
@@ -41,6 +51,9 @@ class _Copy:
     def start(
         self, image: bytes, task: TaskSpec, query: Query, done: OnResult
     ) -> Cancellable | None:
+        if self._runtime.device.fails:
+            asyncio.get_running_loop().call_soon(done, ModelFailure(_FATAL_ERROR))
+            return None
         self._runtime.device.on_run(self._model, image)
         return self._emulated.start(image, task, query, done)
 
@@ -66,12 +79,14 @@ class RehearsedRuntime(EmulatedRuntime):
     def __init__(self, network: Network, node: str, device: Device, limited: bool) -> None:
         super().__init__(network, node, limited, _DeviceTimers(device))
         self.device = device
-        device.used_mb = 0.0
+        device.used_mb, device.fails = 0.0, False
 
     def performance(self, network: Network, variant: Variant) -> Performance | None:
         return self.device.profiles(network, self._node, variant)
 
     async def load(self, network: Network, model: Model, variant: Variant, pinned: bool) -> Runner:
+        if self.device.fails:
+            raise InputError(_FATAL_ERROR)
         self.device.used_mb += model.memory_mb
         if self.device.hung:
             await asyncio.Event().wait()

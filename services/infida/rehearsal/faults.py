@@ -11,7 +11,7 @@ from infida_base.errors import InputError
 
 VERSION = 1
 _ON_LINKS = ("cut", "slow", "restore")
-_ON_NODES = ("kill", "stop", "start", "hang")
+_ON_NODES = ("kill", "stop", "start", "hang", "fail")
 _ACTIONS = (*_ON_LINKS, *_ON_NODES, "change", "hang_up_ms")
 _Link = tuple[Name, Name]
 
@@ -25,6 +25,7 @@ class Fault(Section):
     stop: Name | None = None
     start: Name | None = None
     hang: Name | None = None
+    fail: Name | None = None
     change: str | None = None
     hang_up_ms: NonNegative | None = None
     rtt_ms: NonNegative | None = None

@@ -115,6 +115,8 @@ class World:
             machine.disk.network = self._changes[fault.change]
         elif fault.hang:
             machine.device.hung = True
+        elif fault.fail:
+            machine.device.fails = True
         elif fault.start:
             machine.device.hung = False
             machine.start()

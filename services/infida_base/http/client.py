@@ -26,6 +26,7 @@ NO_ANSWER = 0
 
 CONNECT_SECONDS = 3.0
 _SPARE_SECONDS = IDLE_SECONDS * 0.4
+_LAST_CHUNK = b"0\r\n\r\n"
 
 OnResponse = Callable[[int, bytes], None]
 
@@ -33,10 +34,12 @@ OnResponse = Callable[[int, bytes], None]
 class PendingRequest:
     """A request that was sent. `done` is called once, unless the request is cancelled."""
 
-    __slots__ = ("connection", "done", "message", "request_id")
+    __slots__ = ("connection", "done", "later", "message", "request_id")
 
-    def __init__(self, message: bytes, done: OnResponse, request_id: bytes) -> None:
-        self.message, self.request_id = message, request_id
+    def __init__(
+        self, message: bytes, done: OnResponse, request_id: bytes, later: bytes = b""
+    ) -> None:
+        self.message, self.request_id, self.later = message, request_id, later
         self.done: OnResponse | None = done
         self.connection: _Connection | None = None
 
@@ -123,9 +126,25 @@ class HttpClient:
         template = b"%b %b%b HTTP/1.1\r\n%b%bcontent-length: %d\r\n\r\n%b"
         return template % (method, self._prefix, target, self._headers, headers, len(body), body)
 
-    def send(self, message: bytes, done: OnResponse, request_id: bytes = b"") -> PendingRequest:
-        """`request_id` is the one in the message's headers. A response with another is dropped."""
-        pending = PendingRequest(message, done, request_id)
+    def asking_first(self, method: bytes, target: bytes, body: bytes) -> tuple[bytes, bytes]:
+        """Return a request's head, and its body for `send` to hold until the server wants it.
+
+        The body is chunked. So after a refusal it can end empty, and the connection stays usable.
+        """
+        template = (
+            b"%b %b%b HTTP/1.1\r\n%bexpect: 100-continue\r\ntransfer-encoding: chunked\r\n\r\n"
+        )
+        head = template % (method, self._prefix, target, self._headers)
+        return head, b"%x\r\n%b\r\n%b" % (len(body), body, _LAST_CHUNK)
+
+    def send(
+        self, message: bytes, done: OnResponse, request_id: bytes = b"", later: bytes = b""
+    ) -> PendingRequest:
+        """`request_id` is the one in the message's headers. A response with another is dropped.
+
+        `later` is the body from `asking_first`.
+        """
+        pending = PendingRequest(message, done, request_id, later)
         idle, now = self._idle, clock.now()
         while idle and now - idle[0].idle_since > self._idle_seconds:
             idle.popleft().transport.abort()
@@ -220,6 +239,8 @@ class _Connection(asyncio.Protocol):
         self._client = client
         self._response = ResponseReader()
         self._reused = False
+        self._held_back = b""
+        """The body that waits for `100 Continue`. If it outlasts its request, that was refused."""
         self.idle_since = 0.0
 
     def rest(self) -> None:
@@ -229,7 +250,10 @@ class _Connection(asyncio.Protocol):
     def start(self, pending: PendingRequest) -> None:
         self.pending, pending.connection = pending, self
         self._response.reset()
-        self._client._writes.write(self.transport, pending.message)
+        # The end of a refused body goes with the next request, which saves a packet.
+        message = _LAST_CHUNK + pending.message if self._held_back else pending.message
+        self._held_back = pending.later
+        self._client._writes.write(self.transport, message)
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
@@ -251,11 +275,15 @@ class _Connection(asyncio.Protocol):
             # Nobody asked for this, and it must not become the next request's response.
             return self.transport.abort()
         try:
-            if not self._response.feed(data):
-                return None
+            is_complete = self._response.feed(data)
         except BadResponse as error:
             return self._give_up(str(error), retry=False)
-        return self._finish(self.pending)
+        if is_complete:
+            return self._finish(self.pending)
+        if self._held_back and self._response.may_continue:
+            body, self._held_back = self._held_back, b""
+            self._client._writes.write(self.transport, body)
+        return None
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._client._open.discard(self)

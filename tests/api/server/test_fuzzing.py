@@ -35,14 +35,18 @@ class Recorder:
         served, target = self.served, path.encode("latin-1") + b"?" * bool(query) + query
 
         class Route:
-            def admit(self):
+            def ask_door(self, size):
+                return None
+
+            def admit(self, ticket):
                 return types.SimpleNamespace(hold=lambda size: None)
 
             def start(self, body, done, request=None):
                 self.body = body
                 done(None)
 
-            def response(self, outcome, request_id):
+            def response(self, outcome, more_headers):
+                request_id = more_headers.removeprefix(ID + b": ").strip()
                 served.append(
                     (target, headers | ({ID: request_id} if request_id else {}), self.body)
                 )

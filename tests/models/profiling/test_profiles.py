@@ -106,7 +106,7 @@ def test_a_cache_that_cannot_be_written_is_survived(model, probes, tmp_path):
     [(lambda n: 5 * n, 1), (lambda n: 4 + 2 * n, 8), (lambda n: 60, 1), (lambda n: 1, 16)],
 )
 def test_batches_are_used_only_where_they_pay(model, monkeypatch, run_ms, batch):
-    monkeypatch.setattr(probe, "_run_ms", lambda engine, images, device: run_ms(len(images)))
+    monkeypatch.setattr(probe, "run_ms", lambda engine, images, device: run_ms(len(images)))
     profile = probe.probe(*model, CPU, 16)
     assert (profile.batch, profile.inference_ms) == (batch, run_ms(1))
     assert profile.capacity_rps == pytest.approx(1000 * batch / run_ms(batch), rel=1e-3)
@@ -115,7 +115,7 @@ def test_batches_are_used_only_where_they_pay(model, monkeypatch, run_ms, batch)
 @pytest.mark.parametrize(("run_ms", "runs"), [(0.01, 1000), (50, 8), (500, 3), (2500, 1)])
 def test_the_number_of_timed_runs_suits_the_models_speed(monkeypatch, run_ms, runs):
     monkeypatch.setattr(probe, "_stopwatch", lambda device: lambda: run_ms)
-    assert probe._run_ms(engine := Mock(), [], CPU) == run_ms
+    assert probe.run_ms(engine := Mock(), [], CPU) == run_ms
     assert engine.run.call_count == runs
 
 

@@ -6,7 +6,6 @@ import shutil
 import subprocess
 import types
 from dataclasses import replace
-from pathlib import Path
 
 import pynvml
 import pytest
@@ -133,7 +132,7 @@ def test_a_missing_or_wrong_memory_figure_is_not_believed(
     path = colour_model(tmp_path / "a.onnx", shape=(1, 3, 16, 16), ballast=2**19)
     figures = iter([before, after])
     monkeypatch.setattr(ACCELERATORS["cuda"], "memory_use", lambda unit: next(figures))
-    monkeypatch.setattr(measurement, "_run_ms", lambda *_: 1)
+    monkeypatch.setattr(measurement, "run_ms", lambda *_: 1)
     assert least <= measurement.probe(colour_variant(path), path, CUDA, 16).memory_mb <= most
 
 
@@ -141,7 +140,7 @@ def test_measuring_holds_one_copy_and_a_batch_may_not_slow_a_lone_image_much(
     card, driver, tmp_path, monkeypatch
 ):
     path = colour_model(tmp_path / "a.onnx")
-    monkeypatch.setattr(measurement, "_run_ms", lambda engine, images, _: 12 + 2 * len(images))
+    monkeypatch.setattr(measurement, "run_ms", lambda engine, images, _: 12 + 2 * len(images))
     profile = measurement.probe(colour_variant(path), path, CUDA, 16)
     assert (profile.batch, profile.inference_ms, card.most_copies) == (4, 20, 1)
 
@@ -150,7 +149,11 @@ def test_the_batch_fits_the_budget_and_a_full_card_is_not_measured_on(
     driver, tmp_path, monkeypatch
 ):
     monkeypatch.setenv("INFIDA_HOME", str(tmp_path))
-    monkeypatch.setattr(profiles, "isolated", lambda *a: Profile(100 * a[-1], 1, 1, 1, a[-1]))
+
+    def isolated(function, variant, path, device, last):
+        return (last, []) if function.endswith("tuned") else Profile(100 * last, 1, 1, 1, last)
+
+    monkeypatch.setattr(profiles, "isolated", isolated)
     path = colour_model(tmp_path / "a.onnx")
     model = colour_variant(path), path
     batches = [measure(*model, replace(CUDA, budget_mb=mb)).batch for mb in (None, 900, 50)]
@@ -192,15 +195,6 @@ def test_two_runtimes_side_by_side_are_a_problem_with_its_fix():
     assert clashes(packages) == []
     (problem,) = clashes(packages | {"onnxruntime": "1"})
     assert "pip uninstall onnxruntime-gpu onnxruntime," in problem
-
-
-@pytest.fixture
-def software_gpu(monkeypatch):
-    driver = Path("/usr/lib/chromium/vk_swiftshader_icd.json")
-    if not driver.exists():
-        pytest.skip("Chromium's software Vulkan driver is not installed")
-    monkeypatch.setenv("VK_ICD_FILENAMES", str(driver))
-    monkeypatch.setenv("ORT_WEBGPU_EP_ALLOW_SOFTWARE_ADAPTER", "1")
 
 
 @pytest.mark.browser

@@ -5,8 +5,6 @@ import pytest
 
 from infida_base.errors import InputError
 from infida_models.profiling.profiles import measure
-from infida_models.runtime.accelerators import nvidia
-from infida_models.runtime.accelerators.base import Absent
 from infida_models.runtime.devices import CPU, cpu_quota, open_device, usable_cores
 from infida_models.runtime.engine import Engine
 
@@ -52,15 +50,6 @@ def test_threads_follow_the_affinity(monkeypatch):
     assert usable_cores() == open_device("cpu", None).threads == 1
 
 
-@pytest.fixture(scope="module")
-def gpu():
-    try:
-        nvidia.card(0)
-    except Absent as reason:
-        pytest.skip(str(reason))
-    return open_device("cuda", 1)
-
-
 @pytest.mark.gpu
 def test_a_gpu_finds_what_the_cpu_finds_at_every_batch_size(gpu, built_in, store):
     variant = built_in["tiny-416p"]
@@ -76,11 +65,13 @@ def test_a_gpu_finds_what_the_cpu_finds_at_every_batch_size(gpu, built_in, store
 
 @pytest.mark.gpu
 def test_gpu_memory_is_measured_and_given_back(gpu, built_in, store):
+    if gpu.accelerator.memory_use(gpu.unit) is None:
+        pytest.skip(f"the driver of {gpu.name} reports no memory")
     variant = built_in["tiny-416p"]
     path = store.ensure(variant)
     assert measure(variant, path, gpu, fresh=True).memory_mb > 20
     Engine(variant, path, gpu).close()
-    before = nvidia.memory_use(0).mb
+    before = gpu.accelerator.memory_use(gpu.unit).mb
     for _ in range(20):
         Engine(variant, path, gpu).close()
-    assert nvidia.memory_use(0).mb - before < 20
+    assert gpu.accelerator.memory_use(gpu.unit).mb - before < 20

@@ -43,3 +43,38 @@ def test_a_real_device_that_hangs_is_gone_around_and_its_node_exits(tmp_path):
             if not lasts:
                 block.unlink()
         assert cluster.processes["east"].wait(EXIT_SECONDS + 30) == 1
+
+
+# As after a fatal error of CUDA.
+FAILING = """
+import os, pathlib, onnxruntime
+
+def failing(method):
+    def call(*arguments, **options):
+        if pathlib.Path(os.environ["BREAK"]).exists():
+            raise RuntimeError("CUDA failure 719")
+        return method(*arguments, **options)
+    return call
+
+session = onnxruntime.InferenceSession
+session.__init__, session.run = failing(session.__init__), failing(session.run)
+"""
+
+
+@pytest.mark.slow
+def test_a_real_device_that_fails_every_run_says_so_and_its_node_exits(tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(FAILING)
+    broken, (network, catalog) = tmp_path / "broken", own_network(tmp_path)
+    network |= {"nodes": network["nodes"][1:], "links": []}
+    variables = {"PYTHONPATH": str(tmp_path), "BREAK": str(broken)}
+    with Cluster(tmp_path, network, catalog=catalog, env=variables) as cluster:
+        for lasts in (False, True):
+            until(lambda: cluster.infer("cloud", plain("red")).is_success)
+            assert cluster.get("cloud", "/healthz").is_success
+            broken.touch()
+            assert cluster.infer("cloud", plain("red")).status_code == 503
+            until(lambda: "fails every run" in cluster.get("cloud", "/healthz").text)
+            if not lasts:
+                broken.unlink()
+                until(lambda: cluster.get("cloud", "/healthz").is_success)
+        assert cluster.processes["cloud"].wait(EXIT_SECONDS + 30) == 1

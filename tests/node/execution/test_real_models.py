@@ -14,6 +14,7 @@ import pytest
 import yaml
 
 from infida.node.errors import RequestError
+from infida.node.execution.backlog import RunTimes
 from infida.node.execution.decoding_queue import DecodingQueue
 from infida.node.execution.device import DeviceWorker
 from infida.node.execution.onnx_runner import OnnxRunner
@@ -21,8 +22,6 @@ from infida.node.execution.slowdown import Slowdown
 from infida.node.fair_queue import FairThreads
 from infida.node.query import Query
 from infida_models.profiling.profiles import Profile
-from infida_models.runtime.accelerators import nvidia
-from infida_models.runtime.accelerators.base import Absent
 from infida_models.runtime.devices import open_device
 from infida_models.runtime.engine import Engine
 from infida_models.storage.store import ModelStore
@@ -71,8 +70,8 @@ def test_waiting_images_share_a_batch_and_a_bad_one_fails_alone(tiny_288p):
         for image, run in zip((photo, photo[:200], JPEG), runs, strict=True):
             copy.start(image, FLOOD, Query(min_score=0.4), run.set_result)
         copy.start(photo, FLOOD, Query(min_score=0.4), pytest.fail).cancel()
-        # At 25 ms each, and before any of them has had a turn.
-        assert worker.wait_ms(monotonic() + 60, FLOOD, 25) == 75
+        # They are booked as one full batch, before any of them has had a turn.
+        assert worker.wait_ms(worker._head_began, FLOOD, 25) == 100
         await asyncio.wait(runs, return_when=asyncio.FIRST_COMPLETED)
         await asyncio.wrap_future(codecs.submit(FLOOD, int))
         await asyncio.sleep(0)
@@ -91,7 +90,7 @@ def test_waiting_images_share_a_batch_and_a_bad_one_fails_alone(tiny_288p):
 def test_what_is_queued_is_priced_again_when_the_device_slows_down():
     worker = DeviceWorker(DecodingQueue(4), timings := Slowdown())
     for booking in range(10):
-        worker.book(FLOOD, 10, booking)
+        worker.book(FLOOD, RunTimes(10, 10), booking)
     timings.observe("v", measured_ms=30, profiled_ms=10)
     # Late enough for the first of the ten to be due.
     assert worker.wait_ms(monotonic() + 60, FLOOD, 10) == pytest.approx(9 * 12)
@@ -102,7 +101,10 @@ def test_images_that_have_waited_too_long_make_way_but_the_last_few_run(tiny_288
     worker, release = DeviceWorker(DecodingQueue(4), Slowdown()), threading.Event()
     worker.threads.submit(release.wait)
     stale_at = [math.inf, 0, 0, 0, 0, 0]
-    jobs = [worker.submit(FLOOD, engine, engine.prepare(JPEG), 1, moment) for moment in stale_at]
+    jobs = [
+        worker.submit(FLOOD, engine, engine.prepare(JPEG), RunTimes(1, 1), moment)
+        for moment in stale_at
+    ]
     release.set()
     statuses = [error.status if (error := job.exception(60)) else 200 for job in jobs]
     assert statuses == [200, 503, 503, 200, 200, 200]
@@ -185,16 +187,14 @@ def test_cuda_without_a_gpu_is_a_clear_refusal_to_start(tmp_path):
 
 
 @pytest.mark.gpu
-def test_a_cuda_node_serves_real_detections(tmp_path):
-    try:
-        nvidia.card(0)
-    except Absent as reason:
-        pytest.skip(f"no GPU: {reason}")
+def test_a_gpu_node_serves_real_detections(tmp_path, gpu):
     network = real_pair(["tiny-416p"])
-    network["nodes"][1]["device"] = "cuda"
+    network["nodes"][1]["device"] = gpu.name
     with Cluster(tmp_path, network) as cluster:
-        answer = cluster.infer("edge", ModelStore().sample_photo().read_bytes()).json()
-        assert cluster.status("cloud")["device"].startswith("cuda:0")
+        answer = cluster.infer(
+            "edge", ModelStore().sample_photo().read_bytes(), timeout_ms=30_000
+        ).json()
+        assert cluster.status("cloud")["device"].startswith(gpu.name)
     assert "bus" in [found["label"] for found in answer["detections"]]
 
 

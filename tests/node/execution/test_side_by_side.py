@@ -7,6 +7,7 @@ from dataclasses import replace
 import pytest
 import yaml
 
+from infida.node.execution.backlog import RunTimes
 from infida.node.execution.decoding_queue import DecodingQueue
 from infida.node.execution.device import DeviceWorker
 from infida.node.execution.measuring import node_device
@@ -43,7 +44,9 @@ class Gated(Engine):
 
 def send(worker, engine, *colours):
     images = [engine.prepare(plain(colour)) for colour in colours]
-    return [(image, worker.submit(FLOOD, engine, image, 1, math.inf)) for image in images]
+    return [
+        (image, worker.submit(FLOOD, engine, image, RunTimes(1, 1), math.inf)) for image in images
+    ]
 
 
 def test_waiting_images_get_a_core_each_and_a_lone_one_gets_the_device(tmp_path):

@@ -15,7 +15,7 @@ class Waiting:
     load: float = 0.0
     asked_ms: float = 0.0
 
-    def wait_ms(self, now, inference_ms):
+    def wait_ms(self, now, inference_ms, in_flood):
         return self.wait
 
 

@@ -1,12 +1,23 @@
 """What infida needs to know about a kind of accelerator."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from infida_base.errors import InputError
 
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
+
+    # A node without real models does not import NumPy for this.
+    Array = NDArray[Any]
+
 Providers = list[str | tuple[str, dict[str, object]]]
+
+# A tuning is a choice that may make a model quicker on an accelerator. Profiling tries each one.
+# These three are not only options of a provider, and need our own code too.
+SHORT_MISH, DEVICE_BUFFERS, REPLAY = "short_mish", "device_buffers", "replay"
 
 
 class Unusable(InputError):
@@ -33,14 +44,33 @@ class Accelerator(ABC):
     runs_int8: ClassVar[bool] = False
     advice: ClassVar[str]
     """What to try if the device is there and a model fails on it."""
+    tunings: ClassVar[dict[str, dict[str, str]]] = {SHORT_MISH: {}}
+    """In the order in which they are tried, each with the provider's options that it sets."""
+    is_thread_safe: ClassVar[bool] = True
+    """Whether one thread may load a model, or copy, while another runs a model."""
 
     @abstractmethod
     def describe(self, unit: str) -> str:
         """The hardware and its driver, for people and to tell profiles apart. Raises Unusable."""
 
     @abstractmethod
-    def attach(self, options: Any, unit: str, budget_mb: float | None) -> Providers | None:
+    def attach(
+        self, options: Any, unit: str, budget_mb: float | None, tuning: Collection[str]
+    ) -> Providers | None:
         """Add the device to a session's options, or else return the session's providers."""
+
+    def options_for(self, tuning: Collection[str]) -> dict[str, str]:
+        return {key: value for name in tuning for key, value in self.tunings[name].items()}
+
+    def allocate(self, unit: str, like: "Array") -> Any:
+        """Return a buffer on the device. Only `DEVICE_BUFFERS` needs this and the next two."""
+        raise NotImplementedError
+
+    def write(self, buffer: Any, array: "Array") -> None:
+        raise NotImplementedError
+
+    def read(self, buffer: Any, like: "Array") -> "Array":
+        raise NotImplementedError
 
     def memory_use(self, unit: str) -> MemoryUse | None:
         """None if the driver does not say."""

@@ -2,11 +2,23 @@
 
 import contextlib
 import io
+from collections.abc import Collection
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from infida_models.runtime.accelerators import nvidia
-from infida_models.runtime.accelerators.base import Accelerator, MemoryUse, Providers, Unusable
+from infida_models.runtime.accelerators.base import (
+    DEVICE_BUFFERS,
+    REPLAY,
+    SHORT_MISH,
+    Accelerator,
+    MemoryUse,
+    Providers,
+    Unusable,
+)
+
+if TYPE_CHECKING:
+    from infida_models.runtime.accelerators.base import Array
 
 
 class OnNvidia(Accelerator):
@@ -23,11 +35,33 @@ class Cuda(OnNvidia):
         "run pip install 'infida[cuda]', with an NVIDIA driver of version 580 or later. The wheel "
         "has kernels for compute capability 7.5 to 9.0 and 12.0 only; see docs/devices.md"
     )
+    tunings: ClassVar = {
+        DEVICE_BUFFERS: {},
+        SHORT_MISH: {},
+        # Tensor cores want the channels last. Without this, each layer changes the layout twice.
+        "channels_last": {"prefer_nhwc": "1"},
+        "fused_bias": {"fuse_conv_bias": "1"},
+        REPLAY: {"enable_cuda_graph": "1"},
+    }
+
+    def allocate(self, unit: str, like: "Array") -> Any:
+        from onnxruntime import OrtValue
+
+        return OrtValue.ortvalue_from_shape_and_type(like.shape, like.dtype, "cuda", int(unit or 0))
+
+    def write(self, buffer: Any, array: "Array") -> None:
+        buffer.update_inplace(array)
+
+    def read(self, buffer: Any, like: "Array") -> "Array":
+        array: Array = buffer.numpy()
+        return array
 
     def describe(self, unit: str) -> str:
         return str(nvidia.card(int(unit or 0)))
 
-    def attach(self, options: Any, unit: str, budget_mb: float | None) -> Providers:
+    def attach(
+        self, options: Any, unit: str, budget_mb: float | None, tuning: Collection[str]
+    ) -> Providers:
         import onnxruntime
 
         if self.provider not in onnxruntime.get_available_providers():
@@ -40,6 +74,7 @@ class Cuda(OnNvidia):
             "device_id": int(unit or 0),
             "arena_extend_strategy": "kSameAsRequested",
             "cudnn_conv_algo_search": "HEURISTIC",
+            **self.options_for(tuning),
         }
         # cuDNN chooses its plans without regard to this limit. A model whose plan needs more
         # then fails while it is measured, and does not take the memory of the others.

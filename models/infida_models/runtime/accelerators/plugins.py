@@ -3,16 +3,27 @@
 import ctypes
 import importlib
 import os
+from collections.abc import Collection
 from ctypes.util import find_library
 from functools import cache
 from importlib import metadata
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from infida_models.runtime.accelerators import nvidia
-from infida_models.runtime.accelerators.base import Absent, Accelerator, Unusable
+from infida_models.runtime.accelerators.base import (
+    DEVICE_BUFFERS,
+    REPLAY,
+    SHORT_MISH,
+    Absent,
+    Accelerator,
+    Unusable,
+)
 from infida_models.runtime.accelerators.cuda import OnNvidia
+
+if TYPE_CHECKING:
+    from infida_models.runtime.accelerators.base import Array
 
 GRAPHICS_FILES = Path("/dev/dri")
 GRAPHICS_CARDS = Path("/sys/class/drm")
@@ -26,8 +37,10 @@ class Plugin(Accelerator):
         name = device.metadata.get("Description") or f"{device.vendor or 'a'} {device.type.name}"
         return f"{name} {device.device_id:04x}, plug-in {self._version()}"
 
-    def attach(self, options: Any, unit: str, budget_mb: float | None) -> None:
-        options.add_provider_for_devices([self._device(unit)], {})
+    def attach(
+        self, options: Any, unit: str, budget_mb: float | None, tuning: Collection[str]
+    ) -> None:
+        options.add_provider_for_devices([self._device(unit)], self.options_for(tuning))
 
     def choose(self, devices: list[Any], unit: str) -> Any:
         return next(iter(devices[int(unit or 0) :]), None)
@@ -67,6 +80,32 @@ class Plugin(Accelerator):
 class WebGpu(Plugin):
     kind, provider, module = "webgpu", "WebGpuExecutionProvider", "onnxruntime_ep_webgpu"
     advice = "install a recent Vulkan driver for the chip, such as Debian's mesa-vulkan-drivers"
+    tunings: ClassVar = {
+        DEVICE_BUFFERS: {},
+        SHORT_MISH: {},
+        "channels_first": {"preferredLayout": "NCHW"},
+        REPLAY: {"enableGraphCapture": "1"},
+    }
+    is_thread_safe = False
+
+    def allocate(self, unit: str, like: "Array") -> Any:
+        from onnxruntime import OrtDeviceMemoryType, OrtValue
+
+        memory = self._device(unit).memory_info(OrtDeviceMemoryType.DEFAULT)
+        return OrtValue.ortvalue_from_shape_and_type(like.shape, like.dtype, memory_info=memory)
+
+    def write(self, buffer: Any, array: "Array") -> None:
+        from onnxruntime import OrtValue, copy_tensors
+
+        copy_tensors([OrtValue.ortvalue_from_numpy(array)], [buffer])
+
+    def read(self, buffer: Any, like: "Array") -> "Array":
+        import numpy as np
+        from onnxruntime import OrtValue, copy_tensors
+
+        array = np.empty_like(like)
+        copy_tensors([buffer], [OrtValue.ortvalue_from_numpy(array)])
+        return array
 
     def _why_none(self) -> Unusable:
         reason = super()._why_none()

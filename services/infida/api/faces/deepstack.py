@@ -17,6 +17,7 @@ from infida.api.responses import json_response
 from infida.api.uploads import Upload, image_in_form
 from infida.node.answer import Answer
 from infida.node.errors import RequestError
+from infida.node.query import Query
 from infida_models.vision.results import Detection
 
 # Frigate has room for twenty detections, and crashes on one more.
@@ -42,16 +43,22 @@ def router(gateway: Gateway) -> APIRouter:
     def detects(task: str) -> bool:
         return node.network.variants(task)[0].kind == "detection"
 
+    async def read(request: Request, upload: Upload, task: str | None = None) -> Call:
+        query = parse_query(request.scope["query_string"])
+        query = replace(query, task=task or query.task)
+        gateway.ask_door(request, upload, query)
+        return await _read_form(upload, query)
+
     async def read_custom(request: Request, upload: Upload) -> Call:
         name = request.path_params["task"]
         if name in _GENERAL_MODELS and name not in node.network.tasks:
-            return await _read(request, upload)
+            return await read(request, upload)
         caller_of(request.scope).check_task(name)
         task = node.tables[name].task.name
         if not detects(task):
             raise RequestError(400, f"'{task}' classifies images and finds no objects; use /infer")
-        query, image, _ = await _read(request, upload)
-        return Call(replace(query, task=task), image, partial(_respond, None))
+        query, image, _ = await read(request, upload, task)
+        return Call(query, image, partial(_respond, None))
 
     @routes.post(
         "/v1/vision/detection",
@@ -61,7 +68,7 @@ def router(gateway: Gateway) -> APIRouter:
     @takes_key_in_form
     async def detection(request: Request) -> Response:
         """Objects, best first. The URL takes `/infer`'s parameters but `min_score`."""
-        return await gateway.infer(request, _read, success=False, predictions=[])
+        return await gateway.infer(request, read, success=False, predictions=[])
 
     @routes.get("/v1/vision/custom/list", include_in_schema=False)
     @routes.post("/v1/vision/custom/list")
@@ -101,8 +108,7 @@ def router(gateway: Gateway) -> APIRouter:
     return routes
 
 
-async def _read(request: Request, upload: Upload) -> Call:
-    query = parse_query(request.scope["query_string"])
+async def _read_form(upload: Upload, query: Query) -> Call:
     confidence = (await upload.field("min_confidence")).decode("latin-1") or _DEFAULT_CONFIDENCE
     query = replace(query, min_score=number("min_confidence", confidence, like="min_score"))
     most = _MOST_FOR_FRIGATE if await _may_be_frigate(upload) else None

@@ -1,5 +1,6 @@
 """The node's own routes: inference, allocation, the network and health."""
 
+from functools import partial
 from typing import Annotated, Any
 
 import orjson
@@ -14,8 +15,8 @@ from infida.api.responses import json_response
 from infida.api.uploads import Upload
 from infida.node import reports
 from infida.node.errors import RequestError
-from infida.node.execution.watchdog import HUNG
 from infida.node.fleet.network_status import NetworkStatus
+from infida.node.fleet.states import statuses
 
 _FILE = {"type": "string", "format": "binary"}
 _IMAGE_BODY = {
@@ -29,8 +30,10 @@ _IMAGE_BODY = {
 }
 
 
-async def read(request: Request, upload: Upload) -> Call:
-    return Call(parse_query(request.scope["query_string"]), await upload.image())
+async def read(gateway: Gateway, request: Request, upload: Upload) -> Call:
+    query = parse_query(request.scope["query_string"])
+    gateway.ask_door(request, upload, query)
+    return Call(query, await upload.image())
 
 
 def router(gateway: Gateway) -> APIRouter:
@@ -46,7 +49,7 @@ def router(gateway: Gateway) -> APIRouter:
     @for_clients
     async def infer(request: Request) -> Response:
         """Run one image through the best model on the path, here or upstream."""
-        return await gateway.infer(request, read)
+        return await gateway.infer(request, partial(read, gateway))
 
     @routes.get("/allocation", response_model=schemas.Allocation)
     async def allocation() -> Response:
@@ -58,7 +61,9 @@ def router(gateway: Gateway) -> APIRouter:
     @for_clients
     async def network(request: Request) -> Response:
         """The nodes with their URLs, the links, and the tasks with their paths from here."""
-        whole, client = reports.description(node), caller_of(request.scope).client
+        known = statuses(gateway.fleet, node.network.nodes)
+        whole = reports.description(node, {name: each.get("url") for name, each in known.items()})
+        client = caller_of(request.scope).client
         return json_response(orjson.dumps(whole if client is None else _as_seen_by(client, whole)))
 
     @routes.get("/status")
@@ -70,7 +75,7 @@ def router(gateway: Gateway) -> APIRouter:
         """The network's totals, and every node's health, models and recent traffic."""
         return json_response(await network_status.json(search, site, limit))
 
-    @routes.get("/healthz", responses=schemas.errors({503: "The device has hung"}))
+    @routes.get("/healthz", responses=schemas.errors({503: "The device hangs or fails"}))
     @open_to_all
     async def healthz() -> dict[str, str]:
         """200 as long as the process and its device answer."""
@@ -100,8 +105,8 @@ def _as_seen_by(client: Client, whole: dict[str, Any]) -> dict[str, Any]:
 
 
 def require_alive(gateway: Gateway) -> None:
-    if gateway.node.pool.suspended:
-        raise RequestError(503, HUNG)
+    if problem := gateway.node.watchdog.problem:
+        raise RequestError(503, problem)
 
 
 def require_ready(gateway: Gateway) -> None:

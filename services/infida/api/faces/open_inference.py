@@ -41,6 +41,7 @@ def router(gateway: Gateway) -> APIRouter:
 
     async def read(request: Request, upload: Upload) -> Call:
         task = task_in(request.path_params["model"], request)
+        gateway.ask_door(request, upload, Query(task))
         body = await upload.body(_MAX_BASE64_BODY_BYTES)
         call, image = await asyncio.to_thread(tensors.read_request, body, upload.headers)
         # A compressed body may be far smaller than its image.

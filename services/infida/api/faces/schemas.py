@@ -34,6 +34,7 @@ class Inference(BaseModel):
         examples=[[{"label": "dog", "score": 0.87, "box": [137.0, 205.4, 319.4, 541.9]}]],
     )
     classes: list[ClassScore] | None = Field(None, description="For a classification task")
+    batch: int | None = Field(None, description="The images in its run, if the model batches")
     timing_ms: Timing
     explain: dict[str, Any] | None = Field(None, description="With `explain=true`")
 

@@ -2,34 +2,41 @@
 
 uvicorn's request cycle and an asyncio task cost several times what the request itself does. This
 code only finds where a request starts and ends. All other requests are passed to uvicorn.
+
+A request that the node has no room for is refused here from its head alone, in any framing.
 """
 
-import contextlib
-from typing import Any
+import math
+from typing import Any, cast
 
-from infida.api.gateway import FastRoute
+from infida.api.gateway import TICKET, FastRoute
 from infida.api.server.connection import Connection
-from infida.api.server.head_cache import MAX_HEAD_BYTES, REQUEST_ID, HeadCache
+from infida.api.server.head_cache import MAX_HEAD_BYTES, REQUEST_ID, HeadCache, KnownHead
 from infida.api.server.large_body import LargeBody
+from infida.api.server.refused_body import BadChunk, RefusedBody
 from infida.api.uploads import upload_timeout
 from infida.node.answer import Answer
 from infida.node.errors import RequestError, client_gone
 from infida.node.requests.admission import Request
 from infida_base import clock
+from infida_base.http.responses import REQUEST_ID_HEADER
 from infida_base.http.write_batcher import WriteBatcher
 
 # uvicorn buffers this much for a connection before its request is admitted, so we may too.
 _MAX_REQUEST_BYTES = 64 << 10
+_REQUEST_ID_LINE = REQUEST_ID_HEADER + b": %b\r\n"
 
 
 class FastConnection(Connection):
     # Slots are quicker to reach than the large dictionary of uvicorn's attributes.
     __slots__ = (
         "_closing",
+        "_for_scope",
         "_heads",
         "_large",
+        "_more_headers",
+        "_refused",
         "_request",
-        "_request_id",
         "_serving",
         "_unread",
         "_writes",
@@ -41,7 +48,10 @@ class FastConnection(Connection):
         self._serving: FastRoute | None = None
         self._large: LargeBody | None = None
         self._request: Request | None = None
-        self._request_id, self._closing = b"", False
+        self._refused: RefusedBody | None = None
+        self._more_headers, self._closing = b"", False
+        self._for_scope: dict[str, object] = {}
+        """What the fast path has found out about the request that it passes to uvicorn."""
         self._unread = b""
         """The start of an unfinished request, or bytes that came before the last response."""
 
@@ -50,6 +60,8 @@ class FastConnection(Connection):
             return self._add_to_body(self._large, data)
         if self._unread:
             data, self._unread = self._unread + data, b""
+        if self._refused is not None and not (data := self._skip(self._refused, data)):
+            return None
         # Some clients send a blank line after a body.
         if self.uvicorn_idle and not data.lstrip(b"\r\n"):
             return None
@@ -58,29 +70,71 @@ class FastConnection(Connection):
             return self.flow.pause_reading()
         start, known = data.find(b"\r\n\r\n", 0, MAX_HEAD_BYTES) + 4, None
         if self.uvicorn_idle and not self.flow.write_paused:
-            head, self._request_id = data[:start], b""
+            head, self._more_headers = data[:start], b""
             if (known := self._heads.get(head)) is None:
                 if named := REQUEST_ID.search(head):
-                    head, self._request_id = head[: named.start()] + head[named.end() :], named[1]
+                    head = head[: named.start()] + head[named.end() :]
+                    self._more_headers = _REQUEST_ID_LINE % named[1]
                 known = self._heads[head]
         if known:
-            route, body_bytes = known
-            end = start + body_bytes
-            if len(data) == end <= _MAX_REQUEST_BYTES:
+            route, body_bytes, asks_first = known
+            if body_bytes is None or asks_first or start + body_bytes > _MAX_REQUEST_BYTES:
+                if self._took_from_head(known, head, data[start:]):
+                    return None
+            elif len(data) == start + body_bytes:
                 self._serving = route
                 self._request = route.start(data[start:], self._respond)
                 return None
-            if len(data) < end <= _MAX_REQUEST_BYTES:
+            elif len(data) < start + body_bytes:
                 self._unread = data
                 return self.expect_more()
-            if end > _MAX_REQUEST_BYTES and not _is_form(head):
-                # If the node is full, uvicorn's path refuses the request before its body comes.
-                with contextlib.suppress(RequestError):
-                    self._large, self._serving = LargeBody(route, body_bytes), route
-                if self._large is not None:
-                    return self._add_to_body(self._large, data[start:])
         self._writes.flush()
         return super().data_received(data)
+
+    def _took_from_head(self, known: KnownHead, head: bytes, data: bytes) -> bool:
+        """Admit or refuse a request whose body is still to come. False if uvicorn must read it."""
+        route, size, asks_first = known
+        verdict = route.ask_door(math.inf if size is None else size)
+        if not isinstance(verdict, RequestError):
+            if size is None or asks_first or _is_form(head):
+                self._for_scope = {TICKET: verdict}
+                return False
+            try:
+                self._large, self._serving = LargeBody(route, size, verdict), route
+            except RequestError as error:
+                verdict = error
+            else:
+                self._add_to_body(self._large, data)
+                return True
+        if asks_first and size is not None:
+            # Otherwise the client would have to send the body, to keep the connection.
+            self._more_headers += b"connection: close\r\n"
+        self._serving, self._refused, self._unread = route, RefusedBody(size), data
+        self._respond(verdict)
+        self.expect_more()
+        return True
+
+    def _skip(self, body: RefusedBody, data: bytes) -> bytes:
+        """Return the bytes that belong to the next request."""
+        try:
+            rest = body.skip(data)
+        except BadChunk:
+            self._writes.flush()
+            self.transport.close()
+            return b""
+        if rest is None:
+            self.expect_more()
+            return b""
+        self._refused = self.unfinished_since = None
+        if not rest:
+            self.overdue_at = clock.now() + self.timeout_keep_alive
+        return rest
+
+    def on_message_begin(self) -> None:
+        super().on_message_begin()
+        if self._for_scope:
+            cast(dict[str, object], self.scope).update(self._for_scope)
+            self._for_scope = {}
 
     def _add_to_body(self, body: LargeBody, data: bytes) -> None:
         self._unread = body.add(data)
@@ -111,6 +165,9 @@ class FastConnection(Connection):
     def close_if_overdue(self, now: float) -> None:
         if now >= self.overdue_at:
             self._give_up_body(upload_timeout())
+            if self._refused is not None:
+                # The request has had its response, and must not get a second one.
+                self.unfinished_since = None
         if self._serving is None:
             super().close_if_overdue(now)
 
@@ -123,7 +180,7 @@ class FastConnection(Connection):
         route, self._serving, self.unfinished_since = self._serving, None, None
         assert route is not None
         self.overdue_at = clock.now() + self.timeout_keep_alive
-        self._writes.write(self.transport, route.response(outcome, self._request_id))
+        self._writes.write(self.transport, route.response(outcome, self._more_headers))
         if self._closing:
             self.shutdown()
         elif self._unread:

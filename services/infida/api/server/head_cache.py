@@ -6,6 +6,7 @@ parsed and shown to the gateway once, and afterwards looked up by its bytes.
 
 import re
 from functools import lru_cache
+from typing import NamedTuple
 
 import httptools
 
@@ -15,6 +16,8 @@ MAX_HEAD_BYTES = 2048
 _CACHE_SIZE = 2048
 _FRAMING = frozenset({b"content-length", b"transfer-encoding", b"expect", b"upgrade"})
 _LENGTH = re.compile(rb"\r\n(?i:content-length): (\d{1,7})(?=\r\n)")
+_CHUNKED = re.compile(rb"\r\n(?i:transfer-encoding: chunked)(?=\r\n)")
+_EXPECT = re.compile(rb"\r\n(?i:expect: 100-continue)(?=\r\n)")
 REQUEST_ID = re.compile(rb"\r\n[Xx]-[Ii]nfida-[Rr]equest: ([0-9a-f]{16})(?=\r\n)")
 """This line differs in every forwarded request, so it is cut out before the head is looked up."""
 
@@ -45,27 +48,38 @@ class _ParsedHead:
         )
 
 
-class HeadCache(dict[bytes, tuple[FastRoute, int] | None]):
-    """Maps a head's bytes to its route and body length, or to None if the request needs ASGI."""
+class KnownHead(NamedTuple):
+    route: FastRoute
+    body_bytes: int | None
+    """None for a chunked body, which only a client that asks first may have here."""
+    asks_first: bool
+    """Whether the client waits for `100 Continue` before it sends the body."""
+
+
+class HeadCache(dict[bytes, KnownHead | None]):
+    """Maps a head's bytes to what they mean, or to None if the request needs ASGI."""
 
     def __init__(self, gateway: Gateway) -> None:
         self._gateway = gateway
         self._route_for = lru_cache(_CACHE_SIZE)(self._parse)
         gateway.on_rights_changed += [self.clear, self._route_for.cache_clear]
 
-    def __missing__(self, head: bytes) -> tuple[FastRoute, int] | None:
-        if (length := _LENGTH.search(head)) is None:
+    def __missing__(self, head: bytes) -> KnownHead | None:
+        rest, asks_first = _EXPECT.subn(b"", head, count=1)
+        length = _LENGTH.search(rest)
+        framing = length or (_CHUNKED.search(rest) if asks_first else None)
+        if framing is None:
             return None
-        if (route := self._route_for(head[: length.start()] + head[length.end() :])) is None:
+        if (route := self._route_for(rest[: framing.start()] + rest[framing.end() :])) is None:
             return None
         if len(self) == _CACHE_SIZE:
             self.clear()
-        known = self[head] = route, int(length[1])
+        known = self[head] = KnownHead(route, int(length[1]) if length else None, bool(asks_first))
         return known
 
-    def _parse(self, head_without_length: bytes) -> FastRoute | None:
+    def _parse(self, head_without_framing: bytes) -> FastRoute | None:
         try:
-            parsed = _ParsedHead(head_without_length)
+            parsed = _ParsedHead(head_without_framing)
         except (httptools.HttpParserError, httptools.HttpParserUpgrade):
             return None
         if not parsed.is_simple_post:

@@ -4,15 +4,16 @@ from infida.api.gateway import FastRoute
 from infida.node.errors import RequestError
 from infida.node.requests.admission import Request
 from infida.node.requests.dispatch import OnOutcome
+from infida.node.requests.tickets import Ticket
 
 
 class LargeBody:
     """Creating one admits the request, so that its bytes count against the node's limit."""
 
-    def __init__(self, route: FastRoute, size: int) -> None:
+    def __init__(self, route: FastRoute, size: int, ticket: Ticket | None) -> None:
         self.missing = size
         self._route, self._pieces = route, list[bytes]()
-        self._request: Request | RequestError = route.admit()
+        self._request: Request | RequestError = route.admit(ticket)
 
     def add(self, data: bytes) -> bytes:
         """Returns the bytes that belong to the next request."""

@@ -25,8 +25,8 @@ class Counted:
         requests = max(self._at(now) - 1, _FIRST_REQUEST * self.requests)
         return requests / tuning.NEED_MEMORY_SECONDS
 
-    def add(self, now: float, cost_elsewhere_ms: float | None) -> None:
-        self.requests, self.last_at = self._at(now) + 1, now
+    def add(self, now: float, cost_elsewhere_ms: float | None, requests: int) -> None:
+        self.requests, self.last_at = self._at(now) + requests, now
         self.cost_elsewhere_ms = cost_elsewhere_ms
 
     def _at(self, now: float) -> float:
@@ -34,8 +34,10 @@ class Counted:
 
 
 class Needs(dict[Models, Counted]):
-    def count(self, models: Models, now: float, cost_elsewhere_ms: float | None) -> None:
-        self.setdefault(models, Counted(last_at=now)).add(now, cost_elsewhere_ms)
+    def count(
+        self, models: Models, now: float, cost_elsewhere_ms: float | None, requests: int = 1
+    ) -> None:
+        self.setdefault(models, Counted(last_at=now)).add(now, cost_elsewhere_ms, requests)
 
     def forget_old(self, now: float) -> None:
         for models in [m for m, c in self.items() if now > c.last_at + tuning.NEED_HOLD_SECONDS]:

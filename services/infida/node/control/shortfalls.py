@@ -39,7 +39,7 @@ class Shortfalls:
         fitting = (model for model in own or spare if model.memory_mb <= site.budget_mb)
         return tuple(m for m in fitting if head.is_met_by(m.accuracy, m.inference_ms))
 
-    def count_need(self, table: Table, head: Head) -> bool:
+    def count_need(self, table: Table, head: Head, requests: int) -> bool:
         """False if its needs make no difference to what this node should hold."""
         models = self.models_for(table, head)
         costs = (
@@ -49,7 +49,7 @@ class Shortfalls:
         if elsewhere_ms is not None and models == self.models_for(table, _PLAIN):
             return False
         if models:
-            self._needs.count(models, clock.now(), elsewhere_ms)
+            self._needs.count(models, clock.now(), elsewhere_ms, requests)
         return table.owner not in self._site.pinned
 
     def needs(self) -> list[Need]:

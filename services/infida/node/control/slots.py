@@ -120,10 +120,12 @@ class Slots:
                 self._hurry(probe.task)
         return await relay(batch, self.policy, self._tables)
 
-    def count_need(self, table: Table, head: Head) -> bool:
+    def count_need(self, table: Table, head: Head, requests: int = 1) -> bool:
         """True if the request is counted here, and so is no ordinary demand."""
         policy = self.policy
-        return bool(policy and self._shortfalls.count_need(table, head) and policy.values_needs)
+        if policy is None:
+            return False
+        return self._shortfalls.count_need(table, head, requests) and policy.values_needs
 
     def may_load(self, table: Table, head: Head) -> bool:
         """Whether a model that this node lacks for the request could be loaded at once."""

@@ -1,19 +1,22 @@
 """The queue of a real device, and the threads that run its models off the event loop.
 
-A request is never delayed to fill a batch. Images that are already waiting run as a batch or, on a
-CPU, on one core each. That is faster than several threads for each image, which wait for each
-other.
+A request is never delayed to fill a batch. A batch takes all the images that are already waiting
+for its model. On a CPU they may instead run on one core each. That is faster than several threads
+for each image, which wait for each other.
 """
 
 import os
 import sys
 import threading
+from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 from typing import NamedTuple
 
 from infida.network.schema import TaskSpec
 from infida.node.errors import ModelFailure, unavailable
+from infida.node.execution.backlog import Backlog, RunTimes
 from infida.node.execution.decoding_queue import DecodingQueue
 from infida.node.execution.queues import MIN_QUEUED_REQUESTS
 from infida.node.execution.slowdown import Slowdown
@@ -36,7 +39,7 @@ def background_threads(name: str, count: int = 1) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count, name, lower_priority)
 
 
-class _Result(NamedTuple):
+class Result(NamedTuple):
     raw: Raw
     began: float
     seconds: float
@@ -45,12 +48,13 @@ class _Result(NamedTuple):
     """The share of the device that the run used."""
 
 
-class _Job(NamedTuple):
+class Job(NamedTuple):
+    task: TaskSpec
     engine: Engine
     image: Prepared
-    expected_ms: float
+    times: RunTimes
     stale_at: float
-    outcome: Future[_Result]
+    outcome: Future[Result]
 
 
 class DeviceWorker:
@@ -60,24 +64,25 @@ class DeviceWorker:
         self.decoding = decoding
         self.threads = background_threads("inference", side_by_side)
         self._slowdown, self._side_by_side = slowdown, side_by_side
-        self._jobs: FairQueue[_Job] = FairQueue()
+        self._jobs: FairQueue[Job] = FairQueue()
         self._turn = threading.Condition()
         self._whole_taken = False
         self._cores_taken = 0
-        self._booked: FairQueue[object] = FairQueue()
-        """From its arrival until its inference has ended, each image with its profiled time."""
+        self._backlog = Backlog()
+        """It has each image from its arrival until its inference has ended."""
+        self._bookings: dict[object, tuple[TaskSpec, RunTimes]] = {}
         self._head_began = 0.0
         self._runs: dict[int, tuple[float, float]] = {}
         """By thread: when its run began, and the seconds that it should take."""
 
     def wait_ms(self, now: float, task: TaskSpec, inference_ms: float) -> float:
         """Images are decoded while the device runs earlier ones, so the longer wait counts."""
-        if not self._booked.size:
+        if not self._bookings:
             return self.decoding.wait_ms(task)
         # Use the present speed, because the device may have slowed since the images were queued.
         factor = self._slowdown.of_device
-        head_ms = factor * self._booked.ahead(None, 0) / self._booked.size
-        ahead_ms = max(factor * self._booked.ahead(task, inference_ms / factor), head_ms)
+        head_ms = factor * self._backlog.mean_run_ms()
+        ahead_ms = max(factor * self._backlog.ahead_ms(task, inference_ms / factor, now), head_ms)
         done_ms = min(head_ms, (now - self._head_began) * 1000)
         return max(ahead_ms - done_ms, self.decoding.wait_ms(task))
 
@@ -85,22 +90,25 @@ class DeviceWorker:
         began, seconds = min(self._runs.copy().values(), default=(now, 0.0))
         return now - began, seconds
 
-    def book(self, task: TaskSpec, expected_ms: float, booking: object) -> None:
-        if not self._booked.size:
+    def book(self, task: TaskSpec, times: RunTimes, booking: object) -> None:
+        """`times` are those of the profile."""
+        if not self._bookings:
             self._head_began = clock.now()
-        self._booked.add(task, expected_ms / self._slowdown.of_device, booking)
+        self._bookings[booking] = task, times
+        self._backlog.add(task, times, clock.now(), self._slowdown.of_device)
 
-    def release(self, task: TaskSpec, booking: object) -> None:
-        if self._booked.remove(task, booking):
+    def release(self, booking: object) -> None:
+        if booked := self._bookings.pop(booking, None):
+            self._backlog.remove(*booked)
             self._head_began = clock.now()
 
     def submit(
-        self, task: TaskSpec, engine: Engine, image: Prepared, expected_ms: float, stale_at: float
-    ) -> Future[_Result]:
+        self, task: TaskSpec, engine: Engine, image: Prepared, times: RunTimes, stale_at: float
+    ) -> Future[Result]:
         """Queue an image. After `stale_at` it is refused, if enough others wait behind it."""
-        job = _Job(engine, image, expected_ms, stale_at, Future())
+        job = Job(task, engine, image, times, stale_at, Future())
         with self._turn:
-            self._jobs.add(task, expected_ms, job)
+            self._jobs.add(task, times.image_ms, job)
         self.threads.submit(self._run_next)
         return job.outcome
 
@@ -126,34 +134,57 @@ class DeviceWorker:
                     self._whole_taken = False
                     self._turn.notify_all()
 
-    def _next_batch(self, alone: bool) -> list[_Job]:
-        batch: list[_Job] = []
+    def _next_batch(self, alone: bool = False) -> list[Job]:
+        """The task whose turn it is chooses the model. The caller must hold `_turn`."""
         while self._jobs.size:
-            if batch and (
-                alone
-                or self._jobs.peek().engine is not batch[0].engine
-                or len(batch) == batch[0].engine.batch
-            ):
+            if self._may_run(first := self._jobs.pop()):
                 break
-            if not (job := self._jobs.pop()).outcome.set_running_or_notify_cancel():
-                continue
-            if self._jobs.size >= MIN_QUEUED_REQUESTS and clock.now() > job.stale_at:
-                job.outcome.set_exception(unavailable("the device has slowed down"))
-            else:
-                batch.append(job)
+        else:
+            return []
+        batch, most = [first], 1 if alone else first.engine.batch
+        while len(batch) < most and (
+            more := self._jobs.pop_fitting(lambda job: job.engine is first.engine)
+        ):
+            if self._may_run(more):
+                batch.append(more)
+        self._jobs.charge(
+            first.task, first.times.of(len(batch)) - len(batch) * first.times.image_ms
+        )
         return batch
 
-    def _run(self, batch: list[_Job], one_core: bool, share: float) -> None:
-        began = clock.now()
-        self._runs[threading.get_ident()] = began, sum(j.expected_ms for j in batch) / 1000 / share
+    def _may_run(self, job: Job) -> bool:
+        if not job.outcome.set_running_or_notify_cancel():
+            return False
+        if self._jobs.size >= MIN_QUEUED_REQUESTS and clock.now() > job.stale_at:
+            job.outcome.set_exception(unavailable("the device has slowed down"))
+            return False
+        return True
+
+    def _run(self, batch: list[Job], one_core: bool, share: float) -> None:
         try:
-            raws = batch[0].engine.run([job.image for job in batch], one_thread=one_core)
+            with self._watched(batch, share) as began:
+                raws = batch[0].engine.run([job.image for job in batch], one_thread=one_core)
         except Exception as error:  # ONNX Runtime's errors share no base class.
-            for job in batch:
-                job.outcome.set_exception(ModelFailure(str(error)))
-            return
+            return fail(batch, error)
+        return succeed(batch, raws, began, clock.now() - began, share)
+
+    @contextmanager
+    def _watched(self, batch: list[Job], share: float = 1.0) -> Iterator[float]:
+        """Let the watchdog see the run. This gives the time at which it began."""
+        began, first = clock.now(), batch[0]
+        usual_ms = first.times.of(len(batch)) * self._slowdown.of(first.engine.variant.name)
+        self._runs[threading.get_ident()] = began, usual_ms / 1000 / share
+        try:
+            yield began
         finally:
             del self._runs[threading.get_ident()]
-        seconds = clock.now() - began
-        for job, raw in zip(batch, raws, strict=True):
-            job.outcome.set_result(_Result(raw, began, seconds, len(batch), share))
+
+
+def succeed(batch: list[Job], raws: list[Raw], began: float, seconds: float, share: float) -> None:
+    for job, raw in zip(batch, raws, strict=True):
+        job.outcome.set_result(Result(raw, began, seconds, len(batch), share))
+
+
+def fail(batch: list[Job], error: Exception) -> None:
+    for job in batch:
+        job.outcome.set_exception(ModelFailure(str(error)))

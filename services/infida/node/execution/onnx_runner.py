@@ -10,6 +10,7 @@ from functools import partial
 from infida.network.schema import TaskSpec
 from infida.node.answer import ModelRun
 from infida.node.errors import RequestError, unavailable
+from infida.node.execution.backlog import RunTimes
 from infida.node.execution.device import DeviceWorker
 from infida.node.execution.queues import MIN_QUEUED_REQUESTS, longest_wait_ms
 from infida.node.execution.runtime import Cancellable, OnResult
@@ -28,16 +29,18 @@ class OnnxRunner:
     ) -> None:
         self.worker = worker
         self.closed = False
-        self._engine, self._profile, self._slowdown = engine, profile, slowdown
+        self._engine, self._slowdown = engine, slowdown
+        self._times = RunTimes(profile.inference_ms, 1000 / profile.capacity_rps, profile.batch)
 
     def start(self, image: bytes, task: TaskSpec, query: Query, done: OnResult) -> Cancellable:
-        stale_at = clock.now() + 2 * longest_wait_ms(self._expected_ms()) / 1000
+        expected_ms = self._times.lone_ms * self._slowdown.of(self._engine.variant.name)
+        stale_at = clock.now() + 2 * longest_wait_ms(expected_ms) / 1000
         decoded = self.worker.decoding.decode(task, partial(self._prepare, stale_at), image)
         # Book before the run starts, so that the very next request already sees the wait.
-        self.worker.book(task, self._expected_ms(), decoded)
+        self.worker.book(task, self._times, decoded)
 
         def report(run: asyncio.Task[ModelRun]) -> None:
-            self.worker.release(task, decoded)
+            self.worker.release(decoded)
             decoded.cancel()
             if not run.cancelled():
                 error = run.exception()
@@ -56,26 +59,24 @@ class OnnxRunner:
     async def _run(
         self, decoded: Awaitable[Prepared], task: TaskSpec, query: Query, stale_at: float
     ) -> ModelRun:
-        engine, profile, worker = self._engine, self._profile, self.worker
+        engine, times, worker = self._engine, self._times, self.worker
         try:
             prepared = await decoded
         except ImageError as error:
             raise RequestError(error.status, str(error)) from error
-        queued, job = clock.now(), (task, engine, prepared, self._expected_ms(), stale_at)
+        queued, job = clock.now(), (task, engine, prepared, times, stale_at)
         ran = await asyncio.wrap_future(worker.submit(*job))
-        worker.release(task, decoded)
-        profiled_ms = max(profile.inference_ms, 1000 * ran.batch / profile.capacity_rps)
+        worker.release(decoded)
+        profiled_ms = times.of(ran.batch)
         self._slowdown.observe(engine.variant.name, ran.seconds * ran.share * 1000, profiled_ms)
         classes = frozenset(task.classes) if task.classes else None
         wanted = query.min_score, classes, query.raw_scores, task.escalate
         finishing = worker.decoding.threads.submit(task, engine.finish, prepared, ran.raw, *wanted)
         prediction = await asyncio.wrap_future(finishing)
-        queue_ms, inference_ms = (ran.began - queued) * 1000, ran.seconds * 1000
-        return ModelRun(prediction, round(queue_ms, 2), round(inference_ms, 2), prediction.doubt)
-
-    def _expected_ms(self) -> float:
-        slowdown = self._slowdown.of(self._engine.variant.name)
-        return 1000 / self._profile.capacity_rps * slowdown
+        timing = round((ran.began - queued) * 1000, 2), round(ran.seconds * 1000, 2)
+        return ModelRun(
+            prediction, *timing, prediction.doubt, ran.batch if times.batch > 1 else None
+        )
 
     async def close(self) -> None:
         # With a budget the worker has one thread, so this waits for any abandoned run to end.

@@ -3,12 +3,12 @@
 import asyncio
 import contextlib
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 from infida.network import Model, Network, Performance
 from infida.network.schema import TaskSpec
 from infida.node.errors import RequestError
+from infida.node.execution.accelerator import AcceleratorWorker
 from infida.node.execution.decoding_queue import DecodingQueue
 from infida.node.execution.device import DeviceWorker, background_threads
 from infida.node.execution.measuring import (
@@ -48,7 +48,7 @@ class OnnxRuntime:
         slowdown: Slowdown,
         working: WorkingVariants,
     ):
-        self._name, self._upstream = settings.name, upstream
+        self._name, self._upstream, self._slowdown = settings.name, upstream, slowdown
         self._device = node_device(settings, network)
         self.description = self._device.description
         self._files = ModelFiles(settings.name, upstream, self._files_in_use)
@@ -61,15 +61,11 @@ class OnnxRuntime:
         self._backoff = Backoff()
         self._warned: set[str] = set()
         self._decoding = DecodingQueue(self._device.threads)
-        self._new_worker = partial(
-            DeviceWorker, self._decoding, slowdown, self._device.side_by_side
-        )
         self._shared_worker = self._new_worker() if network.spec.compute == "shared" else None
         self._loader = background_threads("loading")
         self._copies: dict[OnnxRunner, Path] = {}
         self._reserves: list[Variant] = []
         """Each task's smallest variant, which an outage will need."""
-        self._slowdown = slowdown
 
     @property
     def decoding_rps(self) -> float:
@@ -199,18 +195,37 @@ class OnnxRuntime:
     ) -> OnnxRunner:
         profile = self._profiles[_identity(variant)]
         path = await self._files.get(network, variant)
-        engine = await asyncio.wrap_future(
-            self._loader.submit(Engine, variant, path, self._device, profile.batch)
-        )
+        worker = self._shared_worker or self._new_worker()
+        try:
+            engine = await self._open(variant, path, profile, worker)
+        except InputError as error:
+            if not profile.tuning:
+                raise
+            log.warning("%s runs without %s: %s", variant.name, ", ".join(profile.tuning), error)
+            engine = await self._open(variant, path, replace(profile, tuning=()), worker)
         if engine.batch < profile.batch:
             # An earlier release measured this, and did not check the results of batches.
             log.warning("%s gives other results in a batch, so it is not batched", variant.name)
             profile = await asyncio.to_thread(measure, variant, path, self._device, fresh=True)
             self._profiles[_identity(variant)] = profile
-        worker = self._shared_worker or self._new_worker()
         copy = OnnxRunner(engine, profile, worker, self._slowdown)
         self._copies = self._open_copies() | {copy: path}
         return copy
+
+    async def _open(
+        self, variant: Variant, path: Path, profile: Profile, worker: DeviceWorker
+    ) -> Engine:
+        device = replace(self._device, tuning=profile.tuning)
+        opening = self._loader.submit(Engine, variant, path, device, profile.batch)
+        engine = await asyncio.wrap_future(opening)
+        if engine.replays:
+            await asyncio.wrap_future(worker.threads.submit(engine.record))
+        return engine
+
+    def _new_worker(self) -> DeviceWorker:
+        if self._device.is_cpu:
+            return DeviceWorker(self._decoding, self._slowdown, self._device.side_by_side)
+        return AcceleratorWorker(self._decoding, self._slowdown)
 
     async def model_file(self, network: Network, key: str) -> tuple[Path, str] | None:
         network = network.as_written

@@ -13,8 +13,10 @@ from functools import cached_property
 from typing import Any
 
 from infida.network import Model
-from infida.node.execution.queues import Queue, longest_wait_ms
+from infida.node.errors import ModelFailure
+from infida.node.execution.queues import Queue
 from infida.node.execution.runtime import Runner, Worker
+from infida.node.execution.self_test import run_blank_image
 from infida.node.telemetry.logs import log
 from infida.node.timers import wait_for
 from infida.placement.registry import BUDGET_SLACK_MB
@@ -67,13 +69,17 @@ Reason = Callable[[Loadable, bool], str]
 
 class Pool:
     def __init__(
-        self, load: Callable[[Loadable], Awaitable[Runner]], on_change: Callable[[str], None]
+        self,
+        load: Callable[[Loadable], Awaitable[Runner]],
+        on_change: Callable[[str], None],
     ) -> None:
         self.budget_mb = math.inf
         """The budget that applies now. A lower one applies once the excess is unloaded."""
         self.offered: dict[Loadable, Offered] = {}
         self.suspended = False
         """While the device has hung, no model takes requests."""
+        self.failures_in_a_row = 0
+        """Since a run failed: that run, and the loads and test runs that have failed after it."""
         self.events: deque[tuple[float, dict[str, Any]]] = deque(maxlen=20)
         self.totals = {"load": 0, "evict": 0, "failure": 0}
         self._open = load
@@ -118,6 +124,7 @@ class Pool:
         if copy.item in self.offered and copy in self.offered[copy.item].copies:
             self._withdraw(copy, "it failed on a request")
             self._failed(copy.item, "run", error)
+            self.failures_in_a_row = self.failures_in_a_row or 1
             self._wake.set()
 
     async def run(self) -> None:
@@ -126,12 +133,27 @@ class Pool:
             self._withdraw_surplus()
             if self._leaving:
                 await self._unload(*self._leaving.pop())
+            elif self.failures_in_a_row and self.offered:
+                await self._test(next(iter(self.offered.values())).copies[0])
             elif item := next((item for item in self._missing() if self._fits(item)), None):
                 await self._load(item)
             else:
                 now = clock.now()
                 delays = [self._backoff.remaining(item, now) for item in self.wanted]
                 await wait_for(self._wake, min(filter(None, delays), default=None))
+
+    async def _test(self, copy: Copy) -> None:
+        """Find out whether a run failed through its model or image, or through the device."""
+        copy.running += 1
+        try:
+            await run_blank_image(copy.runner)
+        except ModelFailure as error:
+            self.failures_in_a_row += 1
+            self.report_failure(copy, error)
+        else:
+            self.failures_in_a_row = 0
+        finally:
+            copy.running -= 1
 
     def _missing(self) -> list[Loadable]:
         now = clock.now()
@@ -160,7 +182,7 @@ class Pool:
 
     def _set_limit(self, queue: Queue) -> None:
         items = [item for item, held in self.offered.items() if held.queue is queue]
-        queue.limit_ms = longest_wait_ms(max((i.model.inference_ms for i in items), default=0))
+        queue.set_limits([item.model for item in items])
         queue.is_repository = any(item.pinned for item in items)
 
     def _withdraw(self, copy: Copy, reason: str) -> None:
@@ -195,6 +217,8 @@ class Pool:
             self._booked.remove(item.model.memory_mb)
             self._adopt_budget()
             self._failed(item, "load", error)
+            if self.failures_in_a_row:
+                self.failures_in_a_row += 1
             return
         held = self.offered.get(item) or Offered(
             item, [], self._queues.get(runner.worker) or Queue()

@@ -1,7 +1,9 @@
 """The queue in front of a device or a model, and what the node advertises for each task."""
 
 import math
+from collections.abc import Collection
 
+from infida.network import Model
 from infida.network.schema import TaskSpec
 from infida.node.execution.runtime import Worker
 from infida.placement.routing import next_room, queue_cost_ms
@@ -9,6 +11,8 @@ from infida.placement.routing import next_room, queue_cost_ms
 MAX_WAIT_MS = 1000.0
 # So that a model slower than MAX_WAIT_MS can still have its next requests ready.
 MIN_QUEUED_REQUESTS = 3
+# A long queue takes up bursts. In a flood it would only make every answer late.
+_FLOOD_LIMIT_SHARE = 0.5
 _SMOOTHING = 0.5
 
 
@@ -19,10 +23,20 @@ def longest_wait_ms(inference_ms: float) -> float:
 class Queue:
     def __init__(self) -> None:
         self.workers: list[Worker] = []
-        self.limit_ms = MAX_WAIT_MS
+        self.limit_ms = self.flood_limit_ms = MAX_WAIT_MS
         self.is_repository = False
         """If so, no node further up can take a request that this queue refuses."""
         self._lanes: dict[str, Lane] = {}
+
+    def set_limits(self, models: Collection[Model]) -> None:
+        """`models` are those that the queue now serves."""
+        times_ms = [model.inference_ms for model in models] or [0.0]
+        self.limit_ms = longest_wait_ms(max(times_ms))
+        # Batches fill only from a long queue.
+        if any(model.batch > 1 for model in models):
+            self.flood_limit_ms = self.limit_ms
+        else:
+            self.flood_limit_ms = _FLOOD_LIMIT_SHARE * longest_wait_ms(min(times_ms))
 
     def lane(self, task: TaskSpec) -> "Lane":
         lane = self._lanes.get(task.name) or self._lanes.setdefault(task.name, Lane(self, task))
@@ -64,7 +78,7 @@ class Lane:
         self._waited_ms = 0.0
         self._joined = 0
 
-    def wait_ms(self, now: float, inference_ms: float = 0.0) -> float:
+    def wait_ms(self, now: float, inference_ms: float = 0.0, in_flood: bool = False) -> float:
         """The wait for a request that joined now. It is infinite when the queue is full."""
         least = math.inf
         for worker in self._queue.workers:
@@ -72,7 +86,17 @@ class Lane:
                 least, self.shortest = wait, worker
                 if not wait:
                     break
-        return least if least <= self._queue.limit_ms else math.inf
+        if least > self._queue.limit_ms:
+            return math.inf
+        if in_flood and least > self._queue.flood_limit_ms and self._has_images_waiting(now):
+            return math.inf
+        return least
+
+    def _has_images_waiting(self, now: float) -> bool:
+        """A task that has none must still get its turn, however many other tasks there are."""
+        assert self.shortest is not None
+        # An image that took no time would then wait only for the run that is under way.
+        return self.shortest.wait_ms(now, self.task, 0.0) > self._queue.flood_limit_ms / 2
 
     def joined(self, requests: int, waited_ms: float) -> None:
         """`waited_ms` is the sum for all of them."""

@@ -1,9 +1,11 @@
-"""Noticing that the node's own device has hung.
+"""Noticing that the node's own device has hung, or fails every run.
 
-A call into a driver cannot be interrupted. So the node stops offering its models, and if the call
-does not return, it exits, for its supervisor to start it again.
+A call into a driver cannot be interrupted, and after some errors CUDA is unusable for the rest of
+the process. So the node stops offering its models. If the device does not recover, the node exits,
+for its supervisor to start it again.
 """
 
+from infida.node.execution.pool import Pool
 from infida.node.execution.runtime import Runtime
 from infida.node.telemetry.logs import log
 
@@ -12,6 +14,7 @@ _LEAST_SECONDS, _TIMES_USUAL = 2.5, 10.0
 EXIT_SECONDS = 30.0
 """From then until the node exits. A device that was only stalled comes back in this time."""
 HUNG = "the node's device does not answer, so it offers no models"
+FAILING = "the node's device fails every run, so it offers no models"
 
 
 class DeviceHung(Exception):
@@ -19,27 +22,31 @@ class DeviceHung(Exception):
 
 
 class Watchdog:
-    def __init__(self, runtime: Runtime) -> None:
-        self._runtime = runtime
-        self._suspected = False
-        self.hung_since: float | None = None
+    def __init__(self, runtime: Runtime, pool: Pool) -> None:
+        self._runtime, self._pool = runtime, pool
+        self._suspected, self._since = False, 0.0
+        self.problem: str | None = None
+        """`HUNG` or `FAILING`, while the device is out of order."""
 
     def tick(self, now: float) -> bool:
-        """True if the device has hung or recovered since the last tick."""
+        """True if the device has gone out of order, or recovered, since the last tick."""
         runs = (worker.running(now) for worker in self._runtime.workers)
         late = any(taken > max(_LEAST_SECONDS, _TIMES_USUAL * usual) for taken, usual in runs)
         # After the whole process was paused, a run looks late until it gets a core again.
         hung, self._suspected = late and self._suspected, late
-        if hung == (self.hung_since is not None):
+        # One failure may be an image's or a model's. The pool then tests every other loaded model.
+        fails = self._pool.failures_in_a_row > 1 and (bool(self.problem) or not self._pool.offered)
+        was_out = self.problem is not None
+        self.problem = HUNG if hung else FAILING if fails else None
+        if was_out == (self.problem is not None):
             return False
-        self.hung_since = now if hung else None
-        if hung:
-            log.error(
-                "the device does not answer; the node exits in %g s if that lasts", EXIT_SECONDS
-            )
+        self._since = now
+        if self.problem:
+            fault = "does not answer" if hung else "fails every run"
+            log.error("the device %s; the node exits in %g s if that lasts", fault, EXIT_SECONDS)
         else:
             log.warning("the device answers again")
         return True
 
     def gives_up(self, now: float) -> bool:
-        return self.hung_since is not None and now > self.hung_since + EXIT_SECONDS
+        return self.problem is not None and now > self._since + EXIT_SECONDS

@@ -92,6 +92,7 @@ class _Audit(TypedDict):
 @with_config(_KEEP_UNKNOWN)
 class _Status(TypedDict):
     node: NotRequired[Label]
+    url: NotRequired[str | None]
     ready: bool
     problems: list[str]
     fingerprint: Label

@@ -40,8 +40,9 @@ class Accounting:
         if len(self._uncounted) == _BATCH:
             self._count_stored()
 
-    def unserved(self, table: Table, via: _Via) -> None:
-        self._slot_counts.count(table.owner, via[0] if via else self._name, "unserved", None, 1)
+    def unserved(self, table: Table, via: _Via, requests: int = 1) -> None:
+        entry = via[0] if via else self._name
+        self._slot_counts.count(table.owner, entry, "unserved", None, requests)
         self._slot_counts.last_seen[table.owner] = clock.now()
 
     def forwarded(self, peer: str) -> None:

@@ -11,7 +11,8 @@ from collections.abc import Callable
 
 from infida.network import Network
 from infida.network.schema import TaskSpec
-from infida.node.errors import RequestError, unavailable
+from infida.node.errors import RequestError, TurnedAway, unavailable
+from infida.node.requests.tickets import Ticket
 from infida.node.telemetry.counters import Counters
 from infida_base import clock
 
@@ -27,13 +28,17 @@ class Request:
     """An admitted request. Creating one raises RequestError if the node cannot take it."""
 
     __slots__ = (
-        "abort", "admission", "deadline", "due", "from_peer", "held_bytes", "on_due",
-        "started", "task",
+        "abort", "admission", "arrived", "deadline", "due", "from_peer", "held_bytes", "on_due",
+        "started", "task", "ticket",
     )  # fmt: skip
 
-    def __init__(self, admission: "Admission", from_peer: bool) -> None:
-        self.admission, self.from_peer = admission, from_peer
+    def __init__(
+        self, admission: "Admission", from_peer: bool, ticket: Ticket | None = None
+    ) -> None:
+        self.admission, self.from_peer, self.ticket = admission, from_peer, ticket
         self.started, self.deadline, self.due = clock.now(), math.inf, math.inf
+        self.arrived = self.started
+        """When its image was complete."""
         self.abort: Callable[[RequestError], None] | None = None
         """Called when the deadline has passed or the client has gone. The request must leave."""
         self.on_due: Callable[[], None] | None = None
@@ -68,7 +73,9 @@ class Request:
         admission, self.abort, self.on_due = self.admission, None, None
         del admission.requests[self]
         admission.held_bytes -= self.held_bytes
-        if failure is not None and not self.from_peer:
+        if self.ticket is not None:
+            self.ticket.give_back(isinstance(failure, RequestError) and failure.status >= 503)
+        if failure is not None and not self.from_peer and not isinstance(failure, TurnedAway):
             outcome = failure.outcome if isinstance(failure, RequestError) else "failed"
             admission.counters.requests[self.task, outcome] += 1
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from infida.node import tuning
 from infida.node.answer import Answer, ModelRun
-from infida.node.errors import ModelFailure, unavailable
+from infida.node.errors import ModelFailed, ModelFailure
 from infida.node.execution.pool import Copy
 from infida.node.execution.runtime import Cancellable
 from infida.node.peers.forwarding import forward, read_answer
@@ -70,7 +70,7 @@ class RunHere(Attempt):
             self._end(Answer.of(run, task, offer.variant, offer.accuracy, path, file))
         elif isinstance(run, ModelFailure):
             self._context.tables.pool.report_failure(self._copy, run)
-            self._end(unavailable(f"a model failed on {name}: {run}"))
+            self._end(ModelFailed(name, run))
         else:
             self._end(run)
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
+from infida.node.errors import RequestError
 from infida.node.execution.runtime import Runtime
 from infida.node.query import Head
 from infida.node.requests.accounting import Accounting
@@ -13,7 +14,7 @@ from infida.node.requests.table import Table, Tables
 class Placement(Protocol):
     """What requests can ask of the node's slot loop, which has the details."""
 
-    def count_need(self, table: Table, head: Head) -> bool: ...
+    def count_need(self, table: Table, head: Head, requests: int = 1) -> bool: ...
 
     def may_plan_for(self, table: Table, head: Head) -> bool: ...
 
@@ -29,5 +30,7 @@ class RequestContext:
     placement: Placement
     changed: Callable[[str], None]
     """Call this when a task's table is out of date."""
+    note_busy: Callable[[str, RequestError], None]
+    """Call this when a client's request for a task is refused because its options are busy."""
     expects_news: Callable[[], bool]
     """Whether routes may change at once: nodes take up a changed file, or a quiet one has woken."""

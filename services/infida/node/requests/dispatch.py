@@ -16,7 +16,8 @@ from typing import Literal
 
 from infida.node import tuning
 from infida.node.answer import Answer
-from infida.node.errors import CutOff, RequestError, Unreachable
+from infida.node.errors import CutOff, ModelFailed, RequestError, Unreachable
+from infida.node.execution.queues import Lane
 from infida.node.execution.runtime import Cancellable
 from infida.node.peers.forwarding import is_final
 from infida.node.query import Head
@@ -26,8 +27,9 @@ from infida.node.requests.attempts import Attempt, Forward, RunHere
 from infida.node.requests.context import RequestContext
 from infida.node.requests.explaining import Explanation
 from infida.node.requests.last_resorts import Failures
-from infida.node.requests.options import Option, choose
+from infida.node.requests.options import Option, choose, meeting_needs
 from infida.node.requests.table import Table
+from infida.node.requests.tickets import Ticket
 from infida_base import chance, clock
 
 State = Literal["choosing", "running", "forwarded", "waiting", "ended"]
@@ -47,8 +49,8 @@ class Dispatch:
     """The request leaves the node, and then `done` is called, exactly once."""
 
     __slots__ = (
-        "_attempts", "_context", "_counted", "_done", "_explanation", "_failures", "_head",
-        "_image", "_planned", "_request", "_state", "_table", "_wait",
+        "_asked_lanes", "_attempts", "_context", "_counted", "_done", "_explanation", "_failures",
+        "_head", "_image", "_planned", "_request", "_state", "_table", "_wait",
     )  # fmt: skip
     _table: Table
 
@@ -61,6 +63,7 @@ class Dispatch:
         self._attempts: list[Attempt] = []
         """Those that have not ended. All but the last are overdue."""
         self._failures: Failures = {}
+        self._asked_lanes: list[Lane] = []
         self._wait: Cancellable | None = None
         self._explanation: Explanation | None = None
         self._counted = self._planned = False
@@ -82,6 +85,8 @@ class Dispatch:
                 last_resorts.check_no_circle(self._context.name, query.via)
             elif table.task.min_accuracy or table.task.max_latency_ms:
                 self._head = self._head.with_needs_of(table.task)
+            if request.ticket is not None:
+                request.ticket.lapses_at = math.inf
             self._choose()
         except Exception as error:
             self._fail(error)
@@ -102,7 +107,8 @@ class Dispatch:
             self._fail(error)
 
     def _choose(self) -> None:
-        now, draw, query = clock.now(), chance.draw(), self._head.query
+        now, ticket, query = clock.now(), self._request.ticket, self._head.query
+        draw = chance.draw() if ticket is None else ticket.draw
         options = self._table.options
         is_large = len(self._image) >= self._table.least_upload_bytes
         # Pricing an upload may start a speed test, which a frame that stays here rarely needs.
@@ -113,8 +119,10 @@ class Dispatch:
         if query.explain:
             every = self._priced(self._table.options)
             self._explanation = Explanation(every, self._head, draw, self._table.alpha)
-        # A peer has already given this request its share of the room.
-        option = choose(options, now, draw) or (choose(options, now, 0.0) if query.via else None)
+        option = choose(options, now, draw, self._asked_lanes, query.in_flood)
+        if option is None and query.via:
+            # A peer has already given this request its share of the room.
+            option = choose(options, now, 0.0, self._asked_lanes, query.in_flood)
         if option is None:
             self._without_option(options, now)
         else:
@@ -134,16 +142,12 @@ class Dispatch:
         head, table, failures = self._head, self._table, self._failures
         if failures or not table.peer_names.isdisjoint(head.query.via):
             closed = last_resorts.closed_peers(table, head, failures)
-            options = [o for o in options if o.target not in closed]
+            options = last_resorts.not_ruled_out(options, closed)
         options = self._priced(options)
         if head.query.has_needs:
             # Only failed attempts use up the time. A request may wait for a model to load.
             spent_ms = (now - self._request.started) * 1000 if failures else 0.0
-            options = [
-                o
-                for o in options
-                if head.is_met_by(o.offer.accuracy, spent_ms + o.expected_ms(now))
-            ]
+            options = meeting_needs(options, head, now, spent_ms)
         return options
 
     def _attempt(self, option: Option, now: float) -> None:
@@ -180,7 +184,10 @@ class Dispatch:
         is_coming = any(head.is_met_by(model.accuracy, model.inference_ms) for model in loading)
         # Under overload, a crowd that waits for models would take the time that loads them.
         is_busy = last_resorts.is_only_busy(table, head, failures)
-        may_wait = not is_busy or now < self._request.started + tuning.BUSY_WAIT_SECONDS
+        may_wait = not is_busy or (
+            now < self._request.started + tuning.BUSY_WAIT_SECONDS
+            and len(self._request.admission.requests) <= tuning.MOST_WAITING_WHILE_BUSY
+        )
         if may_wait and (
             (is_coming and not any(o.lane and o.could_meet(head) for o in table.options))
             or any(option.transfer and option.transfer.awaits_speed_test for option in options)
@@ -209,6 +216,8 @@ class Dispatch:
         if error.status == 503 and may_wait and context.expects_news():
             failures.clear()
             return self._pause(tuning.OVERDUE_POLL_SECONDS)
+        if is_busy and error.status == 503 and not (head.query.via or isinstance(error, CutOff)):
+            context.note_busy(table.task.name, error)
         return self._fail(error)
 
     def _pause(self, seconds: float) -> None:
@@ -247,6 +256,8 @@ class Dispatch:
         if isinstance(outcome, Answer):
             if option.health.has_failed and option.health.answered():
                 self._context.changed(self._request.task)
+            if self._request.ticket is not None:
+                self._use_ticket(self._request.ticket, option, outcome)
             return self._succeed(outcome, option)
         if not isinstance(outcome, RequestError) or is_final(outcome):
             return self._fail(outcome)
@@ -254,11 +265,19 @@ class Dispatch:
             self._give_up_on(attempt, isinstance(outcome, Unreachable))
         elif outcome.status == 503 and option.hop and not isinstance(outcome, CutOff):
             option.health.refused(clock.now())
-        self._failures[option.target] = outcome
+        # Only the variant is at fault then, and the device may still run another.
+        target = option.offer.variant if isinstance(outcome, ModelFailed) else option.target
+        self._failures[target] = outcome
         # While a later attempt or a wait goes on, there is nothing to choose.
         if self._state != "waiting" and all(each.overdue for each in self._attempts):
             self._choose_again()
         return None
+
+    def _use_ticket(self, ticket: Ticket, option: Option, answer: Answer) -> None:
+        """Only the first answer counts, since a second look is no wait."""
+        self._request.ticket = None
+        taken_ms = (clock.now() - self._request.arrived) * 1000
+        ticket.answered(taken_ms, option.offer.latency_ms + option.upload_ms, answer.is_batched)
 
     def _count(self, served: bool) -> bool:
         """Count the request as demand, once. True if the caller must count it with its answer."""

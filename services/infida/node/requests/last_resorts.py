@@ -5,14 +5,16 @@ from collections.abc import Collection
 from itertools import chain
 
 from infida.node.errors import CutOff, RequestError, unavailable
+from infida.node.execution.queues import Lane
 from infida.node.peers.peer import Peer
 from infida.node.peers.wire import MAX_HOPS
 from infida.node.query import Head
 from infida.node.requests.options import Option
 from infida.node.requests.table import Table, Tables
 
-Failures = dict[Peer | str, RequestError]
-"""Why each peer, or each variant here, has not answered a request."""
+Target = Peer | Lane | str | None
+Failures = dict[Target, RequestError]
+"""Why each peer, each queue here, or each variant that has failed here has not answered."""
 
 
 def check_no_circle(name: str, via: Collection[str]) -> None:
@@ -20,11 +22,19 @@ def check_no_circle(name: str, via: Collection[str]) -> None:
         raise RequestError(508, "the request goes in circles; the nodes' files disagree")
 
 
-def closed_peers(table: Table, head: Head, failures: Failures) -> set[Peer | str]:
+def closed_peers(table: Table, head: Head, failures: Failures) -> set[Target]:
     """Those that failed or were passed. A request takes only one step sideways."""
     passed = [peer for peer in table.hops + table.siblings if peer.name in head.query.via]
     sideways = table.siblings if any(peer in table.siblings for peer in passed) else ()
     return {*failures, *passed, *(peer for peer in sideways if peer not in table.hops)}
+
+
+def not_ruled_out(options: list[Option], closed: Collection[Target]) -> list[Option]:
+    return [
+        option
+        for option in options
+        if option.target not in closed and (option.hop or option.offer.variant not in closed)
+    ]
 
 
 def is_only_busy(table: Table, head: Head, failures: Failures) -> bool:
@@ -71,7 +81,7 @@ def _repository_may_load(tables: Tables, task: str, offered: list[Option], head:
 
 def sibling_to_ask(tables: Tables, table: Table, head: Head, failures: Failures) -> Option | None:
     """One that may load a model. Only the entry node asks: a node below tries each one itself."""
-    working = (o for o in table.options if o.target not in failures)
+    working = not_ruled_out(table.options, failures)
     if head.query.via or any(o.could_meet(head) and not o.health.avoided for o in working):
         return None
     nodes = tables.network.nodes

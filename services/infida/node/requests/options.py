@@ -36,15 +36,17 @@ class Option:
     """The peers that share the load with `hop`, if there are several."""
     last_choice: str = ""
     """Why `cost_ms` is higher than the offer's own cost, if it is."""
+    work_ms: float = 0.0
+    """For a model here: the device's time that one request takes, when batches are full."""
     transfer: Transfer | None = None
     """These three are set for one request with a large image."""
     upload_ms: float = 0.0
     link_wait_ms: float = 0.0
 
     @property
-    def target(self) -> Peer | str:
-        """What a failed attempt rules out: the hop, or the variant here."""
-        return self.hop or self.offer.variant
+    def target(self) -> Peer | Lane | None:
+        """What a refusal or a silence rules out: the hop, or every variant in the queue here."""
+        return self.hop or self.lane
 
     def wait_ms(self, now: float) -> float:
         offer = self.offer
@@ -66,11 +68,26 @@ def by_cost(options: list[Option]) -> list[Option]:
     return sorted(options, key=lambda option: option.cost_ms)
 
 
+def meeting_needs(options: list[Option], head: Head, now: float, spent_ms: float) -> list[Option]:
+    """Return the options that meet the request's needs with their present waits."""
+    return [o for o in options if head.is_met_by(o.offer.accuracy, spent_ms + o.expected_ms(now))]
+
+
 def choose(
-    options: Sequence[Option], now: float, draw: float, most_ms: float = math.inf
+    options: Sequence[Option],
+    now: float,
+    draw: float,
+    asked: list[Lane] | None = None,
+    in_flood: bool = False,
+    most_ms: float = math.inf,
 ) -> Option | None:
-    """The best of the sorted options, if it costs less than `most_ms`. `draw` is from 0 up to 1."""
-    best, best_cost, asked = None, most_ms, None
+    """Return the best of the sorted options, if it costs less than `most_ms`.
+
+    `draw` is from 0 up to 1. The request counts in the load of each queue here that it would like
+    to join, but only once, however often it chooses. `asked` holds the queues that have counted it.
+    Without `asked`, nothing is counted.
+    """
+    best, best_cost = None, most_ms
     for option in options:
         if (cost := option.cost_ms) >= best_cost:
             break
@@ -78,11 +95,10 @@ def choose(
         if option.health.limited and not option.health.allows(now):
             continue
         if (lane := option.lane) is not None:
-            # Variants that share a device count this request only once in its load.
-            if lane is not asked:
-                lane.asked_ms += offer.inference_ms
-                asked = lane
-            if wait_ms := lane.wait_ms(now, offer.inference_ms):
+            if asked is not None and lane not in asked:
+                lane.asked_ms += option.work_ms
+                asked.append(lane)
+            if wait_ms := lane.wait_ms(now, offer.inference_ms, in_flood):
                 cost += queue_cost_ms(wait_ms, lane.load)
         elif draw >= offer.room:
             continue
@@ -96,3 +112,23 @@ def choose(
         if cost < best_cost:
             best, best_cost = option, cost
     return best
+
+
+def share_with_room(options: Sequence[Option], now: float) -> float:
+    """Return the share of the draws for which `choose` finds an option in a flood."""
+    share = 0.0
+    for option in options:
+        if option.health.limited and not option.health.allows(now):
+            continue
+        if option.lane is None:
+            share = max(share, option.offer.room)
+        elif option.lane.wait_ms(now, option.offer.inference_ms, in_flood=True) < math.inf:
+            return 1.0
+    return share
+
+
+def count_refused(options: Sequence[Option], requests: int) -> None:
+    """Count requests that found no room in the load of the queues here, as `choose` would."""
+    cheapest = {option.lane: option for option in reversed(options) if option.lane}
+    for lane, option in cheapest.items():
+        lane.asked_ms += requests * option.work_ms

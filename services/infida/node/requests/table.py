@@ -166,10 +166,15 @@ class Tables(dict[str | None, Table]):
         network, upstream, accuracies = self.network, self.upstream, dict(audited)
         owner, alpha = network.holders[task.name], network.alpha_of(task.name)
         # An option that has left the table starts afresh when it returns.
-        healths = {(o.hop, *o.offer[:2]): o.health for o in (previous.options if previous else ())}
+        # The variants in one queue here share their health, since they wait for the same device.
+        healths = {
+            o.lane or (o.hop, *o.offer[:2]): o.health
+            for o in (previous.options if previous else ())
+        }
 
         def option(offer: Offer, lane: Lane | None, hop: Peer | None, equals: list[Peer]) -> Option:
-            health = healths.get((hop, *offer[:2])) or Health()
+            if (health := healths.get(key := lane or (hop, *offer[:2]))) is None:
+                health = healths[key] = Health()
             patience = _patience_seconds(offer, 2 if hop and hop.name != offer.node else 1)
             accuracy = accuracies.get(offer.variant, offer.accuracy)
             cost_ms = offer.latency_ms + alpha * (100.0 - accuracy) + offer.lag_ms
@@ -178,10 +183,11 @@ class Tables(dict[str | None, Table]):
 
         local, options = self.pool.offered_for(owner), []
         for variant, held in local.items():
-            item, lane = held.item, held.queue.lane(task)
-            timing = 0.0, item.model.inference_ms * self._slowdown.of(variant), *lane.advertised
+            item, lane, factor = held.item, held.queue.lane(task), self._slowdown.of(variant)
+            timing = 0.0, item.model.inference_ms * factor, *lane.advertised
             offer = Offer(self.name, variant, item.model.accuracy, *timing, item.pinned)
             options.append(option(offer, lane, None, []))
+            options[-1].work_ms = factor * 1000 / item.model.capacity_rps
         # A sibling with another file may not know that the task's images must stay.
         siblings = [p for p in upstream.live_siblings() if p.agrees or not task.stay_at_site]
         for peer in siblings:

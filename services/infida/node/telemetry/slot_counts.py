@@ -59,7 +59,7 @@ class SlotCounts:
         pinned_ms = 0.0
         for (task, entry, variant), count in counts.items():
             if task in site.pinned:
-                pinned_ms += count * site.pinned[task].inference_ms
+                pinned_ms += count * 1000 / site.pinned[task].capacity_rps
             elif task in repository_cost_ms:
                 kind = RequestType(task, entry)
                 arrived[kind] += count

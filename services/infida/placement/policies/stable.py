@@ -6,12 +6,12 @@ own knapsack. `docs/stable-placement.md` has the reasoning and the evidence.
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from pydantic import TypeAdapter
 
 from infida.network import Model, Site
@@ -19,9 +19,10 @@ from infida.network.site import Floats
 from infida.placement.bundles import candidates
 from infida.placement.bursts import Allowance, at_levels, bursty_share
 from infida.placement.demand import Demand
+from infida.placement.floods import Flood
 from infida.placement.knapsack import fill_device, fill_memory
 from infida.placement.messages import Amount, Probe, Quote, Reply
-from infida.placement.needs import NeedValuation, completed, least_bundles
+from infida.placement.needs import NeedValuation, Variants, completed, least_bundles
 from infida.placement.policy import Copies, Decision, Policy, RequestType
 from infida.placement.routing import refusal_cost_ms
 from infida.placement.valuation import TINY, Stream, Valuation, with_limited_way_up
@@ -52,6 +53,8 @@ class _TypeState:
     own: tuple[Quote, ...] = ()
     unserved_share: float = 0.0
     """At its entry node, if that is another."""
+    refused_share: float = 0.0
+    """The same, also if this node is its entry."""
     planned_rps: float = 0.0
     slots_due: float = 0.0
     """The time that has passed here, less the time that its probes have covered."""
@@ -116,7 +119,7 @@ class Stable(Policy):
         super().__init__(site, rng)
         self._types: dict[RequestType, _TypeState] = {}
         self._wanted: Copies | None = None
-        self._allowance = Allowance()
+        self._allowance, self._flood = Allowance(), Flood()
         self._unsettled = False
         self._trusts_above = False
         self._moves = 0.0
@@ -141,7 +144,7 @@ class Stable(Policy):
         self._unsettled |= abs(unserved_share - known.unserved_share) > SMALL_CHANGE
         self._unsettled |= probe.quotes != known.below
         known.rtt_ms, known.below, known.moving_below = probe.rtt_ms, probe.quotes, probe.moving
-        known.unserved_share = unserved_share
+        known.unserved_share, known.refused_share = unserved_share, probe.unserved_share
         moving = probe.moving or (known.shifted and self.site.budget_mb > 0)
         if not known.own and moving == probe.moving:
             return probe
@@ -181,7 +184,7 @@ class Stable(Policy):
         is_urgent = self._unsettled and bool(
             usage.upstream_shares or usage.required or usage.failed
         )
-        is_urgent |= bool(usage.reassessed)
+        is_urgent |= bool(usage.reassessed) | self._follow_flood()
         is_urgent |= self._unsettled and any(known.unserved_share for known in self._types.values())
         # An empty node does not wait, because it has nothing to evict.
         may_wait = change > LARGE_CHANGE and self._slots_waited < self.wait_slots and wanted.any()
@@ -224,7 +227,7 @@ class Stable(Policy):
             # Another node's probe may only be late, since its slots are not aligned with ours.
             if known.slots_due > 0.9 + (kind.entry != self.site.name):
                 known.slots_due -= 1
-                known.unserved_share = 0.0
+                known.unserved_share = known.refused_share = 0.0
                 known.moving_below = False
                 demand.add(0.0, seconds)
                 if demand.rps * seconds < RARE and not any(demand.history):
@@ -238,6 +241,14 @@ class Stable(Policy):
         self._unsettled |= trusts_above != self._trusts_above
         self._trusts_above = trusts_above
         return moved / total
+
+    def _follow_flood(self) -> bool:
+        """Return whether a flood has begun, ended, or reached other tasks."""
+        rps, refused_rps = defaultdict[str, float](float), defaultdict[str, float](float)
+        for kind, known in self._types.items():
+            rps[kind.task] += known.demand.rps
+            refused_rps[kind.task] += known.demand.rps * known.refused_share
+        return self._flood.follow(self.site, rps, refused_rps)
 
     def _moving_below(self) -> bool:
         streams = self._types.values()
@@ -290,7 +301,10 @@ class Stable(Policy):
 
         before = valuation.table(wanted)
         loadable, fee_factor = valuation.table(most) > 0, self._allowance.fee_factor(bursty)
-        after = self._choose(valuation, levels, before, loadable, streams, fee_factor)
+        quickest = [
+            valuation.table_of({p: 1}) > 0 for p in self._flood.quickest(site, wanted, most)
+        ]
+        after = self._choose(valuation, levels, before, loadable, quickest, streams, fee_factor)
         self._unsettled = not np.array_equal(before, after)
         self._moves += self._unsettled
         evicted_mb = float((np.maximum(before - after, 0) * valuation.sizes_mb).sum())
@@ -308,7 +322,8 @@ class Stable(Policy):
         valuation: Valuation,
         levels: list[Valuation],
         held: Copies,
-        loadable: NDArray[np.bool_],
+        loadable: Variants,
+        quickest: list[Variants],
         streams: Mapping[str, list[Stream]],
         fee_factor: float,
     ) -> Copies:
@@ -319,10 +334,14 @@ class Stable(Policy):
         required = [
             valuation.table_of(dict.fromkeys(each, 1)) * loadable > 0 for each in usage.required
         ]
-        least, required = least_bundles(valuation, required, held, rates)
+        least, required = least_bundles(valuation, required, held, rates, quickest)
         needed = np.any([needs.useful, *required], axis=0) & loadable
         valuation.limits = np.maximum(valuation.limits, needed)
         bundles = candidates(valuation, held, needed)
+        if quickest:
+            # A task in a flood holds nothing else, unless its requests have needs.
+            is_flooding = np.any(quickest, axis=(0, 2))[:, None]
+            bundles *= (~is_flooding | (least > 0) | needs.useful)[:, None]
         if required:
             bundles = completed(bundles, least, required)
             if (bundles[:, 0] * valuation.sizes_mb).sum() > site.budget_mb:
