@@ -107,10 +107,14 @@ class Engine:
         return postprocess(self.variant, prepared, raw, min_score, classes, raw_scores, with_doubt)
 
     def close(self) -> None:
-        """Give the memory back. A run that is under way keeps the model until it ends."""
+        """Give the memory back. All of it returns if this is the thread that loaded the model.
+
+        A run that is under way keeps the model until it ends.
+        """
         with turn_on(self._device):
             self._session = self._single_threaded = self._buffers = None
         memory.release_freed()
+        memory.shorten_own_heap()
 
     def _load(self, path: Path, device: Device) -> None:
         spec, classes = self.variant.preprocessing, len(self.variant.class_names)

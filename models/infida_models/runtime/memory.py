@@ -6,6 +6,9 @@ from functools import cache
 # mallopt's parameters, from glibc's malloc.h.
 _TRIM_THRESHOLD = -1
 _MMAP_THRESHOLD = -3
+_TRIM_BYTES = 8 * 2**20
+# Freeing a smaller block than this never shortens a heap.
+_LARGE_BLOCK_BYTES = 2**17
 
 
 @cache
@@ -22,9 +25,17 @@ def keep_heaps_small() -> None:
     """
     if glibc := _glibc():
         glibc.mallopt(_MMAP_THRESHOLD, 4 * 2**20)
-        glibc.mallopt(_TRIM_THRESHOLD, 8 * 2**20)
+        glibc.mallopt(_TRIM_THRESHOLD, _TRIM_BYTES)
 
 
 def release_freed() -> None:
     if glibc := _glibc():
         glibc.malloc_trim(0)
+
+
+def shorten_own_heap() -> None:
+    """Hand back the free end of this thread's heap, which `release_freed` does not reach."""
+    if glibc := _glibc():
+        glibc.mallopt(_TRIM_THRESHOLD, 0)
+        bytearray(_LARGE_BLOCK_BYTES)
+        glibc.mallopt(_TRIM_THRESHOLD, _TRIM_BYTES)

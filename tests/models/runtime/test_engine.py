@@ -1,4 +1,3 @@
-import contextlib
 import json
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -129,11 +128,12 @@ def test_memory_comes_back_over_200_loads_good_and_failed(tmp_path):
 def test_closing_a_real_model_gives_its_memory_back(built_in, store, side_by_side):
     variant, device = built_in["tiny-416p"], replace(CPU, side_by_side=side_by_side)
     path = store.ensure(variant)
-    # One thread throughout: each thread's heap keeps a few megabytes for its next request.
+    # One thread loads and closes, as in a node.
     with ThreadPoolExecutor(1) as thread:
-        thread.submit(Engine, variant, path, device).result().close()
+        thread.submit(lambda: Engine(variant, path, device).close()).result()
         before = resident_mb()
         for _ in range(10):
-            with contextlib.closing(thread.submit(Engine, variant, path, device).result()):
-                assert resident_mb() - before > 20 * side_by_side
+            engine = thread.submit(Engine, variant, path, device).result()
+            assert resident_mb() - before > 20 * side_by_side
+            thread.submit(engine.close).result()
             assert resident_mb() - before < 10

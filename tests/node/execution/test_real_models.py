@@ -64,7 +64,7 @@ def test_waiting_images_share_a_batch_and_a_bad_one_fails_alone(tiny_288p):
     worker = DeviceWorker(DecodingQueue(4), Slowdown())
 
     async def burst(codecs):
-        copy = OnnxRunner(engine, Profile(30, 50, 40, 100, 4), worker, Slowdown())
+        copy = OnnxRunner(engine, Profile(30, 50, 40, 100, 4), worker, Slowdown(), worker.threads)
         worker.threads.submit(release.wait, 30)
         runs = [asyncio.Future() for _ in range(3)]
         for image, run in zip((photo, photo[:200], JPEG), runs, strict=True):

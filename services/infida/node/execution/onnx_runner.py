@@ -5,6 +5,7 @@ Decoding and postprocessing have their own threads, so that the device does not 
 
 import asyncio
 from collections.abc import Awaitable
+from concurrent.futures import Executor
 from functools import partial
 
 from infida.network.schema import TaskSpec
@@ -25,11 +26,17 @@ from infida_models.vision.preprocessing import Prepared
 
 class OnnxRunner:
     def __init__(
-        self, engine: Engine, profile: Profile, worker: DeviceWorker, slowdown: Slowdown
+        self,
+        engine: Engine,
+        profile: Profile,
+        worker: DeviceWorker,
+        slowdown: Slowdown,
+        loader: Executor,
     ) -> None:
+        """`loader` is the thread that has loaded the engine."""
         self.worker = worker
         self.closed = False
-        self._engine, self._slowdown = engine, slowdown
+        self._engine, self._slowdown, self._loader = engine, slowdown, loader
         self._times = RunTimes(profile.inference_ms, 1000 / profile.capacity_rps, profile.batch)
 
     def start(self, image: bytes, task: TaskSpec, query: Query, done: OnResult) -> Cancellable:
@@ -80,5 +87,6 @@ class OnnxRunner:
 
     async def close(self) -> None:
         # With a budget the worker has one thread, so this waits for any abandoned run to end.
-        await asyncio.wrap_future(self.worker.threads.submit(self._engine.close))
+        await asyncio.wrap_future(self.worker.threads.submit(lambda: None))
+        await asyncio.wrap_future(self._loader.submit(self._engine.close))
         self.closed = True

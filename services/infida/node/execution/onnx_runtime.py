@@ -208,7 +208,7 @@ class OnnxRuntime:
             log.warning("%s gives other results in a batch, so it is not batched", variant.name)
             profile = await asyncio.to_thread(measure, variant, path, self._device, fresh=True)
             self._profiles[_identity(variant)] = profile
-        copy = OnnxRunner(engine, profile, worker, self._slowdown)
+        copy = OnnxRunner(engine, profile, worker, self._slowdown, self._loader)
         self._copies = self._open_copies() | {copy: path}
         return copy
 
