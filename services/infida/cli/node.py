@@ -128,8 +128,7 @@ def node(
         port=port,
         peer_url_template=peer_url and _template(peer_url),
         ignore_urls=ignore_urls,
-        # `infida up` runs every node itself, and has none of their keys.
-        ignore_node_keys=supervised,
+        supervised=supervised,
         make_secret=make_secret,
         co_located=co_located,
         tls_cert=tls_cert,
@@ -146,7 +145,7 @@ def node(
     async def serve_and_exit() -> None:
         status = 0
         try:
-            await serve(settings, terminal, supervised)
+            await serve(settings, terminal)
         except DeviceHung:
             logs.log.error("exiting, because the device has not come back")
             status = 1

@@ -123,7 +123,7 @@ class Node:
 
     def unavailable_tasks(self) -> list[str]:
         tasks = self.network.written_tasks
-        return [task for task in tasks if not self.tables[self._trials.serving(task)].options]
+        return [task for task in tasks if not self.tables.has_options(self._trials.serving(task))]
 
     def _can_serve(self, task: str) -> bool:
         """Whether the task has a model in reach, or one that this node can load at once."""

@@ -61,6 +61,7 @@ def description(node: Node, told_urls: Mapping[str, str | None] = {}) -> dict[st
     tasks = {task.repositories: name for name, task in network.tasks.items()}.values()
     tiers = {name: min(len(network.route(name, t)) for t in tasks) - 1 for name in network.nodes}
     entries = set(network.entries)
+    urls = {n: node.settings.named_url(network, n) or told_urls.get(n) for n in network.nodes}
     return {
         "name": network.name,
         "node": node.name,
@@ -73,10 +74,8 @@ def description(node: Node, told_urls: Mapping[str, str | None] = {}) -> dict[st
         "nodes": [
             {
                 "name": name,
-                "url": other.url
-                or told_urls.get(name)
-                or network.url(name, node.settings.base_port),
-                "url_is_default": not (other.url or told_urls.get(name)),
+                "url": urls[name] or network.url(name, node.settings.base_port),
+                "url_is_default": not urls[name],
                 "device": other.device,
                 "budget_mb": other.memory_mb,
                 "tier": tiers[name],

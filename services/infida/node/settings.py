@@ -3,6 +3,7 @@
 import hashlib
 import re
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -27,7 +28,8 @@ class Settings:
     port: int | None = None
     peer_url_template: str | None = None
     ignore_urls: bool = False
-    ignore_node_keys: bool = False
+    supervised: bool = False
+    """Whether `infida up` runs every node. It has none of their keys."""
     make_secret: bool = False
     co_located: int | None = None
     tls_cert: Path | None = None
@@ -43,7 +45,7 @@ class Settings:
         if self.name not in network.nodes:
             hint = suggest(self.name, network.nodes)
             raise InputError(f"{self.source} has no node '{self.name}'; {hint}")
-        if self.ignore_node_keys:
+        if self.supervised:
             network = network.without_node_keys()
         if self.ignore_urls:
             nodes = tuple(node.model_copy(update={"url": None}) for node in network.spec.nodes)
@@ -55,8 +57,7 @@ class Settings:
 
     def file_stamps(self, network: Network) -> object:
         """A value that changes when `load_network` may give something else than `network`."""
-        # A file beside the network file takes the place of a built-in catalog of its name.
-        beside = network.path.parent / network.spec.catalog
+        beside = _beside(network.path, network.spec.catalog)
         return [stamp_of(path) for path in (network.path, network.catalog.path, beside)]
 
     def peer_url(self, network: Network, name: str) -> str:
@@ -70,14 +71,18 @@ class Settings:
         written = network.nodes[self.name].url
         return written if written and urlsplit(written).path else self.peer_url(network, self.name)
 
+    def named_url(self, network: Network, name: str) -> str | None:
+        """Return a node's address for clients, or None if only a default port would suggest it."""
+        # Of the files for containers, only Compose's sets both of these. It publishes every port.
+        in_compose = self.peer_url_template and self.co_located
+        is_named = network.nodes[name].url or self.supervised or in_compose
+        return network.url(name, self.base_port) if is_named else None
+
     def client_url(self, network: Network) -> str | None:
-        """Return where clients reach this node, or None if only a default port would suggest it."""
-        if written := network.nodes[self.name].url:
-            return written
-        if self.peer_url_template and self.port:
-            # In a container. Only a Compose file publishes every node's port, and says so by this.
-            return network.url(self.name, self.base_port) if self.co_located else None
-        if self.is_behind_nat(network, self.name):
+        """Return where clients reach this node, if it knows."""
+        if named := self.named_url(network, self.name):
+            return named
+        if self.peer_url_template or self.is_behind_nat(network, self.name):
             return None
         host, port = self.address(network)
         host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
@@ -111,6 +116,12 @@ class Settings:
         hosts = {name: urlsplit(self.peer_url(network, name)).hostname for name in network.nodes}
         places = {name: "" if is_loopback(host or "") else host for name, host in hosts.items()}
         return list(places.values()).count(places[self.name])
+
+
+@lru_cache(maxsize=8)
+def _beside(network_path: Path, catalog: str) -> Path:
+    """A file beside the network file takes the place of a built-in catalog of its name."""
+    return network_path.parent / catalog
 
 
 def host_label(name: str) -> str:

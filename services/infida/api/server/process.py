@@ -73,9 +73,9 @@ def close_overdue(state: ServerState) -> None:
             connection.close_if_overdue(now)
 
 
-async def serve(settings: Settings, terminal: Terminal, supervised: bool = False) -> None:
+async def serve(settings: Settings, terminal: Terminal) -> None:
     """Run the node until a signal, or until a supervisor closes standard input."""
-    stop = _stop_event(supervised)
+    stop = _stop_event(settings.supervised)
     allow_many_sockets()
     follower = settings.follower if isinstance(settings, FollowingSettings) else None
     if follower:

@@ -17,7 +17,6 @@ from infida.node.timers import wait_for
 from infida_base import clock
 
 _SHORTEST_STEP_SECONDS, _STEP_SECONDS, _IDLE_STEP_SECONDS = 0.2, 1.0, 5.0
-# Looking for a change of its own state makes a node build the tables of all tasks.
 _UNWATCHED_LOOK_SECONDS = 2.0
 _SAVE_SECONDS, _SAVE_SECONDS_FOR_A_NEW_NODE = 60.0, 2.0
 # Time for the nodes below to hear that someone watches, and to send a new summary.

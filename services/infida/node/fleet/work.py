@@ -17,7 +17,14 @@ class _Tally(NamedTuple):
     latency_ms: float = 0.0
 
     def plus(self, other: "_Tally", sign: int = 1) -> "_Tally":
-        return _Tally(*(a + sign * b for a, b in zip(self, other, strict=True)))  # type: ignore[arg-type]
+        return _Tally(
+            self.answered + sign * other.answered,
+            self.failed + sign * other.failed,
+            self.latency_ms + sign * other.latency_ms,
+        )
+
+
+_NOTHING = _Tally()
 
 
 def _family(node: Node, task: str) -> str:
@@ -30,6 +37,8 @@ class Work:
         self._node = node
         self._counted: dict[str, _Tally] = {}
         self._buckets: deque[tuple[float, dict[tuple[str, str], _Tally]]] = deque()
+        self._sums: dict[tuple[str, str], _Tally] = {}
+        """Over all buckets."""
 
     def sample(self) -> None:
         """Call this every few seconds, since new requests count for the family in force."""
@@ -38,26 +47,26 @@ class Work:
         for task in {task for task, _ in requests}:
             failed = requests.get((task, "failed"), 0) + requests.get((task, "shed"), 0)
             total = _Tally(requests.get((task, "ok"), 0), failed, counters.task_latency_ms[task])
-            if any(step := total.plus(self._counted.get(task, _Tally()), -1)):
+            if any(step := total.plus(self._counted.get(task, _NOTHING), -1)):
                 self._counted[task] = total
                 if not buckets or now > buckets[-1][0] + _BUCKET_SECONDS:
                     buckets.append((now, {}))
                 key, bucket = (task, _family(self._node, task)), buckets[-1][1]
-                bucket[key] = step.plus(bucket.get(key, _Tally()))
+                for sums in (bucket, self._sums):
+                    sums[key] = step.plus(sums.get(key, _NOTHING))
         while buckets and buckets[0][0] < now - WINDOW_SECONDS:
-            buckets.popleft()
+            for key, tally in buckets.popleft()[1].items():
+                left = self._sums.pop(key, _NOTHING).plus(tally, -1)
+                if left.answered or left.failed:
+                    self._sums[key] = left
 
     def rows(self) -> list[dict[str, Any]]:
         """A request that was refused before its task was known has an empty task."""
         self.sample()
-        sums: dict[tuple[str, str], _Tally] = {}
-        for _, bucket in self._buckets:
-            for key, tally in bucket.items():
-                sums[key] = tally.plus(sums.get(key, _Tally()))
         return [
             {"task": task, "family": family, "answered": answered, "failed": failed}
             | {"latency_ms": round(latency_ms / answered, 1) if answered else None}
-            for (task, family), (answered, failed, latency_ms) in sorted(sums.items())
+            for (task, family), (answered, failed, latency_ms) in sorted(self._sums.items())
         ]
 
 

@@ -108,6 +108,16 @@ class Tables(dict[str | None, Table]):
         self.pop(task, None)
         self.pop(None, None)
 
+    def has_options(self, task: str) -> bool:
+        """This mostly needs no new table. Nodes check their health often, for all their tasks."""
+        old = self._previous.get(task)
+        is_same_task = old is not None and old.task is self.network.tasks.get(task)
+        if old and is_same_task and not old.task.stay_at_site:
+            for hop in old.hops:
+                if hop.up and not hop.draining and self.upstream.offers(hop, task):
+                    return True
+        return bool(self[task].options)
+
     def reachable(self, task: str) -> Reachable:
         """What this node tells the nodes below it."""
         table = self[task]
@@ -125,7 +135,8 @@ class Tables(dict[str | None, Table]):
 
     def avoided(self) -> list[tuple[str, Option]]:
         """With their tasks, the options that keep timing out."""
-        return [(t, o) for t in self.network.tasks for o in self[t].options if o.health.avoided]
+        tasks = (task for task in self.tasks_that_avoid() if task in self.network.tasks)
+        return [(task, o) for task in tasks for o in self[task].options if o.health.avoided]
 
     def tasks_that_avoid(self) -> list[str]:
         """Their adverts change with time, as trials become due."""
