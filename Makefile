@@ -10,7 +10,7 @@ export PATH := $(abspath $(BIN)):$(PATH)
 # Some tests and benchmarks import ONNX Runtime before infida does.
 export ORT_DISABLE_TELEMETRY ?= 1
 
-.PHONY: setup demo test test-all lint bench pictures deployments constraints
+.PHONY: setup demo test test-all lint bench gpu-check pictures deployments constraints
 
 setup: $(VENV)/.runtime  ## The environment, with all that the commands need
 
@@ -35,6 +35,13 @@ lint: $(VENV)/.development
 
 bench: $(VENV)/.development  ## Every benchmark, or some: make bench ONLY="peers hop"
 	$(BIN)/python -m benchmarks $(ONLY)
+
+DEVICE ?= cuda
+
+# Each kind of device has an extra of its name.
+gpu-check: $(VENV)/.development  ## Test and measure a card, and write a report: make gpu-check DEVICE=webgpu
+	$(INSTALL) --editable '.[dev,$(firstword $(subst :, ,$(DEVICE)))]'
+	$(BIN)/python -m benchmarks.gpu_check $(DEVICE)
 
 pictures: $(VENV)/.development  ## Redraw the pictures in the docs, or some: make pictures ONLY="dashboard watch"
 	$(BIN)/python -m docs.pictures $(ONLY)

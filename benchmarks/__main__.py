@@ -14,6 +14,7 @@ NAMES = (
     "hop",
     "release",
     "overload",
+    "batches",
     "footprint",
     "narrow_links",
     "sites",

@@ -45,7 +45,9 @@ WITHOUT = {
     "nothing": [],
     # Other random numbers, and nothing else. It shows the noise.
     "the same random numbers": [(chance, "seed", lambda n=0, seed=chance.seed: seed(n + 99))],
-    "the delay to others": [(options, "queue_cost_ms", own_wait_only)],
+    "the delay to others": [
+        (module, "queue_cost_ms", own_wait_only) for module in (options, queues)
+    ],
     "room": [(queues, "next_room", lambda room, load: 1.0)],
     "lag": [(Lag, "observe", lambda self, lag_ms: None)],
     "spreading": [(table, "Option", NoEquals)],

@@ -1,4 +1,7 @@
-"""Today's code against the last release, in turn. Arguments: only these parts."""
+"""Today's code against commit 504dbbf, the release whose requests cost least, in turn.
+
+Arguments: only these parts.
+"""
 
 import contextlib
 import sys
@@ -21,7 +24,7 @@ from benchmarks.driving import (
 )
 from infida_loadgen.payloads import default_payload
 from tests.live import JPEG
-from tests.releases.checkouts import RELEASES, environment_for
+from tests.releases.checkouts import environment_for
 
 
 def one_node(start, image, connections, seconds, rounds, versions):
@@ -56,6 +59,13 @@ def paper_load(network, versions):
     return f"NTAG {ntag} times, CPU {cpu} times"
 
 
+def highest_rate(versions):
+    """Of `paper-2`, with 99.9% answered and a p99 of 50 ms. Only today's code runs."""
+    with up("paper-2", "--slot-seconds=2", "--log-level=warning") as running:
+        report = load(running.url, 7500, 12, 6, "--target-p99=50")
+    return f"{report['highest_rps']} rps; {describe(report)}"
+
+
 PARTS = {
     "nothing": partial(one_node, idle_model_node, JPEG, 64, 1, 60),
     "nothing-100kB": partial(one_node, idle_model_node, JPEG + bytes(100_000), 64, 1, 20),
@@ -64,9 +74,10 @@ PARTS = {
     ),
     "paper-2": partial(paper_load, "paper-2"),
     "paper-1": partial(paper_load, "paper-1"),
+    "highest": highest_rate,
 }
 
 with tempfile.TemporaryDirectory() as folder:
-    both = {"today": {}, "released": environment_for(RELEASES[-1], Path(folder))}
+    both = {"today": {}, "released": environment_for("504dbbf", Path(folder))}
     for part in sys.argv[1:] or PARTS:
         print(f"{part}: {PARTS[part](both)}", flush=True)

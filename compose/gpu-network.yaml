@@ -1,4 +1,5 @@
 # `demo` on a GPU that its five nodes share. A model takes more memory there, so budgets are larger.
+# A card gains from fp16 and not from int8, so the variants differ too.
 version: 1
 alpha: 4
 slot_seconds: 2
@@ -22,7 +23,7 @@ tasks:
   - name: objects
     <<: &like_all
       models: coco
-      variants: [608p, 512p, 416p, 320p, detr-640p, tiny-416p, tiny-416p-int8, tiny-288p, tiny-288p-int8, tiny-224p-int8]
+      variants: [608p-fp16, 512p, 416p-fp16, 320p, detr-640p-fp16, tiny-416p-fp16, tiny-416p, tiny-288p]
       repository: cloud
       own_copy: true
     keep_most_accurate: true

@@ -1,7 +1,7 @@
-import contextlib
 import os
 import shutil
 import subprocess
+from functools import partial
 from pathlib import Path
 
 import docker
@@ -9,11 +9,8 @@ import pytest
 
 from infida_models.releases import TINY
 from tests import weights
+from tests.deploy.composing import STAND_IN, find_compose, run_compose
 from tests.deploy.example import IMAGE
-from tests.live import ROOT
-
-STAND_IN = "infida-test-base:bookworm"
-PROJECT = "infida-test"
 
 
 @pytest.fixture(scope="session")
@@ -29,12 +26,9 @@ def engine():
 
 @pytest.fixture(scope="session")
 def compose_program(engine):
-    """Docker's own plug-in, or the build that `.ci/run` installs where that is missing."""
-    for program in (["docker", "compose"], [ROOT / ".venv/compose/bin/docker-compose"]):
-        with contextlib.suppress(FileNotFoundError, subprocess.CalledProcessError):
-            subprocess.run([*program, "version"], capture_output=True, check=True)
-            return program
-    pytest.skip("`docker compose` is not installed; docs/development.md names another way")
+    if (program := find_compose()) is None:
+        pytest.skip("`docker compose` is not installed; docs/development.md names another way")
+    return program
 
 
 @pytest.fixture(scope="session")
@@ -51,13 +45,7 @@ def base_image(engine):
 
 @pytest.fixture(scope="session")
 def compose(compose_program, base_image):
-    def compose(*arguments, **variables):
-        command = [*compose_program, "--project-name", PROJECT, *arguments]
-        environment = os.environ | {"BASE_IMAGE": base_image} | variables
-        result = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
-        assert result.returncode == 0, result.stdout[-3000:] + result.stderr[-3000:]
-        return result.stdout
-
+    compose = partial(run_compose, compose_program, base_image)
     compose("build")
     return compose
 

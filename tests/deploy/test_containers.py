@@ -10,50 +10,35 @@ import httpx
 import pytest
 from PIL import Image
 
-from infida_models.releases import TINY
 from infida_models.storage.store import ModelStore
-from tests import weights
 from tests.cameras.parts import write_video
-from tests.deploy.conftest import PROJECT
+from tests.deploy.composing import EDGE, PROJECT, all_sound, demo_running, status
 from tests.deploy.waiting import until
 from tests.live import ROOT, Traffic
 
 pytestmark = [pytest.mark.container, pytest.mark.timeout(1500)]
 
 IMAGE = "infida:local"
-EDGE = "http://127.0.0.1:8000"
-
-
-def status():
-    return httpx.get(f"{EDGE}/status").json()["nodes"]
-
-
-def all_sound():
-    return all(node["ready"] and not node["problems"] for node in status().values())
 
 
 def held():
     return httpx.get(f"{EDGE}/allocation").json()["loaded"]
 
 
+def load(*flags):
+    command = [sys.executable, "loadgen/run.py", "--json", *flags]
+    return json.loads(subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout)
+
+
 class TestCompose:
     @pytest.fixture(scope="class")
     @staticmethod
     def containers(engine, compose):
-        compose("down", "--volumes")
-        try:
-            seed = f"mkdir downloads && cp /from/{TINY.file_name} /from/bus.jpg downloads"
-            mount = f"--volume={weights.WEIGHTS}:/from:ro"
-            compose("run", "--rm", "--no-deps", mount, "--entrypoint=sh", "cloud", "-c", seed)
-            compose("up", "--detach")
-            until(all_sound, 400, "every node to be ready")
+        with demo_running(compose):
             found = engine.containers.list(
                 filters={"label": f"com.docker.compose.project={PROJECT}"}
             )
             yield {c.labels["com.docker.compose.service"]: c for c in found}
-        finally:
-            print(compose("logs", "--tail=30"))
-            compose("down", "--volumes")
 
     def test_the_image_is_small_runs_as_a_user_and_becomes_healthy(
         self, engine, base_image, containers
@@ -73,10 +58,7 @@ class TestCompose:
         ).json()
         assert {"bus", "person"} <= {found["label"] for found in answer["detections"]}
         assert answer["path"] == ["station-1", "metro", "isp", "cloud"]
-        command = [sys.executable, "loadgen/run.py", "--duration=8", "--json"]
-        report = json.loads(
-            subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout
-        )
+        report = load("--duration=8")
         assert report["ok"] > 0 == report["failed"]
         until(held, what="the edge to load a model")
 
@@ -106,6 +88,22 @@ class TestCompose:
             until(all_sound, 120)
             traffic.wait_for(12)
         assert set(traffic.statuses) == {200}, traffic.errors
+
+    def test_the_headline_load_is_served_or_refused_and_the_nodes_recover(self, containers):
+        def starts():
+            return [
+                each.reload() or each.attrs["State"]["StartedAt"] for each in containers.values()
+            ]
+
+        before, report = starts(), load("--rps=7500")
+        print(report)
+        assert report["failed"] <= report["scheduled"] / 1000 and report["scheduled"] > 145_000
+        assert report["ok"] > 0 and report["limit"] == "models"
+        assert report["served_by"].keys() == containers.keys()
+        until(lambda: all(node["ready"] for node in status().values()), 30)
+        calm = load("--rps=5", "--duration=5")
+        assert calm["ok"] == calm["scheduled"] > 0
+        assert starts() == before
 
     def test_down_loses_no_accepted_request_and_needs_no_kill(self, engine, compose, containers):
         with ThreadPoolExecutor(10) as threads:

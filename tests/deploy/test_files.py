@@ -100,7 +100,12 @@ def test_the_committed_files_are_current(deploy, tmp_path, monkeypatch):
 
 def test_the_gpu_network_is_demo_on_other_devices():
     gpu, demo = load_network(ROOT / "compose" / "gpu-network.yaml").spec, load_network("demo").spec
-    assert gpu.model_copy(update={"nodes": demo.nodes}) == demo
+    tasks = tuple(
+        task.model_copy(update={"variants": demo.tasks[0].variants}) for task in gpu.tasks
+    )
+    assert gpu.model_copy(update={"nodes": demo.nodes, "tasks": tasks}) == demo
+    variants = load_network(ROOT / "compose" / "gpu-network.yaml").variants("objects")
+    assert {variant.precision for variant in variants} == {"float", "fp16"}
 
 
 def test_compose_publishes_on_loopback_only_and_mounts_the_users_files(deploy, own):
@@ -141,6 +146,7 @@ def test_kubernetes_manifests_pass_the_schema_and_carry_a_network_that_loads(dep
     pod = others[1]["spec"]["template"]["spec"]
     assert re.fullmatch(r"infida.site\.[a-z][-a-z0-9]+", *pod["nodeSelector"])
     assert pod["containers"][0]["resources"]["limits"] == {"nvidia.com/gpu": 1}
+    assert pod["containers"][0]["resources"]["requests"]["memory"] == "4096Mi"
     original = load_network(own)
     for name, text in files["data"].items():
         (tmp_path / name).write_text(text)

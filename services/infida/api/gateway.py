@@ -37,6 +37,7 @@ from infida.node.requests.door import Gate
 from infida.node.requests.tickets import Ticket
 from infida_base import clock
 from infida_base.http.responses import REQUEST_ID_HEADER
+from infida_models.vision.formats import JPEG_START
 
 PEER_PREFIX = "/peer/"
 TICKET = "infida.ticket"
@@ -229,9 +230,9 @@ class FastRoute:
                 if isinstance(verdict, RequestError):
                     done(verdict)
                     return None
-                request = Request(self._gateway.node.admission, self._from_peer, verdict)
-                request.hold(len(body))
-            image = body if self._from_peer else image_in_body(body)
+                request = Request(self._gateway.node.admission, self._from_peer, verdict, len(body))
+            # Nearly all images are JPEG, and this is quicker than a look at the others.
+            image = body if self._from_peer or body[:3] == JPEG_START else image_in_body(body)
         except Exception as error:
             if request is not None:
                 request.leave(error)

@@ -11,7 +11,7 @@ from starlette.types import Receive
 from infida.node.errors import RequestError, client_gone
 from infida.node.requests.admission import Request
 from infida_base import clock
-from infida_models.vision.formats import JPEG_START, MAX_BYTES, ImageError, sniff
+from infida_models.vision.formats import MAX_BYTES, ImageError, sniff
 
 if TYPE_CHECKING:
     from python_multipart.multipart import MultipartCallbacks
@@ -98,8 +98,6 @@ class Upload:
 
 def image_in_body(body: bytes) -> bytes:
     """`Upload.image` for a complete body. A form is parsed on the event loop."""
-    if body[:3] == JPEG_START:  # Nearly all are, and this is quicker than the two checks below.
-        return body
     return image_in_form(_parse_form(body)) if _is_form(body) else checked_image(body)
 
 

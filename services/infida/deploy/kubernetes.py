@@ -31,6 +31,8 @@ _TEMPLATE_GIB = 11
 _POD_NUMBER = {"fieldPath": "metadata.labels['apps.kubernetes.io/pod-index']"}
 # The interpreter, the runtime and the images in flight, beside the models' own budget.
 _OVERHEAD_MB = 512
+# CUDA's libraries and context, in the node and again in the process that measures a model.
+_GPU_OVERHEAD_MB = 4096
 # Not a whole core, so that a node with a thread for each core still fits its machine.
 _MILLICORES_A_THREAD = 250
 # Longer than ingress controllers keep an idle connection: 90 s for Traefik, 600 s for Google's.
@@ -329,6 +331,6 @@ def _resources(plan: Plan, node: str) -> dict[str, Any]:
     models_mb = 0 if gpu or plan.network.emulated else spec.memory_mb or 0
     requests = {
         "cpu": f"{(spec.threads or 1) * _MILLICORES_A_THREAD}m",
-        "memory": f"{math.ceil(models_mb) + _OVERHEAD_MB}Mi",
+        "memory": f"{math.ceil(models_mb) + (_GPU_OVERHEAD_MB if gpu else _OVERHEAD_MB)}Mi",
     }
     return {"requests": requests, **({"limits": {"nvidia.com/gpu": 1}} if gpu else {})}

@@ -15,6 +15,10 @@ class Waiting:
     load: float = 0.0
     asked_ms: float = 0.0
 
+    @property
+    def wait_weight(self):
+        return queue_cost_ms(1, self.load)
+
     def wait_ms(self, now, inference_ms, in_flood):
         return self.wait
 

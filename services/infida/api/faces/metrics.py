@@ -71,7 +71,7 @@ class _NodeMetrics(Collector):
         budget = pool.budget_mb * 2**20 if pool.budget_mb < math.inf else dict[str, float]()
         copies = {(i.model.task, i.model.variant): len(h.copies) for i, h in pool.offered.items()}
         yield gauge("ready", "1 while /readyz says so.", node.not_ready() is None)
-        yield gauge("device_hung", "1 while the device does not answer.", pool.suspended)
+        yield gauge("device_hung", "1 while the device hangs, or fails every run.", pool.suspended)
         yield self._counter("slots", "Slots ended.", node.slots.slot)
         yield gauge("memory_budget_bytes", "The budget, where there is one.", budget)
         yield gauge("memory_used_bytes", "Booked for models.", pool.used_mb * 2**20)

@@ -70,6 +70,8 @@ class Lane:
         """The worker with the shortest wait at the last call of `wait_ms`."""
         self.asked_ms = 0.0
         self.load = 0.0
+        self.wait_weight = 1.0
+        """What a millisecond of waiting costs at this load."""
         self.advertised = (0.0, 0.0, 1.0)
         """The wait, load and room that neighbours were last told."""
         self._queue = queue
@@ -85,7 +87,7 @@ class Lane:
             if (wait := worker.wait_ms(now, self.task, inference_ms)) < least:
                 least, self.shortest = wait, worker
                 if not wait:
-                    break
+                    return 0.0
         if least > self._queue.limit_ms:
             return math.inf
         if in_flood and least > self._queue.flood_limit_ms and self._has_images_waiting(now):
@@ -111,6 +113,7 @@ class Lane:
         wait = self._waited_ms / self._joined if self._joined else current
         self.asked_ms, self._waited_ms, self._joined = 0.0, 0.0, 0
         self.load += _SMOOTHING * (load - self.load)
+        self.wait_weight = queue_cost_ms(1.0, self.load)
         self._mean_wait_ms += _SMOOTHING * (wait - self._mean_wait_ms)
         # Less room at a repository means refusals at the edge, so let its queue fill first.
         if self._queue.is_repository and current < limit_ms / 2:

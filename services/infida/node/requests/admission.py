@@ -21,6 +21,7 @@ MAX_HELD_BYTES = 512 << 20
 # Above this share of either limit, the rest is kept for higher tasks and for those with little.
 _CROWDED = 0.875
 _CHECK_SECONDS = 0.25
+_TOO_MANY_BYTES = "the node holds as many uploads as it may"
 _LATE = "no answer before the deadline; raise timeout_ms"
 
 
@@ -33,25 +34,31 @@ class Request:
     )  # fmt: skip
 
     def __init__(
-        self, admission: "Admission", from_peer: bool, ticket: Ticket | None = None
+        self, admission: "Admission", from_peer: bool, ticket: Ticket | None = None, size: int = 0
     ) -> None:
+        """`size` is that of its body, if that has already arrived."""
+        requests, held_bytes = admission.requests, admission.held_bytes + size
+        is_tight = len(requests) >= _CROWDED * MAX_REQUESTS or held_bytes > MAX_HELD_BYTES
+        if is_tight or admission.draining:
+            admission.check_room(from_peer, size)
         self.admission, self.from_peer, self.ticket = admission, from_peer, ticket
-        self.started, self.deadline, self.due = clock.now(), math.inf, math.inf
-        self.arrived = self.started
-        """When its image was complete."""
+        self.started = self.arrived = admission.last_admitted = clock.now()
+        """When its head came, and when its image was complete."""
+        self.deadline = self.due = math.inf
         self.abort: Callable[[RequestError], None] | None = None
         """Called when the deadline has passed or the client has gone. The request must leave."""
         self.on_due: Callable[[], None] | None = None
-        self.held_bytes = 0
-        self.task = ""
-        admission.admit(self)
+        self.held_bytes, self.task = size, ""
+        requests[self], admission.held_bytes = None, held_bytes
+        if not admission.next_check:
+            admission.check_due()
 
     def hold(self, size: int) -> None:
         """Count `size` more bytes of this request as held in memory."""
         self.held_bytes += size
         self.admission.held_bytes += size
         if self.admission.held_bytes > MAX_HELD_BYTES:
-            raise unavailable("the node holds as many uploads as it may")
+            raise unavailable(_TOO_MANY_BYTES)
 
     def check_share(self, task: TaskSpec, network: Network) -> None:
         """Raises RequestError if a crowded node has no room for this task."""
@@ -95,26 +102,32 @@ class Admission:
         self.crowding: Counter[str] = Counter()
         """While the node is nearly full, the requests of each task at the last check."""
 
-    def admit(self, request: Request) -> None:
+    def check_room(self, from_peer: bool, size: int) -> None:
+        """Raise RequestError if a node that is nearly full, or stopping, cannot take a request."""
         # A draining node still takes requests from its peers, which have already accepted them.
-        stopping = self.draining and not request.from_peer
-        if stopping or len(self.requests) >= MAX_REQUESTS:
-            if not request.from_peer:
-                self.counters.requests["", "shed"] += 1
-            raise unavailable("the node is stopping" if stopping else "the node is overloaded")
-        self.requests[request] = None
-        self.last_admitted = request.started
-        if not self.next_check:
-            self._check()
-        elif len(self.requests) > _CROWDED * MAX_REQUESTS and not self.crowding:
-            self.crowding = Counter(each.task for each in self.requests)
+        if self.draining and not from_peer:
+            reason = "the node is stopping"
+        elif len(self.requests) >= MAX_REQUESTS:
+            reason = "the node is overloaded"
+        elif size and self.held_bytes + size > MAX_HELD_BYTES:
+            reason = _TOO_MANY_BYTES
+        else:
+            if len(self.requests) >= _CROWDED * MAX_REQUESTS and not self.crowding:
+                self.crowding = Counter(each.task for each in self.requests)
+            return
+        if not from_peer:
+            self.counters.requests["", "shed"] += 1
+        raise unavailable(reason)
 
-    def _check(self) -> None:
+    def check_due(self) -> None:
         self.next_check = clock.now() + _CHECK_SECONDS if self.requests else 0.0
         share = max(len(self.requests) / MAX_REQUESTS, self.held_bytes / MAX_HELD_BYTES)
-        self.crowding = Counter(each.task for each in (self.requests if share > _CROWDED else ()))
+        if share > _CROWDED:
+            self.crowding = Counter(each.task for each in self.requests)
+        else:
+            self.crowding.clear()
         if self.requests:
-            asyncio.get_running_loop().call_later(_CHECK_SECONDS, self._check)
+            asyncio.get_running_loop().call_later(_CHECK_SECONDS, self.check_due)
         for request in self.requests:
             if request.due < self.next_check:
                 request.wake_at(request.due)

@@ -38,12 +38,6 @@ class Attempt:
                 self._work.cancel()
             self._release(None)
 
-    def _end(self, outcome: Answer | Exception) -> None:
-        if (done := self._done) is not None:
-            self._done = self._work = None
-            self._release(outcome if isinstance(outcome, Answer) else None)
-            done(self, outcome)
-
     def _release(self, answer: Answer | None) -> None:
         raise NotImplementedError
 
@@ -63,16 +57,18 @@ class RunHere(Attempt):
         self._work = copy.runner.start(image, table.task, self._head.query, self._on_run)
 
     def _on_run(self, run: ModelRun | Exception) -> None:
-        name, offer = self._context.name, self.option.offer
-        if isinstance(run, ModelRun):
-            path = [*self._head.query.via, name]
-            task, file = self._table.task.name, self._copy.item.file
-            self._end(Answer.of(run, task, offer.variant, offer.accuracy, path, file))
-        elif isinstance(run, ModelFailure):
-            self._context.tables.pool.report_failure(self._copy, run)
-            self._end(ModelFailed(name, run))
-        else:
-            self._end(run)
+        name, offer, copy = self._context.name, self.option.offer, self._copy
+        if isinstance(run, ModelFailure):
+            self._context.tables.pool.report_failure(copy, run)
+            run = ModelFailed(name, run)
+        if (done := self._done) is None:
+            return None
+        self._done = self._work = None
+        copy.running -= 1
+        if not isinstance(run, ModelRun):
+            return done(self, run)
+        task, path = self._table.task.name, [*self._head.query.via, name]
+        return done(self, Answer.of(run, task, offer.variant, offer.accuracy, path, copy.item.file))
 
     def _release(self, answer: Answer | None) -> None:
         self._copy.running -= 1
@@ -106,6 +102,12 @@ class Forward(Attempt):
 
     def _on_response(self, status: int, body: bytes) -> None:
         self._end(read_answer(self._hop.name, self._table.task.name, status, body))
+
+    def _end(self, outcome: Answer | Exception) -> None:
+        if (done := self._done) is not None:
+            self._done = self._work = None
+            self._release(outcome if isinstance(outcome, Answer) else None)
+            done(self, outcome)
 
     def _release(self, answer: Answer | None) -> None:
         hop, option, now = self._hop, self.option, clock.now()

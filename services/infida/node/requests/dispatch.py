@@ -114,7 +114,9 @@ class Dispatch:
         # Pricing an upload may start a speed test, which a frame that stays here rarely needs.
         if is_large and options and options[0].is_free_here(now):
             is_large = not all(hop.speed_test.is_fresh(now) for hop in self._table.hops)
-        if is_large or query.has_needs or query.via or self._failures:
+        has_passed_peer = query.via and not self._table.peer_names.isdisjoint(query.via)
+        is_priced = len(self._image) >= self._table.least_upload_bytes if query.via else is_large
+        if is_priced or query.has_needs or has_passed_peer or self._failures:
             options = self._usable(options, now)
         if query.explain:
             every = self._priced(self._table.options)
@@ -152,13 +154,16 @@ class Dispatch:
 
     def _attempt(self, option: Option, now: float) -> None:
         request = self._request
-        self._enter("running" if option.lane else "forwarded")
+        # Only choosing leads here. Most requests take this step, so it is not checked.
+        self._state = "running" if option.lane else "forwarded"
         if option.health.limited:
             option.health.sent(now)
         due = now + option.patience_seconds
         if due + option.patience_seconds > request.deadline or self._head.query.has_needs:
-            due = self._earlier_due(option, now)
-        request.wake_at(due)
+            request.wake_at(self._earlier_due(option, now))
+        else:
+            # That is a second or more from now, so the periodic check will see it in time.
+            request.due = due
         kind = RunHere if option.lane else Forward
         attempt = kind(self._context, self._table, option, self._head, self._on_end)
         self._attempts.append(attempt)
@@ -321,7 +326,9 @@ class Dispatch:
         self._end(error, error)
 
     def _end(self, outcome: Answer | Exception, failure: Exception | None) -> None:
-        self._enter("ended")
+        if self._state == "ended":
+            raise RuntimeError("a request cannot end twice")
+        self._state = "ended"
         for attempt in self._attempts:
             attempt.cancel()
         if self._wait is not None:

@@ -98,8 +98,7 @@ def choose(
             if asked is not None and lane not in asked:
                 lane.asked_ms += option.work_ms
                 asked.append(lane)
-            if wait_ms := lane.wait_ms(now, offer.inference_ms, in_flood):
-                cost += queue_cost_ms(wait_ms, lane.load)
+            cost += lane.wait_weight * lane.wait_ms(now, offer.inference_ms, in_flood)
         elif draw >= offer.room:
             continue
         else:
