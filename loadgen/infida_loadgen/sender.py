@@ -3,8 +3,8 @@
 Latency counts from when a request was due, so it includes any stall of this process. Timers step in
 milliseconds: a request that is due before the next step is sent, and timed, at once.
 
-While a node refuses requests, the sender asks it first, with `Expect: 100-continue`. Every request
-still reaches the node, but only those that it accepts carry their image.
+While a node refuses requests, the sender asks it first. Every request still reaches the node, but
+only those that it has room for carry their image.
 """
 
 import asyncio
@@ -15,7 +15,7 @@ import signal
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from itertools import chain, cycle
 from multiprocessing.connection import Connection
 from urllib.parse import quote
@@ -23,9 +23,10 @@ from urllib.parse import quote
 import numpy as np
 
 from infida_base import clock
-from infida_base.http.client import HttpClient, PendingRequest
+from infida_base.http.client import NO_ANSWER, HttpClient, PendingRequest
 from infida_base.http.settings import allow_many_sockets
 from infida_base.http.write_batcher import WriteBatcher
+from infida_loadgen.questions import AFTER_QUESTION, HAS_ROOM, QUESTION, Questions
 from infida_loadgen.schedule import Schedule
 from infida_loadgen.scoring import Scorer
 from infida_loadgen.target import Target
@@ -39,8 +40,7 @@ _MAX_IN_FLIGHT_BYTES = 256 << 20
 _READY_MADE_BYTES = 16 << 20
 _STEP_SECONDS = 0.001
 _BURST = 64
-# Asking first costs an accepted request a round trip, so it is done only where it saves much.
-_LEAST_ASKING_BYTES = 16 << 10
+# Asking first costs an accepted request a round trip, so it stops this long after the last refusal.
 _ASKING_SECONDS = 2.0
 _REPORT_SECONDS = 0.5
 
@@ -89,11 +89,14 @@ class _Sender:
         largest = max(map(len, job.payloads))
         self._limit = min(_MAX_IN_FLIGHT, _MAX_IN_FLIGHT_BYTES // largest)
         self._request = lru_cache(min(_MAX_IN_FLIGHT, _READY_MADE_BYTES // largest))(self._compose)
+        self._question = cache(partial(self._compose, payload=b"", header=QUESTION))
         self._in_flight: dict[int, tuple[float, PendingRequest]] = {}
         self._scorer = Scorer(job.target, types, job.repository_costs)
         self._report_at = 0.0
         self._asks_until = [-math.inf] * len(types)
         """For each request type, until when it asks first."""
+        self._questions: dict[HttpClient, Questions] = {}
+        self._knows_no_questions: set[HttpClient] = set()
 
     async def run(self, part: int, parts: int) -> None:
         loop = asyncio.get_running_loop()
@@ -113,6 +116,8 @@ class _Sender:
         self._parent.send(self._scorer.take())
         for client in self._clients.values():
             client.close()
+        for questions in self._questions.values():
+            questions.close()
 
     def _send_all(self, part: int, parts: int) -> Iterator[float]:
         """Send each request when it is due, and yield the seconds to pause between."""
@@ -137,24 +142,41 @@ class _Sender:
                 blocked = f"not sent: {self._limit} requests were unanswered"
                 scorer.not_sent(due, NOT_SENT if due > held_back_until else blocked)
                 continue
-            asks_first = due < self._asks_until[kind]
-            client, message, later = self._request(kind, next(self._payloads), asks_first)
             began = due if due < now else min(due, clock.now() - self._zero)
+            if due < self._asks_until[kind]:
+                in_flight[serial] = (began, self._ask(serial, kind, due))
+                continue
+            client, message = self._request(kind, next(self._payloads))
             done = partial(self._answered, serial, kind, due)
-            in_flight[serial] = (began, client.send(message, done, b"", later))
+            in_flight[serial] = (began, client.send(message, done))
         while in_flight or now < self._job.schedule.duration:
             yield 0.01
             now = self._now()
 
-    def _compose(
-        self, kind: int, payload: bytes, asks_first: bool
-    ) -> tuple[HttpClient, bytes, bytes]:
-        """Return the client, what it sends at once, and what it sends if the node wants it."""
+    def _compose(self, kind: int, payload: bytes, header: bytes = b"") -> tuple[HttpClient, bytes]:
         task, entry = self._job.schedule.types[kind]
-        client, target = self._clients[entry], f"/infer?task={quote(task, safe='')}".encode()
-        if asks_first and len(payload) >= _LEAST_ASKING_BYTES:
-            return client, *client.asking_first(b"POST", target, payload)
-        return client, client.message(b"POST", target, payload), b""
+        client, target = self._clients[entry], f"/infer?task={quote(task, safe='')}"
+        return client, client.message(b"POST", target.encode(), payload, header)
+
+    def _ask(self, serial: int, kind: int, due: float) -> PendingRequest:
+        client, message = self._question(kind)
+        questions = self._questions.get(client)
+        if questions is None or questions.is_lost:
+            questions = self._questions[client] = Questions(client)
+        return questions.ask(message, partial(self._heard, serial, kind, due))
+
+    def _heard(self, serial: int, kind: int, due: float, status: int, body: bytes) -> None:
+        began = self._in_flight[serial][0]
+        if status in (429, 503) or clock.now() - self._zero > began + TIMEOUT_SECONDS:
+            return self._answered(serial, kind, due, status, body)
+        client, message = self._request(kind, next(self._payloads), AFTER_QUESTION)
+        if status not in (HAS_ROOM, NO_ANSWER):
+            # It is an earlier release, which takes a question for a request without an image.
+            self._knows_no_questions.add(client)
+            self._asks_until[kind] = -math.inf
+        done = partial(self._answered, serial, kind, due)
+        self._in_flight[serial] = (began, client.send(message, done))
+        return None
 
     def _arrivals(self, part: int, parts: int) -> Iterator[tuple[float, int]]:
         rng = np.random.default_rng([self._job.seed, part])
@@ -177,6 +199,6 @@ class _Sender:
 
     def _answered(self, serial: int, kind: int, due: float, status: int, body: bytes) -> None:
         began, _ = self._in_flight.pop(serial)
-        if status == 503:
-            self._asks_until[kind] = max(self._asks_until[kind], due + _ASKING_SECONDS)
+        if status == 503 and self._question(kind)[0] not in self._knows_no_questions:
+            self._asks_until[kind] = clock.now() - self._zero + _ASKING_SECONDS
         self._scorer.ended((kind, due, clock.now() - self._zero - began, status, body))

@@ -8,7 +8,10 @@ import shutil
 import socket
 import subprocess
 import sys
+import threading
+from collections import Counter
 from contextlib import closing
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import psutil
 import pytest
@@ -111,6 +114,39 @@ def test_a_flood_is_really_sent_and_refused_mostly_without_its_images(tmp_path):
     assert (result["limit"], result["variants"]) == ("models", {"slow": result["ok"]})
     assert sum(result["refusals"].values()) == result["shed"]
     assert re.search(r"run\.py --url .* --rps \d\d? ", result["next_command"])
+
+
+def test_a_node_that_knows_no_questions_gets_whole_requests_again():
+    seen = Counter()
+
+    class Earlier(BaseHTTPRequestHandler):
+        protocol_version = "HTTP/1.1"
+
+        def do_GET(self):
+            node = {"name": "a", "url": "", "entry": True}
+            tasks = [{"name": "cats", "repository_cost_ms": None}]
+            network = {"name": "n", "node": "a", "emulated": True, "alpha": 1}
+            self.respond(200, network | {"nodes": [node], "tasks": tasks})
+
+        def do_POST(self):
+            has_image = bool(self.rfile.read(int(self.headers["content-length"])))
+            seen[has_image] += 1
+            self.respond(503 if has_image else 400, {"error": "the node is overloaded"})
+
+        def respond(self, status, content):
+            body = json.dumps(content).encode()
+            self.wfile.write(
+                b"HTTP/1.1 %d X\r\ncontent-length: %d\r\n\r\n%b" % (status, len(body), body)
+            )
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Earlier) as server:
+        threading.Thread(target=server.serve_forever).start()
+        try:
+            url = f"http://127.0.0.1:{server.server_port}"
+            result = report(start(url, "--rps=50", "--duration=2", "--json"))
+        finally:
+            server.shutdown()
+    assert result["shed"] == result["scheduled"] == seen[True] > 2 * seen[False] > 0
 
 
 def test_an_address_that_only_a_default_port_suggests_is_never_dialled(tmp_path, monkeypatch):

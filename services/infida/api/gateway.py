@@ -7,6 +7,7 @@ response.
 """
 
 import asyncio
+import math
 from collections.abc import Awaitable, Callable
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -42,6 +43,7 @@ from infida_models.vision.formats import JPEG_START
 PEER_PREFIX = "/peer/"
 TICKET = "infida.ticket"
 """The key in a request's scope for what `FastRoute.ask_door` has returned, if that was called."""
+_HAS_ROOM = b"HTTP/1.1 204 No Content\r\n\r\n"
 _OK = b"HTTP/1.1 200 OK\r\ncontent-type: application/json\r\ncontent-length: %d\r\n%b\r\n%b"
 
 
@@ -179,7 +181,9 @@ class Gateway:
             head = _head(query, headers, caller.is_peer)
         except RequestError:
             return None
-        return FastRoute(self, head, caller)
+        return FastRoute(
+            self, head, caller, b"" if caller.is_peer else headers.get(b"x-infida-ask")
+        )
 
     def dispatch(self, request: Request, head: Head, image: bytes, done: OnOutcome) -> None:
         """Start on a request whose image has arrived."""
@@ -198,9 +202,14 @@ class Gateway:
 class FastRoute:
     """Serves all requests with one checked head, for the fast path."""
 
-    __slots__ = ("_client", "_crowded", "_from_peer", "_gate", "_gateway", "_last_refusal", "head")
+    __slots__ = (
+        "_client", "_crowded", "_from_peer", "_gate", "_gateway", "_has_asked", "_last_refusal",
+        "head", "is_question",
+    )  # fmt: skip
 
-    def __init__(self, gateway: Gateway, head: Head, caller: Caller) -> None:
+    def __init__(self, gateway: Gateway, head: Head, caller: Caller, ask: bytes | None) -> None:
+        """`ask` says whether these only ask for room (`first`), or follow such a question."""
+        self.is_question, self._has_asked = ask == b"first", ask == b"done"
         self._gateway, self.head, self._from_peer = gateway, head, caller.is_peer
         self._client: Client | None = caller.client
         door = gateway.node.door
@@ -216,7 +225,18 @@ class FastRoute:
                 self._client.take_turn()
             except RequestError as error:
                 return error
-        return self._gate.ask(size) if self._crowded else None
+        if not self._crowded:
+            return None
+        return self._gate.claim(size) if self._has_asked else self._gate.ask(size)
+
+    def answer_question(self) -> bytes:
+        """Return the refusal that the request would get, or else keep its room for a moment."""
+        if isinstance(verdict := self.ask_door(math.inf), RequestError):
+            return self.response(verdict, b"")
+        self._gate.promise(verdict)
+        if self._client is not None:
+            self._client.return_turn()
+        return _HAS_ROOM
 
     def admit(self, ticket: Ticket | None) -> Request:
         """For a request whose body is still arriving. Raises RequestError."""

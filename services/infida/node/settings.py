@@ -71,11 +71,15 @@ class Settings:
         written = network.nodes[self.name].url
         return written if written and urlsplit(written).path else self.peer_url(network, self.name)
 
+    @property
+    def is_launched_with_all(self) -> bool:
+        """Whether `infida up` or a Compose file runs the whole network on this machine."""
+        # Of the files for containers, only Compose's sets both of these.
+        return self.supervised or bool(self.peer_url_template and self.co_located)
+
     def named_url(self, network: Network, name: str) -> str | None:
         """Return a node's address for clients, or None if only a default port would suggest it."""
-        # Of the files for containers, only Compose's sets both of these. It publishes every port.
-        in_compose = self.peer_url_template and self.co_located
-        is_named = network.nodes[name].url or self.supervised or in_compose
+        is_named = network.nodes[name].url or self.is_launched_with_all
         return network.url(name, self.base_port) if is_named else None
 
     def client_url(self, network: Network) -> str | None:

@@ -31,7 +31,7 @@ GATE_MEMORY_SECONDS = 0.025
 """A gate refuses for this long without another look. A full queue lasts many times longer."""
 SCOUT_SECONDS = 1.0
 """One request in this time passes without room, so that it can make a node load a model."""
-FLOOD_WAIT_SHARE, BATCHED_FLOOD_WAIT_SHARE = 0.35, 0.8
+FLOOD_WAIT_SHARE, BATCHED_FLOOD_WAIT_SHARE = 0.3, 0.8
 """In a flood, a request's waits should add up to this share of a full queue. Batches need more."""
 TICKET_STEP = 0.5
 """The tickets that an answer without any wait adds. A larger step would make their number swing."""

@@ -10,7 +10,7 @@ import contextlib
 import socket
 from collections import deque
 from collections.abc import Callable, Mapping
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 from urllib.parse import quote, urlsplit
 
 from infida_base import clock
@@ -26,20 +26,18 @@ NO_ANSWER = 0
 
 CONNECT_SECONDS = 3.0
 _SPARE_SECONDS = IDLE_SECONDS * 0.4
-_LAST_CHUNK = b"0\r\n\r\n"
 
 OnResponse = Callable[[int, bytes], None]
+_Protocol = TypeVar("_Protocol", bound=asyncio.Protocol)
 
 
 class PendingRequest:
     """A request that was sent. `done` is called once, unless the request is cancelled."""
 
-    __slots__ = ("connection", "done", "later", "message", "request_id")
+    __slots__ = ("connection", "done", "message", "request_id")
 
-    def __init__(
-        self, message: bytes, done: OnResponse, request_id: bytes, later: bytes = b""
-    ) -> None:
-        self.message, self.request_id, self.later = message, request_id, later
+    def __init__(self, message: bytes, done: OnResponse, request_id: bytes) -> None:
+        self.message, self.request_id = message, request_id
         self.done: OnResponse | None = done
         self.connection: _Connection | None = None
 
@@ -126,25 +124,9 @@ class HttpClient:
         template = b"%b %b%b HTTP/1.1\r\n%b%bcontent-length: %d\r\n\r\n%b"
         return template % (method, self._prefix, target, self._headers, headers, len(body), body)
 
-    def asking_first(self, method: bytes, target: bytes, body: bytes) -> tuple[bytes, bytes]:
-        """Return a request's head, and its body for `send` to hold until the server wants it.
-
-        The body is chunked. So after a refusal it can end empty, and the connection stays usable.
-        """
-        template = (
-            b"%b %b%b HTTP/1.1\r\n%bexpect: 100-continue\r\ntransfer-encoding: chunked\r\n\r\n"
-        )
-        head = template % (method, self._prefix, target, self._headers)
-        return head, b"%x\r\n%b\r\n%b" % (len(body), body, _LAST_CHUNK)
-
-    def send(
-        self, message: bytes, done: OnResponse, request_id: bytes = b"", later: bytes = b""
-    ) -> PendingRequest:
-        """`request_id` is the one in the message's headers. A response with another is dropped.
-
-        `later` is the body from `asking_first`.
-        """
-        pending = PendingRequest(message, done, request_id, later)
+    def send(self, message: bytes, done: OnResponse, request_id: bytes = b"") -> PendingRequest:
+        """`request_id` is the one in the message's headers. A response with another is dropped."""
+        pending = PendingRequest(message, done, request_id)
         idle, now = self._idle, clock.now()
         while idle and now - idle[0].idle_since > self._idle_seconds:
             idle.popleft().transport.abort()
@@ -187,7 +169,7 @@ class HttpClient:
     async def _open_for(self, pending: PendingRequest) -> None:
         try:
             async with asyncio.timeout(CONNECT_SECONDS):
-                connection = await self._dial()
+                connection = await self.dial(lambda: _Connection(self))
         except (OSError, UnicodeError) as error:
             pending.fail(str(error) or "the connection timed out")
             return
@@ -198,15 +180,16 @@ class HttpClient:
         else:
             connection.start(pending)
 
-    async def _dial(self) -> "_Connection":
+    async def dial(self, make: Callable[[], _Protocol]) -> _Protocol:
+        """Open a connection to the server for the protocol that `make` gives. Raises OSError."""
         host, port = self._address
         if self._proxy and self._tls:
             tunnel = await asyncio.to_thread(self._proxy.tunnel, host, port, CONNECT_SECONDS)
-            return await self._open_at(sock=tunnel)
+            return await self._open_at(make, sock=tunnel)
         failure = OSError()
         for address in await self._addresses.in_order():
             try:
-                connection = await self._open_at(host=address, port=port)
+                connection = await self._open_at(make, host=address, port=port)
             except OSError as error:
                 self._addresses.failed(address)
                 failure = error
@@ -218,11 +201,11 @@ class HttpClient:
                 return connection
         raise failure
 
-    async def _open_at(self, **to: Any) -> "_Connection":
+    async def _open_at(self, make: Callable[[], _Protocol], **to: Any) -> _Protocol:
         if self._tls:
             to["server_hostname"] = self._address[0]
         _, connection = await asyncio.get_running_loop().create_connection(
-            lambda: _Connection(self), ssl=tls_context() if self._tls else None, **to
+            make, ssl=tls_context() if self._tls else None, **to
         )
         return connection
 
@@ -239,8 +222,6 @@ class _Connection(asyncio.Protocol):
         self._client = client
         self._response = ResponseReader()
         self._reused = False
-        self._held_back = b""
-        """The body that waits for `100 Continue`. If it outlasts its request, that was refused."""
         self.idle_since = 0.0
 
     def rest(self) -> None:
@@ -250,10 +231,7 @@ class _Connection(asyncio.Protocol):
     def start(self, pending: PendingRequest) -> None:
         self.pending, pending.connection = pending, self
         self._response.reset()
-        # The end of a refused body goes with the next request, which saves a packet.
-        message = _LAST_CHUNK + pending.message if self._held_back else pending.message
-        self._held_back = pending.later
-        self._client._writes.write(self.transport, message)
+        self._client._writes.write(self.transport, pending.message)
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
@@ -275,15 +253,11 @@ class _Connection(asyncio.Protocol):
             # Nobody asked for this, and it must not become the next request's response.
             return self.transport.abort()
         try:
-            is_complete = self._response.feed(data)
+            if not self._response.feed(data):
+                return None
         except BadResponse as error:
             return self._give_up(str(error), retry=False)
-        if is_complete:
-            return self._finish(self.pending)
-        if self._held_back and self._response.may_continue:
-            body, self._held_back = self._held_back, b""
-            self._client._writes.write(self.transport, body)
-        return None
+        return self._finish(self.pending)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._client._open.discard(self)

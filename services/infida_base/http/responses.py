@@ -17,7 +17,6 @@ class ResponseReader:
         "_parser",
         "_sized",
         "body",
-        "may_continue",
         "received_bytes",
         "request_id",
         "reusable",
@@ -32,7 +31,7 @@ class ResponseReader:
         """Expect the response to a new request."""
         self.status = self.received_bytes = 0
         self.body = self.request_id = b""
-        self._complete = self._sized = self.reusable = self.may_continue = False
+        self._complete = self._sized = self.reusable = False
 
     def feed(self, data: bytes) -> bool:
         """True once the final response is complete. Interim (1xx) responses are skipped."""
@@ -82,7 +81,6 @@ class ResponseReader:
 
     def on_message_complete(self) -> None:
         if self.status < 200:
-            self.may_continue |= self.status == 100
             self.status, self.body, self.request_id, self._sized = 0, b"", b"", False
         else:
             self._complete, self.reusable = True, self._parser.should_keep_alive()

@@ -132,6 +132,24 @@ def test_a_request_that_has_room_is_asked_for_its_image(full, framing, body):
         assert wire.exchange(body)[0] == 200 and wire.is_in_step()
 
 
+def test_many_questions_in_one_packet_are_answered_in_order_and_counted(full):
+    def question(task, step="first", size=0):
+        return head(f"x-infida-ask: {step}", f"content-length: {size}", path=f"/infer?task={task}")
+
+    def shed():
+        return full.metric("cloud", 'infida_requests_total{node="cloud",outcome="shed"')
+
+    refused(full, question("cats"), b"")
+    before, last = shed(), question("dogs")
+    with Wire(full) as wire:
+        wire.socket.sendall((question("cats") * 20 + question("dogs")) * 50 + last[:30])
+        statuses = [wire.exchange(b"")[0] for _ in range(21 * 50)]
+        assert statuses[20::21] == [204] * 50 and statuses.count(503) > 950
+        assert shed() - before >= statuses.count(503)
+        assert wire.exchange(last[30:] + question("dogs", "done", len(JPEG)) + JPEG)[0] == 204
+        assert wire.exchange(b"")[0] == 200 and wire.is_in_step()
+
+
 @given(st.data(), st.lists(st.binary(min_size=1, max_size=30), max_size=3), st.booleans())
 def test_a_refused_body_ends_at_the_same_byte_however_it_is_cut(data, chunks, is_chunked):
     whole = chunked(*chunks) if is_chunked else b"".join(chunks)

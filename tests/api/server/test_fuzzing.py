@@ -35,6 +35,8 @@ class Recorder:
         served, target = self.served, path.encode("latin-1") + b"?" * bool(query) + query
 
         class Route:
+            is_question = False
+
             def ask_door(self, size):
                 return None
 

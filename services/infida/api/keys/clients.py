@@ -64,6 +64,9 @@ class Client:
                 seconds = math.ceil((1 - allowance) / rps)
                 raise RequestError(429, message, retry_after_seconds=seconds)
 
+    def return_turn(self) -> None:
+        self._allowance += 1
+
     def count(self, outcome: object) -> None:
         if isinstance(outcome, RequestError):
             self.outcomes[_OUTCOMES.get(outcome.status, outcome.outcome)] += 1

@@ -78,6 +78,8 @@ class FastConnection(Connection):
                 known = self._heads[head]
         if known:
             route, body_bytes, asks_first = known
+            if body_bytes == 0 and route.is_question and not self._more_headers:
+                return self._answer_questions(data)
             if body_bytes is None or asks_first or start + body_bytes > _MAX_REQUEST_BYTES:
                 if self._took_from_head(known, head, data[start:]):
                     return None
@@ -90,6 +92,23 @@ class FastConnection(Connection):
                 return self.expect_more()
         self._writes.flush()
         return super().data_received(data)
+
+    def _answer_questions(self, data: bytes) -> None:
+        """A client may send many without waiting, so all that have arrived get one write."""
+        responses, position = [], 0
+        while (end := data.find(b"\r\n\r\n", position, position + MAX_HEAD_BYTES)) >= 0:
+            known = self._heads[data[position : end + 4]]
+            if not (known and known.body_bytes == 0 and known.route.is_question):
+                break
+            responses.append(known.route.answer_question())
+            position = end + 4
+        self._writes.write(self.transport, b"".join(responses))
+        self._unread, self.unfinished_since = data[position:], None
+        self.overdue_at = clock.now() + self.timeout_keep_alive
+        if end >= 0 or len(self._unread) >= MAX_HEAD_BYTES:
+            self.loop.call_soon(self._read_next)
+        elif self._unread:
+            self.expect_more()
 
     def _took_from_head(self, known: KnownHead, head: bytes, data: bytes) -> bool:
         """Admit or refuse a request whose body is still to come. False if uvicorn must read it."""

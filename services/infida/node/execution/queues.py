@@ -12,7 +12,7 @@ MAX_WAIT_MS = 1000.0
 # So that a model slower than MAX_WAIT_MS can still have its next requests ready.
 MIN_QUEUED_REQUESTS = 3
 # A long queue takes up bursts. In a flood it would only make every answer late.
-_FLOOD_LIMIT_SHARE = 0.5
+_FLOOD_LIMIT_SHARE = 0.4
 _SMOOTHING = 0.5
 
 

@@ -91,14 +91,14 @@ class Peer:
         self.in_flight = 0
         """Our requests that it has not answered yet."""
         self._on_change = on_change
-        self._tests_speed = False
+        self._tests_speed = self._has_no_link = False
         self._timers, self._one_at_a_time = Timers(), asyncio.Lock()
         self._round_trips: deque[float] = deque(maxlen=5)
         self._watcher: asyncio.Task[None] | None = None
         self._differs_since, self._no_warning_until = math.inf, 0.0
         self._reported_down = False
 
-    def configure(self, network: Network, path: Sequence[str]) -> None:
+    def configure(self, network: Network, path: Sequence[str], is_on_this_machine: bool) -> None:
         """`path` leads from this node to the peer."""
         injected = network.spec.inject_rtt
         if injected or self.injected or not self._round_trips:
@@ -107,8 +107,10 @@ class Peer:
         self.injected, self.own_fingerprint = injected, network.fingerprint
         self._network = network
         self.link.configure(network.mbit_s(path), injected)
+        # Measuring a link that is only acted out would show how busy the machine is.
+        self._has_no_link = injected and is_on_this_machine
         # Emulated networks mostly get tiny images, so their links are measured only on demand.
-        self._tests_speed = not network.emulated
+        self._tests_speed = not (network.emulated or self._has_no_link)
 
     def uplink_to(self, node: str) -> Uplink:
         """What the links from this peer up to `node` add to an upload."""
@@ -119,6 +121,8 @@ class Peer:
         """From this size on, an image's time on the links counts."""
         if self.link.imposed or (self.injected and self.uplinks):
             return 0
+        if self._has_no_link:
+            return math.inf
         ms_per_kb = self.link.upload_ms(1000) + max(
             (u.ms_per_kb for u in self.uplinks.values()), default=0
         )

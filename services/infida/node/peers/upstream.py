@@ -88,7 +88,7 @@ class Upstream:
             peers[name] = (
                 old.pop(name) if same else Peer(name, url, headers, link, pace, self._peer_changed)
             )
-            peers[name].configure(network, route)
+            peers[name].configure(network, route, self._settings.is_launched_with_all)
         for gone in old.values():
             gone.watch(False)
         self.siblings = [peers[name] for name in paths]

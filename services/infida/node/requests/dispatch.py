@@ -222,7 +222,9 @@ class Dispatch:
             failures.clear()
             return self._pause(tuning.OVERDUE_POLL_SECONDS)
         if is_busy and error.status == 503 and not (head.query.via or isinstance(error, CutOff)):
-            context.note_busy(table.task.name, error)
+            # The door repeats this, so it leaves out what happened to this request alone.
+            usual = last_resorts.refusal(table, head, {}, table.options + options)
+            context.note_busy(table.task.name, usual if usual.status == 503 else error)
         return self._fail(error)
 
     def _pause(self, seconds: float) -> None:

@@ -11,6 +11,7 @@ the door keeps priorities and fair shares without knowing of them.
 """
 
 import asyncio
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
@@ -37,6 +38,8 @@ class _Crowd:
     next_scout: float
     """When one request passes without room, to try the last resorts that the door leaves out."""
     tickets: Tickets = field(default_factory=Tickets)
+    promised: deque[tuple[float, Ticket | None]] = field(default_factory=deque)
+    """For clients that have asked first and were told to come: when that lapses, and the ticket."""
 
 
 class Door:
@@ -64,6 +67,8 @@ class Door:
     def tick(self, now: float) -> None:
         for task, crowd in [*self.crowded.items()]:
             crowd.tickets.drop_lapsed(now)
+            while crowd.promised and crowd.promised[0][0] < now:
+                crowd.promised.popleft()
             if now > crowd.until:
                 del self.crowded[task]
 
@@ -107,6 +112,19 @@ class Gate:
         self._refused += 1
         self._outcomes[self._shed] += 1
         return self._refusal
+
+    def promise(self, ticket: Ticket | None) -> None:
+        """Keep what `ask` has returned, for the request that will follow a client's question."""
+        if task := self._door.task_for(self._head):
+            lapses_at = clock.now() + tuning.TICKET_SECONDS
+            self._door.crowded[task].promised.append((lapses_at, ticket))
+
+    def claim(self, size: float) -> Ticket | TurnedAway | None:
+        """Like `ask`, for a request that was promised room. Any promise for its task will do."""
+        task = self._door.task_for(self._head)
+        if task and (promised := self._door.crowded[task].promised):
+            return promised.popleft()[1]
+        return self.ask(size)
 
     def _look(self, size: float, draw: float) -> Ticket | TurnedAway | None:
         door, head, now = self._door, self._head, clock.now()
