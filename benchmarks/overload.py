@@ -18,7 +18,7 @@ from infida_loadgen.payloads import default_payload
 from tests.deploy import composing
 
 ROUNDS = 2
-WARMUP, SECONDS, SETTLED_AFTER = 5, 30, 20
+WARMUP, SECONDS, SETTLED_AFTER = 5, 25, 20
 
 
 def one_node():
@@ -34,7 +34,7 @@ def one_node():
 
 def moves(urls):
     """The loads and evictions of all nodes so far."""
-    lines = [line for url in urls for line in httpx.get(f"{url}/metrics").text.splitlines()]
+    lines = [line for url in urls for line in httpx.get(f"{url}/metrics", timeout=20).text.splitlines()]
     events = (line for line in lines if line.startswith("infida_model_events_total"))
     counts = [float(line.split()[-1]) for line in events if "failure" not in line]
     assert counts
