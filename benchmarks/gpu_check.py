@@ -10,25 +10,21 @@ import socket
 import subprocess
 import sys
 import tempfile
-from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 
 from benchmarks import batches
 from infida_base.errors import InputError
 from infida_base.isolation import isolated
-from infida_models.catalog import built_in_catalogs, load_catalog
 from infida_models.darknet.trial_model import write_trial_model
 from infida_models.profiling.profiles import MAX_BATCH, measure
 from infida_models.runtime.devices import open_device
 from infida_models.storage.store import ModelStore
 from tests import weights
-from tests.live import ROOT, real_pair
+from tests.gpus import detector_for, network_for
+from tests.live import ROOT
 
 REPORT = ROOT / "gpu-report.txt"
-VARIANTS = {v.name: v for v in load_catalog(built_in_catalogs()["coco"]).families["coco"]}
-SERVED = "tiny-288p"
-TUNED = (SERVED, "tiny-416p-fp16")
 
 
 def output_of(*arguments, **variables):
@@ -60,7 +56,8 @@ def tests(device):
 def tunings(device):
     """Each tuning's time for one batch, together with those kept before it"""
     with tempfile.TemporaryDirectory() as folder:
-        real = [(VARIANTS[name], ModelStore().ensure(VARIANTS[name])) for name in TUNED]
+        variants = [detector_for(device, precision) for precision in ("float", "fp16")]
+        real = [(variant, ModelStore().ensure(variant)) for variant in variants]
         for variant, path in [write_trial_model(Path(folder)), *real]:
             model = variant, path, device
             try:
@@ -81,11 +78,12 @@ def tunings(device):
 
 def busy_models(device):
     """A live node with one, two and six busy copies of YOLOv4-tiny"""
-    variant = VARIANTS[SERVED]
-    profile = measure(variant, ModelStore().ensure(variant), replace(device, threads=1))
+    variant = detector_for(device)
+    profile = measure(variant, ModelStore().ensure(variant), device)
     # One generator on the same machine cannot send many more images than this.
     capacity_rps = min(profile.capacity_rps, 5000)
-    yield from batches.rates(real_pair([SERVED]), device.name, capacity_rps)
+    network, catalog = network_for(device)
+    yield from batches.rates(network, device.name, capacity_rps, catalog)
 
 
 def without_names(text):

@@ -34,7 +34,9 @@ def one_node():
 
 def moves(urls):
     """The loads and evictions of all nodes so far."""
-    lines = [line for url in urls for line in httpx.get(f"{url}/metrics", timeout=20).text.splitlines()]
+    lines = [
+        line for url in urls for line in httpx.get(f"{url}/metrics", timeout=20).text.splitlines()
+    ]
     events = (line for line in lines if line.startswith("infida_model_events_total"))
     counts = [float(line.split()[-1]) for line in events if "failure" not in line]
     assert counts

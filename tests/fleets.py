@@ -1,5 +1,7 @@
 """Networks of many shops, and summaries for shops that do not run."""
 
+from importlib.metadata import version
+
 from infida.node.fleet.messages import Summaries, Summary, pack
 from tests.live import PEER, sites
 
@@ -10,7 +12,7 @@ STATUS = {
     "ready": True,
     "problems": [],
     "device": "emulated edge",
-    "version": "0.2.0",
+    "version": version("infida"),
     "fingerprint": "0123456789ab",
     "slot": 7,
     "policy": "infida-stable",

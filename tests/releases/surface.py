@@ -89,8 +89,8 @@ def key_lines(source, value, path=""):
         for key, item in value.items():
             inner = f"{path}.{'*' if key in _USER_NAMES else key}"
             yield f"json {source} {inner}"
-            # These count recent traffic by outcome or by node, so their keys come and go.
-            if not (key.endswith("_rps") and isinstance(item, dict)):
+            # These count by outcome, node or release, so their keys come and go.
+            if not (key.endswith(("_rps", "versions")) and isinstance(item, dict)):
                 yield from key_lines(source, item, inner)
     elif isinstance(value, list):
         for item in value:

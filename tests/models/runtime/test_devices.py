@@ -5,8 +5,10 @@ import pytest
 
 from infida_base.errors import InputError
 from infida_models.profiling.profiles import measure
+from infida_models.runtime.comparison import compare_with_cpu
 from infida_models.runtime.devices import CPU, cpu_quota, open_device, usable_cores
 from infida_models.runtime.engine import Engine
+from tests.gpus import detector_for
 
 
 def test_without_a_gpu_auto_says_why_and_cuda_refuses(monkeypatch, capfd):
@@ -51,8 +53,8 @@ def test_threads_follow_the_affinity(monkeypatch):
 
 
 @pytest.mark.gpu
-def test_a_gpu_finds_what_the_cpu_finds_at_every_batch_size(gpu, built_in, store):
-    variant = built_in["tiny-416p"]
+def test_a_gpu_finds_what_the_cpu_finds_at_every_batch_size(gpu, store):
+    variant = detector_for(gpu)
     labels = []
     for device, count in ((CPU, 1), (gpu, 1), (gpu, 3)):
         engine = Engine(variant, store.ensure(variant), device, batch=4)
@@ -60,14 +62,15 @@ def test_a_gpu_finds_what_the_cpu_finds_at_every_batch_size(gpu, built_in, store
         for raw in engine.run([image] * count):
             found = engine.finish(image, raw, 0.5, None).detections
             labels.append(sorted(each.label for each in found))
+        assert compare_with_cpu(engine, store.ensure(variant)) < 0.03
     assert labels == [labels[0]] * 5
 
 
 @pytest.mark.gpu
-def test_gpu_memory_is_measured_and_given_back(gpu, built_in, store):
+def test_gpu_memory_is_measured_and_given_back(gpu, store):
     if gpu.accelerator.memory_use(gpu.unit) is None:
         pytest.skip(f"the driver of {gpu.name} reports no memory")
-    variant = built_in["tiny-416p"]
+    variant = detector_for(gpu)
     path = store.ensure(variant)
     assert measure(variant, path, gpu, fresh=True).memory_mb > 20
     Engine(variant, path, gpu).close()

@@ -25,6 +25,7 @@ from infida_models.profiling.profiles import Profile
 from infida_models.runtime.devices import open_device
 from infida_models.runtime.engine import Engine
 from infida_models.storage.store import ModelStore
+from tests.gpus import detector_for, network_for
 from tests.live import JPEG, Cluster, Traffic, infida, real_pair, until
 from tests.node.test_fair_queue import FLOOD
 from tests.proxy import proxy
@@ -187,15 +188,15 @@ def test_cuda_without_a_gpu_is_a_clear_refusal_to_start(tmp_path):
 
 
 @pytest.mark.gpu
-def test_a_gpu_node_serves_real_detections(tmp_path, gpu):
-    network = real_pair(["tiny-416p"])
-    network["nodes"][1]["device"] = gpu.name
-    with Cluster(tmp_path, network) as cluster:
-        answer = cluster.infer(
-            "edge", ModelStore().sample_photo().read_bytes(), timeout_ms=30_000
-        ).json()
+def test_a_gpu_node_serves_the_detections_of_a_cpu(tmp_path, gpu):
+    (network, catalog), photo = network_for(gpu), ModelStore().sample_photo().read_bytes()
+    with Cluster(tmp_path, network, catalog=catalog) as cluster:
+        answer = cluster.infer("edge", photo, min_score=0.05).json()
         assert cluster.status("cloud")["device"].startswith(gpu.name)
-    assert "bus" in [found["label"] for found in answer["detections"]]
+    engine = Engine(variant := detector_for(gpu), ModelStore().locate(variant), open_device("cpu"))
+    (raw,) = engine.run([image := engine.prepare(photo)])
+    best, found = engine.finish(image, raw, 0.05, None).detections[0], answer["detections"][0]
+    assert (found["label"], found["score"]) == (best.label, pytest.approx(best.score, abs=0.02))
 
 
 def own_network(**settings):

@@ -35,7 +35,7 @@ def test_status_leads_with_totals_and_problems(fleet):
     assert "shop-991" in lines[1] and "its disk is full" in lines[2] and len(lines) < 60
     assert "newer" in result.stdout and "2 h ago" in result.stdout and result.returncode == 1
     result = infida("status", url, "--check", "--site=shop-7")
-    assert "version 0.2.0" in result.stdout and result.returncode == 0
+    assert f"version {STATUS['version']}" in result.stdout and result.returncode == 0
 
 
 @pytest.mark.slow
@@ -48,7 +48,7 @@ def test_the_dashboard_stays_short_and_opens_a_site(fleet, page, tmp_path):
     assert page.evaluate("document.documentElement.scrollHeight") < 1600
     page.fill("#search", "newer")
     page.click("#nodes a:text-is('shop-7')")
-    page.wait_for_selector("#site:has-text('version 0.2.0')")
+    page.wait_for_selector(f"#site:has-text('version {STATUS['version']}')")
     page.wait_for_selector("#topology [data-node=shop-7]")
     page.fill("#search", "")
     page.wait_for_selector("#nodes a:text-is('shop-991')")

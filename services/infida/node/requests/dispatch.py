@@ -112,11 +112,10 @@ class Dispatch:
         options = self._table.options
         is_large = len(self._image) >= self._table.least_upload_bytes
         # Pricing an upload may start a speed test, which a frame that stays here rarely needs.
-        if is_large and options and options[0].is_free_here(now):
+        if is_large and not query.via and options and options[0].is_free_here(now):
             is_large = not all(hop.speed_test.is_fresh(now) for hop in self._table.hops)
         has_passed_peer = query.via and not self._table.peer_names.isdisjoint(query.via)
-        is_priced = len(self._image) >= self._table.least_upload_bytes if query.via else is_large
-        if is_priced or query.has_needs or has_passed_peer or self._failures:
+        if is_large or query.has_needs or has_passed_peer or self._failures:
             options = self._usable(options, now)
         if query.explain:
             every = self._priced(self._table.options)
