@@ -12,13 +12,13 @@ from unittest.mock import patch
 
 from benchmarks.scenarios import scenarios, score
 from infida.node import tuning
-from infida.node.control.shortfalls import Shortfalls
 from infida.node.execution import queues
 from infida.node.execution.watchdog import Watchdog
 from infida.node.peers.lag import Lag
 from infida.node.peers.speed_test import SpeedTest
-from infida.node.requests import options, table
-from infida.node.requests.health import Health
+from infida.node.planning.shortfalls import Shortfalls
+from infida.node.routing import options, table
+from infida.node.routing.health import Health
 from infida.placement import demand
 from infida.placement.policies import stable
 from infida.placement.policies.stable import Stable

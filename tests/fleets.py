@@ -2,7 +2,7 @@
 
 from importlib.metadata import version
 
-from infida.node.fleet.messages import Summaries, Summary, pack
+from infida.node.status.messages import Summaries, Summary, pack
 from tests.live import PEER, sites
 
 SERVER = {"device": "server"}

@@ -10,7 +10,7 @@ import yaml
 from infida.api.keys.clients import Client
 from infida.network.keys import client_check
 from infida.network.schema import ClientSpec
-from infida.node.errors import RequestError
+from infida.node.exchange.errors import RequestError
 from infida_base import clock
 from tests.live import JPEG, Cluster, Traffic, chain, infida, until
 

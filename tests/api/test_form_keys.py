@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from infida.api import form_keys
 from infida.api.form_keys import FormKeys
-from infida.node.errors import RequestError
+from infida.node.exchange.errors import RequestError
 from tests.fuzzing import cut
 
 IMAGE = b'--b\r\nContent-Disposition: form-data; name="image"; filename="a"\r\n\r\nimage\r\n'

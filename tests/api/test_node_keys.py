@@ -8,7 +8,7 @@ import httpx
 import pytest
 
 from infida.network.keys import ANY_NODE, NodeKey, new_node_key
-from infida.node.credentials import Credentials
+from infida.node.config.credentials import Credentials
 from infida_base.errors import InputError
 from infida_base.files import sha256_of
 from tests.fleets import STATUS

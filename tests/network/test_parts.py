@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from infida.network import PRESETS, load_network
 from infida.network.parts import Parts
 from infida.network.reach import Reach
-from infida.node.following.copies import Copies
+from infida.node.config.copies import Copies
 from tests.live import CATALOG, sites
 from tests.releases.checkouts import HERE, RELEASES
 

@@ -2,7 +2,7 @@ import pytest
 import yaml
 
 from infida.network import load_network
-from infida.node.settings import Settings
+from infida.node.config.settings import Settings
 from infida.simulation import Scenario, simulate
 from infida.simulation.policies import PolicyChoice
 from infida_base.errors import InputError

@@ -2,7 +2,7 @@
 
 import pytest
 
-from infida.node.errors import ModelFailure
+from infida.node.exchange.errors import ModelFailure
 from tests.live import CATALOG, chain, sites
 from tests.virtual import Net
 

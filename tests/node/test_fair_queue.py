@@ -1,7 +1,7 @@
 import threading
 
 from infida.network.schema import TaskSpec
-from infida.node.fair_queue import FairQueue, FairThreads
+from infida.node.scheduling.fair_queue import FairQueue, FairThreads
 
 
 def task(name, priority=0):

@@ -13,8 +13,8 @@ from infida.api.gateway import Gateway
 from infida.api.server.process import http_config
 from infida.network import load_network
 from infida.network.keys import NodeKey, new_node_key
-from infida.node.credentials import Credentials
-from infida.node.following.follower import Follower, FollowingSettings
+from infida.node.config.credentials import Credentials
+from infida.node.config.follower import Follower, FollowingSettings
 from infida.node.node import Node
 from infida.rehearsal import world as world_module
 from infida.rehearsal.devices import RehearsedRuntime
@@ -136,7 +136,7 @@ class KeyedMachine(Machine):
         config = http_config(Gateway(node, Access(credentials, None)), settings)
         arguments = {"config": config, "server_state": ServerState(), "app_state": {}}
         self._wires.listeners[self.name] = lambda: config.http_protocol_class(**arguments)
-        following = [follower.follow(node, credentials)] if follower else []
+        following = [follower.follow(node.reloader, credentials)] if follower else []
         await asyncio.gather(node.run(), *following)
 
 

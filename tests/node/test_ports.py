@@ -5,8 +5,8 @@ import shutil
 import pytest
 import yaml
 
-from infida.node.ports import forget_ports
-from infida.node.settings import Settings
+from infida.node.config.ports import forget_ports
+from infida.node.config.settings import Settings
 from tests.live import CATALOG, sites
 
 

@@ -15,11 +15,11 @@ from infida.api.access import Access
 from infida.api.gateway import Gateway
 from infida.network.keys import client_check, new_node_key
 from infida.network.schema import NetworkSpec
-from infida.node import reports
-from infida.node.credentials import Credentials
-from infida.node.errors import RequestError
+from infida.node.config.credentials import Credentials
+from infida.node.config.settings import Settings
+from infida.node.exchange.errors import RequestError
 from infida.node.node import Node
-from infida.node.settings import Settings
+from infida.node.status import reports
 from infida_base.document import Section
 from infida_models.catalog import _CatalogFile
 from tests.live import free_base_port

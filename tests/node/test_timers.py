@@ -1,6 +1,6 @@
 import asyncio
 
-from infida.node.timers import Timers, wait_for
+from infida.node.scheduling.timers import Timers, wait_for
 from infida_base import clock
 
 

@@ -13,7 +13,7 @@ from infida.network import load_network
 from infida.network.keys import client_check
 from infida.network.parts import Parts
 from infida.network.reach import Reach
-from infida.node.following.copies import Copies
+from infida.node.config.copies import Copies
 from infida_base.errors import InputError
 from tests.live import JPEG, sites
 from tests.virtual import Net

@@ -3,12 +3,12 @@
 import pytest
 
 from infida.cli import main
-from infida.node.control.holdings import Holdings
 from infida.node.peers.peer import Peer
+from infida.node.planning.holdings import Holdings
 from infida.node.requests.admission import Request
 from infida.node.requests.dispatch import Dispatch
-from infida.node.requests.health import Health
-from infida.node.requests.table import Tables
+from infida.node.routing.health import Health
+from infida.node.routing.table import Tables
 from infida.placement.registry import DEFAULT_POLICY
 from infida.rehearsal.search import search
 
@@ -50,7 +50,7 @@ def leaking(patch):
 
 
 def wrong_answer(patch):
-    patch.setattr("infida.node.answer.Answer.to_json", lambda self: ANSWER)
+    patch.setattr("infida.node.exchange.answer.Answer.to_json", lambda self: ANSWER)
 
 
 def leaving(patch):

@@ -16,12 +16,12 @@ from infida.network import load_network
 from infida.network.keys import NodeKey
 from infida.network.parts import Parts
 from infida.network.reach import Reach
-from infida.node.control.state import StateFile
+from infida.node.config.copies import Copies
+from infida.node.config.ports import PortOffsets
 from infida.node.execution.stand_ins import WorkingVariants
-from infida.node.fleet.directory import Entry
-from infida.node.fleet.last_seen import LastSeenFile
-from infida.node.following.copies import Copies
-from infida.node.ports import PortOffsets
+from infida.node.planning.state import StateFile
+from infida.node.status.directory import Entry
+from infida.node.status.last_seen import LastSeenFile
 from infida_base import clock
 from tests.node.audits.test_audits import both, shops
 

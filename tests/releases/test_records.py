@@ -7,11 +7,11 @@ import pytest
 
 from infida.cameras.delivery.store import EventStore
 from infida.network.keys import NodeKey, client_check, is_proof
-from infida.node.control.state import SavedState, StateFile
+from infida.node.config.copies import Copies
+from infida.node.config.ports import PortOffsets
 from infida.node.execution.stand_ins import WorkingVariants
-from infida.node.fleet.last_seen import LastSeenFile
-from infida.node.following.copies import Copies
-from infida.node.ports import PortOffsets
+from infida.node.planning.state import SavedState, StateFile
+from infida.node.status.last_seen import LastSeenFile
 from infida_base import clock
 from tests.node.audits.test_audits import audit, shops
 from tests.releases import records

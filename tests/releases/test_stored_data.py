@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from infida.network import load_network
-from infida.node.control.state import StateFile
+from infida.node.planning.state import StateFile
 from infida.placement.registry import find_policy
 from infida_models.authoring.editing import editing
 from infida_models.profiling import profiles

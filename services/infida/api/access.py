@@ -18,9 +18,9 @@ from infida.api.keys.refusals import Refusals
 from infida.api.uploads import Headers
 from infida.network import Network
 from infida.network.keys import ANY_NODE
-from infida.node.credentials import API_KEY, Credentials
-from infida.node.errors import RequestError
-from infida.node.query import Query
+from infida.node.config.credentials import API_KEY, Credentials
+from infida.node.exchange.errors import RequestError
+from infida.node.exchange.query import Query
 
 ON_KEY_SHOWN = "infida.on_key_shown"
 """A key of the ASGI scope. The server may put a function there, to learn of a valid key."""

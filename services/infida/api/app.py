@@ -14,8 +14,8 @@ from infida.api.faces import dashboard, deepstack, metrics, native, open_inferen
 from infida.api.faces.followers import Followers
 from infida.api.gateway import PEER_PREFIX, Gateway
 from infida.api.responses import INTERNAL_ERROR, error_response
-from infida.node.errors import RequestError
-from infida.node.following.follower import NETWORK_ROUTE
+from infida.node.config.follower import NETWORK_ROUTE
+from infida.node.exchange.errors import RequestError
 
 _FACES = (native, metrics, open_inference, deepstack, dashboard)
 

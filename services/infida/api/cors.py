@@ -7,7 +7,7 @@ from starlette.responses import Response
 
 from infida.api.responses import error_response
 from infida.api.uploads import Headers
-from infida.node.errors import RequestError
+from infida.node.exchange.errors import RequestError
 from infida_base.errors import InputError
 
 VARIABLE = "INFIDA_CORS_ORIGINS"

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from starlette.types import Message, Receive
 
 from infida.api.uploads import next_part
-from infida.node.errors import RequestError, unavailable
+from infida.node.exchange.errors import RequestError, unavailable
 from infida_base import clock
 
 MAX_BYTES_BEFORE_KEY = 8 << 20

@@ -27,15 +27,15 @@ from infida.api.parameters import number, parse_query
 from infida.api.responses import as_bytes, error_response, json_response
 from infida.api.uploads import Headers, Upload, image_in_body
 from infida.network import Network
-from infida.node.answer import Answer
-from infida.node.errors import RequestError, TurnedAway, client_gone
-from infida.node.fleet.fleet import Fleet
+from infida.node.exchange.answer import Answer
+from infida.node.exchange.errors import RequestError, TurnedAway, client_gone
+from infida.node.exchange.query import Head, Query
 from infida.node.node import Node
-from infida.node.query import Head, Query
 from infida.node.requests.admission import Request
 from infida.node.requests.dispatch import OnOutcome
 from infida.node.requests.door import Gate
 from infida.node.requests.tickets import Ticket
+from infida.node.status.fleet import Fleet
 from infida_base import clock
 from infida_base.http.responses import REQUEST_ID_HEADER
 from infida_models.vision.formats import JPEG_START

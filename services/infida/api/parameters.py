@@ -6,8 +6,8 @@ from functools import lru_cache
 from typing import Any
 from urllib.parse import parse_qsl
 
-from infida.node.errors import RequestError
-from infida.node.query import NOT_STATED, Query
+from infida.node.exchange.errors import RequestError
+from infida.node.exchange.query import NOT_STATED, Query
 
 MAX_QUERY_BYTES = 2048
 # A forwarded query also names each node that the request has passed.

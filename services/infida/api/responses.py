@@ -6,7 +6,7 @@ from typing import Any
 import orjson
 from starlette.responses import Response
 
-from infida.node.errors import RequestError
+from infida.node.exchange.errors import RequestError
 from infida.node.telemetry.logs import log
 
 _HEADERS = {

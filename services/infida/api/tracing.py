@@ -5,8 +5,8 @@ import re
 from collections.abc import Mapping
 from dataclasses import replace
 
-from infida.node.answer import Answer
-from infida.node.query import Head
+from infida.node.exchange.answer import Answer
+from infida.node.exchange.query import Head
 from infida.node.requests.dispatch import OnOutcome
 from infida_base.errors import require_extra
 

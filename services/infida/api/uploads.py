@@ -8,7 +8,7 @@ from python_multipart.exceptions import FormParserError
 from python_multipart.multipart import MultipartParser, parse_options_header
 from starlette.types import Receive
 
-from infida.node.errors import RequestError, client_gone
+from infida.node.exchange.errors import RequestError, client_gone
 from infida.node.requests.admission import Request
 from infida_base import clock
 from infida_models.vision.formats import MAX_BYTES, ImageError, sniff

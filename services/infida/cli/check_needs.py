@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 
 from infida.network import Network, Site
 from infida.network.schema import TaskSpec
-from infida.node.query import Head, Query
+from infida.node.exchange.query import Head, Query
 
 _MOST_NAMED = 3
 

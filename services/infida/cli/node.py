@@ -15,7 +15,7 @@ import typer
 from infida.cli import options
 from infida.cli.demo_choice import runnable_source
 from infida.network.schema import base_url
-from infida.node.terminal import Terminal
+from infida.node.config.terminal import Terminal
 from infida.placement.registry import DEFAULT_POLICY
 from infida_base.errors import InputError
 from infida_base.http.settings import is_loopback
@@ -101,9 +101,9 @@ def node(
     import uvloop
 
     from infida.api.server.process import serve
+    from infida.node.config.follower import Follower, FollowingSettings
+    from infida.node.config.settings import Settings
     from infida.node.execution.watchdog import DeviceHung
-    from infida.node.following.follower import Follower, FollowingSettings
-    from infida.node.settings import Settings
     from infida.node.telemetry import logs
 
     if tls_key and not tls_cert:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from infida.cli import options
 from infida.cli.demo_choice import runnable_source
-from infida.node.terminal import Terminal
+from infida.node.config.terminal import Terminal
 from infida.placement.registry import DEFAULT_POLICY, find_policy
 
 
@@ -21,8 +21,8 @@ def up(
     terminal = Terminal()
     from infida.deploy.local import Launcher, check_addresses
     from infida.network import Network, load_network
+    from infida.node.config.ports import PortOffsets, forget_ports
     from infida.node.execution.measuring import measured_sites
-    from infida.node.ports import PortOffsets, forget_ports
     from infida.node.telemetry import logs
 
     def load(source: str) -> Network:

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from infida.deploy.plan import FILES, HOME, PORT, STOP_GRACE_SECONDS, Plan, as_yaml, no_variables
-from infida.node.settings import host_label
+from infida.node.config.settings import host_label
 
 _DOCKERFILE = Path("compose/Dockerfile")
 # A variable without a value gets the host's, if the host has one.

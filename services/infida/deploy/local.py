@@ -15,11 +15,11 @@ from time import monotonic
 import httpx
 
 from infida.network import Network
-from infida.node.credentials import peer_secret
-from infida.node.listening import listen
-from infida.node.settings import Settings
+from infida.node.config.credentials import peer_secret
+from infida.node.config.listening import listen
+from infida.node.config.settings import Settings
+from infida.node.config.terminal import Terminal
 from infida.node.telemetry.logs import log
-from infida.node.terminal import Terminal
 from infida_base.backoff import Backoff
 from infida_base.errors import InputError
 from infida_base.http.settings import tls_context

@@ -13,8 +13,8 @@ import yaml
 
 from infida.network import PRESETS, Network
 from infida.network.keys import NodeKey
+from infida.node.config.settings import host_label
 from infida.node.node import DRAIN_SECONDS
-from infida.node.settings import host_label
 from infida_base.document import suggest
 from infida_base.errors import InputError
 from infida_base.http.settings import port_of

@@ -1,5 +1,5 @@
-"""One live node. `node.py` connects its parts, and has its start, reload and stop.
+"""One live node. `node.py` connects its parts, and starts, reloads and stops them.
 
-May import `placement`, `network` and `infida_models`. Each folder here imports only those after it:
-`control`, `requests`, `execution`, `peers`, `telemetry`.
+It may import `placement`, `network` and `infida_models`. `docs/development.md` lists the folders
+here, and each imports only those below it in that list. `tuning.py` has their shared constants.
 """

@@ -9,11 +9,11 @@ from infida.network import Model, Network, Site
 from infida.node.audits.auditor import Auditor
 from infida.node.audits.report import audit_problems
 from infida.node.audits.runs import Runs
-from infida.node.control.slots import Slots
-from infida.node.control.state import StateFile
-from infida.node.credentials import Credentials
-from infida.node.errors import RequestError
-from infida.node.escalation import EscalatingDispatch, Escalations
+from infida.node.config.credentials import Credentials
+from infida.node.config.reloading import Reloader
+from infida.node.config.settings import Settings
+from infida.node.exchange.errors import RequestError
+from infida.node.exchange.query import Head, Query
 from infida.node.execution.emulated_runtime import EmulatedRuntime
 from infida.node.execution.pool import Loadable, Pool
 from infida.node.execution.queues import Queue
@@ -23,17 +23,17 @@ from infida.node.execution.stand_ins import WorkingVariants
 from infida.node.execution.watchdog import DeviceHung, Watchdog
 from infida.node.peers.adverts import Adverts
 from infida.node.peers.upstream import Upstream
-from infida.node.query import Head, Query
-from infida.node.reloading import Reloader
+from infida.node.planning.slots import Slots
+from infida.node.planning.state import StateFile
 from infida.node.requests.accounting import Accounting
 from infida.node.requests.admission import Admission, Request
 from infida.node.requests.context import RequestContext
 from infida.node.requests.dispatch import Dispatch, OnOutcome
 from infida.node.requests.door import Door
-from infida.node.requests.table import Tables
-from infida.node.settings import Settings
+from infida.node.requests.second_look import EscalatingDispatch, Escalations
+from infida.node.requests.trials import Trials
+from infida.node.routing.table import Tables
 from infida.node.telemetry.logs import log
-from infida.node.trials import Trials
 from infida_base import clock
 
 TICK_SECONDS = 0.5

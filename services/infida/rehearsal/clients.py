@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
-from infida.node.settings import host_label
+from infida.node.config.settings import host_label
 from infida.rehearsal.machine import URL
 from infida.rehearsal.world import World
 from infida_base.http.client import HttpClient

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 
 from infida.network import Model, Network, Performance
 from infida.network.schema import TaskSpec
-from infida.node.errors import ModelFailure
+from infida.node.exchange.errors import ModelFailure
+from infida.node.exchange.query import Query
 from infida.node.execution.emulated_runtime import EmulatedRuntime
 from infida.node.execution.runtime import Cancellable, OnResult, Runner, Worker
-from infida.node.query import Query
-from infida.node.timers import Timers
+from infida.node.scheduling.timers import Timers
 from infida_base.errors import InputError
 from infida_models.catalog import Variant
 

@@ -10,11 +10,11 @@ from infida.api.gateway import Gateway
 from infida.api.server.connection import Connection
 from infida.api.server.process import close_overdue, http_config
 from infida.network import Network
-from infida.node.control.state import SavedState, StateFile
-from infida.node.credentials import Credentials
+from infida.node.config.credentials import Credentials
+from infida.node.config.settings import Settings
 from infida.node.execution.watchdog import DeviceHung
 from infida.node.node import Node
-from infida.node.settings import Settings
+from infida.node.planning.state import SavedState, StateFile
 from infida.node.telemetry.logs import log
 from infida.rehearsal.devices import Device, RehearsedRuntime
 from infida.rehearsal.wires import Wires

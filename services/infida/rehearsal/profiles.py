@@ -3,8 +3,8 @@
 from functools import cache
 
 from infida.network import Network, Performance
+from infida.node.config.settings import Settings
 from infida.node.execution.measuring import as_performance, node_device, pull, variants_for
-from infida.node.settings import Settings
 from infida.rehearsal.devices import Profiles, listed
 from infida_base.progress import note
 from infida_models.catalog import Variant

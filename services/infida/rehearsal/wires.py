@@ -17,8 +17,8 @@ from typing import Any
 import networkx as nx
 
 from infida.network import Network
+from infida.node.config.settings import host_label
 from infida.node.peers.link import BYTES_PER_MBIT
-from infida.node.settings import host_label
 from infida.rehearsal.loop import HOST, VirtualLoop
 
 Listener = Callable[[], asyncio.Protocol]

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from infida.api.faces import tensors
-from infida.node.answer import Answer, ModelRun
-from infida.node.errors import RequestError
+from infida.node.exchange.answer import Answer, ModelRun
+from infida.node.exchange.errors import RequestError
 from infida_models.vision.results import ClassScore, ImageSize, Prediction
 
 

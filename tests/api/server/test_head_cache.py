@@ -7,7 +7,7 @@ from infida.api.access import Access
 from infida.api.gateway import Gateway
 from infida.api.server.head_cache import HeadCache
 from infida.network import load_network
-from infida.node.credentials import Credentials
+from infida.node.config.credentials import Credentials
 
 KEY = "authorization: Bearer key"
 

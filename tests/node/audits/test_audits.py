@@ -5,7 +5,7 @@ from collections import Counter
 import pytest
 
 from infida.cli import main
-from infida.node.control.state import SavedState
+from infida.node.planning.state import SavedState
 from tests.live import JPEG, sites
 from tests.virtual import Net
 

@@ -9,13 +9,13 @@ import pytest
 import yaml
 from PIL import Image
 
-from infida.node.credentials import Credentials
+from infida.node.config.credentials import Credentials
+from infida.node.config.settings import Settings
 from infida.node.execution.decoding_queue import DecodingQueue
 from infida.node.execution.device import DeviceWorker
 from infida.node.execution.queues import Queue
 from infida.node.execution.slowdown import Slowdown
 from infida.node.node import Node
-from infida.node.settings import Settings
 from tests.live import Cluster, Traffic, real_pair, until
 from tests.models.toys import colour_model, colour_variant, encoded
 from tests.node.test_fair_queue import FLOOD

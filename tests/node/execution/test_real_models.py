@@ -13,14 +13,14 @@ import psutil
 import pytest
 import yaml
 
-from infida.node.errors import RequestError
+from infida.node.exchange.errors import RequestError
+from infida.node.exchange.query import Query
 from infida.node.execution.backlog import RunTimes
 from infida.node.execution.decoding_queue import DecodingQueue
 from infida.node.execution.device import DeviceWorker
 from infida.node.execution.onnx_runner import OnnxRunner
 from infida.node.execution.slowdown import Slowdown
-from infida.node.fair_queue import FairThreads
-from infida.node.query import Query
+from infida.node.scheduling.fair_queue import FairThreads
 from infida_models.profiling.profiles import Profile
 from infida_models.runtime.devices import open_device
 from infida_models.runtime.engine import Engine

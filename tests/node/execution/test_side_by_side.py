@@ -7,12 +7,12 @@ from dataclasses import replace
 import pytest
 import yaml
 
+from infida.node.config.settings import Settings
 from infida.node.execution.backlog import RunTimes
 from infida.node.execution.decoding_queue import DecodingQueue
 from infida.node.execution.device import DeviceWorker
 from infida.node.execution.measuring import node_device
 from infida.node.execution.slowdown import Slowdown
-from infida.node.settings import Settings
 from infida_models.runtime.devices import open_device
 from infida_models.runtime.engine import Engine
 from tests.live import real_pair, until

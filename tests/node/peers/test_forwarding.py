@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from infida.node.errors import CutOff
+from infida.node.exchange.errors import CutOff
 from infida.node.peers.forwarding import read_answer
 
 ANSWER = {"task": "t", "variant": "v", "node": "n", "accuracy": 50, "timing_ms": {"total": 1.5}}

@@ -3,10 +3,10 @@ from types import SimpleNamespace
 import pytest
 
 from infida.network import Model, Site
-from infida.node.answer import Answer
+from infida.node.exchange.answer import Answer
 from infida.node.execution.queues import Queue
 from infida.node.requests.accounting import Accounting
-from infida.node.requests.table import Table
+from infida.node.routing.table import Table
 from infida.placement.routing import Offer
 from tests.node.test_fair_queue import task
 

@@ -6,8 +6,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from infida.node.audits.report import audit_rows
-from infida.node.fleet.fleet import Fleet
-from infida.node.fleet.states import statuses
+from infida.node.status.fleet import Fleet
+from infida.node.status.states import statuses
 
 _LABELS = ["node", "entry", "task", "variant"]
 # By name: its meaning, its key in a row, and the divisor.

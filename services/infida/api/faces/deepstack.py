@@ -15,9 +15,9 @@ from infida.api.gateway import Call, Gateway
 from infida.api.parameters import OPENAPI, number, parse_query
 from infida.api.responses import json_response
 from infida.api.uploads import Upload, image_in_form
-from infida.node.answer import Answer
-from infida.node.errors import RequestError
-from infida.node.query import Query
+from infida.node.exchange.answer import Answer
+from infida.node.exchange.errors import RequestError
+from infida.node.exchange.query import Query
 from infida_models.vision.results import Detection
 
 # Frigate has room for twenty detections, and crashes on one more.

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from infida.node.fleet.fleet import Fleet
-from infida.node.fleet.states import statuses
+from infida.node.status.fleet import Fleet
+from infida.node.status.states import statuses
 
 _MEMBER = ["node", "member", "site"]
 _WORK = [*_MEMBER, "task", "family"]

@@ -11,9 +11,9 @@ from infida.api.gateway import Gateway
 from infida.api.responses import json_response
 from infida.network.keys import ANY_NODE
 from infida.network.parts import Part, Parts
-from infida.node.errors import RequestError, unavailable
-from infida.node.following.follower import HOLD_SECONDS, UNCHANGED
-from infida.node.timers import wait_for
+from infida.node.config.follower import HOLD_SECONDS, UNCHANGED
+from infida.node.exchange.errors import RequestError, unavailable
+from infida.node.scheduling.timers import wait_for
 from infida_base import clock
 
 

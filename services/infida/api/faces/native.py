@@ -13,10 +13,10 @@ from infida.api.keys.clients import Client
 from infida.api.parameters import OPENAPI, parse_query
 from infida.api.responses import json_response
 from infida.api.uploads import Upload
-from infida.node import reports
-from infida.node.errors import RequestError
-from infida.node.fleet.network_status import NetworkStatus
-from infida.node.fleet.states import statuses
+from infida.node.exchange.errors import RequestError
+from infida.node.status import reports
+from infida.node.status.network_status import NetworkStatus
+from infida.node.status.states import statuses
 
 _FILE = {"type": "string", "format": "binary"}
 _IMAGE_BODY = {

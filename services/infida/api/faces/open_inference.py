@@ -13,8 +13,8 @@ from infida.api.faces.native import require_alive, require_ready
 from infida.api.gateway import Call, Gateway
 from infida.api.parameters import FLAGS, NUMBERS, flag, number
 from infida.api.uploads import MAX_BODY_BYTES, Upload, checked_image
-from infida.node.errors import RequestError, unknown_task
-from infida.node.query import Query
+from infida.node.exchange.errors import RequestError, unknown_task
+from infida.node.exchange.query import Query
 
 _VERSION = "1"
 _TRITON_TYPES = {"BYTES": "TYPE_STRING", "FP32": "TYPE_FP32"}

@@ -19,8 +19,7 @@ from infida.api.parameters import number, parse_query
 from infida.api.responses import json_response
 from infida.api.uploads import Upload
 from infida.node.audits.runs import FINDINGS, SECONDS
-from infida.node.errors import RequestError
-from infida.node.fleet.messages import ASKED_STATUSES, QUESTION, SUMMARIES, pack, unpack
+from infida.node.exchange.errors import RequestError
 from infida.node.peers.wire import (
     DIGEST_HEADER,
     MAX_CONTROL_BYTES,
@@ -29,6 +28,7 @@ from infida.node.peers.wire import (
     RHYTHM_HEADER,
     Watched,
 )
+from infida.node.status.messages import ASKED_STATUSES, QUESTION, SUMMARIES, pack, unpack
 from infida_base.errors import InputError
 
 _MODELS = "/peer/models/"

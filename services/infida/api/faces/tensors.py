@@ -11,8 +11,8 @@ from starlette.responses import Response
 
 from infida.api.responses import json_response
 from infida.api.uploads import MAX_BODY_BYTES, Headers
-from infida.node.answer import Answer
-from infida.node.errors import RequestError
+from infida.node.exchange.answer import Answer
+from infida.node.exchange.errors import RequestError
 
 LENGTH_HEADER = "inference-header-content-length"
 OUTPUTS = {"boxes": ("FP32", [4]), "scores": ("FP32", []), "labels": ("BYTES", [])}

@@ -12,9 +12,9 @@ from prometheus_client.registry import Collector
 from infida.network import Network
 from infida.network.keys import client_check
 from infida.network.schema import ClientSpec
-from infida.node.credentials import API_KEY
-from infida.node.errors import RequestError
-from infida.node.query import Query
+from infida.node.config.credentials import API_KEY
+from infida.node.exchange.errors import RequestError
+from infida.node.exchange.query import Query
 from infida_base import clock
 
 _OUTCOMES = {403: "forbidden", 429: "limited"}

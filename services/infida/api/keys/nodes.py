@@ -14,7 +14,7 @@ from infida.api.uploads import Headers
 from infida.network import Network
 from infida.network.keys import is_proof
 from infida.network.reach import Reach
-from infida.node.credentials import NODE_HEADER, SECRET_HEADER, Credentials
+from infida.node.config.credentials import NODE_HEADER, SECRET_HEADER, Credentials
 
 
 class NodeRights:

@@ -7,8 +7,8 @@ from collections.abc import Container, Iterator
 from prometheus_client.core import CounterMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from infida.node.credentials import NODE_KEY, PEER_SECRET
-from infida.node.errors import RequestError
+from infida.node.config.credentials import NODE_KEY, PEER_SECRET
+from infida.node.exchange.errors import RequestError
 from infida.node.telemetry.logs import log
 from infida_base import clock
 

@@ -10,7 +10,7 @@ from infida.api.access import ON_KEY_SHOWN
 from infida.api.responses import as_bytes, error_response
 from infida.api.server.newcomers import Newcomers
 from infida.api.uploads import UPLOAD_SECONDS, seconds_for_next_part, upload_timeout
-from infida.node.errors import RequestError
+from infida.node.exchange.errors import RequestError
 from infida_base import clock
 
 MAX_HEAD_BYTES = 64 << 10

@@ -15,8 +15,8 @@ from infida.api.server.head_cache import MAX_HEAD_BYTES, REQUEST_ID, HeadCache, 
 from infida.api.server.large_body import LargeBody
 from infida.api.server.refused_body import BadChunk, RefusedBody
 from infida.api.uploads import upload_timeout
-from infida.node.answer import Answer
-from infida.node.errors import RequestError, client_gone
+from infida.node.exchange.answer import Answer
+from infida.node.exchange.errors import RequestError, client_gone
 from infida.node.requests.admission import Request
 from infida_base import clock
 from infida_base.http.responses import REQUEST_ID_HEADER

@@ -1,7 +1,7 @@
 """A large body that arrives on the fast path in pieces. They are joined once, at the end."""
 
 from infida.api.gateway import FastRoute
-from infida.node.errors import RequestError
+from infida.node.exchange.errors import RequestError
 from infida.node.requests.admission import Request
 from infida.node.requests.dispatch import OnOutcome
 from infida.node.requests.tickets import Ticket

@@ -21,8 +21,7 @@ from infida.api.server.connection import Connection
 from infida.api.server.fast_path import FastConnection
 from infida.api.server.head_cache import HeadCache
 from infida.api.server.newcomers import Newcomers
-from infida.node.control.state import StateFile
-from infida.node.credentials import (
+from infida.node.config.credentials import (
     API_KEY,
     NODE_KEY,
     PEER_SECRET,
@@ -30,14 +29,15 @@ from infida.node.credentials import (
     peer_secret,
     read_secret,
 )
-from infida.node.fleet.last_seen import LastSeenFile
-from infida.node.following.follower import FollowingSettings
-from infida.node.listening import listen
+from infida.node.config.follower import FollowingSettings
+from infida.node.config.listening import listen
+from infida.node.config.settings import Settings
+from infida.node.config.terminal import Terminal
 from infida.node.node import Node
-from infida.node.settings import Settings
+from infida.node.planning.state import StateFile
+from infida.node.scheduling.timers import wait_for
+from infida.node.status.last_seen import LastSeenFile
 from infida.node.telemetry.logs import log
-from infida.node.terminal import Terminal
-from infida.node.timers import wait_for
 from infida_base import clock
 from infida_base.errors import InputError
 from infida_base.http.settings import allow_many_sockets, is_loopback
@@ -117,7 +117,8 @@ async def serve(settings: Settings, terminal: Terminal) -> None:
     if certificate:
         jobs.append(asyncio.create_task(certificate.follow()))
     if follower:
-        jobs.append(asyncio.create_task(follower.follow(node, credentials)))
+        node.problem_sources.append(follower.problems)
+        jobs.append(asyncio.create_task(follower.follow(node.reloader, credentials)))
     await asyncio.wait([*jobs, stopping], return_when=asyncio.FIRST_COMPLETED)
     for task in jobs:
         if task.done():

@@ -1,4 +1,1 @@
-"""Measuring, with no labels, how accurate each variant is on the images of one site.
-
-May import `control` and all that it may import.
-"""
+"""Measuring, with no labels, how accurate each variant is on the images of one site."""

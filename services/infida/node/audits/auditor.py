@@ -12,13 +12,13 @@ from pydantic import ValidationError
 
 from infida.network import Network
 from infida.node import tuning
-from infida.node.answer import Answer
 from infida.node.audits.agreement import compare, drawn, is_sure_of_something
 from infida.node.audits.evidence import SETTLED_FRAMES, Evidence, Saved
 from infida.node.audits.runs import Findings, Runs
 from infida.node.audits.sampling import Sampling
-from infida.node.errors import RequestError
-from infida.node.query import Head, Query
+from infida.node.exchange.answer import Answer
+from infida.node.exchange.errors import RequestError
+from infida.node.exchange.query import Head, Query
 from infida.node.requests.dispatch import OnOutcome
 from infida.node.telemetry.logs import log
 from infida.placement.messages import Accuracies

@@ -16,16 +16,16 @@ from pydantic import TypeAdapter, ValidationError
 from infida.network import Model
 from infida.network.schema import TaskSpec
 from infida.node import tuning
-from infida.node.answer import ModelRun
 from infida.node.audits.agreement import MIN_SCORE
-from infida.node.control.slots import Slots
-from infida.node.errors import ModelFailure, RequestError
+from infida.node.exchange.answer import ModelRun
+from infida.node.exchange.errors import ModelFailure, RequestError
+from infida.node.exchange.query import Query
 from infida.node.peers.peer import Peer, error_text
 from infida.node.peers.wire import InputSize
-from infida.node.query import Query
-from infida.node.requests.last_resorts import check_no_circle
-from infida.node.requests.table import Table, Tables
-from infida.node.requests.transfer import Transfer
+from infida.node.planning.slots import Slots
+from infida.node.routing.last_resorts import check_no_circle
+from infida.node.routing.table import Table, Tables
+from infida.node.routing.transfer import Transfer
 from infida.placement.messages import Label
 from infida_base import clock
 from infida_base.http.client import await_response

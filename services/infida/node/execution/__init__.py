@@ -1,4 +1,1 @@
-"""Running models on this node: the pool, its queues, the two runtimes and model files.
-
-May import `peers` (to fetch model files) and `telemetry`.
-"""
+"""Running models on this node: the pool, its queues, the two runtimes and model files."""

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from infida.network.schema import TaskSpec
-from infida.node.fair_queue import FairThreads
+from infida.node.scheduling.fair_queue import FairThreads
 
 Value = TypeVar("Value")
 

@@ -15,12 +15,12 @@ from functools import partial
 from typing import NamedTuple
 
 from infida.network.schema import TaskSpec
-from infida.node.errors import ModelFailure, unavailable
+from infida.node.exchange.errors import ModelFailure, unavailable
 from infida.node.execution.backlog import Backlog, RunTimes
 from infida.node.execution.decoding_queue import DecodingQueue
 from infida.node.execution.queues import MIN_QUEUED_REQUESTS
 from infida.node.execution.slowdown import Slowdown
-from infida.node.fair_queue import FairQueue
+from infida.node.scheduling.fair_queue import FairQueue
 from infida_base import clock
 from infida_models.runtime.engine import Engine
 from infida_models.vision.layouts.base import Raw

@@ -8,12 +8,12 @@ from pathlib import Path
 
 from infida.network import Model, Network, Performance
 from infida.network.schema import TaskSpec
-from infida.node.answer import ModelRun
+from infida.node.exchange.answer import ModelRun
+from infida.node.exchange.query import Query
 from infida.node.execution.backlog import RunTimes
 from infida.node.execution.emulated_workers import EmulatedWorker, UnlimitedWorker
 from infida.node.execution.runtime import Cancellable, OnResult, Runner
-from infida.node.query import Query
-from infida.node.timers import Timers
+from infida.node.scheduling.timers import Timers
 from infida_base import chance
 from infida_models.catalog import Variant
 

@@ -8,11 +8,11 @@ from collections import deque
 from dataclasses import dataclass
 
 from infida.network.schema import TaskSpec
-from infida.node.answer import ModelRun
+from infida.node.exchange.answer import ModelRun
 from infida.node.execution.backlog import Backlog, RunTimes
 from infida.node.execution.runtime import Cancellable, OnResult
-from infida.node.fair_queue import FairQueue
-from infida.node.timers import Timers
+from infida.node.scheduling.fair_queue import FairQueue
+from infida.node.scheduling.timers import Timers
 from infida_base import clock
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import cache
 
 from infida.network import Network, Performance, Site
-from infida.node.settings import Settings
+from infida.node.config.settings import Settings
 from infida_base.errors import InputError
 from infida_base.progress import note
 from infida_models.catalog import Variant

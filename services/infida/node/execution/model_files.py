@@ -12,10 +12,10 @@ from pathlib import Path
 import httpx
 
 from infida.network import Network
+from infida.node.config.settings import host_label
 from infida.node.execution.download import download
 from infida.node.peers.peer import Peer, error_text
 from infida.node.peers.upstream import Upstream
-from infida.node.settings import host_label
 from infida.node.telemetry.logs import log
 from infida_base import clock
 from infida_base.errors import InputError

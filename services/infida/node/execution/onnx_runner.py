@@ -9,14 +9,14 @@ from concurrent.futures import Executor
 from functools import partial
 
 from infida.network.schema import TaskSpec
-from infida.node.answer import ModelRun
-from infida.node.errors import RequestError, unavailable
+from infida.node.exchange.answer import ModelRun
+from infida.node.exchange.errors import RequestError, unavailable
+from infida.node.exchange.query import Query
 from infida.node.execution.backlog import RunTimes
 from infida.node.execution.device import DeviceWorker
 from infida.node.execution.queues import MIN_QUEUED_REQUESTS, longest_wait_ms
 from infida.node.execution.runtime import Cancellable, OnResult
 from infida.node.execution.slowdown import Slowdown
-from infida.node.query import Query
 from infida_base import clock
 from infida_models.profiling.profiles import Profile
 from infida_models.runtime.engine import Engine

@@ -7,7 +7,8 @@ from pathlib import Path
 
 from infida.network import Model, Network, Performance
 from infida.network.schema import TaskSpec
-from infida.node.errors import RequestError
+from infida.node.config.settings import Settings
+from infida.node.exchange.errors import RequestError
 from infida.node.execution.accelerator import AcceleratorWorker
 from infida.node.execution.decoding_queue import DecodingQueue
 from infida.node.execution.device import DeviceWorker, background_threads
@@ -22,7 +23,6 @@ from infida.node.execution.onnx_runner import OnnxRunner
 from infida.node.execution.slowdown import Slowdown
 from infida.node.execution.stand_ins import Variants, WorkingVariants, stand_ins
 from infida.node.peers.upstream import Upstream
-from infida.node.settings import Settings
 from infida.node.telemetry.logs import log
 from infida_base import clock
 from infida_base.backoff import Backoff

@@ -13,12 +13,12 @@ from functools import cached_property
 from typing import Any
 
 from infida.network import Model
-from infida.node.errors import ModelFailure
+from infida.node.exchange.errors import ModelFailure
 from infida.node.execution.queues import Queue
 from infida.node.execution.runtime import Runner, Worker
 from infida.node.execution.self_test import run_blank_image
+from infida.node.scheduling.timers import wait_for
 from infida.node.telemetry.logs import log
-from infida.node.timers import wait_for
 from infida.placement.registry import BUDGET_SLACK_MB
 from infida_base import clock
 from infida_base.backoff import Backoff

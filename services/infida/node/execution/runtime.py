@@ -6,8 +6,8 @@ from typing import Protocol
 
 from infida.network import Model, Network, Performance
 from infida.network.schema import TaskSpec
-from infida.node.answer import ModelRun
-from infida.node.query import Query
+from infida.node.exchange.answer import ModelRun
+from infida.node.exchange.query import Query
 from infida_models.catalog import Variant
 
 OnResult = Callable[[ModelRun | Exception], None]

@@ -4,10 +4,10 @@ import asyncio
 import base64
 
 from infida.network.schema import TaskSpec
-from infida.node.answer import ModelRun
-from infida.node.errors import ModelFailure
+from infida.node.exchange.answer import ModelRun
+from infida.node.exchange.errors import ModelFailure
+from infida.node.exchange.query import Query
 from infida.node.execution.runtime import Runner
-from infida.node.query import Query
 
 # A grey PNG of 32 by 32 pixels.
 _BLANK = base64.b64decode(

@@ -1,4 +1,1 @@
-"""Other nodes: next hops, adverts, forwarding, and the format of all messages.
-
-May import `telemetry`.
-"""
+"""Other nodes: next hops, adverts, forwarding, and the format of all messages."""

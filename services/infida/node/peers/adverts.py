@@ -9,7 +9,7 @@ from infida.network import Network
 from infida.node import tuning
 from infida.node.peers.peer import HEARTBEAT_SECONDS
 from infida.node.peers.wire import ADVERT, Advert, InputSize, Uplink, Watched
-from infida.node.timers import wait_for
+from infida.node.scheduling.timers import wait_for
 from infida.placement.routing import Offer, worth_advertising
 from infida_base import chance, clock
 

@@ -6,10 +6,10 @@ from urllib.parse import urlencode
 
 import orjson
 
-from infida.node.answer import Answer
-from infida.node.errors import CutOff, RequestError, Unreachable, unavailable
+from infida.node.exchange.answer import Answer
+from infida.node.exchange.errors import CutOff, RequestError, Unreachable, unavailable
+from infida.node.exchange.query import Head, Query
 from infida.node.peers.peer import Peer, error_text
-from infida.node.query import Head, Query
 from infida_base import chance
 from infida_base.http.client import NO_ANSWER, OnResponse, PendingRequest
 

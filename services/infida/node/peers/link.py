@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 from infida.network.schema import TaskSpec
 from infida.node import tuning
-from infida.node.fair_queue import FairQueue
 from infida.node.peers.link_rate import LinkRate
+from infida.node.scheduling.fair_queue import FairQueue
 from infida_base import clock
 
 BYTES_PER_MBIT = 125_000

@@ -17,13 +17,13 @@ from pydantic import ValidationError
 
 from infida.network import Network
 from infida.node import tuning
-from infida.node.pace import Pace, Rhythm
 from infida.node.peers.lag import Lag
 from infida.node.peers.link import Link
+from infida.node.peers.pace import Pace, Rhythm
 from infida.node.peers.speed_test import SpeedTest
 from infida.node.peers.wire import ADVERT, RHYTHM_HEADER, Advert, InputSize, Uplink
+from infida.node.scheduling.timers import Timers
 from infida.node.telemetry.logs import log
-from infida.node.timers import Timers
 from infida.placement.routing import Offer
 from infida_base import clock
 from infida_base.http.client import (

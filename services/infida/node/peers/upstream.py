@@ -6,12 +6,12 @@ from itertools import chain
 from typing import NamedTuple
 
 from infida.network import Network
-from infida.node.credentials import Credentials
-from infida.node.pace import Pace
+from infida.node.config.credentials import Credentials
+from infida.node.config.settings import Settings
 from infida.node.peers.link import Link
+from infida.node.peers.pace import Pace
 from infida.node.peers.peer import Peer
 from infida.node.peers.wire import Uplink
-from infida.node.settings import Settings
 from infida.placement.routing import Offer
 from infida_base import clock
 

@@ -1,4 +1,1 @@
-"""The request path: admit a request, choose a model, then run it here or forward it.
-
-May import `execution`, `peers` and `telemetry`.
-"""
+"""The life of one request: the door, admission, its attempts, and how it is counted."""

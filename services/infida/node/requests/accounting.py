@@ -6,8 +6,8 @@ counting code would otherwise be loaded into the processor's cache again for eac
 
 from collections import defaultdict
 
-from infida.node.answer import Answer
-from infida.node.requests.table import Table
+from infida.node.exchange.answer import Answer
+from infida.node.routing.table import Table
 from infida.node.telemetry.counters import Counters
 from infida.node.telemetry.slot_counts import Fate, SlotCounts
 from infida_base import clock

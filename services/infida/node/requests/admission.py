@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 from infida.network import Network
 from infida.network.schema import TaskSpec
-from infida.node.errors import RequestError, TurnedAway, unavailable
+from infida.node.exchange.errors import RequestError, TurnedAway, unavailable
 from infida.node.requests.tickets import Ticket
 from infida.node.telemetry.counters import Counters
 from infida_base import clock

@@ -6,15 +6,15 @@ An attempt reports its outcome once, unless it is cancelled first.
 from collections.abc import Callable
 
 from infida.node import tuning
-from infida.node.answer import Answer, ModelRun
-from infida.node.errors import ModelFailed, ModelFailure
+from infida.node.exchange.answer import Answer, ModelRun
+from infida.node.exchange.errors import ModelFailed, ModelFailure
+from infida.node.exchange.query import Head
 from infida.node.execution.pool import Copy
 from infida.node.execution.runtime import Cancellable
 from infida.node.peers.forwarding import forward, read_answer
-from infida.node.query import Head
 from infida.node.requests.context import RequestContext
-from infida.node.requests.options import Option
-from infida.node.requests.table import Table
+from infida.node.routing.options import Option
+from infida.node.routing.table import Table
 from infida_base import clock
 
 OnEnd = Callable[["Attempt", Answer | Exception], None]

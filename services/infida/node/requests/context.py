@@ -4,11 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
-from infida.node.errors import RequestError
+from infida.node.exchange.errors import RequestError
+from infida.node.exchange.query import Head
 from infida.node.execution.runtime import Runtime
-from infida.node.query import Head
 from infida.node.requests.accounting import Accounting
-from infida.node.requests.table import Table, Tables
+from infida.node.routing.table import Table, Tables
 
 
 class Placement(Protocol):

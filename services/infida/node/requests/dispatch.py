@@ -15,21 +15,21 @@ from collections.abc import Callable
 from typing import Literal
 
 from infida.node import tuning
-from infida.node.answer import Answer
-from infida.node.errors import CutOff, ModelFailed, RequestError, Unreachable
+from infida.node.exchange.answer import Answer
+from infida.node.exchange.errors import CutOff, ModelFailed, RequestError, Unreachable
+from infida.node.exchange.query import Head
 from infida.node.execution.queues import Lane
 from infida.node.execution.runtime import Cancellable
 from infida.node.peers.forwarding import is_final
-from infida.node.query import Head
-from infida.node.requests import last_resorts
 from infida.node.requests.admission import Request
 from infida.node.requests.attempts import Attempt, Forward, RunHere
 from infida.node.requests.context import RequestContext
-from infida.node.requests.explaining import Explanation
-from infida.node.requests.last_resorts import Failures
-from infida.node.requests.options import Option, choose, meeting_needs
-from infida.node.requests.table import Table
 from infida.node.requests.tickets import Ticket
+from infida.node.routing import last_resorts
+from infida.node.routing.explaining import Explanation
+from infida.node.routing.last_resorts import Failures
+from infida.node.routing.options import Option, choose, meeting_needs
+from infida.node.routing.table import Table
 from infida_base import chance, clock
 
 State = Literal["choosing", "running", "forwarded", "waiting", "ended"]

@@ -18,14 +18,14 @@ from functools import lru_cache
 
 from infida.network.trials import written_name
 from infida.node import tuning
-from infida.node.errors import RequestError, TurnedAway
-from infida.node.query import Head
+from infida.node.exchange.errors import RequestError, TurnedAway
+from infida.node.exchange.query import Head
 from infida.node.requests.admission import Admission
 from infida.node.requests.context import RequestContext
-from infida.node.requests.last_resorts import is_only_busy
-from infida.node.requests.options import Option, count_refused, meeting_needs, share_with_room
-from infida.node.requests.table import Table
 from infida.node.requests.tickets import Ticket, Tickets
+from infida.node.routing.last_resorts import is_only_busy
+from infida.node.routing.options import Option, count_refused, meeting_needs, share_with_room
+from infida.node.routing.table import Table
 from infida_base import chance, clock
 
 

@@ -1,4 +1,1 @@
-"""What a node counts and logs.
-
-Imports no other folder of `infida.node`.
-"""
+"""What a node counts and logs."""

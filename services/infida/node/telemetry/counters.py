@@ -4,7 +4,7 @@ from bisect import bisect_left
 from collections import defaultdict, deque
 from typing import Any
 
-from infida.node.answer import Answer
+from infida.node.exchange.answer import Answer
 
 LATENCY_BOUNDS_MS = (2.5, 5, 10, 25, 50, 75, 100, 150, 250, 500, 1000, 2500, 10_000)
 _RECENT_SECONDS = 3.0

@@ -1,0 +1,1 @@
+"""How a node is set up: its flags, keys and ports, and where its network comes from."""

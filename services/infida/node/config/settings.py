@@ -1,0 +1,136 @@
+"""How one process runs its node: what the flags and the environment add to the network file."""
+
+import hashlib
+import re
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from infida.network import Network, load_network
+from infida.node.config.ports import PortOffsets
+from infida.placement.registry import DEFAULT_POLICY
+from infida_base.document import suggest
+from infida_base.errors import InputError
+from infida_base.files import stamp_of
+from infida_base.http.settings import is_loopback, port_of
+
+
+@dataclass(frozen=True)
+class Settings:
+    source: str
+    """A preset's name or the path of a network file."""
+    name: str
+    base_port: int = 8000
+    slot_seconds: float | None = None
+    policy: str = DEFAULT_POLICY
+    host: str | None = None
+    port: int | None = None
+    peer_url_template: str | None = None
+    ignore_urls: bool = False
+    supervised: bool = False
+    """Whether `infida up` runs every node. It has none of their keys."""
+    make_secret: bool = False
+    co_located: int | None = None
+    tls_cert: Path | None = None
+    tls_key: Path | None = None
+    fresh: bool = False
+    device: str | None = None
+    idle_seconds: int = 75
+    _ports: PortOffsets = field(default_factory=PortOffsets, init=False, compare=False, repr=False)
+
+    def load_network(self) -> Network:
+        """The only way in which a node reads its files."""
+        network = load_network(self.source).with_settings(slot_seconds=self.slot_seconds)
+        if self.name not in network.nodes:
+            hint = suggest(self.name, network.nodes)
+            raise InputError(f"{self.source} has no node '{self.name}'; {hint}")
+        if self.supervised:
+            network = network.without_node_keys()
+        if self.ignore_urls:
+            nodes = tuple(node.model_copy(update={"url": None}) for node in network.spec.nodes)
+            network = network.with_settings(nodes=nodes)
+        if self.peer_url_template and self.port:
+            # In containers. The deployment file publishes their ports, by position.
+            return network
+        return replace(network, port_offsets=self._ports.of(network, self.base_port))
+
+    def file_stamps(self, network: Network) -> object:
+        """A value that changes when `load_network` may give something else than `network`."""
+        beside = _beside(network.path, network.spec.catalog)
+        return [stamp_of(path) for path in (network.path, network.catalog.path, beside)]
+
+    def peer_url(self, network: Network, name: str) -> str:
+        """The URL at which this node reaches another. In containers, clients use another one."""
+        if self.peer_url_template is None:
+            return network.url(name, self.base_port)
+        return self.peer_url_template.replace("{name}", host_label(name))
+
+    def own_url(self, network: Network) -> str:
+        """The one whose path a proxy may pass on. Behind an Ingress, peers use another URL."""
+        written = network.nodes[self.name].url
+        return written if written and urlsplit(written).path else self.peer_url(network, self.name)
+
+    @property
+    def is_launched_with_all(self) -> bool:
+        """Whether `infida up` or a Compose file runs the whole network on this machine."""
+        # Of the files for containers, only Compose's sets both of these.
+        return self.supervised or bool(self.peer_url_template and self.co_located)
+
+    def named_url(self, network: Network, name: str) -> str | None:
+        """Return a node's address for clients, or None if only a default port would suggest it."""
+        is_named = network.nodes[name].url or self.is_launched_with_all
+        return network.url(name, self.base_port) if is_named else None
+
+    def client_url(self, network: Network) -> str | None:
+        """Return where clients reach this node, if it knows."""
+        if named := self.named_url(network, self.name):
+            return named
+        if self.peer_url_template or self.is_behind_nat(network, self.name):
+            return None
+        host, port = self.address(network)
+        host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+        return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+
+    def is_behind_nat(self, network: Network, name: str) -> bool:
+        """Whether the node has no address, in a network whose nodes are on several machines."""
+        if self.peer_url_template is not None or network.nodes[name].url is not None:
+            return False
+        return not self.is_one_machine(network)
+
+    def is_one_machine(self, network: Network) -> bool:
+        """Whether all nodes reach each other over loopback."""
+        hosts = (urlsplit(node.url).hostname for node in network.nodes.values() if node.url)
+        return self.peer_url_template is None and all(is_loopback(host or "") for host in hosts)
+
+    def address(self, network: Network) -> tuple[str, int]:
+        """The host and port to listen on."""
+        url = network.url(self.name, self.base_port)
+        try:
+            port = self.port or port_of(url)
+        except ValueError as error:
+            raise InputError(f"'{self.name}' would pass port 65535; lower --base-port") from error
+        return self.host or urlsplit(url).hostname or "127.0.0.1", port
+
+    def nodes_on_this_host(self, network: Network) -> int:
+        if self.co_located is not None:
+            return self.co_located
+        if self.is_behind_nat(network, self.name):
+            return 1
+        hosts = {name: urlsplit(self.peer_url(network, name)).hostname for name in network.nodes}
+        places = {name: "" if is_loopback(host or "") else host for name, host in hosts.items()}
+        return list(places.values()).count(places[self.name])
+
+
+@lru_cache(maxsize=8)
+def _beside(network_path: Path, catalog: str) -> Path:
+    """A file beside the network file takes the place of a built-in catalog of its name."""
+    return network_path.parent / catalog
+
+
+def host_label(name: str) -> str:
+    """A node's name where it is a valid host name, and else one made from it."""
+    if re.fullmatch(r"[a-z]([-a-z0-9]{0,38}[a-z0-9])?", name):
+        return name
+    readable = re.sub(r"[^a-z0-9]+", "-", name.lower()).strip("-")[:24]
+    return f"node-{readable}-{hashlib.sha256(name.encode()).hexdigest()[:6]}"

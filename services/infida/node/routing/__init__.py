@@ -1,0 +1,1 @@
+"""Which models a request can reach, what each would cost it, and which one it should take."""

@@ -1,0 +1,85 @@
+"""The answer's `explain`: each option's costs from the entry node, and why one of them won."""
+
+import math
+
+from infida.node import tuning
+from infida.node.exchange.answer import Answer, OptionCost
+from infida.node.exchange.query import Head
+from infida.node.routing.options import Option
+from infida.placement.routing import queue_cost_ms
+from infida_base import clock
+
+
+class Explanation:
+    def __init__(self, options: list[Option], head: Head, draw: float, alpha: float) -> None:
+        """It keeps the costs as they are at the moment of the choice."""
+        self._alpha = alpha
+        self._rows = [_row(option, alpha, head, draw) for option in reversed(options)]
+
+    def add_to(self, answer: Answer, used: Option) -> None:
+        """Rows from upstream are newer, so they replace ours. They lack the time on our link."""
+        upstream_rows, transfer = answer.explained_options(), used.transfer
+        upload_ms, wait_ms = (transfer.upload_ms, transfer.wait_ms) if transfer else (0.0, 0.0)
+        for row in upstream_rows:
+            row["upload_ms"] = round(row.get("upload_ms", 0) + upload_ms, 1)
+            row["link_wait_ms"] = round(row.get("link_wait_ms", 0) + wait_ms, 1)
+            row["cost_ms"] = round(row["cost_ms"] + upload_ms + wait_ms, 1)
+        by_model = {(row["node"], row["variant"]): row for row in self._rows + upstream_rows}
+        for model, row in by_model.items():
+            row["chosen"] = model == (answer.node, answer.variant)
+            row["excluded"] = None if row["chosen"] else row["excluded"]
+        options = sorted(by_model.values(), key=lambda row: (row["cost_ms"], not row["chosen"]))
+        answer.explain(self._alpha, _reason(answer, options), options)
+
+
+def _obstacle(option: Option, head: Head, draw: float, now: float) -> str | None:
+    obstacles = {
+        "below min_accuracy": option.offer.accuracy < head.query.min_accuracy,
+        "link full": option.link_wait_ms == math.inf,
+        "queue full": option.wait_ms(now) == math.inf,
+        "over max_latency_ms": not head.is_met_by(100, option.expected_ms(now)),
+        "does not answer": option.health.avoided,
+        "no room": option.hop is not None and draw >= option.offer.room,
+        option.last_choice: bool(option.last_choice),
+    }
+    return next((reason for reason, applies in obstacles.items() if applies), None)
+
+
+def _row(option: Option, alpha: float, head: Head, draw: float) -> OptionCost:
+    offer, now = option.offer, clock.now()
+    wait_ms = offer.wait_ms if option.wait_ms(now) == math.inf else option.wait_ms(now)
+    link_wait_ms = min(option.link_wait_ms, tuning.LINK_WAIT_MS)
+    wait_cost_ms = queue_cost_ms(wait_ms, (option.lane or offer).load) + offer.lag_ms
+    on_the_way_ms = head.rtt_ms + option.upload_ms + link_wait_ms + wait_cost_ms
+    accuracy_ms = alpha * (100 - option.accuracy)
+    return {
+        "node": offer.node,
+        "variant": offer.variant,
+        "accuracy": offer.accuracy,
+        "site_accuracy": option.accuracy,
+        "rtt_ms": round(head.rtt_ms + offer.rtt_ms, 1),
+        "upload_ms": round(option.upload_ms, 1),
+        "link_wait_ms": round(link_wait_ms, 1),
+        "inference_ms": round(offer.inference_ms, 1),
+        "wait_ms": round(wait_ms, 1),
+        "wait_cost_ms": round(wait_cost_ms, 1),
+        "accuracy_cost_ms": round(accuracy_ms, 1),
+        "cost_ms": round(on_the_way_ms + offer.latency_ms + accuracy_ms, 1),
+        "excluded": _obstacle(option, head, draw, now),
+    }
+
+
+def _reason(answer: Answer, options: list[OptionCost]) -> str:
+    name = f"{answer.variant} at {answer.node}"
+    chosen = next((row for row in options if row["chosen"]), None)
+    rivals = [row for row in options if not row["chosen"] and not row["excluded"]]
+    if not rivals or chosen is None:
+        which = "loaded model on the path" if len(options) == 1 else "model that could take it"
+        return f"{name} was the only {which}."
+    rival = "{variant} at {node}".format(**rivals[0])
+    margin = rivals[0]["cost_ms"] - chosen["cost_ms"]
+    if margin < 0:
+        return (
+            f"{name} took it to spread the load: {rival} was busy, though {-margin:.1f} ms cheaper."
+        )
+    return f"{name} cost {margin:.1f} ms less than the next best, {rival}."

@@ -1,0 +1,133 @@
+"""The routing rule: of a task's options, take the cheapest that has room.
+
+An option's cost is its expected time, plus alpha times its inaccuracy. The part that changes
+slowly is worked out ahead, and the wait is added for each request. Many nodes act on the same
+advert, so traffic must move gradually: each request has one random number, which is compared with
+an offer's room, and which spreads the offer's wait around its mean.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from infida.node.exchange.query import Head
+from infida.node.execution.queues import Lane
+from infida.node.peers.peer import Peer
+from infida.node.routing.health import Health
+from infida.node.routing.transfer import Transfer
+from infida.placement.routing import Offer, queue_cost_ms
+from infida_base import chance
+
+
+@dataclass(slots=True, eq=False)
+class Option:
+    """A model here (with a `lane`), or at or beyond a peer (with a `hop`)."""
+
+    cost_ms: float
+    offer: Offer
+    accuracy: float
+    """At the request's entry node. The offer has the catalog's."""
+    health: Health
+    patience_seconds: float
+    """After this long, an attempt is overdue."""
+    lane: Lane | None = None
+    hop: Peer | None = None
+    equals: Sequence[Peer] = ()
+    """The peers that share the load with `hop`, if there are several."""
+    last_choice: str = ""
+    """Why `cost_ms` is higher than the offer's own cost, if it is."""
+    work_ms: float = 0.0
+    """For a model here: the device's time that one request takes, when batches are full."""
+    transfer: Transfer | None = None
+    """These three are set for one request with a large image."""
+    upload_ms: float = 0.0
+    link_wait_ms: float = 0.0
+
+    @property
+    def target(self) -> Peer | Lane | None:
+        """What a refusal or a silence rules out: the hop, or every variant in the queue here."""
+        return self.hop or self.lane
+
+    def wait_ms(self, now: float) -> float:
+        offer = self.offer
+        return self.lane.wait_ms(now, offer.inference_ms) if self.lane else offer.wait_ms
+
+    def is_free_here(self, now: float) -> bool:
+        return self.lane is not None and not self.health.limited and not self.wait_ms(now)
+
+    def expected_ms(self, now: float) -> float:
+        on_links = self.offer.lag_ms + self.upload_ms + self.link_wait_ms
+        return self.offer.latency_ms + on_links + self.wait_ms(now)
+
+    def could_meet(self, head: Head) -> bool:
+        """Whether it meets the request's needs when there is no queue or lag."""
+        return head.is_met_by(self.offer.accuracy, self.offer.latency_ms)
+
+
+def by_cost(options: list[Option]) -> list[Option]:
+    return sorted(options, key=lambda option: option.cost_ms)
+
+
+def meeting_needs(options: list[Option], head: Head, now: float, spent_ms: float) -> list[Option]:
+    """Return the options that meet the request's needs with their present waits."""
+    return [o for o in options if head.is_met_by(o.offer.accuracy, spent_ms + o.expected_ms(now))]
+
+
+def choose(
+    options: Sequence[Option],
+    now: float,
+    draw: float,
+    asked: list[Lane] | None = None,
+    in_flood: bool = False,
+    most_ms: float = math.inf,
+) -> Option | None:
+    """Return the best of the sorted options, if it costs less than `most_ms`.
+
+    `draw` is from 0 up to 1. The request counts in the load of each queue here that it would like
+    to join, but only once, however often it chooses. `asked` holds the queues that have counted it.
+    Without `asked`, nothing is counted.
+    """
+    best, best_cost = None, most_ms
+    for option in options:
+        if (cost := option.cost_ms) >= best_cost:
+            break
+        offer = option.offer
+        if option.health.limited and not option.health.allows(now):
+            continue
+        if (lane := option.lane) is not None:
+            if asked is not None and lane not in asked:
+                lane.asked_ms += option.work_ms
+                asked.append(lane)
+            cost += lane.wait_weight * lane.wait_ms(now, offer.inference_ms, in_flood)
+        elif draw >= offer.room:
+            continue
+        else:
+            if offer.wait_ms:
+                cost += 2.0 * queue_cost_ms(offer.wait_ms, offer.load) * draw / offer.room
+            if option.equals and option.hop:
+                # Adverts are up to half a second old, but our own unanswered requests are not.
+                extra = option.hop.in_flight - min(peer.in_flight for peer in option.equals)
+                cost += (extra + chance.draw()) * offer.inference_ms
+        if cost < best_cost:
+            best, best_cost = option, cost
+    return best
+
+
+def share_with_room(options: Sequence[Option], now: float) -> float:
+    """Return the share of the draws for which `choose` finds an option in a flood."""
+    share = 0.0
+    for option in options:
+        if option.health.limited and not option.health.allows(now):
+            continue
+        if option.lane is None:
+            share = max(share, option.offer.room)
+        elif option.lane.wait_ms(now, option.offer.inference_ms, in_flood=True) < math.inf:
+            return 1.0
+    return share
+
+
+def count_refused(options: Sequence[Option], requests: int) -> None:
+    """Count requests that found no room in the load of the queues here, as `choose` would."""
+    cheapest = {option.lane: option for option in reversed(options) if option.lane}
+    for lane, option in cheapest.items():
+        lane.asked_ms += requests * option.work_ms

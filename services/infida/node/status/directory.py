@@ -1,0 +1,44 @@
+"""The latest summary of each node."""
+
+from dataclasses import dataclass
+from typing import Any, Self, cast
+
+from infida.node.status.messages import Status, Summary
+from infida_base import clock
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    made: float
+    valid_seconds: float
+    stamp: float
+    status: Status | None
+    """The ages of its events count from `made`."""
+
+    @classmethod
+    def of(cls, status: Status, valid_seconds: float, age_seconds: float = 0.0) -> Self:
+        return cls(clock.now() - age_seconds, valid_seconds, round(clock.wall(), 3), status)
+
+    def is_current(self, now: float) -> bool:
+        return self.status is not None and now < self.made + self.valid_seconds
+
+    def as_summary(self, now: float, extra_seconds: float = 0.0) -> Summary:
+        age = round(max(0.0, now - self.made), 2)
+        return Summary(age, self.valid_seconds + extra_seconds, self.stamp, cast(Any, self.status))
+
+    def events_at(self, now: float) -> list[dict[str, Any]]:
+        events = self.status["events"] if self.status else ()
+        return [e | {"age_seconds": round(e["age_seconds"] + now - self.made, 1)} for e in events]
+
+
+class Directory(dict[str, Entry]):
+    def take(self, name: str, summary: Summary) -> bool:
+        """True if it is news."""
+        made, old = clock.now() - summary.age_seconds, self.get(name)
+        status = cast(Status | None, summary.status)
+        if old and old.status and (old.stamp == summary.stamp or old.made > made):
+            return False
+        if status is not None and "events" not in status:
+            status["events"] = old.events_at(made) if old else []
+        self[name] = Entry(made, summary.valid_seconds, summary.stamp, status)
+        return True

@@ -1,0 +1,43 @@
+from infida.node.routing.health import Health
+from infida.node.tuning import THROTTLE_SECONDS, THROTTLED_TRIAL_SECONDS
+
+
+def passing(health, now):
+    return sum(health.allows(now) and not health.sent(now) for _ in range(100))
+
+
+def test_after_a_refusal_only_answers_and_time_let_requests_through():
+    health = Health()
+    health.refused(0)
+    assert passing(health, 0) == 8
+    health.answered()
+    assert passing(health, 0) == 3
+    assert passing(health, THROTTLED_TRIAL_SECONDS) == 1
+    assert health.allows(THROTTLE_SECONDS + 0.01) and not health.limited
+
+
+def test_credit_cannot_be_hoarded_for_the_next_surge():
+    health = Health()
+    health.refused(0)
+    for _ in range(50):
+        health.answered()
+    health.refused(0)
+    assert passing(health, 0) == 8
+
+
+def test_only_silences_in_a_row_make_an_option_avoided():
+    health = Health()
+    for _ in range(5):
+        assert not health.stayed_silent(0) and not health.stayed_silent(0)
+        health.answered()
+    assert [health.stayed_silent(0) for _ in range(4)] == [False, False, True, False]
+    assert health.avoided and health.answered() and health.allows(0) and not health.avoided
+
+
+def test_an_avoided_option_gets_a_trial_less_and_less_often():
+    health = Health()
+    for _ in range(3):
+        health.stayed_silent(0)
+    assert [second for second in range(125) if passing(health, second)] == [
+        *(1, 3, 7, 15, 31, 61, 91, 121)
+    ]
