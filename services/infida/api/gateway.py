@@ -32,8 +32,8 @@ from infida.node.exchange.errors import RequestError, TurnedAway, client_gone
 from infida.node.exchange.query import Head, Query
 from infida.node.node import Node
 from infida.node.requests.admission import Request
-from infida.node.requests.dispatch import OnOutcome
 from infida.node.requests.door import Gate
+from infida.node.requests.states import OnOutcome
 from infida.node.requests.tickets import Ticket
 from infida.node.status.fleet import Fleet
 from infida_base import clock

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from infida.node.exchange.answer import Answer
 from infida.node.exchange.query import Head
-from infida.node.requests.dispatch import OnOutcome
+from infida.node.requests.states import OnOutcome
 from infida_base.errors import require_extra
 
 _ENDPOINTS = ("OTEL_EXPORTER_OTLP_ENDPOINT", "OTEL_EXPORTER_OTLP_TRACES_ENDPOINT")

@@ -92,7 +92,7 @@ def rehearse(
 
 
 def _search(seeds: range, policy: str) -> None:
-    from infida.rehearsal.search import describe, search
+    from infida.rehearsal.search.runs import describe, search
 
     failed = 0
     for done, seed in enumerate(seeds, 1):

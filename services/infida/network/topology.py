@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
+from statistics import mode
 from typing import Any, NamedTuple
 
 from infida.network.schema import NetworkSpec, NodeSpec, TaskSpec
@@ -199,6 +200,10 @@ class Network:
     def positions(self) -> dict[str, int]:
         return {name: position for position, name in enumerate(self.nodes)}
 
+    @cached_property
+    def lowest_priority(self) -> int:
+        return min(task.priority for task in self.spec.tasks)
+
     def alpha_of(self, task: str) -> float:
         own = self.tasks[task].alpha
         return self.spec.alpha if own is None else own
@@ -235,11 +240,33 @@ class Network:
 
     @cached_property
     def sharers(self) -> dict[str, list[str]]:
-        """The reverse of `holders`."""
+        """Return the tasks that use each holder's models.
+
+        Both are in the order of the tasks' names, so that no choice depends on the file's order.
+        """
         sharers: dict[str, list[str]] = {}
-        for task, holder in self.holders.items():
-            sharers.setdefault(holder, []).append(task)
+        for task in sorted(self.tasks):
+            sharers.setdefault(self.holders[task], []).append(task)
         return sharers
+
+    @cached_property
+    def representatives(self) -> dict[str, str]:
+        """Return for each task the sharer whose ways up count for placement: one that may leave."""
+        found: dict[str, str] = {}
+        for tasks in self.sharers.values():
+            found |= dict.fromkeys(tasks, min(tasks, key=lambda t: self.tasks[t].stay_at_site))
+        return found
+
+    def successors_in(self, edited: "Network") -> dict[str, str]:
+        """Return for each holder the one that has its models after an edit, if it has one."""
+        found = {}
+        for holder, tasks in self.sharers.items():
+            family = self.tasks[holder].models
+            left = [t for t in (holder, *tasks) if t in edited.tasks]
+            alike = [edited.holders[t] for t in left if edited.tasks[t].models == family]
+            if alike:
+                found[holder] = mode(alike)
+        return found
 
     @cached_property
     def audited(self) -> set[str]:
@@ -300,7 +327,7 @@ class Network:
                 f"repository '{node}' needs {math.ceil(needed)} MB for the models that it must "
                 f"hold but has {budget:g}; raise its memory_mb or remove that key"
             )
-        lowest = min(task.priority for task in self.spec.tasks)
+        lowest = self.lowest_priority
         ranked = sorted(self.tasks.values(), key=lambda task: task.priority)
         return Site(
             name=node,

@@ -5,14 +5,13 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-from infida.network import Model, Network, Site
+from infida.network import Model, Network
 from infida.node.audits.auditor import Auditor
 from infida.node.audits.report import audit_problems
 from infida.node.audits.runs import Runs
 from infida.node.config.credentials import Credentials
 from infida.node.config.reloading import Reloader
 from infida.node.config.settings import Settings
-from infida.node.exchange.errors import RequestError
 from infida.node.exchange.query import Head, Query
 from infida.node.execution.emulated_runtime import EmulatedRuntime
 from infida.node.execution.pool import Loadable, Pool
@@ -28,9 +27,10 @@ from infida.node.planning.state import StateFile
 from infida.node.requests.accounting import Accounting
 from infida.node.requests.admission import Admission, Request
 from infida.node.requests.context import RequestContext
-from infida.node.requests.dispatch import Dispatch, OnOutcome
+from infida.node.requests.dispatch import Dispatch
 from infida.node.requests.door import Door
-from infida.node.requests.second_look import EscalatingDispatch, Escalations
+from infida.node.requests.escalations import Escalations
+from infida.node.requests.states import OnOutcome
 from infida.node.requests.trials import Trials
 from infida.node.routing.table import Tables
 from infida.node.telemetry.logs import log
@@ -60,33 +60,32 @@ class Node:
         self.upstream = Upstream(settings, credentials, self._changed)
         self.slowdown = Slowdown()
         self.runtime = runtime or self._open_runtime(network)
-        self.pool = Pool(self._load, self._changed)
+        self.pool = Pool(self._load, self._models_changed)
         self.watchdog = Watchdog(self.runtime, self.pool)
         self.tables = Tables(network, self.name, self.slowdown, self.pool, self.upstream)
         self.adverts = Adverts(network, self.name, self.tables.reachable)
         self.escalations, self.auditor = Escalations(), Auditor(self.name, network)
         self.slots = Slots(
-            settings.policy,
+            settings,
             self.tables,
             self.accounting,
-            state_file or StateFile(network, self.name),
-            self._as_now,
-            self.escalations.looks_first,
+            self.escalations,
             self.auditor,
+            state_file or StateFile(network, self.name),
+            self._at_present_speed,
         )
-        self.audit_runs = Runs(self.tables, self.slots)
+        parts = self.tables, self.runtime, self.accounting, self.slots, self.escalations
+        context = RequestContext(self.name, *parts, self._changed, self._expects_news)
+        self.audit_runs = Runs(context, self.slots)
         self.reloader = Reloader(settings, network, self._change_network)
-        parts = self.tables, self.runtime, self.accounting, self.slots
         self._trials = Trials(network, self.name, self._can_serve)
-        callbacks = self._changed, self._note_busy, self._expects_news
-        self._context = RequestContext(self.name, *parts, *callbacks)
-        self.door = Door(self._context, self.admission, lambda task: self._trials.serving(task))
-        self._escalating: set[str | None] = set()
-        self._special: set[str | None] = set()
-        """The tasks that escalate, or have audits or a trial. One test keeps the others quick."""
+        self.door = Door(context, self.admission, lambda task: self._trials.serving(task))
+        self._special = self._trials.concerned | self.auditor.concerned
+        """These tasks have a trial or audits. Ordinary tasks pay only one set lookup."""
         self.problem_sources: list[Callable[[], list[str]]] = [
             self.reloader.problems,
             self.runtime.problems,
+            self.slots.failures.problems,
             lambda: self._trials.problems(),
             partial(audit_problems, self.auditor),
         ]
@@ -100,24 +99,21 @@ class Node:
 
     def serve(self, request: Request, head: Head, image: bytes, done: OnOutcome) -> None:
         """Start on a request whose image has arrived. It may end before this returns."""
-        query = head.query
-        if self.door.crowded and not query.via:
-            head = self.door.marked(head)
-        if query.task in self._special:
+        if not head.query.via and (self.door.crowded or head.query.task in self._special):
             try:
-                head, done = self._enter_special(head, image, done)
-            except RequestError as error:
+                head, done = self._enter(head, image, done)
+            except Exception as error:
                 request.leave(error)
                 return done(error)
-            if query.task in self._escalating and (query.escalate or not query.via):
-                parts = self._context, request, head, image, done
-                return EscalatingDispatch(self.escalations, *parts).start()
-        return Dispatch(self._context, request, head, image, done).start()
+        return Dispatch(self.door, request, head, image, done).start()
 
-    def _enter_special(self, head: Head, image: bytes, done: OnOutcome) -> tuple[Head, OnOutcome]:
-        if head.query.task in self._trials.concerned and not head.query.via:
+    def _enter(self, head: Head, image: bytes, done: OnOutcome) -> tuple[Head, OnOutcome]:
+        """Take a client's request through the steps that only its entry node has."""
+        if self.door.crowded:
+            head = self.door.marked(head)
+        if head.query.task in self._trials.concerned:
             head, done = self._trials.enter(head, done)
-        if head.query.task in self.auditor.concerned and not head.query.via:
+        if head.query.task in self.auditor.concerned:
             head, done = self.auditor.enter(head, image, done)
         return head, done
 
@@ -154,7 +150,7 @@ class Node:
 
     async def run(self) -> None:
         """Serve until cancelled. Raises InputError if the node cannot start, or DeviceHung."""
-        self._route_by(self.network)
+        self.upstream.adopt(self.upstream.prepare(self.network))
         jobs = [asyncio.create_task(self.pool.run()), asyncio.create_task(self._tick())]
         try:
             await self.runtime.measure_variants(self.network)
@@ -188,11 +184,6 @@ class Node:
         working = WorkingVariants(StateFile(network, self.name).path.with_suffix(".models"))
         return OnnxRuntime(self.settings, network, self.upstream, self.slowdown, working)
 
-    def _as_now(self, site: Site) -> Site:
-        """With its models as they have been lately: their speed, and worth with escalation."""
-        site = site.with_models(self.escalations.as_escalated) if self._escalating else site
-        return site if self.network.emulated else site.with_models(self._at_present_speed)
-
     def _at_present_speed(self, model: Model) -> Model:
         factor = self.slowdown.of(model.variant, lasting=True)
         rps = min(model.capacity_rps / factor, self.runtime.decoding_rps)
@@ -201,48 +192,45 @@ class Node:
     async def _load(self, item: Loadable) -> Runner:
         return await self.runtime.load(self.network, item.model, item.variant, item.pinned)
 
-    def _note_busy(self, task: str, refusal: RequestError) -> None:
-        self.door.note_busy(task, refusal)
-
     def _expects_news(self) -> bool:
         return self.upstream.is_catching_up() or self.reloader.is_changing()
 
     def _changed(self, *tasks: str) -> None:
-        for task in {each for name in tasks for each in self.network.sharers.get(name, [name])}:
+        for task in tasks:
             self.tables.forget(task)
             self.adverts.changed(task)
+
+    def _models_changed(self, holder: str) -> None:
+        self._changed(*self.network.sharers.get(holder, ()))
 
     async def _change_network(self, network: Network) -> None:
         await self.runtime.measure_variants(network)
         self._adopt(network)
 
     def _adopt(self, network: Network) -> None:
-        """Switch to a network whose variants are measured, or raise and keep the old one."""
+        """Switch to a network whose variants are measured, or raise and change nothing."""
         network = self.runtime.with_stand_ins(network)
         site = network.site(self.name, partial(self.runtime.performance, network))
+        neighbours = self.upstream.prepare(network)
+        trials = Trials(network, self.name, self._can_serve)
+        start = self.slots.prepare(network, site)
+
+        # All that can refuse a network is above. The rest runs no policy and waits for nothing.
+        before = self.network
+        self.tables.adopt(network)
+        self.adverts.network = network
+        self.upstream.adopt(neighbours)
+        self.door.adopt(before, network)
+        self.escalations.keep(network.tasks)
+        self.auditor.adopt(network)
+        self._trials, self._special = trials, trials.concerned | self.auditor.concerned
+        self.slots.adopt(start)
+        self.runtime.adopt(network)
+        self._changed(*before.tasks, *network.tasks)
         if site.models and 0 < site.budget_mb < (least := site.sizes_mb.min()):
             log.warning(
                 "no model fits this node: the smallest needs %.0f MB; raise memory_mb", least
             )
-        old = self.network
-        try:
-            self._route_by(network)
-            self.slots.adopt(site, self.settings.fresh)
-        except Exception:
-            self._route_by(old)
-            raise
-        self.runtime.adopt(network)
-
-    def _route_by(self, network: Network) -> None:
-        self._changed(*self.network.tasks)
-        self.door.crowded.clear()
-        self.tables.network = self.adverts.network = network
-        self._escalating = {name for name, task in network.tasks.items() if task.escalate}
-        self._escalating |= {None} if network.spec.tasks[0].escalate else set()
-        self._trials = Trials(network, self.name, self._can_serve)
-        self.auditor.adopt(network)
-        self._special = self._escalating | self._trials.concerned | self.auditor.concerned
-        self.upstream.adopt(network)
 
     async def _tick(self) -> None:
         last = clock.now()

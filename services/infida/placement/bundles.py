@@ -12,6 +12,8 @@ from infida.placement.valuation import Valuation
 
 # A new bundle ranks variants as if memory cost this share of the best one's gain per MB.
 MEMORY_PRICE = 0.1
+# Each variant is tried beside at most this many needed ones, since all pairs may not fit in memory.
+_MOST_PAIRED = 16
 
 
 def candidates(valuation: Valuation, held: Copies, needed: NDArray[np.bool_]) -> Copies:
@@ -22,7 +24,8 @@ def candidates(valuation: Valuation, held: Copies, needed: NDArray[np.bool_]) ->
     if valuation.site.shared:
         # On a shared device a second variant adds no capacity. Only needs can make it useful.
         singles = each * limits
-        pairs = [np.maximum(singles, (needed * e)[:, None]) for e in each[needed.any(axis=0)]]
+        paired = each[needed.any(axis=0)][:_MOST_PAIRED]
+        pairs = [np.maximum(singles, (needed * one)[:, None]) for one in paired]
         return np.concatenate([now, 0 * now, singles, *pairs], axis=1)
 
     # Keep all, nothing, or all but one or every copy of a variant. Then add the same way.

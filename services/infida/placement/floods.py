@@ -43,5 +43,6 @@ class Flood:
         """Return the position of the quickest model that the node can load, for each task."""
         speeds = site.capacities_rps * (1 + (_CLEARLY_QUICKER - 1) * (held > 0))
         loadable = (most > 0) & (site.sizes_mb <= site.budget_mb)
-        choices = ([each for each in site.by_task[t] if loadable[each]] for t in sorted(self.tasks))
+        groups = sorted((site.by_task[task] for task in self.tasks), key=min)
+        choices = ([each for each in positions if loadable[each]] for positions in groups)
         return [max(positions, key=speeds.item) for positions in choices if positions]

@@ -13,12 +13,13 @@ Live, nodes do not share a clock: a probe can arrive at any time, twice in a slo
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from infida.network import Site
+from infida.placement.claims import Claim
 from infida.placement.messages import Probe, Reply
 
 Copies = NDArray[np.int64]
@@ -79,6 +80,10 @@ class Usage:
     """Where a task's entry nodes differ in accuracy. The site's `models` have the mean."""
     reassessed: Collection[str] = ()
     """The tasks for most of whose demand audits have just changed the accuracies."""
+    claims: Sequence[Claim] = ()
+    """These are the claims behind `required`, with their ranks. Only built-in policies use them."""
+    first_look_shares: Mapping[str, float] = field(default_factory=dict)
+    """For each task that escalates, this share of its requests runs here before it may go up."""
 
 
 @dataclass(frozen=True)
@@ -133,3 +138,7 @@ class Policy(ABC):
 
     def restore(self, state: Mapping[str, Any]) -> None:  # noqa: B027
         """Restore what still applies of `state`. The catalog or budget may have changed."""
+
+    def take_over(self, earlier: Self) -> None:
+        """Go on from the policy that ran here before an edit. That one must not be changed."""
+        self.restore(earlier.state())

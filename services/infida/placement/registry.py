@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from infida.network import Site
+from infida.placement.claims import BUDGET_SLACK_MB
 from infida.placement.policy import Copies, Decision, Policy
 from infida_base.document import suggest
 from infida_base.errors import InputError
@@ -21,9 +22,6 @@ ONLINE = {
     "repository": "infida.placement.policies.repository:RepositoryOnly",
 }
 HINDSIGHT = ("static-greedy", "infida-offline", "optimal")
-
-# Sums of measured sizes carry rounding noise.
-BUDGET_SLACK_MB = 1e-6
 
 
 def find_policy(name: str) -> type[Policy]:

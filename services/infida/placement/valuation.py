@@ -55,6 +55,8 @@ class Valuation:
         max_copies: Copies,
     ) -> None:
         self.site, self._streams, self.tasks = site, streams, [*streams]
+        self.rates_rps = {task: sum(each.rps for each in group) for task, group in streams.items()}
+        self.has_streams = np.array([bool(group) for group in streams.values()])
         rows = [site.by_task[task] for task in streams]
         width = max(map(len, rows))
         positions = np.array([row + [-1] * (width - len(row)) for row in rows])
@@ -104,6 +106,11 @@ class Valuation:
         """TV, from an array that follows the site's `models`."""
         table: NDArray[_Number] = np.where(self._real, per_model[self._positions], 0)
         return table
+
+    def variants_in(self, row: int, marked: NDArray[np.bool_]) -> tuple[str, ...]:
+        """Return the names of the marked variants in one task's row."""
+        positions = self._positions[row][marked & self._real[row]].tolist()
+        return tuple(self.site.models[position].variant for position in positions)
 
     def table_of(self, by_position: Mapping[int, float]) -> Floats:
         values = np.zeros(len(self.site.models))

@@ -32,8 +32,13 @@ class Device:
     hung: bool = False
     fails: bool = False
     """Every load and run raises, until the process restarts. CUDA does so after a fatal error."""
-    used_mb: float = 0.0
+    models: list[Model] = field(default_factory=list)
+    """This has each copy that takes memory, also while it loads."""
     on_run: Callable[[Model, bytes], None] = field(default=lambda model, image: None)
+
+    @property
+    def used_mb(self) -> float:
+        return sum(model.memory_mb for model in self.models)
 
     @property
     def works(self) -> bool:
@@ -58,7 +63,7 @@ class _Copy:
         return self._emulated.start(image, task, query, done)
 
     async def close(self) -> None:
-        self._runtime.device.used_mb -= self._model.memory_mb
+        self._runtime.models.remove(self._model)
 
 
 class _DeviceTimers(Timers):
@@ -79,7 +84,9 @@ class RehearsedRuntime(EmulatedRuntime):
     def __init__(self, network: Network, node: str, device: Device, limited: bool) -> None:
         super().__init__(network, node, limited, _DeviceTimers(device))
         self.device = device
-        device.used_mb, device.fails = 0.0, False
+        # A new process starts with free memory and a working driver.
+        self.models = device.models = []
+        device.fails = False
 
     def performance(self, network: Network, variant: Variant) -> Performance | None:
         return self.device.profiles(network, self._node, variant)
@@ -87,7 +94,7 @@ class RehearsedRuntime(EmulatedRuntime):
     async def load(self, network: Network, model: Model, variant: Variant, pinned: bool) -> Runner:
         if self.device.fails:
             raise InputError(_FATAL_ERROR)
-        self.device.used_mb += model.memory_mb
+        self.models.append(model)
         if self.device.hung:
             await asyncio.Event().wait()
         return _Copy(self, model, await super().load(network, model, variant, pinned))

@@ -10,6 +10,7 @@ from infida.api.gateway import Gateway
 from infida.api.server.connection import Connection
 from infida.api.server.process import close_overdue, http_config
 from infida.network import Network
+from infida.network.keys import NodeKey
 from infida.node.config.credentials import Credentials
 from infida.node.config.settings import Settings
 from infida.node.execution.watchdog import DeviceHung
@@ -66,6 +67,7 @@ class Machine:
         self.node: Node | None = None
         """None while no process runs."""
         self.started_at = 0.0
+        self.key: NodeKey | None = None
         self._wires, self._limited = wires, limited
         self._settings = _Settings(
             disk.network.name, name, policy=policy, port=8000, peer_url_template=URL, disk=disk
@@ -88,6 +90,12 @@ class Machine:
             context = self._wires.context_of(self.name).copy()
             context.run(self._wires.loop.create_task, drain(self.node))
 
+    def reload(self) -> None:
+        """Have the node read its file now, and not at its next look."""
+        if self.node is not None and self.node.slots.policy is not None:
+            context = self._wires.context_of(self.name).copy()
+            context.run(self._wires.loop.create_task, self.node.reloader.reload())
+
     def kill(self) -> None:
         self.node = None
         self._wires.disconnect(self.name)
@@ -103,7 +111,7 @@ class Machine:
         settings = self._settings
         try:
             network = settings.load_network()
-            credentials = Credentials(self.name, SECRET)
+            credentials = Credentials(self.name, SECRET, self.key)
             runtime = RehearsedRuntime(network, self.name, self.device, self._limited)
             node = self.node = Node(settings, network, credentials, runtime, self.disk)
             gateway = Gateway(node, Access(credentials, None))

@@ -2,14 +2,19 @@
 
 import asyncio
 import logging
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+from infida.node.exchange.errors import ModelFailure, RequestError
 from infida.rehearsal.loop import HOST
 from infida_base import clock
+from infida_base.errors import InputError
 
 _LOGGERS = {"infida": logging.INFO, "asyncio": logging.ERROR, "uvicorn.error": logging.ERROR}
+# These come from a node's surroundings. Any other exception is an error in the code.
+_EXPECTED = (InputError, RequestError, ModelFailure, OSError, asyncio.CancelledError)
 
 
 class Event(NamedTuple):
@@ -34,7 +39,11 @@ class Timeline(logging.Handler):
         if record.exc_info and record.exc_info[0] is asyncio.CancelledError:
             return  # This is how a killed node's tasks end.
         fields = dict(getattr(record, "fields", {}))
-        kind = "crash" if record.exc_info else fields.pop("event", record.levelname.lower())
+        kind = fields.pop("event", record.levelname.lower())
+        # A handler may log an exception as a plain line, so look at what is being handled too.
+        handled = sys.exception()
+        if record.exc_info or (handled is not None and not isinstance(handled, _EXPECTED)):
+            kind = "crash"
         self.add(HOST.get(), kind, self.format(record), **fields)
 
     @contextmanager

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from infida.network import PRESETS, Network
+from infida.network.keys import NodeKey
 from infida.placement.registry import DEFAULT_POLICY
 from infida.rehearsal.devices import Device, Profiles, listed
 from infida.rehearsal.faults import Fault
@@ -31,21 +32,25 @@ class Setup:
     """The networks that `change` faults name."""
     limits_repositories: bool | None = None
     """By default they have their device's limit, except in the paper's presets."""
+    node_keys: Mapping[str, NodeKey] | None = None
+    """These are the keys of the nodes that have one. With None, no node or client needs a key."""
 
 
-def _as_rehearsed(network: Network) -> Network:
+def _as_rehearsed(network: Network, setup: Setup) -> Network:
+    if setup.node_keys is None:
+        network = network.without_keys()
     # The links delay the bytes themselves, and the nodes measure that.
-    return network.without_keys().with_settings(runtime="emulated", inject_rtt=False)
+    return network.with_settings(runtime="emulated", inject_rtt=False)
 
 
 class World:
     def __init__(self, setup: Setup, loop: VirtualLoop, timeline: Timeline) -> None:
         self.loop, self.timeline = loop, timeline
-        self.network = network = _as_rehearsed(setup.network)
+        self.network = network = _as_rehearsed(setup.network, setup)
         self.wires = Wires(loop, network)
         self.hang_up_ms = 0.0
         """How long clients wait for an answer. With 0 they wait until it comes."""
-        self._changes = {name: _as_rehearsed(each) for name, each in setup.changes.items()}
+        self._changes = {name: _as_rehearsed(each, setup) for name, each in setup.changes.items()}
         limited = setup.limits_repositories
         limited = network.path not in _PAPER if limited is None else limited
         self.machines = {
@@ -54,6 +59,8 @@ class World:
             )
             for name in network.nodes
         }
+        for name, key in (setup.node_keys or {}).items():
+            self.machines[name].key = key
 
     @staticmethod
     @contextmanager

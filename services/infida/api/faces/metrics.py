@@ -73,6 +73,10 @@ class _NodeMetrics(Collector):
         yield gauge("ready", "1 while /readyz says so.", node.not_ready() is None)
         yield gauge("device_hung", "1 while the device hangs, or fails every run.", pool.suspended)
         yield self._counter("slots", "Slots ended.", node.slots.slot)
+        failures, meaning = node.slots.failures, "Steps of planning that raised an error."
+        yield self._counter("planning_failures", meaning, failures.totals, "step")
+        meaning = "1 while a step of planning keeps failing."
+        yield gauge("planning_failing", meaning, bool(failures.problems()))
         yield gauge("memory_budget_bytes", "The budget, where there is one.", budget)
         yield gauge("memory_used_bytes", "Booked for models.", pool.used_mb * 2**20)
         yield gauge("model_copies", "Copies that take requests.", copies, "task", "variant")

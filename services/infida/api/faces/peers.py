@@ -18,7 +18,8 @@ from infida.api.keys.refusals import Refused
 from infida.api.parameters import number, parse_query
 from infida.api.responses import json_response
 from infida.api.uploads import Upload
-from infida.node.audits.runs import FINDINGS, SECONDS
+from infida.node.audits.runs import SECONDS
+from infida.node.audits.trips import FINDINGS
 from infida.node.exchange.errors import RequestError
 from infida.node.peers.wire import (
     DIGEST_HEADER,

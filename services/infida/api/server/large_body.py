@@ -3,7 +3,7 @@
 from infida.api.gateway import FastRoute
 from infida.node.exchange.errors import RequestError
 from infida.node.requests.admission import Request
-from infida.node.requests.dispatch import OnOutcome
+from infida.node.requests.states import OnOutcome
 from infida.node.requests.tickets import Ticket
 
 

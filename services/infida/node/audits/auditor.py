@@ -14,12 +14,13 @@ from infida.network import Network
 from infida.node import tuning
 from infida.node.audits.agreement import compare, drawn, is_sure_of_something
 from infida.node.audits.evidence import SETTLED_FRAMES, Evidence, Saved
-from infida.node.audits.runs import Findings, Runs
+from infida.node.audits.runs import Runs
 from infida.node.audits.sampling import Sampling
+from infida.node.audits.trips import Findings
 from infida.node.exchange.answer import Answer
 from infida.node.exchange.errors import RequestError
 from infida.node.exchange.query import Head, Query
-from infida.node.requests.dispatch import OnOutcome
+from infida.node.requests.states import OnOutcome
 from infida.node.telemetry.logs import log
 from infida.placement.messages import Accuracies
 from infida_base import chance, clock
@@ -56,15 +57,17 @@ class Auditor:
         self._network = network
         audited = [name for name, task in network.tasks.items() if task.audit]
         self.tasks = {name: self.tasks.get(name) or _started(Saved()) for name in audited}
+        self._entered_at = {t: at for t, at in self._entered_at.items() if t in network.tasks}
         for name, task in self.tasks.items():
             variants, classes = network.variants(name), network.tasks[name].classes
             models = {variant.name: _identity(variant, classes) for variant in variants}
             if task.evidence.adopt({v.name: v.accuracy for v in variants}, models):
                 task.sampling.want(SETTLED_FRAMES)
-        sharers = [network.sharers[network.holders[name]] for name in audited]
+        sharers = [network.sharers[holder] for holder in network.audited]
         self.concerned: set[str | None] = {name for names in sharers for name in names}
         """The tasks for which a client's request must pass `enter`."""
-        self.concerned |= {None} if network.spec.tasks[0].name in self.concerned else set()
+        if network.spec.tasks[0].name in self.concerned:
+            self.concerned.add(None)
 
     def enter(self, head: Head, image: bytes, done: OnOutcome) -> tuple[Head, OnOutcome]:
         name = head.query.task or self._network.spec.tasks[0].name
@@ -126,11 +129,14 @@ class Auditor:
                 self._added.set()
 
     async def _audit(self, runs: Runs, frame: _Frame) -> bool:
-        """False if it could not run."""
-        task = self.tasks[frame.task]
+        """Return False if the audit could not run."""
+        task, variants = self.tasks[frame.task], self._network.variants(frame.task)
         try:
             findings = await runs.audit(Query(frame.task), (), frame.image)
-            outcome = self._learn(frame.task, findings) if frame.task in self.tasks else "not run"
+            is_same = self.tasks.get(frame.task) is task
+            if not is_same or self._network.variants(frame.task) != variants:
+                raise RequestError(503, f"'{frame.task}' was edited during an audit")
+            outcome = self._learn(frame.task, findings)
         except Exception as error:
             if not isinstance(error, RequestError):
                 log.exception("an audit of '%s' failed", frame.task)

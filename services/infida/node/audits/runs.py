@@ -7,65 +7,52 @@ other variant runs at the lowest node that holds it, or else at the highest that
 import asyncio
 import contextlib
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
-from functools import partial
-from urllib.parse import urlencode
-
-from pydantic import TypeAdapter, ValidationError
+from dataclasses import replace
+from typing import TypeVar
 
 from infida.network import Model
 from infida.network.schema import TaskSpec
 from infida.node import tuning
 from infida.node.audits.agreement import MIN_SCORE
-from infida.node.exchange.answer import ModelRun
-from infida.node.exchange.errors import ModelFailure, RequestError
-from infida.node.exchange.query import Query
-from infida.node.peers.peer import Peer, error_text
+from infida.node.audits.trips import AuditTrip, Finding, Findings
+from infida.node.exchange.answer import Answer
+from infida.node.exchange.errors import RequestError
+from infida.node.exchange.query import Head, Query
 from infida.node.peers.wire import InputSize
 from infida.node.planning.slots import Slots
+from infida.node.requests.attempts import Attempt, RunHere
+from infida.node.requests.context import RequestContext
 from infida.node.routing.last_resorts import check_no_circle
-from infida.node.routing.table import Table, Tables
+from infida.node.routing.options import Option, choose
+from infida.node.routing.table import Table
 from infida.node.routing.transfer import Transfer
-from infida.placement.messages import Label
+from infida.node.routing.usable import usable
 from infida_base import clock
-from infida_base.http.client import await_response
-from infida_models.vision.results import Prediction
 
 SECONDS = 30.0
 """How long an audit may wait for spare time. Proxies allow a request a minute."""
-# Each hop leaves itself time to run its own variants after the answer from above.
-_SHARE_PASSED_ON = 0.75
 _MOST_UNDER_WAY = 8
 _BELOW_ALL_TASKS = -2_000_000
+_ON_A_MODEL_HERE = Head(Query(min_score=MIN_SCORE), 0)
+# An audit takes an option only if its wait costs less than this.
+_NO_WAIT_MS = 1e-6
 
-
-@dataclass(frozen=True)
-class Finding:
-    file: Label
-    prediction: Prediction | None
-    """None when the model is emulated."""
-
-
-@dataclass(frozen=True)
-class Findings:
-    """The answer to `POST /peer/audit`."""
-
-    large: Label
-    by_variant: dict[Label, Finding]
-
-
-FINDINGS = TypeAdapter(Findings)
+_Result = TypeVar("_Result")
+_OnEnd = Callable[[Attempt[_Result], _Result | Exception], None]
 
 
 class Runs:
-    def __init__(self, tables: Tables, slots: Slots) -> None:
-        self._tables, self._slots = tables, slots
+    def __init__(self, context: RequestContext, slots: Slots) -> None:
+        self._context, self._tables, self._slots = context, context.tables, slots
         self._turn, self._under_way = asyncio.Lock(), 0
 
     async def audit(
         self, query: Query, variants: Collection[str], image: bytes, seconds: float = SECONDS
     ) -> Findings:
-        """`variants` are those that the nodes below want run. Raises RequestError."""
+        """Run the image on the `variants` that the nodes below want, and on this node's.
+
+        Raise RequestError if that is not possible in so many seconds.
+        """
         name, table = self._tables.name, self._tables[query.task]
         check_no_circle(name, query.via)
         if self._slots.policy is None or not table.task.audit:
@@ -78,17 +65,28 @@ class Runs:
         finally:
             self._under_way -= 1
 
+    def _present(self, table: Table) -> Table:
+        """Return the task's table as it is now. Raise RequestError if an edit has changed it."""
+        task = table.task
+        if self._tables.network.tasks.get(task.name) == task:
+            present = self._tables[task.name]
+            if present.variants == table.variants:
+                return present
+        raise RequestError(503, f"'{task.name}' was edited during an audit")
+
     async def _audit(
         self, table: Table, query: Query, variants: Collection[str], image: bytes, end: float
     ) -> Findings:
-        models = self._slots.holdings.fitting(table.owner)
+        models = self._slots.holdings.fitting(table.holder)
         wanted = {*variants, *(option.offer.variant for option in table.options)}
-        is_repository = table.owner in self._slots.holdings.site.pinned
-        wanted |= set() if is_repository else {model.variant for model in models}
-        if is_repository or table.task.stay_at_site:
+        if table.holder in self._slots.holdings.site.pinned:
             return await self._run_with_large(table, models, wanted, image, end)
-        findings = await self._ask_above(table, query, wanted - table.local.keys(), image, end)
-        listed = {v.name: v.accuracy for v in self._tables.network.variants(table.task.name)}
+        wanted |= {model.variant for model in models}
+        if table.task.stay_at_site:
+            return await self._run_with_large(table, models, wanted, image, end)
+        here = {m.variant for m in models if m.variant in table.local and not self._made_late(m)}
+        findings = await self._ask_above(table, query, wanted - here, image, end)
+        listed = {variant.name: variant.accuracy for variant in table.variants}
         left = [
             model
             for model in models
@@ -102,8 +100,12 @@ class Runs:
     async def _run_with_large(
         self, table: Table, models: list[Model], wanted: set[str], image: bytes, end: float
     ) -> Findings:
+        name = self._tables.name
         for large in models:
-            if await self._loaded(large, end):
+            if late := self._made_late(large):
+                problem = f"{large.variant} at {name} would make '{late}' miss its max_latency_ms"
+                raise RequestError(503, problem)
+            if await self._loaded(table, large, end):
                 others = [m for m in models if m.variant in wanted and m.accuracy < large.accuracy]
                 findings = Findings(large.variant, {})
                 # The large model runs last, since requests are likely to queue during its run.
@@ -111,101 +113,106 @@ class Runs:
                 if large.variant in findings.by_variant:
                     return findings
                 break
-        raise RequestError(503, f"{self._tables.name} has no model that can run now")
+        raise RequestError(503, f"{name} has no model that can run now")
+
+    def _made_late(self, model: Model) -> str | None:
+        """Return a task whose requests could not wait for one run of the model, if there is one.
+
+        A run that has begun cannot be stopped, so such a run must not begin.
+        """
+        holdings, holders = self._slots.holdings, self._tables.network.holders
+        for task, head in self._slots.claims.hurried():
+            own = [m for m in holdings.loaded() if m.task == holders[task]]
+            meeting = [m for m in own if head.is_met_by(m.accuracy, m.inference_ms)]
+            if quickest := min(meeting, key=lambda m: m.inference_ms, default=None):
+                is_same = (quickest.task, quickest.variant) == (model.task, model.variant)
+                would_wait = holdings.site.shared or is_same
+                if would_wait and model.inference_ms + quickest.inference_ms > head.time_here_ms:
+                    return task
+        return None
 
     async def _run_each(
         self, table: Table, models: list[Model], image: bytes, end: float, found: dict[str, Finding]
     ) -> None:
-        loaded = [model for model in models if await self._loaded(model, end)]
+        loaded = [m for m in models if not self._made_late(m) and await self._loaded(table, m, end)]
         try:
             async with asyncio.timeout(end - clock.now()), self._turn:
                 for model in loaded:
-                    if finding := await self._run(table.task, model.variant, image):
+                    if finding := await self._run_here(table, model, image):
                         found[model.variant] = finding
         except TimeoutError:
             raise RequestError(503, f"{self._tables.name} has no spare time") from None
 
-    async def _loaded(self, model: Model, end: float) -> bool:
-        """False if it does not fit the free memory, or fails to load. Raises RequestError."""
-        pool = self._tables.pool
-        if model.variant not in pool.offered_for(model.task):
-            self._slots.holdings.lend_memory(model)
-            await _until(
-                lambda: all(item.model != model for item in pool.loading(model.task)),
-                end,
-                f"{self._tables.name} is loading {model.variant}",
-            )
-        return model.variant in pool.offered_for(model.task)
+    async def _loaded(self, table: Table, model: Model, end: float) -> bool:
+        """Return False if the model does not fit the free memory, or fails to load."""
 
-    async def _run(self, task: TaskSpec, variant: str, image: bytes) -> Finding | None:
-        task, name = _in_background(task), task.name
-        while held := self._tables[name].local.get(variant):
-            idle = (c for c in held.copies if not c.runner.worker.wait_ms(clock.now(), task, 0))
-            if copy := next(idle, None):
+        def is_loading() -> bool:
+            items = self._tables.pool.loading(self._present(table).holder)
+            return any(item.model.variant == model.variant for item in items)
+
+        if model.variant not in self._present(table).local:
+            self._slots.hold_for_audits(table.task.name, model.variant)
+            while is_loading():
+                await _pause(end, f"{self._tables.name} is loading {model.variant}")
+        return model.variant in self._present(table).local
+
+    async def _run_here(self, table: Table, model: Model, image: bytes) -> Finding | None:
+        """Run the model as soon as its device is idle. Return None if it is gone or fails."""
+        while True:
+            table = self._present(table)
+            if model.variant not in table.local or self._made_late(model):
+                return None
+            lane = table.local[model.variant].queue.lane(_in_background(table.task))
+            options = [
+                replace(option, cost_ms=0.0, lane=lane)
+                for option in table.options
+                if option.lane and option.offer.variant == model.variant
+            ]
+            if option := choose(options, clock.now(), 0.0, most_ms=_NO_WAIT_MS)[0]:
                 break
             await asyncio.sleep(tuning.POLL_SECONDS)
-        else:
-            return None
-        ended: asyncio.Queue[ModelRun | Exception] = asyncio.Queue()
-        copy.running += 1
-        work = copy.runner.start(image, task, Query(min_score=MIN_SCORE), ended.put_nowait)
-        try:
-            run = await ended.get()
-        finally:
-            copy.running -= 1
-            if work is not None:
-                work.cancel()
-        if isinstance(run, ModelFailure):
-            self._tables.pool.report_failure(copy, run)
-        return Finding(copy.item.variant.key, run.prediction) if isinstance(run, ModelRun) else None
+        parts = self._context, table, option, _ON_A_MODEL_HERE
+        answer: Answer | Exception = await _outcome(lambda done: RunHere(*parts, done), image, 0)
+        if isinstance(answer, Answer):
+            prediction = None if answer.emulated else answer.prediction()
+            return Finding(str(answer.origin.get("file", "")), prediction)
+        if not isinstance(answer, RequestError):
+            raise answer
+        return None
 
     async def _ask_above(
         self, table: Table, query: Query, variants: set[str], image: bytes, end: float
     ) -> Findings:
-        ways = (option for option in table.elsewhere() if option.offer.pinned)
-        if (way := next(ways, None)) is None or (hop := way.hop) is None:
-            raise RequestError(503, f"{self._tables.name} cannot reach the repository")
-        await _until(
-            lambda: not hop.link.wait_ms(clock.now()), end, f"the link to {hop.name} is never idle"
-        )
-        values = {
-            "task": table.task.name,
-            "via": (*query.via, self._tables.name),
-            "variant": sorted(variants),
-            "seconds": f"{_SHARE_PASSED_ON * max(end - clock.now(), 0):.1f}",
-        }
-        target = b"/peer/audit?" + urlencode(values, doseq=True).encode()
+        head = Head(query, end - clock.now())
+        while True:
+            table, now = self._present(table), clock.now()
+            ways = [option for option in table.elsewhere() if option.offer.pinned]
+            way = next(iter(usable(table, ways, head, {}, now)), None)
+            if way is None or way.hop is None:
+                raise RequestError(503, f"{self._tables.name} cannot reach the repository")
+            if not way.hop.link.wait_ms(now):
+                break
+            await _pause(end, f"the link to {way.hop.name} is never idle")
+        parts = self._context, table, self._with_transfer(table, way, query, image), head
         try:
             async with asyncio.timeout(end - clock.now()):
-                status, body = await self._upload(table.task, hop, target, image, not query.via)
-            if status == 200:
-                return FINDINGS.validate_json(body)
-        except (TimeoutError, ValidationError):
-            raise RequestError(503, f"{hop.name} gave no answer to an audit") from None
-        raise RequestError(503, error_text(status, body))
+                findings: Findings | Exception = await _outcome(
+                    lambda done: AuditTrip(*parts, done, variants), image, end
+                )
+        except TimeoutError:
+            raise RequestError(503, f"{way.hop.name} gave no answer to an audit") from None
+        if isinstance(findings, Exception):
+            raise findings
+        return findings
 
-    async def _upload(
-        self, task: TaskSpec, hop: Peer, target: bytes, image: bytes, is_entry: bool
-    ) -> tuple[int, bytes]:
-        network = self._tables.network
-        may_shrink = is_entry and task.shrink and not network.emulated
-        inputs = [InputSize.of(v.input) for v in network.variants(task.name) if v.input]
-        transfer = Transfer(
-            hop, _in_background(task), image, self._tables.shrinker, inputs * may_shrink
-        )
-        turn: asyncio.Queue[tuple[bytes, float] | Exception] = asyncio.Queue()
-        transfer.start(lambda *ready: turn.put_nowait(ready), turn.put_nowait)
-        loop = asyncio.get_running_loop()
-        try:
-            if isinstance(ready := await turn.get(), Exception):
-                raise ready
-            # The answer may take long. The link is free as soon as the image has arrived.
-            loop.call_later(transfer.upload_ms / 1000, lambda: transfer.end(clock.now(), None))
-            loop.call_soon(hop.http.open_spare)
-            message = hop.http.message(b"POST", target, ready[0])
-            return await await_response(partial(hop.send, link_ms=ready[1]), message)
-        finally:
-            transfer.end(clock.now(), None)
+    def _with_transfer(self, table: Table, way: Option, query: Query, image: bytes) -> Option:
+        """Return the option with the image's trip. It may shrink, but for every variant's input."""
+        assert way.hop is not None
+        inputs = []
+        if table.task.shrink and not query.via and not self._tables.network.emulated:
+            inputs = [InputSize.of(variant.input) for variant in table.variants if variant.input]
+        task = _in_background(table.task)
+        return replace(way, transfer=Transfer(way.hop, task, image, self._tables.shrinker, inputs))
 
 
 def _in_background(task: TaskSpec) -> TaskSpec:
@@ -213,8 +220,20 @@ def _in_background(task: TaskSpec) -> TaskSpec:
     return task.model_copy(update=changes)
 
 
-async def _until(condition: Callable[[], bool], end: float, otherwise: str) -> None:
-    while not condition():
-        if clock.now() > end:
-            raise RequestError(503, otherwise)
-        await asyncio.sleep(tuning.POLL_SECONDS)
+async def _outcome(
+    make: Callable[[_OnEnd[_Result]], Attempt[_Result]], image: bytes, end: float
+) -> _Result | Exception:
+    """Make one attempt, and wait for its outcome. Cancelling this cancels the attempt."""
+    ended: asyncio.Queue[_Result | Exception] = asyncio.Queue()
+    attempt = make(lambda _, outcome: ended.put_nowait(outcome))
+    attempt.start(image, end)
+    try:
+        return await ended.get()
+    finally:
+        attempt.cancel()
+
+
+async def _pause(end: float, problem: str) -> None:
+    if clock.now() > end:
+        raise RequestError(503, problem)
+    await asyncio.sleep(tuning.POLL_SECONDS)

@@ -48,6 +48,11 @@ class Head:
     trace: bytes = b""
     """W3C trace context, as header lines."""
 
+    @property
+    def time_here_ms(self) -> float:
+        """Return how much of `max_latency_ms` is left for this node and those above it."""
+        return self.query.max_latency_ms - self.rtt_ms
+
     def is_met_by(self, accuracy: float, latency_ms: float) -> bool:
         """Whether a model meets the request's needs. `latency_ms` counts from this node."""
         query = self.query

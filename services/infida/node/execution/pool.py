@@ -6,9 +6,9 @@ load starts, and stays booked until the copy has finished its requests and been 
 
 import asyncio
 import math
-from collections import deque
-from collections.abc import Awaitable, Callable, Mapping
-from dataclasses import dataclass, field
+from collections import defaultdict, deque
+from collections.abc import Awaitable, Callable, Container, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -19,7 +19,7 @@ from infida.node.execution.runtime import Runner, Worker
 from infida.node.execution.self_test import run_blank_image
 from infida.node.scheduling.timers import wait_for
 from infida.node.telemetry.logs import log
-from infida.placement.registry import BUDGET_SLACK_MB
+from infida.placement.claims import BUDGET_SLACK_MB
 from infida_base import clock
 from infida_base.backoff import Backoff
 from infida_models.catalog import Variant
@@ -93,6 +93,11 @@ class Pool:
         self._backoff = Backoff()
         self._wake = asyncio.Event()
         self._shunned_until: dict[Loadable, float] = {}
+        self._being_loaded: Loadable | None = None
+        # These indexes keep a node with thousands of models from looking at all for each load.
+        self._by_task: defaultdict[str, dict[Loadable, Offered]] = defaultdict(dict)
+        self._lacking: dict[Loadable, None] = {}
+        self._may_have_surplus = False
 
     @property
     def used_mb(self) -> float:
@@ -101,20 +106,43 @@ class Pool:
     def hold(self, wanted: Mapping[Loadable, int], budget_mb: float, reason: Reason) -> None:
         """Set the copies to hold. They are loaded in this order, and others are unloaded."""
         self.wanted, self._limit_mb, self._reason = wanted, budget_mb, reason
+        self._lacking = {item: None for item, count in wanted.items() if self.copies(item) < count}
+        self._may_have_surplus = True
         self._adopt_budget()
         self._wake.set()
+
+    def rename(self, successors: Mapping[Loadable, Loadable], tasks: Container[str]) -> None:
+        """Keep loaded models under the names that an edit gives them. Call `hold` next.
+
+        `tasks` are those of the edited network.
+        """
+        before, self.offered = self.offered, {}
+        self._by_task.clear()
+        for item, held in before.items():
+            item = successors.get(item, item)
+            for copy in held.copies:
+                copy.item = item
+            self.offered[item] = self._by_task[item.model.task][item] = replace(held, item=item)
+        self._shunned_until = {successors.get(i, i): at for i, at in self._shunned_until.items()}
+        if self._being_loaded is not None:
+            self._being_loaded = successors.get(self._being_loaded, self._being_loaded)
+        for queue in self._queues.values():
+            queue.keep_lanes(tasks)
 
     def copies(self, item: Loadable) -> int:
         return len(self.offered[item].copies) if item in self.offered else 0
 
     def offered_for(self, task: str) -> dict[str, Offered]:
-        """By variant."""
-        offered = () if self.suspended else self.offered.values()
-        return {each.item.model.variant: each for each in offered if each.item.model.task == task}
+        """Return the task's models that take requests, by variant."""
+        if self.suspended:
+            return {}
+        return {item.model.variant: held for item, held in self._by_task.get(task, {}).items()}
 
     def loading(self, task: str) -> list[Loadable]:
-        """Those of the task's models that are about to be offered."""
-        return [item for item in self._missing() if item.model.task == task and not self.suspended]
+        """Return the task's models that are about to be offered."""
+        if self.suspended:
+            return []
+        return [item for item in self._lacking if item.model.task == task and self._may_try(item)]
 
     def failed_lately(self) -> list[Loadable]:
         """Those that could not be loaded, and that a policy should do without for a while."""
@@ -130,16 +158,19 @@ class Pool:
     async def run(self) -> None:
         while True:
             self._wake.clear()
-            self._withdraw_surplus()
+            if self._may_have_surplus:
+                self._withdraw_surplus()
             if self._leaving:
                 await self._unload(*self._leaving.pop())
             elif self.failures_in_a_row and self.offered:
                 await self._test(next(iter(self.offered.values())).copies[0])
-            elif item := next((item for item in self._missing() if self._fits(item)), None):
+            elif item := next(
+                (i for i in self._lacking if self._may_try(i) and self._fits(i)), None
+            ):
                 await self._load(item)
             else:
                 now = clock.now()
-                delays = [self._backoff.remaining(item, now) for item in self.wanted]
+                delays = [self._backoff.remaining(item, now) for item in self._lacking]
                 await wait_for(self._wake, min(filter(None, delays), default=None))
 
     async def _test(self, copy: Copy) -> None:
@@ -155,13 +186,8 @@ class Pool:
         finally:
             copy.running -= 1
 
-    def _missing(self) -> list[Loadable]:
-        now = clock.now()
-        return [
-            item
-            for item, count in self.wanted.items()
-            if self.copies(item) < count and not self._backoff.remaining(item, now)
-        ]
+    def _may_try(self, item: Loadable) -> bool:
+        return not self._backoff.remaining(item, clock.now())
 
     def _fits(self, item: Loadable) -> bool:
         return self.used_mb + item.model.memory_mb <= self._limit_mb + BUDGET_SLACK_MB
@@ -172,11 +198,13 @@ class Pool:
         free_mb -= sum(item.model.memory_mb * count for item, count in self.wanted.items())
         served = {item.model.task for item in self.wanted if item in self.offered}
         waiting = {item.model.task for item in self.wanted} - served
+        self._may_have_surplus = False
         for item, held in list(self.offered.items()):
             kept = self.wanted.get(item, 0)
             if item.model.task in waiting and item.model.memory_mb <= free_mb:
                 kept, free_mb = 1, free_mb - item.model.memory_mb
                 waiting.remove(item.model.task)
+                self._may_have_surplus = True
             for copy in held.copies[kept:]:
                 self._withdraw(copy, self._reason(item, False))
 
@@ -189,7 +217,9 @@ class Pool:
         offered = self.offered[copy.item]
         offered.copies.remove(copy)
         if not offered.copies:
-            del self.offered[copy.item]
+            del self.offered[copy.item], self._by_task[copy.item.model.task][copy.item]
+        if self.copies(copy.item) < self.wanted.get(copy.item, 0):
+            self._lacking[copy.item] = None
         worker = copy.runner.worker
         if not any(
             c.runner.worker is worker for held in self.offered.values() for c in held.copies
@@ -211,15 +241,19 @@ class Pool:
     async def _load(self, item: Loadable) -> None:
         reason = self._reason(item, True)
         self._booked.append(item.model.memory_mb)
+        self._being_loaded = item
         try:
             runner = await self._open(item)
         except Exception as error:
+            item, self._being_loaded = self._being_loaded, None
             self._booked.remove(item.model.memory_mb)
             self._adopt_budget()
             self._failed(item, "load", error)
             if self.failures_in_a_row:
                 self.failures_in_a_row += 1
             return
+        # An edit may have renamed it meanwhile.
+        item, self._being_loaded = self._being_loaded, None
         held = self.offered.get(item) or Offered(
             item, [], self._queues.get(runner.worker) or Queue()
         )
@@ -227,7 +261,10 @@ class Pool:
             self._queues[runner.worker] = held.queue
             held.queue.workers.append(runner.worker)
         held.copies.append(Copy(item, runner))
-        self.offered[item] = held
+        self.offered[item] = self._by_task[item.model.task][item] = held
+        if len(held.copies) >= (count := self.wanted.get(item, 0)):
+            self._lacking.pop(item, None)
+            self._may_have_surplus |= len(held.copies) > count
         self._set_limit(held.queue)
         self._record("load", item, reason)
         self._on_change(item.model.task)

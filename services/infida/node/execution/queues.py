@@ -1,7 +1,7 @@
 """The queue in front of a device or a model, and what the node advertises for each task."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Container
 
 from infida.network import Model
 from infida.network.schema import TaskSpec
@@ -42,6 +42,9 @@ class Queue:
         lane = self._lanes.get(task.name) or self._lanes.setdefault(task.name, Lane(self, task))
         lane.task = task
         return lane
+
+    def keep_lanes(self, tasks: Container[str]) -> None:
+        self._lanes = {task: lane for task, lane in self._lanes.items() if task in tasks}
 
     def tick(self, seconds: float, now: float, stretch: float = 1.0) -> list[str]:
         """Update the averages. Returns the tasks whose advert should change.

@@ -37,6 +37,17 @@ class _Way(NamedTuple):
         return stopping
 
 
+class Neighbours(NamedTuple):
+    """The peers that one network gives this node."""
+
+    network: Network
+    peers: dict[str, Peer]
+    paths: dict[str, tuple[str, ...]]
+    """For each peer, these are the nodes from this one to it."""
+    siblings: list[Peer]
+    ways: dict[str, list[_Way]]
+
+
 class Upstream:
     def __init__(
         self,
@@ -54,7 +65,6 @@ class Upstream:
         # One pace for all ways, so that a standby is well known when it is needed.
         self._pace, self._site_pace = Pace(), Pace(always_live=True)
         self._ways: dict[str, list[_Way]] = {}
-        self._links: dict[str, Link] = {}
 
     @property
     def links(self) -> list[Link]:
@@ -65,40 +75,46 @@ class Upstream:
     def watched(self) -> list[Peer]:
         return [peer for peer in self.peers.values() if peer.watched]
 
-    def adopt(self, network: Network) -> None:
-        here, sites, old = self._settings.name, network.sites, self.peers
+    def prepare(self, network: Network) -> Neighbours:
+        """Work out the peers and the ways in this network. Nothing changes until `adopt`."""
+        here, sites = self._settings.name, network.sites
         ways = {task: network.ways(here, task) for task in network.tasks}
-        paths = {name: (here, name) for name in sites.siblings(here)}
-        routes: dict[str, tuple[str, ...]] = {**paths}
-        for way in (way for each in ways.values() for way in each):
+        siblings = sites.siblings(here)
+        paths: dict[str, tuple[str, ...]] = {name: (here, name) for name in siblings}
+        for way in chain(*ways.values()):
             for depth, stage in enumerate(way):
                 before = (here, *(passed[0] for passed in way[:depth]))
-                routes = {name: (*before, name) for name in stage} | routes
-        self.peers = peers = {}
-        for name, route in routes.items():
+                paths = {name: (*before, name) for name in stage} | paths
+        links = {peer.link.name: peer.link for peer in self.peers.values()}
+        peers = {}
+        for name in paths:
             # The nodes of another site are all behind one link.
-            to, url = (
-                name if name in paths else sites.site_of[name],
-                self._settings.peer_url(network, name),
-            )
-            link = self._links.setdefault(to, Link(to))
-            pace = self._site_pace if name in paths else self._pace
-            same = name in old and old[name].http.url == url and old[name].link is link
-            headers = self._credentials.headers_for(name)
-            peers[name] = (
-                old.pop(name) if same else Peer(name, url, headers, link, pace, self._peer_changed)
-            )
-            peers[name].configure(network, route, self._settings.is_launched_with_all)
-        for gone in old.values():
-            gone.watch(False)
-        self.siblings = [peers[name] for name in paths]
-        self._ways = {
+            far_end = name if name in siblings else sites.site_of[name]
+            link = links.setdefault(far_end, Link(far_end))
+            url, old = self._settings.peer_url(network, name), self.peers.get(name)
+            if old and old.http.url == url and old.link is link:
+                peers[name] = old
+            else:
+                pace = self._site_pace if name in siblings else self._pace
+                headers = self._credentials.headers_for(name)
+                peers[name] = Peer(name, url, headers, link, pace, self._peer_changed)
+        with_peers = {
             task: [
                 _Way([[peers[n] for n in stage] for stage in way], frozenset(chain(*way)))
                 for way in each
             ]
             for task, each in ways.items()
         }
+        return Neighbours(network, peers, paths, [peers[name] for name in siblings], with_peers)
+
+    def adopt(self, neighbours: Neighbours) -> None:
+        network, peers, paths, self.siblings, self._ways = neighbours
+        for name, peer in self.peers.items():
+            if peers.get(name) is not peer:
+                peer.watch(False)
+        self.peers = peers
+        for name, peer in peers.items():
+            peer.configure(network, paths[name], self._settings.is_launched_with_all)
         self._rewatch()
         self._pace.end_pauses()
 
@@ -138,7 +154,9 @@ class Upstream:
         """For each node on the ways that lies beyond a narrow link, what the links add."""
         found, now = {}, clock.now()
         narrow = (p.uplinks or p.link.upload_ms(1000) > _LEAST_MS_PER_KB for p in self.watched)
-        for task in self._ways if any(narrow) else ():
+        if not any(narrow):
+            return {}
+        for task in self._ways:
             if (hop := self.next_hop(task)) is not None:
                 link = hop.link
                 for name in {offer.node for offer in self.offers(hop, task)}:

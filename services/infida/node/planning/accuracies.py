@@ -39,19 +39,28 @@ class EntryAccuracies:
     def __init__(self, tables: Tables, own: OwnAudits) -> None:
         self._tables, self._own = tables, own
         self._heard: dict[str, dict[str, _Heard]] = {}
-        """By task and entry node."""
+        """This has the latest accuracies, by holder and entry node."""
         self._applied: dict[str, dict[str, _Heard]] = {}
+
+    def rename(self, successors: Mapping[str, str]) -> None:
+        self._heard = {successors[t]: each for t, each in self._heard.items() if t in successors}
+        self._applied = {
+            successors[t]: each for t, each in self._applied.items() if t in successors
+        }
 
     def hear(self, probes: Iterable[Probe]) -> None:
         network = self._tables.network
-        for probe in probes if network.audited else ():
-            if probe.task in network.audited and probe.entry in network.nodes:
+        if not network.audited:
+            return
+        for probe in probes:
+            holder = network.holders.get(probe.task)
+            if holder in network.audited and probe.entry in network.nodes:
                 heard = _Heard(probe.audited, probe.demand_rps + _LEAST_RPS, clock.now())
-                self._heard.setdefault(probe.task, {})[probe.entry] = heard
+                self._heard.setdefault(holder, {})[probe.entry] = heard
 
     def with_own(self, probes: list[Probe]) -> list[Probe]:
-        """This node's probes, with its accuracies."""
-        own = {task: self._own.for_placement(task) for task in self._tables.network.audited}
+        """Return this node's probes with its own accuracies in them."""
+        own = {task: self._own.for_placement(task) for task in sorted(self._tables.network.audited)}
         probes = [replace(p, audited=own[p.task]) if own.get(p.task) else p for p in probes]
         self.hear(Probe(task, self._tables.name, 0, audited=own[task]) for task in own)
         self.hear(probes)
@@ -63,7 +72,7 @@ class EntryAccuracies:
             return site, usage
         means = {task: self._mean(task, entries) for task, entries in self._applied.items()}
         costs = {
-            t: self._tables.at_site(t, (*mean.items(),)).cost_above_ms()
+            t: self._tables.for_placement(t, (*mean.items(),)).cost_above_ms()
             for t, mean in means.items()
         }
         surcharges = {
@@ -100,7 +109,7 @@ class EntryAccuracies:
     def _surcharge(
         self, site: Site, task: str, mean: dict[str, float], audited: Accuracies
     ) -> Surcharge:
-        table, own = self._tables[task], self._at_entry(task, audited)
+        table, own = self._tables.for_placement(task), self._at_entry(task, audited)
         extra = {variant: table.alpha * (mean[variant] - own[variant]) for variant in mean}
         return Surcharge(
             {each: extra.get(site.models[each].variant, 0.0) for each in site.by_task[task]},

@@ -1,43 +1,136 @@
-"""Turning a policy's decision into what the pool holds, with a reason for each change."""
+"""Packing all claims into the node's memory, and having the pool hold the result.
+
+This is the only way into memory. The policy's decision is one more set of claims, and the reason
+that the log gives for a load is that of the most important claim that the model meets.
+"""
 
 import math
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from infida.network import Model, Site
-from infida.node.execution.pool import Loadable
-from infida.node.planning.needs import Models
-from infida.node.planning.on_demand import with_models_for
-from infida.node.planning.shortfalls import Shortfalls
-from infida.node.routing.table import Tables
-from infida.placement import Decision, Usage
+from infida.network import Model, Network, Site
+from infida.node.execution.pool import Loadable, Pool
+from infida.node.planning.claims import Claims
+from infida.placement import Decision, Policy
+from infida.placement.claims import Claim, Packing, Rank, pack
 from infida.placement.policy import Copies
 from infida.placement.registry import checked_copies
 
+_EDITED = "the network or its models changed"
+
+
+class Verdict(NamedTuple):
+    """A policy's decision, with what the log needs to explain it."""
+
+    decision: Decision
+    reason: str = _EDITED
+    """This explains a decision that no slot has led to."""
+    slot: int | None = None
+    policy: str = ""
+    rates_rps: Mapping[str, float] = {}
+    limited: frozenset[str] = frozenset()
+    """These are the holders whose requests the other nodes could not all take."""
+
+    def explain(self, model: Model, is_load: bool) -> str:
+        if self.slot is None:
+            return self.reason
+        text = f"{self.policy} {'chose' if is_load else 'dropped'} it in slot {self.slot}"
+        if rps := self.rates_rps.get(model.task):
+            text += f", with {rps:,.1f} rps for the task here"
+        elif not is_load:
+            text += ", with no requests for the task here"
+        if is_load and model.task in self.limited:
+            return f"{text}, because other nodes cannot take all its requests"
+        if is_load and not rps:
+            return f"{text}, for the task's needs, or its earlier or downstream demand"
+        return text
+
+
+def loadables(network: Network, site: Site) -> dict[Model, Loadable]:
+    """Return what the pool needs to load each of the site's models."""
+    variants = {(task, v.name): v for task in network.sharers for v in network.variants(task)}
+    return {
+        model: Loadable(
+            model, variants[model.task, model.variant], model is site.pinned.get(model.task)
+        )
+        for model in (*site.pinned.values(), *site.models, *site.spare)
+    }
+
 
 class Holdings:
-    def __init__(self, site: Site, tables: Tables, shortfalls: Shortfalls, fallbacks: bool) -> None:
-        self.site, self.decision = site, Decision(np.zeros_like(site.max_copies))
-        network = self._network = tables.network
-        self._pool = tables.pool
-        self._shortfalls, self._fallbacks = shortfalls, fallbacks
-        self._for_audits: dict[Model, None] = {}
-        self._why: tuple[str, Usage | None, int] = "", None, 0
-        self._items = {
-            model: Loadable(model, variant, model is site.pinned.get(model.task))
-            for model in (*site.pinned.values(), *site.models, *site.spare)
-            for variant in network.variants(model.task)
-            if variant.name == model.variant
-        }
-        asking = {network.holders[t.name] for t in network.tasks.values() if t.keep_most_accurate}
-        self._most_accurate: list[Models] = [
-            (max(better, key=lambda model: (model.accuracy, -model.inference_ms)),)
-            for task, usual in site.pinned.items()
-            if task in asking
-            and (
-                better := [m for m in site.spare if m.task == task and m.accuracy > usual.accuracy]
-            )
-        ]
+    site: Site
+    _verdict: Verdict
+
+    def __init__(self, pool: Pool, claims: Claims) -> None:
+        self._pool, self._claims = pool, claims
+        self._items: dict[Model, Loadable] = {}
+        self._budget_mb = math.inf
+        self._held_for: dict[Loadable, Claim] = {}
+        self._evicted_for: dict[Loadable, str] = {}
+
+    @property
+    def decision(self) -> Decision:
+        return self._verdict.decision
+
+    def adopt(
+        self,
+        network: Network,
+        site: Site,
+        items: dict[Model, Loadable],
+        successors: Mapping[str, str],
+    ) -> None:
+        """Change to a new site. A model that an edit has only renamed stays loaded."""
+        budget_mb = network.nodes[site.name].memory_mb
+        self.site, self._items = site, items
+        self._budget_mb = math.inf if budget_mb is None else budget_mb
+        renamed = self._renamed(successors)
+        self._pool.rename(renamed, network.tasks)
+        self._held_for = {renamed.get(item, item): claim for item, claim in self._held_for.items()}
+
+    def decide(self, verdict: Verdict) -> None:
+        """Take a decision for the next `apply`. Raise InputError if it does not fit the site."""
+        checked = Decision(checked_copies(self.site, verdict.decision), verdict.decision.fractional)
+        self._verdict = verdict._replace(decision=checked)
+
+    def apply(self, policy: Policy, fills_in: bool) -> None:
+        """Pack the claims with the last decision, and have the pool hold that.
+
+        With `fills_in`, all claims count. Otherwise the policy alone decides on its own models.
+        """
+        chosen = [*self._chosen()]
+        names = {(claim.task, claim.variants[0]) for claim in chosen}
+
+        def counts(claim: Claim) -> bool:
+            if fills_in or claim.rank is Rank.AUDIT or not self.is_for_policy(claim):
+                return True
+            # The policy was given this claim. Where it has met it, that is the model's true reason.
+            was_given = policy.plans_for_refusals and claim.is_binding
+            return was_given and claim.is_met_by(self.site, names)
+
+        claims = [*filter(counts, self._claims.all(self._verdict.rates_rps)), *chosen]
+        packing = pack(self.site, claims, self._budget_mb, self.loaded())
+        wanted = {self._items[model]: copies for model, copies in packing.copies.items()}
+        self._note_evictions(wanted, packing)
+        self._held_for = {self._items[model]: claim for model, claim in packing.claim_of.items()}
+        self._pool.hold(wanted, self._budget_mb, self._reason)
+
+    def loaded(self) -> set[Model]:
+        """Return the models that are loaded or on their way."""
+        return {item.model for item in (*self._pool.offered, *self._pool.wanted)}
+
+    def is_for_policy(self, claim: Claim) -> bool:
+        """Return whether the claim is on models that the policy decides on."""
+        return self.site.holders.get(claim.task, claim.task) in self.site.by_task
+
+    def lacking(self, claims: list[Claim]) -> list[Claim]:
+        """Return the claims for which no model is held or on its way."""
+        if not claims:
+            return []
+        names = {(item.model.task, item.model.variant) for item in self._pool.wanted}
+        return [claim for claim in claims if not claim.is_met_by(self.site, names)]
 
     def held(self) -> Copies:
         held = np.zeros_like(self.site.max_copies)
@@ -47,100 +140,65 @@ class Holdings:
         return held
 
     def failed(self) -> list[int]:
-        """The positions of the models that have lately failed to load."""
+        """Return the positions of the models that have lately failed to load."""
         models = (item.model for item in self._pool.failed_lately() if item.model in self._items)
         return [self.site.position(model) for model in models if model.task in self.site.by_task]
 
-    def lacking(self) -> list[Models]:
-        """What is required, and neither held nor on its way."""
-        wanted = {item.model for item in self._pool.wanted}
-        return [models for models in self._shortfalls.required() if wanted.isdisjoint(models)]
+    def fitting(self, holder: str) -> list[Model]:
+        """Return the holder's models that this node could hold, with the most accurate first."""
+        models = [
+            model
+            for model, item in self._items.items()
+            if model.task == holder and (item.pinned or model.memory_mb <= self.site.budget_mb)
+        ]
+        return sorted(models, key=lambda model: (-model.accuracy, model.inference_ms))
 
-    def fitting(self, task: str) -> list[Model]:
-        """The task's models that this node could hold, the most accurate first."""
-        site = self.site
-        fits = (m for m in self._items if m.memory_mb <= site.budget_mb or self._items[m].pinned)
-        own = (model for model in fits if model.task == task)
-        return sorted(own, key=lambda model: (-model.accuracy, model.inference_ms))
-
-    def lend_memory(self, model: Model) -> None:
-        """Hold it for audits, whenever the policy leaves enough memory free."""
-        if model not in self._for_audits:
-            self._for_audits[model] = None
-            self.apply()
-
-    def apply(
-        self,
-        decision: Decision | None = None,
-        by: str = "",
-        usage: Usage | None = None,
-        slot: int = 0,
-    ) -> None:
-        """Without a decision, the last one holds. `by` is a policy, or without `usage` a reason."""
-        site, shortfalls = self.site, self._shortfalls
-        if decision is not None:
-            self.decision = Decision(checked_copies(site, decision), decision.fractional)
-            self._why = by, usage, slot
+    def _chosen(self) -> Iterator[Claim]:
+        """Yield one claim for each copy that the policy has chosen."""
         copies = self.decision.copies
-        chosen = {site.models[each]: copies.item(each) for each in np.flatnonzero(copies).tolist()}
-        required: list[Models] = []
-        wished: list[Models] = []
-        if site.spare or self._fallbacks:
-            required, wished = shortfalls.required(), self._most_accurate + shortfalls.unmet_needs()
-            if self._fallbacks:
-                wished += self._for_overflow()
-            else:
-                required, wished = [], [g for g in required + wished if g[0].task in site.pinned]
-        held = {item.model for item in self._pool.offered}
-        needed = with_models_for(chosen, required, wished, held, site.budget_mb)
-        lent = [(model,) for model in self._for_audits if not self._items[model].pinned]
-        wanted = with_models_for(needed, [], lent, held, site.budget_mb)
-        counts = dict.fromkeys(site.pinned.values(), 1) | wanted
-        budget = self._network.nodes[site.name].memory_mb
-        self._pool.hold(
-            {self._items[model]: count for model, count in counts.items()},
-            math.inf if budget is None else budget,
-            lambda item, loading: (
-                ("audits use free memory" if loading else "other models need the memory of audits")
-                if (item.model,) in lent and item.model not in needed
-                else self._reason(item, loading, item.model in chosen)
-            ),
-        )
+        for position in np.flatnonzero(copies).tolist():
+            model = self.site.models[position]
+            reason = self._verdict.explain(model, is_load=True)
+            for count in range(1, copies.item(position) + 1):
+                yield Claim(model.task, (model.variant,), Rank.POLICY, reason, count)
 
-    def _for_overflow(self) -> list[Models]:
-        """For each task whose way up is full: the models that keep up, or else the smallest."""
-        groups = []
-        for task in self._shortfalls.upstream_shares():
-            models = [self.site.models[each] for each in self.site.by_task[task]]
-            rps = self._rps(task) or math.inf
-            quick = [model for model in models if model.capacity_rps >= rps]
-            if self._shortfalls.is_wanted(task):
-                groups += [tuple(quick), tuple(sorted(models, key=lambda model: model.memory_mb))]
-        return groups
+    def _renamed(self, successors: Mapping[str, str]) -> dict[Loadable, Loadable]:
+        """Return the new item for each loaded one that differs only in its holder or its limit."""
+        by_name = {(model.task, model.variant): item for model, item in self._items.items()}
+        loaded = dict.fromkeys([*self._pool.offered, *self._pool.wanted])
+        taken = {item for item in loaded if self._items.get(item.model) == item}
+        renamed = {}
+        for item in (each for each in loaded if each not in taken):
+            model = item.model
+            new = by_name.get((successors.get(model.task, ""), model.variant))
+            if new is not None and new not in taken and new not in loaded:
+                model = replace(model, task=new.model.task, max_copies=new.model.max_copies)
+                if replace(item, model=model) == new:
+                    renamed[item] = new
+                    taken.add(new)
+        return renamed
 
-    def _rps(self, task: str) -> float:
-        if (usage := self._why[1]) is None:
-            return 0.0
-        return sum(n for kind, n in usage.arrived.items() if kind.task == task) / usage.seconds
+    def _note_evictions(self, wanted: Mapping[Loadable, int], packing: Packing) -> None:
+        """Keep the reasons now, since the pool may unload a model only after later plans."""
+        before = self._pool.wanted
+        self._evicted_for = {
+            item: reason
+            for item, reason in self._evicted_for.items()
+            if item in self._pool.offered or item in before
+        }
+        for item, claim in self._held_for.items():
+            if item not in wanted or wanted[item] < before.get(item, 0):
+                self._evicted_for[item] = self._why_evicted(item, claim, packing)
 
-    def _reason(self, item: Loadable, loading: bool, is_chosen: bool) -> str:
-        by, usage, slot = self._why
-        model = item.model
-        if item.pinned:
-            return "this node is the task's repository" if loading else "no longer the task's model"
-        if loading and (model,) in self._most_accurate:
-            return "the repository keeps the task's most accurate model"
-        if loading != is_chosen:
-            return "requests need a model that no other node can give them"
-        if usage is None:
-            return by
-        verdict = f"{by} {'chose' if loading else 'dropped'} it in slot {slot}"
-        if rps := self._rps(model.task):
-            verdict += f", with {rps:,.1f} rps for the task here"
-        elif not loading:
-            verdict += ", with no requests for the task here"
-        if loading and model.task in usage.upstream_shares:
-            return f"{verdict}, because other nodes cannot take all its requests"
-        if loading and not rps:
-            return f"{verdict}, for the task's needs, or its earlier or downstream demand"
-        return verdict
+    def _why_evicted(self, item: Loadable, claim: Claim, packing: Packing) -> str:
+        if self._items.get(item.model) != item:
+            return "no longer the task's model" if item.pinned else _EDITED
+        name = {(item.model.task, item.model.variant)}
+        if any(refused.is_met_by(self.site, name) for refused in packing.refused):
+            return "a more important model needs the memory"
+        if claim.rank is Rank.POLICY or (claim.is_binding and self.is_for_policy(claim)):
+            return self._verdict.explain(item.model, is_load=False)
+        return f"it was held only while {claim.reason}"
+
+    def _reason(self, item: Loadable, is_load: bool) -> str:
+        return self._held_for[item].reason if is_load else self._evicted_for.get(item, _EDITED)

@@ -34,6 +34,7 @@ async def relay(batch: ProbeBatch, policy: Policy, tables: Tables) -> list[Reply
 
 def _next_stop(tables: Tables, task: str, passed: tuple[str, ...]) -> Peer | None:
     """A probe passes every node of a site, so that each sees the demand and the others' models."""
+    task = tables.network.representatives[task]
     upstream, skipped = tables.upstream, {*passed, *tables.network.repositories[task]}
     siblings = (peer for peer in upstream.live_siblings() if peer.name not in skipped)
     hops = (hop for group in upstream.next_hops(task) for hop in group if hop.name not in passed)
@@ -47,7 +48,9 @@ async def _relay(batch: ProbeBatch, policy: Policy, tables: Tables) -> list[Repl
     for position, probe in enumerate(batch.probes):
         if probe.task not in tables.network.tasks or probe.entry not in tables.network.nodes:
             continue
-        last_cost_ms = probe.rtt_ms + tables.at_site(probe.task, probe.audited).cost_above_ms()
+        last_cost_ms = (
+            probe.rtt_ms + tables.for_placement(probe.task, probe.audited).cost_above_ms()
+        )
         if probe.task in policy.site.pinned:
             replies[position] = policy.turn(probe, last_cost_ms)
             continue

@@ -7,100 +7,104 @@ or when requests go unserved. Each reason may end slots only less and less often
 import asyncio
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
-from infida.network import Site
+from infida.network import Model, Network, Site
 from infida.node import tuning
+from infida.node.config.settings import Settings
 from infida.node.exchange.query import Head
 from infida.node.peers.wire import ProbeBatch
-from infida.node.planning.accuracies import EntryAccuracies, OwnAudits
-from infida.node.planning.holdings import Holdings
+from infida.node.planning.accuracies import OwnAudits
+from infida.node.planning.briefing import Briefing
+from infida.node.planning.claims import Claims
+from infida.node.planning.failures import Failures
+from infida.node.planning.holdings import Holdings, Verdict
 from infida.node.planning.relay import relay
 from infida.node.planning.shortfalls import Shortfalls
-from infida.node.planning.state import SavedState, StateFile, carried_over, held_models
+from infida.node.planning.starting import Start, Starter
+from infida.node.planning.state import SavedState, StateFile, held_models
 from infida.node.requests.accounting import Accounting
+from infida.node.requests.escalations import Escalations
 from infida.node.routing.table import Table, Tables
 from infida.node.scheduling.timers import wait_for
-from infida.node.telemetry.logs import log
-from infida.placement import Decision, Policy, Probe, Reply, RequestType, Usage
-from infida.placement.registry import find_policy
-from infida_base import chance, clock
+from infida.placement import Policy, Reply, Usage
+from infida_base import clock
 from infida_base.backoff import Backoff
 
 _LONGEST_PROBE_SECONDS = 3.0
-# One request in a tenth of a second does not show a rate of ten.
-_LEAST_RATE_SECONDS = 1.0
 _RECOVERED = object()
 _SAVE_SECONDS, _SAVE_SECONDS_AFTER_CHANGE = 30.0, 1.0
 
 
 class Slots:
-    holdings: Holdings
-    _shortfalls: Shortfalls
-
     def __init__(
         self,
-        policy_name: str,
+        settings: Settings,
         tables: Tables,
         accounting: Accounting,
-        state_file: StateFile,
-        as_now: Callable[[Site], Site],
-        looks_first: Callable[[str], bool],
+        escalations: Escalations,
         audits: OwnAudits,
+        state_file: StateFile,
+        at_present_speed: Callable[[Model], Model],
     ) -> None:
-        """`as_now` gives the models the speed and accuracy that they have had lately."""
-        self.policy_name, self.slot = policy_name, 0
+        self.policy_name, self.slot = settings.policy, 0
         self.policy: Policy | None = None
-        """None until the node has measured its models."""
-        self._policy_class = find_policy(policy_name)
-        self._tables, self._accounting, self._state_file = tables, accounting, state_file
-        self._as_now, self._looks_first = as_now, looks_first
-        self._audits, self._accuracies = audits, EntryAccuracies(tables, audits)
+        """This is None until the node has measured its models."""
+        self.failures = Failures(settings.policy)
+        self._tables, self._accounting = tables, accounting
+        self._audits, self._state_file = audits, state_file
+        self._starter = Starter(settings.policy, state_file, settings.fresh)
+        self._shortfalls = Shortfalls(tables, accounting, escalations)
+        self.claims = Claims(tables, accounting, escalations, self._shortfalls)
+        self.holdings = Holdings(tables.pool, self.claims)
+        parts = self._shortfalls, self.claims, self.holdings
+        self._briefing = Briefing(tables, accounting, escalations, audits, at_present_speed, *parts)
         self._urgent, self._planned, self._backoff = asyncio.Event(), asyncio.Event(), Backoff()
-        self._rates: dict[RequestType, tuple[float, float]] = {}
-        """Each type's last rate, and when it was measured."""
         self._lacking: object = None
-        self._limited: set[str] = set()
-        """The tasks that other nodes could not serve in full at the last plan."""
+        self._has_surge = False
         self._saved_at, self._saved_copies = -math.inf, np.zeros(0, dtype=np.int64)
         self._relays: set[asyncio.Task[object]] = set()
 
-    def adopt(self, site: Site, fresh: bool = False) -> None:
-        """Start the policy for a new or changed site. Saved state is kept where it applies."""
-        first = self.policy is None
-        state = (None if fresh else self._state_file.read()) if first else self._state()
-        if first and state is not None:
-            self._audits.restore(state.audits)
-        policy = self.policy = self._policy_class(site, chance.generator())
-        self._shortfalls = Shortfalls(site, self._tables, self._accounting, self._looks_first)
-        self.holdings = Holdings(site, self._tables, self._shortfalls, policy.allows_fallbacks)
-        if state is None or state.policy != self.policy_name:
-            return self.holdings.apply(policy.decide(), f"{self.policy_name} starts so")
-        try:
-            policy.restore(state.learned)
-        except Exception as error:
-            self._state_file.set_aside(f"the policy cannot use it ({error!r})")
-            self.policy = self._policy_class(site, chance.generator())
-        self.slot = state.slot
-        reason = "held before the restart" if first else "the network or its models changed"
-        return self.holdings.apply(Decision(carried_over(state.held, site)), reason)
+    def prepare(self, network: Network, site: Site) -> Start:
+        """Start the policy for a new or changed site. This may raise, and changes nothing."""
+        if self.policy is None:
+            return self._starter.first(network, site)
+        before = self._tables.network
+        return self._starter.after_edit(before, network, site, self.policy, self.holdings)
+
+    def adopt(self, start: Start) -> None:
+        """Put in force what `prepare` has returned. The tables must have the new network."""
+        network, self.policy = self._tables.network, start.policy
+        if start.saved is not None:
+            self._audits.restore(start.saved.audits)
+            self.slot = start.saved.slot if start.saved.policy == self.policy_name else 0
+        self._accounting.slot_counts.keep(network.tasks)
+        self._briefing.rename(start.successors)
+        self.claims.adopt(start.site)
+        self.holdings.adopt(network, start.site, start.items, start.successors)
+        if start.verdict is not None:
+            self.holdings.decide(start.verdict)
+        self._apply()
 
     async def run(self) -> None:
         ended = clock.now()
         while True:
             # Sleep a second at most, so that a changed slot length applies at once.
             while (left := ended + self._tables.network.spec.slot_seconds - clock.now()) > 0:
-                if self._should_end_early():
+                with self.failures.noted("watching"):
+                    self._watch()
+                if self._urgent.is_set() or self._has_surge:
                     break
                 await wait_for(self._urgent, min(left, 1.0) + 0.001)
             ended = clock.now() + min(max(left, -0.01), 0)
             planned, self._planned = self._planned, asyncio.Event()
-            try:
+            with self.failures.noted("deciding"):
                 await self._end_slot(early=left > 0)
-            except Exception:
-                log.exception("policy %s failed; the node keeps its models", self.policy_name)
+            if self.failures.has_failed("deciding"):
+                # The node now grants the claims itself, so that every task can still be served.
+                with self.failures.noted("watching"):
+                    self._apply()
             planned.set()
             self.slot += 1
             changed = not np.array_equal(self.holdings.decision.copies, self._saved_copies)
@@ -109,35 +113,25 @@ class Slots:
                 await self.save()
 
     async def answer(self, batch: ProbeBatch) -> list[Reply | None]:
-        if self.policy is None or not self.policy.uses_probes:
-            return [None] * len(batch.probes)
-        self._accuracies.hear(batch.probes)
-        for probe in batch.probes if batch.passed and self.policy.site.budget_mb else ():
-            if (
-                probe.unserved_share > tuning.URGENT_SHARE
-                and probe.task in self.policy.site.by_task
-            ):
-                self._hurry(probe.task)
-        return await relay(batch, self.policy, self._tables)
+        """Take another node's probes through this node and beyond, and return their replies."""
+        if batch.probes:
+            with self.failures.noted("relaying"):
+                return await self._relay(batch)
+        return [None] * len(batch.probes)
 
     def count_need(self, table: Table, head: Head, requests: int = 1) -> bool:
-        """True if the request is counted here, and so is no ordinary demand."""
-        policy = self.policy
-        if policy is None:
+        """Return whether the request is counted as a need, and so is no ordinary demand."""
+        if (policy := self.policy) is None:
             return False
-        return self._shortfalls.count_need(table, head, requests) and policy.values_needs
+        return self.claims.count_need(table, head, requests) and policy.values_needs
 
     def may_load(self, table: Table, head: Head) -> bool:
-        """Whether a model that this node lacks for the request could be loaded at once."""
+        """Return whether a model that this node lacks for the request could be loaded at once."""
         if (policy := self.policy) is None or self._tables.pool.suspended:
             return False
-        models = self._shortfalls.models_for(table, head)
-        asks = (
-            policy.plans_for_refusals
-            or policy.allows_fallbacks
-            or table.owner in policy.site.pinned
-        )
-        return asks and bool(models) and not any(model.variant in table.local for model in models)
+        models = self.claims.models_for(table, head)
+        would = policy.plans_for_refusals or self._fills_in or table.holder in policy.site.pinned
+        return would and bool(models) and not any(model.variant in table.local for model in models)
 
     def may_plan_for(self, table: Table, head: Head) -> bool:
         return self.may_load(table, head) and (
@@ -146,83 +140,95 @@ class Slots:
         )
 
     async def plan_for(self, table: Table, head: Head) -> None:
-        """Returns once the pool knows what to load for the request, if anything."""
+        """Return once the pool knows what to load for the request, if anything."""
         assert self.policy is not None
-        if table.owner in self.policy.site.pinned or not self.policy.plans_for_refusals:
-            self.holdings.apply()
-            if not self._tables.pool.loading(table.owner):
+        if table.holder in self.policy.site.pinned or not self.policy.plans_for_refusals:
+            self._apply()
+            if not self._tables.pool.loading(table.holder):
                 self._may(self._key(table, head))
         elif self._hurry(self._key(table, head)):
             await self._planned.wait()
 
+    def hold_for_audits(self, task: str, variant: str) -> None:
+        if self.claims.add_for_audits(task, variant):
+            self._apply()
+
     async def save(self) -> None:
-        if self.policy is not None:
-            self._saved_at, self._saved_copies = clock.now(), self.holdings.decision.copies
-            await asyncio.to_thread(self._state_file.write, self._state())
+        if self.policy is None:
+            return
+        self._saved_at, self._saved_copies = clock.now(), self.holdings.decision.copies
+        held = held_models(self.holdings.site, self._saved_copies)
+        state = SavedState(policy=self.policy_name, slot=self.slot, held=held, learned={})
+        with self.failures.noted("saving"):
+            state.audits = self._audits.state()
+            state.learned = dict(self.policy.state())
+        await asyncio.to_thread(self._state_file.write, state)
+
+    @property
+    def _fills_in(self) -> bool:
+        """Return whether the node adds models to the policy's decision, where claims need them."""
+        assert self.policy is not None
+        return self.policy.allows_fallbacks or self.failures.has_failed("deciding")
+
+    def _apply(self) -> None:
+        assert self.policy is not None
+        self.holdings.apply(self.policy, self._fills_in)
 
     def _key(self, table: Table, head: Head) -> object:
-        return self._shortfalls.models_for(table, head), bool(table.elsewhere())
+        variants = tuple(model.variant for model in self.claims.models_for(table, head))
+        return table.task.name, variants, bool(table.elsewhere())
 
     def _may(self, reason: object) -> bool:
-        if allowed := not self._backoff.remaining(reason, clock.now()):
-            self._backoff.failed(reason, clock.now())
-        return allowed
+        """Return whether this reason may end the slot now. If so, its next pause is longer."""
+        if self._backoff.remaining(reason, clock.now()):
+            return False
+        self._backoff.failed(reason, clock.now())
+        return True
 
     def _hurry(self, reason: object) -> bool:
-        if self._policy_class.plans_for_refusals and self._may(reason):
+        assert self.policy is not None
+        if self.policy.plans_for_refusals and self._may(reason):
             self._urgent.set()
         return self._urgent.is_set()
 
-    def _should_end_early(self) -> bool:
+    def _watch(self) -> None:
+        """Look for a reason to end the slot early."""
         assert self.policy is not None
-        policy, counts, holdings = self.policy, self._accounting.slot_counts, self.holdings
+        policy, holdings, site = self.policy, self.holdings, self.holdings.site
+        claims = [*self.claims.binding()]
+        lacking, failed = holdings.lacking(claims), holdings.failed()
         # Memory for a lacking model may also come free because another task needs less.
-        shortfalls, lacking, failed = self._shortfalls, holdings.lacking(), holdings.failed()
-        others = lacking and (shortfalls.required(), [*shortfalls.upstream_shares()])
+        others = lacking and (claims, [*self._shortfalls.upstream_shares(site)])
         before, self._lacking = self._lacking, (lacking, failed, others)
         if self._lacking != before and (lacking or failed):
-            holdings.apply()
+            self._apply()
             if policy.plans_for_refusals:
                 self._urgent.set()
-        seconds, is_long = counts.seconds, policy.site.slot_seconds >= tuning.LONG_SLOT_SECONDS
-        if policy.decides_early and is_long and seconds >= tuning.SHORTEST_SLOT_SECONDS:
-            if self._limited and self._limited - shortfalls.upstream_shares().keys():
-                self._hurry(_RECOVERED)
-            for kind, count in counts.so_far(policy.site).items():
-                usual = self._rates.get(kind, (0.0, 0.0))[0] * seconds
-                if count >= tuning.SURGE_REQUESTS + tuning.SURGE_FACTOR * usual and self._may(
-                    kind.task
-                ):
-                    return True
-                if counts.shares(kind.task)["unserved"] > tuning.URGENT_SHARE:
-                    self._hurry(kind.task)
-        return self._urgent.is_set()
+        counts, is_long = (
+            self._accounting.slot_counts,
+            site.slot_seconds >= tuning.LONG_SLOT_SECONDS,
+        )
+        if not (policy.decides_early and is_long) or counts.seconds < tuning.SHORTEST_SLOT_SECONDS:
+            return
+        limited = policy.usage.upstream_shares.keys()
+        if limited and limited - self._shortfalls.upstream_shares(site).keys():
+            self._hurry(_RECOVERED)
+        for kind, count in counts.so_far(site).items():
+            if self._briefing.rates.is_surge(kind, count, counts.seconds) and self._may(kind.task):
+                self._has_surge = True
+                return
+            sharers = self._tables.network.sharers[kind.task]
+            if counts.shares(sharers)["unserved"] > tuning.URGENT_SHARE:
+                self._hurry(kind.task)
 
     async def _end_slot(self, early: bool) -> None:
-        policy, holdings, shortfalls = self.policy, self.holdings, self._shortfalls
+        policy, is_urgent = self.policy, self._urgent.is_set()
         assert policy is not None
-        is_urgent = self._urgent.is_set()
         self._urgent.clear()
-        costs = {task: self._tables[task].cost_above_ms() for task in self._tables.network.tasks}
-        usage = self._accounting.slot_counts.end_slot(holdings.site, holdings.held(), costs)
-        usage = replace(usage, early=early)
-        probes = self._accuracies.with_own(self._probes(usage))
-        site, usage = self._accuracies.applied_to(holdings.site, usage)
-        site = policy.site = self._as_now(site)
-        needs = shortfalls.needs() if policy.values_needs else ()
-        usage = replace(usage, needs=needs, upstream_shares=shortfalls.upstream_shares())
-        self._limited = {*usage.upstream_shares}
-        if policy.plans_for_refusals:
-            required = [
-                models for models in shortfalls.required() if models[0].task in site.by_task
-            ]
-            usage = replace(
-                usage,
-                required=[[*map(site.position, models)] for models in required],
-                failed=holdings.failed(),
-            )
+        self._has_surge = False
+        policy.site, usage, probes = self._briefing.end_slot(policy, early)
         policy.observe(usage)
-        timeout = min(site.slot_seconds / 2, _LONGEST_PROBE_SECONDS)
+        timeout = min(policy.site.slot_seconds / 2, _LONGEST_PROBE_SECONDS)
         relaying = asyncio.create_task(self.answer(ProbeBatch(probes, timeout, hops=0)))
         self._relays.add(relaying)
         relaying.add_done_callback(self._relays.discard)
@@ -230,36 +236,25 @@ class Slots:
         hurried = asyncio.create_task(asyncio.sleep(0) if is_urgent else self._urgent.wait())
         await asyncio.wait([relaying, hurried], return_when=asyncio.FIRST_COMPLETED)
         hurried.cancel()
-        if relaying.done():
-            relaying.result()
+        # An edit may have replaced the policy meanwhile.
         if policy is self.policy:
-            holdings.apply(policy.decide(), self.policy_name, usage, self.slot)
+            self.holdings.decide(self._verdict(policy, usage))
+            self.holdings.apply(policy, policy.allows_fallbacks)
 
-    def _probes(self, usage: Usage) -> list[Probe]:
-        """A type's rate is over the time since its last probe, which early slots may have split."""
-        site, now, probes = self.holdings.site, clock.now(), []
-        rates = self._rates if usage.early else {}
-        for kind, count in usage.arrived.items():
-            seconds = usage.seconds
-            if usage.early:
-                since = self._rates.get(kind, (0.0, now))[1]
-                seconds = max(seconds, min(now - since, site.slot_seconds), _LEAST_RATE_SECONDS)
-            rates[kind] = count / seconds, now
-            if kind.entry == site.name:
-                unserved = self._accounting.slot_counts.shares(kind.task)["unserved"]
-                probes.append(
-                    Probe(*kind, count / seconds, seconds=seconds, unserved_share=unserved)
-                )
-        self._rates = rates
-        return probes
+    def _verdict(self, policy: Policy, usage: Usage) -> Verdict:
+        rates_rps: dict[str, float] = {}
+        for (task, _), count in usage.arrived.items():
+            rates_rps[task] = rates_rps.get(task, 0.0) + count / usage.seconds
+        limited = frozenset(usage.upstream_shares)
+        return Verdict(policy.decide(), "", self.slot, self.policy_name, rates_rps, limited)
 
-    def _state(self) -> SavedState:
-        assert self.policy is not None
-        held = held_models(self.holdings.site, self.holdings.decision.copies)
-        state = SavedState(policy=self.policy_name, slot=self.slot, held=held, learned={})
-        state.audits = self._audits.state()
-        try:
-            state.learned = dict(self.policy.state())
-        except Exception:
-            log.exception("policy %s failed to give its state", self.policy_name)
-        return state
+    async def _relay(self, batch: ProbeBatch) -> list[Reply | None]:
+        if (policy := self.policy) is None or not policy.uses_probes:
+            return [None] * len(batch.probes)
+        self._briefing.accuracies.hear(batch.probes)
+        if batch.passed and policy.site.budget_mb:
+            for probe in batch.probes:
+                holder = policy.site.holders.get(probe.task, probe.task)
+                if probe.unserved_share > tuning.URGENT_SHARE and holder in policy.site.by_task:
+                    self._hurry(holder)
+        return await relay(batch, policy, self._tables)

@@ -42,8 +42,8 @@ class Accounting:
 
     def unserved(self, table: Table, via: _Via, requests: int = 1) -> None:
         entry = via[0] if via else self._name
-        self._slot_counts.count(table.owner, entry, "unserved", None, requests)
-        self._slot_counts.last_seen[table.owner] = clock.now()
+        self._slot_counts.count(table.task.name, entry, "unserved", None, requests)
+        self._slot_counts.last_seen[table.task.name] = clock.now()
 
     def forwarded(self, peer: str) -> None:
         self._counters.forwarded[peer] += 1
@@ -59,16 +59,17 @@ class Accounting:
             self._counters.inferences[table.task.name, variant] += len(waits)
             model = held.item.model
             costlier = model.inference_ms + table.inaccuracy_ms(model) > table.cost_above_ms()
-            fate = "overflow" if costlier else "here"
+            # A first look runs here by choice, so it does not show that the way up is full.
+            fate = "overflow" if costlier and not table.task.escalate else "here"
         if demand:
             entry = via[0] if via else self._name
-            self._slot_counts.count(table.owner, entry, fate, variant, len(answers))
+            self._slot_counts.count(table.task.name, entry, fate, variant, len(answers))
 
     def _count_stored(self) -> None:
         uncounted, self._uncounted = self._uncounted, []
         alike: defaultdict[tuple[Table, _Via, str, str, bool], list[Answer]] = defaultdict(list)
         for table, via, answer, when, demand in uncounted:
-            self._slot_counts.last_seen[table.owner] = when
+            self._slot_counts.last_seen[table.task.name] = when
             alike[table, via, answer.node, answer.variant, demand].append(answer)
         for (table, via, _, _, demand), answers in alike.items():
             self.served(table, via, answers, demand)

@@ -87,9 +87,14 @@ class Request:
             admission.counters.requests[self.task, outcome] += 1
 
     def _wake(self, due: float) -> None:
-        if due == self.due and self.abort and self.on_due:
-            self.due = math.inf
-            self.on_due() if due < self.deadline else self.abort(RequestError(504, _LATE))
+        if due != self.due or self.abort is None or self.on_due is None:
+            return
+        if due >= self.deadline:
+            self.abort(RequestError(504, _LATE))
+        else:
+            # This comes first, so that the deadline holds whatever `on_due` does.
+            self.wake_at(self.deadline)
+            self.on_due()
 
 
 class Admission:

@@ -4,15 +4,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
-from infida.node.exchange.errors import RequestError
 from infida.node.exchange.query import Head
 from infida.node.execution.runtime import Runtime
 from infida.node.requests.accounting import Accounting
+from infida.node.requests.escalations import Escalations
 from infida.node.routing.table import Table, Tables
 
 
 class Placement(Protocol):
-    """What requests can ask of the node's slot loop, which has the details."""
+    """What requests can ask of the node's planning, which has the details."""
 
     def count_need(self, table: Table, head: Head, requests: int = 1) -> bool: ...
 
@@ -28,9 +28,13 @@ class RequestContext:
     runtime: Runtime
     accounting: Accounting
     placement: Placement
+    escalations: Escalations
     changed: Callable[[str], None]
     """Call this when a task's table is out of date."""
-    note_busy: Callable[[str, RequestError], None]
-    """Call this when a client's request for a task is refused because its options are busy."""
     expects_news: Callable[[], bool]
-    """Whether routes may change at once: nodes take up a changed file, or a quiet one has woken."""
+    """This says whether routes may change soon: a file has changed, or a quiet node has woken."""
+
+    def count_unserved(self, table: Table, head: Head, requests: int = 1) -> None:
+        """Count requests that no model has answered, as a need or else as ordinary demand."""
+        if not (head.query.has_needs and self.placement.count_need(table, head, requests)):
+            self.accounting.unserved(table, head.query.via, requests)

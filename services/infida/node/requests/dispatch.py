@@ -6,13 +6,13 @@ answer wins. Every outcome is told to the option's `Health`. With no option left
 wait for a model that is loading; ask a hop that has offered nothing suitable; have this node's
 policy plan at once; ask a sibling to do so; use an option that is being avoided; refuse.
 
-This uses callbacks, because an asyncio task for each request would cost more than all the rest.
+A second look is one more choice and one more attempt, with other costs. `states.py` has the states
+and the invariants. This uses callbacks, because an asyncio task for each request would cost more
+than all the rest.
 """
 
 import asyncio
 import math
-from collections.abc import Callable
-from typing import Literal
 
 from infida.node import tuning
 from infida.node.exchange.answer import Answer
@@ -23,68 +23,61 @@ from infida.node.execution.runtime import Cancellable
 from infida.node.peers.forwarding import is_final
 from infida.node.requests.admission import Request
 from infida.node.requests.attempts import Attempt, Forward, RunHere
-from infida.node.requests.context import RequestContext
-from infida.node.requests.tickets import Ticket
+from infida.node.requests.door import Door
+from infida.node.requests.second_look import SecondLook
+from infida.node.requests.states import TRANSITIONS, OnOutcome, State
 from infida.node.routing import last_resorts
 from infida.node.routing.explaining import Explanation
 from infida.node.routing.last_resorts import Failures
-from infida.node.routing.options import Option, choose, meeting_needs
+from infida.node.routing.options import Option, choose, count_asked
 from infida.node.routing.table import Table
+from infida.node.routing.usable import usable
+from infida.node.telemetry.logs import log
 from infida_base import chance, clock
-
-State = Literal["choosing", "running", "forwarded", "waiting", "ended"]
-TRANSITIONS: dict[State, frozenset[State]] = {
-    "choosing": frozenset({"running", "forwarded", "waiting", "ended"}),
-    # An attempt fails or is overdue, or the request is answered or given up.
-    "running": frozenset({"choosing", "ended"}),
-    "forwarded": frozenset({"choosing", "ended"}),
-    # For a model, a plan, a changed file, the rate of a link, or an overdue attempt.
-    "waiting": frozenset({"choosing", "ended"}),
-    "ended": frozenset(),
-}
-OnOutcome = Callable[[Answer | Exception], None]
 
 
 class Dispatch:
-    """The request leaves the node, and then `done` is called, exactly once."""
-
     __slots__ = (
-        "_asked_lanes", "_attempts", "_context", "_counted", "_done", "_explanation", "_failures",
-        "_head", "_image", "_planned", "_request", "_state", "_table", "_wait",
+        "_asked_lanes", "_attempts", "_context", "_counted", "_done", "_door", "_explanation",
+        "_failures", "_head", "_image", "_planned", "_request", "_second_look", "_state", "_table",
+        "_wait",
     )  # fmt: skip
     _table: Table
 
     def __init__(
-        self, context: RequestContext, request: Request, head: Head, image: bytes, done: OnOutcome
+        self, door: Door, request: Request, head: Head, image: bytes, done: OnOutcome
     ) -> None:
-        self._context, self._request, self._head = context, request, head
-        self._image, self._done = image, done
+        self._door, self._context = door, door.context
+        self._request, self._head, self._image, self._done = request, head, image, done
         self._state: State = "choosing"
-        self._attempts: list[Attempt] = []
-        """Those that have not ended. All but the last are overdue."""
+        self._attempts: list[Attempt[Answer]] = []
+        """These have not ended yet."""
         self._failures: Failures = {}
         self._asked_lanes: list[Lane] = []
         self._wait: Cancellable | None = None
         self._explanation: Explanation | None = None
+        self._second_look: SecondLook | None = None
         self._counted = self._planned = False
 
     def start(self) -> None:
-        """The request may end before this returns."""
-        request, query = self._request, self._head.query
+        """Begin with the request. It may end before this returns."""
+        request, query, context = self._request, self._head.query, self._context
         request.abort, request.on_due = self._abort, self._on_due
         try:
-            tables = self._context.tables
-            table = (
-                tables.at_site(query.task, query.audited) if query.audited else tables[query.task]
-            )
-            self._table = table
-            request.task = table.task.name
+            if query.audited:
+                table = context.tables.at_site(query.task, query.audited)
+            else:
+                table = context.tables[query.task]
+            self._table, task = table, table.task
+            request.task = task.name
             if request.admission.crowding:
-                request.check_share(table.task, tables.network)
+                request.check_share(task, context.tables.network)
             if query.via:
-                last_resorts.check_no_circle(self._context.name, query.via)
-            elif table.task.min_accuracy or table.task.max_latency_ms:
-                self._head = self._head.with_needs_of(table.task)
+                last_resorts.check_no_circle(context.name, query.via)
+            elif task.min_accuracy or task.max_latency_ms:
+                self._head = self._head.with_needs_of(task)
+            if task.escalate and (query.escalate or not query.via):
+                context.escalations.arrived(task.name)
             if request.ticket is not None:
                 request.ticket.lapses_at = math.inf
             self._choose()
@@ -100,36 +93,63 @@ class Dispatch:
         self._enter("choosing")
         if self._wait is not None:
             self._wait.cancel()
-        try:
-            self._table = self._context.tables.at_site(self._request.task, self._head.query.audited)
+        self._table = self._context.tables.at_site(self._request.task, self._head.query.audited)
+        if self._second_look is None:
             self._choose()
-        except Exception as error:
-            self._fail(error)
+        elif self._failures:
+            # One better model has had its chance, and the client has waited for that.
+            self._keep_first_answer(self._second_look)
+        else:
+            self._choose_second_look(self._second_look)
 
     def _choose(self) -> None:
-        now, ticket, query = clock.now(), self._request.ticket, self._head.query
-        draw = chance.draw() if ticket is None else ticket.draw
-        options = self._table.options
-        is_large = len(self._image) >= self._table.least_upload_bytes
-        # Pricing an upload may start a speed test, which a frame that stays here rarely needs.
-        if is_large and not query.via and options and options[0].is_free_here(now):
-            is_large = not all(hop.speed_test.is_fresh(now) for hop in self._table.hops)
-        has_passed_peer = query.via and not self._table.peer_names.isdisjoint(query.via)
-        if is_large or query.has_needs or has_passed_peer or self._failures:
-            options = self._usable(options, now)
+        table, head, request, now = self._table, self._head, self._request, clock.now()
+        query, options = head.query, table.options
+        draw = chance.draw() if request.ticket is None else request.ticket.draw
+        if len(self._image) >= table.least_upload_bytes and not self._surely_stays(now):
+            options = self._priced(options)
+        if query.via or query.has_needs or self._failures:
+            # Only failed attempts use up the time. A request may wait for a model to load.
+            spent_ms = (now - request.started) * 1000 if self._failures else 0.0
+            options = usable(table, options, head, self._failures, now, spent_ms)
         if query.explain:
-            every = self._priced(self._table.options)
-            self._explanation = Explanation(every, self._head, draw, self._table.alpha)
-        option = choose(options, now, draw, self._asked_lanes, query.in_flood)
+            self._explanation = Explanation(self._priced(table.options), head, draw, table.alpha)
+        option, cost_ms = choose(options, now, draw, query.in_flood)
+        count_asked(options, cost_ms, self._asked_lanes)
         if option is None and query.via:
             # A peer has already given this request its share of the room.
-            option = choose(options, now, 0.0, self._asked_lanes, query.in_flood)
+            option, _ = choose(options, now, 0.0, query.in_flood)
         if option is None:
             self._without_option(options, now)
         else:
             self._attempt(option, now)
 
+    def _surely_stays(self, now: float) -> bool:
+        """Return whether the image need not be priced, which could start a speed test."""
+        table, query = self._table, self._head.query
+        return (
+            not (query.via or query.has_needs or self._failures)
+            and bool(table.options)
+            and table.options[0].is_free_here(now)
+            and all(hop.speed_test.is_fresh(now) for hop in table.hops)
+        )
+
+    def _choose_second_look(self, look: SecondLook) -> None:
+        table, now = self._table, clock.now()
+        priced = self._priced(look.better_options(table))
+        options = look.in_time(usable(table, priced, look.head, self._failures, now), now)
+        option, cost_ms = choose(options, now, look.doubt.rank, most_ms=0.0)
+        # A second look is more work for a device that the first has already counted on.
+        count_asked(options, cost_ms, [])
+        if option is None:
+            return self._keep_first_answer(look)
+        self._context.accounting.served(table, look.head.query.via, [look.first], self._is_demand())
+        look.first.is_counted = True
+        self._head = look.begin(option)
+        return self._attempt(option, now, look.ends_at)
+
     def _priced(self, options: list[Option]) -> list[Option]:
+        """Return the options with the time that this image takes on their links."""
         if len(self._image) < self._table.least_upload_bytes:
             return options
         # Only the entry node shrinks, so that an image is never encoded again twice.
@@ -139,26 +159,15 @@ class Dispatch:
             self._table, options, self._image, may_shrink, left_ms
         )
 
-    def _usable(self, options: list[Option], now: float) -> list[Option]:
-        head, table, failures = self._head, self._table, self._failures
-        if failures or not table.peer_names.isdisjoint(head.query.via):
-            closed = last_resorts.closed_peers(table, head, failures)
-            options = last_resorts.not_ruled_out(options, closed)
-        options = self._priced(options)
-        if head.query.has_needs:
-            # Only failed attempts use up the time. A request may wait for a model to load.
-            spent_ms = (now - self._request.started) * 1000 if failures else 0.0
-            options = meeting_needs(options, head, now, spent_ms)
-        return options
-
-    def _attempt(self, option: Option, now: float) -> None:
+    def _attempt(self, option: Option, now: float, due_by: float | None = None) -> None:
         request = self._request
-        # Only choosing leads here. Most requests take this step, so it is not checked.
-        self._state = "running" if option.lane else "forwarded"
+        self._enter("running" if option.lane else "forwarded")
         if option.health.limited:
             option.health.sent(now)
         due = now + option.patience_seconds
-        if due + option.patience_seconds > request.deadline or self._head.query.has_needs:
+        if due_by is not None:
+            request.wake_at(min(due, due_by))
+        elif due + option.patience_seconds > request.deadline or self._head.query.has_needs:
             request.wake_at(self._earlier_due(option, now))
         else:
             # That is a second or more from now, so the periodic check will see it in time.
@@ -184,7 +193,7 @@ class Dispatch:
 
     def _without_option(self, options: list[Option], now: float) -> None:
         context, table, head, failures = self._context, self._table, self._head, self._failures
-        loading = (item.model for item in context.tables.pool.loading(table.owner))
+        loading = (item.model for item in context.tables.pool.loading(table.holder))
         is_coming = any(head.is_met_by(model.accuracy, model.inference_ms) for model in loading)
         # Under overload, a crowd that waits for models would take the time that loads them.
         is_busy = last_resorts.is_only_busy(table, head, failures)
@@ -215,7 +224,7 @@ class Dispatch:
             return self._attempt(option, now)
         error = last_resorts.refusal(table, head, failures, table.options + options + candidates)
         if self._attempts:
-            self._count(served=False)
+            self._count_unserved()
             return self._pause(tuning.OVERDUE_POLL_SECONDS)
         if error.status == 503 and may_wait and context.expects_news():
             failures.clear()
@@ -223,7 +232,7 @@ class Dispatch:
         if is_busy and error.status == 503 and not (head.query.via or isinstance(error, CutOff)):
             # The door repeats this, so it leaves out what happened to this request alone.
             usual = last_resorts.refusal(table, head, {}, table.options + options)
-            context.note_busy(table.task.name, usual if usual.status == 503 else error)
+            self._door.note_busy(table.task.name, usual if usual.status == 503 else error)
         return self._fail(error)
 
     def _pause(self, seconds: float) -> None:
@@ -234,106 +243,168 @@ class Dispatch:
         try:
             # Bytes that are no image must not make a node load a model.
             await self._context.runtime.check_image(self._image, self._table.task)
-            self._count(served=False)
+            self._count_unserved()
             await self._context.placement.plan_for(self._table, self._head)
-        except Exception as error:
-            self._fail(error)
-        else:
             self._wait = None
             self._choose_again()
+        except Exception as error:
+            self._fail(error)
 
     def _on_due(self) -> None:
-        if self._state != "waiting":
-            option = self._give_up_on(self._attempts[-1])
-            late = CutOff(f"{option.offer.node} does not answer")
-            self._failures[option.target] = late
-        self._choose_again()
+        try:
+            if self._state != "waiting":
+                option = self._give_up_on(self._attempts[-1])
+                self._failures[option.target] = CutOff(f"{option.offer.node} does not answer")
+            self._choose_again()
+        except Exception as error:
+            self._fail(error)
 
-    def _give_up_on(self, attempt: Attempt, is_unreachable: bool = False) -> Option:
+    def _give_up_on(self, attempt: Attempt[Answer], is_unreachable: bool = False) -> Option:
         health, is_news = attempt.option.health, is_unreachable or not attempt.overdue
         if is_news and health.stayed_silent(clock.now(), is_unreachable):
             self._context.changed(self._request.task)
         attempt.overdue = True
         return attempt.option
 
-    def _on_end(self, attempt: Attempt, outcome: Answer | Exception) -> None:
+    def _on_end(self, attempt: Attempt[Answer], outcome: Answer | Exception) -> None:
+        try:
+            self._attempts.remove(attempt)
+            if isinstance(outcome, Answer):
+                self._on_answer(attempt, outcome)
+            elif isinstance(outcome, RequestError) and not is_final(outcome):
+                self._on_refusal(attempt, outcome)
+            else:
+                self._fail(outcome)
+        except Exception as error:
+            self._fail(error)
+
+    def _on_answer(self, attempt: Attempt[Answer], answer: Answer) -> None:
+        option, request = attempt.option, self._request
+        if option.health.has_failed and option.health.answered():
+            self._context.changed(request.task)
+        if request.ticket is not None:
+            # Only the first answer counts, since a second look is no wait.
+            ticket, request.ticket = request.ticket, None
+            taken_ms = (clock.now() - request.arrived) * 1000
+            ticket.answered(taken_ms, option.offer.latency_ms + option.upload_ms, answer.is_batched)
+        if self._second_look is not None:
+            self._succeed(self._second_look.finish(answer), option)
+        elif answer.doubt is not None and self._may_look_again(attempt.table, answer):
+            self._look_again(attempt, answer)
+        else:
+            self._succeed(answer, option)
+
+    def _on_refusal(self, attempt: Attempt[Answer], error: RequestError) -> None:
         option = attempt.option
-        self._attempts.remove(attempt)
-        if isinstance(outcome, Answer):
-            if option.health.has_failed and option.health.answered():
-                self._context.changed(self._request.task)
-            if self._request.ticket is not None:
-                self._use_ticket(self._request.ticket, option, outcome)
-            return self._succeed(outcome, option)
-        if not isinstance(outcome, RequestError) or is_final(outcome):
-            return self._fail(outcome)
-        if outcome.status == 504 or isinstance(outcome, Unreachable):
-            self._give_up_on(attempt, isinstance(outcome, Unreachable))
-        elif outcome.status == 503 and option.hop and not isinstance(outcome, CutOff):
+        if error.status == 504 or isinstance(error, Unreachable):
+            self._give_up_on(attempt, isinstance(error, Unreachable))
+        elif error.status == 503 and option.hop and not isinstance(error, CutOff):
             option.health.refused(clock.now())
         # Only the variant is at fault then, and the device may still run another.
-        target = option.offer.variant if isinstance(outcome, ModelFailed) else option.target
-        self._failures[target] = outcome
+        target = option.offer.variant if isinstance(error, ModelFailed) else option.target
+        self._failures[target] = error
         # While a later attempt or a wait goes on, there is nothing to choose.
         if self._state != "waiting" and all(each.overdue for each in self._attempts):
             self._choose_again()
-        return None
 
-    def _use_ticket(self, ticket: Ticket, option: Option, answer: Answer) -> None:
-        """Only the first answer counts, since a second look is no wait."""
-        self._request.ticket = None
-        taken_ms = (clock.now() - self._request.arrived) * 1000
-        ticket.answered(taken_ms, option.offer.latency_ms + option.upload_ms, answer.is_batched)
+    def _may_look_again(self, table: Table, first: Answer) -> bool:
+        has_better = any(option.offer.accuracy > first.accuracy for option in table.options)
+        return has_better and self._head.query.escalate
 
-    def _count(self, served: bool) -> bool:
-        """Count the request as demand, once. True if the caller must count it with its answer."""
+    def _look_again(self, attempt: Attempt[Answer], first: Answer) -> None:
+        self._second_look = SecondLook(
+            self._context.escalations,
+            attempt.table,
+            attempt.option,
+            first,
+            self._head,
+            self._request,
+        )
+        self._failures.clear()
+        self._cancel_attempts()
+        self._choose_again()
+
+    def _keep_first_answer(self, look: SecondLook) -> None:
+        self._succeed(look.finish(None), look.first_option)
+
+    def _is_demand(self) -> bool:
+        """Return whether the request's answer must count as demand. That is so at most once."""
         if self._counted:
             return False
-        self._counted, context, head = True, self._context, self._head
-        if head.query.has_needs and context.placement.count_need(self._table, head):
-            return False
-        if not served:
-            context.accounting.unserved(self._table, head.query.via)
-        return served
+        self._counted, head = True, self._head
+        return not (head.query.has_needs and self._context.placement.count_need(self._table, head))
+
+    def _count_unserved(self) -> None:
+        if not self._counted:
+            self._counted = True
+            self._context.count_unserved(self._table, self._head)
 
     def _succeed(self, answer: Answer, option: Option) -> None:
         if self._explanation is not None:
             self._explanation.add_to(answer, option)
-        now = clock.now()
+        now, query = clock.now(), self._head.query
         answer.total_ms = int((now - self._request.started) * 1e5) / 100
-        is_plain = not (self._counted or self._head.query.has_needs)
-        is_demand = is_plain or self._count(served=True)
-        self._context.accounting.answered(self._table, self._head.query.via, answer, now, is_demand)
+        is_demand = not (self._counted or query.has_needs) or self._is_demand()
+        self._context.accounting.answered(self._table, query.via, answer, now, is_demand)
         self._end(answer, None)
 
     def _abort(self, error: RequestError) -> None:
-        """The client has hung up, or the deadline has passed."""
-        for attempt in self._attempts:
-            self._give_up_on(attempt)
+        """End the request, because the client has hung up or the deadline has passed."""
         if error.status == 504 and self._head.query.max_latency_ms < self._head.query.timeout_ms:
             error = RequestError(504, "no answer came in time for max_latency_ms")
-        self._fail(error)
+        try:
+            for attempt in self._attempts:
+                self._give_up_on(attempt)
+        finally:
+            self._fail(error)
 
     def _fail(self, error: Exception) -> None:
-        if self._state == "ended":
+        """End the request with this error, or with its first answer if it has one."""
+        if self._has_ended():
+            # The error is from ending the request, so its client cannot be told.
             raise error
-        if isinstance(error, RequestError):
-            # The traceback's frames would keep the image in memory until a garbage collection.
-            error.__traceback__ = None
-            if error.status == 422 and self._head.query.has_needs and not self._counted:
-                self._context.placement.count_need(self._table, self._head)
-            elif error.outcome != "invalid" and self._request.task and error.status != 508:
-                self._count(served=False)
-        self._end(error, error)
+        look = self._second_look
+        try:
+            if look is None:
+                self._count_failure(error)
+            else:
+                if not isinstance(error, RequestError):
+                    log.error("a second look failed", exc_info=error)
+                self._keep_first_answer(look)
+        except Exception:
+            log.exception("a request could not be counted")
+        if self._has_ended():
+            return
+        if look is None:
+            self._end(error, error)
+        else:
+            self._end(look.first, None)
+
+    def _has_ended(self) -> bool:
+        return self._state == "ended"
+
+    def _count_failure(self, error: Exception) -> None:
+        if not isinstance(error, RequestError):
+            return
+        # The traceback's frames would keep the image in memory until a garbage collection.
+        error.__traceback__ = None
+        if error.status == 422 and self._head.query.has_needs and not self._counted:
+            self._context.placement.count_need(self._table, self._head)
+        elif error.outcome != "invalid" and self._request.task and error.status != 508:
+            self._count_unserved()
+
+    def _cancel_attempts(self) -> None:
+        while self._attempts:
+            self._attempts.pop().cancel()
 
     def _end(self, outcome: Answer | Exception, failure: Exception | None) -> None:
-        if self._state == "ended":
-            raise RuntimeError("a request cannot end twice")
-        self._state = "ended"
-        for attempt in self._attempts:
-            attempt.cancel()
-        if self._wait is not None:
-            self._wait.cancel()
+        self._enter("ended")
         self._image = b""
-        self._request.leave(failure)
-        self._done(outcome)
+        try:
+            self._request.leave(failure)
+            if self._wait is not None:
+                self._wait.cancel()
+            if self._attempts:
+                self._cancel_attempts()
+        finally:
+            self._done(outcome)

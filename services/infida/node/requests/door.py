@@ -16,6 +16,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
+from infida.network import Network
 from infida.network.trials import written_name
 from infida.node import tuning
 from infida.node.exchange.errors import RequestError, TurnedAway
@@ -63,6 +64,12 @@ class Door:
                     request.ticket = crowd.tickets.issue(chance.draw())
             crowd.tickets.most = len(crowd.tickets.out) + 1
         crowd.refusal, crowd.until = repeated, now + tuning.CROWDED_SECONDS
+
+    def adopt(self, before: Network, network: Network) -> None:
+        """Open the door again for the tasks that an edit has changed or removed."""
+        for task in [*self.crowded]:
+            if network.tasks.get(task) != before.tasks[task]:
+                del self.crowded[task]
 
     def tick(self, now: float) -> None:
         for task, crowd in [*self.crowded.items()]:
@@ -153,8 +160,7 @@ class Gate:
         context, refused = self._door.context, self._refused
         self._room, self._refused, self._refusal = 1.0, 0, None
         count_refused(options, refused)
-        if not (head.query.has_needs and context.placement.count_need(table, head, refused)):
-            context.accounting.unserved(table, (), refused)
+        context.count_unserved(table, head, refused)
 
 
 @lru_cache(maxsize=256)

@@ -12,7 +12,7 @@ from infida.network.trials import trial_name
 from infida.node.exchange.answer import Answer
 from infida.node.exchange.errors import unknown_task
 from infida.node.exchange.query import Head
-from infida.node.requests.dispatch import OnOutcome
+from infida.node.requests.states import OnOutcome
 
 
 class Trials:

@@ -51,12 +51,12 @@ def _row(option: Option, alpha: float, head: Head, draw: float) -> OptionCost:
     link_wait_ms = min(option.link_wait_ms, tuning.LINK_WAIT_MS)
     wait_cost_ms = queue_cost_ms(wait_ms, (option.lane or offer).load) + offer.lag_ms
     on_the_way_ms = head.rtt_ms + option.upload_ms + link_wait_ms + wait_cost_ms
-    accuracy_ms = alpha * (100 - option.accuracy)
+    accuracy_ms = alpha * (100 - option.site_accuracy)
     return {
         "node": offer.node,
         "variant": offer.variant,
         "accuracy": offer.accuracy,
-        "site_accuracy": option.accuracy,
+        "site_accuracy": option.site_accuracy,
         "rtt_ms": round(head.rtt_ms + offer.rtt_ms, 1),
         "upload_ms": round(option.upload_ms, 1),
         "link_wait_ms": round(link_wait_ms, 1),

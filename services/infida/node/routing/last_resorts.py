@@ -14,7 +14,7 @@ from infida.node.routing.table import Table, Tables
 
 Target = Peer | Lane | str | None
 Failures = dict[Target, RequestError]
-"""Why each peer, each queue here, or each variant that has failed here has not answered."""
+"""This says why a peer, a queue here, or a variant here has not answered a request."""
 
 
 def check_no_circle(name: str, via: Collection[str]) -> None:
@@ -23,7 +23,7 @@ def check_no_circle(name: str, via: Collection[str]) -> None:
 
 
 def closed_peers(table: Table, head: Head, failures: Failures) -> set[Target]:
-    """Those that failed or were passed. A request takes only one step sideways."""
+    """Return the peers that have failed or were passed. A request goes sideways only once."""
     passed = [peer for peer in table.hops + table.siblings if peer.name in head.query.via]
     sideways = table.siblings if any(peer in table.siblings for peer in passed) else ()
     return {*failures, *passed, *(peer for peer in sideways if peer not in table.hops)}
@@ -38,7 +38,7 @@ def not_ruled_out(options: list[Option], closed: Collection[Target]) -> list[Opt
 
 
 def is_only_busy(table: Table, head: Head, failures: Failures) -> bool:
-    """Whether some model could serve the request, and is not known to be out of reach."""
+    """Return whether some model could serve the request, and is not known to be out of reach."""
     return any(
         option.could_meet(head)
         and not option.health.avoided
@@ -50,7 +50,10 @@ def is_only_busy(table: Table, head: Head, failures: Failures) -> bool:
 def hop_to_ask(
     tables: Tables, table: Table, head: Head, failures: Failures, now: float
 ) -> Option | None:
-    """One that has offered nothing yet, lies beyond a lost one, or may load a model for needs."""
+    """Return a hop to try although it advertises no suitable model.
+
+    It may have offered nothing yet, lie beyond a lost hop, or be able to load a model for needs.
+    """
     task, lost = table.task.name, [p for p, why in failures.items() if isinstance(why, CutOff)]
     lost += [hop for hop in table.hops if not tables.unknown(task, hop).health.allows(now)]
     hops = table.hops if table.task.stay_at_site else chain(*tables.upstream.next_hops(task, lost))
@@ -61,13 +64,13 @@ def hop_to_ask(
             and hop.name not in head.query.via
             and option.could_meet(head)
             and option.health.allows(now)
-            and (not offered or _repository_may_load(tables, task, offered, head))
+            and (not offered or _repository_may_load(table, offered, head))
         ):
             return option
     return None
 
 
-def _repository_may_load(tables: Tables, task: str, offered: list[Option], head: Head) -> bool:
+def _repository_may_load(table: Table, offered: list[Option], head: Head) -> bool:
     if any(option.could_meet(head) for option in offered):
         return False
     loaded = {option.offer[:2] for option in offered}
@@ -75,12 +78,13 @@ def _repository_may_load(tables: Tables, task: str, offered: list[Option], head:
         head.is_met_by(variant.accuracy, option.offer.rtt_ms)
         and (option.offer.node, variant.name) not in loaded
         for option in offered
-        for variant in tables.network.variants(task) * option.offer.pinned
+        if option.offer.pinned
+        for variant in table.variants
     )
 
 
 def sibling_to_ask(tables: Tables, table: Table, head: Head, failures: Failures) -> Option | None:
-    """One that may load a model. Only the entry node asks: a node below tries each one itself."""
+    """Return a sibling that may load a model. Only the entry node asks one."""
     working = not_ruled_out(table.options, failures)
     if head.query.via or any(o.could_meet(head) and not o.health.avoided for o in working):
         return None
@@ -91,6 +95,8 @@ def sibling_to_ask(tables: Tables, table: Table, head: Head, failures: Failures)
 
 def refusal(table: Table, head: Head, failures: Failures, options: list[Option]) -> RequestError:
     task, passed = table.task.name, closed_peers(table, head, {})
+    # A hop that has answered 422 has no model for these needs, whatever it advertised.
+    passed |= {target for target, error in failures.items() if error.status == 422}
     meeting = [option for option in options if option.could_meet(head) and option.hop not in passed]
     errors = [error for error in failures.values() if error.status != 422]
     if table.task.stay_at_site:
@@ -101,7 +107,7 @@ def refusal(table: Table, head: Head, failures: Failures, options: list[Option])
         return errors[-1]
     if full := next((o.hop for o in meeting if o.link_wait_ms == math.inf), None):
         return unavailable(f"the link to {full.name} cannot carry more images")
-    if meeting and not failures:
+    if meeting:
         return unavailable(f"every model that could serve '{task}' is busy")
     if table.options and head.query.has_needs:
         return _unmet(table, head)
@@ -115,8 +121,11 @@ def _unmet(table: Table, head: Head) -> RequestError:
         | {"latency_ms": round(head.rtt_ms + o.latency_ms, 1)}
         for o in dict.fromkeys(option.offer for option in table.options)
     ]
-    needs = [f"min_accuracy={query.min_accuracy:g}"] * (query.min_accuracy > 0)
-    needs += [f"max_latency_ms={query.max_latency_ms:g}"] * (query.max_latency_ms < math.inf)
+    needs = []
+    if query.min_accuracy > 0:
+        needs.append(f"min_accuracy={query.min_accuracy:g}")
+    if query.max_latency_ms < math.inf:
+        needs.append(f"max_latency_ms={query.max_latency_ms:g}")
     template = "{variant} at {node} (accuracy {accuracy:g}, {latency_ms:g} ms)"
     on_offer = ", ".join(template.format(**offer) for offer in offers)
     message = f"no loaded model meets {' and '.join(needs)}, and none that does can be loaded"

@@ -25,8 +25,8 @@ class Option:
 
     cost_ms: float
     offer: Offer
-    accuracy: float
-    """At the request's entry node. The offer has the catalog's."""
+    site_accuracy: float
+    """This is the accuracy at the request's entry node. The offer has the catalog's."""
     health: Health
     patience_seconds: float
     """After this long, an attempt is overdue."""
@@ -77,40 +77,56 @@ def choose(
     options: Sequence[Option],
     now: float,
     draw: float,
-    asked: list[Lane] | None = None,
     in_flood: bool = False,
     most_ms: float = math.inf,
-) -> Option | None:
-    """Return the best of the sorted options, if it costs less than `most_ms`.
+) -> tuple[Option | None, float]:
+    """Return the cheapest option with room and its cost, or None and `most_ms` if none costs less.
 
-    `draw` is from 0 up to 1. The request counts in the load of each queue here that it would like
-    to join, but only once, however often it chooses. `asked` holds the queues that have counted it.
-    Without `asked`, nothing is counted.
+    The options must be sorted by `cost_ms`. Each costs that plus its wait, and one without room
+    is left out. `draw` is the request's random number, from 0 up to 1. Choosing reserves nothing,
+    so a caller may choose as often as it likes.
     """
-    best, best_cost = None, most_ms
+    best, best_ms = None, most_ms
     for option in options:
-        if (cost := option.cost_ms) >= best_cost:
+        if (cost_ms := option.cost_ms) >= best_ms:
             break
-        offer = option.offer
         if option.health.limited and not option.health.allows(now):
             continue
-        if (lane := option.lane) is not None:
-            if asked is not None and lane not in asked:
-                lane.asked_ms += option.work_ms
-                asked.append(lane)
-            cost += lane.wait_weight * lane.wait_ms(now, offer.inference_ms, in_flood)
-        elif draw >= offer.room:
-            continue
+        if (lane := option.lane) is None:
+            cost_ms += _wait_cost_elsewhere_ms(option, draw)
         else:
-            if offer.wait_ms:
-                cost += 2.0 * queue_cost_ms(offer.wait_ms, offer.load) * draw / offer.room
-            if option.equals and option.hop:
-                # Adverts are up to half a second old, but our own unanswered requests are not.
-                extra = option.hop.in_flight - min(peer.in_flight for peer in option.equals)
-                cost += (extra + chance.draw()) * offer.inference_ms
-        if cost < best_cost:
-            best, best_cost = option, cost
-    return best
+            cost_ms += lane.wait_weight * lane.wait_ms(now, option.offer.inference_ms, in_flood)
+        if cost_ms < best_ms:
+            best, best_ms = option, cost_ms
+    return best, best_ms
+
+
+def _wait_cost_elsewhere_ms(option: Option, draw: float) -> float:
+    """Return what waiting at another node costs. That is infinite if it has no room."""
+    offer, cost_ms = option.offer, 0.0
+    if draw >= offer.room:
+        return math.inf
+    if offer.wait_ms:
+        cost_ms = 2.0 * queue_cost_ms(offer.wait_ms, offer.load) * draw / offer.room
+    if option.equals and option.hop:
+        # Adverts are up to half a second old, but our own unanswered requests are not.
+        extra = option.hop.in_flight - min(peer.in_flight for peer in option.equals)
+        cost_ms += (extra + chance.draw()) * offer.inference_ms
+    return cost_ms
+
+
+def count_asked(options: Sequence[Option], most_ms: float, counted: list[Lane]) -> None:
+    """Count a request in the load of each queue here that it would join if there were no wait.
+
+    `most_ms` is the cost of what it has chosen. `counted` has the queues that have counted it
+    already, since a request may choose several times.
+    """
+    for option in options:
+        if option.cost_ms > most_ms:
+            break
+        if (lane := option.lane) is not None and lane not in counted and not option.health.limited:
+            lane.asked_ms += option.work_ms
+            counted.append(lane)
 
 
 def share_with_room(options: Sequence[Option], now: float) -> float:
@@ -127,7 +143,7 @@ def share_with_room(options: Sequence[Option], now: float) -> float:
 
 
 def count_refused(options: Sequence[Option], requests: int) -> None:
-    """Count requests that found no room in the load of the queues here, as `choose` would."""
+    """Count requests that found no room in the load of the queues here, as `count_asked` does."""
     cheapest = {option.lane: option for option in reversed(options) if option.lane}
     for lane, option in cheapest.items():
         lane.asked_ms += requests * option.work_ms

@@ -24,13 +24,14 @@ from infida.node.routing.transfer import Transfer
 from infida.placement.messages import Accuracies
 from infida.placement.routing import Offer, refusal_cost_ms
 from infida_base import clock
+from infida_models.catalog import Variant
 
 
 @dataclass(slots=True, eq=False)
 class Table:
     task: TaskSpec
-    owner: str
-    """The task under whose name its models are loaded and its demand is counted."""
+    holder: str
+    """This is the task under whose name its models are loaded."""
     alpha: float
     options: list[Option]
     local: dict[str, Offered]
@@ -45,13 +46,15 @@ class Table:
     peer_names: frozenset[str]
     audited: dict[str, float]
     """By variant, the accuracies that take the place of the catalog's in its costs."""
+    variants: tuple[Variant, ...] = ()
+    """These are the task's variants in the network from which the table was made."""
     for_sites: dict[Accuracies, "Table"] = field(default_factory=dict)
 
-    def accuracy_of(self, model: Offer | Model | Answer) -> float:
+    def site_accuracy_of(self, model: Offer | Model | Answer) -> float:
         return self.audited.get(model.variant, model.accuracy)
 
     def inaccuracy_ms(self, model: Offer | Model) -> float:
-        return self.alpha * (100.0 - self.accuracy_of(model))
+        return self.alpha * (100.0 - self.site_accuracy_of(model))
 
     @property
     def repository_cost_ms(self) -> float | None:
@@ -81,6 +84,23 @@ class Tables(dict[str | None, Table]):
         self._previous: dict[str, Table] = {}
         self._unknown: dict[tuple[str, str], Health] = {}
 
+    def adopt(self, network: Network) -> None:
+        """Make all tables anew for this network. The options of its tasks keep their health."""
+        before, self.network = self.network, network
+        self.clear()
+        self._previous = {
+            name: table
+            for name, table in self._previous.items()
+            if name in network.tasks
+            and network.tasks[name].models == before.tasks[name].models
+            and network.repositories[name] == before.repositories[name]
+        }
+        self._unknown = {
+            (task, peer): health
+            for (task, peer), health in self._unknown.items()
+            if task in network.tasks and peer in network.nodes
+        }
+
     def __missing__(self, key: str | None) -> Table:
         if not key:
             table = self[key] = self[self.network.spec.tasks[0].name]
@@ -104,6 +124,10 @@ class Tables(dict[str | None, Table]):
             table = usual.for_sites[audited] = self._make(usual.task, usual, audited)
         return table
 
+    def for_placement(self, task: str, audited: Accuracies = ()) -> Table:
+        """Return the table that says what a task's models cost above, whichever sharer is named."""
+        return self.at_site(self.network.representatives[task], audited)
+
     def forget(self, task: str) -> None:
         self.pop(task, None)
         self.pop(None, None)
@@ -121,7 +145,7 @@ class Tables(dict[str | None, Table]):
     def reachable(self, task: str) -> Reachable:
         """What this node tells the nodes below it."""
         table = self[task]
-        # A hop may get no requests for a trial unless the nodes below know of the option.
+        # A hop may get no request to retry an option with, unless the nodes below know of it.
         now = clock.now()
         options = [o for o in table.options if not o.health.avoided or o.health.allows(now)]
         options = options or table.options
@@ -135,11 +159,11 @@ class Tables(dict[str | None, Table]):
 
     def avoided(self) -> list[tuple[str, Option]]:
         """With their tasks, the options that keep timing out."""
-        tasks = (task for task in self.tasks_that_avoid() if task in self.network.tasks)
+        tasks = self.tasks_that_avoid()
         return [(task, o) for task in tasks for o in self[task].options if o.health.avoided]
 
     def tasks_that_avoid(self) -> list[str]:
-        """Their adverts change with time, as trials become due."""
+        """Their adverts change with time, as retries become due."""
         tables = self._previous.items()
         return [task for task, table in tables if any(o.health.avoided for o in table.options)]
 
@@ -154,7 +178,7 @@ class Tables(dict[str | None, Table]):
     ) -> list[Option]:
         """The options with this image's time on the links. A full link costs infinity."""
         task, transfers, priced = table.task, dict[Peer, Transfer](), []
-        goes_first = any(task.priority > other.priority for other in self.network.spec.tasks)
+        goes_first = task.priority > self.network.lowest_priority
         for option in options:
             hop = option.hop
             if hop and hop not in table.siblings and len(image) >= hop.least_upload_bytes:
@@ -175,7 +199,7 @@ class Tables(dict[str | None, Table]):
 
     def _make(self, task: TaskSpec, previous: Table | None, audited: Accuracies = ()) -> Table:
         network, upstream, accuracies = self.network, self.upstream, dict(audited)
-        owner, alpha = network.holders[task.name], network.alpha_of(task.name)
+        holder, alpha = network.holders[task.name], network.alpha_of(task.name)
         # An option that has left the table starts afresh when it returns.
         # The variants in one queue here share their health, since they wait for the same device.
         healths = {
@@ -189,10 +213,10 @@ class Tables(dict[str | None, Table]):
             patience = _patience_seconds(offer, 2 if hop and hop.name != offer.node else 1)
             accuracy = accuracies.get(offer.variant, offer.accuracy)
             cost_ms = offer.latency_ms + alpha * (100.0 - accuracy) + offer.lag_ms
-            equals = equals * (len(equals) > 1)
+            equals = equals if len(equals) > 1 else []
             return Option(cost_ms, offer, accuracy, health, patience, lane, hop, equals)
 
-        local, options = self.pool.offered_for(owner), []
+        local, options = self.pool.offered_for(holder), []
         for variant, held in local.items():
             item, lane, factor = held.item, held.queue.lane(task), self._slowdown.of(variant)
             timing = 0.0, item.model.inference_ms * factor, *lane.advertised
@@ -232,7 +256,7 @@ class Tables(dict[str | None, Table]):
         least_bytes = min((hop.least_upload_bytes for hop in hops), default=math.inf)
         parts = by_cost(options), local, hops, siblings, repository, least_bytes
         names = frozenset(peer.name for peer in hops + siblings)
-        return Table(task, owner, alpha, *parts, names, accuracies)
+        return Table(task, holder, alpha, *parts, names, accuracies, network.variants(task.name))
 
     def _inputs(self, task: str, hop: Peer) -> dict[str, InputSize]:
         """By variant, for the real models that a request may reach through `hop`."""
@@ -253,8 +277,8 @@ def _patience_seconds(offer: Offer, queues: int) -> float:
 
 def _nearest_first(options: list[Option], alpha: float) -> None:
     """A better model further away can still get the frame later, so its lead does not count."""
-    nearest = min(options, key=lambda each: (each.offer.rtt_ms, -each.accuracy), default=None)
+    nearest = min(options, key=lambda each: (each.offer.rtt_ms, -each.site_accuracy), default=None)
     for option in options:
-        if nearest and (lead := option.accuracy - nearest.accuracy) > 0:
+        if nearest and (lead := option.site_accuracy - nearest.site_accuracy) > 0:
             option.cost_ms += alpha * lead + nearest.offer.inference_ms
             option.last_choice = "kept for doubtful frames"

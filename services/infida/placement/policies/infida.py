@@ -90,8 +90,12 @@ class Infida(Policy):
         ascent = self.ascent
         # A copy that the state does not know starts as it would on a new node.
         logs = ascent.log_fractions.copy()
+        by_task = dict(state["log_fractions"])
+        for task, holder in self.site.holders.items():
+            if task in by_task:
+                by_task.setdefault(holder, by_task[task])
         for position, model in enumerate(self.site.models):
-            saved = state["log_fractions"].get(model.task, {}).get(model.variant, ())
+            saved = by_task.get(model.task, {}).get(model.variant, ())
             for copy, log in zip(np.flatnonzero(ascent.model_of == position), saved, strict=False):
                 logs[copy] = min(log, 0.0) if math.isfinite(log) else LOG_FLOOR
         ascent.steepest = float(state["steepest"])

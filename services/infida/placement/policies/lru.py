@@ -65,7 +65,8 @@ class Lru(Policy):
 
     def restore(self, state: Mapping[str, Any]) -> None:
         positions = {(model.task, model.variant): at for at, model in enumerate(self.site.models)}
-        saved = Counter((task, variant) for task, variant in state.get("recent", ()))
+        holders, recent = self.site.holders, state.get("recent", ())
+        saved = Counter((holders.get(task, task), variant) for task, variant in recent)
         self._recent = [
             positions[name]
             for name, copies in saved.items()

@@ -79,5 +79,8 @@ class Olag(Policy):
         return {"rates_rps": self._rates, "repository_ms": self._repository_ms}
 
     def restore(self, state: Mapping[str, Any]) -> None:
-        self._rates = dict(state.get("rates_rps", {}))
+        holders = self.site.holders
+        for task, rps in state.get("rates_rps", {}).items():
+            holder = holders.get(task, task)
+            self._rates[holder] = self._rates.get(holder, 0.0) + rps
         self._repository_ms = dict(state.get("repository_ms", {}))

@@ -1,0 +1,92 @@
+"""What a policy is told at the end of a slot: its site as it is now, its usage, and its probes."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+from infida.network import Model, Site
+from infida.node.planning.accuracies import EntryAccuracies, OwnAudits
+from infida.node.planning.claims import Claims
+from infida.node.planning.holdings import Holdings
+from infida.node.planning.rates import Rates
+from infida.node.planning.shortfalls import Shortfalls
+from infida.node.requests.accounting import Accounting
+from infida.node.requests.escalations import Escalations
+from infida.node.routing.table import Tables
+from infida.placement import Policy, Probe, Usage
+from infida.placement.claims import Rank, pack
+
+
+class Briefing:
+    def __init__(
+        self,
+        tables: Tables,
+        accounting: Accounting,
+        escalations: Escalations,
+        audits: OwnAudits,
+        at_present_speed: Callable[[Model], Model],
+        shortfalls: Shortfalls,
+        claims: Claims,
+        holdings: Holdings,
+    ) -> None:
+        self.accuracies, self.rates = EntryAccuracies(tables, audits), Rates()
+        self._tables, self._accounting, self._escalations = tables, accounting, escalations
+        self._shortfalls, self._claims, self._holdings = shortfalls, claims, holdings
+        self._at_present_speed = at_present_speed
+
+    def rename(self, successors: Mapping[str, str]) -> None:
+        """Keep what is known of each holder under the name that an edit gives it."""
+        self.accuracies.rename(successors)
+        self.rates.rename(successors)
+
+    def end_slot(self, policy: Policy, early: bool) -> tuple[Site, Usage, list[Probe]]:
+        tables, site = self._tables, self._holdings.site
+        costs = {task: tables.for_placement(task).cost_above_ms() for task in tables.network.tasks}
+        usage = replace(
+            self._accounting.slot_counts.end_slot(site, self._holdings.held(), costs),
+            early=early,
+            needs=self._claims.valued_needs() if policy.values_needs else (),
+            upstream_shares=self._shortfalls.upstream_shares(site),
+            first_look_shares=self._shortfalls.first_look_shares(site),
+        )
+        probes = self.accuracies.with_own(self._probes(site, usage))
+        if policy.plans_for_refusals:
+            site, usage = self._with_claims(site, usage)
+        site, usage = self.accuracies.applied_to(site, usage)
+        return self._as_now(site, usage), usage, probes
+
+    def _probes(self, site: Site, usage: Usage) -> list[Probe]:
+        counts, sharers, probes = self._accounting.slot_counts, self._tables.network.sharers, []
+        for kind, seconds in self.rates.measure(site, usage).items():
+            if kind.entry == site.name:
+                rps, unserved = usage.arrived[kind] / seconds, counts.shares(sharers[kind.task])
+                probes.append(
+                    Probe(*kind, rps, seconds=seconds, unserved_share=unserved["unserved"])
+                )
+        return probes
+
+    def _with_claims(self, site: Site, usage: Usage) -> tuple[Site, Usage]:
+        """Give the policy the binding claims on its models, and only the memory that it can use."""
+        holdings, binding = self._holdings, [*self._claims.binding()]
+        own = [claim for claim in binding if holdings.is_for_policy(claim)]
+        required: dict[tuple[int, ...], None] = {}
+        if binding:
+            packing = pack(site, binding, site.budget_mb, holdings.loaded())
+            # A repository's further variants are not among the policy's models.
+            if spare_mb := sum(m.memory_mb for m in packing.copies if m.task in site.pinned):
+                site = replace(site, budget_mb=max(site.budget_mb - spare_mb, 0.0))
+            for claim in own:
+                if claim.rank is Rank.ONLY_WAY or claim not in packing.refused:
+                    positions = site.by_task[site.holders.get(claim.task, claim.task)]
+                    meeting = (p for p in positions if site.models[p].variant in claim.variants)
+                    required[tuple(meeting)] = None
+        groups = [list(group) for group in required]
+        return site, replace(usage, claims=own, required=groups, failed=holdings.failed())
+
+    def _as_now(self, site: Site, usage: Usage) -> Site:
+        """Return the site with the speed and the worth that its models have had lately."""
+        counts, sharers = self._accounting.slot_counts, self._tables.network.sharers
+        weights = {holder: counts.weights(sharers[holder]) for holder in usage.first_look_shares}
+        if weights:
+            as_escalated = self._escalations.as_escalated
+            site = site.with_models(lambda model: as_escalated(model, weights.get(model.task, {})))
+        return site if self._tables.network.emulated else site.with_models(self._at_present_speed)
