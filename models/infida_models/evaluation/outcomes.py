@@ -7,6 +7,7 @@ import numpy as np
 
 from infida_models.evaluation.accuracy import box_in_shares
 from infida_models.evaluation.samples import Annotation, Sample
+from infida_models.vision.overlaps import Corners, intersection_over_union, share_within
 from infida_models.vision.results import Prediction
 from infida_models.vision.scores import Scores
 
@@ -58,7 +59,11 @@ def _nearest(label: str, box: Box, annotations: Sequence[Annotation]) -> Annotat
 
 
 def _overlap(box: Box, annotation: Annotation) -> float:
-    (x, y, width, height), (left, top, across, down) = box, annotation.box
-    shared = max(min(x + width, left + across) - max(x, left), 0)
-    shared *= max(min(y + height, top + down) - max(y, top), 0)
-    return shared / (width * height + (0 if annotation.crowd else across * down - shared))
+    """Return COCO's overlap. With a crowd, that is the share of `box` that lies in the crowd."""
+    measure = share_within if annotation.crowd else intersection_over_union
+    return measure(_corners(box), _corners(annotation.box))
+
+
+def _corners(box: Box) -> Corners:
+    left, top, width, height = box
+    return left, top, left + width, top + height

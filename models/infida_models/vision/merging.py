@@ -8,6 +8,7 @@ model found keeps half of its score, since the better model looked there too.
 from collections import defaultdict
 from collections.abc import Sequence
 
+from infida_models.vision.overlaps import intersection_over_union
 from infida_models.vision.results import MAX_DETECTIONS, Detection
 
 SAME_OBJECT = 0.5
@@ -42,8 +43,4 @@ def _joined(one: Detection, other: Detection) -> Detection:
 
 
 def overlap(one: Detection, other: Detection) -> float:
-    (x1, y1, x2, y2), (left, top, right, bottom) = one.box, other.box
-    across, down = min(x2, right) - max(x1, left), min(y2, bottom) - max(y1, top)
-    if across <= 0 or down <= 0:
-        return 0
-    return across * down / ((x2 - x1) * (y2 - y1) + (right - left) * (bottom - top) - across * down)
+    return intersection_over_union(one.box, other.box)

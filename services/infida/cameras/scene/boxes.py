@@ -3,6 +3,10 @@
 import math
 
 from infida.cameras.scene.shapes import Box
+from infida_models.vision import overlaps
+
+# A box counts as at least one pixel large.
+_LEAST_AREA = 1
 
 
 def centre(box: Box) -> complex:
@@ -10,18 +14,16 @@ def centre(box: Box) -> complex:
 
 
 def side(box: Box) -> float:
-    """Of a square with the same area."""
-    return max(math.sqrt(max((box[2] - box[0]) * (box[3] - box[1]), 0)), 1)
+    """Return the side of a square that has the same area as the box."""
+    return math.sqrt(max((box[2] - box[0]) * (box[3] - box[1]), _LEAST_AREA))
 
 
 def overlap(first: Box, second: Box) -> float:
-    """Intersection over union."""
-    shared = _shared_area(first, second)
-    return shared / (side(first) ** 2 + side(second) ** 2 - shared)
+    return overlaps.intersection_over_union(first, second, _LEAST_AREA)
 
 
 def share_within(box: Box, other: Box) -> float:
-    return _shared_area(box, other) / side(box) ** 2
+    return overlaps.share_within(box, other, _LEAST_AREA)
 
 
 def moved(box: Box, step: complex) -> Box:
@@ -30,8 +32,3 @@ def moved(box: Box, step: complex) -> Box:
 
 def scaled(box: Box, across: float, down: float) -> Box:
     return box[0] * across, box[1] * down, box[2] * across, box[3] * down
-
-
-def _shared_area(a: Box, b: Box) -> float:
-    across, down = min(a[2], b[2]) - max(a[0], b[0]), min(a[3], b[3]) - max(a[1], b[1])
-    return max(across, 0) * max(down, 0)
