@@ -48,6 +48,69 @@ def test_an_edit_that_an_anchor_would_spread_is_refused(tmp_path):
     assert path.read_text() == WRITTEN
 
 
+LAYOUTS = {
+    "blocks": "models:\n  a:\n  -   name: one  # Ours.\n"
+    "      accuracy: 1\n      fps:\n        x: 2\n",
+    "json": '{"models": {"a": [{"name": "one", "accuracy": 1}]}, "labels": {}}',
+    "empty labels": "labels: {}\nmodels:\n    a: [{name: one, accuracy: 1}]  # Ours.\n...\n",
+    "a block of text": "models:\n  a:\n    - accuracy: 1\n      name: >\n        one\n\nlabels:\n",
+    "shared rates": "models:\n  a:\n    - {name: one, accuracy: 1, fps: &f {x: 2}}\n"
+    "    - name: two\n      accuracy: 1\n      fps: *f\n",
+}
+
+
+@pytest.mark.parametrize("text", LAYOUTS.values(), ids=LAYOUTS)
+def test_variants_are_updated_added_and_replaced_in_any_layout(tmp_path, model, text):
+    path = tmp_path / "catalog.yaml"
+    path.write_text(text)
+    others = load_catalog(path).families["a"][1:]
+    with editing(path) as draft:
+        draft.update("a", draft.families["a"][0], {"fps": {"cpu": 3.5}, "load_ms": 7.0})
+        draft.add("a", named(model, "new"), model, replace=False)
+        draft.add("b", named(model, "new"), model, replace=False)
+    assert path.read_text().count("# Ours.") == text.count("# Ours.")
+    assert load_catalog(path).families["a"][0].fps == {"cpu": 3.5}
+    with editing(path) as draft:
+        draft.add("a", named(model, "one"), model, replace=True)
+    families = load_catalog(path).families
+    assert families["a"][0].runnable and families["a"][1:-1] == others
+    assert [families[name][-1].name for name in "ab"] == ["new", "new"]
+
+
+def test_replacing_a_variant_leaves_those_that_merge_it_as_they_were(tmp_path, model):
+    path = tmp_path / "catalog.yaml"
+    path.write_text(WRITTEN)
+    with editing(path) as draft:
+        draft.add("010", named(model, "3.10"), model, replace=True)
+    assert "    - {<<: {name: 3.10, accuracy: 1}, name: true}\n" in path.read_text()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_the_encoding_and_the_line_ends_stay(tmp_path, encoding):
+    path = tmp_path / "catalog.yaml"
+    text = WRITTEN.replace("\n", "\r\n")
+    path.write_bytes(text.encode(encoding))
+    with editing(path) as draft:
+        draft.update("010", draft.families["010"][0], {"accuracy": 4.25})
+    assert path.read_bytes() == text.replace("Accuracy: 3.10", "Accuracy: 4.25").encode(encoding)
+
+
+def test_a_new_catalog_has_one_key_a_line_and_no_long_lines(tmp_path, model):
+    path = tmp_path / "catalog.yaml"
+    names = tuple(f"class {number}" for number in range(100))
+    with editing(path) as draft:
+        draft.add("many", named(model, "a").placed(None, names), model, replace=False)
+    assert "models:\n  many:\n    - name: a\n      accuracy: " in path.read_text()
+    assert max(map(len, path.read_text().splitlines())) <= 120
+
+
+def test_a_family_that_differs_only_in_letter_case_is_refused(tmp_path, model):
+    path = tmp_path / "catalog.yaml"
+    path.write_text("models:\n  Cats: [{name: one, accuracy: 1}]\n")
+    with pytest.raises(InputError, match="duplicate key"), editing(path) as draft:
+        draft.add("cats", named(model, "a"), model, replace=False)
+
+
 @settings(max_examples=30)
 @given(NAMES)
 def test_any_name_stays_text_and_out_of_paths(tmp_path_factory, model, name):
