@@ -8,5 +8,5 @@ import os
 # ONNX Runtime reports to its maker unless this is set before its import. Every module of ours
 # that imports it is in this package, and child processes inherit the variable.
 os.environ["ORT_DISABLE_TELEMETRY"] = os.environ.get("ORT_DISABLE_TELEMETRY") or "1"
-# The same for the Hugging Face client.
+# The Hugging Face client has such a switch too.
 os.environ["HF_HUB_DISABLE_TELEMETRY"] = os.environ.get("HF_HUB_DISABLE_TELEMETRY") or "1"

@@ -61,14 +61,14 @@ NAMED_PIXELS: dict[str, dict[str, Any]] = {
     "imagenet": IMAGENET,
     "caffe": {"pixels": "0-255", "channels": "bgr", "mean": (103.939, 116.779, 123.68)},
 }
-"""What the import's `--pixels` can say, as keys of a variant's `input`."""
+"""These are the values of the import's `--pixels`, each with the keys of `input` that it sets."""
 _BOX_COLUMNS = (["x1", "x2", "y1", "y2"], ["cx", "cy", "h", "w"])
 
 _lower = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 
 
 def parse_size(text: str) -> tuple[int, int]:
-    """Width and height from `416` or `640x384`."""
+    """Return the width and the height from a text such as `416` or `640x384`."""
     if match := re.fullmatch(r"\s*(\d{1,5})\s*(?:[xX×]\s*(\d{1,5})\s*)?", text):
         width, height = int(match[1]), int(match[2] or match[1])
         if min(width, height) > 0 and max(width, height) <= MAX_SIDE:
@@ -91,10 +91,10 @@ _FileName = Annotated[str, Field(min_length=1, max_length=1000, pattern=r"^[^\x0
 
 
 class Input(Section):
-    """How an image becomes a model's input: resized, then (pixel − mean) / std."""
+    """An image becomes a model's input in two steps: it is resized, then (pixel − mean) / std."""
 
     size: Annotated[tuple[_Side, _Side], BeforeValidator(_size)]
-    """Width and height."""
+    """The width comes first, and then the height."""
     resize: Annotated[Resize, _lower] = "stretch"
     fill: Annotated[int, Field(ge=0, le=255)] = 114
     channels: Annotated[Channels, _lower] = "rgb"
@@ -102,9 +102,9 @@ class Input(Section):
     mean: tuple[float, ...] = ()
     std: tuple[Positive, ...] = ()
     filter: Annotated[Filter, _lower] = added_key("none")
-    """Pillow's filter of that name, which smooths. With none, OpenCV's bilinear resizing."""
+    """This names a smoothing filter of Pillow. With `none`, OpenCV's bilinear resizing is used."""
     crop_share: float = added_key(1.0, ge=0.1, le=1)
-    """With `resize: crop` the share of the shorter side that is kept, with `stretch` of both."""
+    """This share is kept: of the shorter side with `crop`, and of both sides with `stretch`."""
 
     @property
     def depth(self) -> int:
@@ -118,14 +118,14 @@ class Input(Section):
 
 
 class Output(Section):
-    """Where a model's output differs from what is usual for its layout."""
+    """These keys say where a model's output differs from what is usual for its layout."""
 
     names: tuple[str, ...] = ()
-    """The outputs to read, in the layout's order. By default, in the model's order."""
+    """These outputs are read, in the layout's order. The default is all, in the model's order."""
     columns: tuple[Annotated[str, _lower], ...] = ()
     units: Annotated[Units, _lower] | None = None
     nms: bool | None = None
-    """Whether infida drops a box that overlaps a better one of its class."""
+    """This says whether infida drops a box that overlaps a better one of its class."""
 
     @model_validator(mode="after")
     def _known_columns(self) -> Self:
@@ -141,20 +141,20 @@ class Output(Section):
 
 
 class Calibration(Section):
-    """Turns a model's score s into a chance whose log odds are a ln s − b ln(1 − s) + c."""
+    """A calibration turns a score s into a chance whose log odds are a ln s − b ln(1 − s) + c."""
 
     # With these bounds the curve rises everywhere, so the order of the scores stays.
     a: Annotated[float, Field(gt=0, le=1000)]
     b: Annotated[float, Field(ge=0, le=1000)]
     c: Annotated[float, Field(ge=-1000, le=1000)]
     matched_to: Name | None = added_key(None)
-    """The variant whose scores it was fitted to, if it was fitted without labels."""
+    """If the fit had no labels, this names the variant whose scores it was fitted to."""
 
 
 class Variant(Section):
     name: Name
     accuracy: Annotated[float, Field(ge=0, le=100)]
-    # What an emulated node assumes. A real node measures its own.
+    # An emulated node assumes these figures. A real node measures its own.
     memory_mb: Positive | None = None
     fps: dict[Name, Positive] = Field(default_factory=dict)
     batch: dict[Name, Annotated[int, Field(ge=1, le=1024)]] = added_key({})
@@ -170,7 +170,7 @@ class Variant(Section):
     output: Output = added_key(Output())
     labels: Name = "coco"
     calibration: Calibration | None = added_key(None)
-    # Where an imported model came from, for people.
+    # These keys tell people where an imported model came from.
     source: _FileName | None = added_key(None)
     revision: Name | None = added_key(None)
     licence: Name | None = added_key(None)
@@ -195,7 +195,7 @@ class Variant(Section):
 
     @property
     def runnable(self) -> bool:
-        """Whether there is a real model, and not only figures to emulate."""
+        """Return whether the variant has a real model, and not only figures to emulate."""
         return bool(self.file or self.built_in)
 
     @property
@@ -209,19 +209,19 @@ class Variant(Section):
 
     @property
     def reported_names(self) -> list[str]:
-        """The class names that an answer can hold. A detector never reports its background."""
+        """Return the names that an answer can hold. A detector never reports its background."""
         return [n for n in self.class_names if self.kind == "classification" or is_object(n)]
 
     @property
     def preprocessing(self) -> Input:
-        """The `input` that every runnable variant has."""
+        """Return `input`, which every runnable variant has. Raise ValueError for other variants."""
         if self.input is None:
             raise ValueError(f"variant '{self.name}' has no model to run")
         return self.input
 
     @property
     def key(self) -> str:
-        """The ONNX file's identity: safe in a file name, and the same on every machine."""
+        """Return the ONNX file's identity. It is safe in a file name, and the same everywhere."""
         if self.built_in is None:
             return self.sha256 or ""
         width, height = self.preprocessing.size
@@ -231,22 +231,22 @@ class Variant(Section):
 
     @property
     def least_memory_mb(self) -> float:
-        """What its weights alone take, if that is known without its file."""
+        """Return the size of the weights of a built-in model, or 0 for any other model."""
         share = {"float": 1, "fp16": 1 / 2, "int8": 1 / 4}[self.precision]
         return share * RELEASES[self.built_in].size / 2**20 if self.built_in else 0
 
     @property
     def folder(self) -> Path:
-        """That of its catalog."""
+        """Return the folder of the variant's catalog."""
         return self._folder
 
     @property
     def own_path(self) -> Path | None:
-        """Where the catalog says that the ONNX file is. It need not be there."""
+        """Return the path that the catalog gives for the ONNX file. The file need not exist."""
         return self._folder / self.file.replace("\\", "/") if self.file else None
 
     def placed(self, folder: Path, class_names: tuple[str, ...]) -> Self:
-        """A copy that knows its catalog's folder and what its `labels` stand for."""
+        """Return a copy that knows its catalog's folder and the names that `labels` stands for."""
         copy = self.model_copy()
         if self.built_in == DETR.name and self.input:
             spec = Input.model_validate({"size": self.input.size, "filter": "bilinear", **IMAGENET})
@@ -298,7 +298,7 @@ def load_catalog(path: Path) -> Catalog:
 
 
 def family_conflict(variant: Variant, family: list[Variant]) -> tuple[str, str] | None:
-    """The key at fault and the reason, if `variant` cannot join `family`."""
+    """Return the key at fault and the reason if `variant` cannot join `family`, or else None."""
     if any(other.name == variant.name for other in family):
         return "name", f"'{variant.name}' is used twice in this family; change one"
     repeated = [name for name, count in Counter(variant.reported_names).items() if count > 1]

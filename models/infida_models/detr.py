@@ -47,7 +47,7 @@ class _Detr(OnnxGraph):
         return self.add("Transpose", flat, perm=[0, 2, 1])
 
     def positions(self, features: str) -> str:
-        """Sines and cosines of each cell's row, and then of its column."""
+        """Add the position encoding: sines and cosines of each cell's row, then of its column."""
         shape, half = self.add("Shape", features), _WIDTH // 2
         one = numpy_helper.from_array(np.ones(1, np.float32))
         ones = self.add("ConstantOfShape", self.slice(shape, 0, 2, 4), value=one)
@@ -63,7 +63,11 @@ class _Detr(OnnxGraph):
         return self.add("Concat", *parts, axis=2)
 
     def attend(self, name: str, x: str, places: str, seen: str, seen_places: str) -> str:
-        """`x` looks at `seen`. Places are added to queries and keys, and not to values."""
+        """Add a layer in which `x` attends to `seen`.
+
+        The position encodings, `places` and `seen_places`, are added to the queries and the keys,
+        but not to the values.
+        """
 
         def heads(value: str, projection: str, order: list[int], scale: float = 1) -> str:
             projected = self.linear(value, f"{name}.{projection}", scale)
@@ -96,7 +100,7 @@ class _Detr(OnnxGraph):
         return [self.floats(self.array(f"{name}.{part}")) for part in ("weight", "bias")]
 
     def _conv(self, x: str, name: str, norm: str, stride: int = 1) -> str:
-        """With the batch norm folded in."""
+        """Add a convolution, with the batch norm `norm` folded into it."""
         scale, bias, mean, variance = (
             self.array(f"{norm}.{part}")
             for part in ("weight", "bias", "running_mean", "running_var")
@@ -108,7 +112,7 @@ class _Detr(OnnxGraph):
 
 
 def convert(weights: Path) -> onnx.ModelProto:
-    """It comes out in the `detr` layout."""
+    """Return the ONNX model, whose outputs have the layout `detr`."""
     net = _Detr(weights)
     features = net.backbone("images")
     memory, places = net.as_sequence(features), net.positions(features)

@@ -20,12 +20,14 @@ from infida_models.storage.store import ModelStore
 
 _PACKAGES = ("infida", "onnx", "numpy", "pillow", "simplejpeg", "nvidia", "opencv")
 _HAS_GPU_WHEEL = (platform.system(), platform.machine()) == ("Linux", "x86_64")
-# For each module: a name in it, how the packages that hold it start, and the one that we need.
+# Each module is listed with a name that it must contain, the prefix of the packages that can
+# install it, and the package that we need.
 _LIBRARIES = {
     "onnxruntime": ("InferenceSession", "onnxruntime", "onnxruntime" + "-gpu" * _HAS_GPU_WHEEL),
     "cv2": ("resize", "opencv", "opencv-python-headless"),
 }
-# A driver in software takes most of a minute for one real frame.
+# A device that is this many times slower than the CPU is not tried on a real model. A driver that
+# works in software takes most of a minute for one real frame.
 _HOPELESSLY_SLOWER = 20
 
 
@@ -34,7 +36,7 @@ class Run:
     model: str
     ms: float
     difference: float
-    """From the CPU's outputs, as a share of them."""
+    """This is the difference from the CPU's outputs, as a share of those outputs."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,10 @@ class Finding:
     device: str
     state: Literal["works", "absent", "broken"]
     detail: str
-    """The hardware, or else what is wrong and what to do."""
+    """This names the hardware if the device works.
+
+    Otherwise it says what is wrong and what to do.
+    """
     runs: list[Run] = field(default_factory=list)
 
 
@@ -59,7 +64,10 @@ class Report:
 
 
 def diagnose() -> Report:
-    """Downloads nothing. The report holds no host name, user name or key."""
+    """Examine this machine without any download.
+
+    The report holds no host name, user name or key.
+    """
     installed = {(each.name or "").lower(): each.version for each in metadata.distributions()}
     packages = {name: v for name, v in sorted(installed.items()) if name.startswith(_PACKAGES)}
     system = {
@@ -76,7 +84,7 @@ def diagnose() -> Report:
 
 
 def clashes(packages: dict[str, str]) -> list[str]:
-    """Packages that install the same files, so that each breaks the other."""
+    """Return a message for each group of packages that overwrite each other's files."""
     runtimes = [n for n in packages if n.startswith("onnxruntime") and "-ep-" not in n]
     groups = {
         "onnxruntime-gpu": [n for n in runtimes if "extensions" not in n and "genai" not in n],
@@ -103,7 +111,7 @@ def _import_fault(module: str) -> str | None:
 
 
 def try_import(module: str) -> None:
-    """A half-removed package still imports, but lacks its contents."""
+    """Import the module and read one name from it. A half-removed package imports, but is empty."""
     getattr(importlib.import_module(module), _LIBRARIES[module][0])
 
 
@@ -135,7 +143,10 @@ def _cached_model() -> tuple[Variant, Path] | None:
 
 
 def time_model(device: Device, model: tuple[Variant, Path] | None) -> Run:
-    """For a process of its own, so that a broken runtime cannot end the diagnosis."""
+    """Time the model on the device, and compare its results with the CPU's.
+
+    Call this in a process of its own, so that a broken runtime cannot end the diagnosis.
+    """
     from infida_models.darknet.trial_model import write_trial_model
     from infida_models.runtime.batching import generated_images
     from infida_models.runtime.comparison import compare_with_cpu

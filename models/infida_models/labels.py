@@ -24,7 +24,7 @@ COCO_BY_ID = (
     BACKGROUND,
     *("N/A" if n in _UNUSED_COCO_IDS else next(_coco_names) for n in range(1, 91)),
 )
-"""The names for a model that gives COCO's ids, as DETR, torchvision and TensorFlow do."""
+"""These names are for a model that gives COCO's ids, as DETR, torchvision and TensorFlow do."""
 
 _NOT_OBJECTS = {BACKGROUND, "n/a", "???", "no object"}
 _DARKNET_SPELLINGS = {
@@ -39,13 +39,13 @@ MAX_NAME_LENGTH = 200
 
 
 def comparable(name: str) -> str:
-    """One spelling for names that mean the same class."""
+    """Return a spelling that is the same for all names that mean the same class."""
     folded = " ".join(unicodedata.normalize("NFC", name).casefold().replace("_", " ").split())
     return _DARKNET_SPELLINGS.get(folded, folded)
 
 
 def is_object(name: str) -> bool:
-    """False for a detector's class that stands for nothing, such as `__background__`."""
+    """Return False for a detector's class that stands for no object, such as `__background__`."""
     return comparable(name) not in _NOT_OBJECTS
 
 
@@ -54,5 +54,5 @@ def is_name(text: str) -> bool:
 
 
 def respelled(names: Sequence[str]) -> tuple[str, ...]:
-    """COCO's classes in COCO's own spelling; any other list as it is."""
+    """Return COCO's own spelling if these are COCO's classes. Return any other list as it is."""
     return COCO if tuple(map(comparable, names)) == COCO else tuple(names)

@@ -47,7 +47,10 @@ def read_class_names(source: str | Path) -> tuple[str, ...]:
 
 
 def _without_numbers(path: Path, lines: dict[int, str]) -> list[str]:
-    """Drop `0,` or `n01440764 ` where every line starts so, and the synonyms in such lists."""
+    """Return the names without a prefix such as `0,` or `n01440764 `, if every line has one.
+
+    In such a list, also drop the synonyms that follow each name.
+    """
     synsets = [match for line in lines.values() if (match := _SYNSET.fullmatch(line))]
     if len(synsets) == len(lines):
         return [_plain(match[1].split(",")[0]) for match in synsets]
@@ -81,7 +84,7 @@ def _from_data_file(path: Path) -> list[str]:
 
 
 def _from_literal(path: Path, text: str) -> list[str]:
-    """A list or a mapping, as JSON or Python writes it."""
+    """Read the names from a list or a mapping, as JSON or Python writes it."""
     for parse in (json.loads, ast.literal_eval):
         with suppress(ValueError, SyntaxError, TypeError, RecursionError):
             if (names := _listed(parse(text.strip()))) and all(map(is_name, names)):
@@ -106,10 +109,10 @@ def _listed(value: Any) -> list[str]:
 
 
 def _from_label_map(path: Path, text: str) -> list[str]:
-    """TensorFlow's label map. It counts from 1, and may leave numbers out."""
+    """Read the names from TensorFlow's label map. It counts from 1, and may leave numbers out."""
     names = {}
     for place, item in enumerate(_LABEL_MAP.split(text)[1:], 1):
-        # The first of each counts, since key points inside an item have ids too.
+        # Only the first value of each field counts, since key points inside an item have ids too.
         fields = dict(reversed([(m[1], m[3] or m[4] or "") for m in _FIELD.finditer(item)]))
         number, name = fields.get("id", ""), fields.get("display_name") or fields.get("name", "")
         if not number.isdecimal() or len(number) > 5 or not is_name(name) or int(number) in names:

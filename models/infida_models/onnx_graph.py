@@ -7,7 +7,7 @@ import onnx
 from numpy.typing import ArrayLike
 from onnx import helper, numpy_helper
 
-# Fixed, so that the same weights give the same file whichever onnx release is installed.
+# These versions are fixed, so that the same weights give the same file with any release of onnx.
 _OPSET = 17
 _IR_VERSION = 8
 

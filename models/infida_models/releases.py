@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-# Part of every built file's name. Raise it when conversion or quantization changes its result.
+# This number is part of every built file's name. Raise it when conversion or quantization changes
+# its result.
 RECIPE = 2
 
 _DARKNET = "https://github.com/AlexeyAB/darknet/releases/download"
@@ -10,15 +11,15 @@ _DARKNET = "https://github.com/AlexeyAB/darknet/releases/download"
 
 @dataclass(frozen=True)
 class Release:
-    """A file as its publisher gives it."""
+    """A release is one file, as its publisher gives it."""
 
     name: str
     url: str
-    """For a file on Hugging Face, `hf:OWNER/NAME@REVISION/FILE`."""
+    """For a file on Hugging Face, this is `hf:OWNER/NAME@REVISION/FILE`."""
     size: int
     sha256: str
     on_demand: bool
-    """Whether it is fetched without being asked."""
+    """This is true if the file is downloaded when it is needed, without `infida models pull`."""
     suffix: str = ".weights"
 
     @property
@@ -50,8 +51,8 @@ DETR = Release(
 )
 RELEASES = {release.name: release for release in (TINY, FULL, DETR)}
 
-# The United States Navy's portrait of Grace Hopper, which is in the public domain. Matplotlib
-# ships it, so it is seldom downloaded.
+# This is the United States Navy's portrait of Grace Hopper, which is in the public domain.
+# Matplotlib ships it, so it is seldom downloaded.
 PHOTO = Release(
     "grace_hopper",
     "https://raw.githubusercontent.com/matplotlib/matplotlib/v3.10.0/lib/matplotlib/mpl-data/"

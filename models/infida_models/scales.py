@@ -7,12 +7,15 @@ from infida_models.releases import DETR
 
 
 def gives_chances(variant: Variant) -> bool:
-    """Whether a score is known to be the chance of being right. YOLOv4's own scores nearly are."""
+    """Return whether the variant's scores are known to be the chance of being right.
+
+    That holds after a calibration. YOLOv4's own scores are near enough without one.
+    """
     return variant.calibration is not None or variant.built_in not in (None, DETR.name)
 
 
 def off_scale(variants: Sequence[Variant]) -> list[str]:
-    """The names of those that need a calibration before they can stand in for the others."""
+    """Return the names of the variants that need a calibration to stand in for the others."""
     real = [variant for variant in variants if variant.runnable]
     calibrations = [variant.calibration for variant in real if variant.calibration]
     if not calibrations and len({*map(_architecture, real)}) < 2:
@@ -22,6 +25,9 @@ def off_scale(variants: Sequence[Variant]) -> list[str]:
 
 
 def _architecture(variant: Variant) -> object:
-    """A catalog does not name architectures. Their outputs and their inputs tell most apart."""
+    """Return a value that differs between most architectures.
+
+    A catalog does not name architectures, so this uses the layout and the input settings.
+    """
     spec = variant.preprocessing
     return variant.layout, spec.resize, spec.channels, spec.pixels, spec.mean, spec.std

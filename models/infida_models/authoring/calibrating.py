@@ -16,7 +16,10 @@ from infida_models.vision.results import Prediction
 def with_labels(
     variants: Sequence[Variant], samples: Sequence[Sample], device: Device
 ) -> dict[str, Fit]:
-    """By each variant's name. Raises TooLittleData."""
+    """Return each variant's fit, by the variant's name.
+
+    Raise TooLittleData if there is too little.
+    """
     images = [sample.image for sample in samples]
     return {v.name: fit_to_labels(v, samples, _answers(v, device, images)) for v in variants}
 
@@ -24,7 +27,10 @@ def with_labels(
 def without_labels(
     variants: Sequence[Variant], reference: Variant, images: Sequence[Path], device: Device
 ) -> dict[str, Fit]:
-    """By each variant's name. Raises TooLittleData."""
+    """Return each variant's fit, by the variant's name.
+
+    Raise TooLittleData if there is too little.
+    """
     wanted = _answers(reference, device, images)
     return {
         variant.name: fit_to_variant(variant, _answers(variant, device, images), reference, wanted)
@@ -35,7 +41,10 @@ def without_labels(
 def if_enough_data(
     variant: Variant, samples: Sequence[Sample], answers: Sequence[Prediction]
 ) -> Fit | None:
-    """For commands with another purpose, which go on without a calibration."""
+    """Return the fit, or print a warning and return None if there is too little data.
+
+    This is for commands that have another purpose, and can go on without a calibration.
+    """
     try:
         return fit_to_labels(variant, samples, answers)
     except TooLittleData as error:

@@ -21,14 +21,15 @@ _MIN_SCORE = 0.25
 _CONFIDENT = 0.5
 _SHOWN = 5
 _AS_GOOD = 0.9
-# Points above chance. Even weak models do better on the data that they were made for.
+# This many points above chance are the least that we believe. Even weak models do better on the
+# data that they were made for.
 _LOWEST_PLAUSIBLE = 20
 
 Found = Sequence[Detection] | Sequence[ClassScore]
 
 
 def try_on_photo(variant: Variant, path: Path, photo: Photo) -> Found:
-    """What the variant finds. Raises InputError if it cannot work."""
+    """Return what the variant finds in the photo. Raise InputError if it cannot work."""
     with contextlib.closing(Engine(variant, path, CPU)) as engine:
         prepared = engine.prepare(photo.content)
         (raw,) = engine.run([prepared])
@@ -73,7 +74,11 @@ def report_on_photo(variant: Variant, path: Path, photo: Photo) -> None:
 def warn_if_implausible(
     variant: Variant, path: Path, device: Device, samples: Sequence[Sample], searched: bool = False
 ) -> None:
-    """`variant.accuracy` was measured on `samples`. If `searched`, other settings were tried."""
+    """Warn if the accuracy is so low that a setting is probably wrong, and suggest a fix.
+
+    `variant.accuracy` was measured on `samples`. `searched` says that other input settings have
+    been tried already.
+    """
     labels = {annotation.label for sample in samples for annotation in sample.annotations}
     chance = 100 / max(len(labels), 2) if variant.kind == "classification" else 0
     if variant.accuracy >= chance + _LOWEST_PLAUSIBLE * (1 - chance / 100):
@@ -97,7 +102,10 @@ def warn_if_implausible(
 
 
 def _best_settings(variant: Variant, score: Callable[[Variant], float]) -> tuple[str, float]:
-    """The flags of the best usual input, and its score. Of nearly equal ones, the first counts."""
+    """Return the flags of the usual input that scores best, and its score.
+
+    If several score nearly the same, the first of them is taken.
+    """
 
     def scored(other: Variant) -> float:
         try:

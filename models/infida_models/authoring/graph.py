@@ -14,7 +14,7 @@ _MIXING = {"MatMul", "Gemm", "ReduceMean", "GlobalAveragePool", "AveragePool", "
 
 
 def last_operator(graph: onnx.GraphProto, output: str) -> str | None:
-    """The last operator that changes the values of `output`."""
+    """Return the last operator that changes the values of `output`."""
     producers = {name: node for node in graph.node for name in node.output}
     for _ in graph.node:
         if (node := producers.get(output)) is None or node.op_type not in _PASSING:
@@ -31,9 +31,10 @@ def drop_score_thresholds(graph: onnx.GraphProto) -> None:
 
 
 def unzip_scores(graph: onnx.GraphProto) -> list[str] | None:
-    """Give a classifier's scores as a tensor where it gives maps by class, as Custom Vision's do.
+    """Change a classifier that gives a map of scores by class, so that it gives a tensor.
 
-    Returns the classes' names, which may be none, or None if the graph stays as it is.
+    Custom Vision's models give such maps. Return the class names, which may be an empty list.
+    Return None if the graph was not changed.
     """
     outputs = {output.name for output in graph.output}
     zipping = next(
@@ -51,7 +52,10 @@ def unzip_scores(graph: onnx.GraphProto) -> list[str] | None:
 
 
 def expose_first_input(graph: onnx.GraphProto) -> str | None:
-    """Make what reaches the first layer an output, if the graph changes the image before that."""
+    """Add the first layer's input to the graph's outputs, and return its name.
+
+    Return None unless the graph changes the image before that layer.
+    """
     layers = [node for node in graph.node if "Conv" in node.op_type]
     layers = layers or [node for node in graph.node if node.op_type in _MIXING]
     # Whole numbers in a quantized layer have a scale of their own.
@@ -65,7 +69,7 @@ def expose_first_input(graph: onnx.GraphProto) -> str | None:
 
 
 def expose_first_layer(graph: onnx.GraphProto) -> str | None:
-    """Make the first convolution's result, after its batch norm, an output. Returns its name."""
+    """Add the first convolution's result, after its batch norm, to the outputs. Return its name."""
     if (layer := next((node for node in graph.node if node.op_type == "Conv"), None)) is None:
         return None
     name = layer.output[0]

@@ -60,7 +60,7 @@ _USAGE = (
 
 @dataclass(frozen=True)
 class ImportOptions:
-    """What the user said about a model. Everything else is detected."""
+    """These options are what the user said about a model. Everything else is detected."""
 
     name: str | None = None
     labels: str | None = None
@@ -73,21 +73,21 @@ class ImportOptions:
     photo: Path | None = None
     export: bool = False
     has_data: bool = False
-    """Whether labelled images will settle what has to be guessed; see `tried_on_data`."""
+    """This is true if labelled images will settle what has to be guessed; see `tried_on_data`."""
 
 
 @dataclass(frozen=True)
 class ImportedModel:
     variant: Variant
     model: Path | None
-    """The ONNX file, still in the scratch folder. None for a built-in model."""
+    """This ONNX file is still in the scratch folder. A built-in model has none."""
     guess: Guess | None = None
-    """None if its files say all about its input, as Darknet's and Hugging Face's do."""
+    """This is None if the model's files describe its input, as Darknet's and Hugging Face's do."""
     photo: Photo | None = None
 
 
 def stage(sources: Sequence[str], options: ImportOptions, scratch: Path) -> list[ImportedModel]:
-    """One variant for each size."""
+    """Convert and try the model in the folder `scratch`. Return one variant for each size."""
     if len(sources) == 1 and sources[0] in RELEASES:
         return _built_in(sources[0], options)
     files = _by_role(sources)
@@ -122,7 +122,7 @@ def stage(sources: Sequence[str], options: ImportOptions, scratch: Path) -> list
 def tried_on_data(
     staged: ImportedModel, device: Device, samples: Sequence[Sample]
 ) -> ImportedModel:
-    """The model with the settings that do best on `samples`."""
+    """Return the model with the settings that do best on `samples`."""
     if not (staged.guess and staged.model and staged.photo):
         return staged
     variant = settled(staged.variant, staged.guess, staged.model, device, samples)
@@ -284,7 +284,7 @@ def _onnx(
 
 
 def _completed(options: ImportOptions, published: Published, model: UnknownModel) -> ImportOptions:
-    """The repository's settings, under the user's."""
+    """Return the options, with the repository's settings wherever the user gave none."""
     settings = dict(published.input)
     size, one_size = settings.pop("size", None), model.input.width and model.input.height
     if settings.get("resize") == "fit" and (options.sizes or one_size):

@@ -1,4 +1,7 @@
-"""Choosing how images are prepared for an imported model: as asked, as shown, or as usual."""
+"""Choosing how images are prepared for an imported model.
+
+The user's settings come first, then what the file shows, and then what is usual for the layout.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,7 +14,7 @@ from infida_models.authoring.unknown_model import Runs, UnknownModel
 from infida_models.catalog import CLASSIFIER_LAYOUTS, IMAGENET, NAMED_PIXELS
 from infida_models.vision.layouts import LAYOUTS
 
-# What ONNX's and Ultralytics' metadata mean here.
+# This table translates ONNX's and Ultralytics' metadata into keys of a variant's `input`.
 _DECLARED = {
     ("image.bitmappixelformat", "bgr8"): {"channels": "bgr"},
     ("image.bitmappixelformat", "rgb8"): {"channels": "rgb"},
@@ -29,7 +32,7 @@ _TO_START_A_SEARCH = {"pixels": "0-1", "channels": "rgb"}
 def input_settings(
     model: UnknownModel, reading: Reading, runs: Runs, asked: Mapping[str, Any], has_data: bool
 ) -> tuple[dict[str, Any], Guess]:
-    """The keys of the variant's `input`, and how much of that is a guess."""
+    """Return the keys of the variant's `input`, and which of them are a guess."""
     layout, whole_numbers = LAYOUTS[reading.layout], model.input.dtype == "uint8"
     classifier, from_tensorflow = reading.layout in CLASSIFIER_LAYOUTS, model.from_tensorflow
     settings, agreed = dict(layout.input_for(reading.trial)), layout.has_one_input
@@ -40,7 +43,7 @@ def input_settings(
     known = ({"pixels": "0-255"} if runs.weights_suit_255 else {}) | shown
     if "pixels" in asked and "pixels" in runs.scaling and not whole_numbers:
         _warn_of_double_scaling(asked, runs.scaling["pixels"])
-    # A mean and a std belong to their range.
+    # A mean and a std fit only one range of pixels, so a new range drops the earlier ones.
     for given in (known, asked):
         if "pixels" in given:
             settings = {key: value for key, value in settings.items() if key not in ("mean", "std")}
@@ -70,7 +73,10 @@ def input_settings(
 
 
 def _shown(model: UnknownModel, runs: Runs) -> dict[str, Any]:
-    """What the file says. Its graph counts for more than its metadata, which edits leave behind."""
+    """Return the input settings that the file itself shows.
+
+    The graph counts for more than the metadata, which may be out of date if the graph was edited.
+    """
     shown: dict[str, Any] = {}
     for (key, value), meaning in _DECLARED.items():
         if model.metadata.get(key, "").lower() == value:

@@ -19,10 +19,10 @@ from infida_models.runtime.devices import Device
 @dataclass(frozen=True)
 class Measured:
     variant: Variant
-    """With its new figures."""
+    """This variant already has its new figures."""
     profile: Profile
     figures: dict[str, Any]
-    """The catalog's keys that were measured."""
+    """These are the measured values, by their keys in the catalog."""
     fit: Fit | None = None
 
     @property
@@ -39,7 +39,10 @@ def profile_variant(
     fps_key: str | None = None,
     calibrate: bool = False,
 ) -> Measured:
-    """Measure again, and accuracy too if there are `samples`. Local nodes reuse the profile."""
+    """Measure the variant afresh, and also its accuracy if there are `samples`.
+
+    The profile is stored, so that nodes on this machine reuse it.
+    """
     note(f"Measuring {variant.name} on {device.name}")
     profile = measure(variant, path, device, fresh=True)
     fps = {fps_key or device.name.partition(":")[0]: float(f"{profile.capacity_rps:.4g}")}

@@ -21,7 +21,11 @@ def names_by_number(
     counts_from_one: bool,
     own_names: bool,
 ) -> tuple[str, ...]:
-    """`photos` is what the model found. `own_names` says that its metadata numbers the classes."""
+    """Return the class names, placed so that each class number is the index of its name.
+
+    `photos` is what the model found in each photo. `own_names` says that the model's own metadata
+    numbers the classes.
+    """
     seen = {int(number) for found in photos for number in found.classes[found.scores > 0]}
     best = {int(found.classes[found.scores.argmax()]) for found in photos if found.scores.any()}
     highest = max(seen, default=0)

@@ -19,7 +19,7 @@ class Photo:
     name: str
     content: bytes
     shows_a_person: bool = False
-    """Set for the sample photos."""
+    """This is true for the sample photos."""
 
 
 def read_photo(path: Path) -> Photo:
@@ -33,7 +33,10 @@ def read_photo(path: Path) -> Photo:
 
 
 def trial_photos(own: Path | None) -> list[Photo]:
-    """The user's photo first, then the samples. Nothing is fetched if any photo is at hand."""
+    """Return at least three photos: the user's, then samples, and then generated images.
+
+    A sample is downloaded only if no real photo is on this machine.
+    """
     photos, store = [read_photo(own)] if own else [], ModelStore()
     try:
         samples = store.photos_at_hand() or ([] if photos else [store.sample_photo()])

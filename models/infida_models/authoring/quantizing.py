@@ -40,15 +40,18 @@ class Quantized:
     model: Path
     before: float
     after: float
-    """Accuracy on the labelled images. Without labels, agreement with the float model."""
+    """`before` and `after` are the accuracy on the labelled images.
+
+    Without labels, they are the agreement with the float model.
+    """
     labelled: bool
     answers: Sequence[Prediction]
     fit: Fit | None = None
-    """Without one, the variant has the float one's calibration."""
+    """If this is None, the variant keeps the calibration of the float variant."""
 
 
 def smaller_form(variant: Variant, precision: Literal["int8", "fp16"]) -> Variant:
-    """The variant that quantizing will give, still without its hash and its accuracy."""
+    """Return the variant that quantizing will give, still without its hash and its own accuracy."""
     keys = ("accuracy", "input", "layout", "output", "calibration")
     kept = {key: getattr(variant, key) for key in keys}
     name = f"{variant.name[:95]}-{precision}"

@@ -25,11 +25,11 @@ from infida_models.vision.layouts.boxes import are_scores, as_corners, box_colum
 from infida_models.vision.layouts.end_to_end import EFFICIENTDET
 from infida_models.vision.postprocessing import suppress
 
-# Only so many outputs are tried in every order.
+# At most this many outputs are tried in every order.
 _MAX_OUTPUTS = 12
 # Outputs with such names are steps on the way to the detections.
 _INTERMEDIATE = re.compile("raw|anchor|multiclass|indices", re.I)
-# With NMS inside, a model does not give this many rows for every photo, nor many repeated boxes.
+# A model with NMS inside does not give more rows than this for every photo.
 _MOST_FINISHED_ROWS = 1000
 _UNUSED = "N/A"
 _CONFIDENT, _SAME_OBJECT, _FEWEST_REPEATS = 0.25, 0.7, 3
@@ -37,14 +37,14 @@ _CONFIDENT, _SAME_OBJECT, _FEWEST_REPEATS = 0.25, 0.7, 3
 
 @dataclass(frozen=True)
 class Reading:
-    """One way to read a model's outputs."""
+    """A reading is one way to interpret a model's outputs."""
 
     layout: LayoutName
     output: Output
     class_names: tuple[str, ...]
     trial: Trial
     other_names: tuple[str, ...] | None = None
-    """Another way in which its classes may be numbered."""
+    """These are the names for another way in which the model may number its classes."""
 
     @property
     def format(self) -> Format:
@@ -56,7 +56,7 @@ class Reading:
         return LAYOUTS[self.layout].fits([each.shape for each in self.trial.raws[0]], self.format)
 
     def candidates(self, min_score: float = 0) -> list[Candidates]:
-        """The boxes and classes in each photo."""
+        """Return the boxes and classes that were found in each photo."""
         return [LAYOUTS[self.layout].read(raw, self.format, min_score) for raw in self.trial.raws]
 
 
@@ -68,7 +68,11 @@ def recognise(
     asked: LayoutName | None,
     given: Output,
 ) -> Reading:
-    """`asked` and `given` are what the user said about the output."""
+    """Return the reading that fits the outputs.
+
+    Raise InputError if none does, or it is in doubt. `asked` is the layout that the user named, and
+    `given` is what the user said about the output.
+    """
     runs = _only(runs, given.names) if given.names else runs
     if not all(np.isfinite(output).all() for each in runs.outputs for output in each.values()):
         raise InputError(
@@ -76,7 +80,7 @@ def recognise(
             "float16 overflows; export an earlier checkpoint, or in float32"
         )
     fitting: list[LayoutName] = []
-    # A layout of one output reads the first. Only if nothing fits does it try the later ones.
+    # A layout with one output reads the model's first. Later ones are tried only if nothing fits.
     for single in ([0], range(1, len(runs.outputs[0]))):
         readings: dict[LayoutName, list[Reading]] = {}
         by_columns: dict[LayoutName, list[Reading]] = {}
@@ -124,7 +128,11 @@ def _only(runs: Runs, names: Sequence[str]) -> Runs:
 
 
 def _merit(reading: Reading) -> tuple[int, int, bool]:
-    """Of one layout's readings, the best has more outputs, fitting names, and known classes."""
+    """Return a key that ranks the readings of one layout.
+
+    The best reads the most outputs. Next it counts that the outputs have fitting names, and then
+    that every class number is known.
+    """
     names, words = reading.trial.names, LAYOUTS[reading.layout].output_words
     named = sum(bool(re.search(w, name, re.I)) for w, name in zip(words, names, strict=False))
     named -= sum(bool(_INTERMEDIATE.search(name)) for name in names)
@@ -147,7 +155,10 @@ def _tell_of_outputs(taken: Reading, readings: Sequence[Reading], every: Sequenc
 
 
 def _with_unused_logit(reading: Reading, names: tuple[str, ...]) -> Reading:
-    """RF-DETR has one logit too many: the last, or the first if its data counted from 1."""
+    """Decide which logit is unused, for a model that has one logit more than class names.
+
+    RF-DETR is such a model. It leaves out the last logit, or the first if its data counted from 1.
+    """
     from_one = (BACKGROUND, *names)
     fired = {int(n) for found in reading.candidates(_CONFIDENT) for n in found.classes}
     if len(names) in fired and 0 not in fired:
@@ -167,7 +178,7 @@ def _listed(reading: Reading) -> str:
 
 
 def _name_lists(names: tuple[str, ...], layout: LayoutName) -> Iterator[tuple[str, ...]]:
-    """The names as given, and with the classes that some models have and users leave out."""
+    """Yield the names as given, and then with the extra classes that users often leave out."""
     yield names
     if layout == "ssd" and is_object(names[0]):
         yield BACKGROUND, *names
@@ -180,10 +191,14 @@ def _name_lists(names: tuple[str, ...], layout: LayoutName) -> Iterator[tuple[st
 def _output_choices(
     model: UnknownModel, runs: Runs, layout: LayoutName, single: Sequence[int], use_all: bool
 ) -> list[tuple[str, ...]]:
-    """The outputs that a layout might read. `single` has the places to try for a lone output."""
+    """Return each choice of outputs that the layout might read.
+
+    `single` holds the positions to try if the layout reads only one output.
+    """
     outputs = [*runs.outputs[0]][:_MAX_OUTPUTS]
     lone = [name for place, name in enumerate(outputs) if place in single]
-    # Whole numbers are a count or a class number, and so is one value beside other outputs.
+    # An output of whole numbers is a count or a class number, and not scores. The same holds for an
+    # output of one value that follows other outputs.
     lone = [name for name in lone if name == outputs[0] or runs.outputs[0][name].size > 1]
     lone = [name for name in lone if len(outputs) == 1 or name not in model.whole_outputs]
     return [
@@ -202,7 +217,7 @@ def _trials(
     format: Format,
     asked: bool,
 ) -> Iterator[Trial]:
-    """Each choice of outputs whose shapes fit the layout."""
+    """Yield a trial for each choice of outputs whose shapes fit the layout."""
     layout = LAYOUTS[name]
     for names in choices:
         try:
@@ -217,7 +232,10 @@ def _trials(
 
 
 def _by_columns(given: Reading) -> Output | None:
-    """For the user's columns, in an order that the layout does not know: the boxes' units."""
+    """Return the boxes' units, if the user's columns fit the output, or else None.
+
+    This is for columns in an order that the layout does not know.
+    """
     if not given.output.columns:
         return None
     suits = ("score" in given.output.columns) == (given.layout == "end-to-end")
@@ -233,7 +251,7 @@ def _by_columns(given: Reading) -> Output | None:
 def _as_entry(
     name: LayoutName, found: Output, given: Output, trial: Trial, all_names: list[str]
 ) -> Output:
-    """The catalog's `output`, without what the layout assumes anyway."""
+    """Return the catalog's `output`, without the values that the layout assumes anyway."""
     layout = LAYOUTS[name]
     columns, units = given.columns or found.columns, given.units or found.units
     return Output(
@@ -244,7 +262,10 @@ def _as_entry(
 
 
 def _checked(reading: Reading, own_names: bool) -> Reading:
-    """Refuse scores that are all zero, and class numbers that have no name."""
+    """Return the reading with a name for each class number.
+
+    Raise InputError if the columns do not fit, all scores are zero, or a class number has no name.
+    """
     layout, names, trial = LAYOUTS[reading.layout], reading.class_names, reading.trial
     if not reading.fits:
         count = len(reading.format.columns)
@@ -275,7 +296,10 @@ def _checked(reading: Reading, own_names: bool) -> Reading:
 
 
 def _lacks_nms(reading: Reading) -> bool:
-    """Exports for DeepStream and Qualcomm's chips pick each box's class, but keep every box."""
+    """Return whether the model seems to keep overlapping boxes of one object.
+
+    Exports for DeepStream and for Qualcomm's chips pick each box's class, but keep every box.
+    """
     rows = {len(found.scores) for found in reading.candidates()}
     if len(rows) == 1 and max(rows) > _MOST_FINISHED_ROWS:
         return True
@@ -287,7 +311,7 @@ def _lacks_nms(reading: Reading) -> bool:
 
 
 def _shapes(runs: Runs) -> str:
-    """Several outputs have their names too, for --outputs."""
+    """Describe the outputs' shapes. If there are several, add the names that --outputs takes."""
     outputs = runs.outputs[0]
     return " and ".join(
         "×".join(map(str, output.shape)) + f" ({name})" * (len(outputs) > 1)

@@ -20,7 +20,10 @@ _SAME_MEAN = 0.015
 
 
 def shown_input(at_first_layer: Callable[[Floats], NDArray[Any]], depth: int) -> dict[str, Any]:
-    """Keys of a variant's `input`. `at_first_layer` runs an image that has only this colour."""
+    """Return the keys of a variant's `input` that follow from how the graph scales the image.
+
+    `at_first_layer` runs an image of one colour, and returns what reaches the first layer.
+    """
     black = at_first_layer(np.zeros(depth, np.float32))
     gains, means = [], []
     for colour in np.eye(depth, dtype=np.float32):

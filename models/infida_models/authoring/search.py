@@ -20,7 +20,8 @@ from infida_models.vision.results import ImageSize, Prediction
 
 _FEW, _MORE, _MOST = 12, 40, 120
 _PROMISING, _MOST_PROMISING = 0.6, 4
-# In points: 3.5 for 52 images.
+# The lead that is needed, in points, is this divided by the root of the number of images. That is
+# 3.5 for 52 images.
 _LEAD_ON_ONE_IMAGE = 25
 
 Choices = Callable[[Variant], Sequence[Variant]]
@@ -40,11 +41,15 @@ class Search:
         allowed: Callable[[Variant], bool] = lambda variant: True,
         readings: Choices = lambda variant: (),
     ) -> Variant:
-        """`start`, or a variant that is clearly better. `readings` gives other ways to read it."""
+        """Return a variant that is clearly better than `start`, or else `start` itself.
+
+        `readings` returns other ways to read a variant's output.
+        """
         check_measurable(start)
         best = start
         self.accuracy(start, _FEW)
-        # With wrong pixels, every reading may be equally bad. So they get a second turn.
+        # With wrong pixels, every reading may be equally bad. So the readings are tried again after
+        # the pixels.
         for choices in (readings, with_other_pixels, readings, with_other_resizing):
             rival = self.best_of([each for each in choices(best) if allowed(each)], best)
             if rival and self.leads(rival, best):
@@ -52,7 +57,7 @@ class Search:
         return best
 
     def best_of(self, choices: Sequence[Variant], present: Variant) -> Variant | None:
-        """The best of the other choices. None if all of them are far behind."""
+        """Return the best choice other than `present`, or None if all of them are far behind it."""
         others = [each for each in choices if each != present]
         others.sort(key=lambda each: -self.accuracy(each, _FEW))
         enough = _PROMISING * max(self.accuracy(each, _FEW) for each in [present, *others[:1]])
@@ -72,6 +77,7 @@ class Search:
             except InputError:
                 if len(self._answers) == 1:
                     raise
-                # The first variant ran, so these settings are what the model cannot take.
+                # The first variant ran, so the fault lies in these settings. Count them as finding
+                # nothing.
                 answers += [Prediction(ImageSize(1, 1), [])] * len(new)
         return accuracy_of(variant, samples, answers[: len(samples)])

@@ -1,4 +1,4 @@
-"""Settling what an import had to guess: by labelled images, or else by telling the user."""
+"""Settling what an import had to guess. Labelled images decide, or else the user is told."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,16 +22,16 @@ _SWAPPED = str.maketrans("xy", "yx")
 
 @dataclass(frozen=True)
 class Guess:
-    """What is known about an imported model's settings, and what is not."""
+    """A guess says which settings of an imported model are known, and which are not."""
 
     assumed: tuple[str, ...]
-    """The keys of `input` that neither the user nor the file gave."""
+    """These are the keys of `input` that neither the user nor the file gave."""
     doubtful: bool
-    """Whether models of this kind differ in what was assumed."""
+    """This is true if models of this kind differ in the settings that were assumed."""
     fixed: frozenset[str]
-    """The keys of `input` and `output` that must stay, mostly because the user gave them."""
+    """These keys of `input` and `output` must not change, mostly because the user gave them."""
     other_names: tuple[str, ...] | None = None
-    """Another way in which its classes may be numbered."""
+    """These are the names for another way in which the model may number its classes."""
 
 
 def tell_of(guess: Guess, variant: Variant) -> None:
@@ -53,7 +53,7 @@ def tell_of(guess: Guess, variant: Variant) -> None:
 def settled(
     variant: Variant, guess: Guess, path: Path, device: Device, samples: Sequence[Sample]
 ) -> Variant:
-    """The variant with the best usual settings that leave the user's own alone."""
+    """Return the variant with the usual settings that do best. The user's own settings stay."""
     search = Search(path, device, samples)
     note(f"Trying the usual settings for {variant.name} on {search.images} images")
 
@@ -95,7 +95,7 @@ def settled(
 
 
 def _changes(variant: Variant, other: Variant) -> str:
-    """The flags of its input, and whatever else it has that `other` has not."""
+    """Describe the variant's input as flags, and add any other difference from `other`."""
     text = flags_of(variant.preprocessing)
     if (columns := format_of(variant).columns) != format_of(other).columns:
         text += f" --columns {','.join(columns)}"

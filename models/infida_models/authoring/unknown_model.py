@@ -29,16 +29,16 @@ _FROM_TENSORFLOW = ("tf2onnx", "keras2onnx")
 @dataclass(frozen=True)
 class Runs:
     outputs: list[dict[str, Floats]]
-    """For each photo, the outputs by name, with their batch axis."""
+    """This holds each photo's outputs by name. They still have their batch axis."""
     scaling: Mapping[str, Any]
-    """The keys of a variant's `input` that follow from how the graph scales the image."""
+    """These keys of a variant's `input` follow from how the graph scales the image."""
     weights_suit_255: bool
-    """Whether the first layer's weights show that it takes pixels from 0 to 255."""
+    """This is true if the first layer's weights show that it takes pixels from 0 to 255."""
 
 
 class UnknownModel:
     def __init__(self, model: onnx.ModelProto) -> None:
-        """This changes `model`."""
+        """Load the model. This changes the graph of `model`, to expose values inside it."""
         self.last_operators = {
             output.name: graph.last_operator(model.graph, output.name)
             for output in model.graph.output
@@ -59,7 +59,7 @@ class UnknownModel:
         }
         self._names = [*types]
         self.outputs = [name for name in types if name in self.last_operators]
-        """The model's own outputs that hold numbers."""
+        """These are the names of the model's own outputs that hold numbers."""
         self.whole_outputs = {name for name in self.outputs if "int" in types[name]}
         written: Mapping[str, str] = self._session.get_modelmeta().custom_metadata_map
         self.metadata = {key.lower(): value for key, value in written.items()}

@@ -9,7 +9,10 @@ _PIXEL_KEYS = ("pixels", "mean", "std")
 
 
 def with_other_pixels(variant: Variant) -> list[Variant]:
-    """Each usual range of values in each order of channels, the present order first."""
+    """Return the variant with each usual range of pixel values, in each order of channels.
+
+    The present order of channels comes first.
+    """
     present = variant.preprocessing.channels
     orders = [present] if present == "grey" else dict.fromkeys([present, "rgb", "bgr"])
     ranges = [_range_of(name, variant.preprocessing.depth) for name in NAMED_PIXELS]
@@ -22,7 +25,7 @@ def with_other_pixels(variant: Variant) -> list[Variant]:
 
 
 def with_other_resizing(variant: Variant) -> list[Variant]:
-    """The present way first."""
+    """Return the variant with each usual way of resizing. The present way comes first."""
     spec = variant.preprocessing
     usual = ["crop"] if variant.kind == "classification" else ["letterbox", "pad"]
     others = (resize for resize in ("stretch", *usual) if resize != spec.resize)
@@ -39,7 +42,10 @@ def flags_of(spec: Input) -> str:
 
 
 def _range_of(name: str, depth: int) -> dict[str, Any] | None:
-    """None if it treats the colours differently, and the image is grey."""
+    """Return the settings of a named range of pixels, for an image with `depth` channels.
+
+    Return None if the image is grey, and the range treats the colours differently.
+    """
     named = NAMED_PIXELS[name]
     if depth == 1 and len({*named.get("mean", ())}) > 1:
         return None

@@ -26,7 +26,7 @@ class _Writer:
         return self.add("convolutional", **shape, batch_normalize=1, activation=self.activation)
 
     def bottlenecks(self, filters: int, count: int) -> int:
-        """Narrow 1×1 and wide 3×3 convolutions in turn."""
+        """Append `count` convolutions, which are narrow 1×1 and wide 3×3 in turn."""
         return [self.conv(filters * (1 + n % 2), 1 + n % 2 * 2) for n in range(count)][-1]
 
     def route(self, *layers: int) -> int:

@@ -19,7 +19,7 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 
 @dataclass
 class Block:
-    """One `[section]` of a cfg."""
+    """A block is one `[section]` of a cfg."""
 
     kind: str
     origin: str

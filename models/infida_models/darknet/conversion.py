@@ -1,4 +1,4 @@
-"""A cfg and its weights as one ONNX model, for one input size and any batch size."""
+"""Converting a cfg and its weights to one ONNX model, for one input size and any batch size."""
 
 from pathlib import Path
 
@@ -16,7 +16,7 @@ _HEADS = {"yolo": heads.yolo, "softmax": heads.softmax}
 
 
 def trace(cfg: Cfg, size: tuple[int, int]) -> tuple[Graph, Head]:
-    """The graph without its weights, and its output. This finds every fault of the cfg."""
+    """Return the graph without its weights, and its output. Raise InputError for any cfg fault."""
     channels = cfg.net.integer("channels")
     if channels not in (1, 3):
         raise cfg.net.error("should be 3 for colour or 1 for grey", "channels")
@@ -47,14 +47,15 @@ def trace(cfg: Cfg, size: tuple[int, int]) -> tuple[Graph, Head]:
 
 
 def convert(cfg: Cfg, weights: Path, size: tuple[int, int]) -> onnx.ModelProto:
-    """A detector comes out in the `yolov5` layout, a classifier as `probabilities`."""
+    """Return the ONNX model. A detector has layout `yolov5`, and a classifier `probabilities`."""
     graph, head = trace(cfg, size)
     graph.nodes[-1].output[0] = "output"
     image = graph.image
     taken: list[str | int] = ["batch", image.channels, image.height, image.width]
     given = [head.rows, 5 + head.classes] if head.rows else [head.classes]
     model = graph.model("darknet", {image.name: taken}, {"output": ["batch", *given]})
-    # Added last and one at a time, because making the model copies what it is given.
+    # The weights are added last and one at a time, because making the model copies what it is
+    # given.
     for values, kernel in zip(read_weights(weights, graph.kernels), graph.kernels, strict=True):
         for array, role in zip(values, ("weights", "biases"), strict=True):
             model.graph.initializer.append(numpy_helper.from_array(array, f"{kernel.name}_{role}"))

@@ -24,7 +24,7 @@ class Graph(OnnxGraph):
         self.image = image
         self.kernels: list[Kernel] = []
         self.layers: list[Tensor | None] = []
-        """None for a layer whose output no other layer may use."""
+        """This holds each layer's output, or None if no other layer may use that output."""
 
     def previous(self, block: Block) -> Tensor:
         if (tensor := self.layers[-1] if self.layers else self.image) is None:
@@ -32,7 +32,10 @@ class Graph(OnnxGraph):
         return tensor
 
     def referred(self, block: Block, key: str) -> list[Tensor]:
-        """The layers that `key` names, counted from the first or, if negative, back from here."""
+        """Return the outputs of the layers that `key` lists.
+
+        A negative number counts back from this layer, and any other from the first layer.
+        """
         tensors, count = [], len(self.layers)
         for number in block.integers(key):
             if not -count <= number < count or (tensor := self.layers[number]) is None:

@@ -15,7 +15,7 @@ class Head:
     name: str
     classes: int
     rows: int | None
-    """The number of boxes; None for a classifier."""
+    """This is the number of boxes. It is None for a classifier."""
 
 
 def softmax(graph: Graph, block: Block) -> Head:
@@ -26,7 +26,10 @@ def softmax(graph: Graph, block: Block) -> Head:
 
 
 def yolo(graph: Graph, block: Block) -> Head:
-    """Rows of centre and sides in input pixels, objectness and class scores, cell by cell."""
+    """Add the nodes that decode a `[yolo]` layer into one row for each box, cell by cell.
+
+    A row holds the centre and the sides in input pixels, the objectness and the class scores.
+    """
     source, anchors = graph.previous(block), _anchors(block)
     classes = block.integer("classes", 20)
     columns, rows = 5 + classes, source.height * source.width * len(anchors)
@@ -61,7 +64,7 @@ def yolo(graph: Graph, block: Block) -> Head:
 
 
 def _anchors(block: Block) -> list[list[float]]:
-    """The width and height of each anchor that this head's mask picks."""
+    """Return the width and the height of each anchor that this head's mask picks."""
     sides, count = block.numbers("anchors"), block.integer("num", 1)
     if len(sides) != 2 * count or min(sides) < 0:
         raise block.error(

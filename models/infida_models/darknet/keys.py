@@ -32,7 +32,7 @@ USED = {
     "cost": (),
 }
 
-# Keys that affect only training.
+# These keys affect only training.
 HARMLESS = {
     "net": _words(
         """batch subdivisions momentum decay angle aspect saturation exposure hue flip blur
@@ -52,7 +52,7 @@ HARMLESS = {
     ),
 }
 
-# Features that are not supported, with the value that turns each off.
+# These features are not supported. Each is listed with the value that turns it off.
 NEUTRAL: dict[str, float | str] = {
     **dict.fromkeys(
         _words(

@@ -1,4 +1,4 @@
-"""Each hidden Darknet layer as ONNX nodes."""
+"""Converting each hidden Darknet layer to ONNX nodes."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,7 +12,10 @@ _SIZE_HINT = "check the layer numbers, and that the input size is a multiple of 
 
 
 def _mish(graph: Graph, x: str) -> str:
-    """x·tanh(softplus(x)), as x·(1 − q)/(1 + q) with q = sigmoid(−x)²: Softplus is slow."""
+    """Add the nodes for Mish, which is x·tanh(softplus(x)).
+
+    Softplus is slow, so this computes x·(1 − q)/(1 + q), with q = sigmoid(−x)².
+    """
     root = graph.add("Sigmoid", graph.add("Neg", x))
     q, one = graph.add("Mul", root, root), graph.floats(1)
     return graph.add("Mul", x, graph.add("Div", graph.add("Sub", one, q), graph.add("Add", one, q)))
@@ -44,7 +47,7 @@ def _strides(block: Block) -> tuple[int, int]:
 
 
 def _windows(block: Block, source: Tensor, size: int, padding: int) -> tuple[int, int]:
-    """Rows and columns of the output, with `padding` counted over both sides."""
+    """Return the output's rows and columns. `padding` is the sum over both sides."""
     if size > min(source.height, source.width) + padding:
         raise block.error(f"is larger than its input of {source}; use a larger input", "size")
     down, across = _strides(block)
@@ -136,7 +139,7 @@ def _shortcut(graph: Graph, block: Block) -> Tensor:
 
 
 def _product(graph: Graph, block: Block) -> Tensor:
-    """Attention: multiply another layer by the previous one, by channel or by element."""
+    """Add attention, which multiplies another layer by the previous one, by channel or element."""
     factors, (other, *more) = graph.previous(block), graph.referred(block, "from")
     area = (1, 1) if block.kind == "scale_channels" else (other.height, other.width)
     if more or (factors.channels, factors.height, factors.width) != (other.channels, *area):

@@ -55,7 +55,7 @@ def write_trial_model(folder: Path) -> tuple[Variant, Path]:
 
 
 def check_device(device: Device) -> None:
-    """Raises InputError unless the device gives the CPU's results."""
+    """Raise InputError unless the device gives the same results as the CPU."""
     with tempfile.TemporaryDirectory() as folder:
         variant, path = write_trial_model(Path(folder))
         with contextlib.closing(Engine(variant, path, device)) as engine:

@@ -22,12 +22,12 @@ _EPSILON = 1e-5
 
 @dataclass(frozen=True)
 class Kernel:
-    """What one convolution takes from the file."""
+    """A kernel describes the values that one convolution takes from the file."""
 
     name: str
     line: int
     shape: tuple[int, int, int, int]
-    """Filters, input channels a group, height, width."""
+    """The axes are the filters, the input channels of one group, the height and the width."""
     normalised: bool
 
     @property
@@ -36,7 +36,7 @@ class Kernel:
 
 
 def read_weights(path: Path, kernels: Sequence[Kernel]) -> Iterator[tuple[Floats, Floats]]:
-    """Each kernel's weights and biases, with its batch norm folded in."""
+    """Yield each kernel's weights and biases, with its batch norm folded in."""
     refuse_failed_download(path)
     with path.open("rb") as file:
         header = _header_bytes(path, file.read(12))

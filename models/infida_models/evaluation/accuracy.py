@@ -1,4 +1,4 @@
-"""A variant's accuracy in points, through the same engine that serves it.
+"""Measuring a variant's accuracy in points, through the same engine that serves it.
 
 For a detector that is mAP at an overlap of 0.5, by COCO's evaluator; for a classifier, top-1.
 """
@@ -48,7 +48,7 @@ def accuracy_of(
 def model_labelled(
     variant: Variant, path: Path, device: Device, images: Sequence[Path]
 ) -> list[Sample]:
-    """The images with the variant's own confident answers as their labels."""
+    """Return the images as samples, with the variant's own confident answers as their labels."""
     samples, least = [], own_score_below(variant.calibration, _CONFIDENT)
     for image, answer in zip(images, answers_to(variant, path, device, images), strict=True):
         annotations = [Annotation(best.label) for best in (answer.classes or [])[:1]]
@@ -65,7 +65,10 @@ def model_labelled(
 def answers_to(
     variant: Variant, path: Path, device: Device, images: Sequence[Path], quiet: bool = False
 ) -> list[Prediction]:
-    """With the model's own scores, so that a calibration changes no accuracy."""
+    """Return the variant's answer for each image.
+
+    The answers have the model's own scores, so that a calibration changes no accuracy.
+    """
     min_score = _MIN_SCORE if variant.kind == "detection" else 0
     answers = []
     with (

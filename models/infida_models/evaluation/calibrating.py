@@ -37,7 +37,7 @@ class TooLittleData(InputError):
 
 @dataclass(frozen=True)
 class Reliability:
-    """Answers in bins of similar score. Empty bins and very low scores are left out."""
+    """This groups answers into bins of similar score, without empty bins and very low scores."""
 
     scores: Scores
     targets: Scores
@@ -54,7 +54,7 @@ class Reliability:
 
     @property
     def error(self) -> float:
-        """The expected calibration error: how far a bin's score is from its target, on average."""
+        """Return the expected calibration error: the mean gap between a bin's score and target."""
         return float(abs(self.scores - self.targets) @ self.counts / max(self.counts.sum(), 1))
 
 
@@ -64,7 +64,7 @@ class Fit:
     images: int
     before: Reliability
     after: Reliability
-    """Of the fitted curve, on images that it did not see."""
+    """This is the reliability of the fitted curve, on images that the fit did not see."""
 
     @property
     def helps(self) -> bool:
@@ -74,7 +74,11 @@ class Fit:
 def fit_to_labels(
     variant: Variant, samples: Sequence[Sample], answers: Sequence[Prediction]
 ) -> Fit:
-    """`answers` have the model's own scores. Raises TooLittleData."""
+    """Fit a calibration to whether each answer is right.
+
+    `answers` must have the model's own scores. Raise TooLittleData if the images or the right
+    answers are too few.
+    """
     classes = judged_classes(samples, variant.reported_names)
     each = [outcomes(*pair, classes) for pair in zip(samples, answers, strict=True)]
     right = int(sum(image.targets.sum() for image in each))
@@ -88,7 +92,11 @@ def fit_to_variant(
     reference: Variant,
     its_answers: Sequence[Prediction],
 ) -> Fit:
-    """Both lists have the model's own scores, for the same images. Raises TooLittleData."""
+    """Fit a calibration that makes the variant's scores match those of `reference`.
+
+    Both lists of answers must have their model's own scores, for the same images. Raise
+    TooLittleData if the images or the answers are too few.
+    """
 
     def by_rank(images: Sequence[int]) -> Outcomes:
         own = _best_first([answers[n] for n in images])
@@ -130,7 +138,7 @@ def _tested(outcomes_in: Callable[[Sequence[int]], Outcomes], count: int) -> Fit
 
 
 def fit_curve(seen: Outcomes) -> Calibration:
-    """The likeliest curve that rises everywhere."""
+    """Return the most likely curve among those that rise everywhere."""
     x, start = terms(seen.scores), np.array([UNCHANGED.a, UNCHANGED.b, UNCHANGED.c])
 
     def loss(weights: Scores) -> float:
@@ -139,7 +147,7 @@ def fit_curve(seen: Outcomes) -> Calibration:
         return float(misfit + _PULL / 2 * ((weights - start) ** 2).sum())
 
     def best_with(free: list[int]) -> Scores:
-        """Newton's method. The other weights stay at their lowest."""
+        """Fit the `free` weights by Newton's method. The others stay at their lowest values."""
         weights = _LOWEST.copy()
         weights[free] = start[free]
         for _ in range(50):

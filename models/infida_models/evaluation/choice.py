@@ -21,9 +21,9 @@ class Point:
 @dataclass(frozen=True)
 class Choice:
     alphas: Span | None
-    """The range in which it is the cheapest of the whole family."""
+    """In this range of alpha, the variant is the cheapest of the whole family."""
     alphas_when_tight: Span | None
-    """The range in which it is the cheapest of the variants that need no more memory."""
+    """In this range of alpha, the variant is the cheapest of those that need no more memory."""
 
     @property
     def never(self) -> bool:

@@ -35,7 +35,7 @@ class _File(BaseModel):
 
 
 def read_coco(path: Path, folder: Path | None) -> list[Sample]:
-    """`folder` holds the images. Without it, they are looked for in the usual places."""
+    """Read the samples. Their images are in `folder`, or in the usual places if that is None."""
     try:
         content = _File.model_validate_json(read_text(path))
     except ValidationError as error:

@@ -32,7 +32,10 @@ _MANY_UNLABELLED = 0.1
 
 
 def read_dataset(data: Path, family: Sequence[Variant], images: Path | None = None) -> list[Sample]:
-    """The labelled images at `data`, with labels spelt as the runnable `family` spells them."""
+    """Return the labelled images at `data`, with each label spelt as `family` spells it.
+
+    The variants of `family` must be runnable.
+    """
     if not data.exists():
         raise InputError(
             f"there is no {data}; give a COCO JSON file or a folder of labelled images"
@@ -76,7 +79,7 @@ def _read_boxes(data: Path, folder: Path | None, model_names: tuple[str, ...] | 
 
 
 def _description_in(folder: Path) -> Path | None:
-    """A data.yaml or obj.data that lists the splits."""
+    """Return the folder's data.yaml or obj.data, if it has one that lists the splits."""
     for pattern in _DESCRIPTIONS:
         for path in sorted(folder.glob(pattern)):
             if re.search(r"(?im)^\s*(val\w*|test|train)\s*[:=]", read_text(path)):
@@ -99,7 +102,7 @@ def _coco_file(folder: Path) -> Path | None:
 
 
 def _images_for(folder: Path) -> list[Path]:
-    """`folder` may also be the one with the labels."""
+    """Return the data set's images. `folder` may also be the folder that holds the labels."""
     if folder.name.lower() in ("annotations", "labels") and not any(
         map(is_image, files_under(folder))
     ):
@@ -109,7 +112,7 @@ def _images_for(folder: Path) -> list[Path]:
 
 
 def _voc_split(root: Path) -> list[Path] | None:
-    """The images of the split that VOC's ImageSets/Main lists."""
+    """Return the images of the best split in VOC's ImageSets/Main, or None if it lists none."""
     # Files such as cat_val.txt are for one class each.
     lists = [path for path in sorted(root.glob("ImageSets/Main/*.txt")) if "_" not in path.stem]
     if (listing := best_split(root, ((path.stem, path) for path in lists))) is None:

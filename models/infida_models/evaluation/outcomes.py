@@ -1,4 +1,4 @@
-"""Which of a variant's boxes or classes are right, by an image's labels."""
+"""Judging by an image's labels which of a variant's boxes or classes are right."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ Box = tuple[float, float, float, float]
 class Outcomes:
     scores: Scores
     targets: Scores
-    """What each score should be: 1 if the answer is right, and 0 if it is wrong."""
+    """A target is what its score should be: 1 if the answer is right, and 0 if it is wrong."""
 
     @classmethod
     def joined(cls, parts: Sequence["Outcomes"]) -> "Outcomes":
@@ -29,7 +29,7 @@ class Outcomes:
 
 
 def judged_classes(samples: Sequence[Sample], names: Collection[str]) -> set[str]:
-    """The classes of which a box without a label is wrong.
+    """Return the classes in which a box counts as wrong if no label matches it.
 
     Data that shows only a few of a model's classes was probably labelled only for those.
     """
@@ -38,7 +38,10 @@ def judged_classes(samples: Sequence[Sample], names: Collection[str]) -> set[str
 
 
 def outcomes(sample: Sample, answer: Prediction, classes: Collection[str]) -> Outcomes:
-    """By COCO's rules: better boxes choose their object first, and one in a crowd is left out."""
+    """Judge each box or class of the answer, by COCO's rules.
+
+    Boxes with higher scores choose their object first. A box that matches only a crowd is left out.
+    """
     labels = {annotation.label for annotation in sample.annotations}
     rows = [(each.score, each.label in labels) for each in answer.classes or []]
     free = [annotation for annotation in sample.annotations if not annotation.crowd]

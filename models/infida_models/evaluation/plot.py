@@ -1,4 +1,4 @@
-"""Accuracy against latency: a panel for each family."""
+"""Plotting accuracy against latency, with one panel for each family."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -16,7 +16,7 @@ BLUE, GREY = "#1f6feb", "#6e7781"
 
 
 def check_plottable(path: Path) -> None:
-    """Check before the measurements, so that they are not wasted."""
+    """Raise InputError if no plot can be drawn to `path`. Call this before the measurements."""
     require_extra("plots", "matplotlib", "drawing a plot")
     if path.suffix.lower() not in _SUFFIXES:
         raise InputError(f"cannot draw to {path}; end the name in {', '.join(_SUFFIXES)}")

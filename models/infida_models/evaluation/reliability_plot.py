@@ -1,4 +1,7 @@
-"""How often answers are right against their score, before and after: a panel for each variant."""
+"""Plotting how often answers are right against their score, before and after calibration.
+
+Each variant has one panel.
+"""
 
 import math
 from collections.abc import Mapping

@@ -33,7 +33,7 @@ _SUFFIXES = (
 class Annotation:
     label: str
     box: tuple[float, float, float, float] = (0, 0, 1, 1)
-    """Left, top, width and height, as shares of the upright image."""
+    """The values are left, top, width and height, as shares of the upright image."""
     crowd: bool = False
 
 
@@ -47,13 +47,20 @@ class Sample:
 class Dataset:
     samples: list[Sample]
     names_from: str | None
-    """Where the class names were read. None if numbers were taken to be the model's."""
+    """This says where the class names were read.
+
+    It is None if the model's own names were assumed.
+    """
     unlabelled: int = 0
-    """Images without a label file."""
+    """This is the number of images that have no label file."""
 
 
 def label_files(images: list[Path], suffix: str, folders: tuple[str, ...]) -> list[Path | None]:
-    """Each image's label file: beside it, or in one of `folders` in place of its image folder."""
+    """Return each image's label file, or None for an image that has none.
+
+    The file lies beside the image, or at the same path with one of `folders` in place of the image
+    folder.
+    """
 
     @cache
     def listing(folder: Path) -> dict[str, Path]:

@@ -1,4 +1,4 @@
-"""Finding which images of a data set to measure on. Accuracy on training images would flatter."""
+"""Finding which images of a data set to measure on. Training images give too high an accuracy."""
 
 import re
 from collections import defaultdict
@@ -13,7 +13,7 @@ from infida_base.files import files_under, read_text
 from infida_base.progress import note
 from infida_models.evaluation.samples import IMAGE_FOLDERS, images_in, is_image
 
-# Best first. CVAT's folders are named like obj_valid_data, and COCO's like val2017.
+# The best split comes first. CVAT's folders are named like obj_valid_data, and COCO's like val2017.
 _SPLITS = [
     re.compile(rf"(.*[_-])?({words})([_-]?\d{{2,4}})?([_-].*)?", re.IGNORECASE)
     # COCO's test-dev is a test split, so "dev" counts only as a whole name.
@@ -28,7 +28,10 @@ def is_split(name: str) -> bool:
 
 
 def best_split(source: Path, named: Iterable[tuple[str, T]]) -> T | None:
-    """Of the things whose names are those of splits, the one to measure on. It says which."""
+    """Return the item whose name is that of the best split to measure on, and tell the user.
+
+    Return None if no name is that of a split.
+    """
     named = list(named)
     for kind, pattern in zip(_ORDER, _SPLITS, strict=True):
         found = [(name, thing) for name, thing in named if pattern.fullmatch(name)]
@@ -44,7 +47,7 @@ def best_split(source: Path, named: Iterable[tuple[str, T]]) -> T | None:
 
 
 def split_folder(root: Path, folders_are_classes: bool = False) -> Path:
-    """The split to measure on, if `root` is the top of a data set. Otherwise `root`."""
+    """Return the split to measure on if `root` is the top of a data set, or else `root`."""
     folders = sorted(path for path in root.iterdir() if path.is_dir())
     for folder in [root, *(path for path in folders if path.name.lower() in IMAGE_FOLDERS)]:
         inner = sorted(
@@ -63,7 +66,7 @@ def split_folder(root: Path, folders_are_classes: bool = False) -> Path:
 
 
 def described_images(path: Path) -> tuple[list[Path], Path]:
-    """The images that a data.yaml or Darknet's obj.data names, and the file with class names."""
+    """Return the images that a data.yaml or Darknet's obj.data names, and the class names' file."""
     if path.suffix.lower() == ".data":
         lines = (line.partition("=") for line in read_text(path).split("\n"))
         values = {key.strip().lower(): value.strip() for key, _, value in lines if value.strip()}
@@ -92,7 +95,10 @@ def described_images(path: Path) -> tuple[list[Path], Path]:
 
 
 def locate(written: str, folder: Path) -> Path | None:
-    """The file that a path from another machine stands for: its longest ending that is here."""
+    """Find the file that a path from another machine stands for.
+
+    Return the longest ending of that path that exists here, or None.
+    """
     parts = PurePosixPath(written.strip("\"'").replace("\\", "/")).parts
     # Darknet's paths are relative to where it was run, usually the folder above.
     bases = (folder, folder.absolute().parent, Path())

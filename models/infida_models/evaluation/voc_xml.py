@@ -14,7 +14,7 @@ _DECLARATION = re.compile(r"^\s*<\?xml[^>]*>")
 
 
 def read_voc(images: list[Path], files: list[Path | None]) -> Dataset:
-    """An image without a file is one with nothing in it."""
+    """Read each image's XML file. An image without a file counts as showing no object."""
     samples = [
         Sample(image, _annotations(file, image) if file else ())
         for image, file in zip(images, files, strict=True)

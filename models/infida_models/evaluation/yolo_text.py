@@ -29,7 +29,11 @@ def read_yolo(
     names_file: Path | None,
     model_names: Names | None,
 ) -> Dataset:
-    """The data set's own names are used before the model's. An image without a file is empty."""
+    """Read each image's text file.
+
+    An image without a file counts as showing no object. The model's class names are used only if
+    the data set has none of its own.
+    """
     folder = Path(os.path.commonpath([image.absolute().parent for image in images]))
     label_folder = next(filter(None, files)).parent
     found = (
@@ -51,7 +55,10 @@ def read_yolo(
 
 
 def _own_names(top: Path, folder: Path, label_folder: Path) -> tuple[Path, Names] | None:
-    """The nearest file of class names: beside the labels or images, or above in the data set."""
+    """Return the nearest file of class names, and the names in it.
+
+    Look beside the labels and the images first, and then in the data set's folders above them.
+    """
     places = [label_folder, folder]
     while (
         top in folder.parents

@@ -26,14 +26,16 @@ _MIN_BATCH_GAIN = 1.15
 _MAX_BATCH_MS = 100
 # On an accelerator a lone image takes as long as a full batch, so a batch may add only this.
 _MAX_PADDING_MS = 10
-# What a model takes on an accelerator whose driver does not say, over what it takes on the CPU.
+# Some drivers do not report memory. A model is then assumed to take the first factor times what it
+# takes on the CPU. A figure for the whole card is believed up to the second factor.
 _ASSUMED_FACTOR, _MOST_FACTOR = 2, 8
-# Loads differ by up to 1 MB. For a small model that matters, and a budget must hold the most.
+# The memory differs by up to 1 MB between loads. For a small model that matters, so it is loaded
+# several times, and the highest figure counts.
 _SMALL_MODEL_MB, _MORE_LOADS = 60, 2
 
 
 def probe(variant: Variant, path: Path, device: Device, most_batch: int) -> Profile:
-    """An accelerator holds one copy at a time."""
+    """Measure the variant's profile. On an accelerator, only one copy is loaded at a time."""
     (image,) = generated_images(variant.preprocessing, 1)
     first = Engine(variant, path, device)
     single_ms = run_ms(first, [image], device)
@@ -57,7 +59,7 @@ def probe(variant: Variant, path: Path, device: Device, most_batch: int) -> Prof
 
 
 def one_more_copy(variant: Variant, path: Path, device: Device, batch: int) -> tuple[float, float]:
-    """Its memory in MB, and its load time in ms."""
+    """Load one more copy of the model. Return the MB that it adds, and its load time in ms."""
     images = generated_images(variant.preprocessing, 1) * batch
     before, elapsed_ms = _memory_use(device), _stopwatch(device)
     with closing(Engine(variant, path, device, batch)) as engine:
@@ -110,7 +112,7 @@ def _added_mb(
 
 
 def run_ms(engine: Engine, images: list[Prepared], device: Device) -> float:
-    """The quickest of several runs: other work on the machine only ever adds time."""
+    """Return the time of the quickest of several runs. Other work can only add time to a run."""
     times: list[float] = []
     for runs in range(1, _MOST_RUNS + 1):
         elapsed_ms = _stopwatch(device)
@@ -122,7 +124,10 @@ def run_ms(engine: Engine, images: list[Prepared], device: Device) -> float:
 
 
 def _stopwatch(device: Device) -> Callable[[], float]:
-    """Returns the ms since this call. On a CPU it leaves out time spent waiting for a core."""
+    """Return a function that gives the ms since this call.
+
+    On a CPU, it leaves out the time that was spent waiting for a core.
+    """
     clocks = [time.perf_counter, *([time.process_time] if device.is_cpu else [])]
     starts = {clock: clock() for clock in clocks}
     return lambda: max(1000 * min(clock() - start for clock, start in starts.items()), 0.001)

@@ -1,4 +1,4 @@
-"""What a variant costs on this device: measured once, in a fresh process, then remembered."""
+"""Finding what a variant costs on this device. It is measured once, in a new process, and saved."""
 
 import contextlib
 import hashlib
@@ -22,27 +22,27 @@ VERSION = 1
 MAX_BATCH = 16
 # A batch may not make one model take more of a node's budget than this.
 _BUDGET_SHARE_WITH_BATCH = 0.5
-# What a process takes on an NVIDIA card before it has loaded a model, with a margin.
+# A process takes this much on an NVIDIA card before it has loaded a model, with a margin.
 _CONTEXT_MB = 500
 
 
 @dataclass(frozen=True)
 class Profile:
     memory_mb: Positive
-    """What one more loaded, warmed copy adds, without the runtime's own fixed cost."""
+    """One more loaded and warmed copy adds this much. The runtime's own fixed cost is left out."""
     inference_ms: Positive
-    """The time for one image alone."""
+    """This is the time for one image alone."""
     capacity_rps: Positive
-    """Images a second at `batch`."""
+    """This is the number of images a second, in batches of size `batch`."""
     load_ms: Positive
     batch: PositiveInt
-    """The batch size worth using: 1 unless a larger one is clearly faster."""
+    """This is the batch size to use. It is 1 unless a larger one is clearly faster."""
     tuning: tuple[str, ...] = ()
-    """On an accelerator, those of its `tunings` that these figures were measured with."""
+    """The figures were measured with these of the accelerator's `tunings`."""
 
 
 def measure(variant: Variant, path: Path, device: Device, *, fresh: bool = False) -> Profile:
-    """The variant's profile on `device`; `fresh` ignores a remembered one. Blocks."""
+    """Return the variant's profile on `device`. This blocks. `fresh` ignores a saved profile."""
     profile = _measure(variant, path, device, MAX_BATCH, fresh)
     most_mb = _BUDGET_SHARE_WITH_BATCH * (device.budget_mb or math.inf)
     while profile.batch > 1 and profile.memory_mb > most_mb:
@@ -56,7 +56,7 @@ def _measure(variant: Variant, path: Path, device: Device, most_batch: int, fres
     record = _record(conditions)
     if not fresh and (known := _recall(record)):
         return known
-    # One lock for all variants: measurements side by side would slow each other.
+    # All variants share one lock, because measurements side by side would slow each other.
     with locked(record.parent / "measuring.lock"):
         if not fresh and (known := _recall(record)):
             return known
@@ -68,7 +68,8 @@ def _measure(variant: Variant, path: Path, device: Device, most_batch: int, fres
         except Crash as error:
             raise InputError(f"measuring '{variant.name}' from {path} failed: {error}") from error
         if not device.is_cpu:
-            # In a second process, since a tuning may crash it or leave the device unusable in it.
+            # Tunings are tried in a second process, since one may crash that process or leave the
+            # device unusable in it.
             with contextlib.suppress(Crash, InputError):
                 tuning = "infida_models.profiling.tuning:tuned"
                 profile, _ = isolated(tuning, variant, path, device, profile)
@@ -82,7 +83,10 @@ def _measure(variant: Variant, path: Path, device: Device, most_batch: int, fres
 
 
 def _check_room(variant: Variant, path: Path, device: Device) -> None:
-    """Measuring takes a second process on the card, which must not push out what is serving."""
+    """Raise InputError if the card lacks the free memory for a measurement.
+
+    Measuring starts a second process on the card, which must not push out the models that serve.
+    """
     free_mb = None if device.is_cpu else device.accelerator.free_mb(device.unit)
     needed_mb = _CONTEXT_MB + 2 * path.stat().st_size / 2**20
     if free_mb is not None and free_mb < needed_mb:
@@ -108,7 +112,7 @@ def _recall(record: Path) -> Profile | None:
 
 
 def _conditions(variant: Variant, device: Device) -> dict[str, object]:
-    """Everything that a measurement depends on."""
+    """Return everything that a measurement depends on."""
     return {
         "version": VERSION,
         "model": variant.key,
@@ -126,7 +130,10 @@ def _accelerator(device: Device) -> list[object]:
 
 
 def _processor() -> str:
-    """The name and the instruction sets: virtual machines give many processors one name."""
+    """Return the processor's name and its instruction sets.
+
+    The name is not enough, because virtual machines give many processors the same name.
+    """
     try:
         lines = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
     except OSError:

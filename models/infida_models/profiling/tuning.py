@@ -65,11 +65,11 @@ def tuned(
 
 
 def _checked_ms(variant: Variant, path: Path, device: Device, batch: int) -> float:
-    """Return the time of a full batch. Raises InputError unless the results are the CPU's."""
+    """Return the time of a full batch. Raise InputError unless the results match the CPU's."""
     images = generated_images(variant.preprocessing, 1) * batch
     with closing(Engine(variant, path, device, batch)) as engine:
         engine.record()
         batch_ms = measurement.run_ms(engine, images, device)
-        # After the timing, so that a replay that ignores its new input is noticed.
+        # Compare after the timing, so that a replay that ignores its new input is noticed.
         compare_with_cpu(engine, path)
     return batch_ms

@@ -15,7 +15,7 @@ _VIEWS = 12
 
 
 def samples_of(paths: Sequence[Path], spec: Input, most: int) -> Iterator[Floats]:
-    """Up to `most` of the images, evenly spread over the list."""
+    """Yield up to `most` of the images as tensors, evenly spread over the list."""
     for path in paths[:: -(-len(paths) // most)]:
         try:
             yield tensor_of(path.read_bytes(), spec)
@@ -24,7 +24,7 @@ def samples_of(paths: Sequence[Path], spec: Input, most: int) -> Iterator[Floats
 
 
 def views_of(photo: Path, spec: Input) -> Iterator[Floats]:
-    """Crops, mirror images and tints of one photo, for when there is no other."""
+    """Yield crops, mirror images and tints of one photo. They stand in for a set of photos."""
     picture = decode(photo.read_bytes())
     whole = upright(picture.pixels, picture.orientation)
     random = np.random.default_rng(0)

@@ -76,7 +76,10 @@ def _first_nodes(graph: onnx.GraphProto, layers: int) -> list[str]:
 
 
 def decoding_nodes(graph: onnx.GraphProto) -> list[str]:
-    """The nodes after the last weights. They mix pixels and scores, so they stay in float."""
+    """Return the nodes after the last weights.
+
+    They mix pixels and scores, so they stay in float.
+    """
     feeds_weights: set[str] = set()
     names = []
     for node in reversed(graph.node):
@@ -89,7 +92,7 @@ def decoding_nodes(graph: onnx.GraphProto) -> list[str]:
 
 @contextmanager
 def _quiet() -> Iterator[None]:
-    """The quantizer logs advice on the root logger, about steps that are taken here."""
+    """Silence the quantizer's advice on the root logger. This module takes those steps already."""
     logging.disable(logging.WARNING)
     try:
         yield

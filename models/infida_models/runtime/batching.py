@@ -17,7 +17,7 @@ _BLOCKS = 6
 
 
 def generated_images(spec: Input, count: int) -> list[Prepared]:
-    """Images that are all different: random blocks, each image in another tint."""
+    """Return images that all differ. Each has random blocks, and a tint of its own."""
     random, images = np.random.default_rng(0), []
     for number in range(count):
         tint = np.roll([1, 0.6, 0.3], number)
@@ -32,7 +32,7 @@ def generated_images(spec: Input, count: int) -> list[Prepared]:
 def batches_correctly(
     run: Callable[[list[Prepared]], Sequence[Raw]], spec: Input, batch: int
 ) -> bool:
-    """Whether different images give the same results together as alone."""
+    """Return whether different images give the same results in one batch as they do alone."""
     images = generated_images(spec, batch)
     alone = [run([image])[0] for image in images]
     # If all images give one result, such as no detections, agreement would prove nothing.

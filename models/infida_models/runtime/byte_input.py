@@ -32,7 +32,7 @@ _TYPE_NAMES = {
 def taking_bytes(
     path: Path, spec: Input, on_cpu: bool, short_mish: bool = False
 ) -> Iterator[tuple[Path, ModelInput]]:
-    """A changed copy of the model, and the input that the model had before."""
+    """Yield a copy of the model that takes bytes, and the input that the model had before."""
     with tempfile.NamedTemporaryFile(prefix="infida-", suffix=".onnx") as copy:
         shutil.copyfile(path, copy.name)
         (graph,) = whole(copy).find(fields.MODEL_GRAPH)

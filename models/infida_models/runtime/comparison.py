@@ -17,7 +17,10 @@ _MOST_DIFFERENCE = 0.03
 
 
 def compare_with_cpu(engine: Engine, path: Path) -> float:
-    """The mean difference, as a share of the mean output. Raises InputError if it is too large."""
+    """Return the mean difference from the CPU's outputs, as a share of the mean output.
+
+    Raise InputError if it is too large.
+    """
     variant = engine.variant
     images = generated_images(variant.preprocessing, 2)
     with contextlib.closing(Engine(variant, path, CPU)) as reference:
@@ -36,7 +39,8 @@ def _difference(ours: Raw, right: Raw, finished: bool) -> float:
         if np.isfinite(wanted).all() and not np.isfinite(found).all():
             return np.inf
         if not finished and wanted.size:
-            # Each column alone, or else a box's pixels would hide a wrong score.
+            # Compare each column alone, or else a box's large values in pixels would hide a wrong
+            # score.
             off, usual = (
                 abs(each).reshape(-1, wanted.shape[-1] if wanted.ndim > 1 else 1).mean(axis=0)
                 for each in (found - wanted, wanted)

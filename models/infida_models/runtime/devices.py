@@ -16,16 +16,16 @@ from infida_models.runtime.accelerators.base import Accelerator, Unusable
 @dataclass(frozen=True)
 class Device:
     name: str
-    """`cpu`, or a kind of accelerator and perhaps which one, as in `cuda:1`."""
+    """The name is `cpu`, or a kind of accelerator with an optional unit, as in `cuda:1`."""
     threads: int
     description: str
     side_by_side: int = 1
-    """How many images may run at once, on one thread each, when as many are waiting."""
+    """This many images may run at once, on one thread each, when that many are waiting."""
     budget_mb: float | None = None
     hardware: str = ""
-    """An accelerator and its driver."""
+    """This describes an accelerator and its driver. It is empty for the CPU."""
     tuning: tuple[str, ...] = ()
-    """Those of the accelerator's `tunings` that one model runs with."""
+    """One model runs with these of the accelerator's `tunings`."""
 
     @property
     def is_cpu(self) -> bool:
@@ -40,18 +40,24 @@ class Device:
         return self.name.partition(":")[2]
 
     def suits(self, variant: Variant) -> bool:
-        """Any variant runs, but a precision that a device lacks is slower and less accurate."""
+        """Return whether the device supports the variant's precision.
+
+        A variant in another precision still runs, but it is slower and less accurate.
+        """
         if variant.precision == "int8":
             return self.is_cpu or self.accelerator.runs_int8
         return variant.precision == "float" or not self.is_cpu
 
 
 CPU = Device("cpu", 1, "cpu, 1 thread")
-"""For checks whose speed does not matter."""
+"""This device is for checks whose speed does not matter."""
 
 
 def open_device(name: str, threads: int | None = None) -> Device:
-    """An accelerator counts only once it has given the CPU's results."""
+    """Return the device of that name.
+
+    An accelerator must first give the same results as the CPU.
+    """
     if not DEVICE_NAME.fullmatch(name):
         raise InputError(f"there is no device '{name}'; use {DEVICE_CHOICES}")
     threads = threads or usable_cores()
@@ -71,9 +77,12 @@ def open_device(name: str, threads: int | None = None) -> Device:
 
 
 def tried(device: Device) -> Device:
-    """The accelerator with its description, once the test model is right on it. Raises Unusable."""
+    """Run the trial model on the accelerator, and return the device with its description.
+
+    Raise Unusable if the model fails on it, or gives wrong results.
+    """
     hardware = device.accelerator.describe(device.unit)
-    # In a subprocess, because an attempt can crash or leave a context in the card's memory.
+    # Use a subprocess, because an attempt can crash or leave a context in the card's memory.
     try:
         isolated("infida_models.darknet.trial_model:check_device", device)
     except Unusable:
@@ -84,7 +93,7 @@ def tried(device: Device) -> Device:
 
 
 def usable_cores() -> int:
-    """The cores that this process may keep busy, by its affinity and its container's quota."""
+    """Return how many cores this process may use, by its affinity and its container's quota."""
     affinity = getattr(os, "sched_getaffinity", None)
     cores = len(affinity(0)) if affinity else os.cpu_count() or 1
     quota = cpu_quota(Path("/sys/fs/cgroup"), Path("/proc/self/cgroup"))
@@ -93,7 +102,7 @@ def usable_cores() -> int:
 
 
 def cpu_quota(mount: Path, membership: Path) -> float:
-    """The tightest limit, in cores, on this process's control group and those above it."""
+    """Return the lowest limit, in cores, on this process's control group and those above it."""
     limits = [math.inf]
     for line in _read(membership).splitlines() or ["0::/"]:
         _, controllers, group = line.split(":", 2)

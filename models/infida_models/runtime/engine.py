@@ -1,4 +1,4 @@
-"""One loaded model, in three steps so that decoding can overlap with inference."""
+"""Running one loaded model, in three steps so that decoding can overlap with inference."""
 
 from collections.abc import Sequence
 from contextlib import nullcontext, suppress
@@ -26,16 +26,19 @@ from infida_models.vision.results import Prediction
 
 
 class Engine:
-    """Creating one loads and warms the model, and blocks. Raises InputError if that fails."""
+    """An engine holds one loaded model.
+
+    Creating it loads and warms the model, which blocks. It raises InputError if that fails.
+    """
 
     def __init__(self, variant: Variant, path: Path, device: Device, batch: int = 1) -> None:
         self.variant = variant
         self.batch = batch
-        """How many images run at once. It is 1 if the model fails the check on batches."""
+        """This many images run at once. It is 1 if the model fails the check on batches."""
         self.takes_bytes = False
-        """Whether the graph scales the pixels. Otherwise NumPy does, which is slower."""
+        """This is true if the graph scales the pixels. Otherwise NumPy does, which is slower."""
         self.replays = REPLAY in device.tuning
-        """Whether the thread that runs the model should first call `record`."""
+        """If this is true, the thread that runs the model should first call `record`."""
         self._buffers: DeviceBuffers | None = None
         self._layout, self._device = LAYOUTS[variant.layout], device
         self._session: Session | None = None
@@ -48,13 +51,14 @@ class Engine:
         else:
             memory.release_freed()
             return
-        # Outside the `except` block, because its traceback would keep the model in memory.
+        # Close and raise outside the `except` block, whose traceback would keep the model in
+        # memory.
         self.close()
         raise InputError(f"cannot run '{variant.name}' from {path} on {device.name}: {reason}")
 
     @property
     def batches(self) -> bool:
-        """Whether the model takes any number of images at once."""
+        """Return whether the model takes any number of images at once."""
         return self._input.batch is None and self.variant.preprocessing.resize != "fit"
 
     @property
@@ -62,13 +66,14 @@ class Engine:
         return self._buffers.size_mb if self._buffers else 0.0
 
     def prepare(self, body: bytes) -> Prepared:
-        """Decode and preprocess one image. Thread-safe. Raises ImageError."""
+        """Decode and preprocess one image, or raise ImageError. This is thread-safe."""
         return prepare(body, self.variant.preprocessing)
 
     def run(self, prepared: Sequence[Prepared], one_thread: bool = False) -> list[Raw]:
-        """Run up to `batch` images through the model.
+        """Run the images through the model, at most `batch` of them at a time.
 
-        With `one_thread`, the device's `side_by_side` callers may each run it on their own.
+        With `one_thread`, the run uses only the caller's thread. The device's `side_by_side` says
+        how many callers may do that at once.
         """
         session = self._single_threaded if one_thread else self._session
         most = self.batch
@@ -76,7 +81,10 @@ class Engine:
         return [raw for group in groups for raw in self._run(session, group)]
 
     def upload(self, prepared: Sequence[Prepared]) -> Batch:
-        """The first step of `run` for one batch. Then comes its `execute`, and then `download`."""
+        """Do the first step of `run` for one batch.
+
+        The caller then calls the batch's `execute`, and after that `download`.
+        """
         return self._upload(self._session, prepared)
 
     def download(self, batch: Batch, images: int) -> list[Raw]:
@@ -84,7 +92,10 @@ class Engine:
         return [self._layout.for_image(floats, image) for image in range(images)]
 
     def record(self) -> None:
-        """Make this thread's runs quicker, if the model `replays`. Raises InputError."""
+        """Record a run if the model `replays`, so that this thread's later runs are quicker.
+
+        If that fails, close the engine and raise InputError.
+        """
         try:
             if self.replays and self._buffers is not None:
                 self._buffers.record()
@@ -103,11 +114,11 @@ class Engine:
         raw_scores: bool = False,
         with_doubt: bool = False,
     ) -> Prediction:
-        """What the model found in one image. Thread-safe."""
+        """Return what the model found in one image. This is thread-safe."""
         return postprocess(self.variant, prepared, raw, min_score, classes, raw_scores, with_doubt)
 
     def close(self) -> None:
-        """Give the memory back. All of it returns if this is the thread that loaded the model.
+        """Free the model's memory. All of it is freed only on the thread that loaded the model.
 
         A run that is under way keeps the model until it ends.
         """

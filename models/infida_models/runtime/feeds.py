@@ -25,7 +25,7 @@ _NO_REPLAY = -1
 
 
 class Batch(Protocol):
-    """Inputs that are ready. Call `execute`, and unless that raises, `download`."""
+    """A batch holds inputs that are ready. Call `execute`, and then `download` if it succeeds."""
 
     def execute(self) -> None: ...
 
@@ -33,7 +33,7 @@ class Batch(Protocol):
 
 
 class HostBatch:
-    """ONNX Runtime makes any copies itself, as a part of the run. Every model can run so."""
+    """In this batch, ONNX Runtime makes any copies as a part of the run. It suits every model."""
 
     def __init__(
         self, session: Session, device: Device, names: Sequence[str], inputs: Arrays
@@ -50,12 +50,12 @@ class HostBatch:
 
 
 class DeviceBuffers:
-    """Inputs and outputs that stay in the accelerator's memory, for a model with fixed shapes."""
+    """These buffers keep inputs and outputs in the accelerator's memory. Shapes must be fixed."""
 
     def __init__(
         self, session: Session, device: Device, names: Sequence[str], inputs: Arrays
     ) -> None:
-        """`inputs` are an example. Raises InputError if an output's shape may change."""
+        """Make buffers shaped like `inputs`. Raise InputError if an output's shape may change."""
         declared = {output.name: output.shape for output in session.get_outputs()}
         names = names or [*declared]
         if not all(isinstance(side, int) for name in names for side in declared[name][1:]):
@@ -69,7 +69,7 @@ class DeviceBuffers:
         self.size_mb = _BUFFER_SETS * sum(a.nbytes for a in (inputs | outputs).values()) / 2**20
 
     def upload(self, inputs: Arrays) -> Batch:
-        """This waits while both sets of buffers are in use."""
+        """Copy the inputs to the device. Wait while both sets of buffers are in use."""
         batch = _DeviceBatch(self._free.get(), self._free)
         batch.upload(inputs)
         return batch
@@ -91,7 +91,7 @@ class _BufferSet:
             name: self.accelerator.allocate(device.unit, a) for name, a in inputs.items()
         }
         self.outputs = [(self.accelerator.allocate(device.unit, a), a) for a in outputs.values()]
-        """Each buffer, with an array of its shape and type."""
+        """Each buffer is paired with an array that has its shape and type."""
         for name, buffer in self.inputs.items():
             self.accelerator.write(buffer, inputs[name])
             self.binding.bind_ortvalue_input(name, buffer)

@@ -17,7 +17,7 @@ _OTHER_TYPES = _TYPES | {"tensor(int64)": "int64", "tensor(int32)": "int32", "te
 
 
 class Declared(NamedTuple):
-    """One input, as ONNX Runtime describes it."""
+    """This is one input of a model, as ONNX Runtime describes it."""
 
     name: str
     type: str
@@ -25,7 +25,7 @@ class Declared(NamedTuple):
 
 
 def _other_input(name: str, width: int, height: int) -> ArrayLike | None:
-    """One image's value for an input beside the image, or None if we do not know that input.
+    """Return one image's value for an extra input, or None if we do not know that input.
 
     The model is told that the photo is as large as its input, so its boxes are in input pixels.
     """
@@ -40,7 +40,7 @@ def _other_input(name: str, width: int, height: int) -> ArrayLike | None:
 
 @dataclass(frozen=True)
 class ModelInput:
-    """Dimensions are None where the model takes any."""
+    """This describes a model's inputs. A dimension is None if the model takes any length there."""
 
     name: str
     dtype: str
@@ -76,7 +76,7 @@ class ModelInput:
         )
 
     def inputs(self, tensors: Sequence[Floats], batch: int) -> dict[str, NDArray[Any]]:
-        """The model's input for `tensors`, padded to `batch` images."""
+        """Return the model's inputs for `tensors`, padded to `batch` images."""
         images = _stacked(tensors, batch)
         others = self._other_inputs(images.shape[3], images.shape[2], batch)
         if self.channels_last:
@@ -84,7 +84,7 @@ class ModelInput:
         return {self.name: np.ascontiguousarray(images, self.dtype)} | others
 
     def byte_inputs(self, pixels: Sequence[Pixels], batch: int) -> dict[str, NDArray[Any]]:
-        """The same for the model as `byte_input` has changed it."""
+        """Return the inputs, padded to `batch` images, for a model that `byte_input` changed."""
         height, width, _ = pixels[0].shape
         return {BYTES_INPUT: _stacked(pixels, batch)} | self._other_inputs(width, height, batch)
 

@@ -3,7 +3,7 @@
 import ctypes
 from functools import cache
 
-# mallopt's parameters, from glibc's malloc.h.
+# These two numbers name parameters of mallopt. They are from glibc's malloc.h.
 _TRIM_THRESHOLD = -1
 _MMAP_THRESHOLD = -3
 _TRIM_BYTES = 8 * 2**20
@@ -18,7 +18,7 @@ def _glibc() -> ctypes.CDLL | None:
 
 
 def keep_heaps_small() -> None:
-    """Fix glibc's thresholds.
+    """Set glibc's thresholds to fixed values.
 
     By default they grow with each large block freed, until every thread that has loaded a model
     keeps up to 64 MB that cannot be trimmed. These values still let a request reuse its buffers.

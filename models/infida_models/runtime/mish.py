@@ -24,7 +24,7 @@ class _Node(NamedTuple):
 
 
 def shorten_mish(copy: IO[bytes]) -> None:
-    """Raises InputError if the model has no Mish in the long form."""
+    """Rewrite each Mish in the file. Raise InputError if it has none in the long form."""
     graph = whole(copy).find(fields.MODEL_GRAPH)[0]
     nodes = [_read(field) for field in graph.find(fields.GRAPH_NODE)]
     ones = {
@@ -50,7 +50,7 @@ def shorten_mish(copy: IO[bytes]) -> None:
 
 
 def _is_long_form(seven: list[_Node], ones: set[str]) -> bool:
-    """Whether these are the nodes that `darknet.layers` writes, in its order."""
+    """Return whether these are the nodes that `darknet.layers` writes for Mish, in its order."""
     if [node.operator for node in seven] != ["Neg", "Sigmoid", "Mul", "Sub", "Add", "Div", "Mul"]:
         return False
     negated, root, square, difference, total, quotient, _ = (node.output for node in seven)

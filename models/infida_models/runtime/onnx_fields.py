@@ -9,12 +9,12 @@ from infida_models.runtime.protobuf import encoded
 MODEL_GRAPH = 7
 GRAPH_NODE, GRAPH_WEIGHTS, GRAPH_INPUT, GRAPH_VALUE = 1, 5, 11, 13
 GRAPH_UNUSED = 9
-"""A reserved number. A parser passes over a field that is given it."""
+"""This number is reserved, so a parser skips any field that has it."""
 NODE_INPUT, NODE_OUTPUT, NODE_OPERATOR, NODE_ATTRIBUTE = 1, 2, 4, 5
 TENSOR_SIDES, TENSOR_TYPE, TENSOR_NAME, TENSOR_BYTES = 1, 2, 8, 9
 NAME, VALUE_TYPE, AS_TENSOR, ELEMENTS, SHAPE, SIDE, LENGTH = 1, 2, 1, 1, 2, 1, 1
 _ATTRIBUTE_KIND = 20
-# For each Python type, the attribute's kind and the field for its value.
+# Each Python type is listed with the attribute's kind and the field for its value.
 _ATTRIBUTES = {int: (2, 3), bytes: (4, 5), list: (7, 8)}
 TYPES = {"float32": 1, "uint8": 2, "int32": 6, "int64": 7, "bool": 9, "float16": 10}
 

@@ -12,14 +12,17 @@ class Field(NamedTuple):
     tag_at: int
     start: int
     value: int
-    """A number's value, or else the length of the content."""
+    """For a number, this is its value. For any other field, it is the length of the content."""
 
     def read(self) -> bytes:
         self.file.seek(self.start)
         return self.file.read(self.value)
 
     def find(self, number: int, *deeper: int) -> list["Field"]:
-        """This message's fields of that number, or theirs of the `deeper` numbers."""
+        """Return this message's fields that have this number.
+
+        With `deeper`, go on into those fields by each further number, and return the innermost.
+        """
         found = [field for field in self._parts() if field.number == number]
         return [inner for field in found for inner in field.find(*deeper)] if deeper else found
 
@@ -40,12 +43,12 @@ def whole(file: IO[bytes]) -> Field:
 
 
 def tag(number: int) -> bytes:
-    """Of a field that holds a message."""
+    """Return the tag of a field that holds a message, a text or bytes."""
     return _varint(number << 3 | _WITH_LENGTH)
 
 
 def encoded(number: int, *values: int | str | bytes) -> bytes:
-    """One field for each value."""
+    """Return the bytes of one field for each value, all with this number."""
     contents = (value.encode() if isinstance(value, str) else value for value in values)
     return b"".join(
         _varint(number << 3) + _varint(each)

@@ -45,7 +45,10 @@ def open_session(model: Path | bytes, device: Device, save_to: Path | None = Non
 
 
 def _refuse_fallback(session: Session, device: Device) -> None:
-    """ONNX Runtime gives the CPU whatever a provider cannot do, and says nothing."""
+    """Raise InputError if the CPU would run much of the model in place of the accelerator.
+
+    ONNX Runtime gives the CPU whatever a provider cannot do, and does not report that.
+    """
     if device.accelerator.provider not in session.get_providers():
         raise InputError("its provider did not load, and the CPU would run the model")
     heavy = [
@@ -95,7 +98,7 @@ def _options(threads: int) -> onnxruntime.SessionOptions:
 
 
 def explain(error: Exception) -> str:
-    """ONNX Runtime's message on one line, without its codes."""
+    """Return ONNX Runtime's message on one line, without its codes."""
     text = " ".join(str(error).split())
     for name, pattern in _TOO_NEW.items():
         if match := re.search(pattern, text):

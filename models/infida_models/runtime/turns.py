@@ -8,7 +8,7 @@ from infida_models.runtime.devices import Device
 
 
 class _Turns:
-    """Lets calls into the device run side by side, but one that asks for it run alone.
+    """This lock lets calls into the device run side by side, unless one asks to run alone.
 
     While CUDA records a graph, another thread's allocation or copy would spoil the recording.
     WebGPU's provider crashes if two threads use it at once, also for different models.
@@ -40,7 +40,7 @@ _TURNS = _Turns()
 
 
 def turn_on(device: Device) -> AbstractContextManager[None]:
-    """Hold this during any call that uses the device."""
+    """Return the lock to hold during any call that uses the device."""
     if device.is_cpu:
         return nullcontext()
     return _TURNS.beside_others() if device.accelerator.is_thread_safe else _TURNS.alone()

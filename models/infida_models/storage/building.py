@@ -16,7 +16,10 @@ from infida_models.releases import DETR
 
 
 def build(variant: Variant, weights: Path, photo: Path | None, target: Path) -> None:
-    """An INT8 variant needs a `photo` to calibrate on."""
+    """Write the variant's ONNX file to `target`.
+
+    An INT8 variant needs a `photo` to calibrate on.
+    """
     name, spec = str(variant.built_in), variant.preprocessing
     if name == DETR.name:
         model = detr.convert(weights)

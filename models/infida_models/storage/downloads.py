@@ -23,7 +23,7 @@ def from_publisher(release: Release, target: Path) -> None:
 
 
 def from_mirror(release: Release, mirror: str, target: Path) -> None:
-    """`mirror` is a folder or a URL. The file has its published name there, or our own."""
+    """Get the file from a folder or a URL. It may have its published name there, or our own."""
     failures = []
     for name in dict.fromkeys([release.url.rpartition("/")[2], release.file_name]):
         try:

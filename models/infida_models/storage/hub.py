@@ -1,4 +1,4 @@
-"""Hugging Face, through its own client: with its cache, its token and its progress bars."""
+"""Using Hugging Face through its own client, with its cache, its token and its progress bars."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -47,7 +47,7 @@ def cached_file(repository: str, revision: str, name: str) -> Path:
 
 
 def file_names(repository: str, revision: str) -> tuple[str, ...]:
-    """Empty if the hub does not answer."""
+    """Return the names of the repository's files, or none if the hub does not answer."""
     from huggingface_hub import list_repo_files
 
     with suppress(InputError), explained(repository):

@@ -15,7 +15,8 @@ from infida_models.catalog import Variant
 from infida_models.releases import PHOTO, RELEASES, Release
 from infida_models.storage.downloads import WEIGHTS_VARIABLE, from_mirror, from_publisher, take_file
 
-# Every variant and every node of a machine would otherwise wait for the same timeout again.
+# After a failed download, the publisher is not asked again for this long. Otherwise every variant
+# and every node of a machine would wait for the same timeout.
 _RETRY_SECONDS = 300
 
 
@@ -28,11 +29,11 @@ class ModelStore:
         self._downloads = self.root / "downloads"
 
     def cache_path(self, variant: Variant) -> Path:
-        """Where a built or fetched copy belongs. It may be deleted at any time."""
+        """Return the path for a built or fetched copy. That copy may be deleted at any time."""
         return self.models_dir / f"{variant.key}.onnx"
 
     def locate(self, variant: Variant) -> Path | None:
-        """The ready file: the catalog's own, or else the cached one. Never downloads."""
+        """Return the catalog's own file, or else the cached one, or None. Never download."""
         if not variant.runnable:
             return None
         own = variant.own_path
@@ -46,12 +47,12 @@ class ModelStore:
         return self.cached(variant)
 
     def cached(self, variant: Variant) -> Path | None:
-        """The built or fetched copy, if it is whole."""
+        """Return the built or fetched copy, if it exists and has the right hash."""
         found = _digest(cached := self.cache_path(variant))
         return cached if found and found == self.digest(variant) else None
 
     def digest(self, variant: Variant) -> str:
-        """The SHA-256 that the variant's file should have; empty for one that is not built yet."""
+        """Return the SHA-256 that the variant's file should have, or "" if it is not built yet."""
         if variant.sha256:
             return variant.sha256
         # Built files differ a little between machines, so each store records its own.
@@ -62,7 +63,10 @@ class ModelStore:
             return _digest(cached) or ""
 
     def admit(self, variant: Variant, file: Path, sha256: str) -> None:
-        """Move a finished `file` in `models_dir`, whose hash is `sha256`, into its place."""
+        """Move a finished `file` to its place in the cache.
+
+        The file must be in `models_dir` already, and `sha256` must be its hash.
+        """
         target = self.cache_path(variant)
         if variant.built_in:
             with replacing(target.with_suffix(".sha256")) as record:
@@ -70,7 +74,7 @@ class ModelStore:
         file.replace(target)
 
     def obtainable(self, variant: Variant) -> bool:
-        """Whether `ensure` can succeed without an explicit `infida models pull`."""
+        """Return whether `ensure` can succeed without an explicit `infida models pull`."""
         if variant.built_in:
             release = RELEASES[variant.built_in]
             if release.on_demand or self.weights_path(release).is_file() or _in_folder(release):
@@ -78,7 +82,7 @@ class ModelStore:
         return self.locate(variant) is not None
 
     def ensure(self, variant: Variant) -> Path:
-        """The ready file, downloaded, converted and quantized first if need be."""
+        """Return the variant's file. If it is missing, download, convert and quantize it first."""
         if path := self.locate(variant):
             return path
         if not variant.runnable:
@@ -94,14 +98,17 @@ class ModelStore:
         return target
 
     def photos_at_hand(self) -> list[Path]:
-        """The sample photos that need no download. The first release cached one of a bus."""
+        """Return the sample photos that need no download.
+
+        The first release of infida cached a photo of a bus, which still counts.
+        """
         places = [self._downloads / "bus.jpg", self.weights_path(PHOTO)]
         if (spec := find_spec("matplotlib")) and spec.origin:
             places.append(Path(spec.origin).parent / "mpl-data/sample_data" / PHOTO.file_name)
         return [path for path in places if path.is_file()]
 
     def sample_photo(self) -> Path:
-        """A photo with a person in it."""
+        """Return a photo that shows a person. Download it if none is on this machine."""
         try:
             return next(iter(self.photos_at_hand()), None) or self.pull(PHOTO, again=False)
         except InputError as error:
@@ -114,9 +121,10 @@ class ModelStore:
         return self._downloads / release.file_name
 
     def pull(self, release: Release, again: bool = True) -> Path:
-        """From the cache, or else from `INFIDA_WEIGHTS`, or else from the publisher.
+        """Return the release's file: from the cache, from `INFIDA_WEIGHTS` or from the publisher.
 
-        Without `again`, a publisher that failed a moment ago is not asked.
+        They are tried in that order. If `again` is false, a publisher that failed a moment ago is
+        not asked again.
         """
         target, failures = self.weights_path(release), []
         with locked(self.root / "locks" / f"{release.name}.lock"):
@@ -154,7 +162,7 @@ class ModelStore:
             raise
 
     def adopt(self, path: Path) -> Release:
-        """Take in official weights that were downloaded by hand."""
+        """Copy official weights that the user downloaded into the store. Return their release."""
         refuse_failed_download(path)
         size = path.stat().st_size
         release = next((each for each in RELEASES.values() if each.size == size), None)
@@ -175,7 +183,7 @@ class ModelStore:
             note(f"Building {variant.name}")
             built = self.cache_path(variant).with_suffix(".built")
             with replacing(built) as scratch:
-                # In a subprocess, so that a serving node never loads the onnx package.
+                # Use a subprocess, so that a serving node never loads the onnx package.
                 isolated("infida_models.storage.building:build", variant, weights, photo, scratch)
             self.admit(variant, built, sha256_of(built))
         except (Crash, OSError) as error:
@@ -188,7 +196,7 @@ def _in_folder(release: Release) -> bool:
 
 
 def _digest(path: Path) -> str | None:
-    """The file's SHA-256, cached until the file changes."""
+    """Return the file's SHA-256, or None if it is missing. It is cached until the file changes."""
     try:
         status = path.stat()
         return _remembered_digest(path, status.st_ino, status.st_size, status.st_mtime_ns)

@@ -1,4 +1,4 @@
-"""From the bytes that a camera or a phone sends to plain RGB pixels, no larger than needed."""
+"""Decoding the bytes that a camera or a phone sends into RGB pixels, no larger than needed."""
 
 import contextlib
 import io
@@ -30,7 +30,7 @@ Size = tuple[int, int]
 
 
 class Turn(NamedTuple):
-    """Swap the axes, then flip top to bottom, then flip left to right."""
+    """A turn may swap the axes, then flip top to bottom, and then flip left to right."""
 
     sideways: bool
     flip_rows: bool
@@ -52,7 +52,7 @@ def _avif(file: io.BytesIO) -> ImageFile.ImageFile:
 
 
 def _heic(file: io.BytesIO) -> ImageFile.ImageFile:
-    """This reader turns the pixels upright itself."""
+    """Open a HEIC file. Its reader turns the pixels upright itself."""
     try:
         import pi_heif
     except ImportError as error:
@@ -74,7 +74,7 @@ _READERS: dict[str, Callable[[io.BytesIO], ImageFile.ImageFile]] = {
     "AVIF": _avif,
     "HEIC": _heic,
 }
-# By EXIF orientation.
+# Each EXIF orientation is listed with the turn that makes the image upright.
 _TURNS = {
     1: Turn(False, False, False),
     2: Turn(False, False, True),
@@ -98,12 +98,12 @@ warnings.filterwarnings("ignore", module=r"PIL\.")
 @dataclass(frozen=True)
 class Picture:
     pixels: Pixels
-    """RGB rows as the file stores them: perhaps shrunk, not yet upright."""
+    """These are RGB rows as the file stores them. They may be shrunk, and are not yet upright."""
     extent: tuple[float, float]
-    """The width and height in `pixels` that the image covers. Shrinking rounds the array up."""
+    """The image covers this width and height of `pixels`. Shrinking rounds the array's size up."""
     orientation: int
     size: Size
-    """Width and height of the upright image at full size."""
+    """This is the width and the height of the upright image at full size."""
 
     @property
     def sideways(self) -> bool:
@@ -159,7 +159,10 @@ def _read(image: ImageFile.ImageFile, body: bytes, needed: Callable[[Size], Size
 
 
 def _plain_jpeg(image: ImageFile.ImageFile, body: bytes) -> Pixels | None:
-    """The pixels that Pillow would give, without its two copies. None for an unusual file."""
+    """Return the pixels that Pillow would give, without the two copies that it makes.
+
+    Return None for an unusual file.
+    """
     if image.mode not in ("RGB", "L"):
         return None
     try:
@@ -172,9 +175,10 @@ def _plain_jpeg(image: ImageFile.ImageFile, body: bytes) -> Pixels | None:
 
 
 def _lacks_rows(image: Image.Image, body: bytes) -> bool:
-    """Pillow reads a JPEG that ends early if it has an end marker, and leaves the rest mid-grey.
+    """Return whether the JPEG ends before its last rows.
 
-    Some cameras lose the last few blocks of every frame, so a little grey is allowed.
+    Pillow reads such a file if it has an end marker, and leaves the rest mid-grey. Some cameras
+    lose the last few blocks of every frame, so a little grey is allowed.
     """
     width, height = image.size
     bottom = np.asarray(image.crop((0, height - max(height // 16, 1), width, height)))
@@ -207,7 +211,7 @@ def _rgb(image: Image.Image) -> Image.Image:
 
 
 def _eight_bit(image: Image.Image) -> Image.Image:
-    """Convert to 8 bits by the bits in use: sensors put 10 or 12 bits in a 16-bit file."""
+    """Scale to 8 bits from the bits that are in use. Sensors put 10 or 12 bits in a 16-bit file."""
     values = np.nan_to_num(np.array(image, np.float32), copy=False, posinf=0, neginf=0)
     peak = float(values.max())
     white = 1 if image.mode == "F" and peak <= 2 else 2 ** max(int(peak).bit_length(), 8) - 1

@@ -52,7 +52,10 @@ def draw_on(image: Image.Image, detections: Sequence[Detection]) -> None:
 def _free_place(
     corner: Sequence[float], size: tuple[float, float], bounds: tuple[int, int], taken: list[Box]
 ) -> Box:
-    """Above the corner and inside the image, moved down until it covers no other label."""
+    """Return a place for a label, above the corner and inside the image.
+
+    The place is moved down until it covers no other label.
+    """
     width, height = size
     left, top = max(min(corner[0], bounds[0] - width), 0), max(corner[1] - height, 0)
     for other in sorted(taken, key=lambda box: box[1]):
@@ -64,7 +67,7 @@ def _free_place(
 
 
 def _colour(label: str) -> tuple[int, int, int]:
-    """A light colour, the same for a label in every picture."""
+    """Return a light colour, which is the same for a label in every picture."""
     hue = zlib.crc32(label.encode()) % 360 / 360
     red, green, blue = (round(255 * part) for part in colorsys.hsv_to_rgb(hue, 0.5, 1))
     return red, green, blue

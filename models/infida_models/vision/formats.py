@@ -58,7 +58,7 @@ _MISTAKEN = _any_of(
 
 
 class ImageError(Exception):
-    """A body that cannot be used as an image, with the HTTP status that says why."""
+    """The body cannot be used as an image. `status` is the HTTP status that says why."""
 
     def __init__(self, message: str, status: int = 400) -> None:
         super().__init__(message)
@@ -66,7 +66,7 @@ class ImageError(Exception):
 
 
 def sniff(body: bytes) -> str:
-    """The format of `body`, such as JPEG. Raises ImageError for one that is not read."""
+    """Return the format of `body`, such as JPEG. Raise ImageError if we do not read that format."""
     if len(body) > MAX_BYTES:
         raise ImageError(f"the image is over the limit of {MAX_BYTES >> 20} MB; shrink it", 413)
     if name := _match(_READABLE, body):

@@ -18,7 +18,10 @@ _UNCONFIRMED = 0.5
 def merged(
     first: Sequence[Detection], better: Sequence[Detection], min_score: float
 ) -> list[Detection]:
-    """All three lists have the best score first, and boxes in the same pixels."""
+    """Return the merged detections, with the best score first.
+
+    Both given lists must have that order too, and boxes in the same pixels.
+    """
     unpaired = defaultdict(list)
     for found in first:
         unpaired[found.label].append(found)

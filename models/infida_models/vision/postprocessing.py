@@ -1,4 +1,4 @@
-"""From a model's raw output to boxes in the image's own pixels, or to its best classes."""
+"""Turning a model's raw output into boxes in the image's own pixels, or into its best classes."""
 
 import logging
 from functools import lru_cache
@@ -25,7 +25,7 @@ MAX_OVERLAP = 0.45
 TOP_CLASSES = 5
 _CONFIDENT = 0.25
 _LEAST_SCORE = 1e-4
-# Bounds the work that a request with min_score=0 can cause.
+# This limits the work that a request with min_score=0 can cause.
 _MAX_CANDIDATES = 4096
 
 
@@ -43,7 +43,11 @@ def postprocess(
     raw_scores: bool = False,
     with_doubt: bool = False,
 ) -> Prediction:
-    """Scores and `min_score` are calibrated unless `raw_scores`. The doubt always is."""
+    """Return the prediction for one image.
+
+    Its scores and `min_score` are calibrated scores, unless `raw_scores` is set. The doubt always
+    comes from calibrated scores.
+    """
     size, names = ImageSize(*prepared.size), variant.class_names
     detects = variant.kind == "detection"
     calibration = None if raw_scores else variant.calibration
@@ -61,7 +65,7 @@ def postprocess(
             found = found[np.argsort(-found.scores, kind="stable")[:TOP_CLASSES]]
     counted = found.scores if detects else found.scores[:1]
     unsure = doubt(calibrated(variant.calibration, counted)) if with_doubt else None
-    # In float32, as the layouts compare them.
+    # Compare the scores in float32, as the layouts do.
     scores = calibrated(calibration, found.scores).astype(np.float32)
     kept = scores >= min_score
     labels = [names[number] for number in found.classes[kept].tolist()]
@@ -86,7 +90,7 @@ def _candidates(
 
 
 def suppress(found: Candidates, max_overlap: float) -> Indices:
-    """Greedy non-maximum suppression within each class: the positions kept, best first."""
+    """Do greedy non-maximum suppression in each class. Return the kept positions, best first."""
     order = np.argsort(-found.scores, kind="stable")[:_MAX_CANDIDATES]
     if max_overlap == np.inf:
         return order[:MAX_DETECTIONS]
@@ -119,14 +123,14 @@ def _warn_once_of_unnamed_class(variant: str, names: int) -> None:
 def _reported(
     names: tuple[str, ...], classes: frozenset[str] | None, detects: bool
 ) -> NDArray[np.bool_]:
-    """For each class number, whether the answer may name it."""
+    """Return for each class number whether the answer may name it."""
     return np.array(
         [(not classes or n in classes) and (is_object(n) or not detects) for n in names]
     )
 
 
 def _in_the_image(variant: Variant, prepared: Prepared, found: Candidates) -> Candidates:
-    """What NMS leaves, best first, with corners in the image's own pixels."""
+    """Return the boxes that NMS keeps, best first, as corners in the image's own pixels."""
     layout = LAYOUTS[variant.layout]
     corners = as_corners(found.boxes, format_of(variant).columns)
     if (variant.output.units or layout.units) == "shares":

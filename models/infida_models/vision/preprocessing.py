@@ -16,16 +16,16 @@ GREY = (0.299, 0.587, 0.114)
 @dataclass(frozen=True)
 class Prepared:
     pixels: Pixels
-    """RGB rows, of the model's size, or at most that with `resize: fit`."""
+    """These are RGB rows of the model's size. With `resize: fit` they may be smaller."""
     size: Size
-    """Width and height of the upright image."""
+    """This is the width and the height of the upright image."""
     scale: tuple[float, float]
     offset: tuple[float, float]
     """A point of the image lies at point × scale + offset in `pixels`."""
 
 
 def prepare(body: bytes, spec: Input) -> Prepared:
-    """Raises ImageError. Safe to call from many threads."""
+    """Decode the image and resize it for the model, or raise ImageError. This is thread-safe."""
     # A smoothing filter reads more pixels around each new one, so it needs more left to read.
     margin = 1 if spec.filter == "none" else 2
 
@@ -74,14 +74,14 @@ def scaled_size(size: Size, spec: Input) -> Size:
 
 
 def _fitted(size: Size, most_long: int, most_short: int) -> Size:
-    """Rounded as DETR's own processor rounds."""
+    """Return the largest size within both limits, rounded as DETR's own processor rounds it."""
     scale = min(most_long / max(size), most_short / min(size))
     long, short = max(int(max(size) * scale + 1e-6), 1), max(round(min(size) * scale), 1)
     return (long, short) if size[0] >= size[1] else (short, long)
 
 
 def as_tensor(pixels: Pixels, spec: Input) -> Floats:
-    """Channels, rows and columns, with the values that the model's own input takes."""
+    """Return the tensor that the model's own input takes. Its axes are channel, row and column."""
     planes = pixels.transpose(2, 0, 1)[:: -1 if spec.channels == "bgr" else 1]
     tensor = planes.astype(np.float32, order="C")
     if spec.channels == "grey":

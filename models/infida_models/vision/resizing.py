@@ -15,7 +15,7 @@ cv2.setNumThreads(0)
 
 
 def resize(picture: Picture, scaled: tuple[int, ...], shown: tuple[int, ...]) -> Pixels:
-    """The middle `shown` columns and rows of the picture, once it is `scaled` in size."""
+    """Scale the picture to the size `scaled`, and return its middle part of the size `shown`."""
     height, width, _ = picture.pixels.shape
     if (width, height) == picture.extent and scaled == shown:
         return np.asarray(cv2.resize(picture.pixels, shown))
@@ -36,7 +36,10 @@ def resize(picture: Picture, scaled: tuple[int, ...], shown: tuple[int, ...]) ->
 def resize_smoothly(
     picture: Picture, scaled: Size, corner: tuple[float, float], shown: Size, filter: str
 ) -> Pixels:
-    """The `shown` pixels from `corner` on, once the upright picture is `scaled` in size."""
+    """Scale the upright picture to the size `scaled`, and return a part of it.
+
+    That part starts at `corner`, and has the size `shown`.
+    """
     image = Image.fromarray(upright(picture.pixels, picture.orientation))
     extent = picture.extent[:: -1 if picture.sideways else 1]
     steps = np.divide(extent, scaled)

@@ -13,10 +13,10 @@ class Detection:
     label: str
     score: float
     box: tuple[float, float, float, float]
-    """x1, y1, x2, y2 in pixels of the upright image."""
+    """The values are x1, y1, x2, y2, in pixels of the upright image."""
 
     def scaled(self, across: float, down: float) -> "Detection":
-        """The same in an image whose sides are so many times as long."""
+        """Return this detection for an image that is scaled by the factors `across` and `down`."""
         x1, y1, x2, y2 = (
             round(n * k, 1) for n, k in zip(self.box, [across, down] * 2, strict=True)
         )
@@ -39,8 +39,8 @@ class ImageSize:
 class Prediction:
     image: ImageSize
     detections: list[Detection]
-    """Best score first."""
+    """The detection with the best score comes first."""
     classes: list[ClassScore] | None = None
-    """Set only by a classifier."""
+    """Only a classifier sets this."""
     doubt: float | None = None
-    """How unsure the model is of this image, from 0 up. Set only if it was asked for."""
+    """This says how unsure the model is of the image, from 0 up. It is None unless requested."""

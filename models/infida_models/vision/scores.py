@@ -16,7 +16,7 @@ _MARGIN = 5e-5
 
 
 def terms(scores: ArrayLike) -> Scores:
-    """For each score, the three values that a calibration's a, b and c multiply."""
+    """Return for each score the three values that a calibration's a, b and c multiply."""
     inside = np.clip(np.asarray(scores, np.float64), _MARGIN, 1 - _MARGIN)
     return np.stack([np.log(inside), -np.log1p(-inside), np.ones_like(inside)], axis=-1)
 
@@ -31,7 +31,7 @@ def calibrated(calibration: Calibration | None, scores: ArrayLike) -> Scores:
 
 @lru_cache(maxsize=1024)
 def own_score_below(calibration: Calibration | None, score: float) -> float:
-    """A model's own score, just under the lowest that is calibrated to `score` or more."""
+    """Return an uncalibrated score just below the lowest that is calibrated to `score` or more."""
     if calibration is None:
         return score
     low, high = 0.0, 1.0
@@ -42,6 +42,6 @@ def own_score_below(calibration: Calibration | None, score: float) -> float:
 
 
 def doubt(chances: Scores) -> float:
-    """The sum of p(1 − p): the variance of the number of right answers among these."""
+    """Return the sum of p(1 − p), which is the variance of the number of right answers."""
     counted = chances[chances >= LEAST_DOUBTFUL]
     return round(float(counted @ (1 - counted)), 4)

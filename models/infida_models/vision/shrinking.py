@@ -11,8 +11,9 @@ from infida_models.vision.decoding import Size, decode, upright
 from infida_models.vision.preprocessing import scaled_size
 from infida_models.vision.resizing import resize, resize_smoothly
 
-# Chosen by mAP and bytes on COCO images at camera size; docs/narrow-links.md has the figures.
-# A model needs fine detail and colour more than an eye does, so all frequencies get the same step.
+# These values were chosen by mAP and bytes on COCO images at camera size; docs/narrow-links.md has
+# the figures. A model needs fine detail and colour more than an eye does, so all frequencies get
+# the same step.
 _QUANTIZATION_STEPS = (8, 12, 18)
 _MOST_BYTES_PER_PIXEL = 0.55
 
@@ -20,16 +21,19 @@ _MOST_BYTES_PER_PIXEL = 0.55
 @dataclass(frozen=True)
 class Shrunk:
     body: bytes
-    """An upright JPEG without metadata."""
+    """The body is an upright JPEG without metadata."""
     size: Size
     original_size: Size
-    """Of the client's image, upright."""
+    """This is the size of the client's image, when it is upright."""
 
 
 def remote_input(
     size: Size, resize: str, filter: str, crop_share: float, **_unknown: object
 ) -> Input:
-    """A model's input as another node describes it, which may run a newer release."""
+    """Return a model's input from another node's description.
+
+    That node may run a newer release, so unknown keys and values are accepted.
+    """
     # Of the ways to resize, cropping needs the most pixels.
     known = resize if resize in ("stretch", "letterbox", "pad", "fit") else "crop"
     smoothing = "none" if filter == "none" else "bicubic"
@@ -39,7 +43,7 @@ def remote_input(
 
 
 def shrunk_size(size: Size, inputs: Sequence[Input]) -> Size:
-    """The smallest size that leaves every one of `inputs` its pixels. It never enlarges."""
+    """Return the smallest size that has enough pixels for all `inputs`, and at most `size`."""
     needed = [scaled_size(size, spec) for spec in inputs]
     across, down = (min(1, max(n[axis] for n in needed) / size[axis]) for axis in (0, 1))
     # Only a model that stretches the image anyway may get other proportions.
@@ -49,7 +53,7 @@ def shrunk_size(size: Size, inputs: Sequence[Input]) -> Size:
 
 
 def shrink(body: bytes, inputs: Sequence[Input]) -> Shrunk:
-    """Raises ImageError. Safe to call from many threads."""
+    """Encode the image as a small JPEG for `inputs`, or raise ImageError. This is thread-safe."""
     picture = decode(body, lambda size: shrunk_size(size, inputs))
     size = shrunk_size(picture.size, inputs)
     if any(spec.filter != "none" for spec in inputs):

@@ -15,7 +15,7 @@ _SOFTMAX_DETECTORS = ("detr", "table-transformer", "yolos")
 _IMAGENET_CLASSES = 1000
 _IMAGENET_NAMES = "microsoft/resnet-50", "34c2154c194f829b11125337b98c8f5f9965ff19"
 _MOST_CLASSES = 100_000
-# A key of config.json that only such a model has.
+# Each of these keys of config.json occurs only in the kind of model that is named beside it.
 _OTHER_KINDS = {
     "num_mel_bins": "a model for speech",
     "conv_dim": "a model for speech",
@@ -30,7 +30,10 @@ def is_timm(config: Mapping[str, Any]) -> bool:
 
 
 def layout_of(config: Mapping[str, Any]) -> LayoutName:
-    """Refuses a model that neither classifies images nor finds objects in them."""
+    """Return the model's layout.
+
+    Raise InputError unless it is an image classifier or a detector.
+    """
     if config.get("problem_type") == "multi_label_classification":
         raise InputError(
             "it gives several labels for an image; add a sigmoid to its ONNX file, and import that"
@@ -54,7 +57,7 @@ def layout_of(config: Mapping[str, Any]) -> LayoutName:
 
 
 def class_names(config: Mapping[str, Any]) -> tuple[str, ...] | None:
-    """As they are published, apart from COCO's."""
+    """Return the class names as they are published. COCO's names get our own spelling."""
     names = config.get("id2label") or config.get("label_names")
     if isinstance(names, dict):
         if not all(key.isdecimal() and int(key) < _MOST_CLASSES for key in names):
@@ -77,7 +80,7 @@ def class_names(config: Mapping[str, Any]) -> tuple[str, ...] | None:
 
 
 def implied_class_names(config: Mapping[str, Any]) -> tuple[str, ...] | None:
-    """timm takes a thousand classes without names to be ImageNet's, and so do we."""
+    """Return ImageNet's names for a timm model with a thousand classes, as timm itself assumes."""
     if not is_timm(config) or config.get("num_classes") != _IMAGENET_CLASSES:
         return None
     note(f"It names no classes; taking ImageNet's names from hf:{_IMAGENET_NAMES[0]}")

@@ -1,4 +1,7 @@
-"""Run by the exporter's own Python, with a task, a model's folder and a folder for the result."""
+"""The exporter's own Python runs this script.
+
+Its arguments are a task, a model's folder and a folder for the result.
+"""
 
 import sys
 

@@ -1,4 +1,4 @@
-"""Optimum's exporter, in a Python environment of its own, so that PyTorch never enters ours."""
+"""Running Optimum's exporter in its own Python environment, so that ours needs no PyTorch."""
 
 import os
 import shutil
@@ -17,7 +17,10 @@ _SCRIPT = Path(__file__).with_name("export_script.py")
 
 
 def export(repository: Repository, task: str, target: Path) -> Path:
-    """`task` is Optimum's name for it, or timm."""
+    """Export the model into the folder `target`, and return the ONNX file.
+
+    `task` is Optimum's name for the model's task, or `timm` for a timm model.
+    """
     for name in (CONFIG, *_weights(repository)):
         repository.file(name)
     python = _environment()

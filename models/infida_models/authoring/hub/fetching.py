@@ -1,4 +1,4 @@
-"""From a repository to one ONNX file, with all that its other files say about it."""
+"""Getting a repository's ONNX file, and reading what its other files say about the model."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,13 +19,13 @@ class Published:
     layout: LayoutName
     class_names: tuple[str, ...] | None
     input: dict[str, Any]
-    """Keys of a variant's `input`. Empty if the repository has no image processor."""
+    """These are keys of a variant's `input`. There are none without an image processor."""
     origin: dict[str, str | None]
-    """The variant's source, revision and licence."""
+    """This holds the variant's source, revision and licence."""
 
 
 def fetch(source: str, scratch: Path, may_export: bool, has_labels: bool) -> Published:
-    """The small files are checked before any large one is downloaded."""
+    """Get the model and its settings. Check the small files before downloading any large one."""
     repository = open_repository(source)
     if CONFIG not in repository.names:
         raise InputError(f"the folder has no {CONFIG}; name the model's files themselves")

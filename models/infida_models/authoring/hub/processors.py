@@ -1,4 +1,4 @@
-"""A model's image processor, of transformers or of timm, as the keys of a variant's `input`.
+"""Translating an image processor of transformers or of timm into a variant's `input`.
 
 A processor's file leaves out its class's defaults, and old files give a size as one number whose
 meaning depends on the class. The tables here say what transformers does in those cases.
@@ -11,7 +11,7 @@ from infida_base.errors import InputError
 from infida_base.progress import note
 from infida_models.catalog import IMAGENET
 
-# Processors, and the model types that use them.
+# These tuples name processors, and also the model types that use those processors.
 _CONVNEXT = ("convnext", "convnextv2", "resnet", "regnet", "cvt", "van")
 _DETR = (
     "detr",

@@ -1,4 +1,4 @@
-"""A model's files, on Hugging Face or in a folder. None of them is ever run."""
+"""Reading a model's files, on Hugging Face or in a folder. None of them is ever run."""
 
 import contextlib
 import json
@@ -24,12 +24,12 @@ _USUAL_ONNX = ("model.onnx", "onnx/model.onnx")
 @dataclass(frozen=True)
 class Repository:
     source: str
-    """`hf:OWNER/NAME`, or the folder."""
+    """This is `hf:OWNER/NAME`, or the path of the folder."""
     stem: str
     folder: Path
     names: tuple[str, ...]
     revision: str | None = None
-    """The commit, for a repository on Hugging Face."""
+    """This is the commit of a repository on Hugging Face. A folder has none."""
 
     def file(self, name: str) -> Path:
         if self.revision is None:
@@ -37,7 +37,7 @@ class Repository:
         return hub.cached_file(self.source.removeprefix(hub.PREFIX), self.revision, name)
 
     def settings(self, name: str) -> dict[str, Any]:
-        """A JSON file's keys, or none if there is no such file."""
+        """Return the content of a JSON file, or an empty dict if there is no such file."""
         if name not in self.names:
             return {}
         try:
@@ -50,7 +50,7 @@ class Repository:
         return content
 
     def licence(self) -> str | None:
-        """From the YAML block at the top of the model card."""
+        """Return the licence that the YAML block at the top of the model card names."""
         if "README.md" not in self.names:
             return None
         with contextlib.suppress(InputError, IndexError, yaml.YAMLError, AttributeError):
@@ -72,7 +72,10 @@ class Repository:
         return found[0] if found else None
 
     def copy_onnx(self, name: str, folder: Path) -> Path:
-        """With its external data. The hub's cache holds links, which ONNX refuses to follow."""
+        """Copy the ONNX file and its external data into `folder`, and return the copy's path.
+
+        A copy is needed because the hub's cache holds links, which ONNX refuses to follow.
+        """
         refuse_failed_download(self.file(name), name)
         model = Path(shutil.copyfile(self.file(name), folder / "downloaded.onnx"))
         for location in _external_files(model):

@@ -32,26 +32,33 @@ class Absent(Unusable):
 class MemoryUse:
     mb: float
     own: bool
-    """False if it counts other processes too."""
+    """This is True if `mb` counts only this process, and False if it counts others too."""
 
 
 class Accelerator(ABC):
-    """`unit` is what follows the colon in a device's name, and may be empty."""
+    """An accelerator is one kind of device besides the CPU.
+
+    In its methods, `unit` is what follows the colon in a device's name. It may be empty.
+    """
 
     kind: ClassVar[str]
-    """The name of the device, and of the extra that installs its software."""
+    """This is the name of the device, and also of the extra that installs its software."""
     provider: ClassVar[str]
     runs_int8: ClassVar[bool] = False
     advice: ClassVar[str]
-    """What to try if the device is there and a model fails on it."""
+    """This tells the user what to try if the device is there, but a model fails on it."""
     tunings: ClassVar[dict[str, dict[str, str]]] = {SHORT_MISH: {}}
-    """In the order in which they are tried, each with the provider's options that it sets."""
+    """The tunings are tried in this order. Each has the provider's options that it sets."""
     is_thread_safe: ClassVar[bool] = True
-    """Whether one thread may load a model, or copy, while another runs a model."""
+    """This is true if one thread may load a model or copy data while another runs a model."""
 
     @abstractmethod
     def describe(self, unit: str) -> str:
-        """The hardware and its driver, for people and to tell profiles apart. Raises Unusable."""
+        """Describe the hardware and its driver.
+
+        Raise Unusable if they cannot be used. People read the text, and it also tells profiles
+        apart.
+        """
 
     @abstractmethod
     def attach(
@@ -73,7 +80,7 @@ class Accelerator(ABC):
         raise NotImplementedError
 
     def memory_use(self, unit: str) -> MemoryUse | None:
-        """None if the driver does not say."""
+        """Return the memory that is in use on the device, or None if the driver does not say."""
         return None
 
     def free_mb(self, unit: str) -> float | None:

@@ -13,7 +13,7 @@ from infida_models.runtime.accelerators.base import Absent, MemoryUse, Unusable
 class Card:
     name: str
     memory_mb: float | None
-    """None on unified memory, as in a Jetson or a DGX Spark, and in a container on a MIG slice."""
+    """This is None with unified memory (Jetson, DGX Spark), and in a container on a MIG slice."""
     driver: str
     capability: tuple[int, int]
 
@@ -33,7 +33,10 @@ def card(number: int) -> Card:
 
 
 def memory_use(number: int) -> MemoryUse | None:
-    """This process's memory on the card, or everyone's where a container hides process ids."""
+    """Return the memory that this process uses on the card.
+
+    If a container hides process ids, return what all processes use.
+    """
     with _opened(number) as (nvml, handle):
         with suppress(nvml.NVMLError):
             for process in nvml.nvmlDeviceGetComputeRunningProcesses(handle):

@@ -1,4 +1,4 @@
-"""How each kind of model lays out its output. One module for each layout.
+"""How each kind of model lays out its output. Each layout has a module of its own.
 
 To add a layout, subclass `Layout` in a new module, list it here, and add its name to
 `catalog.LayoutName`. Importing, serving and measuring then all know it.

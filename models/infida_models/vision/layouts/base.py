@@ -13,7 +13,7 @@ from infida_models.vision.decoding import Size
 from infida_models.vision.preprocessing import Floats
 
 Raw = Sequence[Floats]
-"""A model's outputs for one image, without the batch axis, in the layout's order."""
+"""These are a model's outputs for one image, without the batch axis, in the layout's order."""
 Shapes = Sequence[tuple[int, ...]]
 Indices = NDArray[np.intp]
 
@@ -25,7 +25,7 @@ YOLO_INPUT = {"resize": "letterbox", "channels": "rgb", "pixels": "0-1"}
 
 @dataclass(frozen=True)
 class Candidates:
-    """Scored boxes. A classifier's have no columns."""
+    """Each candidate has a box, a score and a class. A classifier's boxes have no columns."""
 
     boxes: Floats
     scores: Floats
@@ -37,7 +37,7 @@ class Candidates:
 
 @dataclass(frozen=True)
 class Format:
-    """What reading an output depends on, besides its layout."""
+    """A format holds what is needed to read an output, besides its layout."""
 
     size: Size
     classes: int
@@ -46,63 +46,71 @@ class Format:
 
 @dataclass(frozen=True)
 class Trial:
-    """Some outputs of an unknown model for a few photos, and what its graph says about them."""
+    """A trial holds some outputs of an unknown model for a few photos, and facts from its graph."""
 
     raws: Sequence[Raw]
     format: Format
     names: tuple[str, ...]
     last_operator: str | None
-    """The last one that changes the first output's values, if the graph shows it."""
+    """This is the last operator that changes the first output's values, if the graph shows it."""
     from_tensorflow: bool
     asked: bool
-    """Whether the user named this layout."""
+    """This is true if the user named this layout."""
 
     def rows(self, output: int, width: int) -> Floats:
-        """One output of all the photos, as rows of `width` values."""
+        """Return one output of all the photos, as rows of `width` values."""
         return np.concatenate([raw[output].reshape(-1, width) for raw in self.raws])
 
 
 class Layout(ABC):
     output_counts: ClassVar[tuple[int, ...]] = (1,)
-    """How many of the model's outputs it reads."""
+    """The layout can read any of these numbers of outputs."""
     columns: ClassVar[tuple[str, ...]] = CENTRES
     units: ClassVar[str] = "pixels"
-    """These two apply where the catalog's `output` does not give them."""
+    """`columns` and `units` apply where the catalog's `output` does not give them."""
     needs_nms: ClassVar[bool] = True
     finished: ClassVar[bool] = False
-    """Whether each box has one score and a class number. There may then be no boxes at all."""
+    """This is true if each box has one score and a class number. There may then be no boxes."""
     usual_input: ClassVar[Mapping[str, Any]] = YOLO_INPUT
-    """Keys of the catalog's `input`. The import asks for `pixels` or `channels` if they lack."""
+    """These are keys of the catalog's `input`.
+
+    If `pixels` or `channels` is missing, the import asks the user for it.
+    """
     has_one_input: ClassVar[bool] = False
-    """Whether nearly all models with this layout take that input. If not, the import warns."""
+    """This is true if nearly all models of this layout take `usual_input`. If not, imports warn."""
     output_words: ClassVar[tuple[str, ...]] = ()
-    """For each output that it reads, a pattern that its name usually has."""
+    """For each output that the layout reads, this has a pattern that its name usually matches."""
 
     def for_image(self, outputs: Raw, image: int) -> Raw:
-        """One image's part of a batch's outputs."""
+        """Return one image's part of a batch's outputs."""
         return [output[image] for output in outputs]
 
     @abstractmethod
     def fits(self, shapes: Shapes, format: Format) -> bool:
-        """Whether `read` can read outputs of these shapes."""
+        """Return whether `read` can read outputs of these shapes."""
 
     def fits_any(self, shapes: Shapes, format: Format) -> bool:
-        """Like `fits`, but for any columns that `recognise` may find."""
+        """Return whether the shapes fit with any of the columns that `recognise` may find."""
         return self.fits(shapes, format)
 
     @abstractmethod
     def read(self, raw: Raw, format: Format, min_score: float) -> Candidates:
-        """Each box and class that scores at least `min_score`. Boxes stay in `format.columns`.
+        """Return each box and class that scores at least `min_score`.
+
+        The values of a box stay in the order of `format.columns`.
 
         Drop weak rows first: a detector gives thousands, and only a few matter.
         """
 
     @abstractmethod
     def recognise(self, trial: Trial) -> Output | None:
-        """For outputs that fit: their columns and units if the values suit this layout too."""
+        """Return the columns and the units if the values suit this layout, or else None.
+
+        The caller has already checked that the shapes fit.
+        """
 
     def is_certain(self, trial: Trial) -> bool:
-        """False if a wrong number of class names would make another layout look like this."""
+        """Return False if a wrong number of class names could make another layout look alike."""
         return True
 
     def input_for(self, trial: Trial) -> Mapping[str, Any]:

@@ -17,13 +17,16 @@ _LARGEST_SHARE = 2.5
 
 
 def pairs(boxes: Floats, scores: Floats, min_score: float) -> Candidates:
-    """From a score for each box and class."""
+    """Return the pairs of box and class that reach `min_score`, from a score for each pair."""
     rows, classes = np.nonzero(scores >= min_score)
     return Candidates(boxes[rows], scores[rows, classes], classes)
 
 
 def finished(boxes: Floats, scores: Floats, numbers: Floats, min_score: float) -> Candidates:
-    """From one score and one class number for each box. The number may have no name."""
+    """Return the boxes that reach `min_score`, from one score and one class number for each.
+
+    A class number in the result may have no name.
+    """
     is_number = (numbers >= 0) & (numbers < _MOST_CLASSES)
     kept: Indices = np.flatnonzero((scores >= min_score) & is_number)
     return Candidates(boxes[kept], scores[kept], numbers[kept].astype(np.intp))
@@ -34,7 +37,7 @@ def box_columns(columns: tuple[str, ...]) -> list[str]:
 
 
 def as_corners(boxes: Floats, columns: tuple[str, ...]) -> Floats:
-    """x1, y1, x2, y2, from boxes whose values are in the order of `columns`."""
+    """Return the boxes as x1, y1, x2, y2. Their values come in the order of `columns`."""
     order = box_columns(columns)
     if "x1" in order:
         return boxes[:, [order.index(name) for name in CORNERS]]
@@ -44,7 +47,10 @@ def as_corners(boxes: Floats, columns: tuple[str, ...]) -> Floats:
 
 @lru_cache(maxsize=64)
 def grid(size: Size, rows: int) -> Floats | None:
-    """Column, row and stride of each cell, if an anchor-free model has `rows` cells at `size`."""
+    """Return the column, the row and the stride of each cell of an anchor-free model.
+
+    Return None if no such model has `rows` cells at `size`.
+    """
     for strides in _STRIDES:
         shapes = [(-(-size[1] // stride), -(-size[0] // stride), stride) for stride in strides]
         if sum(down * across for down, across, _ in shapes) == rows:
@@ -71,7 +77,10 @@ def are_corners(boxes: Floats) -> bool:
 
 
 def are_centres(boxes: Floats, size: Size) -> bool:
-    """Whether these are all of a model's boxes as centres and sides. They then cover the image."""
+    """Return whether the boxes are centres and sides.
+
+    Pass all of a model's boxes: the test is that their centres spread over the whole image.
+    """
     middle = np.median(boxes[:, :2], axis=0) / (size if units_of(boxes) == "pixels" else 1)
     return bool((abs(middle - 0.5) < 0.2).all() and (boxes[:, 2:4] >= 0).all()) and not are_corners(
         boxes

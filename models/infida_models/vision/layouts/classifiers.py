@@ -27,7 +27,10 @@ def sigmoid(logits: Floats) -> Floats:
 
 
 def _gives_probabilities(trial: Trial) -> bool | None:
-    """By the graph, or else by all the photos' outputs together. None if neither tells."""
+    """Return whether the output holds probabilities, or None if that cannot be told.
+
+    The graph decides if it can. Otherwise the outputs for all the photos together decide.
+    """
     rows = trial.rows(0, trial.raws[0][0].size)
     if not are_scores(rows):
         return False
@@ -57,7 +60,8 @@ class Probabilities(Layout):
     def input_for(self, trial: Trial) -> Mapping[str, Any]:
         if not trial.from_tensorflow:
             return self.usual_input
-        # As Keras reads a folder of images. Its guide to two-class models also divides by 255.
+        # This is how Keras reads a folder of images. Its guide to two-class models also divides by
+        # 255.
         keras = {"resize": "stretch", "filter": "bilinear", "channels": "rgb"}
         return keras | ({"pixels": "0-1"} if trial.raws[0][0].size == 1 else {})
 

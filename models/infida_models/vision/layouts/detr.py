@@ -1,4 +1,7 @@
-"""Two outputs: N×4 centres and sides as shares, and a row of logits for each box. No NMS."""
+"""DETR's layout has two outputs: N×4 centres and sides as shares, and N rows of logits.
+
+It needs no NMS.
+"""
 
 from collections.abc import Mapping
 from types import MappingProxyType
@@ -23,7 +26,7 @@ _MANY_BOXES = 100
 
 
 class Detr(Layout):
-    """A softmax over C+1 logits, of which the last means "no object"."""
+    """The scores are a softmax over C+1 logits, of which the last means "no object"."""
 
     output_counts = (2,)
     units, needs_nms = "shares", False
@@ -55,7 +58,10 @@ class Detr(Layout):
 
 
 class DetrSigmoid(Detr):
-    """A sigmoid on each of C logits: RF-DETR, Deformable DETR, and RT-DETR from Hugging Face."""
+    """The scores are a sigmoid on each of C logits.
+
+    RF-DETR, Deformable DETR, and RT-DETR from Hugging Face have this layout.
+    """
 
     # Some of these take ImageNet's mean and std, and some do not.
     usual_input = MappingProxyType({"resize": "stretch", "filter": "bilinear", "channels": "rgb"})

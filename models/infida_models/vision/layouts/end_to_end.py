@@ -1,4 +1,7 @@
-"""One row for each detection, with its class number: N×6, or N×7 with the image's number."""
+"""This layout has one row for each detection, with its class number.
+
+The shape is N×6, or N×7 if each row also has the number of its image.
+"""
 
 import re
 from collections.abc import Mapping
@@ -38,7 +41,7 @@ _KNOWN_ORDERS = (
     ("image", "class", "score", *CORNERS),  # Caffe and OpenVINO
 )
 _INPUTS: dict[tuple[str, ...], Mapping[str, Any]] = {
-    # PicoDet's and PP-YOLO's. PP-YOLOE+ and Paddle's RT-DETR take plain 0 to 1.
+    # PicoDet and PP-YOLO take this input. PP-YOLOE+ and Paddle's RT-DETR take plain 0 to 1.
     _PADDLE: {"resize": "stretch", **IMAGENET},
     EFFICIENTDET: {"resize": "pad", "channels": "rgb", "pixels": "0-255"},
 }

@@ -1,4 +1,7 @@
-"""Ultralytics' RT-DETR. N×(4+C): centre and sides as shares, class scores. It needs no NMS."""
+"""Ultralytics' RT-DETR gives N×(4+C): centre and sides as shares, then class scores.
+
+It needs no NMS.
+"""
 
 from types import MappingProxyType
 

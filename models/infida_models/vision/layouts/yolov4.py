@@ -1,4 +1,7 @@
-"""Two outputs: N×4 or N×1×4 corners, and N×C scores. YOLOv4 from PyTorch, YOLO-NAS, SSD."""
+"""This layout has two outputs: N×4 or N×1×4 corners, and N×C scores.
+
+YOLOv4 from PyTorch, YOLO-NAS and SSD have it.
+"""
 
 from types import MappingProxyType
 

@@ -1,4 +1,7 @@
-"""N×(5+C): centre and sides, objectness, class scores. Also YOLOv7 and Darknet's models."""
+"""YOLOv5 gives N×(5+C): centre and sides, objectness, then class scores.
+
+YOLOv7 and Darknet's models have this layout too.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -30,7 +33,8 @@ class YoloV5(Layout):
         return not self._anchor_free(trial) and len(trial.raws[0][0]) != RT_DETR_ROWS
 
     def input_for(self, trial: Trial) -> Mapping[str, Any]:
-        # YOLOv6, or YOLOX with its decoding built in. They take different pixels.
+        # An anchor-free model is YOLOv6, or YOLOX with its decoding built in. Those two take
+        # different pixels, so none are assumed.
         return {"resize": "letterbox"} if self._anchor_free(trial) else self.usual_input
 
     def _anchor_free(self, trial: Trial) -> bool:

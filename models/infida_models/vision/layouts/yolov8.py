@@ -1,4 +1,7 @@
-"""(4+C)×N: centre and sides, class scores. Also YOLOv9 and YOLO11. Some exports transpose it."""
+"""YOLOv8 gives (4+C)×N: centre and sides, then class scores.
+
+YOLOv9 and YOLO11 have this layout too. Some exports transpose it.
+"""
 
 import numpy as np
 

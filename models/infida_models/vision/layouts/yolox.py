@@ -1,4 +1,7 @@
-"""N×(5+C) like YOLOv5, but centres are offsets from a grid cell and sides are logarithms."""
+"""YOLOX gives N×(5+C) like YOLOv5, but its boxes are not decoded.
+
+The centres are offsets from a grid cell, and the sides are logarithms.
+"""
 
 from types import MappingProxyType
 
