@@ -45,9 +45,10 @@ class _Loader(yaml.BaseLoader):
     """This loader gives each alias a node of its own. PyYAML would return the anchor's node."""
 
     def compose_node(self, parent: Any, index: Any) -> Any:
-        event = self.peek_event()  # type: ignore[no-untyped-call]
+        event: Any = self.peek_event()  # type: ignore[no-untyped-call]
+        is_alias = isinstance(event, yaml.AliasEvent)
         node = super().compose_node(parent, index)
-        if isinstance(event, yaml.AliasEvent):
+        if is_alias:
             return _Alias("", node, event.start_mark, event.end_mark)
         return node
 
