@@ -250,11 +250,10 @@ class Variant(Section):
         copy = self.model_copy()
         if self.built_in == DETR.name and self.input:
             spec = Input.model_validate({"size": self.input.size, "filter": "bilinear", **IMAGENET})
-            copy, class_names = (
-                self.model_copy(update={"input": spec, "layout": "detr"}),
-                COCO_BY_ID,
-            )
-        copy._folder, copy._class_names = folder, class_names
+            copy = self.model_copy(update={"input": spec, "layout": "detr"})
+            class_names = COCO_BY_ID
+        copy._folder = folder
+        copy._class_names = class_names
         return copy
 
 

@@ -14,7 +14,11 @@ from safetensors.numpy import load_file
 from infida_models.onnx_graph import OnnxGraph
 
 _BLOCKS = (3, 4, 6, 3)
-_LAYERS, _WIDTH, _HEADS, _QUERIES, _LOGITS = 6, 256, 8, 100, 92
+_LAYERS = 6
+_WIDTH = 256
+_HEADS = 8
+_QUERIES = 100
+_LOGITS = 92
 _EPSILON = 1e-5
 _BACKBONE = "model.backbone.conv_encoder.model"
 
@@ -32,7 +36,8 @@ class _Detr(OnnxGraph):
         x = self.add("MaxPool", x, kernel_shape=[3, 3], strides=[2, 2], pads=[1] * 4)
         for stage, blocks in enumerate(_BLOCKS, 1):
             for block in range(blocks):
-                name, shortcut = f"{_BACKBONE}.layer{stage}.{block}", x
+                name = f"{_BACKBONE}.layer{stage}.{block}"
+                shortcut = x
                 stride = 2 if stage > 1 and block == 0 else 1
                 if block == 0:
                     shortcut = self._conv(x, f"{name}.downsample.0", f"{name}.downsample.1", stride)
@@ -48,7 +53,8 @@ class _Detr(OnnxGraph):
 
     def positions(self, features: str) -> str:
         """Add the position encoding: sines and cosines of each cell's row, then of its column."""
-        shape, half = self.add("Shape", features), _WIDTH // 2
+        shape = self.add("Shape", features)
+        half = _WIDTH // 2
         one = numpy_helper.from_array(np.ones(1, np.float32))
         ones = self.add("ConstantOfShape", self.slice(shape, 0, 2, 4), value=one)
         frequencies = 2 * math.pi / 10_000 ** (np.arange(half) // 2 * 2 / half)
@@ -115,7 +121,8 @@ def convert(weights: Path) -> onnx.ModelProto:
     """Return the ONNX model, whose outputs have the layout `detr`."""
     net = _Detr(weights)
     features = net.backbone("images")
-    memory, places = net.as_sequence(features), net.positions(features)
+    memory = net.as_sequence(features)
+    places = net.positions(features)
     for name in (f"model.encoder.layers.{number}" for number in range(_LAYERS)):
         memory = net.attend(f"{name}.self_attn", memory, places, memory, places)
         memory = net.feed_forward(name, memory)

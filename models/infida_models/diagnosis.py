@@ -20,10 +20,11 @@ from infida_models.storage.store import ModelStore
 
 _PACKAGES = ("infida", "onnx", "numpy", "pillow", "simplejpeg", "nvidia", "opencv")
 _HAS_GPU_WHEEL = (platform.system(), platform.machine()) == ("Linux", "x86_64")
+_RUNTIME_PACKAGE = "onnxruntime-gpu" if _HAS_GPU_WHEEL else "onnxruntime"
 # Each module is listed with a name that it must contain, the prefix of the packages that can
 # install it, and the package that we need.
 _LIBRARIES = {
-    "onnxruntime": ("InferenceSession", "onnxruntime", "onnxruntime" + "-gpu" * _HAS_GPU_WHEEL),
+    "onnxruntime": ("InferenceSession", "onnxruntime", _RUNTIME_PACKAGE),
     "cv2": ("resize", "opencv", "opencv-python-headless"),
 }
 # A device that is this many times slower than the CPU is not tried on a real model. A driver that
@@ -75,7 +76,8 @@ def diagnose() -> Report:
         "python": platform.python_version(),
         "cores": str(usable_cores()),
     }
-    if faults := [fault for module in _LIBRARIES if (fault := _import_fault(module))]:
+    faults = [fault for fault in map(_import_fault, _LIBRARIES) if fault]
+    if faults:
         cpu = Finding("cpu", "broken", "no model can run until the problems below are fixed")
         return Report(system, packages, clashes(packages) + faults, [cpu])
     cpu = _examine("cpu", None)
@@ -129,7 +131,8 @@ def _examine(name: str, cpu: Finding | None) -> Finding:
         device = tried(Device(name, usable_cores(), "")) if cpu else open_device(name)
         runs: list[Run] = [isolated(f"{__name__}:time_model", device, None)]
         hopeless = cpu and cpu.runs and runs[0].ms > _HOPELESSLY_SLOWER * max(cpu.runs[0].ms, 1)
-        if (real := _cached_model()) and not hopeless:
+        real = _cached_model()
+        if real and not hopeless:
             runs.append(isolated(f"{__name__}:time_model", device, real))
     except (InputError, Crash) as error:
         return Finding(name, "absent" if isinstance(error, Absent) else "broken", str(error))
@@ -139,7 +142,8 @@ def _examine(name: str, cpu: Finding | None) -> Finding:
 def _cached_model() -> tuple[Variant, Path] | None:
     family = load_catalog(built_in_catalogs()["yolov4"]).families["yolov4"]
     variant = next(each for each in family if each.name == "tiny-416p")
-    return (variant, path) if (path := ModelStore().locate(variant)) else None
+    path = ModelStore().locate(variant)
+    return (variant, path) if path else None
 
 
 def time_model(device: Device, model: tuple[Variant, Path] | None) -> Run:
@@ -154,7 +158,8 @@ def time_model(device: Device, model: tuple[Variant, Path] | None) -> Run:
 
     with tempfile.TemporaryDirectory() as folder:
         variant, path = model or write_trial_model(Path(folder))
-        engine, times = Engine(variant, path, device), []
+        engine = Engine(variant, path, device)
+        times = []
         difference = compare_with_cpu(engine, path)
     for image in generated_images(variant.preprocessing, 5):
         began = time.perf_counter()

@@ -87,7 +87,8 @@ def _from_literal(path: Path, text: str) -> list[str]:
     """Read the names from a list or a mapping, as JSON or Python writes it."""
     for parse in (json.loads, ast.literal_eval):
         with suppress(ValueError, SyntaxError, TypeError, RecursionError):
-            if (names := _listed(parse(text.strip()))) and all(map(is_name, names)):
+            names = _listed(parse(text.strip()))
+            if names and all(map(is_name, names)):
                 return names
     raise InputError(
         f'{path} should list the class names, as in ["cat", "dog"], or number them from 0, as in '
@@ -101,7 +102,10 @@ def _listed(value: Any) -> list[str]:
             return _listed(value[key])
         # Keras saves the numbers by name.
         by_name = all(isinstance(number, int) for number in value.values())
-        numbered = {str(v if by_name else k): k if by_name else v for k, v in value.items()}
+        if by_name:
+            numbered = {str(number): name for name, number in value.items()}
+        else:
+            numbered = {str(number): name for number, name in value.items()}
         value = [numbered.get(str(number)) for number in range(len(numbered))]
         # ImageNet's index has a synset before each name.
         value = [name[1] if isinstance(name, list) and len(name) == 2 else name for name in value]
@@ -113,8 +117,11 @@ def _from_label_map(path: Path, text: str) -> list[str]:
     names = {}
     for place, item in enumerate(_LABEL_MAP.split(text)[1:], 1):
         # Only the first value of each field counts, since key points inside an item have ids too.
-        fields = dict(reversed([(m[1], m[3] or m[4] or "") for m in _FIELD.finditer(item)]))
-        number, name = fields.get("id", ""), fields.get("display_name") or fields.get("name", "")
+        fields: dict[str, str] = {}
+        for match in _FIELD.finditer(item):
+            fields.setdefault(match[1], match[3] or match[4] or "")
+        number = fields.get("id", "")
+        name = fields.get("display_name") or fields.get("name", "")
         if not number.isdecimal() or len(number) > 5 or not is_name(name) or int(number) in names:
             raise InputError(f"{path}: item {place} needs a name, and an id that no other item has")
         names[int(number)] = name

@@ -38,7 +38,8 @@ def try_on_photo(variant: Variant, path: Path, photo: Photo) -> Found:
                 f"'{variant.name}' gives values that are not finite (NaN or infinity) for "
                 f"{photo.name}; check --pixels, or export it in float32"
             )
-        prediction = engine.finish(prepared, raw, _MIN_SCORE * (variant.kind == "detection"), None)
+        min_score = _MIN_SCORE if variant.kind == "detection" else 0.0
+        prediction = engine.finish(prepared, raw, min_score, None)
     return prediction.classes or prediction.detections
 
 
@@ -49,8 +50,9 @@ def report_on_photo(variant: Variant, path: Path, photo: Photo) -> None:
         # ImageNet's names hold commas.
         separator = "; " if any("," in each.label for each in found[:_SHOWN]) else ", "
         listed = separator.join(f"{each.label} {each.score:.2f}" for each in found[:_SHOWN])
-        more = f", and {len(found) - _SHOWN} more" * (len(found) > _SHOWN)
-        note(f"In {photo.name}, {variant.name} finds: {listed}{more}")
+        if len(found) > _SHOWN:
+            listed += f", and {len(found) - _SHOWN} more"
+        note(f"In {photo.name}, {variant.name} finds: {listed}")
     expects_person = photo.shows_a_person and "person" in variant.class_names
 
     def best_score(found: Found) -> float:
@@ -91,7 +93,8 @@ def warn_if_implausible(
     if not (variant.built_in or searched):
         note("Trying the other usual input settings")
         search = Search(path, device, samples)
-        if (best := search.best(variant)) != variant:
+        best = search.best(variant)
+        if best != variant:
             advice = (
                 f"The best is {flags_of(best.preprocessing)}, with {search.accuracy(best):.1f} on "
                 f"{search.images} of the images; import it again with that and --replace"

@@ -5,8 +5,16 @@ from onnx import helper
 
 # These move or convert values and do not change what they mean.
 _PASSING = {
-    *("Identity", "Reshape", "Flatten", "Squeeze", "Unsqueeze", "Transpose", "Cast", "Dropout"),
-    *("QuantizeLinear", "DequantizeLinear"),
+    "Identity",
+    "Reshape",
+    "Flatten",
+    "Squeeze",
+    "Unsqueeze",
+    "Transpose",
+    "Cast",
+    "Dropout",
+    "QuantizeLinear",
+    "DequantizeLinear",
 }
 _NMS_THRESHOLD_INPUT = 4
 # A model without convolutions starts with one of these.
@@ -17,8 +25,11 @@ def last_operator(graph: onnx.GraphProto, output: str) -> str | None:
     """Return the last operator that changes the values of `output`."""
     producers = {name: node for node in graph.node for name in node.output}
     for _ in graph.node:
-        if (node := producers.get(output)) is None or node.op_type not in _PASSING:
-            return node.op_type if node else None
+        node = producers.get(output)
+        if node is None:
+            return None
+        if node.op_type not in _PASSING:
+            return str(node.op_type)
         output = node.input[0]
     return None
 
@@ -70,7 +81,8 @@ def expose_first_input(graph: onnx.GraphProto) -> str | None:
 
 def expose_first_layer(graph: onnx.GraphProto) -> str | None:
     """Add the first convolution's result, after its batch norm, to the outputs. Return its name."""
-    if (layer := next((node for node in graph.node if node.op_type == "Conv"), None)) is None:
+    layer = next((node for node in graph.node if node.op_type == "Conv"), None)
+    if layer is None:
         return None
     name = layer.output[0]
     for node in graph.node:

@@ -103,7 +103,8 @@ def stage(sources: Sequence[str], options: ImportOptions, scratch: Path) -> list
     if "cfg" in files:
         staged = _darknet(Path(files["cfg"]), Path(files["weights"]), names, options, scratch)
     else:
-        (source,), published = files.values(), None
+        (source,) = files.values()
+        published = None
         try:
             if "repository" in files:
                 published = fetch(source, scratch, options.export, bool(names))
@@ -200,7 +201,9 @@ def _darknet(
 ) -> list[ImportedModel]:
     cfg = read_cfg(cfg_path)
     sizes = list(dict.fromkeys(options.sizes or [cfg.size]))
-    graph, head = [trace(cfg, size) for size in sizes][-1]
+    # Tracing checks the cfg, so every size is traced before any is converted.
+    traces = [trace(cfg, size) for size in sizes]
+    graph, head = traces[-1]
     if options.layout or options.output != Output():
         raise InputError(
             "--layout, --outputs, --columns and --box-units are for ONNX files; a cfg says what "
@@ -241,7 +244,8 @@ def _onnx(
     photos: Sequence[Photo],
     scratch: Path,
 ) -> list[ImportedModel]:
-    file, staged = scratch / "model.onnx", []
+    file = scratch / "model.onnx"
+    staged = []
     try:
         graph = _copy_whole(published.model if published else path, file)
         if (zipped := unzip_scores(graph.graph)) is not None:
@@ -254,14 +258,14 @@ def _onnx(
         model = UnknownModel(graph)
         declared = (published and published.class_names) or model.class_names()
         names = _class_names(names, declared, options.override_names)
-        options = _completed(options, published, model) if published else options
+        if published:
+            options = _completed(options, published, model)
         for size in model.sizes(list(dict.fromkeys(options.sizes))):
             runs = model.run(size, [photo.content for photo in photos])
             reading = recognise(model, runs, size, names, options.layout, options.output)
             settings, guess = input_settings(model, reading, runs, options.input, options.has_data)
-            guess = replace(
-                guess, fixed=guess.fixed | ({"columns"} if options.output.columns else set())
-            )
+            if options.output.columns:
+                guess = replace(guess, fixed=guess.fixed | {"columns"})
             variant = _variant(
                 published.stem if published else path.stem,
                 size,
@@ -286,7 +290,8 @@ def _onnx(
 def _completed(options: ImportOptions, published: Published, model: UnknownModel) -> ImportOptions:
     """Return the options, with the repository's settings wherever the user gave none."""
     settings = dict(published.input)
-    size, one_size = settings.pop("size", None), model.input.width and model.input.height
+    size = settings.pop("size", None)
+    one_size = model.input.width and model.input.height
     if settings.get("resize") == "fit" and (options.sizes or one_size):
         settings["resize"] = "stretch"
     if options.input.get("resize", settings.get("resize")) != settings.get("resize"):
@@ -306,7 +311,8 @@ def _class_names(
     given: tuple[str, ...] | None, declared: tuple[str, ...] | None, override: bool
 ) -> tuple[str, ...]:
     if not given or not declared:
-        if not (names := given or declared):
+        names = given or declared
+        if not names:
             raise InputError("it does not name its classes; give --labels FILE, or --labels coco")
         return names
     if override:
@@ -317,8 +323,11 @@ def _class_names(
         # Training without names leaves placeholders in the metadata.
         placeholders = str(number), f"class{number}", f"label {number}"
         if comparable(own) not in (comparable(ours), *placeholders):
+            shown = ", ".join(declared[:8])
+            if len(declared) > 8:
+                shown += ", ..."
             raise InputError(
-                f"its own names are {', '.join(declared[:8])}{', ...' * (len(declared) > 8)}, so "
+                f"its own names are {shown}, so "
                 f"class {number} is '{own}' and not '{ours}'. Leave out the names file, or add "
                 "--override-names if the file is right"
             )

@@ -33,14 +33,20 @@ def input_settings(
     model: UnknownModel, reading: Reading, runs: Runs, asked: Mapping[str, Any], has_data: bool
 ) -> tuple[dict[str, Any], Guess]:
     """Return the keys of the variant's `input`, and which of them are a guess."""
-    layout, whole_numbers = LAYOUTS[reading.layout], model.input.dtype == "uint8"
-    classifier, from_tensorflow = reading.layout in CLASSIFIER_LAYOUTS, model.from_tensorflow
-    settings, agreed = dict(layout.input_for(reading.trial)), layout.has_one_input
+    layout = LAYOUTS[reading.layout]
+    whole_numbers = model.input.dtype == "uint8"
+    classifier = reading.layout in CLASSIFIER_LAYOUTS
+    from_tensorflow = model.from_tensorflow
+    settings = dict(layout.input_for(reading.trial))
+    agreed = layout.has_one_input
     shown = _shown(model, runs)
     if runs.weights_suit_255 and not (shown or classifier or from_tensorflow):
         # Of the float detectors with channels first, only YOLOX is common with such pixels.
-        settings, agreed = {**LAYOUTS["yolox"].usual_input}, reading.layout == "yolox"
-    known = ({"pixels": "0-255"} if runs.weights_suit_255 else {}) | shown
+        settings = {**LAYOUTS["yolox"].usual_input}
+        agreed = reading.layout == "yolox"
+    known = shown
+    if runs.weights_suit_255:
+        known = {"pixels": "0-255"} | shown
     if "pixels" in asked and "pixels" in runs.scaling and not whole_numbers:
         _warn_of_double_scaling(asked, runs.scaling["pixels"])
     # A mean and a std fit only one range of pixels, so a new range drops the earlier ones.
@@ -58,7 +64,10 @@ def input_settings(
     settings = _TO_START_A_SEARCH | settings
     if settings["channels"] == "grey":
         for key in {"mean", "std"}.intersection(settings):
-            settings[key] = settings[key][: 1 if key not in asked or _all_equal(asked[key]) else 3]
+            # If the user gave different values for the colours, they stay and are refused later.
+            differ = key in asked and not _all_equal(asked[key])
+            count = 3 if differ else 1
+            settings[key] = settings[key][:count]
     if whole_numbers and (settings["pixels"] != "0-255" or {"mean", "std"} & {*asked}):
         raise InputError("it takes whole numbers from 0 to 255; drop --pixels, --mean and --std")
     if classifier and settings["resize"] == "crop" and settings.get("mean") == IMAGENET["mean"]:
@@ -67,8 +76,9 @@ def input_settings(
     # TensorFlow's images are always RGB.
     open_keys = {"pixels"} if from_tensorflow else {"pixels", "channels"}
     doubtful = bool(missing or (not agreed and open_keys.intersection(assumed)))
-    scaled = whole_numbers or {"pixels", "mean", "std"} & {*asked}
-    fixed = {*asked, *(("pixels", "mean", "std") if scaled else ())}
+    fixed = set(asked)
+    if whole_numbers or fixed & {"pixels", "mean", "std"}:
+        fixed |= {"pixels", "mean", "std"}
     return settings, Guess(assumed, doubtful, frozenset(fixed), reading.other_names)
 
 
@@ -84,8 +94,11 @@ def _shown(model: UnknownModel, runs: Runs) -> dict[str, Any]:
     if "pixels" in runs.scaling or model.input.dtype == "uint8":
         shown = {key: value for key, value in shown.items() if key not in ("mean", "std")}
     shown |= runs.scaling
-    shown |= {"pixels": "0-255"} if model.input.dtype == "uint8" else {}
-    return shown | ({"channels": "grey"} if model.input.depth == 1 else {})
+    if model.input.dtype == "uint8":
+        shown["pixels"] = "0-255"
+    if model.input.depth == 1:
+        shown["channels"] = "grey"
+    return shown
 
 
 def _warn_of_double_scaling(asked: Mapping[str, Any], pixels: str) -> None:

@@ -27,7 +27,8 @@ class Measured:
 
     @property
     def point(self) -> Point:
-        variant, profile = self.variant, self.profile
+        variant = self.variant
+        profile = self.profile
         return Point(variant.name, variant.accuracy, profile.inference_ms, profile.memory_mb)
 
 

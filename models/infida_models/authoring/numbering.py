@@ -33,8 +33,8 @@ def names_by_number(
     from_one = best == {1} and 0 not in seen
     if names == COCO and (highest >= len(COCO) or from_tensorflow or from_one):
         # COCO's ids have gaps. TFLite's models count them from 0, and the others from 1.
-        first = int(0 not in best or counts_from_one)
-        names = COCO_BY_ID[1 - first :]
+        first = 1 if counts_from_one or 0 not in best else 0
+        names = COCO_BY_ID if first == 1 else COCO_BY_ID[1:]
         if highest < len(COCO) + first:
             note(
                 "warning: we guess that it gives COCO's own ids, where a dog is "

@@ -24,7 +24,8 @@ class Photo:
 
 def read_photo(path: Path) -> Photo:
     try:
-        decode(content := path.read_bytes(), lambda size: (1, 1))
+        content = path.read_bytes()
+        decode(content, lambda size: (1, 1))
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
     except ImageError as error:
@@ -37,9 +38,12 @@ def trial_photos(own: Path | None) -> list[Photo]:
 
     A sample is downloaded only if no real photo is on this machine.
     """
-    photos, store = [read_photo(own)] if own else [], ModelStore()
+    photos = [read_photo(own)] if own else []
+    store = ModelStore()
     try:
-        samples = store.photos_at_hand() or ([] if photos else [store.sample_photo()])
+        samples = store.photos_at_hand()
+        if not samples and not photos:
+            samples = [store.sample_photo()]
         photos += [Photo("the sample photo", path.read_bytes(), True) for path in samples[:2]]
     except InputError as error:
         note(f"warning: {error}. The model is not tried on a real photo; give one with --photo")

@@ -93,9 +93,12 @@ def quantize_variant(
         small = smaller_form(variant, precision).model_copy(update={"sha256": sha256_of(target)})
         answers = answers_to(small, target, device, [sample.image for sample in tests])
         after = accuracy_of(small, tests, answers)
-        # The catalog's accuracy may be from a larger data set, so subtract only the loss.
-        left = (variant.accuracy or before) - max(before - after, 0)
-        left = max(left, 0.0) if samples else variant.accuracy * after / before
+        if samples:
+            # The catalog's accuracy may be from a larger data set, so subtract only the loss.
+            loss = max(before - after, 0)
+            left = max((variant.accuracy or before) - loss, 0.0)
+        else:
+            left = variant.accuracy * after / before
         small = small.model_copy(update={"accuracy": round(left, 2)})
         return Quantized(small, target, before, after, bool(samples), answers)
 

@@ -31,8 +31,12 @@ _MAX_OUTPUTS = 12
 _INTERMEDIATE = re.compile("raw|anchor|multiclass|indices", re.I)
 # A model with NMS inside does not give more rows than this for every photo.
 _MOST_FINISHED_ROWS = 1000
+# Nor does a model with NMS inside give many repeated boxes of one object.
+_SAME_OBJECT = 0.7
+_FEWEST_REPEATS = 3
+
 _UNUSED = "N/A"
-_CONFIDENT, _SAME_OBJECT, _FEWEST_REPEATS = 0.25, 0.7, 3
+_CONFIDENT = 0.25
 
 
 @dataclass(frozen=True)
@@ -73,7 +77,8 @@ def recognise(
     Raise InputError if none does, or it is in doubt. `asked` is the layout that the user named, and
     `given` is what the user said about the output.
     """
-    runs = _only(runs, given.names) if given.names else runs
+    if given.names:
+        runs = _only(runs, given.names)
     if not all(np.isfinite(output).all() for each in runs.outputs for output in each.values()):
         raise InputError(
             "its output for a photo is not finite (NaN or infinity). Training has diverged, or "
@@ -89,13 +94,19 @@ def recognise(
             for class_names in _name_lists(names, layout):
                 format = Format(size, len(class_names), LAYOUTS[layout].columns)
                 for trial in _trials(model, runs, layout, choices, format, bool(asked)):
-                    fitting += [layout] * (layout not in fitting)
+                    if layout not in fitting:
+                        fitting.append(layout)
                     known = LAYOUTS[layout].recognise(trial)
-                    if found := known or _by_columns(Reading(layout, given, class_names, trial)):
+                    found = known or _by_columns(Reading(layout, given, class_names, trial))
+                    if found:
                         output = _as_entry(layout, found, given, trial, [*model.last_operators])
                         reading = Reading(layout, output, class_names, trial)
-                        (readings if known else by_columns).setdefault(layout, []).append(reading)
-        if readings := readings or by_columns:
+                        if known:
+                            readings.setdefault(layout, []).append(reading)
+                        else:
+                            by_columns.setdefault(layout, []).append(reading)
+        readings = readings or by_columns
+        if readings:
             break
     # One output of several, such as a count, can look like a classifier's.
     best = [each[0] if given.names else max(each, key=_merit) for each in readings.values()]
@@ -133,7 +144,8 @@ def _merit(reading: Reading) -> tuple[int, int, bool]:
     The best reads the most outputs. Next it counts that the outputs have fitting names, and then
     that every class number is known.
     """
-    names, words = reading.trial.names, LAYOUTS[reading.layout].output_words
+    names = reading.trial.names
+    words = LAYOUTS[reading.layout].output_words
     named = sum(bool(re.search(w, name, re.I)) for w, name in zip(words, names, strict=False))
     named -= sum(bool(_INTERMEDIATE.search(name)) for name in names)
     most = len(COCO_BY_ID if reading.class_names == COCO else reading.class_names)
@@ -201,12 +213,15 @@ def _output_choices(
     # output of one value that follows other outputs.
     lone = [name for name in lone if name == outputs[0] or runs.outputs[0][name].size > 1]
     lone = [name for name in lone if len(outputs) == 1 or name not in model.whole_outputs]
-    return [
-        names
-        for count in LAYOUTS[layout].output_counts
-        if count == len(outputs) or not use_all
-        for names in (permutations(outputs, count) if count > 1 else [(name,) for name in lone])
-    ]
+    choices: list[tuple[str, ...]] = []
+    for count in LAYOUTS[layout].output_counts:
+        if use_all and count != len(outputs):
+            continue
+        if count > 1:
+            choices.extend(permutations(outputs, count))
+        else:
+            choices.extend((name,) for name in lone)
+    return choices
 
 
 def _trials(
@@ -253,7 +268,8 @@ def _as_entry(
 ) -> Output:
     """Return the catalog's `output`, without the values that the layout assumes anyway."""
     layout = LAYOUTS[name]
-    columns, units = given.columns or found.columns, given.units or found.units
+    columns = given.columns or found.columns
+    units = given.units or found.units
     return Output(
         names=() if [*trial.names] == all_names else trial.names,
         columns=() if columns == layout.columns else columns,
@@ -266,16 +282,18 @@ def _checked(reading: Reading, own_names: bool) -> Reading:
 
     Raise InputError if the columns do not fit, all scores are zero, or a class number has no name.
     """
-    layout, names, trial = LAYOUTS[reading.layout], reading.class_names, reading.trial
+    layout = LAYOUTS[reading.layout]
+    names = reading.class_names
+    trial = reading.trial
     if not reading.fits:
         count = len(reading.format.columns)
         raise InputError(f"--columns names {count} values, but its rows have others")
-    numbered, photos = layout.finished, reading.candidates()
+    numbered = layout.finished
+    photos = reading.candidates()
     has_rows = not numbered or any(found.boxes.any() for found in photos)
-    all_zero = not any(raw[0].any() for raw in trial.raws) or not any(
-        f.scores.any() for f in photos
-    )
-    if has_rows and all_zero:
+    has_values = any(raw[0].any() for raw in trial.raws)
+    has_scores = any(found.scores.any() for found in photos)
+    if has_rows and not (has_values and has_scores):
         raise InputError(
             "every score that it gives for a photo is 0, so it would never find anything. "
             "Quantizing does that when boxes in pixels and scores share one scale; leave the last "
@@ -306,21 +324,24 @@ def _lacks_nms(reading: Reading) -> bool:
     boxes = kept = 0
     for found in reading.candidates(_CONFIDENT):
         corners = replace(found, boxes=as_corners(found.boxes, reading.format.columns))
-        boxes, kept = boxes + len(found.scores), kept + len(suppress(corners, _SAME_OBJECT))
+        boxes += len(found.scores)
+        kept += len(suppress(corners, _SAME_OBJECT))
     return boxes - kept >= max(kept, _FEWEST_REPEATS * len(reading.trial.raws))
 
 
 def _shapes(runs: Runs) -> str:
     """Describe the outputs' shapes. If there are several, add the names that --outputs takes."""
     outputs = runs.outputs[0]
-    return " and ".join(
-        "×".join(map(str, output.shape)) + f" ({name})" * (len(outputs) > 1)
-        for name, output in outputs.items()
-    )
+    shapes = []
+    for name, output in outputs.items():
+        shape = "×".join(map(str, output.shape))
+        shapes.append(f"{shape} ({name})" if len(outputs) > 1 else shape)
+    return " and ".join(shapes)
 
 
 def _why_not(runs: Runs, fitting: list[LayoutName], classes: int, asked: LayoutName | None) -> str:
-    output, held = f"its output {_shapes(runs)}", _classes_suggested(runs)
+    output = f"its output {_shapes(runs)}"
+    held = _classes_suggested(runs)
     first = next(iter(runs.outputs[0]))
     if fitting and not any(each[first].any() for each in runs.outputs):
         return (
@@ -334,20 +355,21 @@ def _why_not(runs: Runs, fitting: list[LayoutName], classes: int, asked: LayoutN
         )
     counted = f"{output} suggests {held} classes, but there are {classes} class names"
     if fitting:
-        return (
+        reason = (
             f"its output is shaped like layout {' or '.join(fitting)}, but the values are not: "
             "scores should lie in 0 to 1, and boxes be as docs/custom-models.md lists them. "
             "If a box's values have another order, give --columns"
-        ) + (f". Also, {counted}" if held not in (None, classes) else "")
+        )
+        if held not in (None, classes):
+            reason += f". Also, {counted}"
+        return reason
     if asked:
         return f"{output} is not layout {asked} with {classes} class names"
+    if held:
+        return counted
     return (
-        counted
-        if held
-        else (
-            f"{output} is in no known layout. Export it with box decoding and without masks or "
-            "key points; for a Darknet model, import the cfg and weights themselves"
-        )
+        f"{output} is in no known layout. Export it with box decoding and without masks or "
+        "key points; for a Darknet model, import the cfg and weights themselves"
     )
 
 

@@ -18,8 +18,12 @@ from infida_models.evaluation.samples import Sample
 from infida_models.runtime.devices import Device
 from infida_models.vision.results import ImageSize, Prediction
 
-_FEW, _MORE, _MOST = 12, 40, 120
-_PROMISING, _MOST_PROMISING = 0.6, 4
+# These are the numbers of images for the first, second and last comparison.
+_FEW = 12
+_MORE = 40
+_MOST = 120
+_PROMISING = 0.6
+_MOST_PROMISING = 4
 # The lead that is needed, in points, is this divided by the root of the number of images. That is
 # 3.5 for 52 images.
 _LEAD_ON_ONE_IMAGE = 25
@@ -29,7 +33,8 @@ Choices = Callable[[Variant], Sequence[Variant]]
 
 class Search:
     def __init__(self, path: Path, device: Device, samples: Sequence[Sample]) -> None:
-        self._path, self._device = path, device
+        self._path = path
+        self._device = device
         # Data sets are often sorted by class. The seed makes an import repeatable.
         self._samples = random.Random(0).sample([*samples], min(len(samples), _MOST))
         self._answers: dict[str, list[Prediction]] = {}

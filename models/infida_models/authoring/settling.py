@@ -37,7 +37,8 @@ class Guess:
 def tell_of(guess: Guess, variant: Variant) -> None:
     if not guess.assumed:
         return
-    what = " and ".join(guess.assumed).replace(" and ", ", ", len(guess.assumed) - 2)
+    *earlier, last = guess.assumed
+    what = f"{', '.join(earlier)} and {last}" if earlier else last
     flags = flags_of(variant.preprocessing)
     taken = f"the file does not give its {what}, so {variant.name} has {flags}"
     if guess.doubtful:
@@ -65,7 +66,8 @@ def settled(
 
     def readings(present: Variant) -> list[Variant]:
         others = [present.placed(Path(), guess.other_names)] if guess.other_names else []
-        if "x1" in (columns := format_of(present).columns):
+        columns = format_of(present).columns
+        if "x1" in columns:
             swapped = tuple(name.translate(_SWAPPED) for name in columns)
             output = present.output.model_copy(update={"columns": swapped})
             others.append(present.model_copy(update={"output": output}))
@@ -77,7 +79,8 @@ def settled(
             f"Took {_changes(best, variant)}: that gives {search.accuracy(best):.1f}, and "
             f"{_changes(variant, best)} gives {search.accuracy(variant):.1f}"
         )
-    if (unbound := search.best(best, readings=readings)) != best:
+    unbound = search.best(best, readings=readings)
+    if unbound != best:
         note(
             f"warning: your settings give {search.accuracy(best):.1f}. The best is "
             f"{_changes(unbound, best)}, with {search.accuracy(unbound):.1f}; import it again with "
@@ -97,7 +100,8 @@ def settled(
 def _changes(variant: Variant, other: Variant) -> str:
     """Describe the variant's input as flags, and add any other difference from `other`."""
     text = flags_of(variant.preprocessing)
-    if (columns := format_of(variant).columns) != format_of(other).columns:
+    columns = format_of(variant).columns
+    if columns != format_of(other).columns:
         text += f" --columns {','.join(columns)}"
     if variant.class_names != other.class_names:
         text += f" with '{variant.class_names[0]}' as class 0"

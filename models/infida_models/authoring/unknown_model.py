@@ -63,7 +63,8 @@ class UnknownModel:
         self.whole_outputs = {name for name in self.outputs if "int" in types[name]}
         written: Mapping[str, str] = self._session.get_modelmeta().custom_metadata_map
         self.metadata = {key.lower(): value for key, value in written.items()}
-        if (task := self.metadata.get("task", "detect")) not in ("detect", "classify"):
+        task = self.metadata.get("task", "detect")
+        if task not in ("detect", "classify"):
             raise InputError(f"its task is '{task}'; only detection and classification are served")
         if self.input.depth not in (None, 1, 3):
             raise InputError(f"it takes {self.input.depth} channels; an image has 1 or 3")
@@ -108,10 +109,12 @@ class UnknownModel:
         return Runs(outputs, scaling, weights_suit_255)
 
     def _scaling(self, shape: tuple[int, ...], size: Size) -> dict[str, Any]:
+        name = self._first_input or ""
+
         def at_first_layer(colour: Floats) -> Floats:
             return self._run(np.broadcast_to(colour[:, None, None], shape), size)[name]
 
-        if (name := self._first_input or "") in self._names:
+        if name in self._names:
             # Some detectors fail on an image in which they find nothing.
             with contextlib.suppress(InputError):
                 return shown_input(at_first_layer, shape[0])

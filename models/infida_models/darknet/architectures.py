@@ -27,7 +27,12 @@ class _Writer:
 
     def bottlenecks(self, filters: int, count: int) -> int:
         """Append `count` convolutions, which are narrow 1×1 and wide 3×3 in turn."""
-        return [self.conv(filters * (1 + n % 2), 1 + n % 2 * 2) for n in range(count)][-1]
+        for number in range(count):
+            if number % 2 == 0:
+                self.conv(filters, 1)
+            else:
+                self.conv(2 * filters, 3)
+        return len(self._layers) - 1
 
     def route(self, *layers: int) -> int:
         return self.add("route", layers=_listed(layers))

@@ -120,7 +120,8 @@ def _start(kind: str, origin: str, line: int, first: bool) -> Block:
 def _add(block: Block, key: str, value: str, line: int) -> None:
     if key in HARMLESS["net" if block.kind == "net" else "layer"]:
         return
-    earlier, block.lines[key] = block.lines.get(key), line
+    earlier = block.lines.get(key)
+    block.lines[key] = line
     if block.values.setdefault(key, value) != value:
         raise block.error(f"has another value on line {earlier}; remove one", key)
     if key in USED[block.kind]:
@@ -129,7 +130,8 @@ def _add(block: Block, key: str, value: str, line: int) -> None:
         hint = suggest(key, USED[block.kind]) if USED[block.kind] else "this layer takes none"
         raise block.error(f"unknown key, which might change the result; {hint}", key)
     neutral = NEUTRAL[key]
-    if (value if isinstance(neutral, str) else block.number(key)) != neutral:
+    written = value if isinstance(neutral, str) else block.number(key)
+    if written != neutral:
         raise block.error(
             f"'{value}' changes the result and is not supported; export the model to ONNX instead",
             key,

@@ -27,7 +27,8 @@ class Graph(OnnxGraph):
         """This holds each layer's output, or None if no other layer may use that output."""
 
     def previous(self, block: Block) -> Tensor:
-        if (tensor := self.layers[-1] if self.layers else self.image) is None:
+        tensor = self.layers[-1] if self.layers else self.image
+        if tensor is None:
             raise block.error("follows an output layer; put a [route] before it")
         return tensor
 
@@ -36,9 +37,11 @@ class Graph(OnnxGraph):
 
         A negative number counts back from this layer, and any other from the first layer.
         """
-        tensors, count = [], len(self.layers)
+        tensors = []
+        count = len(self.layers)
         for number in block.integers(key):
-            if not -count <= number < count or (tensor := self.layers[number]) is None:
+            tensor = self.layers[number] if -count <= number < count else None
+            if tensor is None:
                 raise block.error(f"{number} is not an earlier layer that has an output", key)
             tensors.append(tensor)
         return tensors

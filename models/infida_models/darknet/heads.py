@@ -30,9 +30,11 @@ def yolo(graph: Graph, block: Block) -> Head:
 
     A row holds the centre and the sides in input pixels, the objectness and the class scores.
     """
-    source, anchors = graph.previous(block), _anchors(block)
+    source = graph.previous(block)
+    anchors = _anchors(block)
     classes = block.integer("classes", 20)
-    columns, rows = 5 + classes, source.height * source.width * len(anchors)
+    columns = 5 + classes
+    rows = source.height * source.width * len(anchors)
     if source.channels != len(anchors) * columns:
         raise block.error(
             f"{classes} classes and {len(anchors)} anchors need filters="
@@ -65,7 +67,8 @@ def yolo(graph: Graph, block: Block) -> Head:
 
 def _anchors(block: Block) -> list[list[float]]:
     """Return the width and the height of each anchor that this head's mask picks."""
-    sides, count = block.numbers("anchors"), block.integer("num", 1)
+    sides = block.numbers("anchors")
+    count = block.integer("num", 1)
     if len(sides) != 2 * count or min(sides) < 0:
         raise block.error(
             f"num={count} needs {2 * count} numbers, none negative; found {len(sides)}", "anchors"

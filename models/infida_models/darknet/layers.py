@@ -17,7 +17,8 @@ def _mish(graph: Graph, x: str) -> str:
     Softplus is slow, so this computes x·(1 − q)/(1 + q), with q = sigmoid(−x)².
     """
     root = graph.add("Sigmoid", graph.add("Neg", x))
-    q, one = graph.add("Mul", root, root), graph.floats(1)
+    q = graph.add("Mul", root, root)
+    one = graph.floats(1)
     return graph.add("Mul", x, graph.add("Div", graph.add("Sub", one, q), graph.add("Add", one, q)))
 
 
@@ -69,7 +70,9 @@ def _convolutional(graph: Graph, block: Block) -> Tensor:
     graph.kernels.append(kernel)
     name = graph.add(
         "Conv",
-        *(source.name, f"{kernel.name}_weights", f"{kernel.name}_biases"),
+        source.name,
+        f"{kernel.name}_weights",
+        f"{kernel.name}_biases",
         kernel_shape=[size] * 2,
         strides=_strides(block),
         pads=[padding * dilation] * 4,
@@ -124,12 +127,14 @@ def _route(graph: Graph, block: Block) -> Tensor:
 
 
 def _shortcut(graph: Graph, block: Block) -> Tensor:
-    source, others = graph.previous(block), graph.referred(block, "from")
+    source = graph.previous(block)
+    others = graph.referred(block, "from")
     _check_same_area(block, "from", [source, *others])
     total = source.name
     for other in others:
         # Pruning leaves unequal widths. Darknet adds the channels that both layers have.
-        name, missing = other.name, source.channels - other.channels
+        name = other.name
+        missing = source.channels - other.channels
         if missing < 0:
             name = graph.slice(name, 1, 0, source.channels)
         elif missing > 0:
@@ -140,7 +145,8 @@ def _shortcut(graph: Graph, block: Block) -> Tensor:
 
 def _product(graph: Graph, block: Block) -> Tensor:
     """Add attention, which multiplies another layer by the previous one, by channel or element."""
-    factors, (other, *more) = graph.previous(block), graph.referred(block, "from")
+    factors = graph.previous(block)
+    (other, *more) = graph.referred(block, "from")
     area = (1, 1) if block.kind == "scale_channels" else (other.height, other.width)
     if more or (factors.channels, factors.height, factors.width) != (other.channels, *area):
         raise block.error(f"should name one layer that {factors} can weigh, not {other}", "from")
@@ -149,10 +155,13 @@ def _product(graph: Graph, block: Block) -> Tensor:
 
 
 def _upsample(graph: Graph, block: Block) -> Tensor:
-    source, stride = graph.previous(block), block.integer("stride", 2, most=32)
+    source = graph.previous(block)
+    stride = block.integer("stride", 2, most=32)
     name = graph.add(
         "Resize",
-        *(source.name, "", graph.floats([1, 1, stride, stride])),
+        source.name,
+        "",
+        graph.floats([1, 1, stride, stride]),
         mode="nearest",
         coordinate_transformation_mode="asymmetric",
         nearest_mode="floor",

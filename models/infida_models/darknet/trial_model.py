@@ -36,8 +36,10 @@ _CFG = """
 
 
 def write_trial_model(folder: Path) -> tuple[Variant, Path]:
-    cfg, random = parse_cfg("\n".join(_CFG.split()), "trial"), np.random.default_rng(0)
-    weights, path = folder / "trial.weights", folder / "trial.onnx"
+    cfg = parse_cfg("\n".join(_CFG.split()), "trial")
+    random = np.random.default_rng(0)
+    weights = folder / "trial.weights"
+    path = folder / "trial.onnx"
     values = (
         random.normal(0, math.prod(kernel.shape[1:]) ** -0.5, kernel.floats).astype("<f4").tobytes()
         for kernel in trace(cfg, cfg.size)[0].kernels

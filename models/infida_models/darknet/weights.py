@@ -57,7 +57,8 @@ def _header_bytes(path: Path, start: bytes) -> int:
 
 
 def _check_length(path: Path, header: int, kernels: Sequence[Kernel]) -> None:
-    found, needed = path.stat().st_size, header + 4 * sum(kernel.floats for kernel in kernels)
+    found = path.stat().st_size
+    needed = header + 4 * sum(kernel.floats for kernel in kernels)
     if found == needed:
         return
     cause = "it is cut off, or was" if found < needed else "it was"
@@ -68,8 +69,10 @@ def _check_length(path: Path, header: int, kernels: Sequence[Kernel]) -> None:
 
 
 def _fold(path: Path, kernel: Kernel, values: Floats) -> tuple[Floats, Floats]:
-    filters, count = kernel.shape[0], prod(kernel.shape)
-    biases, weights = values[:filters], values[-count:].reshape(kernel.shape)
+    filters = kernel.shape[0]
+    count = prod(kernel.shape)
+    biases = values[:filters]
+    weights = values[-count:].reshape(kernel.shape)
     where = f"for the convolution on line {kernel.line} of the cfg"
     if kernel.normalised:
         scales, means, variances = values[filters:-count].reshape(3, filters)
@@ -77,7 +80,8 @@ def _fold(path: Path, kernel: Kernel, values: Floats) -> tuple[Floats, Floats]:
             raise InputError(f"{path} does not fit the cfg: it has negative variances {where}")
         with np.errstate(all="ignore"):
             gains = scales / np.sqrt(variances + np.float32(_EPSILON))
-            weights, biases = weights * gains[:, None, None, None], biases - means * gains
+            weights = weights * gains[:, None, None, None]
+            biases = biases - means * gains
     if not (np.isfinite(weights).all() and np.isfinite(biases).all()):
         raise InputError(
             f"{path} has values that are not finite {where}; the file is damaged, or training "

@@ -49,7 +49,8 @@ def model_labelled(
     variant: Variant, path: Path, device: Device, images: Sequence[Path]
 ) -> list[Sample]:
     """Return the images as samples, with the variant's own confident answers as their labels."""
-    samples, least = [], own_score_below(variant.calibration, _CONFIDENT)
+    samples = []
+    least = own_score_below(variant.calibration, _CONFIDENT)
     for image, answer in zip(images, answers_to(variant, path, device, images), strict=True):
         annotations = [Annotation(best.label) for best in (answer.classes or [])[:1]]
         confident = (found for found in answer.detections if found.score >= least)
@@ -134,7 +135,8 @@ def mean_precision(samples: Sequence[Sample], answers: Sequence[Prediction]) -> 
     with contextlib.redirect_stdout(io.StringIO()):
         evaluation = COCOeval(indexed(annotations), indexed(found), "bbox")
         settings = evaluation.params
-        settings.iouThrs, settings.areaRng = settings.iouThrs[:1], settings.areaRng[:1]
+        settings.iouThrs = settings.iouThrs[:1]
+        settings.areaRng = settings.areaRng[:1]
         settings.maxDets = [_MAX_BOXES]
         evaluation.evaluate()
         evaluation.accumulate()

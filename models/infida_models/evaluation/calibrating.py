@@ -20,9 +20,11 @@ from infida_models.evaluation.samples import Sample
 from infida_models.vision.results import Prediction
 from infida_models.vision.scores import Scores, calibrated, terms
 
-FEWEST_IMAGES, FEWEST_ANSWERS = 20, 30
+FEWEST_IMAGES = 20
+FEWEST_ANSWERS = 30
 UNCHANGED = Calibration(a=1, b=1, c=0)
-_PARTS, _BINS = 5, 10
+_PARTS = 5
+_BINS = 10
 # Most boxes score near 0 on any scale. They would hide the error in those that clients get.
 _LEAST_COUNTED = 0.1
 # Flatter curves would round different scores to the same four places.
@@ -45,12 +47,15 @@ class Reliability:
 
     @classmethod
     def of(cls, scores: Scores, targets: Scores) -> "Reliability":
-        scores, targets = scores[scores >= _LEAST_COUNTED], targets[scores >= _LEAST_COUNTED]
+        counted = scores >= _LEAST_COUNTED
+        scores = scores[counted]
+        targets = targets[counted]
         bins = np.minimum(scores * _BINS, _BINS - 1).astype(int)
         counts = np.bincount(bins).astype(np.float64)
         used = counts > 0
-        means = (np.bincount(bins, values)[used] / counts[used] for values in (scores, targets))
-        return cls(next(means), next(means), counts[used])
+        mean_scores = np.bincount(bins, scores)[used] / counts[used]
+        mean_targets = np.bincount(bins, targets)[used] / counts[used]
+        return cls(mean_scores, mean_targets, counts[used])
 
     @property
     def error(self) -> float:
@@ -126,12 +131,14 @@ def _require(name: str, images: int, answers: int, what: str) -> None:
 
 
 def _tested(outcomes_in: Callable[[Sequence[int]], Outcomes], count: int) -> Fit:
-    unseen, chances = [], []
+    unseen = []
+    chances = []
     for part in range(_PARTS):
         curve = fit_curve(outcomes_in([n for n in range(count) if n % _PARTS != part]))
         unseen.append(outcomes_in(range(part, count, _PARTS)))
         chances.append(calibrated(curve, unseen[-1].scores))
-    tests, after = Outcomes.joined(unseen), np.concatenate(chances)
+    tests = Outcomes.joined(unseen)
+    after = np.concatenate(chances)
     errors = (Reliability.of(scores, tests.targets) for scores in (tests.scores, after))
     fit = Fit(fit_curve(outcomes_in(range(count))), count, *errors)
     return fit if fit.helps else replace(fit, calibration=UNCHANGED)
@@ -139,7 +146,8 @@ def _tested(outcomes_in: Callable[[Sequence[int]], Outcomes], count: int) -> Fit
 
 def fit_curve(seen: Outcomes) -> Calibration:
     """Return the most likely curve among those that rise everywhere."""
-    x, start = terms(seen.scores), np.array([UNCHANGED.a, UNCHANGED.b, UNCHANGED.c])
+    x = terms(seen.scores)
+    start = np.array([UNCHANGED.a, UNCHANGED.b, UNCHANGED.c])
 
     def loss(weights: Scores) -> float:
         log_odds = x @ weights

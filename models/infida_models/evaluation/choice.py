@@ -46,7 +46,8 @@ def choice(point: Point, family: Sequence[Point]) -> Choice:
 def _cheapest_for(point: Point, rivals: Sequence[Point]) -> Span | None:
     low, high = 0.0, math.inf
     for rival in rivals:
-        slower, better = point.inference_ms - rival.inference_ms, point.accuracy - rival.accuracy
+        slower = point.inference_ms - rival.inference_ms
+        better = point.accuracy - rival.accuracy
         if better > 0:
             low = max(low, slower / better)
         elif better < 0:

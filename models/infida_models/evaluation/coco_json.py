@@ -74,7 +74,8 @@ def _annotation(
 
 def _find(annotations: Path, folder: Path | None, file_name: str) -> Path:
     written = PurePosixPath(file_name.replace("\\", "/"))
-    here, split = annotations.absolute().parent, annotations.stem.rpartition("_")[2]
+    here = annotations.absolute().parent
+    split = annotations.stem.rpartition("_")[2]
     usual = [base / inner for base in (here, here.parent) for inner in ("images", split, "")]
     for name in (written, written.name):
         for place in [folder] if folder else usual:

@@ -103,19 +103,20 @@ def _coco_file(folder: Path) -> Path | None:
 
 def _images_for(folder: Path) -> list[Path]:
     """Return the data set's images. `folder` may also be the folder that holds the labels."""
-    if folder.name.lower() in ("annotations", "labels") and not any(
-        map(is_image, files_under(folder))
-    ):
+    named_for_labels = folder.name.lower() in ("annotations", "labels")
+    if named_for_labels and not any(map(is_image, files_under(folder))):
         folder = folder.absolute().parent
     # VOC keeps its segmentation masks, which are images too, beside JPEGImages.
-    return images_in(photos if (photos := folder / "JPEGImages").is_dir() else folder)
+    photos = folder / "JPEGImages"
+    return images_in(photos if photos.is_dir() else folder)
 
 
 def _voc_split(root: Path) -> list[Path] | None:
     """Return the images of the best split in VOC's ImageSets/Main, or None if it lists none."""
     # Files such as cat_val.txt are for one class each.
     lists = [path for path in sorted(root.glob("ImageSets/Main/*.txt")) if "_" not in path.stem]
-    if (listing := best_split(root, ((path.stem, path) for path in lists))) is None:
+    listing = best_split(root, ((path.stem, path) for path in lists))
+    if listing is None:
         return None
     by_stem = {image.stem: image for image in _images_for(root)}
     stems = [
@@ -137,7 +138,8 @@ def _read_class_folders(data: Path) -> Dataset:
 
 def _describe(data: Path, dataset: Dataset, classifies: bool) -> None:
     labels = [each.label for sample in dataset.samples for each in sample.annotations]
-    count, boxes = len(dataset.samples), "" if classifies else f" with {len(labels):,} boxes"
+    count = len(dataset.samples)
+    boxes = "" if classifies else f" with {len(labels):,} boxes"
     note(
         f"Read {count:,} images{boxes} of {len(set(labels)):,} classes from {data}; "
         f"class names from {dataset.names_from or 'the model'}"
@@ -173,13 +175,10 @@ def _in_own_words(data: Path, samples: list[Sample], variant: Variant) -> list[S
         note(
             f"Leaving out labels that the model does not know ({len(used - own.keys())}): {unknown}"
         )
-    renamed = [
-        Sample(
-            s.image,
-            tuple(
-                Annotation(own[t.label], t.box, t.crowd) for t in s.annotations if t.label in own
-            ),
-        )
-        for s in samples
-    ]
-    return [sample for sample in renamed if sample.annotations or variant.kind == "detection"]
+    renamed = []
+    for sample in samples:
+        known = [each for each in sample.annotations if each.label in own]
+        annotations = tuple(Annotation(own[each.label], each.box, each.crowd) for each in known)
+        if annotations or variant.kind == "detection":
+            renamed.append(Sample(sample.image, annotations))
+    return renamed

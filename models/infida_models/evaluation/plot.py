@@ -12,7 +12,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SUFFIXES = (".png", ".svg", ".pdf")
-BLUE, GREY = "#1f6feb", "#6e7781"
+BLUE = "#1f6feb"
+GREY = "#6e7781"
 
 
 def check_plottable(path: Path) -> None:
@@ -45,7 +46,8 @@ def _panel(axes: "Axes", points: Sequence[Point]) -> None:
         (never, "x", GREY, "never chosen"),
     ):
         if group:
-            times, accuracies = [p.inference_ms for p in group], [p.accuracy for p in group]
+            times = [p.inference_ms for p in group]
+            accuracies = [p.accuracy for p in group]
             colour = GREY if group is never else BLUE
             axes.plot(times, accuracies, style, color=colour, markerfacecolor=face, label=label)
     for point in points:

@@ -68,7 +68,8 @@ def label_files(images: list[Path], suffix: str, folders: tuple[str, ...]) -> li
         return {path.name.lower(): path for path in folder.iterdir()} if folder.is_dir() else {}
 
     def find(image: Path) -> Path | None:
-        parts, places = image.absolute().parent.parts, [image.absolute().parent]
+        parts = image.absolute().parent.parts
+        places = [image.absolute().parent]
         for depth in reversed(range(1, len(parts))):
             if parts[depth].lower() in IMAGE_FOLDERS:
                 siblings = listing(Path(*parts[:depth]))

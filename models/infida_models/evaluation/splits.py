@@ -55,8 +55,10 @@ def split_folder(root: Path, folders_are_classes: bool = False) -> Path:
         )
         splits = [(path.name, path) for path in inner if is_split(path.name)]
         # "train" is also a class, so a folder of that name alone among others is no split.
-        if (len(splits) > 1 or len(splits) == len(inner)) and (found := best_split(root, splits)):
-            return found
+        if len(splits) > 1 or len(splits) == len(inner):
+            found = best_split(root, splits)
+            if found:
+                return found
         if splits and not folders_are_classes:
             note(
                 f"warning: '{splits[0][0]}' is measured together with the rest of {folder}; "
@@ -73,9 +75,11 @@ def described_images(path: Path) -> tuple[list[Path], Path]:
         names = locate(values.get("names", ""), path.parent)
         if names is None:
             raise InputError(f"{path}: cannot find its names file '{values.get('names', '')}'")
-        written, root = {key: [value] for key, value in values.items()}, ""
+        written = {key: [value] for key, value in values.items()}
+        root = ""
     else:
-        data, names = Document(path).data, path
+        data = Document(path).data
+        names = path
         written = {k: v if isinstance(v, list) else [v] for k, v in data.items() if v}
         root = data.get("path") or ""
     places = best_split(path, written.items())
@@ -83,9 +87,8 @@ def described_images(path: Path) -> tuple[list[Path], Path]:
         raise InputError(f"{path} names no validation images; add 'val' or 'valid' to it")
     images = []
     for place in map(str, places):
-        found = locate(f"{root}/{place}" if root else place, path.parent) or locate(
-            place, path.parent
-        )
+        under_root = f"{root}/{place}" if root else place
+        found = locate(under_root, path.parent) or locate(place, path.parent)
         if found is None:
             raise InputError(
                 f"{path}: cannot find '{place}'; correct it, or give --data that folder"
@@ -101,14 +104,21 @@ def locate(written: str, folder: Path) -> Path | None:
     """
     parts = PurePosixPath(written.strip("\"'").replace("\\", "/")).parts
     # Darknet's paths are relative to where it was run, usually the folder above.
-    bases = (folder, folder.absolute().parent, Path())
+    bases = [folder, folder.absolute().parent, Path()]
     for start in range(len(parts)):
-        # A bare ending such as "images" must not match outside the data set.
-        for base in bases if start == 0 else bases[: 1 + (len(parts) - start > 2)]:
+        if start == 0:
+            allowed = bases
+        elif len(parts) - start > 2:
+            allowed = bases[:2]
+        else:
+            # A short ending such as "images" must not match outside the data set.
+            allowed = bases[:1]
+        for base in allowed:
             try:
-                if (found := base.joinpath(*parts[start:])).exists():
+                found = base.joinpath(*parts[start:])
+                if found.exists():
                     return found
-            except (OSError, ValueError):  # Too long for a path, or not text at all.
+            except (OSError, ValueError):  # The text is too long for a path, or is not text.
                 break
     return None
 
@@ -123,7 +133,8 @@ def listed_images(listing: Path) -> list[Path]:
 
     images = []
     for number, line in enumerate(read_text(listing).split("\n"), 1):
-        if not (name := line.strip().strip("\"'").replace("\\", "/")):
+        name = line.strip().strip("\"'").replace("\\", "/")
+        if not name:
             continue
         image = locate(name, listing.parent)
         same_name = (

@@ -13,8 +13,15 @@ from infida_models.labels import comparable
 from infida_models.names_files import read_class_names
 
 _NAME_FILES = (
-    *("classes.txt", "_classes.txt", "labels/classes.txt", "*.names", "*.labels"),
-    *("data.yaml", "data.yml", "dataset.yaml", "notes.json"),
+    "classes.txt",
+    "_classes.txt",
+    "labels/classes.txt",
+    "*.names",
+    "*.labels",
+    "data.yaml",
+    "data.yml",
+    "dataset.yaml",
+    "notes.json",
 )
 # Labelling tools let a box hang a little over the edge.
 _OVERHANG = 0.05
@@ -65,7 +72,8 @@ def _own_names(top: Path, folder: Path, label_folder: Path) -> tuple[Path, Names
         or folder.name.lower() in (*IMAGE_FOLDERS, "obj")
         or is_split(folder.name)
     ):
-        places.append(folder := folder.parent)
+        folder = folder.parent
+        places.append(folder)
     for height, place in enumerate(places):
         # Further up, a file such as other.names may belong to another model.
         any_name = "*" if height < 2 or place == top else "obj"
@@ -86,7 +94,8 @@ def _own_names(top: Path, folder: Path, label_folder: Path) -> tuple[Path, Names
 def _names_in(path: Path) -> Names | None:
     if path.suffix != ".json":
         return read_class_names(path)
-    try:  # Label Studio's notes. Other tools use that name for other things.
+    # Label Studio lists its classes in notes.json. Other tools use that name for other things.
+    try:
         names = {entry["id"]: entry["name"] for entry in json.loads(read_text(path))["categories"]}
         return tuple(str(names.get(n, "N/A")) for n in range(min(max(names), 99_999) + 1))
     except (ValueError, KeyError, TypeError):
@@ -117,5 +126,6 @@ def _annotation(line: str, names: tuple[str, ...]) -> Annotation:
     if len(shares) == 4:
         x, y, width, height = shares
         return Annotation(names[int(number)], (x - width / 2, y - height / 2, width, height))
-    xs, ys = shares[::2], shares[1::2]  # An outline, of which the box is enough.
+    # The line holds the points of an outline. Only the box around them is needed.
+    xs, ys = shares[::2], shares[1::2]
     return Annotation(names[int(number)], (min(xs), min(ys), max(xs) - min(xs), max(ys) - min(ys)))

@@ -19,19 +19,22 @@ from infida_models.runtime.engine import Engine
 from infida_models.vision.preprocessing import Prepared
 
 _TIMING_MS = 400
-_MIN_RUNS, _MOST_RUNS = 3, 1000
+_MIN_RUNS = 3
+_MOST_RUNS = 1000
 _LONGEST_TIMING_MS = 2000
 # A larger batch adds latency and memory, so it must raise throughput by this factor.
 _MIN_BATCH_GAIN = 1.15
 _MAX_BATCH_MS = 100
 # On an accelerator a lone image takes as long as a full batch, so a batch may add only this.
 _MAX_PADDING_MS = 10
-# Some drivers do not report memory. A model is then assumed to take the first factor times what it
-# takes on the CPU. A figure for the whole card is believed up to the second factor.
-_ASSUMED_FACTOR, _MOST_FACTOR = 2, 8
+# If its driver does not say, a model is assumed to take this many times its memory on the CPU.
+_ASSUMED_FACTOR = 2
+# A figure for the whole card is believed only up to this many times the memory on the CPU.
+_MOST_FACTOR = 8
 # The memory differs by up to 1 MB between loads. For a small model that matters, so it is loaded
 # several times, and the highest figure counts.
-_SMALL_MODEL_MB, _MORE_LOADS = 60, 2
+_SMALL_MODEL_MB = 60
+_MORE_LOADS = 2
 
 
 def probe(variant: Variant, path: Path, device: Device, most_batch: int) -> Profile:
@@ -42,7 +45,8 @@ def probe(variant: Variant, path: Path, device: Device, most_batch: int) -> Prof
     if not device.is_cpu:
         compare_with_cpu(first, path)
         first.close()
-    most_batch = most_batch if first.batches else 1
+    if not first.batches:
+        most_batch = 1
     batch, batch_ms = _best_batch(variant, path, device, most_batch, single_ms)
     # The first copy also loads the runtime's own code, so memory is measured on a later one.
     memory_mb, load_ms = one_more_copy(variant, path, device, batch)
@@ -61,10 +65,12 @@ def probe(variant: Variant, path: Path, device: Device, most_batch: int) -> Prof
 def one_more_copy(variant: Variant, path: Path, device: Device, batch: int) -> tuple[float, float]:
     """Load one more copy of the model. Return the MB that it adds, and its load time in ms."""
     images = generated_images(variant.preprocessing, 1) * batch
-    before, elapsed_ms = _memory_use(device), _stopwatch(device)
+    before = _memory_use(device)
+    elapsed_ms = _stopwatch(device)
     with closing(Engine(variant, path, device, batch)) as engine:
         engine.record()
-        load_ms, buffers_mb = elapsed_ms(), engine.buffers_mb
+        load_ms = elapsed_ms()
+        buffers_mb = engine.buffers_mb
         engine.run(images)
         after = _memory_use(device)
     # The buffers may take the place of an earlier copy's, and then the driver does not show them.
@@ -74,11 +80,13 @@ def one_more_copy(variant: Variant, path: Path, device: Device, batch: int) -> t
 def _best_batch(
     variant: Variant, path: Path, device: Device, most: int, single_ms: float
 ) -> tuple[int, float]:
-    (image,), batch, batch_ms = generated_images(variant.preprocessing, 1), 1, single_ms
+    (image,) = generated_images(variant.preprocessing, 1)
+    batch = 1
+    batch_ms = single_ms
     while batch * 2 <= most and batch_ms * 2 <= _MAX_BATCH_MS:
         try:
             doubled = Engine(variant, path, device, batch * 2)
-        except InputError:  # Out of memory.
+        except InputError:  # The device is out of memory.
             break
         with closing(doubled):
             if doubled.batch == 1:
@@ -87,7 +95,8 @@ def _best_batch(
         too_slow = not device.is_cpu and doubled_ms > single_ms + _MAX_PADDING_MS
         if too_slow or doubled_ms * _MIN_BATCH_GAIN > batch_ms * 2:
             break
-        batch, batch_ms = batch * 2, doubled_ms
+        batch = batch * 2
+        batch_ms = doubled_ms
     return batch, batch_ms
 
 
@@ -128,7 +137,9 @@ def _stopwatch(device: Device) -> Callable[[], float]:
 
     On a CPU, it leaves out the time that was spent waiting for a core.
     """
-    clocks = [time.perf_counter, *([time.process_time] if device.is_cpu else [])]
+    clocks = [time.perf_counter]
+    if device.is_cpu:
+        clocks.append(time.process_time)
     starts = {clock: clock() for clock in clocks}
     return lambda: max(1000 * min(clock() - start for clock, start in starts.items()), 0.001)
 

@@ -52,7 +52,8 @@ def measure(variant: Variant, path: Path, device: Device, *, fresh: bool = False
 
 def _measure(variant: Variant, path: Path, device: Device, most_batch: int, fresh: bool) -> Profile:
     conditions = _conditions(variant, device)
-    conditions |= {"most_batch": most_batch} if most_batch < MAX_BATCH else {}
+    if most_batch < MAX_BATCH:
+        conditions["most_batch"] = most_batch
     record = _record(conditions)
     if not fresh and (known := _recall(record)):
         return known

@@ -49,7 +49,8 @@ def tuned(
         share = _MOST_SHARE_FOR_BUFFERS if name == DEVICE_BUFFERS else _MOST_SHARE
         attempts.append(Attempt(name, batch_ms, batch_ms <= share * best_ms))
         if attempts[-1].is_kept:
-            device, best_ms = candidate, batch_ms
+            device = candidate
+            best_ms = batch_ms
     if not device.tuning:
         return plain, attempts
     memory_mb, load_ms = measurement.one_more_copy(variant, path, device, plain.batch)

@@ -1,5 +1,6 @@
 """Calibration images, from which the quantizer learns each layer's range of values."""
 
+import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -16,7 +17,8 @@ _VIEWS = 12
 
 def samples_of(paths: Sequence[Path], spec: Input, most: int) -> Iterator[Floats]:
     """Yield up to `most` of the images as tensors, evenly spread over the list."""
-    for path in paths[:: -(-len(paths) // most)]:
+    step = math.ceil(len(paths) / most)
+    for path in paths[::step]:
         try:
             yield tensor_of(path.read_bytes(), spec)
         except ImageError as error:
@@ -32,7 +34,9 @@ def views_of(photo: Path, spec: Input) -> Iterator[Floats]:
         width, height = (max(int(side * share), 1) for side in picture.size)
         left = random.integers(picture.size[0] - width + 1)
         top = random.integers(picture.size[1] - height + 1)
-        crop = whole[top : top + height, left : left + width][:, :: -1 if view % 2 else 1]
+        crop = whole[top : top + height, left : left + width]
+        if view % 2:
+            crop = crop[:, ::-1]
         gains = random.uniform(0.7, 1.4) * random.uniform(0.85, 1.15, 3)
         tinted = (crop * gains.astype(np.float32)).clip(0, 255).astype(np.uint8)
         prepared = from_picture(Picture(tinted, (width, height), 1, (width, height)), spec)

@@ -14,7 +14,8 @@ def halve(model: onnx.ModelProto, target: Path) -> None:
     for number, node in enumerate(model.graph.node):
         node.name = f"{node.op_type}_{number}"
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # About each tiny weight that is rounded.
+        # The converter warns about each tiny weight that it rounds.
+        warnings.simplefilter("ignore")
         # Above 1,024, float16 has no fractions, so boxes are decoded in float32.
         halved = float16.convert_float_to_float16(
             model, keep_io_types=True, node_block_list=decoding_nodes(model.graph)

@@ -18,7 +18,8 @@ _BLOCKS = 6
 
 def generated_images(spec: Input, count: int) -> list[Prepared]:
     """Return images that all differ. Each has random blocks, and a tint of its own."""
-    random, images = np.random.default_rng(0), []
+    random = np.random.default_rng(0)
+    images = []
     for number in range(count):
         tint = np.roll([1, 0.6, 0.3], number)
         pixels = (random.uniform(0, 255, (_BLOCKS, _BLOCKS, 3)) * tint).astype(np.uint8)

@@ -55,14 +55,15 @@ def taking_bytes(
 
 
 def _declared(value: Field) -> Declared:
-    (name,), (tensor,) = value.find(fields.NAME), value.find(fields.VALUE_TYPE, fields.AS_TENSOR)
+    (name,) = value.find(fields.NAME)
+    (tensor,) = value.find(fields.VALUE_TYPE, fields.AS_TENSOR)
     shape = [
         sum(n.value for n in side.find(fields.LENGTH))
         for side in tensor.find(fields.SHAPE, fields.SIDE)
     ]
     kind = _TYPE_NAMES.get(tensor.find(fields.ELEMENTS)[0].value, "")
     # Some exporters write -1 for any length.
-    return Declared(name.read().decode(), kind, [side * (side < 2**63) for side in shape])
+    return Declared(name.read().decode(), kind, [side if side < 2**63 else 0 for side in shape])
 
 
 def _new_input(declared: ModelInput, spec: Input) -> bytes:

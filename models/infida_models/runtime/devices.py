@@ -61,7 +61,7 @@ def open_device(name: str, threads: int | None = None) -> Device:
     if not DEVICE_NAME.fullmatch(name):
         raise InputError(f"there is no device '{name}'; use {DEVICE_CHOICES}")
     threads = threads or usable_cores()
-    cpu = f"cpu, {threads} thread{'s' * (threads > 1)}"
+    cpu = f"cpu, {threads} threads" if threads > 1 else f"cpu, {threads} thread"
     if name == "cpu":
         return Device("cpu", threads, cpu)
     try:
@@ -73,7 +73,9 @@ def open_device(name: str, threads: int | None = None) -> Device:
             f"device '{name}' cannot be used: {reason}. Put that right, or use device cpu or "
             "auto. infida doctor checks all devices"
         ) from reason
-    return replace(device, description=device.description + " (auto: it works)" * (name == "auto"))
+    if name == "auto":
+        return replace(device, description=f"{device.description} (auto: it works)")
+    return device
 
 
 def tried(device: Device) -> Device:

@@ -40,7 +40,8 @@ class Engine:
         self.replays = REPLAY in device.tuning
         """If this is true, the thread that runs the model should first call `record`."""
         self._buffers: DeviceBuffers | None = None
-        self._layout, self._device = LAYOUTS[variant.layout], device
+        self._layout = LAYOUTS[variant.layout]
+        self._device = device
         self._session: Session | None = None
         self._single_threaded: Session | None = None
         memory.keep_heaps_small()
@@ -128,7 +129,8 @@ class Engine:
         memory.shorten_own_heap()
 
     def _load(self, path: Path, device: Device) -> None:
-        spec, classes = self.variant.preprocessing, len(self.variant.class_names)
+        spec = self.variant.preprocessing
+        classes = len(self.variant.class_names)
         # A model with weights in other files, or of a very old ONNX version, is run as it is.
         short_mish = SHORT_MISH in device.tuning
         with (
@@ -144,7 +146,8 @@ class Engine:
             self._input = ModelInput.of(self._open(path, device).get_inputs())
         if spec.resize == "fit" and (self._input.width or self._input.height):
             raise InputError("it takes images of one size, so it cannot have resize: fit")
-        self.batch = self.batch if self.batches else min(self.batch, self._input.batch or 1)
+        if not self.batches:
+            self.batch = min(self.batch, self._input.batch or 1)
         (image,) = generated_images(spec, 1)
         if {DEVICE_BUFFERS, REPLAY}.intersection(device.tuning):
             self._buffers = self._make_buffers(device, image)

@@ -38,7 +38,10 @@ class HostBatch:
     def __init__(
         self, session: Session, device: Device, names: Sequence[str], inputs: Arrays
     ) -> None:
-        self._session, self._device, self._names, self._inputs = session, device, names, inputs
+        self._session = session
+        self._device = device
+        self._names = names
+        self._inputs = inputs
         self._outputs: Sequence[NDArray[Any]] = ()
 
     def execute(self) -> None:
@@ -85,7 +88,9 @@ class DeviceBuffers:
 
 class _BufferSet:
     def __init__(self, session: Session, device: Device, inputs: Arrays, outputs: Arrays) -> None:
-        self.session, self.device, self.accelerator = session, device, device.accelerator
+        self.session = session
+        self.device = device
+        self.accelerator = device.accelerator
         self.binding = session.io_binding()
         self.inputs = {
             name: self.accelerator.allocate(device.unit, a) for name, a in inputs.items()
@@ -103,7 +108,8 @@ class _BufferSet:
 
 class _DeviceBatch:
     def __init__(self, buffers: _BufferSet, free: SimpleQueue[_BufferSet]) -> None:
-        self._buffers, self._free = buffers, free
+        self._buffers = buffers
+        self._free = free
 
     def upload(self, inputs: Arrays) -> None:
         with self._step():

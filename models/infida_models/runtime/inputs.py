@@ -93,8 +93,9 @@ class ModelInput:
         for name, kind, shape in self.others:
             value = np.array(_other_input(name.lower(), width, height), _OTHER_TYPES[kind])
             # Some exports of DETR fix the size of the mask, which the model scales anyway.
-            if len(sides := [n for n in shape[1:] if isinstance(n, int)]) == 2:
-                value = np.ones(sides, value.dtype) if "mask" in name.lower() else value
+            sides = [n for n in shape[1:] if isinstance(n, int)]
+            if len(sides) == 2 and "mask" in name.lower():
+                value = np.ones(sides, value.dtype)
             inputs[name] = np.stack([value] * batch) if len(shape) > 1 else value
         return inputs
 
@@ -106,4 +107,5 @@ def _fixed(shape: Sequence[int | str | None]) -> tuple[int | None, ...]:
 def _stacked(images: Sequence[NDArray[Any]], batch: int) -> NDArray[Any]:
     if batch == 1:
         return images[0][None]
-    return np.stack([*images, *[images[0]] * (batch - len(images))])
+    padding = [images[0]] * (batch - len(images))
+    return np.stack([*images, *padding])

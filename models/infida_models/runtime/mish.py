@@ -35,8 +35,10 @@ def shorten_mish(copy: IO[bytes]) -> None:
     }
     added = b""
     for start in range(len(nodes) - 6):
-        if _is_long_form(seven := nodes[start : start + 7], ones):
-            x, result = seven[0].inputs[0], seven[-1].output
+        seven = nodes[start : start + 7]
+        if _is_long_form(seven, ones):
+            x = seven[0].inputs[0]
+            result = seven[-1].output
             added += fields.node("Softplus", [x], f"{result}_softplus", {})
             added += fields.node("Tanh", [f"{result}_softplus"], f"{result}_tanh", {})
             added += fields.node("Mul", [x, f"{result}_tanh"], result, {})
@@ -54,7 +56,8 @@ def _is_long_form(seven: list[_Node], ones: set[str]) -> bool:
     if [node.operator for node in seven] != ["Neg", "Sigmoid", "Mul", "Sub", "Add", "Div", "Mul"]:
         return False
     negated, root, square, difference, total, quotient, _ = (node.output for node in seven)
-    x, one = seven[0].inputs[0], seven[3].inputs[0]
+    x = seven[0].inputs[0]
+    one = seven[3].inputs[0]
     return one in ones and [node.inputs for node in seven[1:]] == [
         [negated],
         [root, root],

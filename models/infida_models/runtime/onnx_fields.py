@@ -7,12 +7,30 @@ from numpy.typing import NDArray
 from infida_models.runtime.protobuf import encoded
 
 MODEL_GRAPH = 7
-GRAPH_NODE, GRAPH_WEIGHTS, GRAPH_INPUT, GRAPH_VALUE = 1, 5, 11, 13
+GRAPH_NODE = 1
+GRAPH_WEIGHTS = 5
+GRAPH_INPUT = 11
+GRAPH_VALUE = 13
 GRAPH_UNUSED = 9
 """This number is reserved, so a parser skips any field that has it."""
-NODE_INPUT, NODE_OUTPUT, NODE_OPERATOR, NODE_ATTRIBUTE = 1, 2, 4, 5
-TENSOR_SIDES, TENSOR_TYPE, TENSOR_NAME, TENSOR_BYTES = 1, 2, 8, 9
-NAME, VALUE_TYPE, AS_TENSOR, ELEMENTS, SHAPE, SIDE, LENGTH = 1, 2, 1, 1, 2, 1, 1
+
+NODE_INPUT = 1
+NODE_OUTPUT = 2
+NODE_OPERATOR = 4
+NODE_ATTRIBUTE = 5
+
+TENSOR_SIDES = 1
+TENSOR_TYPE = 2
+TENSOR_NAME = 8
+TENSOR_BYTES = 9
+
+NAME = 1
+VALUE_TYPE = 2
+AS_TENSOR = 1
+ELEMENTS = 1
+SHAPE = 2
+SIDE = 1
+LENGTH = 1
 _ATTRIBUTE_KIND = 20
 # Each Python type is listed with the attribute's kind and the field for its value.
 _ATTRIBUTES = {int: (2, 3), bytes: (4, 5), list: (7, 8)}

@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from typing import IO, NamedTuple
 
-_VARINT, _WITH_LENGTH = 0, 2
+_VARINT = 0
+_WITH_LENGTH = 2
 
 
 class Field(NamedTuple):
@@ -33,9 +34,10 @@ class Field(NamedTuple):
             number, kind = divmod(_read_varint(self.file), 8)
             if kind not in (_VARINT, _WITH_LENGTH):
                 raise ValueError("an unusual protobuf field")
-            value, start = _read_varint(self.file), self.file.tell()
+            value = _read_varint(self.file)
+            start = self.file.tell()
             yield Field(self.file, number, position, start, value)
-            position = start + value * (kind == _WITH_LENGTH)
+            position = start + value if kind == _WITH_LENGTH else start
 
 
 def whole(file: IO[bytes]) -> Field:

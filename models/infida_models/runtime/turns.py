@@ -15,7 +15,9 @@ class _Turns:
     """
 
     def __init__(self) -> None:
-        self._changed, self._entry, self._calls = threading.Condition(), threading.Lock(), 0
+        self._changed = threading.Condition()
+        self._entry = threading.Lock()
+        self._calls = 0
 
     @contextmanager
     def beside_others(self) -> Iterator[None]:

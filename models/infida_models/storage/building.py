@@ -20,7 +20,8 @@ def build(variant: Variant, weights: Path, photo: Path | None, target: Path) -> 
 
     An INT8 variant needs a `photo` to calibrate on.
     """
-    name, spec = str(variant.built_in), variant.preprocessing
+    name = str(variant.built_in)
+    spec = variant.preprocessing
     if name == DETR.name:
         model = detr.convert(weights)
     else:

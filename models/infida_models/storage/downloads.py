@@ -71,7 +71,8 @@ def download(release: Release, url: str, target: Path) -> None:
 
 def check_release(release: Release, path: Path, origin: str) -> None:
     refuse_failed_download(path, origin)
-    if (size := path.stat().st_size) < release.size:
+    size = path.stat().st_size
+    if size < release.size:
         raise InputError(
             f"{origin} is cut off at {size:,} of {release.size:,} bytes; fetch it again"
         )

@@ -48,7 +48,8 @@ class ModelStore:
 
     def cached(self, variant: Variant) -> Path | None:
         """Return the built or fetched copy, if it exists and has the right hash."""
-        found = _digest(cached := self.cache_path(variant))
+        cached = self.cache_path(variant)
+        found = _digest(cached)
         return cached if found and found == self.digest(variant) else None
 
     def digest(self, variant: Variant) -> str:
@@ -126,7 +127,8 @@ class ModelStore:
         They are tried in that order. If `again` is false, a publisher that failed a moment ago is
         not asked again.
         """
-        target, failures = self.weights_path(release), []
+        target = self.weights_path(release)
+        failures = []
         with locked(self.root / "locks" / f"{release.name}.lock"):
             if _digest(target) == release.sha256:
                 return target

@@ -38,7 +38,9 @@ class Turn(NamedTuple):
 
     def of(self, pixels: Pixels) -> Pixels:
         turned = pixels.swapaxes(0, 1) if self.sideways else pixels
-        return turned[:: -1 if self.flip_rows else 1, :: -1 if self.flip_columns else 1]
+        row_step = -1 if self.flip_rows else 1
+        column_step = -1 if self.flip_columns else 1
+        return turned[::row_step, ::column_step]
 
 
 def _avif(file: io.BytesIO) -> ImageFile.ImageFile:
@@ -144,12 +146,15 @@ def _read(image: ImageFile.ImageFile, body: bytes, needed: Callable[[Size], Size
     least = needed(size)
     spare = int(min(size[0] / least[0], size[1] / least[1]) / _DETAIL_MARGIN)
     # JPEG decodes straight to a half, a quarter or an eighth. The rest shrink by the same steps.
-    factor = 1 << max(spare, 1).bit_length() - 1
+    halvings = max(spare, 1).bit_length() - 1
+    factor = 1 << halvings
     drafted = image.draft("RGB", (width // factor, height // factor))
     remaining = factor // round(width / drafted[1][2]) if drafted else factor
     extent = width / factor, height / factor
-    if drafted and remaining == 1 and (pixels := _plain_jpeg(image, body)) is not None:
-        return Picture(pixels, extent, orientation, size)
+    if drafted and remaining == 1:
+        pixels = _plain_jpeg(image, body)
+        if pixels is not None:
+            return Picture(pixels, extent, orientation, size)
     if isinstance(image, JpegImagePlugin.JpegImageFile) and _lacks_rows(image, body):
         raise ImageError("the JPEG image is damaged or cut off (its last rows are missing)")
     plain = _rgb(image)

@@ -35,7 +35,8 @@ def draw(image_path: Path, detections: Sequence[Detection], out_path: Path) -> N
 def draw_on(image: Image.Image, detections: Sequence[Detection]) -> None:
     canvas = ImageDraw.Draw(image)
     text_size = max(12, max(image.size) // 45)
-    font, margin = ImageFont.load_default(text_size), text_size // 5
+    font = ImageFont.load_default(text_size)
+    margin = text_size // 5
     for found in detections:
         canvas.rectangle(found.box, outline=_colour(found.label), width=max(2, text_size // 7))
     # Labels are drawn last so that no box covers them. Higher scores choose their place first.

@@ -33,13 +33,14 @@ def merged(
             rivals.remove(same)
         result.append(_joined(same, found) if same else found)
     for found in (each for rivals in unpaired.values() for each in rivals):
-        if (score := round(found.score * _UNCONFIRMED, 4)) and score >= min_score:
+        score = round(found.score * _UNCONFIRMED, 4)
+        if score != 0 and score >= min_score:
             result.append(Detection(found.label, score, found.box))
     return sorted(result, key=lambda found: -found.score)[:MAX_DETECTIONS]
 
 
 def _joined(one: Detection, other: Detection) -> Detection:
-    share = one.score / (one.score + other.score) if one.score > 0 < other.score else 0.5
+    share = one.score / (one.score + other.score) if one.score > 0 and other.score > 0 else 0.5
     pairs = zip(one.box, other.box, strict=True)
     x1, y1, x2, y2 = (round(share * a + (1 - share) * b, 1) for a, b in pairs)
     return Detection(one.label, max(one.score, other.score), (x1, y1, x2, y2))

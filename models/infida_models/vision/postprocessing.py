@@ -48,17 +48,19 @@ def postprocess(
     Its scores and `min_score` are calibrated scores, unless `raw_scores` is set. The doubt always
     comes from calibrated scores.
     """
-    size, names = ImageSize(*prepared.size), variant.class_names
+    size = ImageSize(*prepared.size)
+    names = variant.class_names
     detects = variant.kind == "detection"
     calibration = None if raw_scores else variant.calibration
     # Scores are rounded to four places, and a detection with a score of 0 must not be reported.
-    min_score = max(min_score, _LEAST_SCORE * detects)
+    floor = _LEAST_SCORE if detects else 0.0
+    min_score = max(min_score, floor)
     least = own_score_below(calibration, min_score)
     if with_doubt:
         least = min(least, own_score_below(variant.calibration, LEAST_DOUBTFUL))
     # A model can overflow on an unusual image. Such rows are dropped without a warning.
     with np.errstate(all="ignore"):
-        found = _candidates(variant, raw, max(least, _LEAST_SCORE * detects), classes)
+        found = _candidates(variant, raw, max(least, floor), classes)
         if detects:
             found = _in_the_image(variant, prepared, found)
         else:
@@ -81,7 +83,8 @@ def _candidates(
 ) -> Candidates:
     names = variant.class_names
     found = LAYOUTS[variant.layout].read(raw, format_of(variant), min_score)
-    if (unnamed := found.classes >= len(names)).any():
+    unnamed = found.classes >= len(names)
+    if unnamed.any():
         if found.scores[unnamed].max() >= _CONFIDENT:
             _warn_once_of_unnamed_class(variant.name, len(names))
         found = found[~unnamed]
@@ -95,7 +98,8 @@ def suppress(found: Candidates, max_overlap: float) -> Indices:
     if max_overlap == np.inf:
         return order[:MAX_DETECTIONS]
     x1, y1, x2, y2 = np.ascontiguousarray(found.boxes[order].T)
-    areas, classes = (x2 - x1) * (y2 - y1), found.classes[order]
+    areas = (x2 - x1) * (y2 - y1)
+    classes = found.classes[order]
     alive = np.ones(len(order), bool)
     kept: list[int] = []
     while len(kept) < MAX_DETECTIONS and alive.any():

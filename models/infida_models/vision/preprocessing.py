@@ -39,7 +39,8 @@ def prepare(body: bytes, spec: Input) -> Prepared:
 def from_picture(picture: Picture, spec: Input) -> Prepared:
     scaled = scaled_size(picture.size, spec)
     whole = scaled if spec.resize == "fit" else spec.size
-    width, height = shown = min(scaled[0], whole[0]), min(scaled[1], whole[1])
+    shown = min(scaled[0], whole[0]), min(scaled[1], whole[1])
+    width, height = shown
     cut = (scaled[0] - width) / 2, (scaled[1] - height) / 2
     if spec.filter == "none":
         # Turning the small result upright costs less than turning the photo.
@@ -82,7 +83,9 @@ def _fitted(size: Size, most_long: int, most_short: int) -> Size:
 
 def as_tensor(pixels: Pixels, spec: Input) -> Floats:
     """Return the tensor that the model's own input takes. Its axes are channel, row and column."""
-    planes = pixels.transpose(2, 0, 1)[:: -1 if spec.channels == "bgr" else 1]
+    planes = pixels.transpose(2, 0, 1)
+    if spec.channels == "bgr":
+        planes = planes[::-1]
     tensor = planes.astype(np.float32, order="C")
     if spec.channels == "grey":
         tensor = np.tensordot(np.array(GREY, np.float32), tensor, 1)[None]

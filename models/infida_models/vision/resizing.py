@@ -23,7 +23,8 @@ def resize(picture: Picture, scaled: tuple[int, ...], shown: tuple[int, ...]) ->
     steps = np.divide(picture.extent, scaled)
     starts = (np.subtract(scaled, shown) / 2 + 0.5) * steps - 0.5
     # It takes sides of at most 32,767 pixels, so the part that is not needed is cut off first.
-    left, top = skipped = np.maximum(starts, 0).astype(int)
+    skipped = np.maximum(starts, 0).astype(int)
+    left, top = skipped
     right, bottom = (starts + steps * shown + 2).astype(int)
     part = picture.pixels[top:bottom, left:right]
     if max(part.shape) >= 2**15 - 1:
@@ -41,8 +42,9 @@ def resize_smoothly(
     That part starts at `corner`, and has the size `shown`.
     """
     image = Image.fromarray(upright(picture.pixels, picture.orientation))
-    extent = picture.extent[:: -1 if picture.sideways else 1]
+    extent = picture.extent[::-1] if picture.sideways else picture.extent
     steps = np.divide(extent, scaled)
-    start, end = steps * corner, np.minimum(steps * np.add(corner, shown), image.size)
+    start = steps * corner
+    end = np.minimum(steps * np.add(corner, shown), image.size)
     box = start[0], start[1], end[0], end[1]
     return np.asarray(image.resize(shown, Image.Resampling[filter.upper()], box))

@@ -37,7 +37,10 @@ def own_score_below(calibration: Calibration | None, score: float) -> float:
     low, high = 0.0, 1.0
     for _ in range(20):
         middle = (low + high) / 2
-        low, high = (middle, high) if calibrated(calibration, middle) < score else (low, middle)
+        if calibrated(calibration, middle) < score:
+            low = middle
+        else:
+            high = middle
     return low
 
 

@@ -59,10 +59,11 @@ def shrink(body: bytes, inputs: Sequence[Input]) -> Shrunk:
     if any(spec.filter != "none" for spec in inputs):
         pixels = resize_smoothly(picture, size, (0, 0), size, "bicubic")
     else:
-        stored = size[:: -1 if picture.sideways else 1]
+        stored = size[::-1] if picture.sideways else size
         pixels = upright(resize(picture, stored, stored), picture.orientation)
     for step in _QUANTIZATION_STEPS:
-        buffer, tables = io.BytesIO(), [[step] * 64] * 2
+        buffer = io.BytesIO()
+        tables = [[step] * 64] * 2
         Image.fromarray(pixels).save(buffer, "JPEG", qtables=tables, subsampling=0, optimize=True)
         if buffer.tell() <= _MOST_BYTES_PER_PIXEL * size[0] * size[1]:
             break

@@ -33,16 +33,16 @@ def export(repository: Repository, task: str, target: Path) -> Path:
 
 def _weights(repository: Repository) -> list[str]:
     for start, ending in (("model", ".safetensors"), ("pytorch_model", ".bin")):
-        if found := [
-            name for name in repository.names if name.startswith(start) and ending in name
-        ]:
+        found = [name for name in repository.names if name.startswith(start) and ending in name]
+        if found:
             return found
     raise InputError("it has no model.safetensors or pytorch_model.bin to export")
 
 
 def _environment() -> Path:
     folder = home() / "exporter"
-    python, record = folder / "bin" / "python", folder / "installed.txt"
+    python = folder / "bin" / "python"
+    record = folder / "installed.txt"
     with locked(home() / "locks" / "exporter.lock"):
         if python.exists() and record.exists() and record.read_text() == repr(_PACKAGES):
             return python

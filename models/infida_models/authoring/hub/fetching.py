@@ -30,11 +30,13 @@ def fetch(source: str, scratch: Path, may_export: bool, has_labels: bool) -> Pub
     if CONFIG not in repository.names:
         raise InputError(f"the folder has no {CONFIG}; name the model's files themselves")
     config = repository.settings(CONFIG)
-    layout, settings = description.layout_of(config), _input(repository, config)
+    layout = description.layout_of(config)
+    settings = _input(repository, config)
     names = description.class_names(config)
     if not names and not has_labels:
         names = description.implied_class_names(config)
-    (folder := scratch / "published").mkdir()
+    folder = scratch / "published"
+    folder.mkdir()
     if name := repository.onnx_name():
         model = repository.copy_onnx(name, folder)
     elif "auto_map" in config:
@@ -61,7 +63,9 @@ def _input(repository: Repository, config: dict[str, Any]) -> dict[str, Any]:
         if name == CONFIG:
             return processors.timm_input(config["pretrained_cfg"])
         settings = repository.settings(name)
-        return settings and processors.transformers_input(settings, config.get("model_type", ""))
+        if not settings:
+            return {}
+        return processors.transformers_input(settings, config.get("model_type", ""))
     except KeyError as error:
         raise InputError(f"{name} lacks the key {error}") from error
     except (TypeError, ValueError, ArithmeticError) as error:

@@ -31,7 +31,8 @@ _FILTERS = {2: "bilinear", 3: "bicubic", "bilinear": "bilinear", "bicubic": "bic
 
 def timm_input(settings: Mapping[str, Any]) -> dict[str, Any]:
     depth, height, width = settings["input_size"]
-    if (mode := settings.get("crop_mode") or "center") not in ("center", "squash"):
+    mode = settings.get("crop_mode") or "center"
+    if mode not in ("center", "squash"):
         raise InputError(f"its crop_mode '{mode}' is unknown here; import the ONNX file by itself")
     return {
         "size": (width, height),
@@ -56,7 +57,8 @@ def transformers_input(settings: Mapping[str, Any], model_type: str) -> dict[str
 
 def _geometry(settings: Mapping[str, Any], kind: str) -> dict[str, Any]:
     size = settings["size"]
-    size = size if isinstance(size, dict | list) else int(size)
+    if not isinstance(size, dict | list):
+        size = int(size)
     if isinstance(size, int) and kind in (*_CONVNEXT, *_DETR, *_SHORT_SIDE, "poolformer"):
         size = {"shortest_edge": size}
     short = size.get("shortest_edge") if isinstance(size, dict) else None
@@ -66,9 +68,11 @@ def _geometry(settings: Mapping[str, Any], kind: str) -> dict[str, Any]:
         share = short / int(short / (settings.get("crop_pct") or 0.875))
         return {"size": (short, short), "resize": "crop", "crop_share": share}
     if settings.get("do_center_crop", "crop_size" in settings) and "crop_size" in settings:
-        kept, before = _sides(settings["crop_size"]), short or _sides(size)[1]
+        kept = _sides(settings["crop_size"])
+        before = short or _sides(size)[1]
         enlarged = {"poolformer": settings.get("crop_pct") or 1, "levit": 224 / 256}.get(kind, 1)
-        if (share := kept[1] / int(before / enlarged)) > 1:
+        share = kept[1] / int(before / enlarged)
+        if share > 1:
             raise InputError("its crop_size is larger than its size")
         return {"size": kept, "resize": "crop" if short else "stretch", "crop_share": share}
     if short:
@@ -86,8 +90,10 @@ def _values(settings: Mapping[str, Any], kind: str) -> dict[str, Any]:
         usual = IMAGENET if kind in _DETR else {"mean": 0.5, "std": 0.5}
         mean, std = (_three(settings.get(f"image_{key}") or usual[key]) for key in ("mean", "std"))
     # EfficientNet's processor may shift the pixels, and may divide by the deviation twice.
-    mean = [value + bool(settings.get("rescale_offset")) for value in mean]
-    std = [value * value if settings.get("include_top") else value for value in std]
+    if settings.get("rescale_offset"):
+        mean = [value + 1 for value in mean]
+    if settings.get("include_top"):
+        std = [value * value for value in std]
     scale = 255 * factor
     flipped = settings.get("do_flip_channel_order", kind == "mobilevit")
     values: dict[str, Any] = {"pixels": "0-1", "channels": "bgr" if flipped else "rgb"}

@@ -17,7 +17,9 @@ Providers = list[str | tuple[str, dict[str, object]]]
 
 # A tuning is a choice that may make a model quicker on an accelerator. Profiling tries each one.
 # These three are not only options of a provider, and need our own code too.
-SHORT_MISH, DEVICE_BUFFERS, REPLAY = "short_mish", "device_buffers", "replay"
+SHORT_MISH = "short_mish"
+DEVICE_BUFFERS = "device_buffers"
+REPLAY = "replay"
 
 
 class Unusable(InputError):

@@ -30,7 +30,8 @@ class OnNvidia(Accelerator):
 
 
 class Cuda(OnNvidia):
-    kind, provider = "cuda", "CUDAExecutionProvider"
+    kind = "cuda"
+    provider = "CUDAExecutionProvider"
     advice = (
         "run pip install 'infida[cuda]', with an NVIDIA driver of version 580 or later. The wheel "
         "has kernels for compute capability 7.5 to 9.0 and 12.0 only; see docs/devices.md"

@@ -25,10 +25,12 @@ class Card:
 
 def card(number: int) -> Card:
     with _opened(number) as (nvml, handle):
-        memory, capability = _memory(nvml, handle), (0, 0)
+        memory = _memory(nvml, handle)
+        capability = (0, 0)
         with suppress(nvml.NVMLError):
             capability = tuple(nvml.nvmlDeviceGetCudaComputeCapability(handle))
-        name, driver = nvml.nvmlDeviceGetName(handle), nvml.nvmlSystemGetDriverVersion()
+        name = nvml.nvmlDeviceGetName(handle)
+        driver = nvml.nvmlSystemGetDriverVersion()
         return Card(name, memory and memory.total / 2**20, driver, capability)
 
 

@@ -78,7 +78,9 @@ class Plugin(Accelerator):
 
 
 class WebGpu(Plugin):
-    kind, provider, module = "webgpu", "WebGpuExecutionProvider", "onnxruntime_ep_webgpu"
+    kind = "webgpu"
+    provider = "WebGpuExecutionProvider"
+    module = "onnxruntime_ep_webgpu"
     advice = "install a recent Vulkan driver for the chip, such as Debian's mesa-vulkan-drivers"
     tunings: ClassVar = {
         DEVICE_BUFFERS: {},
@@ -115,7 +117,9 @@ class WebGpu(Plugin):
 
 
 class OpenVino(Plugin):
-    kind, provider, module = "openvino", "OpenVINOExecutionProvider", "onnxruntime_ep_openvino"
+    kind = "openvino"
+    provider = "OpenVINOExecutionProvider"
+    module = "onnxruntime_ep_openvino"
     runs_int8 = True
     advice = "it needs an Intel chip and Intel's compute driver, such as Debian's intel-opencl-icd"
 
@@ -130,7 +134,8 @@ class OpenVino(Plugin):
 
 
 class TensorRt(Plugin, OnNvidia):
-    kind, provider = "tensorrt", "NvTensorRTRTXExecutionProvider"
+    kind = "tensorrt"
+    provider = "NvTensorRTRTXExecutionProvider"
     module = "onnxruntime_ep_nv_tensorrt_rtx"
     advice = "it needs an RTX card of the 30 series or later, and a driver of version 580 or later"
 

@@ -19,7 +19,9 @@ Indices = NDArray[np.intp]
 
 CORNERS = ("x1", "y1", "x2", "y2")
 CENTRES = ("cx", "cy", "w", "h")
-BOXES, SCORES, CLASSES = "box|dets", "score|conf|logit", "label|class"
+BOXES = "box|dets"
+SCORES = "score|conf|logit"
+CLASSES = "label|class"
 YOLO_INPUT = {"resize": "letterbox", "channels": "rgb", "pixels": "0-1"}
 
 

@@ -1,5 +1,6 @@
 """Arithmetic on boxes and scores that several layouts use, for reading and for recognising."""
 
+import math
 from functools import lru_cache
 from typing import Literal
 
@@ -52,7 +53,7 @@ def grid(size: Size, rows: int) -> Floats | None:
     Return None if no such model has `rows` cells at `size`.
     """
     for strides in _STRIDES:
-        shapes = [(-(-size[1] // stride), -(-size[0] // stride), stride) for stride in strides]
+        shapes = [(math.ceil(size[1] / s), math.ceil(size[0] / s), s) for s in strides]
         if sum(down * across for down, across, _ in shapes) == rows:
             cells = [(x, y, s) for down, across, s in shapes for y, x in np.ndindex(down, across)]
             return np.array(cells, np.float32)
@@ -82,6 +83,6 @@ def are_centres(boxes: Floats, size: Size) -> bool:
     Pass all of a model's boxes: the test is that their centres spread over the whole image.
     """
     middle = np.median(boxes[:, :2], axis=0) / (size if units_of(boxes) == "pixels" else 1)
-    return bool((abs(middle - 0.5) < 0.2).all() and (boxes[:, 2:4] >= 0).all()) and not are_corners(
-        boxes
-    )
+    is_centred = (abs(middle - 0.5) < 0.2).all()
+    has_sides = (boxes[:, 2:4] >= 0).all()
+    return bool(is_centred and has_sides) and not are_corners(boxes)

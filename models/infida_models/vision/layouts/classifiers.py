@@ -44,7 +44,8 @@ class Probabilities(Layout):
 
     def fits(self, shapes: Shapes, format: Format) -> bool:
         values = max(shapes[0], default=1)
-        return np.prod(shapes[0]) == values and format.classes in (values, 2 * (values == 1))
+        one_for_two_classes = values == 1 and format.classes == 2
+        return np.prod(shapes[0]) == values and (format.classes == values or one_for_two_classes)
 
     def read(self, raw: Raw, format: Format, min_score: float) -> Candidates:
         scores = self._scores(raw[0].ravel())
@@ -63,7 +64,9 @@ class Probabilities(Layout):
         # This is how Keras reads a folder of images. Its guide to two-class models also divides by
         # 255.
         keras = {"resize": "stretch", "filter": "bilinear", "channels": "rgb"}
-        return keras | ({"pixels": "0-1"} if trial.raws[0][0].size == 1 else {})
+        if trial.raws[0][0].size == 1:
+            keras["pixels"] = "0-1"
+        return keras
 
     def _scores(self, values: Floats) -> Floats:
         return values

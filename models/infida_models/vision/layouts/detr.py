@@ -29,26 +29,32 @@ class Detr(Layout):
     """The scores are a softmax over C+1 logits, of which the last means "no object"."""
 
     output_counts = (2,)
-    units, needs_nms = "shares", False
+    units = "shares"
+    needs_nms = False
     usual_input = MappingProxyType({"resize": "stretch", "filter": "bilinear", **IMAGENET})
-    has_one_input, output_words = True, (BOXES, SCORES)
+    has_one_input = True
+    output_words = (BOXES, SCORES)
     extra_logits = 1
 
     def fits(self, shapes: Shapes, format: Format) -> bool:
-        boxes, logits = shapes[0], shapes[-1]
+        boxes = shapes[0]
+        logits = shapes[-1]
         return boxes[1:] == (4,) and logits == (boxes[0], format.classes + self.extra_logits)
 
     def read(self, raw: Raw, format: Format, min_score: float) -> Candidates:
         return pairs(raw[0], self._scores(raw[1]), min_score)
 
     def recognise(self, trial: Trial) -> Output | None:
-        boxes, logits = trial.rows(0, 4), trial.rows(1, trial.raws[0][1].shape[1])
+        boxes = trial.rows(0, 4)
+        logits = trial.rows(1, trial.raws[0][1].shape[1])
         if are_scores(logits) or not are_scores(boxes / 1.5) or are_corners(boxes):
             return None
         # Most boxes hold no object, and a softmax has to say so with its last logit.
         last_wins = (logits.argmax(axis=1) == logits.shape[1] - 1) & (logits[:, -1] > 0)
         if not trial.asked:
-            return Output() if (last_wins.mean() > 0.3) == self.extra_logits else None
+            looks_like_softmax = last_wins.mean() > 0.3
+            expects_softmax = self.extra_logits == 1
+            return Output() if looks_like_softmax == expects_softmax else None
         # A softmax over a sigmoid's logits, which are nearly all negative, fills every box.
         for_sigmoid = len(trial.raws[0][1]) >= _MANY_BOXES and (logits < 0).mean() > 0.95
         return None if self.extra_logits and for_sigmoid and last_wins.mean() < 0.05 else Output()
@@ -65,7 +71,8 @@ class DetrSigmoid(Detr):
 
     # Some of these take ImageNet's mean and std, and some do not.
     usual_input = MappingProxyType({"resize": "stretch", "filter": "bilinear", "channels": "rgb"})
-    has_one_input, extra_logits = False, 0
+    has_one_input = False
+    extra_logits = 0
 
     def input_for(self, trial: Trial) -> Mapping[str, Any]:
         is_rf_detr = trial.names == ("dets", "labels")

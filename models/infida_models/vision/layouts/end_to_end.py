@@ -50,13 +50,17 @@ _IN_NAME = re.compile(r"batch|class|score|[xy][12]")
 
 
 class EndToEnd(Layout):
-    columns, needs_nms, finished = _KNOWN_ORDERS[0], False, True
+    columns = _KNOWN_ORDERS[0]
+    needs_nms = False
+    finished = True
 
     def for_image(self, outputs: Raw, image: int) -> Raw:
         rows = outputs[0][image] if outputs[0].ndim == 3 else outputs[0]
         rows = rows.reshape(-1, outputs[0].shape[-1])
         # Without a batch axis, the first of seven columns says which image a row is for.
-        return [rows[rows[:, 0] == image] if outputs[0].ndim != 3 and rows.shape[1] == 7 else rows]
+        if outputs[0].ndim != 3 and rows.shape[1] == 7:
+            rows = rows[rows[:, 0] == image]
+        return [rows]
 
     def fits(self, shapes: Shapes, format: Format) -> bool:
         return shapes[0][1:] == (len(format.columns),)

@@ -37,7 +37,9 @@ _STRETCHED = {"resize": "stretch", "filter": "bilinear", "channels": "rgb", "pix
 
 class Lists(Layout):
     output_counts = (4, 3, 2)
-    columns, needs_nms, finished = CORNERS, False, True
+    columns = CORNERS
+    needs_nms = False
+    finished = True
     output_words = (BOXES, SCORES, CLASSES, "num|count|valid")
 
     def for_image(self, outputs: Raw, image: int) -> Raw:

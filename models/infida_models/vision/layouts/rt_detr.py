@@ -21,7 +21,8 @@ _MAX_ROWS = 1000
 
 
 class RtDetr(Layout):
-    units, needs_nms = "shares", False
+    units = "shares"
+    needs_nms = False
     usual_input = MappingProxyType({"resize": "stretch", "channels": "rgb", "pixels": "0-1"})
     has_one_input = True
 
@@ -32,8 +33,10 @@ class RtDetr(Layout):
         return pairs(raw[0][:, :4], raw[0][:, 4:], min_score)
 
     def recognise(self, trial: Trial) -> Output | None:
-        rows, count = trial.rows(0, 4 + trial.format.classes), len(trial.raws[0][0])
-        boxes, units = rows[:, :4], units_of(rows[:, :4])
+        rows = trial.rows(0, 4 + trial.format.classes)
+        count = len(trial.raws[0][0])
+        boxes = rows[:, :4]
+        units = units_of(rows[:, :4])
         usual = units == "shares" and count <= _MAX_ROWS and grid(trial.format.size, count) is None
         # With two classes, whole numbers in the last column are those of layout end-to-end.
         usual = usual and not (rows.shape[1] == 6 and are_whole(rows[:, 5]))

@@ -24,7 +24,8 @@ from infida_models.vision.layouts.boxes import are_corners, are_scores, pairs, u
 
 class YoloV4(Layout):
     output_counts = (2,)
-    columns, units = CORNERS, "shares"
+    columns = CORNERS
+    units = "shares"
     usual_input = MappingProxyType({"resize": "stretch", "channels": "rgb", "pixels": "0-1"})
     output_words = (BOXES, SCORES)
     has_background = False
@@ -46,7 +47,8 @@ class YoloV4(Layout):
         first, second = trial.raws[0]
         if first.shape[-1] != 4 or second.shape[1:] != (trial.format.classes,):
             return None
-        boxes, scores = trial.rows(0, 4), trial.rows(1, trial.format.classes)
+        boxes = trial.rows(0, 4)
+        scores = trial.rows(1, trial.format.classes)
         # After a softmax, one class must stand for "nothing here".
         softmax = trial.format.classes > 1 and np.allclose(scores.sum(axis=1), 1, atol=0.02)
         if not (trial.asked or softmax == self.has_background):

@@ -23,14 +23,14 @@ class YoloX(Layout):
         all_cells = grid(format.size, len(raw[0]))
         assert all_cells is not None, "an engine checks the output's shape when it loads"
         strong = raw[0][:, 4] >= min_score
-        rows, cells = raw[0][strong], all_cells[strong]
+        rows = raw[0][strong]
+        cells = all_cells[strong]
         boxes = np.hstack([rows[:, :2] + cells[:, :2], np.exp(rows[:, 2:4])]) * cells[:, 2:]
         return pairs(boxes, rows[:, 5:] * rows[:, 4:5], min_score)
 
     def recognise(self, trial: Trial) -> Output | None:
         rows = trial.rows(0, 5 + trial.format.classes)
         # The values are small, but unlike shares some are negative or well above 1.
-        small = float(np.median(abs(rows[:, :4]))) < 4 and not are_scores(
-            rows[:, 2:4] / np.float32(2)
-        )
-        return Output() if small and are_scores(rows[:, 4:]) else None
+        small = float(np.median(abs(rows[:, :4]))) < 4
+        like_shares = are_scores(rows[:, 2:4] / np.float32(2))
+        return Output() if small and not like_shares and are_scores(rows[:, 4:]) else None
