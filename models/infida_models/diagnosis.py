@@ -20,12 +20,15 @@ from infida_models.storage.store import ModelStore
 
 _PACKAGES = ("infida", "onnx", "numpy", "pillow", "simplejpeg", "nvidia", "opencv")
 _HAS_GPU_WHEEL = (platform.system(), platform.machine()) == ("Linux", "x86_64")
-# For each module: a name in it, how the packages that hold it start, and the one that we need.
+_RUNTIME_PACKAGE = "onnxruntime-gpu" if _HAS_GPU_WHEEL else "onnxruntime"
+# Each module is listed with a name that it must contain, the prefix of the packages that can
+# install it, and the package that we need.
 _LIBRARIES = {
-    "onnxruntime": ("InferenceSession", "onnxruntime", "onnxruntime" + "-gpu" * _HAS_GPU_WHEEL),
+    "onnxruntime": ("InferenceSession", "onnxruntime", _RUNTIME_PACKAGE),
     "cv2": ("resize", "opencv", "opencv-python-headless"),
 }
-# A driver in software takes most of a minute for one real frame.
+# A device that is this many times slower than the CPU is not tried on a real model. A driver that
+# works in software takes most of a minute for one real frame.
 _HOPELESSLY_SLOWER = 20
 
 
@@ -34,7 +37,7 @@ class Run:
     model: str
     ms: float
     difference: float
-    """From the CPU's outputs, as a share of them."""
+    """This is the difference from the CPU's outputs, as a share of those outputs."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,10 @@ class Finding:
     device: str
     state: Literal["works", "absent", "broken"]
     detail: str
-    """The hardware, or else what is wrong and what to do."""
+    """This names the hardware if the device works.
+
+    Otherwise it says what is wrong and what to do.
+    """
     runs: list[Run] = field(default_factory=list)
 
 
@@ -59,7 +65,10 @@ class Report:
 
 
 def diagnose() -> Report:
-    """Downloads nothing. The report holds no host name, user name or key."""
+    """Examine this machine without any download.
+
+    The report holds no host name, user name or key.
+    """
     installed = {(each.name or "").lower(): each.version for each in metadata.distributions()}
     packages = {name: v for name, v in sorted(installed.items()) if name.startswith(_PACKAGES)}
     system = {
@@ -67,7 +76,8 @@ def diagnose() -> Report:
         "python": platform.python_version(),
         "cores": str(usable_cores()),
     }
-    if faults := [fault for module in _LIBRARIES if (fault := _import_fault(module))]:
+    faults = [fault for fault in map(_import_fault, _LIBRARIES) if fault]
+    if faults:
         cpu = Finding("cpu", "broken", "no model can run until the problems below are fixed")
         return Report(system, packages, clashes(packages) + faults, [cpu])
     cpu = _examine("cpu", None)
@@ -76,7 +86,7 @@ def diagnose() -> Report:
 
 
 def clashes(packages: dict[str, str]) -> list[str]:
-    """Packages that install the same files, so that each breaks the other."""
+    """Return a message for each group of packages that overwrite each other's files."""
     runtimes = [n for n in packages if n.startswith("onnxruntime") and "-ep-" not in n]
     groups = {
         "onnxruntime-gpu": [n for n in runtimes if "extensions" not in n and "genai" not in n],
@@ -103,7 +113,7 @@ def _import_fault(module: str) -> str | None:
 
 
 def try_import(module: str) -> None:
-    """A half-removed package still imports, but lacks its contents."""
+    """Import the module and read one name from it. A half-removed package imports, but is empty."""
     getattr(importlib.import_module(module), _LIBRARIES[module][0])
 
 
@@ -121,7 +131,8 @@ def _examine(name: str, cpu: Finding | None) -> Finding:
         device = tried(Device(name, usable_cores(), "")) if cpu else open_device(name)
         runs: list[Run] = [isolated(f"{__name__}:time_model", device, None)]
         hopeless = cpu and cpu.runs and runs[0].ms > _HOPELESSLY_SLOWER * max(cpu.runs[0].ms, 1)
-        if (real := _cached_model()) and not hopeless:
+        real = _cached_model()
+        if real and not hopeless:
             runs.append(isolated(f"{__name__}:time_model", device, real))
     except (InputError, Crash) as error:
         return Finding(name, "absent" if isinstance(error, Absent) else "broken", str(error))
@@ -131,11 +142,15 @@ def _examine(name: str, cpu: Finding | None) -> Finding:
 def _cached_model() -> tuple[Variant, Path] | None:
     family = load_catalog(built_in_catalogs()["yolov4"]).families["yolov4"]
     variant = next(each for each in family if each.name == "tiny-416p")
-    return (variant, path) if (path := ModelStore().locate(variant)) else None
+    path = ModelStore().locate(variant)
+    return (variant, path) if path else None
 
 
 def time_model(device: Device, model: tuple[Variant, Path] | None) -> Run:
-    """For a process of its own, so that a broken runtime cannot end the diagnosis."""
+    """Time the model on the device, and compare its results with the CPU's.
+
+    Call this in a process of its own, so that a broken runtime cannot end the diagnosis.
+    """
     from infida_models.darknet.trial_model import write_trial_model
     from infida_models.runtime.batching import generated_images
     from infida_models.runtime.comparison import compare_with_cpu
@@ -143,7 +158,8 @@ def time_model(device: Device, model: tuple[Variant, Path] | None) -> Run:
 
     with tempfile.TemporaryDirectory() as folder:
         variant, path = model or write_trial_model(Path(folder))
-        engine, times = Engine(variant, path, device), []
+        engine = Engine(variant, path, device)
+        times = []
         difference = compare_with_cpu(engine, path)
     for image in generated_images(variant.preprocessing, 5):
         began = time.perf_counter()

@@ -21,14 +21,15 @@ _MIN_SCORE = 0.25
 _CONFIDENT = 0.5
 _SHOWN = 5
 _AS_GOOD = 0.9
-# Points above chance. Even weak models do better on the data that they were made for.
+# This many points above chance are the least that we believe. Even weak models do better on the
+# data that they were made for.
 _LOWEST_PLAUSIBLE = 20
 
 Found = Sequence[Detection] | Sequence[ClassScore]
 
 
 def try_on_photo(variant: Variant, path: Path, photo: Photo) -> Found:
-    """What the variant finds. Raises InputError if it cannot work."""
+    """Return what the variant finds in the photo. Raise InputError if it cannot work."""
     with contextlib.closing(Engine(variant, path, CPU)) as engine:
         prepared = engine.prepare(photo.content)
         (raw,) = engine.run([prepared])
@@ -37,7 +38,8 @@ def try_on_photo(variant: Variant, path: Path, photo: Photo) -> Found:
                 f"'{variant.name}' gives values that are not finite (NaN or infinity) for "
                 f"{photo.name}; check --pixels, or export it in float32"
             )
-        prediction = engine.finish(prepared, raw, _MIN_SCORE * (variant.kind == "detection"), None)
+        min_score = _MIN_SCORE if variant.kind == "detection" else 0.0
+        prediction = engine.finish(prepared, raw, min_score, None)
     return prediction.classes or prediction.detections
 
 
@@ -48,8 +50,9 @@ def report_on_photo(variant: Variant, path: Path, photo: Photo) -> None:
         # ImageNet's names hold commas.
         separator = "; " if any("," in each.label for each in found[:_SHOWN]) else ", "
         listed = separator.join(f"{each.label} {each.score:.2f}" for each in found[:_SHOWN])
-        more = f", and {len(found) - _SHOWN} more" * (len(found) > _SHOWN)
-        note(f"In {photo.name}, {variant.name} finds: {listed}{more}")
+        if len(found) > _SHOWN:
+            listed += f", and {len(found) - _SHOWN} more"
+        note(f"In {photo.name}, {variant.name} finds: {listed}")
     expects_person = photo.shows_a_person and "person" in variant.class_names
 
     def best_score(found: Found) -> float:
@@ -73,7 +76,11 @@ def report_on_photo(variant: Variant, path: Path, photo: Photo) -> None:
 def warn_if_implausible(
     variant: Variant, path: Path, device: Device, samples: Sequence[Sample], searched: bool = False
 ) -> None:
-    """`variant.accuracy` was measured on `samples`. If `searched`, other settings were tried."""
+    """Warn if the accuracy is so low that a setting is probably wrong, and suggest a fix.
+
+    `variant.accuracy` was measured on `samples`. `searched` says that other input settings have
+    been tried already.
+    """
     labels = {annotation.label for sample in samples for annotation in sample.annotations}
     chance = 100 / max(len(labels), 2) if variant.kind == "classification" else 0
     if variant.accuracy >= chance + _LOWEST_PLAUSIBLE * (1 - chance / 100):
@@ -86,7 +93,8 @@ def warn_if_implausible(
     if not (variant.built_in or searched):
         note("Trying the other usual input settings")
         search = Search(path, device, samples)
-        if (best := search.best(variant)) != variant:
+        best = search.best(variant)
+        if best != variant:
             advice = (
                 f"The best is {flags_of(best.preprocessing)}, with {search.accuracy(best):.1f} on "
                 f"{search.images} of the images; import it again with that and --replace"
@@ -97,7 +105,10 @@ def warn_if_implausible(
 
 
 def _best_settings(variant: Variant, score: Callable[[Variant], float]) -> tuple[str, float]:
-    """The flags of the best usual input, and its score. Of nearly equal ones, the first counts."""
+    """Return the flags of the usual input that scores best, and its score.
+
+    If several score nearly the same, the first of them is taken.
+    """
 
     def scored(other: Variant) -> float:
         try:

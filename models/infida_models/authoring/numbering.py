@@ -21,7 +21,11 @@ def names_by_number(
     counts_from_one: bool,
     own_names: bool,
 ) -> tuple[str, ...]:
-    """`photos` is what the model found. `own_names` says that its metadata numbers the classes."""
+    """Return the class names, placed so that each class number is the index of its name.
+
+    `photos` is what the model found in each photo. `own_names` says that the model's own metadata
+    numbers the classes.
+    """
     seen = {int(number) for found in photos for number in found.classes[found.scores > 0]}
     best = {int(found.classes[found.scores.argmax()]) for found in photos if found.scores.any()}
     highest = max(seen, default=0)
@@ -29,8 +33,8 @@ def names_by_number(
     from_one = best == {1} and 0 not in seen
     if names == COCO and (highest >= len(COCO) or from_tensorflow or from_one):
         # COCO's ids have gaps. TFLite's models count them from 0, and the others from 1.
-        first = int(0 not in best or counts_from_one)
-        names = COCO_BY_ID[1 - first :]
+        first = 1 if counts_from_one or 0 not in best else 0
+        names = COCO_BY_ID if first == 1 else COCO_BY_ID[1:]
         if highest < len(COCO) + first:
             note(
                 "warning: we guess that it gives COCO's own ids, where a dog is "

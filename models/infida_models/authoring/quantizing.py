@@ -40,15 +40,18 @@ class Quantized:
     model: Path
     before: float
     after: float
-    """Accuracy on the labelled images. Without labels, agreement with the float model."""
+    """`before` and `after` are the accuracy on the labelled images.
+
+    Without labels, they are the agreement with the float model.
+    """
     labelled: bool
     answers: Sequence[Prediction]
     fit: Fit | None = None
-    """Without one, the variant has the float one's calibration."""
+    """If this is None, the variant keeps the calibration of the float variant."""
 
 
 def smaller_form(variant: Variant, precision: Literal["int8", "fp16"]) -> Variant:
-    """The variant that quantizing will give, still without its hash and its accuracy."""
+    """Return the variant that quantizing will give, still without its hash and its own accuracy."""
     keys = ("accuracy", "input", "layout", "output", "calibration")
     kept = {key: getattr(variant, key) for key in keys}
     name = f"{variant.name[:95]}-{precision}"
@@ -90,9 +93,12 @@ def quantize_variant(
         small = smaller_form(variant, precision).model_copy(update={"sha256": sha256_of(target)})
         answers = answers_to(small, target, device, [sample.image for sample in tests])
         after = accuracy_of(small, tests, answers)
-        # The catalog's accuracy may be from a larger data set, so subtract only the loss.
-        left = (variant.accuracy or before) - max(before - after, 0)
-        left = max(left, 0.0) if samples else variant.accuracy * after / before
+        if samples:
+            # The catalog's accuracy may be from a larger data set, so subtract only the loss.
+            loss = max(before - after, 0)
+            left = max((variant.accuracy or before) - loss, 0.0)
+        else:
+            left = variant.accuracy * after / before
         small = small.model_copy(update={"accuracy": round(left, 2)})
         return Quantized(small, target, before, after, bool(samples), answers)
 

@@ -18,9 +18,14 @@ from infida_models.evaluation.samples import Sample
 from infida_models.runtime.devices import Device
 from infida_models.vision.results import ImageSize, Prediction
 
-_FEW, _MORE, _MOST = 12, 40, 120
-_PROMISING, _MOST_PROMISING = 0.6, 4
-# In points: 3.5 for 52 images.
+# These are the numbers of images for the first, second and last comparison.
+_FEW = 12
+_MORE = 40
+_MOST = 120
+_PROMISING = 0.6
+_MOST_PROMISING = 4
+# The lead that is needed, in points, is this divided by the root of the number of images. That is
+# 3.5 for 52 images.
 _LEAD_ON_ONE_IMAGE = 25
 
 Choices = Callable[[Variant], Sequence[Variant]]
@@ -28,7 +33,8 @@ Choices = Callable[[Variant], Sequence[Variant]]
 
 class Search:
     def __init__(self, path: Path, device: Device, samples: Sequence[Sample]) -> None:
-        self._path, self._device = path, device
+        self._path = path
+        self._device = device
         # Data sets are often sorted by class. The seed makes an import repeatable.
         self._samples = random.Random(0).sample([*samples], min(len(samples), _MOST))
         self._answers: dict[str, list[Prediction]] = {}
@@ -40,11 +46,15 @@ class Search:
         allowed: Callable[[Variant], bool] = lambda variant: True,
         readings: Choices = lambda variant: (),
     ) -> Variant:
-        """`start`, or a variant that is clearly better. `readings` gives other ways to read it."""
+        """Return a variant that is clearly better than `start`, or else `start` itself.
+
+        `readings` returns other ways to read a variant's output.
+        """
         check_measurable(start)
         best = start
         self.accuracy(start, _FEW)
-        # With wrong pixels, every reading may be equally bad. So they get a second turn.
+        # With wrong pixels, every reading may be equally bad. So the readings are tried again after
+        # the pixels.
         for choices in (readings, with_other_pixels, readings, with_other_resizing):
             rival = self.best_of([each for each in choices(best) if allowed(each)], best)
             if rival and self.leads(rival, best):
@@ -52,7 +62,7 @@ class Search:
         return best
 
     def best_of(self, choices: Sequence[Variant], present: Variant) -> Variant | None:
-        """The best of the other choices. None if all of them are far behind."""
+        """Return the best choice other than `present`, or None if all of them are far behind it."""
         others = [each for each in choices if each != present]
         others.sort(key=lambda each: -self.accuracy(each, _FEW))
         enough = _PROMISING * max(self.accuracy(each, _FEW) for each in [present, *others[:1]])
@@ -72,6 +82,7 @@ class Search:
             except InputError:
                 if len(self._answers) == 1:
                     raise
-                # The first variant ran, so these settings are what the model cannot take.
+                # The first variant ran, so the fault lies in these settings. Count them as finding
+                # nothing.
                 answers += [Prediction(ImageSize(1, 1), [])] * len(new)
         return accuracy_of(variant, samples, answers[: len(samples)])

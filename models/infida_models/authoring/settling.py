@@ -1,4 +1,4 @@
-"""Settling what an import had to guess: by labelled images, or else by telling the user."""
+"""Settling what an import had to guess. Labelled images decide, or else the user is told."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,22 +22,23 @@ _SWAPPED = str.maketrans("xy", "yx")
 
 @dataclass(frozen=True)
 class Guess:
-    """What is known about an imported model's settings, and what is not."""
+    """A guess says which settings of an imported model are known, and which are not."""
 
     assumed: tuple[str, ...]
-    """The keys of `input` that neither the user nor the file gave."""
+    """These are the keys of `input` that neither the user nor the file gave."""
     doubtful: bool
-    """Whether models of this kind differ in what was assumed."""
+    """This is true if models of this kind differ in the settings that were assumed."""
     fixed: frozenset[str]
-    """The keys of `input` and `output` that must stay, mostly because the user gave them."""
+    """These keys of `input` and `output` must not change, mostly because the user gave them."""
     other_names: tuple[str, ...] | None = None
-    """Another way in which its classes may be numbered."""
+    """These are the names for another way in which the model may number its classes."""
 
 
 def tell_of(guess: Guess, variant: Variant) -> None:
     if not guess.assumed:
         return
-    what = " and ".join(guess.assumed).replace(" and ", ", ", len(guess.assumed) - 2)
+    *earlier, last = guess.assumed
+    what = f"{', '.join(earlier)} and {last}" if earlier else last
     flags = flags_of(variant.preprocessing)
     taken = f"the file does not give its {what}, so {variant.name} has {flags}"
     if guess.doubtful:
@@ -53,7 +54,7 @@ def tell_of(guess: Guess, variant: Variant) -> None:
 def settled(
     variant: Variant, guess: Guess, path: Path, device: Device, samples: Sequence[Sample]
 ) -> Variant:
-    """The variant with the best usual settings that leave the user's own alone."""
+    """Return the variant with the usual settings that do best. The user's own settings stay."""
     search = Search(path, device, samples)
     note(f"Trying the usual settings for {variant.name} on {search.images} images")
 
@@ -65,7 +66,8 @@ def settled(
 
     def readings(present: Variant) -> list[Variant]:
         others = [present.placed(Path(), guess.other_names)] if guess.other_names else []
-        if "x1" in (columns := format_of(present).columns):
+        columns = format_of(present).columns
+        if "x1" in columns:
             swapped = tuple(name.translate(_SWAPPED) for name in columns)
             output = present.output.model_copy(update={"columns": swapped})
             others.append(present.model_copy(update={"output": output}))
@@ -77,7 +79,8 @@ def settled(
             f"Took {_changes(best, variant)}: that gives {search.accuracy(best):.1f}, and "
             f"{_changes(variant, best)} gives {search.accuracy(variant):.1f}"
         )
-    if (unbound := search.best(best, readings=readings)) != best:
+    unbound = search.best(best, readings=readings)
+    if unbound != best:
         note(
             f"warning: your settings give {search.accuracy(best):.1f}. The best is "
             f"{_changes(unbound, best)}, with {search.accuracy(unbound):.1f}; import it again with "
@@ -95,9 +98,10 @@ def settled(
 
 
 def _changes(variant: Variant, other: Variant) -> str:
-    """The flags of its input, and whatever else it has that `other` has not."""
+    """Describe the variant's input as flags, and add any other difference from `other`."""
     text = flags_of(variant.preprocessing)
-    if (columns := format_of(variant).columns) != format_of(other).columns:
+    columns = format_of(variant).columns
+    if columns != format_of(other).columns:
         text += f" --columns {','.join(columns)}"
     if variant.class_names != other.class_names:
         text += f" with '{variant.class_names[0]}' as class 0"

@@ -15,7 +15,7 @@ class Head:
     name: str
     classes: int
     rows: int | None
-    """The number of boxes; None for a classifier."""
+    """This is the number of boxes. It is None for a classifier."""
 
 
 def softmax(graph: Graph, block: Block) -> Head:
@@ -26,10 +26,15 @@ def softmax(graph: Graph, block: Block) -> Head:
 
 
 def yolo(graph: Graph, block: Block) -> Head:
-    """Rows of centre and sides in input pixels, objectness and class scores, cell by cell."""
-    source, anchors = graph.previous(block), _anchors(block)
+    """Add the nodes that decode a `[yolo]` layer into one row for each box, cell by cell.
+
+    A row holds the centre and the sides in input pixels, the objectness and the class scores.
+    """
+    source = graph.previous(block)
+    anchors = _anchors(block)
     classes = block.integer("classes", 20)
-    columns, rows = 5 + classes, source.height * source.width * len(anchors)
+    columns = 5 + classes
+    rows = source.height * source.width * len(anchors)
     if source.channels != len(anchors) * columns:
         raise block.error(
             f"{classes} classes and {len(anchors)} anchors need filters="
@@ -61,8 +66,9 @@ def yolo(graph: Graph, block: Block) -> Head:
 
 
 def _anchors(block: Block) -> list[list[float]]:
-    """The width and height of each anchor that this head's mask picks."""
-    sides, count = block.numbers("anchors"), block.integer("num", 1)
+    """Return the width and the height of each anchor that this head's mask picks."""
+    sides = block.numbers("anchors")
+    count = block.integer("num", 1)
     if len(sides) != 2 * count or min(sides) < 0:
         raise block.error(
             f"num={count} needs {2 * count} numbers, none negative; found {len(sides)}", "anchors"

@@ -1,4 +1,4 @@
-"""Each hidden Darknet layer as ONNX nodes."""
+"""Converting each hidden Darknet layer to ONNX nodes."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,9 +12,13 @@ _SIZE_HINT = "check the layer numbers, and that the input size is a multiple of 
 
 
 def _mish(graph: Graph, x: str) -> str:
-    """x·tanh(softplus(x)), as x·(1 − q)/(1 + q) with q = sigmoid(−x)²: Softplus is slow."""
+    """Add the nodes for Mish, which is x·tanh(softplus(x)).
+
+    Softplus is slow, so this computes x·(1 − q)/(1 + q), with q = sigmoid(−x)².
+    """
     root = graph.add("Sigmoid", graph.add("Neg", x))
-    q, one = graph.add("Mul", root, root), graph.floats(1)
+    q = graph.add("Mul", root, root)
+    one = graph.floats(1)
     return graph.add("Mul", x, graph.add("Div", graph.add("Sub", one, q), graph.add("Add", one, q)))
 
 
@@ -44,7 +48,7 @@ def _strides(block: Block) -> tuple[int, int]:
 
 
 def _windows(block: Block, source: Tensor, size: int, padding: int) -> tuple[int, int]:
-    """Rows and columns of the output, with `padding` counted over both sides."""
+    """Return the output's rows and columns. `padding` is the sum over both sides."""
     if size > min(source.height, source.width) + padding:
         raise block.error(f"is larger than its input of {source}; use a larger input", "size")
     down, across = _strides(block)
@@ -66,7 +70,9 @@ def _convolutional(graph: Graph, block: Block) -> Tensor:
     graph.kernels.append(kernel)
     name = graph.add(
         "Conv",
-        *(source.name, f"{kernel.name}_weights", f"{kernel.name}_biases"),
+        source.name,
+        f"{kernel.name}_weights",
+        f"{kernel.name}_biases",
         kernel_shape=[size] * 2,
         strides=_strides(block),
         pads=[padding * dilation] * 4,
@@ -121,12 +127,14 @@ def _route(graph: Graph, block: Block) -> Tensor:
 
 
 def _shortcut(graph: Graph, block: Block) -> Tensor:
-    source, others = graph.previous(block), graph.referred(block, "from")
+    source = graph.previous(block)
+    others = graph.referred(block, "from")
     _check_same_area(block, "from", [source, *others])
     total = source.name
     for other in others:
         # Pruning leaves unequal widths. Darknet adds the channels that both layers have.
-        name, missing = other.name, source.channels - other.channels
+        name = other.name
+        missing = source.channels - other.channels
         if missing < 0:
             name = graph.slice(name, 1, 0, source.channels)
         elif missing > 0:
@@ -136,8 +144,9 @@ def _shortcut(graph: Graph, block: Block) -> Tensor:
 
 
 def _product(graph: Graph, block: Block) -> Tensor:
-    """Attention: multiply another layer by the previous one, by channel or by element."""
-    factors, (other, *more) = graph.previous(block), graph.referred(block, "from")
+    """Add attention, which multiplies another layer by the previous one, by channel or element."""
+    factors = graph.previous(block)
+    (other, *more) = graph.referred(block, "from")
     area = (1, 1) if block.kind == "scale_channels" else (other.height, other.width)
     if more or (factors.channels, factors.height, factors.width) != (other.channels, *area):
         raise block.error(f"should name one layer that {factors} can weigh, not {other}", "from")
@@ -146,10 +155,13 @@ def _product(graph: Graph, block: Block) -> Tensor:
 
 
 def _upsample(graph: Graph, block: Block) -> Tensor:
-    source, stride = graph.previous(block), block.integer("stride", 2, most=32)
+    source = graph.previous(block)
+    stride = block.integer("stride", 2, most=32)
     name = graph.add(
         "Resize",
-        *(source.name, "", graph.floats([1, 1, stride, stride])),
+        source.name,
+        "",
+        graph.floats([1, 1, stride, stride]),
         mode="nearest",
         coordinate_transformation_mode="asymmetric",
         nearest_mode="floor",

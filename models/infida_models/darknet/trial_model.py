@@ -36,8 +36,10 @@ _CFG = """
 
 
 def write_trial_model(folder: Path) -> tuple[Variant, Path]:
-    cfg, random = parse_cfg("\n".join(_CFG.split()), "trial"), np.random.default_rng(0)
-    weights, path = folder / "trial.weights", folder / "trial.onnx"
+    cfg = parse_cfg("\n".join(_CFG.split()), "trial")
+    random = np.random.default_rng(0)
+    weights = folder / "trial.weights"
+    path = folder / "trial.onnx"
     values = (
         random.normal(0, math.prod(kernel.shape[1:]) ** -0.5, kernel.floats).astype("<f4").tobytes()
         for kernel in trace(cfg, cfg.size)[0].kernels
@@ -55,7 +57,7 @@ def write_trial_model(folder: Path) -> tuple[Variant, Path]:
 
 
 def check_device(device: Device) -> None:
-    """Raises InputError unless the device gives the CPU's results."""
+    """Raise InputError unless the device gives the same results as the CPU."""
     with tempfile.TemporaryDirectory() as folder:
         variant, path = write_trial_model(Path(folder))
         with contextlib.closing(Engine(variant, path, device)) as engine:

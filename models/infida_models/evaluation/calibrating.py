@@ -20,9 +20,11 @@ from infida_models.evaluation.samples import Sample
 from infida_models.vision.results import Prediction
 from infida_models.vision.scores import Scores, calibrated, terms
 
-FEWEST_IMAGES, FEWEST_ANSWERS = 20, 30
+FEWEST_IMAGES = 20
+FEWEST_ANSWERS = 30
 UNCHANGED = Calibration(a=1, b=1, c=0)
-_PARTS, _BINS = 5, 10
+_PARTS = 5
+_BINS = 10
 # Most boxes score near 0 on any scale. They would hide the error in those that clients get.
 _LEAST_COUNTED = 0.1
 # Flatter curves would round different scores to the same four places.
@@ -37,7 +39,7 @@ class TooLittleData(InputError):
 
 @dataclass(frozen=True)
 class Reliability:
-    """Answers in bins of similar score. Empty bins and very low scores are left out."""
+    """This groups answers into bins of similar score, without empty bins and very low scores."""
 
     scores: Scores
     targets: Scores
@@ -45,16 +47,19 @@ class Reliability:
 
     @classmethod
     def of(cls, scores: Scores, targets: Scores) -> "Reliability":
-        scores, targets = scores[scores >= _LEAST_COUNTED], targets[scores >= _LEAST_COUNTED]
+        counted = scores >= _LEAST_COUNTED
+        scores = scores[counted]
+        targets = targets[counted]
         bins = np.minimum(scores * _BINS, _BINS - 1).astype(int)
         counts = np.bincount(bins).astype(np.float64)
         used = counts > 0
-        means = (np.bincount(bins, values)[used] / counts[used] for values in (scores, targets))
-        return cls(next(means), next(means), counts[used])
+        mean_scores = np.bincount(bins, scores)[used] / counts[used]
+        mean_targets = np.bincount(bins, targets)[used] / counts[used]
+        return cls(mean_scores, mean_targets, counts[used])
 
     @property
     def error(self) -> float:
-        """The expected calibration error: how far a bin's score is from its target, on average."""
+        """Return the expected calibration error: the mean gap between a bin's score and target."""
         return float(abs(self.scores - self.targets) @ self.counts / max(self.counts.sum(), 1))
 
 
@@ -64,7 +69,7 @@ class Fit:
     images: int
     before: Reliability
     after: Reliability
-    """Of the fitted curve, on images that it did not see."""
+    """This is the reliability of the fitted curve, on images that the fit did not see."""
 
     @property
     def helps(self) -> bool:
@@ -74,7 +79,11 @@ class Fit:
 def fit_to_labels(
     variant: Variant, samples: Sequence[Sample], answers: Sequence[Prediction]
 ) -> Fit:
-    """`answers` have the model's own scores. Raises TooLittleData."""
+    """Fit a calibration to whether each answer is right.
+
+    `answers` must have the model's own scores. Raise TooLittleData if the images or the right
+    answers are too few.
+    """
     classes = judged_classes(samples, variant.reported_names)
     each = [outcomes(*pair, classes) for pair in zip(samples, answers, strict=True)]
     right = int(sum(image.targets.sum() for image in each))
@@ -88,7 +97,11 @@ def fit_to_variant(
     reference: Variant,
     its_answers: Sequence[Prediction],
 ) -> Fit:
-    """Both lists have the model's own scores, for the same images. Raises TooLittleData."""
+    """Fit a calibration that makes the variant's scores match those of `reference`.
+
+    Both lists of answers must have their model's own scores, for the same images. Raise
+    TooLittleData if the images or the answers are too few.
+    """
 
     def by_rank(images: Sequence[int]) -> Outcomes:
         own = _best_first([answers[n] for n in images])
@@ -118,20 +131,23 @@ def _require(name: str, images: int, answers: int, what: str) -> None:
 
 
 def _tested(outcomes_in: Callable[[Sequence[int]], Outcomes], count: int) -> Fit:
-    unseen, chances = [], []
+    unseen = []
+    chances = []
     for part in range(_PARTS):
         curve = fit_curve(outcomes_in([n for n in range(count) if n % _PARTS != part]))
         unseen.append(outcomes_in(range(part, count, _PARTS)))
         chances.append(calibrated(curve, unseen[-1].scores))
-    tests, after = Outcomes.joined(unseen), np.concatenate(chances)
+    tests = Outcomes.joined(unseen)
+    after = np.concatenate(chances)
     errors = (Reliability.of(scores, tests.targets) for scores in (tests.scores, after))
     fit = Fit(fit_curve(outcomes_in(range(count))), count, *errors)
     return fit if fit.helps else replace(fit, calibration=UNCHANGED)
 
 
 def fit_curve(seen: Outcomes) -> Calibration:
-    """The likeliest curve that rises everywhere."""
-    x, start = terms(seen.scores), np.array([UNCHANGED.a, UNCHANGED.b, UNCHANGED.c])
+    """Return the most likely curve among those that rise everywhere."""
+    x = terms(seen.scores)
+    start = np.array([UNCHANGED.a, UNCHANGED.b, UNCHANGED.c])
 
     def loss(weights: Scores) -> float:
         log_odds = x @ weights
@@ -139,7 +155,7 @@ def fit_curve(seen: Outcomes) -> Calibration:
         return float(misfit + _PULL / 2 * ((weights - start) ** 2).sum())
 
     def best_with(free: list[int]) -> Scores:
-        """Newton's method. The other weights stay at their lowest."""
+        """Fit the `free` weights by Newton's method. The others stay at their lowest values."""
         weights = _LOWEST.copy()
         weights[free] = start[free]
         for _ in range(50):

@@ -21,9 +21,9 @@ class Point:
 @dataclass(frozen=True)
 class Choice:
     alphas: Span | None
-    """The range in which it is the cheapest of the whole family."""
+    """In this range of alpha, the variant is the cheapest of the whole family."""
     alphas_when_tight: Span | None
-    """The range in which it is the cheapest of the variants that need no more memory."""
+    """In this range of alpha, the variant is the cheapest of those that need no more memory."""
 
     @property
     def never(self) -> bool:
@@ -46,7 +46,8 @@ def choice(point: Point, family: Sequence[Point]) -> Choice:
 def _cheapest_for(point: Point, rivals: Sequence[Point]) -> Span | None:
     low, high = 0.0, math.inf
     for rival in rivals:
-        slower, better = point.inference_ms - rival.inference_ms, point.accuracy - rival.accuracy
+        slower = point.inference_ms - rival.inference_ms
+        better = point.accuracy - rival.accuracy
         if better > 0:
             low = max(low, slower / better)
         elif better < 0:

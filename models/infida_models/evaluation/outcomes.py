@@ -1,4 +1,4 @@
-"""Which of a variant's boxes or classes are right, by an image's labels."""
+"""Judging by an image's labels which of a variant's boxes or classes are right."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -7,6 +7,7 @@ import numpy as np
 
 from infida_models.evaluation.accuracy import box_in_shares
 from infida_models.evaluation.samples import Annotation, Sample
+from infida_models.vision.overlaps import Corners, intersection_over_union, share_within
 from infida_models.vision.results import Prediction
 from infida_models.vision.scores import Scores
 
@@ -19,7 +20,7 @@ Box = tuple[float, float, float, float]
 class Outcomes:
     scores: Scores
     targets: Scores
-    """What each score should be: 1 if the answer is right, and 0 if it is wrong."""
+    """A target is what its score should be: 1 if the answer is right, and 0 if it is wrong."""
 
     @classmethod
     def joined(cls, parts: Sequence["Outcomes"]) -> "Outcomes":
@@ -28,7 +29,7 @@ class Outcomes:
 
 
 def judged_classes(samples: Sequence[Sample], names: Collection[str]) -> set[str]:
-    """The classes of which a box without a label is wrong.
+    """Return the classes in which a box counts as wrong if no label matches it.
 
     Data that shows only a few of a model's classes was probably labelled only for those.
     """
@@ -37,7 +38,10 @@ def judged_classes(samples: Sequence[Sample], names: Collection[str]) -> set[str
 
 
 def outcomes(sample: Sample, answer: Prediction, classes: Collection[str]) -> Outcomes:
-    """By COCO's rules: better boxes choose their object first, and one in a crowd is left out."""
+    """Judge each box or class of the answer, by COCO's rules.
+
+    Boxes with higher scores choose their object first. A box that matches only a crowd is left out.
+    """
     labels = {annotation.label for annotation in sample.annotations}
     rows = [(each.score, each.label in labels) for each in answer.classes or []]
     free = [annotation for annotation in sample.annotations if not annotation.crowd]
@@ -58,7 +62,11 @@ def _nearest(label: str, box: Box, annotations: Sequence[Annotation]) -> Annotat
 
 
 def _overlap(box: Box, annotation: Annotation) -> float:
-    (x, y, width, height), (left, top, across, down) = box, annotation.box
-    shared = max(min(x + width, left + across) - max(x, left), 0)
-    shared *= max(min(y + height, top + down) - max(y, top), 0)
-    return shared / (width * height + (0 if annotation.crowd else across * down - shared))
+    """Return COCO's overlap. With a crowd, that is the share of `box` that lies in the crowd."""
+    measure = share_within if annotation.crowd else intersection_over_union
+    return measure(_corners(box), _corners(annotation.box))
+
+
+def _corners(box: Box) -> Corners:
+    left, top, width, height = box
+    return left, top, left + width, top + height

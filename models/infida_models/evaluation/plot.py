@@ -1,4 +1,4 @@
-"""Accuracy against latency: a panel for each family."""
+"""Plotting accuracy against latency, with one panel for each family."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -12,11 +12,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SUFFIXES = (".png", ".svg", ".pdf")
-BLUE, GREY = "#1f6feb", "#6e7781"
+BLUE = "#1f6feb"
+GREY = "#6e7781"
 
 
 def check_plottable(path: Path) -> None:
-    """Check before the measurements, so that they are not wasted."""
+    """Raise InputError if no plot can be drawn to `path`. Call this before the measurements."""
     require_extra("plots", "matplotlib", "drawing a plot")
     if path.suffix.lower() not in _SUFFIXES:
         raise InputError(f"cannot draw to {path}; end the name in {', '.join(_SUFFIXES)}")
@@ -45,7 +46,8 @@ def _panel(axes: "Axes", points: Sequence[Point]) -> None:
         (never, "x", GREY, "never chosen"),
     ):
         if group:
-            times, accuracies = [p.inference_ms for p in group], [p.accuracy for p in group]
+            times = [p.inference_ms for p in group]
+            accuracies = [p.accuracy for p in group]
             colour = GREY if group is never else BLUE
             axes.plot(times, accuracies, style, color=colour, markerfacecolor=face, label=label)
     for point in points:

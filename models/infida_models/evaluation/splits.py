@@ -1,4 +1,4 @@
-"""Finding which images of a data set to measure on. Accuracy on training images would flatter."""
+"""Finding which images of a data set to measure on. Training images give too high an accuracy."""
 
 import re
 from collections import defaultdict
@@ -13,7 +13,7 @@ from infida_base.files import files_under, read_text
 from infida_base.progress import note
 from infida_models.evaluation.samples import IMAGE_FOLDERS, images_in, is_image
 
-# Best first. CVAT's folders are named like obj_valid_data, and COCO's like val2017.
+# The best split comes first. CVAT's folders are named like obj_valid_data, and COCO's like val2017.
 _SPLITS = [
     re.compile(rf"(.*[_-])?({words})([_-]?\d{{2,4}})?([_-].*)?", re.IGNORECASE)
     # COCO's test-dev is a test split, so "dev" counts only as a whole name.
@@ -28,7 +28,10 @@ def is_split(name: str) -> bool:
 
 
 def best_split(source: Path, named: Iterable[tuple[str, T]]) -> T | None:
-    """Of the things whose names are those of splits, the one to measure on. It says which."""
+    """Return the item whose name is that of the best split to measure on, and tell the user.
+
+    Return None if no name is that of a split.
+    """
     named = list(named)
     for kind, pattern in zip(_ORDER, _SPLITS, strict=True):
         found = [(name, thing) for name, thing in named if pattern.fullmatch(name)]
@@ -44,7 +47,7 @@ def best_split(source: Path, named: Iterable[tuple[str, T]]) -> T | None:
 
 
 def split_folder(root: Path, folders_are_classes: bool = False) -> Path:
-    """The split to measure on, if `root` is the top of a data set. Otherwise `root`."""
+    """Return the split to measure on if `root` is the top of a data set, or else `root`."""
     folders = sorted(path for path in root.iterdir() if path.is_dir())
     for folder in [root, *(path for path in folders if path.name.lower() in IMAGE_FOLDERS)]:
         inner = sorted(
@@ -52,8 +55,10 @@ def split_folder(root: Path, folders_are_classes: bool = False) -> Path:
         )
         splits = [(path.name, path) for path in inner if is_split(path.name)]
         # "train" is also a class, so a folder of that name alone among others is no split.
-        if (len(splits) > 1 or len(splits) == len(inner)) and (found := best_split(root, splits)):
-            return found
+        if len(splits) > 1 or len(splits) == len(inner):
+            found = best_split(root, splits)
+            if found:
+                return found
         if splits and not folders_are_classes:
             note(
                 f"warning: '{splits[0][0]}' is measured together with the rest of {folder}; "
@@ -63,16 +68,18 @@ def split_folder(root: Path, folders_are_classes: bool = False) -> Path:
 
 
 def described_images(path: Path) -> tuple[list[Path], Path]:
-    """The images that a data.yaml or Darknet's obj.data names, and the file with class names."""
+    """Return the images that a data.yaml or Darknet's obj.data names, and the class names' file."""
     if path.suffix.lower() == ".data":
         lines = (line.partition("=") for line in read_text(path).split("\n"))
         values = {key.strip().lower(): value.strip() for key, _, value in lines if value.strip()}
         names = locate(values.get("names", ""), path.parent)
         if names is None:
             raise InputError(f"{path}: cannot find its names file '{values.get('names', '')}'")
-        written, root = {key: [value] for key, value in values.items()}, ""
+        written = {key: [value] for key, value in values.items()}
+        root = ""
     else:
-        data, names = Document(path).data, path
+        data = Document(path).data
+        names = path
         written = {k: v if isinstance(v, list) else [v] for k, v in data.items() if v}
         root = data.get("path") or ""
     places = best_split(path, written.items())
@@ -80,9 +87,8 @@ def described_images(path: Path) -> tuple[list[Path], Path]:
         raise InputError(f"{path} names no validation images; add 'val' or 'valid' to it")
     images = []
     for place in map(str, places):
-        found = locate(f"{root}/{place}" if root else place, path.parent) or locate(
-            place, path.parent
-        )
+        under_root = f"{root}/{place}" if root else place
+        found = locate(under_root, path.parent) or locate(place, path.parent)
         if found is None:
             raise InputError(
                 f"{path}: cannot find '{place}'; correct it, or give --data that folder"
@@ -92,17 +98,27 @@ def described_images(path: Path) -> tuple[list[Path], Path]:
 
 
 def locate(written: str, folder: Path) -> Path | None:
-    """The file that a path from another machine stands for: its longest ending that is here."""
+    """Find the file that a path from another machine stands for.
+
+    Return the longest ending of that path that exists here, or None.
+    """
     parts = PurePosixPath(written.strip("\"'").replace("\\", "/")).parts
     # Darknet's paths are relative to where it was run, usually the folder above.
-    bases = (folder, folder.absolute().parent, Path())
+    bases = [folder, folder.absolute().parent, Path()]
     for start in range(len(parts)):
-        # A bare ending such as "images" must not match outside the data set.
-        for base in bases if start == 0 else bases[: 1 + (len(parts) - start > 2)]:
+        if start == 0:
+            allowed = bases
+        elif len(parts) - start > 2:
+            allowed = bases[:2]
+        else:
+            # A short ending such as "images" must not match outside the data set.
+            allowed = bases[:1]
+        for base in allowed:
             try:
-                if (found := base.joinpath(*parts[start:])).exists():
+                found = base.joinpath(*parts[start:])
+                if found.exists():
                     return found
-            except (OSError, ValueError):  # Too long for a path, or not text at all.
+            except (OSError, ValueError):  # The text is too long for a path, or is not text.
                 break
     return None
 
@@ -117,7 +133,8 @@ def listed_images(listing: Path) -> list[Path]:
 
     images = []
     for number, line in enumerate(read_text(listing).split("\n"), 1):
-        if not (name := line.strip().strip("\"'").replace("\\", "/")):
+        name = line.strip().strip("\"'").replace("\\", "/")
+        if not name:
             continue
         image = locate(name, listing.parent)
         same_name = (

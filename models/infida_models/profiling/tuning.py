@@ -49,7 +49,8 @@ def tuned(
         share = _MOST_SHARE_FOR_BUFFERS if name == DEVICE_BUFFERS else _MOST_SHARE
         attempts.append(Attempt(name, batch_ms, batch_ms <= share * best_ms))
         if attempts[-1].is_kept:
-            device, best_ms = candidate, batch_ms
+            device = candidate
+            best_ms = batch_ms
     if not device.tuning:
         return plain, attempts
     memory_mb, load_ms = measurement.one_more_copy(variant, path, device, plain.batch)
@@ -65,11 +66,11 @@ def tuned(
 
 
 def _checked_ms(variant: Variant, path: Path, device: Device, batch: int) -> float:
-    """Return the time of a full batch. Raises InputError unless the results are the CPU's."""
+    """Return the time of a full batch. Raise InputError unless the results match the CPU's."""
     images = generated_images(variant.preprocessing, 1) * batch
     with closing(Engine(variant, path, device, batch)) as engine:
         engine.record()
         batch_ms = measurement.run_ms(engine, images, device)
-        # After the timing, so that a replay that ignores its new input is noticed.
+        # Compare after the timing, so that a replay that ignores its new input is noticed.
         compare_with_cpu(engine, path)
     return batch_ms

@@ -32,7 +32,7 @@ _TYPE_NAMES = {
 def taking_bytes(
     path: Path, spec: Input, on_cpu: bool, short_mish: bool = False
 ) -> Iterator[tuple[Path, ModelInput]]:
-    """A changed copy of the model, and the input that the model had before."""
+    """Yield a copy of the model that takes bytes, and the input that the model had before."""
     with tempfile.NamedTemporaryFile(prefix="infida-", suffix=".onnx") as copy:
         shutil.copyfile(path, copy.name)
         (graph,) = whole(copy).find(fields.MODEL_GRAPH)
@@ -55,14 +55,15 @@ def taking_bytes(
 
 
 def _declared(value: Field) -> Declared:
-    (name,), (tensor,) = value.find(fields.NAME), value.find(fields.VALUE_TYPE, fields.AS_TENSOR)
+    (name,) = value.find(fields.NAME)
+    (tensor,) = value.find(fields.VALUE_TYPE, fields.AS_TENSOR)
     shape = [
         sum(n.value for n in side.find(fields.LENGTH))
         for side in tensor.find(fields.SHAPE, fields.SIDE)
     ]
     kind = _TYPE_NAMES.get(tensor.find(fields.ELEMENTS)[0].value, "")
     # Some exporters write -1 for any length.
-    return Declared(name.read().decode(), kind, [side * (side < 2**63) for side in shape])
+    return Declared(name.read().decode(), kind, [side if side < 2**63 else 0 for side in shape])
 
 
 def _new_input(declared: ModelInput, spec: Input) -> bytes:

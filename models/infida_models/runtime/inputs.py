@@ -17,7 +17,7 @@ _OTHER_TYPES = _TYPES | {"tensor(int64)": "int64", "tensor(int32)": "int32", "te
 
 
 class Declared(NamedTuple):
-    """One input, as ONNX Runtime describes it."""
+    """This is one input of a model, as ONNX Runtime describes it."""
 
     name: str
     type: str
@@ -25,7 +25,7 @@ class Declared(NamedTuple):
 
 
 def _other_input(name: str, width: int, height: int) -> ArrayLike | None:
-    """One image's value for an input beside the image, or None if we do not know that input.
+    """Return one image's value for an extra input, or None if we do not know that input.
 
     The model is told that the photo is as large as its input, so its boxes are in input pixels.
     """
@@ -40,7 +40,7 @@ def _other_input(name: str, width: int, height: int) -> ArrayLike | None:
 
 @dataclass(frozen=True)
 class ModelInput:
-    """Dimensions are None where the model takes any."""
+    """This describes a model's inputs. A dimension is None if the model takes any length there."""
 
     name: str
     dtype: str
@@ -76,7 +76,7 @@ class ModelInput:
         )
 
     def inputs(self, tensors: Sequence[Floats], batch: int) -> dict[str, NDArray[Any]]:
-        """The model's input for `tensors`, padded to `batch` images."""
+        """Return the model's inputs for `tensors`, padded to `batch` images."""
         images = _stacked(tensors, batch)
         others = self._other_inputs(images.shape[3], images.shape[2], batch)
         if self.channels_last:
@@ -84,7 +84,7 @@ class ModelInput:
         return {self.name: np.ascontiguousarray(images, self.dtype)} | others
 
     def byte_inputs(self, pixels: Sequence[Pixels], batch: int) -> dict[str, NDArray[Any]]:
-        """The same for the model as `byte_input` has changed it."""
+        """Return the inputs, padded to `batch` images, for a model that `byte_input` changed."""
         height, width, _ = pixels[0].shape
         return {BYTES_INPUT: _stacked(pixels, batch)} | self._other_inputs(width, height, batch)
 
@@ -93,8 +93,9 @@ class ModelInput:
         for name, kind, shape in self.others:
             value = np.array(_other_input(name.lower(), width, height), _OTHER_TYPES[kind])
             # Some exports of DETR fix the size of the mask, which the model scales anyway.
-            if len(sides := [n for n in shape[1:] if isinstance(n, int)]) == 2:
-                value = np.ones(sides, value.dtype) if "mask" in name.lower() else value
+            sides = [n for n in shape[1:] if isinstance(n, int)]
+            if len(sides) == 2 and "mask" in name.lower():
+                value = np.ones(sides, value.dtype)
             inputs[name] = np.stack([value] * batch) if len(shape) > 1 else value
         return inputs
 
@@ -106,4 +107,5 @@ def _fixed(shape: Sequence[int | str | None]) -> tuple[int | None, ...]:
 def _stacked(images: Sequence[NDArray[Any]], batch: int) -> NDArray[Any]:
     if batch == 1:
         return images[0][None]
-    return np.stack([*images, *[images[0]] * (batch - len(images))])
+    padding = [images[0]] * (batch - len(images))
+    return np.stack([*images, *padding])

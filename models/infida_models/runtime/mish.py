@@ -24,7 +24,7 @@ class _Node(NamedTuple):
 
 
 def shorten_mish(copy: IO[bytes]) -> None:
-    """Raises InputError if the model has no Mish in the long form."""
+    """Rewrite each Mish in the file. Raise InputError if it has none in the long form."""
     graph = whole(copy).find(fields.MODEL_GRAPH)[0]
     nodes = [_read(field) for field in graph.find(fields.GRAPH_NODE)]
     ones = {
@@ -35,8 +35,10 @@ def shorten_mish(copy: IO[bytes]) -> None:
     }
     added = b""
     for start in range(len(nodes) - 6):
-        if _is_long_form(seven := nodes[start : start + 7], ones):
-            x, result = seven[0].inputs[0], seven[-1].output
+        seven = nodes[start : start + 7]
+        if _is_long_form(seven, ones):
+            x = seven[0].inputs[0]
+            result = seven[-1].output
             added += fields.node("Softplus", [x], f"{result}_softplus", {})
             added += fields.node("Tanh", [f"{result}_softplus"], f"{result}_tanh", {})
             added += fields.node("Mul", [x, f"{result}_tanh"], result, {})
@@ -50,11 +52,12 @@ def shorten_mish(copy: IO[bytes]) -> None:
 
 
 def _is_long_form(seven: list[_Node], ones: set[str]) -> bool:
-    """Whether these are the nodes that `darknet.layers` writes, in its order."""
+    """Return whether these are the nodes that `darknet.layers` writes for Mish, in its order."""
     if [node.operator for node in seven] != ["Neg", "Sigmoid", "Mul", "Sub", "Add", "Div", "Mul"]:
         return False
     negated, root, square, difference, total, quotient, _ = (node.output for node in seven)
-    x, one = seven[0].inputs[0], seven[3].inputs[0]
+    x = seven[0].inputs[0]
+    one = seven[3].inputs[0]
     return one in ones and [node.inputs for node in seven[1:]] == [
         [negated],
         [root, root],

@@ -23,7 +23,7 @@ def from_publisher(release: Release, target: Path) -> None:
 
 
 def from_mirror(release: Release, mirror: str, target: Path) -> None:
-    """`mirror` is a folder or a URL. The file has its published name there, or our own."""
+    """Get the file from a folder or a URL. It may have its published name there, or our own."""
     failures = []
     for name in dict.fromkeys([release.url.rpartition("/")[2], release.file_name]):
         try:
@@ -71,7 +71,8 @@ def download(release: Release, url: str, target: Path) -> None:
 
 def check_release(release: Release, path: Path, origin: str) -> None:
     refuse_failed_download(path, origin)
-    if (size := path.stat().st_size) < release.size:
+    size = path.stat().st_size
+    if size < release.size:
         raise InputError(
             f"{origin} is cut off at {size:,} of {release.size:,} bytes; fetch it again"
         )

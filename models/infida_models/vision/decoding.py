@@ -1,4 +1,4 @@
-"""From the bytes that a camera or a phone sends to plain RGB pixels, no larger than needed."""
+"""Decoding the bytes that a camera or a phone sends into RGB pixels, no larger than needed."""
 
 import contextlib
 import io
@@ -30,7 +30,7 @@ Size = tuple[int, int]
 
 
 class Turn(NamedTuple):
-    """Swap the axes, then flip top to bottom, then flip left to right."""
+    """A turn may swap the axes, then flip top to bottom, and then flip left to right."""
 
     sideways: bool
     flip_rows: bool
@@ -38,7 +38,9 @@ class Turn(NamedTuple):
 
     def of(self, pixels: Pixels) -> Pixels:
         turned = pixels.swapaxes(0, 1) if self.sideways else pixels
-        return turned[:: -1 if self.flip_rows else 1, :: -1 if self.flip_columns else 1]
+        row_step = -1 if self.flip_rows else 1
+        column_step = -1 if self.flip_columns else 1
+        return turned[::row_step, ::column_step]
 
 
 def _avif(file: io.BytesIO) -> ImageFile.ImageFile:
@@ -52,7 +54,7 @@ def _avif(file: io.BytesIO) -> ImageFile.ImageFile:
 
 
 def _heic(file: io.BytesIO) -> ImageFile.ImageFile:
-    """This reader turns the pixels upright itself."""
+    """Open a HEIC file. Its reader turns the pixels upright itself."""
     try:
         import pi_heif
     except ImportError as error:
@@ -74,7 +76,7 @@ _READERS: dict[str, Callable[[io.BytesIO], ImageFile.ImageFile]] = {
     "AVIF": _avif,
     "HEIC": _heic,
 }
-# By EXIF orientation.
+# Each EXIF orientation is listed with the turn that makes the image upright.
 _TURNS = {
     1: Turn(False, False, False),
     2: Turn(False, False, True),
@@ -98,12 +100,12 @@ warnings.filterwarnings("ignore", module=r"PIL\.")
 @dataclass(frozen=True)
 class Picture:
     pixels: Pixels
-    """RGB rows as the file stores them: perhaps shrunk, not yet upright."""
+    """These are RGB rows as the file stores them. They may be shrunk, and are not yet upright."""
     extent: tuple[float, float]
-    """The width and height in `pixels` that the image covers. Shrinking rounds the array up."""
+    """The image covers this width and height of `pixels`. Shrinking rounds the array's size up."""
     orientation: int
     size: Size
-    """Width and height of the upright image at full size."""
+    """This is the width and the height of the upright image at full size."""
 
     @property
     def sideways(self) -> bool:
@@ -144,12 +146,15 @@ def _read(image: ImageFile.ImageFile, body: bytes, needed: Callable[[Size], Size
     least = needed(size)
     spare = int(min(size[0] / least[0], size[1] / least[1]) / _DETAIL_MARGIN)
     # JPEG decodes straight to a half, a quarter or an eighth. The rest shrink by the same steps.
-    factor = 1 << max(spare, 1).bit_length() - 1
+    halvings = max(spare, 1).bit_length() - 1
+    factor = 1 << halvings
     drafted = image.draft("RGB", (width // factor, height // factor))
     remaining = factor // round(width / drafted[1][2]) if drafted else factor
     extent = width / factor, height / factor
-    if drafted and remaining == 1 and (pixels := _plain_jpeg(image, body)) is not None:
-        return Picture(pixels, extent, orientation, size)
+    if drafted and remaining == 1:
+        pixels = _plain_jpeg(image, body)
+        if pixels is not None:
+            return Picture(pixels, extent, orientation, size)
     if isinstance(image, JpegImagePlugin.JpegImageFile) and _lacks_rows(image, body):
         raise ImageError("the JPEG image is damaged or cut off (its last rows are missing)")
     plain = _rgb(image)
@@ -159,7 +164,10 @@ def _read(image: ImageFile.ImageFile, body: bytes, needed: Callable[[Size], Size
 
 
 def _plain_jpeg(image: ImageFile.ImageFile, body: bytes) -> Pixels | None:
-    """The pixels that Pillow would give, without its two copies. None for an unusual file."""
+    """Return the pixels that Pillow would give, without the two copies that it makes.
+
+    Return None for an unusual file.
+    """
     if image.mode not in ("RGB", "L"):
         return None
     try:
@@ -172,9 +180,10 @@ def _plain_jpeg(image: ImageFile.ImageFile, body: bytes) -> Pixels | None:
 
 
 def _lacks_rows(image: Image.Image, body: bytes) -> bool:
-    """Pillow reads a JPEG that ends early if it has an end marker, and leaves the rest mid-grey.
+    """Return whether the JPEG ends before its last rows.
 
-    Some cameras lose the last few blocks of every frame, so a little grey is allowed.
+    Pillow reads such a file if it has an end marker, and leaves the rest mid-grey. Some cameras
+    lose the last few blocks of every frame, so a little grey is allowed.
     """
     width, height = image.size
     bottom = np.asarray(image.crop((0, height - max(height // 16, 1), width, height)))
@@ -207,7 +216,7 @@ def _rgb(image: Image.Image) -> Image.Image:
 
 
 def _eight_bit(image: Image.Image) -> Image.Image:
-    """Convert to 8 bits by the bits in use: sensors put 10 or 12 bits in a 16-bit file."""
+    """Scale to 8 bits from the bits that are in use. Sensors put 10 or 12 bits in a 16-bit file."""
     values = np.nan_to_num(np.array(image, np.float32), copy=False, posinf=0, neginf=0)
     peak = float(values.max())
     white = 1 if image.mode == "F" and peak <= 2 else 2 ** max(int(peak).bit_length(), 8) - 1

@@ -35,7 +35,8 @@ def draw(image_path: Path, detections: Sequence[Detection], out_path: Path) -> N
 def draw_on(image: Image.Image, detections: Sequence[Detection]) -> None:
     canvas = ImageDraw.Draw(image)
     text_size = max(12, max(image.size) // 45)
-    font, margin = ImageFont.load_default(text_size), text_size // 5
+    font = ImageFont.load_default(text_size)
+    margin = text_size // 5
     for found in detections:
         canvas.rectangle(found.box, outline=_colour(found.label), width=max(2, text_size // 7))
     # Labels are drawn last so that no box covers them. Higher scores choose their place first.
@@ -52,7 +53,10 @@ def draw_on(image: Image.Image, detections: Sequence[Detection]) -> None:
 def _free_place(
     corner: Sequence[float], size: tuple[float, float], bounds: tuple[int, int], taken: list[Box]
 ) -> Box:
-    """Above the corner and inside the image, moved down until it covers no other label."""
+    """Return a place for a label, above the corner and inside the image.
+
+    The place is moved down until it covers no other label.
+    """
     width, height = size
     left, top = max(min(corner[0], bounds[0] - width), 0), max(corner[1] - height, 0)
     for other in sorted(taken, key=lambda box: box[1]):
@@ -64,7 +68,7 @@ def _free_place(
 
 
 def _colour(label: str) -> tuple[int, int, int]:
-    """A light colour, the same for a label in every picture."""
+    """Return a light colour, which is the same for a label in every picture."""
     hue = zlib.crc32(label.encode()) % 360 / 360
     red, green, blue = (round(255 * part) for part in colorsys.hsv_to_rgb(hue, 0.5, 1))
     return red, green, blue

@@ -8,6 +8,7 @@ model found keeps half of its score, since the better model looked there too.
 from collections import defaultdict
 from collections.abc import Sequence
 
+from infida_models.vision.overlaps import intersection_over_union
 from infida_models.vision.results import MAX_DETECTIONS, Detection
 
 SAME_OBJECT = 0.5
@@ -17,7 +18,10 @@ _UNCONFIRMED = 0.5
 def merged(
     first: Sequence[Detection], better: Sequence[Detection], min_score: float
 ) -> list[Detection]:
-    """All three lists have the best score first, and boxes in the same pixels."""
+    """Return the merged detections, with the best score first.
+
+    Both given lists must have that order too, and boxes in the same pixels.
+    """
     unpaired = defaultdict(list)
     for found in first:
         unpaired[found.label].append(found)
@@ -29,21 +33,18 @@ def merged(
             rivals.remove(same)
         result.append(_joined(same, found) if same else found)
     for found in (each for rivals in unpaired.values() for each in rivals):
-        if (score := round(found.score * _UNCONFIRMED, 4)) and score >= min_score:
+        score = round(found.score * _UNCONFIRMED, 4)
+        if score != 0 and score >= min_score:
             result.append(Detection(found.label, score, found.box))
     return sorted(result, key=lambda found: -found.score)[:MAX_DETECTIONS]
 
 
 def _joined(one: Detection, other: Detection) -> Detection:
-    share = one.score / (one.score + other.score) if one.score > 0 < other.score else 0.5
+    share = one.score / (one.score + other.score) if one.score > 0 and other.score > 0 else 0.5
     pairs = zip(one.box, other.box, strict=True)
     x1, y1, x2, y2 = (round(share * a + (1 - share) * b, 1) for a, b in pairs)
     return Detection(one.label, max(one.score, other.score), (x1, y1, x2, y2))
 
 
 def overlap(one: Detection, other: Detection) -> float:
-    (x1, y1, x2, y2), (left, top, right, bottom) = one.box, other.box
-    across, down = min(x2, right) - max(x1, left), min(y2, bottom) - max(y1, top)
-    if across <= 0 or down <= 0:
-        return 0
-    return across * down / ((x2 - x1) * (y2 - y1) + (right - left) * (bottom - top) - across * down)
+    return intersection_over_union(one.box, other.box)

@@ -1,4 +1,4 @@
-"""From a repository to one ONNX file, with all that its other files say about it."""
+"""Getting a repository's ONNX file, and reading what its other files say about the model."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,22 +19,24 @@ class Published:
     layout: LayoutName
     class_names: tuple[str, ...] | None
     input: dict[str, Any]
-    """Keys of a variant's `input`. Empty if the repository has no image processor."""
+    """These are keys of a variant's `input`. There are none without an image processor."""
     origin: dict[str, str | None]
-    """The variant's source, revision and licence."""
+    """This holds the variant's source, revision and licence."""
 
 
 def fetch(source: str, scratch: Path, may_export: bool, has_labels: bool) -> Published:
-    """The small files are checked before any large one is downloaded."""
+    """Get the model and its settings. Check the small files before downloading any large one."""
     repository = open_repository(source)
     if CONFIG not in repository.names:
         raise InputError(f"the folder has no {CONFIG}; name the model's files themselves")
     config = repository.settings(CONFIG)
-    layout, settings = description.layout_of(config), _input(repository, config)
+    layout = description.layout_of(config)
+    settings = _input(repository, config)
     names = description.class_names(config)
     if not names and not has_labels:
         names = description.implied_class_names(config)
-    (folder := scratch / "published").mkdir()
+    folder = scratch / "published"
+    folder.mkdir()
     if name := repository.onnx_name():
         model = repository.copy_onnx(name, folder)
     elif "auto_map" in config:
@@ -61,7 +63,9 @@ def _input(repository: Repository, config: dict[str, Any]) -> dict[str, Any]:
         if name == CONFIG:
             return processors.timm_input(config["pretrained_cfg"])
         settings = repository.settings(name)
-        return settings and processors.transformers_input(settings, config.get("model_type", ""))
+        if not settings:
+            return {}
+        return processors.transformers_input(settings, config.get("model_type", ""))
     except KeyError as error:
         raise InputError(f"{name} lacks the key {error}") from error
     except (TypeError, ValueError, ArithmeticError) as error:

@@ -27,7 +27,10 @@ def sigmoid(logits: Floats) -> Floats:
 
 
 def _gives_probabilities(trial: Trial) -> bool | None:
-    """By the graph, or else by all the photos' outputs together. None if neither tells."""
+    """Return whether the output holds probabilities, or None if that cannot be told.
+
+    The graph decides if it can. Otherwise the outputs for all the photos together decide.
+    """
     rows = trial.rows(0, trial.raws[0][0].size)
     if not are_scores(rows):
         return False
@@ -41,7 +44,8 @@ class Probabilities(Layout):
 
     def fits(self, shapes: Shapes, format: Format) -> bool:
         values = max(shapes[0], default=1)
-        return np.prod(shapes[0]) == values and format.classes in (values, 2 * (values == 1))
+        one_for_two_classes = values == 1 and format.classes == 2
+        return np.prod(shapes[0]) == values and (format.classes == values or one_for_two_classes)
 
     def read(self, raw: Raw, format: Format, min_score: float) -> Candidates:
         scores = self._scores(raw[0].ravel())
@@ -57,9 +61,12 @@ class Probabilities(Layout):
     def input_for(self, trial: Trial) -> Mapping[str, Any]:
         if not trial.from_tensorflow:
             return self.usual_input
-        # As Keras reads a folder of images. Its guide to two-class models also divides by 255.
+        # This is how Keras reads a folder of images. Its guide to two-class models also divides by
+        # 255.
         keras = {"resize": "stretch", "filter": "bilinear", "channels": "rgb"}
-        return keras | ({"pixels": "0-1"} if trial.raws[0][0].size == 1 else {})
+        if trial.raws[0][0].size == 1:
+            keras["pixels"] = "0-1"
+        return keras
 
     def _scores(self, values: Floats) -> Floats:
         return values

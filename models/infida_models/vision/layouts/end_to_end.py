@@ -1,4 +1,7 @@
-"""One row for each detection, with its class number: N×6, or N×7 with the image's number."""
+"""This layout has one row for each detection, with its class number.
+
+The shape is N×6, or N×7 if each row also has the number of its image.
+"""
 
 import re
 from collections.abc import Mapping
@@ -38,7 +41,7 @@ _KNOWN_ORDERS = (
     ("image", "class", "score", *CORNERS),  # Caffe and OpenVINO
 )
 _INPUTS: dict[tuple[str, ...], Mapping[str, Any]] = {
-    # PicoDet's and PP-YOLO's. PP-YOLOE+ and Paddle's RT-DETR take plain 0 to 1.
+    # PicoDet and PP-YOLO take this input. PP-YOLOE+ and Paddle's RT-DETR take plain 0 to 1.
     _PADDLE: {"resize": "stretch", **IMAGENET},
     EFFICIENTDET: {"resize": "pad", "channels": "rgb", "pixels": "0-255"},
 }
@@ -47,13 +50,17 @@ _IN_NAME = re.compile(r"batch|class|score|[xy][12]")
 
 
 class EndToEnd(Layout):
-    columns, needs_nms, finished = _KNOWN_ORDERS[0], False, True
+    columns = _KNOWN_ORDERS[0]
+    needs_nms = False
+    finished = True
 
     def for_image(self, outputs: Raw, image: int) -> Raw:
         rows = outputs[0][image] if outputs[0].ndim == 3 else outputs[0]
         rows = rows.reshape(-1, outputs[0].shape[-1])
         # Without a batch axis, the first of seven columns says which image a row is for.
-        return [rows[rows[:, 0] == image] if outputs[0].ndim != 3 and rows.shape[1] == 7 else rows]
+        if outputs[0].ndim != 3 and rows.shape[1] == 7:
+            rows = rows[rows[:, 0] == image]
+        return [rows]
 
     def fits(self, shapes: Shapes, format: Format) -> bool:
         return shapes[0][1:] == (len(format.columns),)
