@@ -1,5 +1,7 @@
-"""What `make demo` runs: models move to the edge, a photo is asked for in two ways, a doubtful
-frame gets a second look, and the cloud is cut off. An argument names a photo to use instead.
+"""The demo that `make demo` runs.
+
+Models move to the edge, a photo is sent with two different needs, a doubtful frame goes on to a
+better model, and the cloud is cut off. An argument names a photo to use instead of the default.
 """
 
 import shutil
@@ -30,7 +32,7 @@ ESCALATE = "escalate: true, alpha: 300"
 
 
 def _free_base_port() -> int:
-    """8000, unless a network is running there already."""
+    """Return 8000, or a higher base port if the nodes' ports from 8000 are in use."""
     for base in range(8000, 9000, 100):
         try:
             for port in range(base, base + NODES):
@@ -58,21 +60,22 @@ class Demo:
         self._network = network
         self._client = Client(f"http://127.0.0.1:{port}")
         self._flags = [] if port == 8000 else [f"--url={self._client.url}"]
-        self._photo, self._named = photo, [photo.name]
+        self._photo = photo
+        self._named = [photo.name]
 
     def run(self, cloud: psutil.Process) -> None:
         self._ask("At first only the cloud has models, so a photo goes all the way")
         rps = 1 if self._client.network()["name"] == "demo-detr" else 10
         load = f"--rps={rps}", "--warmup=6", "--duration=10"
         self._command("Under traffic each node loads what pays", "load", *load)
-        # A large model loads at a low priority, which takes long on a busy machine.
+        # A large model loads at a low priority, so it takes a long time on a busy machine.
         _wait_for(self._cloud_has_loaded_all, "the cloud's most accurate model")
         self._command("Small models have moved to the edge", "status")
         quick = self._ask("The photo again, as quickly as is worth it")
         best = max(option["accuracy"] for option in (quick.explain or {})["options"])
         accurate = self._ask("And now as accurately as the network can", min_accuracy=best)
         print(_comparison(quick, accurate))
-        # With DETR alone, the edge has room for the best model, and nothing is left to send on.
+        # With DETR alone, the edge has room for the best model, so no frame would be escalated.
         if self._client.network()["name"] == "demo":
             self._escalate(accurate.variant)
         cloud.suspend()
@@ -137,7 +140,10 @@ def _as_lines(keys: str) -> str:
 
 
 def _scene() -> Path:
-    """A cup with a spoon that small models miss. Rachel Michetti's photo is CC0."""
+    """Return a photo of a cup with a spoon that small models miss, or else the sample photo.
+
+    The photo of the cup is by Rachel Michetti, under CC0.
+    """
     package = find_spec("skimage")
     coffee = package and package.origin and Path(package.origin).parent / "data" / "coffee.png"
     return coffee if coffee and coffee.is_file() else ModelStore().sample_photo()
@@ -175,14 +181,17 @@ def main(photo: Path | None) -> int:
 
 def _run(photo: Path, file: Path) -> int:
     port = _free_base_port()
-    up = ["up", file.name, "--fresh", *[f"--base-port={port}"] * (port != 8000)]
+    up = ["up", file.name, "--fresh"]
+    if port != 8000:
+        up.append(f"--base-port={port}")
     _announce("Start five nodes, from two base stations to the cloud", *up)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with subprocess.Popen(
         [*INFIDA, *up], stdout=subprocess.PIPE, text=True, cwd=file.parent
     ) as network:
         try:
-            if network.stdout is None or not (ready := network.stdout.readline()):
+            ready = network.stdout.readline() if network.stdout is not None else ""
+            if not ready:
                 return network.wait()
             print(ready, end="")
             nodes = psutil.Process(network.pid).children()

@@ -16,7 +16,7 @@ _MAX_TOTAL_BYTES = 256 << 20
 
 
 def default_payload(emulated: bool) -> bytes:
-    """The sample photo at detector size, or a small JPEG where no model will look at it."""
+    """Return the sample photo at a detector's input size, or a small JPEG if no model runs."""
     if emulated:
         return _jpeg(_pattern(96))
     try:
@@ -28,7 +28,7 @@ def default_payload(emulated: bool) -> bytes:
 
 
 def payloads_from(folder: Path) -> list[bytes]:
-    """The folder's images in name order, up to a memory limit. Other files are skipped."""
+    """Return the folder's images in name order, up to a memory limit. Skip other files."""
     if not folder.exists():
         raise InputError(f"there is no folder {folder}")
     images: list[bytes] = []
@@ -36,11 +36,13 @@ def payloads_from(folder: Path) -> list[bytes]:
     for path in [folder] if folder.is_file() else sorted(files_under(folder)):
         if not path.is_file() or path.stat().st_size > MAX_BYTES:
             continue
+        content = path.read_bytes()
         try:
-            sniff(content := path.read_bytes())
+            sniff(content)
         except ImageError:
             continue
-        if (total := total + len(content)) > _MAX_TOTAL_BYTES:
+        total += len(content)
+        if total > _MAX_TOTAL_BYTES:
             note(f"warning: sending only the first {len(images)} images, to bound memory")
             break
         images.append(content)

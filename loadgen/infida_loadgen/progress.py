@@ -13,7 +13,7 @@ from infida_loadgen.runner import Progress
 from infida_loadgen.schedule import Schedule
 from infida_loadgen.tally import Tally, percentile
 
-# In real time, because a rehearsal's own seconds pass much faster.
+# These intervals are in real time, because a rehearsal's own seconds pass much faster.
 _LINE_SECONDS = 5.0
 _REDRAW_SECONDS = 0.1
 
@@ -30,13 +30,15 @@ def shown(schedule: Schedule) -> Iterator[Progress]:
         disable=not console.is_terminal,
     ) as bar:
         row = bar.add_task("", total=schedule.warmup + schedule.duration)
-        every, due = _LINE_SECONDS if bar.disable else _REDRAW_SECONDS, 0.0
+        every = _LINE_SECONDS if bar.disable else _REDRAW_SECONDS
+        due = 0.0
 
         def show(now: float, last: Tally) -> None:
             nonlocal due
             if time.monotonic() < due:
                 return
-            due, text = time.monotonic() + every, _describe(schedule, now, last)
+            due = time.monotonic() + every
+            text = _describe(schedule, now, last)
             bar.update(row, completed=now + schedule.warmup, description=text, refresh=True)
             if bar.disable:
                 print(text, file=sys.stderr)

@@ -25,11 +25,15 @@ HAS_ROOM = 204
 
 
 class Questions(asyncio.Protocol):
-    """It serves for one connection. Once that has ended, every question gets `NO_ANSWER`."""
+    """One connection that carries questions.
+
+    After the connection has ended, every unanswered question gets `NO_ANSWER`.
+    """
 
     def __init__(self, client: HttpClient) -> None:
         self.is_lost = False
-        self._loop, self._parser = asyncio.get_running_loop(), httptools.HttpResponseParser(self)
+        self._loop = asyncio.get_running_loop()
+        self._parser = httptools.HttpResponseParser(self)
         self._transport: asyncio.Transport | None = None
         self._unanswered: deque[PendingRequest] = deque()
         self._unsent: list[bytes] = []
@@ -40,7 +44,8 @@ class Questions(asyncio.Protocol):
         if not self._unsent:
             self._loop.call_soon(self._flush)
         self._unsent.append(message)
-        self._unanswered.append(pending := PendingRequest(message, done, b""))
+        pending = PendingRequest(message, done, b"")
+        self._unanswered.append(pending)
         return pending
 
     def close(self) -> None:
@@ -81,7 +86,7 @@ class Questions(asyncio.Protocol):
             pending.done = None
             done(status, body)
 
-    # The parser calls these.
+    # The parser calls the methods below.
 
     def on_body(self, chunk: bytes) -> None:
         self._body += chunk

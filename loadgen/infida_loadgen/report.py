@@ -1,4 +1,4 @@
-"""What a run showed: as JSON values, as text, second by second, and as a picture."""
+"""The report of a run: as JSON values, as text, as a CSV row for each second, and as a plot."""
 
 import csv
 import math
@@ -18,7 +18,8 @@ _MOST_NAMES = 8
 
 
 def summary(outcome: Outcome) -> dict[str, Any]:
-    total, job = outcome.total, outcome.job
+    total = outcome.total
+    job = outcome.job
     result = {
         "network": job.target.name,
         "emulated": job.target.emulated,
@@ -128,7 +129,8 @@ def draw(outcome: Outcome, extra_panels: int = 0) -> "Figure":
         "Gain a request (ms)": ("ntag",),
     }
     figure = Figure(figsize=(9, 7 + 2 * extra_panels), layout="constrained")
-    seconds, target = [row["second"] for row in outcome.rows], outcome.job.target
+    seconds = [row["second"] for row in outcome.rows]
+    target = outcome.job.target
     all_axes = figure.subplots(len(panels) + extra_panels, sharex=True)
     for axes, (label, columns) in zip(all_axes, panels.items(), strict=False):
         for column in columns:
@@ -141,5 +143,6 @@ def draw(outcome: Outcome, extra_panels: int = 0) -> "Figure":
         axes.set_ylim(bottom=min(0, axes.get_ylim()[0]))
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     all_axes[-1].set_xlabel("Seconds")
-    figure.suptitle(target.name + " (emulated)" * target.emulated, parse_math=False)
+    title = f"{target.name} (emulated)" if target.emulated else target.name
+    figure.suptitle(title, parse_math=False)
     return figure

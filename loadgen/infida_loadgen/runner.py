@@ -18,14 +18,17 @@ from infida_loadgen.tally import Tally, percentile
 class Outcome:
     job: Job
     seconds: float
-    """How long was measured: less than planned if the run was interrupted."""
+    """The length of the measurement. It is shorter than planned if the run was interrupted."""
     total: Tally = field(default_factory=Tally)
-    """Without the warm-up."""
+    """The sums over all requests, except those of the warm-up."""
     rows: list[dict[str, Any]] = field(default_factory=list)
     """One row for each second. The seconds of the warm-up are negative."""
 
     def settle(self, unsettled: dict[int, Tally], before: float) -> None:
-        """Take over the seconds whose requests have all ended."""
+        """Move the seconds earlier than `before` out of `unsettled`, into the rows and the total.
+
+        All requests of those seconds must have ended.
+        """
         for second in sorted(second for second in unsettled if second < before):
             tally = unsettled.pop(second)
             self.rows.append(_row(second, tally))
@@ -34,12 +37,13 @@ class Outcome:
 
 
 Progress = Callable[[float, Tally], None]
-"""Gets the time on the schedule and the tally of the last whole second."""
+"""A callback that gets the time on the schedule and the tally of the last whole second."""
 
 
 def run(job: Job, processes: int, on_progress: Progress) -> Outcome:
     context = multiprocessing.get_context("spawn")
-    workers, pipes = [], []
+    workers = []
+    pipes = []
     try:
         for part in range(processes):
             ours, theirs = context.Pipe()
@@ -69,9 +73,11 @@ def _gather(job: Job, pipes: list[Connection], zero: float, on_progress: Progres
         while pipes:
             ready = wait(pipes)
             for pipe in [pipe for pipe in pipes if pipe in ready]:
-                if (tallies := pipe.recv()) is None:
+                tallies = pipe.recv()
+                if tallies is None:
                     pipes.remove(pipe)
-                for second, tally in (tallies or {}).items():
+                    continue
+                for second, tally in tallies.items():
                     unsettled[second].add(tally)
             now = clock.now() - zero
             outcome.settle(unsettled, now - 2 * TIMEOUT_SECONDS)

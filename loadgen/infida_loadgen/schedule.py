@@ -14,7 +14,11 @@ from infida_base.workloads.trace import Trace, TraceRow
 from infida_base.workloads.traffic import Traffic
 
 Arrivals = tuple[NDArray[np.float64], NDArray[np.int64]]
-"""Times in order, in seconds after the warm-up, and each request's position in `types`."""
+"""Two arrays that describe a batch of requests.
+
+The first holds the sorted times, in seconds after the warm-up. The second holds each request's
+position in `types`.
+"""
 
 _STEP_SECONDS = 0.25
 _BURST_SECONDS = 2.0
@@ -33,7 +37,7 @@ class Schedule(Protocol):
     def duration(self) -> float: ...
 
     def arrivals(self, rng: np.random.Generator, part: int, parts: int) -> Iterator[Arrivals]:
-        """The requests of sender number `part` out of `parts`, in short batches."""
+        """Yield the requests of sender number `part` out of `parts`, in short batches."""
 
 
 def _steps(begin: float, end: float) -> Iterator[tuple[float, float]]:
@@ -65,7 +69,11 @@ class Poisson:
 
 
 class Replay:
-    """A trace: the requests of each row fall at random between its time and the file's next."""
+    """A schedule that replays a trace.
+
+    The requests of each row are sent at random times between that row's time and the next time in
+    the file.
+    """
 
     @classmethod
     def of(cls, trace: Trace, warmup: float, duration: float | None) -> "Replay":
@@ -88,7 +96,8 @@ class Replay:
         positions = {kind: position for position, kind in enumerate(self.types)}
         self._counts: dict[float, dict[int, int]] = defaultdict(dict)
         for row in rows:
-            counts, position = self._counts[row.time - rows[0].time], positions[row.task, row.entry]
+            counts = self._counts[row.time - rows[0].time]
+            position = positions[row.task, row.entry]
             counts[position] = counts.get(position, 0) + row.count
         times = list(self._counts)
         last = min(times[-1] - times[-2] if len(times) > 1 else 1, spread)

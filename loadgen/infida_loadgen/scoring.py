@@ -14,7 +14,7 @@ from infida_loadgen.tally import Tally, bucket
 from infida_loadgen.target import Target
 
 Ending = tuple[int, float, float, int, bytes]
-"""The request's type and when it was due; its latency in seconds; the status and the body."""
+"""How a request ended: its type, its due time, its latency in seconds, the status and the body."""
 
 # Parsing answers in batches is cheaper, but a large batch would delay the next request.
 _MOST_UNREAD = 128
@@ -29,7 +29,8 @@ class Scorer:
     ) -> None:
         self._alphas = [target.alphas[task] for task, _ in types]
         self._entries = [entry for _, entry in types]
-        self._types, self._accuracies = types, target.accuracies
+        self._types = types
+        self._accuracies = target.accuracies
         self._baselines = [repository_costs.get(kind) for kind in types]
         self._seconds: defaultdict[int, Tally] = defaultdict(Tally)
         self._unread: list[Ending] = []
@@ -48,7 +49,7 @@ class Scorer:
             self._read()
 
     def take(self) -> dict[int, Tally]:
-        """The counts since the last call."""
+        """Return the counts since the last call, by the second in which the requests were due."""
         self._read()
         seconds, self._seconds = self._seconds, defaultdict(Tally)
         return dict(seconds)
@@ -97,7 +98,7 @@ class Scorer:
 
 @lru_cache(maxsize=256)
 def _reason(body: bytes) -> str:
-    """Return a refusal's message without the task's name, so that like ones count together."""
+    """Return a refusal's message without the task's name, so that similar ones count together."""
     try:
         message = str(orjson.loads(body)["error"])
     except (ValueError, KeyError, TypeError):

@@ -19,9 +19,13 @@ def meets(result: Summary, p99_ms: float) -> bool:
 def highest_rate(
     trial: Callable[[float], Summary], first_rps: float, p99_ms: float
 ) -> tuple[float | None, Summary]:
-    """Double the rate until it fails, then bisect. Returns the best rate and its result."""
+    """Double the rate until a trial fails, then bisect. Return the best rate and its result.
+
+    If no rate meets the target, return None and the last result.
+    """
     held: tuple[float, Summary] | None = None
-    broke, rate = None, first_rps
+    broke = None
+    rate = first_rps
     for _ in range(_MAX_TRIALS):
         if meets(result := trial(rate), p99_ms):
             held = (rate, result)

@@ -40,7 +40,8 @@ _MAX_IN_FLIGHT_BYTES = 256 << 20
 _READY_MADE_BYTES = 16 << 20
 _STEP_SECONDS = 0.001
 _BURST = 64
-# Asking first costs an accepted request a round trip, so it stops this long after the last refusal.
+# Asking first costs each accepted request a round trip. So the sender stops asking this long after
+# the last refusal.
 _ASKING_SECONDS = 2.0
 _REPORT_SECONDS = 0.5
 
@@ -78,8 +79,11 @@ def work(job: Job, part: int, parts: int, parent: Connection) -> None:
 class _Sender:
     def __init__(self, job: Job, zero: float, parent: Connection) -> None:
         """`zero` is when the warm-up ends, on the monotonic clock that all processes share."""
-        self._job, self._zero, self._parent = job, zero, parent
-        target, types = job.target, job.schedule.types
+        self._job = job
+        self._zero = zero
+        self._parent = parent
+        target = job.target
+        types = job.schedule.types
         writes = WriteBatcher()
         self._clients = {
             entry: HttpClient(target.urls[entry], target.headers, writes, target.proxy(entry))
@@ -94,13 +98,14 @@ class _Sender:
         self._scorer = Scorer(job.target, types, job.repository_costs)
         self._report_at = 0.0
         self._asks_until = [-math.inf] * len(types)
-        """For each request type, until when it asks first."""
+        """For each request type, the time until which the sender asks before it sends an image."""
         self._questions: dict[HttpClient, Questions] = {}
         self._knows_no_questions: set[HttpClient] = set()
 
     async def run(self, part: int, parts: int) -> None:
         loop = asyncio.get_running_loop()
-        pauses, finished = self._send_all(part, parts), loop.create_future()
+        pauses = self._send_all(part, parts)
+        finished = loop.create_future()
 
         # A sleeping task would need two turns of the event loop for every pause.
         def resume() -> None:
@@ -120,9 +125,11 @@ class _Sender:
             questions.close()
 
     def _send_all(self, part: int, parts: int) -> Iterator[float]:
-        """Send each request when it is due, and yield the seconds to pause between."""
-        in_flight, scorer = self._in_flight, self._scorer
-        now, held_back_until = self._now(), -math.inf
+        """Send each request when it is due, and yield the seconds to pause between requests."""
+        in_flight = self._in_flight
+        scorer = self._scorer
+        now = self._now()
+        held_back_until = -math.inf
         for serial, (due, kind) in enumerate(self._arrivals(part, parts)):
             if serial % _BURST == 0:
                 # Let the event loop read answers, even when we are behind schedule.
@@ -146,6 +153,7 @@ class _Sender:
             if due < self._asks_until[kind]:
                 in_flight[serial] = (began, self._ask(serial, kind, due))
                 continue
+            # `_heard` has the same three steps. A shared method would add a call to every request.
             client, message = self._request(kind, next(self._payloads))
             done = partial(self._answered, serial, kind, due)
             in_flight[serial] = (began, client.send(message, done))
@@ -155,7 +163,8 @@ class _Sender:
 
     def _compose(self, kind: int, payload: bytes, header: bytes = b"") -> tuple[HttpClient, bytes]:
         task, entry = self._job.schedule.types[kind]
-        client, target = self._clients[entry], f"/infer?task={quote(task, safe='')}"
+        client = self._clients[entry]
+        target = f"/infer?task={quote(task, safe='')}"
         return client, client.message(b"POST", target.encode(), payload, header)
 
     def _ask(self, serial: int, kind: int, due: float) -> PendingRequest:
@@ -166,17 +175,18 @@ class _Sender:
         return questions.ask(message, partial(self._heard, serial, kind, due))
 
     def _heard(self, serial: int, kind: int, due: float, status: int, body: bytes) -> None:
+        """Handle the answer to a question: end the request, or send it with its image."""
         began = self._in_flight[serial][0]
         if status in (429, 503) or clock.now() - self._zero > began + TIMEOUT_SECONDS:
-            return self._answered(serial, kind, due, status, body)
+            self._answered(serial, kind, due, status, body)
+            return
         client, message = self._request(kind, next(self._payloads), AFTER_QUESTION)
         if status not in (HAS_ROOM, NO_ANSWER):
-            # It is an earlier release, which takes a question for a request without an image.
+            # The node runs an earlier release, which sees a question as a request with no image.
             self._knows_no_questions.add(client)
             self._asks_until[kind] = -math.inf
         done = partial(self._answered, serial, kind, due)
         self._in_flight[serial] = (began, client.send(message, done))
-        return None
 
     def _arrivals(self, part: int, parts: int) -> Iterator[tuple[float, int]]:
         rng = np.random.default_rng([self._job.seed, part])
@@ -186,7 +196,11 @@ class _Sender:
         )
 
     def _now(self) -> float:
-        """The time on the schedule. Twice a second this also times out requests and reports."""
+        """Return the time on the schedule.
+
+        Twice a second, also fail the requests that have timed out, and send the counts to the
+        parent.
+        """
         moment = clock.now()
         now = moment - self._zero
         if moment > self._report_at:

@@ -1,4 +1,4 @@
-"""Sums over requests that can be added together, in memory that does not grow with their number."""
+"""Sums over requests. They can be added together, and their size does not grow with the count."""
 
 import math
 from collections import Counter
@@ -29,13 +29,13 @@ class Tally:
     shed: int = 0
     at_entry: int = 0
     late: int = 0
-    """Sent well after they were due, through the generator's own fault."""
+    """The requests that were sent well after they were due, through the generator's own fault."""
     latency_ms: float = 0.0
     accuracy: float = 0.0
     cost_ms: float = 0.0
     gain_ms: float = 0.0
     gained: int = 0
-    """Answers whose cost at the repository is known."""
+    """The number of answers whose cost at the repository is known."""
     latencies: Counter[int] = field(default_factory=Counter)
     served_by: Counter[str] = field(default_factory=Counter)
     variants: Counter[str] = field(default_factory=Counter)

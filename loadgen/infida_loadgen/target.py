@@ -24,16 +24,19 @@ class Target:
     name: str
     emulated: bool
     alphas: dict[str, float]
-    """By task."""
+    """The alpha of each task."""
     tasks: list[str]
     entries: list[str]
     urls: dict[str, str]
-    """It is empty for a node whose address nobody has named."""
+    """The URL of each node. It is empty if the node's address is not known."""
     headers: dict[str, str]
     accuracies: dict[tuple[str, str, str], float] = field(default_factory=dict)
-    """By task, entry node and variant, where they are known to differ from an answer's."""
+    """The accuracies that are known to differ from what an answer states.
+
+    The key is the task, the entry node and the variant.
+    """
     url: str = ""
-    """The one that the user gave."""
+    """The URL that the user gave."""
 
     def proxy(self, node: str) -> ForwardProxy | None:
         return ForwardProxy(url) if (url := proxy_for(self.urls[node])) else None
@@ -44,7 +47,8 @@ def _get(url: str, headers: dict[str, str]) -> httpx.Response:
 
 
 def discover(url: str) -> Target:
-    url, headers = node_url(url), key_headers()
+    url = node_url(url)
+    headers = key_headers()
     try:
         response = _get(f"{url}/network", headers)
         network = response.json()
@@ -73,13 +77,16 @@ def discover(url: str) -> Target:
 
 
 def _from_here(address: str | None, asked_url: str) -> str:
-    """A loopback address that another machine gives is that machine's, and not ours."""
+    """Return the address if this machine can use it, or else an empty string.
+
+    A loopback address that another machine gives leads to that machine, and not to this one.
+    """
     ours, theirs = (is_loopback(urlsplit(url).hostname or "") for url in (asked_url, address or ""))
     return address if address and (ours or not theirs) else ""
 
 
 def with_known_entries(target: Target) -> Target:
-    """Leave out the entry nodes whose address nobody has named. Raises InputError if all are so."""
+    """Leave out the entry nodes whose address is not known. Raise InputError if none is left."""
     target = _with_told_urls(target, target.entries)
     known = [name for name in target.entries if target.urls[name]]
     if unknown := [name for name in target.entries if not target.urls[name]]:
@@ -90,7 +97,7 @@ def with_known_entries(target: Target) -> Target:
 
 
 def with_addresses(target: Target, names: Collection[str]) -> Target:
-    """Raises InputError unless somebody has named the address of each of these nodes."""
+    """Add the addresses of these nodes to the target. Raise InputError if one is not known."""
     target = _with_told_urls(target, names)
     if unknown := [name for name in names if not target.urls[name]]:
         raise InputError(_no_address(unknown))
@@ -98,7 +105,9 @@ def with_addresses(target: Target, names: Collection[str]) -> Target:
 
 
 def _no_address(names: list[str]) -> str:
-    listed = ", ".join(names[:3]) + f" and {len(names) - 3:,} more" * (len(names) > 3)
+    listed = ", ".join(names[:3])
+    if len(names) > 3:
+        listed += f" and {len(names) - 3:,} more"
     return (
         f"no address is known for {listed}. Start it, give it a url in the network file, or load "
         f"it alone with --url ITS_URL --entry {names[0]}"
@@ -107,7 +116,8 @@ def _no_address(names: list[str]) -> str:
 
 def _with_told_urls(target: Target, names: Collection[str]) -> Target:
     """Add the addresses that running nodes give for themselves in `/status`."""
-    urls, deadline = dict(target.urls), time.monotonic() + _ADDRESS_SECONDS
+    urls = dict(target.urls)
+    deadline = time.monotonic() + _ADDRESS_SECONDS
     silent = [name for name in names if not urls[name]]
     while silent and time.monotonic() < deadline:
         try:
@@ -115,16 +125,21 @@ def _with_told_urls(target: Target, names: Collection[str]) -> Target:
         except (httpx.HTTPError, ValueError, KeyError):
             break
         urls |= {name: _from_here(nodes.get(name, {}).get("url"), target.url) for name in silent}
-        if silent := [name for name in silent if "url" not in nodes.get(name, {})]:
+        silent = [name for name in silent if "url" not in nodes.get(name, {})]
+        if silent:
             time.sleep(0.25)
     return replace(target, urls=urls)
 
 
 def repository_costs(target: Target, entries: Iterable[str]) -> dict[tuple[str, str], float]:
-    """What each request type would cost at its repository, once its entry node is ready."""
+    """Return what each request type would cost at its repository.
+
+    Wait for each entry node to be ready, and leave out those that cannot be reached.
+    """
     costs = {}
     for entry in dict.fromkeys(entries):
-        target.proxy(entry)  # Refuses a kind of proxy that the senders cannot use.
+        # This call raises an error for a kind of proxy that the senders cannot use.
+        target.proxy(entry)
         try:
             tasks = _tasks_when_ready(target, entry)
         except (httpx.HTTPError, ValueError, KeyError) as error:
@@ -137,7 +152,8 @@ def repository_costs(target: Target, entries: Iterable[str]) -> dict[tuple[str, 
 
 
 def _tasks_when_ready(target: Target, entry: str) -> Any:
-    url, deadline = target.urls[entry], time.monotonic() + _READY_SECONDS
+    url = target.urls[entry]
+    deadline = time.monotonic() + _READY_SECONDS
     if not (answer := _get(f"{url}/readyz", target.headers)).is_success:
         note(f"Waiting for {entry}: {answer.json()['error']}")
     while not answer.is_success and time.monotonic() < deadline:

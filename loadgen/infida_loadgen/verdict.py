@@ -13,7 +13,8 @@ Limit = Literal["none", "models", "links", "nodes", "faults", "generator"]
 NOTABLE_SHARE = 0.01
 # Random arrivals overflow a queue now and then above this share of the capacity.
 _SAFE_SHARE = 0.7
-# Words in a refusal's reason, and what they show. Any other reason is a fault.
+# Each key is a phrase in a refusal's reason, and its value is the limit that the phrase shows. Any
+# other reason counts as a fault.
 _SIGNS: dict[str, Limit] = {
     "is busy": "models",
     "has slowed down": "models",
@@ -72,7 +73,8 @@ def notes(total: Tally, result: dict[str, Any]) -> list[str]:
 
 def next_step(result: dict[str, Any], command: Sequence[str], url: str, processes: int) -> str:
     """Return a command and its purpose. `command` is the one that gave `result`."""
-    limit, has_rate = result["limit"], not any(word.startswith("--traffic") for word in command)
+    limit = result["limit"]
+    has_rate = not any(word.startswith("--traffic") for word in command)
     if limit == "generator":
         return _changed(command, "--processes", processes + 1) + "  # with one more sender"
     if limit == "faults" or not result["ok"] or not has_rate:
