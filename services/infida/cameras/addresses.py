@@ -18,7 +18,7 @@ def is_url(text: str) -> bool:
 
 
 def public_name(url: str) -> str:
-    """The host, the port, and as much of the path as cannot hold a password."""
+    """Return the host, the port, and the start of the path that cannot hold a password."""
     _, login, rest = split_login(url)
     host, *parts = re.split("[?#]", rest.rpartition("@")[2])[0].split("/")
     if not _HOST.fullmatch(host) or ("@" in rest and not login):
@@ -31,7 +31,10 @@ def public_name(url: str) -> str:
 
 
 def without_secrets(message: str) -> str:
-    """A message that quotes what the user wrote, with each URL cut to its public name."""
+    """Return the message with each URL in it shortened to its public name.
+
+    Use it for messages that quote what the user wrote.
+    """
 
     def shortened(match: re.Match[str]) -> str:
         word = match[0].rstrip("'\"),;:")
@@ -41,7 +44,10 @@ def without_secrets(message: str) -> str:
 
 
 def split_login(url: str) -> tuple[str, tuple[str, str] | None, str]:
-    """The scheme, the user and password, and the rest. A password may hold `@`, `/` and `#`."""
+    """Split a URL into the scheme, the user and password (or None), and the rest.
+
+    A password may hold `@`, `/` and `#`.
+    """
     scheme, _, rest = url.partition("://")
     # In admin:12/34@192.0.2.7 the start only looks like a host and a port.
     starts_with_host = _HOST.fullmatch(rest.partition("/")[0]) and not _LOGIN_AT_IP.match(rest)
@@ -53,23 +59,28 @@ def split_login(url: str) -> tuple[str, tuple[str, str] | None, str]:
 
 
 def escaped(url: str) -> str:
-    """The URL as FFmpeg needs it, with the signs in its user and password escaped."""
+    """Return the URL as FFmpeg needs it, with special characters in the login escaped."""
     scheme, login, rest = split_login(url)
     written = ":".join(quote(part, safe="") for part in login) + "@" if login else ""
     return f"{scheme}://{written}{rest}"
 
 
 def slug(name: str) -> str:
-    """A name's form in MQTT topics and file names."""
+    """Return the form of a name that is used in MQTT topics and file names."""
     plain = re.sub(r"[^a-z0-9-]+", "_", name.lower()).strip("_")
-    # Names in other scripts would all become the same.
+    # Without a checksum, names in non-Latin scripts would all get the same slug.
     return plain if name.isascii() and plain else f"{plain}_{zlib.crc32(name.encode()):08x}"
 
 
 def slugs(names: Sequence[str]) -> list[str]:
-    """One for each name, all different."""
+    """Return a slug for each name. A number is added where needed to make them all different."""
     found: list[str] = []
     for name in names:
-        choices = (slug(name) + f"-{n}" * (n > 1) for n in range(1, len(names) + 1))
-        found.append(next(choice for choice in choices if choice not in found))
+        plain = slug(name)
+        choice = plain
+        number = 1
+        while choice in found:
+            number += 1
+            choice = f"{plain}-{number}"
+        found.append(choice)
     return found

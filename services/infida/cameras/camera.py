@@ -43,15 +43,22 @@ class Camera:
         snapshots: SnapshotFolder | None,
     ) -> None:
         source = self._source = controls.orders.source
-        self._controls, self._settings, self._outputs = controls, settings, outputs
-        self._reader, self._thumbnails = Reader(source), Scaler("gray", "AREA")
+        self._controls = controls
+        self._settings = settings
+        self._outputs = outputs
+        self._reader = Reader(source)
+        self._thumbnails = Scaler("gray", "AREA")
         self._scene = Scene(source.layout, settings.min_score)
         self._snapshots = Snapshots(snapshots, source.name) if snapshots else None
-        self._source_backoff, self._node_backoff = Backoff(10, 0.5), Backoff(5, 0.1)
+        self._source_backoff = Backoff(10, 0.5)
+        self._node_backoff = Backoff(5, 0.1)
         self._last: tuple[Frame, Result] | None = None
 
     def run(self) -> None:
-        """Until a recording ends, or it is stopped. Raises InputError if it cannot go on."""
+        """Watch until a recording ends or the camera is stopped.
+
+        Raise InputError if watching cannot continue.
+        """
         interrupted = self._controls.interrupted
         while not (orders := self._controls.take()).is_stopped:
             self._change_to(orders.source)
@@ -75,7 +82,7 @@ class Camera:
         self._source = source
 
     def _watch(self) -> None:
-        """Until a recording ends, or the orders change."""
+        """Process frames until a recording ends or the orders change."""
         least_score = min(self._settings.min_score, FOLLOWED_SCORE)
         detector = Detector(self._settings.url, self._source.task, least_score)
         with contextlib.closing(detector):
@@ -96,12 +103,14 @@ class Camera:
             output.opened(task, seconds)
 
     def _process(self, frame: Frame, detector: Detector) -> None:
-        scene, layout = self._scene, self._controls.orders.source.layout
+        scene = self._scene
+        layout = self._controls.orders.source.layout
         size = thumbnail_size(frame.shown_size_of(layout.crop))
         thumbnail = self._thumbnails.upright(frame, size, layout.crop)
         scene.rearrange(layout)
         changed = scene.needs_inference(thumbnail, frame.size, frame.time_s)
-        if inferred := changed or self._settings.every_frame or self._last is None:
+        inferred = changed or self._settings.every_frame or self._last is None
+        if inferred:
             # A live frame is not sent again, since a newer one is waiting by then.
             ask = partial(detector.detect, frame, layout.crop)
             if (result := self._from_node(ask, retry=not frame.live)) is None:
@@ -109,22 +118,26 @@ class Camera:
             events = scene.inferred(result.detections, frame.size, frame.time_s)
         else:
             assert self._last is not None
-            result, events = self._last[1], scene.skipped(frame.time_s)
+            result = self._last[1]
+            events = scene.skipped(frame.time_s)
         if frame.is_last:
             events += scene.objects.settle()
         self._last = frame, result
         self._report(frame, inferred, result, events)
 
     def _clear(self) -> None:
-        """Every object leaves. That is reported with the last frame."""
+        """Make every object leave, and report those events with the last frame."""
         events = self._scene.clear()
         if events and self._last is not None:
             self._report(replace(self._last[0], received=monotonic()), False, self._last[1], events)
 
     def _report(self, frame: Frame, inferred: bool, result: Result, events: list[Event]) -> None:
-        scene, seconds = self._scene, monotonic() - frame.received
-        # Only a live frame shows the time at which it was received.
-        time = datetime.now(UTC) - timedelta(seconds=seconds * frame.live)
+        scene = self._scene
+        seconds = monotonic() - frame.received
+        time = datetime.now(UTC)
+        if frame.live:
+            # A live frame's events get the time at which the frame was received.
+            time -= timedelta(seconds=seconds)
         reported = [ReportedEvent(event, time) for event in events]
         if self._snapshots:
             reported = self._snapshots.add_to(reported, frame, scene.objects, inferred)
@@ -142,7 +155,10 @@ class Camera:
             output.report(report)
 
     def _from_node(self, ask: Callable[[], Value], retry: bool) -> Value | None:
-        """None if it failed and `retry` is not set, or if the orders have changed."""
+        """Call `ask` and return the node's answer.
+
+        Return None if the call failed and `retry` is not set, or if the orders have changed.
+        """
         while not self._controls.interrupted.is_set():
             try:
                 answer = ask()

@@ -17,9 +17,10 @@ class Orders:
 
 class Controls:
     def __init__(self, source: Source) -> None:
-        self.orders, self._lock = Orders(source), threading.Lock()
+        self.orders = Orders(source)
+        self._lock = threading.Lock()
         self.interrupted = threading.Event()
-        """Set when the camera has to close its source, and `take` its orders again."""
+        """This event is set when the camera must close its source and `take` its orders again."""
 
     def take(self) -> Orders:
         with self._lock:
@@ -33,7 +34,7 @@ class Controls:
         self._order(is_on=on)
 
     def remove(self) -> None:
-        """Like `stop`, but its objects leave first."""
+        """Stop the camera as `stop` does, but first report that its objects have left."""
         self._order(is_removed=True, is_stopped=True)
 
     def stop(self) -> None:
@@ -42,7 +43,7 @@ class Controls:
     def _order(self, **changes: Any) -> None:
         with self._lock:
             before, self.orders = self.orders, replace(self.orders, **changes)
-            # New shapes are taken up with the next frame, and the stream stays open.
+            # A change of shapes alone applies from the next frame, and the stream stays open.
             reshaped = replace(before.source, layout=self.orders.source.layout)
             if replace(before, source=reshaped) != self.orders:
                 self.interrupted.set()

@@ -20,7 +20,7 @@ from infida.cameras.outputs.snapshots import SnapshotFolder
 from infida.cameras.reports import Output
 from infida.cameras.source import Source
 
-# How long the end waits for a receiver that takes nothing.
+# At the end of a run, wait this long for a receiver that accepts no events.
 _PATIENCE_SECONDS = 4.0
 
 
@@ -36,21 +36,25 @@ class Flags:
 
 
 class Destinations:
-    """Checks the flags at once, and contacts nobody before `open`."""
+    """The outputs of all cameras. It checks the flags at once, and connects only in `open`."""
 
     def __init__(self, flags: Flags, stop: threading.Event) -> None:
-        self._flags, self._stop = flags, stop
+        self._flags = flags
+        self._stop = stop
         self._broker = Broker.parse(flags.mqtt) if flags.mqtt else None
         self._webhook = Webhook(flags.webhook) if flags.webhook else None
         self._outboxes: dict[str, Outbox] = {}
         self._known: dict[str, Source] = {}
-        """Every source so far, so that a new one never takes another's topic or file."""
+        """All sources so far.
+
+        They are kept so that a new one never takes another's topic or file.
+        """
         self.drawings: dict[str, Path] = {}
         folder = flags.snapshots
         self.snapshots = SnapshotFolder(folder, flags.snapshots_mb) if folder else None
 
     def admit(self, sources: Sequence[Source]) -> None:
-        """Raises InputError, and changes nothing then."""
+        """Register the sources and choose their files. On an InputError, nothing is changed."""
         known = self._known | {source.name: source for source in sources}
         if self._flags.draw:
             paths = paths_for([*known.values()], "--draw", self._flags.draw, SUFFIXES)
@@ -67,12 +71,18 @@ class Destinations:
             self._outboxes["mqtt"] = Outbox(EventSender(self._broker), store)
 
     def outputs_for(self, controls: Controls) -> list[Output]:
-        """For an admitted source. An event is saved before it is shown anywhere."""
-        source, outputs = controls.orders.source, list[Output]()
+        """Return the outputs for an admitted source.
+
+        They are in such an order that an event is saved before it is shown anywhere.
+        """
+        source = controls.orders.source
+        outputs: list[Output] = []
         if self._webhook:
             outputs.append(Posting(self._outboxes["webhook"]))
         if broker := self._broker:
-            topic = f"{broker.prefix}/{slugs([*self._known])[[*self._known].index(source.name)]}"
+            names = list(self._known)
+            slug = slugs(names)[names.index(source.name)]
+            topic = f"{broker.prefix}/{slug}"
             switch = Switch(controls, broker.place, topic)
             outputs.append(Posting(self._outboxes["mqtt"], f"{topic}/events"))
             outputs.append(Publisher(broker, source.name, topic, switch, bool(self.snapshots)))

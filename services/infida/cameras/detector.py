@@ -17,8 +17,9 @@ from infida_models.vision.decoding import Pixels
 from infida_models.vision.results import Detection
 from infida_models.vision.shrinking import remote_input, shrunk_size
 
-# A model needs fine detail and colour more than an eye does.
-_QUALITY, _SUBSAMPLING = 92, "444"
+# A model needs fine detail and colour more than the human eye does.
+_QUALITY = 92
+_SUBSAMPLING = "444"
 _REFRESH_SECONDS = 60.0
 _FINAL_STATUSES = (400, 401, 403, 404, 413, 415, 422)
 
@@ -27,14 +28,14 @@ _FINAL_STATUSES = (400, 401, 403, 404, 413, 415, 422)
 class Task:
     name: str
     classes: tuple[str, ...]
-    """Empty if the task reports all that its models know."""
+    """The classes that the task reports. It is empty if the task reports all that models know."""
     inputs: dict[str, Input]
-    """By variant. Empty if the node does not say, and whole frames are then sent."""
+    """The input of each variant. It is empty if the node gives none: frames are then not shrunk."""
     detects: bool
 
     @classmethod
     def named(cls, name: str | None, network: dict[str, Any]) -> "Task":
-        """From a node's `/network`. None is the first task."""
+        """Find a task in a node's answer to `/network`. If `name` is None, take the first task."""
         tasks = {task["name"]: task for task in network["tasks"]}
         if (task := tasks.get(name or next(iter(tasks)))) is None:
             raise InputError(f"the node has no task '{name}'; {suggest(str(name), tasks)}")
@@ -47,15 +48,20 @@ def as_jpeg(pixels: Pixels) -> bytes:
 
 
 def is_final(error: InfidaError) -> bool:
-    """Whether the same request would fail again."""
+    """Return whether the same request would fail again."""
     return error.status in _FINAL_STATUSES
 
 
 class Detector:
-    """For one source. Raises InfidaError, and InputError for an unknown task."""
+    """Sends the frames of one source to a node.
+
+    Its methods raise InfidaError if a request fails, and InputError if the task is unknown.
+    """
 
     def __init__(self, url: str, task: str | None, min_score: float) -> None:
-        self._client, self._task_name, self._min_score = Client(url, retries=0), task, min_score
+        self._client = Client(url, retries=0)
+        self._task_name = task
+        self._min_score = min_score
         self._task: Task | None = None
         self._stale_at = 0.0
         self._scaler = Scaler()
@@ -67,13 +73,14 @@ class Detector:
         return self._task
 
     def detect(self, frame: Frame, crop: Box) -> Result:
-        """Sends the part `crop`. The boxes are in the whole frame's own pixels."""
-        task, shown = self.task(), frame.shown_size_of(crop)
+        """Send the part `crop` of the frame. Return the result with boxes in the frame's pixels."""
+        task = self.task()
+        shown = frame.shown_size_of(crop)
         size = shrunk_size(shown, [*task.inputs.values()]) if task.inputs else shown
         image = as_jpeg(self._scaler.upright(frame, size, crop))
         result = self._client.infer(image, task=task.name, min_score=self._min_score)
         if result.variant not in task.inputs:
-            # A model has been added, or the node had not heard of any yet.
+            # A model has been added, or the node did not know any model yet. Ask again soon.
             self._stale_at = min(self._stale_at, monotonic() + 2)
         left, top, right, bottom = boxes.scaled(crop, *frame.size)
 

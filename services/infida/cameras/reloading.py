@@ -11,18 +11,24 @@ class SourceList:
     """The sources that the command's arguments name at present."""
 
     def __init__(self, arguments: Sequence[str], task: str | None, fps: float) -> None:
-        self._arguments, self._task, self._fps = arguments, task, fps
+        self._arguments = arguments
+        self._task = task
+        self._fps = fps
         self._read = self._seen = self._contents()
 
     def read(self) -> list[Source]:
-        """Raises InputError."""
+        """Return the current sources. Raise InputError if an argument or a file is not valid."""
         self._read = self._seen
         return read_sources(self._arguments, self._task, self._fps)
 
     def has_changed(self) -> bool:
-        """Only once two calls find the same, so that a half-written file is not read."""
+        """Return whether a cameras file has changed since the last `read`.
+
+        A change counts only when two calls in a row find the same content, so that a half-written
+        file is not read.
+        """
         before, self._seen = self._seen, self._contents()
-        return before == self._seen != self._read
+        return before == self._seen and self._seen != self._read
 
     def _contents(self) -> list[bytes | None]:
         return [_bytes_of(Path(text)) for text in self._arguments if is_cameras_file(text)]

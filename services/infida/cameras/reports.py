@@ -1,4 +1,4 @@
-"""What a watched source reports, and the interface of whatever receives that."""
+"""What a watched source reports, and the interface of the outputs that receive the reports."""
 
 import uuid
 from dataclasses import asdict, dataclass, field
@@ -18,14 +18,14 @@ from infida.client import Result
 class Snapshot:
     jpeg: bytes
     path: Path | None
-    """None if it could not be saved."""
+    """The saved file, or None if the snapshot could not be saved."""
 
 
 @dataclass(frozen=True)
 class ReportedEvent:
     event: Event
     time: datetime
-    """In UTC."""
+    """The time of the event, in UTC."""
     event_id: str = field(default_factory=lambda: str(uuid.uuid4()))
     snapshot: Snapshot | None = None
 
@@ -38,21 +38,22 @@ class ReportedEvent:
 
 @dataclass(frozen=True)
 class Report:
-    """One picked frame."""
+    """The report on one frame that was picked from the source."""
 
     source: str
     frame: Frame
     layout: Layout
     inferred: bool
     result: Result
-    """Of this frame, or else of the last inferred one."""
+    """The result for this frame or, if this frame was skipped, for the last inferred one."""
     events: list[ReportedEvent]
     counts: Counts
     latency_ms: float
-    """From when the frame was received."""
+    """The time from receiving the frame to making this report."""
 
     def as_json(self) -> dict[str, Any]:
-        result, counts = self.result, self.counts
+        result = self.result
+        counts = self.counts
         return {
             "source": self.source,
             "frame": self.frame.number,
@@ -69,13 +70,13 @@ class Report:
         }
 
     def messages(self) -> list[dict[str, Any]]:
-        """Its events as a broker or a webhook gets them."""
+        """Return the report's events in the form that a broker or a webhook gets."""
         origin = {"source": self.source, "time_s": round(self.frame.time_s, 3)}
         return [event.as_json() | origin for event in self.events]
 
 
 class Output:
-    """Gets one source's reports, on that source's thread."""
+    """An output receives the reports of one source, on that source's thread."""
 
     def opened(self, task: Task, seconds: float | None) -> None:
         """The source has been opened, perhaps again. `seconds` is a recording's length."""
@@ -90,4 +91,4 @@ class Output:
         """The source is closed until it is switched on."""
 
     def close(self) -> None:
-        """Nothing follows."""
+        """The output gets no more calls, and may release what it holds."""

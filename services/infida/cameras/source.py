@@ -22,7 +22,7 @@ class Source:
     layout: Layout = field(default_factory=Layout)
     transport: Literal["tcp", "udp"] | None = None
     aspect_ratio: float | None = None
-    """The upright picture's width over its height, in place of what the video states."""
+    """The upright picture's width divided by its height. It overrides what the video states."""
     certificate: Literal["verify", "any"] | Path | None = None
 
     @property

@@ -120,7 +120,10 @@ def is_cameras_file(argument: str) -> bool:
 
 
 def read_sources(arguments: Sequence[str], task: str | None, fps: float) -> list[Source]:
-    """`task` and `fps` apply where a file gives none. Every source gets a name of its own."""
+    """Return the sources that the arguments name, each with a different name.
+
+    `task` and `fps` apply where a cameras file gives none.
+    """
     sources: dict[str, Source] = {}
     try:
         for text in arguments:
@@ -131,8 +134,11 @@ def read_sources(arguments: Sequence[str], task: str | None, fps: float) -> list
                 name = public_name(text) if is_url(text) else Path(address).name
                 found = [Source(name, address, task, fps)]
             for source in found:
-                names = (source.name + f"-{n}" * (n > 1) for n in range(1, len(sources) + 2))
-                name = next(name for name in names if name not in sources)
+                name = source.name
+                number = 1
+                while name in sources:
+                    number += 1
+                    name = f"{source.name}-{number}"
                 sources[name] = replace(source, name=name)
     except InputError as error:
         raise InputError(without_secrets(str(error))) from None
@@ -140,7 +146,8 @@ def read_sources(arguments: Sequence[str], task: str | None, fps: float) -> list
 
 
 def _read_file(path: Path, task: str | None, fps: float) -> list[Source]:
-    document, sources = Document(path, quotes_values=False), list[Source]()
+    document = Document(path, quotes_values=False)
+    sources: list[Source] = []
     for position, camera in enumerate(document.parse(_CamerasFile, VERSION).cameras):
         at: Location = ("cameras", position)
         if any(other.name == camera.name for other in sources):
@@ -198,16 +205,20 @@ def _certificate(
 
 
 def _value_of(variable: re.Match[str]) -> str:
-    """A user name, a password or a parameter is taken letter for letter, whatever it holds."""
+    """Return the value of an environment variable, escaped for its place in the address.
+
+    So a user name, a password or a parameter is taken literally, whatever characters it holds.
+    """
     if (value := os.environ.get(variable[1])) is None:
         raise InputError(f"the environment variable {variable[1]} is not set")
     before, after = variable.string[: variable.start()], variable.string[variable.end() :]
     if re.search(r"\?.*=[^&]*$", before):
-        # Simple cameras do not undo escapes, so signs that are harmless here stay as they are.
+        # Simple cameras do not undo escapes, so characters that are harmless here stay as they are.
         return quote(value, safe="!$'()*,:/@")
     if is_url(before) and "@" in after:
         return quote(value, safe=":")
     if is_url(before) and re.search(r"=[^/]*$", before):
-        # As in /user=admin&password=${NAME}&channel=1. Only these signs would end the path.
+        # The value is in the path, as in /user=admin&password=${NAME}&channel=1. Escape only the
+        # characters that would end the path.
         return re.sub(r"[#? ]", lambda sign: quote(sign[0]), value)
     return value

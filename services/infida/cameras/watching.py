@@ -1,4 +1,4 @@
-"""`infida watch`, put together: a thread for each source, changes to their list, and the end."""
+"""The main loop of `infida watch`: it starts a thread for each source, reloads, and stops."""
 
 import contextlib
 import signal
@@ -24,7 +24,7 @@ from infida_base.errors import InputError
 from infida_base.progress import note
 from infida_models.runtime.memory import keep_heaps_small
 
-# A thread that waits for a dead camera or node is not waited for.
+# On stopping, wait only this long for a thread. It may be waiting for a dead camera or node.
 _STOP_SECONDS = 2.0
 _POLL_SECONDS = 0.5
 
@@ -32,7 +32,9 @@ _POLL_SECONDS = 0.5
 class _Watcher(threading.Thread):
     def __init__(self, source: Source, settings: Settings, destinations: Destinations) -> None:
         super().__init__(name=source.name, daemon=True)
-        self.status, self.failed, self.controls = Status(source.name), False, Controls(source)
+        self.status = Status(source.name)
+        self.failed = False
+        self.controls = Controls(source)
         self._outputs = [self.status, Problems(source.name)]
         self._outputs += destinations.outputs_for(self.controls)
         self._camera = Camera(self.controls, settings, self._outputs, destinations.snapshots)
@@ -60,16 +62,18 @@ class _Watcher(threading.Thread):
 
 
 class _Watchers:
-    """One for each source in the list."""
+    """The watchers that run now, one for each source in the list."""
 
     def __init__(self, settings: Settings, destinations: Destinations) -> None:
-        self._settings, self._destinations = settings, destinations
+        self._settings = settings
+        self._destinations = destinations
         self.by_name: dict[str, _Watcher] = {}
 
     def take_up(self, sources: Sequence[Source]) -> list[str]:
-        """Start, change and stop watchers, and leave the others alone. Says what it did."""
+        """Start, change and stop watchers to match `sources`. Return a phrase for each change."""
         gone = [name for name in self.by_name if name not in {each.name for each in sources}]
-        removed, done = [self.by_name.pop(name) for name in gone], [f"removed {n}" for n in gone]
+        removed = [self.by_name.pop(name) for name in gone]
+        done = [f"removed {n}" for n in gone]
         for watcher in removed:
             watcher.controls.remove()
         _wait_for(removed)
@@ -86,7 +90,7 @@ class _Watchers:
         return done
 
     def wait(self, seconds: float) -> bool:
-        """Returns whether any was still at work."""
+        """Wait up to `seconds` for a watcher to end. Return whether any was running at the call."""
         alive = next((each for each in self.by_name.values() if each.is_alive()), None)
         if alive is not None:
             alive.join(seconds)
@@ -106,8 +110,12 @@ def _wait_for(watchers: Sequence[_Watcher]) -> None:
 
 
 def watch(source_list: SourceList, settings: Settings, flags: Flags) -> bool:
-    """Until every recording has ended, or until SIGINT or SIGTERM. False if a source failed."""
-    sources, stop = source_list.read(), threading.Event()
+    """Watch until every recording has ended, or until SIGINT or SIGTERM.
+
+    Return False if a source failed.
+    """
+    sources = source_list.read()
+    stop = threading.Event()
     destinations = Destinations(flags, stop)
     destinations.admit(sources)
     _check_node(settings.url, sources, may_be_away=not all(each.is_file for each in sources))
@@ -144,7 +152,10 @@ def _reload(
 
 
 def _check_node(url: str, sources: Sequence[Source], may_be_away: bool) -> None:
-    """Refuse a wrong key or task at once."""
+    """Raise InputError at once for a wrong key or task.
+
+    A node that does not answer is an error only if `may_be_away` is not set.
+    """
     try:
         with Client(url, retries=0, timeout=10) as client:
             network = client.network()
@@ -155,7 +166,8 @@ def _check_node(url: str, sources: Sequence[Source], may_be_away: bool) -> None:
             raise InputError(str(error)) from error
         return
     for source in sources:
-        task, layout = Task.named(source.task, network), source.layout
+        task = Task.named(source.task, network)
+        layout = source.layout
         if not task.detects and (layout.zones or layout.lines):
             raise InputError(
                 f"{source.name} has zones or lines, but '{task.name}' classifies images; "

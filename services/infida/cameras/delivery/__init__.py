@@ -1,1 +1,1 @@
-"""What goes to others: MQTT and the webhook, and the store in which events wait for them."""
+"""Delivery of events by MQTT and webhook, and the store in which the events wait."""

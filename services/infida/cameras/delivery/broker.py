@@ -1,4 +1,4 @@
-"""An MQTT broker's address, and a connection to it that comes back by itself."""
+"""An MQTT broker's address, and a connection to it that reconnects automatically."""
 
 import os
 import secrets
@@ -41,7 +41,7 @@ class Broker:
             host, port, prefix = parts.hostname, parts.port or _PORTS[scheme], parts.path.strip("/")
         except (ValueError, KeyError):
             host, port, prefix = None, 0, ""
-        if not host or scheme not in _PORTS or {*"+#?"} & {*rest}:
+        if not host or scheme not in _PORTS or any(sign in rest for sign in "+#?"):
             raise InputError("--mqtt should look like mqtt://user:password@host:1883/prefix")
         if login and not login[1]:
             login = login[0], os.environ.get("INFIDA_MQTT_PASSWORD", "")
@@ -57,11 +57,13 @@ class Broker:
 
 
 class Connection:
-    """Set the will and the callbacks on `client`, and then call `start`."""
+    """A connection to a broker. Set the will and the callbacks on `client`, then call `start`."""
 
     def __init__(self, broker: Broker, changed: Callable[[str], None]) -> None:
-        """`changed` gets each new problem, or an empty text once it is connected."""
-        self._broker, self._changed, self._problem = broker, changed, ""
+        """`changed` is called with each new problem, and with an empty string on connecting."""
+        self._broker = broker
+        self._changed = changed
+        self._problem = ""
         self.is_up = threading.Event()
         # With an id, the broker ends our old connection before it accepts the new one.
         client = self.client = Client(CallbackAPIVersion.VERSION2, f"infida{secrets.token_hex(8)}")
@@ -71,7 +73,7 @@ class Connection:
             client.tls_set_context(tls_context())
         client.reconnect_delay_set(1, 4)
         client.on_connect = lambda _client, _data, _flags, reason, _more: self._on_connect(reason)
-        # Paho calls this while it handles the error, and does not pass it.
+        # Paho calls this while it handles the error, but does not pass the error as an argument.
         client.on_connect_fail = lambda *_: self._failed(connection_problem(sys.exception()))
         client.on_disconnect = lambda *_: self._failed(self._problem or "has closed the connection")
 
@@ -99,12 +101,14 @@ class Connection:
 
 
 class EventSender:
-    """Publishes the events of all cameras, also of those that an earlier run has left."""
+    """Publishes the events of all cameras, including those that an earlier run did not send."""
 
     def __init__(self, broker: Broker) -> None:
-        self.name, self._is_failing = f"the MQTT broker at {broker.place}", False
+        self.name = f"the MQTT broker at {broker.place}"
+        self._is_failing = False
         self._unconfirmed: tuple[str, MQTTMessageInfo] | None = None
-        self._confirmed, self._last_confirmed = threading.Condition(), 0
+        self._confirmed = threading.Condition()
+        self._last_confirmed = 0
         self._connection = Connection(broker, self._tell)
         self._connection.client.on_publish = lambda _c, _d, number, *_: self._on_confirm(number)
         self._connection.start()

@@ -14,34 +14,37 @@ _PREFIX = "homeassistant"
 _TOTAL = "value_json.values() | sum"
 
 _Entity = tuple[str, str, dict[str, Any]]
-"""Its kind, its key within the device, and its settings."""
+"""An entity's kind, its key within the device, and its settings."""
 
 
 class Device:
-    """For the camera whose own topics start with `topic`."""
+    """The Home Assistant device of the camera whose own topics start with `topic`."""
 
     def __init__(self, name: str, topic: str, has_snapshots: bool) -> None:
-        self._id, self._topic, self._has_snapshots = slug(topic), topic, has_snapshots
+        self._id = slug(topic)
+        self._topic = topic
+        self._has_snapshots = has_snapshots
         self._shared = {
             "device": {"identifiers": [self._id], "name": name, "manufacturer": "infida"},
             "origin": {"name": "infida", "sw_version": version("infida")},
         }
         self.topics = f"{_PREFIX}/+/{self._id}/+/config"
-        """A filter for all its discovery messages."""
+        """A topic filter that matches all discovery messages of this device."""
 
     def messages(self, labels: Iterable[str], counts: Counts | None) -> dict[str, str]:
-        """By topic. `counts` names the zones and lines."""
+        """Return the discovery messages by topic. `counts` gives the names of zones and lines."""
         messages = {}
         for kind, key, entity in (*self._of_camera(labels), *self._of_shapes(counts)):
             settings = entity | self._shared | {"unique_id": f"{self._id}_{key}"}
-            # A camera that is off is unavailable, and its switch must still work.
+            # A camera that is off is unavailable, but its switch must still work.
             if kind != "switch":
                 settings["availability_topic"] = f"{self._topic}/availability"
             messages[f"{_PREFIX}/{kind}/{self._id}/{key}/config"] = json.dumps(settings)
         return messages
 
     def _of_camera(self, labels: Iterable[str]) -> Iterator[_Entity]:
-        topic, counts = self._topic, f"{self._topic}/counts"
+        topic = self._topic
+        counts = f"{self._topic}/counts"
         yield "binary_sensor", "occupancy", _occupancy("Occupancy", counts)
         yield "sensor", "objects", _counter("Objects", counts, _TOTAL)
         events = {"state_topic": f"{topic}/events", "event_types": get_args(EventType)}
@@ -63,13 +66,14 @@ class Device:
             yield "sensor", f"zone_{key}_objects", _counter(f"{name} objects", topic, _TOTAL)
         for name, key in zip(lines, slugs([*lines]), strict=True):
             for way in lines[name]:
-                topic, value = f"{self._topic}/lines/{key}", f"value_json.get('{way}', 0)"
+                topic = f"{self._topic}/lines/{key}"
+                value = f"value_json.get('{way}', 0)"
                 counter = _counter(f"{name} crossings {way}", topic, value)
                 yield "sensor", f"line_{key}_{way}", counter | {"state_class": "total_increasing"}
 
 
 def is_of_a_shape(topic: str) -> bool:
-    """Whether this is the topic of a zone's or a line's discovery message."""
+    """Return whether this is the topic of a zone's or a line's discovery message."""
     return bool(re.fullmatch(rf"{_PREFIX}/\w+/[^/]+/(zone|line)_[^/]+(?<!_count)/config", topic))
 
 

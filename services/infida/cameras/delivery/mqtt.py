@@ -20,7 +20,7 @@ from infida.cameras.reports import Output, Report
 from infida.cameras.scene.objects import Counts
 
 _LAST_MESSAGES_SECONDS = 2.0
-# One refused frame does not make a camera unavailable, but so long without a frame does.
+# One refused frame does not make a camera unavailable, but this long without a frame does.
 _OFFLINE_AFTER_SECONDS = 5.0
 
 
@@ -28,13 +28,18 @@ class Publisher(Output):
     def __init__(
         self, broker: Broker, name: str, topic: str, switch: Switch, has_snapshots: bool
     ) -> None:
-        self._topic, self._switch = topic, switch
+        self._topic = topic
+        self._switch = switch
         self._device = home_assistant.Device(name, topic, has_snapshots)
         self._labels: set[str] = set()
         self._counts: Counts | None = None
         self._retained: dict[str, str | bytes] = {}
-        """By topic. All are sent again on each connection, as a restarted broker has lost them."""
-        self._lock, self._worked_at = threading.RLock(), monotonic()
+        """The retained messages by topic.
+
+        All are sent again on each new connection, because a restarted broker has lost them.
+        """
+        self._lock = threading.RLock()
+        self._worked_at = monotonic()
         self._going_offline: threading.Timer | None = None
         self._connection = Connection(broker, self._on_change)
         client = self._client = self._connection.client
@@ -44,15 +49,16 @@ class Publisher(Output):
         self._connection.start()
 
     def opened(self, task: Task, seconds: float | None) -> None:
-        self._labels |= {*task.classes} if task.detects else set()
+        if task.detects:
+            self._labels.update(task.classes)
         self._retain(self._device.messages(sorted(self._labels), self._counts))
 
     def report(self, report: Report) -> None:
         if report.counts != self._counts:
             self._publish(report.counts)
-        for event in report.events[-1:]:
-            if event.snapshot:
-                self._retain({f"{self._topic}/snapshot": event.snapshot.jpeg})
+        snapshot = report.events[-1].snapshot if report.events else None
+        if snapshot:
+            self._retain({f"{self._topic}/snapshot": snapshot.jpeg})
         self._worked_at = monotonic()
         self._set_availability("online")
 
@@ -70,7 +76,7 @@ class Publisher(Output):
     def close(self) -> None:
         self._set_availability("offline")
         if self._connection.is_up.wait(_LAST_MESSAGES_SECONDS):
-            # The broker confirms in order, so this also waits for all before it.
+            # The broker confirms in order, so this also waits for all earlier messages.
             last = self._client.publish(f"{self._topic}/availability", "offline", 1, True)
             with contextlib.suppress(RuntimeError, ValueError):
                 last.wait_for_publish(_LAST_MESSAGES_SECONDS)
@@ -84,7 +90,8 @@ class Publisher(Output):
             for slug, numbers in zip(slugs([*shapes]), shapes.values(), strict=True):
                 messages[f"{self._topic}/{kind}/{slug}"] = json.dumps(numbers)
         with self._lock:
-            is_first, self._counts = self._counts is None, counts
+            is_first = self._counts is None
+            self._counts = counts
             self._retain(messages)
             for topic in [*filter(self._is_of_a_shape, self._retained.keys() - messages)]:
                 del self._retained[topic]
@@ -123,7 +130,8 @@ class Publisher(Output):
         self._client.subscribe([(topic, 1) for topic in topics])
 
     def _on_message(self, message: MQTTMessage) -> None:
-        topic, text = message.topic, message.payload.decode(errors="replace")
+        topic = message.topic
+        text = message.payload.decode(errors="replace")
         with self._lock:
             if topic == f"{self._topic}/enabled/set":
                 self._switch.command(text)
@@ -133,7 +141,7 @@ class Publisher(Output):
                 if text == "offline" and self._retained.get(topic) == "online":
                     self._client.publish(topic, "online", retain=True)
             elif text and self._is_of_a_removed_shape(topic):
-                # An earlier run has left it.
+                # An earlier run left this message. An empty retained message deletes it.
                 self._client.publish(topic, retain=True)
 
     def _is_of_a_removed_shape(self, topic: str) -> bool:

@@ -1,8 +1,8 @@
-"""Sending events to one receiver: in order, and each until it has been taken.
+"""Sending events to one receiver in order. Each is sent until the receiver accepts it.
 
-An event is saved before it is sent, and removed after. So a crash in between sends it twice, and a
-receiver tells that by `event_id`. Watchers that share a home and a receiver share the store, and
-the one that holds its lock sends for all.
+An event is saved before it is sent, and removed afterwards. So a crash in between sends it twice,
+and a receiver can detect the duplicate by `event_id`. Watchers with the same home and receiver
+share the store, and the one that holds its lock sends for all.
 """
 
 import json
@@ -27,11 +27,15 @@ _REPEAT_SECONDS = 60.0
 
 
 class NotDelivered(Exception):
-    """The text ends a sentence about the receiver. It has none if the receiver has said why."""
+    """An event was not delivered.
+
+    The message completes a sentence that starts with the receiver's name. It is empty if the
+    `Receiver` has already reported the reason.
+    """
 
 
 class Refused(NotDelivered):
-    """The receiver works, and finds fault with this one event."""
+    """The receiver works, but it rejects this one event."""
 
 
 def connection_problem(error: BaseException | None) -> str:
@@ -45,20 +49,23 @@ def connection_problem(error: BaseException | None) -> str:
 
 class Receiver(Protocol):
     name: str
-    """Such as "the webhook at example.org"."""
+    """The name for use in messages, such as "the webhook at example.org"."""
 
     def send(self, message: Message) -> None:
-        """Returns once the receiver has taken it. Raises NotDelivered."""
+        """Return when the receiver has accepted the message. Raise NotDelivered if it has not."""
 
     def close(self) -> None: ...
 
 
 class Outbox:
     def __init__(self, receiver: Receiver, store: EventStore) -> None:
-        self._receiver, self._store = receiver, store
+        self._receiver = receiver
+        self._store = store
         self._turn = FileLock(store.path.with_suffix(".lock"), thread_local=False)
         self._added, self._hurry, self._closed = (threading.Event() for _ in range(3))
-        self._problem, self._dropped, self._told_at = "", 0, -math.inf
+        self._problem = ""
+        self._dropped = 0
+        self._told_at = -math.inf
         if waiting := sum(store.counts()):
             note(f"{_events(waiting)} from an earlier run will go to {receiver.name}")
         self._thread = threading.Thread(target=self._send_all, daemon=True)
@@ -68,7 +75,8 @@ class Outbox:
         if dropped := self._store.add(messages):
             self._dropped += len(dropped)
             if monotonic() > self._told_at + _REPEAT_SECONDS:
-                self._told_at, time = monotonic(), json.loads(dropped[-1].body)["time"]
+                self._told_at = monotonic()
+                time = json.loads(dropped[-1].body)["time"]
                 note(
                     f"warning: too many events wait for {self._receiver.name}, so the oldest are "
                     f"dropped: {self._dropped} so far, up to {time}; see --keep-events"
@@ -76,28 +84,37 @@ class Outbox:
         self._added.set()
 
     def finish(self, patience_seconds: float, stop: threading.Event) -> None:
-        """Wait until all is sent, or nothing has been for so long. `stop` limits the whole wait."""
+        """Wait until all events are sent, and then close the outbox.
+
+        Give up when no event has been sent for `patience_seconds`. Once `stop` is set, a sent event
+        no longer extends the wait.
+        """
         self._hurry.set()
-        deadline, last = monotonic() + patience_seconds, self._store.oldest()
+        deadline = monotonic() + patience_seconds
+        last = self._store.oldest()
         while (oldest := self._store.oldest()) and monotonic() < deadline:
             if oldest != last and not stop.is_set():
-                deadline, last = monotonic() + patience_seconds, oldest
+                deadline = monotonic() + patience_seconds
+                last = oldest
             sleep(0.02)
         for event in (self._closed, self._added, self._hurry):
             event.set()
         self._thread.join(0.5)
-        (kept, lost), name = self._store.counts(), self._receiver.name
+        kept, lost = self._store.counts()
+        name = self._receiver.name
         if kept:
             place = self._store.path
             note(f"warning: {_events(kept)} for {name} kept in {place}; the next run sends them")
-        if lost := lost + self._dropped:
+        lost += self._dropped
+        if lost:
             note(f"warning: {_events(lost)} for {name} had to be dropped")
         self._receiver.close()
         self._store.close()
         self._turn.release()
 
     def _send_all(self) -> None:
-        backoff, refusals = Backoff(_LONGEST_PAUSE_SECONDS, 0.25), 0
+        backoff = Backoff(_LONGEST_PAUSE_SECONDS, 0.25)
+        refusals = 0
         while not self._closed.is_set():
             self._added.clear()
             message = self._store.oldest() if self._has_turn() else None
@@ -114,7 +131,7 @@ class Outbox:
                     if self._hurry.wait(backoff.failed(None, monotonic())):
                         self._closed.wait(0.25)
                     continue
-                # Otherwise it would hold up all later events.
+                # Drop the event, because it would hold up all later events.
                 self._dropped += 1
                 note(f"warning: {self._receiver.name} {error}, so this is dropped: {message.body}")
             self._store.remove(message)
@@ -127,13 +144,15 @@ class Outbox:
                 self._turn.acquire(blocking=False)
         except Timeout:
             return False
-        except OSError:  # Then the store cannot be written either, and is not shared.
+        except OSError:
+            # The store cannot be written either, so no other process shares it.
             pass
         return True
 
     def _tell(self, problem: str) -> None:
         if problem != self._problem and not self._closed.is_set():
-            self._problem, name = problem, self._receiver.name
+            self._problem = problem
+            name = self._receiver.name
             note(f"warning: {name} {problem}; events wait" if problem else f"{name} takes events")
 
 
@@ -141,7 +160,8 @@ class Posting(Output):
     """Puts one camera's events into an outbox."""
 
     def __init__(self, outbox: Outbox, topic: str = "") -> None:
-        self._outbox, self._topic = outbox, topic
+        self._outbox = outbox
+        self._topic = topic
 
     def report(self, report: Report) -> None:
         if report.events:
@@ -149,4 +169,4 @@ class Posting(Output):
 
 
 def _events(count: int) -> str:
-    return f"{count} event{'s' * (count != 1)}"
+    return "1 event" if count == 1 else f"{count} events"

@@ -27,14 +27,17 @@ _SCHEMA = f"""
 @dataclass(frozen=True)
 class Message:
     topic: str
-    """Empty for a webhook."""
+    """The MQTT topic. It is empty for a webhook."""
     body: str
     position: int | None = None
-    """In the file. None if it waits in memory."""
+    """The message's position in the file, or None if the message waits in memory."""
 
 
 def store_path(kind: str, receiver: str) -> Path:
-    """The receiver's address may hold a token, so the name holds only its hash."""
+    """Return the path of a receiver's store.
+
+    The receiver's address may hold a token, so the file name holds only a hash of it.
+    """
     return home() / "events" / f"{kind}-{hashlib.sha256(receiver.encode()).hexdigest()[:16]}.sqlite"
 
 
@@ -45,14 +48,17 @@ class EventStore:
     """
 
     def __init__(self, path: Path, most: int) -> None:
-        self.path, self._most, self._lock = path, most, threading.Lock()
-        self._unsaved, self._warned = deque[Message](), False
+        self.path = path
+        self._most = most
+        self._lock = threading.Lock()
+        self._unsaved: deque[Message] = deque()
+        self._warned = False
         self._file: sqlite3.Connection | None = None
         with self._lock:
             self._save()
 
     def add(self, messages: Sequence[Message]) -> list[Message]:
-        """Returns the oldest events, if it had to drop them."""
+        """Add the messages. Return the oldest events that were dropped to make room, if any."""
         with self._lock:
             self._unsaved += messages
             dropped = self._save()
@@ -66,7 +72,7 @@ class EventStore:
             return Message(*rows[0]) if rows else next(iter(self._unsaved), None)
 
     def remove(self, message: Message) -> None:
-        """Takes what `oldest` gave."""
+        """Remove a message that `oldest` has returned."""
         with self._lock:
             if self._unsaved and self._unsaved[0] is message:
                 self._unsaved.popleft()
@@ -74,7 +80,7 @@ class EventStore:
                 self._delete(self._file, message)
 
     def counts(self) -> tuple[int, int]:
-        """Of the events in the file, and of those in memory."""
+        """Return the number of events in the file and the number in memory."""
         with self._lock:
             return len(self._read("SELECT position FROM events")), len(self._unsaved)
 
@@ -83,7 +89,7 @@ class EventStore:
             self._close()
 
     def _delete(self, file: sqlite3.Connection, message: Message) -> None:
-        # One that was taken from memory may have been saved since.
+        # A message that was read from memory may have been saved to the file since then.
         key = "body" if message.position is None else "position"
         try:
             with file:
@@ -129,17 +135,17 @@ class EventStore:
         return file
 
     def _failed(self, error: Exception) -> None:
-        """The file is opened again for the next event."""
+        """Close the file after an error, and warn. The next event opens the file again."""
         self._close()
         if getattr(error, "sqlite_errorname", "") in ("SQLITE_NOTADB", "SQLITE_CORRUPT"):
             with contextlib.suppress(OSError):
                 aside = self.path.replace(self.path.with_suffix(".damaged"))
-                return note(f"warning: the events in {aside} cannot be read; starting a new file")
+                note(f"warning: the events in {aside} cannot be read; starting a new file")
+                return
         if not self._warned:
             self._warned = True
             reason = getattr(error, "strerror", error)
             note(f"warning: cannot write {self.path} ({reason}); events wait in memory only")
-        return None
 
     def _close(self) -> None:
         if self._file is not None:

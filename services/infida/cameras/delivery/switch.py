@@ -12,10 +12,11 @@ _COMMANDS = {"on": True, "true": True, "1": True, "off": False, "false": False, 
 
 class Switch:
     def __init__(self, controls: Controls, broker: str, topic: str) -> None:
-        self._controls, self._topic = controls, f"{topic}/enabled/set"
+        self._controls = controls
+        self._topic = f"{topic}/enabled/set"
         key = hashlib.sha256(f"{broker}/{topic}".encode()).hexdigest()[:16]
         self._mark = home() / "events" / f"{key}.off"
-        """An empty file. It is there while the camera is off."""
+        """An empty file that exists while the camera is off."""
         with contextlib.suppress(OSError):
             if self._mark.exists():
                 self._set(False)

@@ -12,7 +12,8 @@ from infida_base.errors import InputError
 from infida_base.http.settings import connection_to
 
 _SECONDS = 10.0
-# Any other status, such as 401 or 404, may be the fault of a setting that someone will correct.
+# These statuses blame the event. Any other status, such as 401 or 404, may come from a wrong
+# setting that someone will correct.
 _FAULTS_OF_THE_EVENT = (400, 413, 422)
 
 
@@ -34,7 +35,8 @@ class Webhook:
         self._client = httpx.Client(auth=login, timeout=_SECONDS, **connection_to(self._url))
 
     def send(self, message: Message) -> None:
-        body, headers = message.body.encode(), {"content-type": "application/json"}
+        body = message.body.encode()
+        headers = {"content-type": "application/json"}
         if self._secret:
             digest = hmac.digest(self._secret, body, "sha256")
             headers["x-infida-signature"] = f"sha256={digest.hex()}"
@@ -44,7 +46,7 @@ class Webhook:
             raise NotDelivered(_problem(error)) from None
         if not answer.is_success:
             kind = Refused if answer.status_code in _FAULTS_OF_THE_EVENT else NotDelivered
-            advice = "; give the address that it redirects to" * answer.is_redirect
+            advice = "; give the address that it redirects to" if answer.is_redirect else ""
             raise kind(f"answers {answer.status_code} {answer.reason_phrase}".strip() + advice)
 
     def close(self) -> None:

@@ -21,9 +21,10 @@ from infida_base.errors import InputError
 from infida_base.progress import note
 from infida_models.labels import comparable
 
-# The rest of Frigate's timeout is left for the way here and back.
+# The rest of Frigate's timeout is left for the round trip between Frigate and the bridge.
 _SHARE_OF_TIMEOUT = 0.85
-# A late request still counts as demand if it is left to finish, and so draws a model here.
+# A late request that is allowed to finish still counts as demand, so it helps to bring a model to
+# this node.
 _MOST_LATE_REQUESTS = 2
 _MOST_REGIONS = 64
 _MOST_MESSAGE_BYTES = 64 << 20
@@ -34,14 +35,17 @@ class Bridge:
     def __init__(
         self, url: str, task: str | None, labels: Mapping[str, int], timeout_ms: float
     ) -> None:
-        self._client, self._task, self._labels = AsyncClient(url, retries=0), task, labels
+        self._client = AsyncClient(url, retries=0)
+        self._task = task
+        self._labels = labels
         self._seconds = _SHARE_OF_TIMEOUT * timeout_ms / 1000
-        self._regions, self._empty = 0, Counter[str]()
+        self._regions = 0
+        self._empty = Counter[str]()
         self._warned: set[str] = set()
         self._late: set[asyncio.Task[Result]] = set()
 
     async def serve(self, address: str) -> None:
-        """Until SIGINT or SIGTERM."""
+        """Answer Frigate's requests until SIGINT or SIGTERM."""
         stop = asyncio.Event()
         for number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(number, stop.set)
@@ -56,7 +60,8 @@ class Bridge:
         # Unlike REP, a ROUTER can serve several of Frigate's detectors at once.
         with zmq.asyncio.Context() as context, context.socket(zmq.ROUTER) as socket:
             _bind(socket, address)
-            # Frigate asks only once whether the detector is there, so it is answered meanwhile.
+            # Frigate asks only once whether the detector is there. So the bridge already answers
+            # while it checks the node.
             check = asyncio.create_task(check_node())
             jobs = [check, *map(asyncio.create_task, (self._receive(socket), self._report()))]
             await stop.wait()
@@ -74,10 +79,10 @@ class Bridge:
         except InfidaError as error:
             if is_final(error):
                 raise InputError(str(error)) from error
-            return note(f"warning: {error}; answers are empty until one does")
+            note(f"warning: {error}; answers are empty until one does")
+            return
         if not task.detects:
             raise InputError(f"'{task.name}' classifies images; give a --task that detects objects")
-        return None
 
     async def _receive(self, socket: zmq.asyncio.Socket) -> None:
         room = asyncio.Semaphore(_MOST_REGIONS)
@@ -89,7 +94,8 @@ class Bridge:
             room.release()
 
         async with asyncio.TaskGroup() as replies:
-            while await room.acquire():
+            while True:
+                await room.acquire()
                 replies.create_task(reply(await socket.recv_multipart()))
 
     async def _answer(self, parts: list[bytes]) -> bytes:

@@ -17,13 +17,13 @@ from infida_models.vision.results import Detection
 ROWS = 20
 NOTHING = np.zeros((ROWS, 6), np.float32).tobytes()
 MODEL_READY = b'{"model_available": true, "model_saved": true, "model_loaded": true}'
-"""Frigate offers to send its model. The node has its own, so it is always said to be there."""
-# Frigate's own map numbers the classes as COCO does, less one.
+"""The answer when Frigate offers its model. The node has its own, so this always says "ready"."""
+# Frigate's own map gives each class its COCO number minus one.
 DEFAULT_LABELS = {name: number for number, name in enumerate(COCO_BY_ID[1:]) if is_object(name)}
 
 
 def read_label_map(path: Path) -> dict[str, int]:
-    """Frigate's format: a name on each line, perhaps after its number."""
+    """Read a label map in Frigate's format: each line has a name, or a number and a name."""
     lines = read_text(path).rstrip().split("\n")
     numbered = lines[0].strip().partition(" ")[0].isdecimal()
     names: dict[int, str] = {}
@@ -41,7 +41,7 @@ def read_label_map(path: Path) -> dict[str, int]:
 
 
 def _renamed_coco_classes(names: Mapping[int, str]) -> dict[str, int]:
-    """COCO's names for the numbers of a map that is COCO's with some classes renamed.
+    """Return COCO's names with their numbers, if the map is COCO's with some classes renamed.
 
     Frigate's own maps call a truck `car`, and expect it under the truck's number.
     """
@@ -53,7 +53,10 @@ def _renamed_coco_classes(names: Mapping[int, str]) -> dict[str, int]:
 
 
 def read_request(parts: Sequence[bytes]) -> Pixels | None:
-    """A region's RGB pixels, or None for a message about the model. Raises ValueError."""
+    """Return a region's RGB pixels, or None for a message about the model.
+
+    Raise ValueError if the request cannot be read.
+    """
     header: Any = json.loads(parts[0]) if parts else None
     if not isinstance(header, dict):
         raise ValueError("it has no JSON header")
@@ -77,8 +80,12 @@ def read_request(parts: Sequence[bytes]) -> Pixels | None:
 
 
 def write_answer(detections: Sequence[Detection], size: Size, labels: Mapping[str, int]) -> bytes:
-    """Rows of class, score, top, left, bottom and right, in shares. Unknown labels are left out."""
-    rows, (width, height) = np.zeros((ROWS, 6), np.float32), size
+    """Encode the detections as rows of class, score, top, left, bottom and right.
+
+    The coordinates are shares of `size`. Detections with an unknown label are left out.
+    """
+    rows = np.zeros((ROWS, 6), np.float32)
+    width, height = size
     known = (found for found in detections if comparable(found.label) in labels)
     for row, found in zip(rows, known, strict=False):
         left, top, right, bottom = found.box

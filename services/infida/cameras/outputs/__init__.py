@@ -1,1 +1,1 @@
-"""What stays on this machine: printed lines, the terminal's display, videos and pictures."""
+"""The outputs on this machine: printed lines, the terminal's display, videos and pictures."""

@@ -1,4 +1,4 @@
-"""For a terminal: a progress bar for each recording, and a table of the live sources."""
+"""The terminal's display: a progress bar for each recording, and a table of the live sources."""
 
 from collections import Counter, deque
 from collections.abc import Sequence
@@ -21,25 +21,37 @@ class Status(Output):
     """What the display shows of one source."""
 
     def __init__(self, name: str) -> None:
-        self.name, self.problem, self.in_view, self.served_by = name, "connecting", "", ""
+        self.name = name
+        self.problem = "connecting"
+        self.in_view = ""
+        self.served_by = ""
         self.seconds: float | None = None
-        self.time_s, self.frames, self.inferred, self.ended = 0.0, 0, 0, False
+        self.time_s = 0.0
+        self.frames = 0
+        self.inferred = 0
+        self.ended = False
         self._recent: deque[tuple[float, float | None]] = deque(maxlen=_RECENT_FRAMES)
-        self._counts, self._visits = Counts({}, {}, {}), Counter[str | None]()
+        self._counts = Counts({}, {}, {})
+        self._visits = Counter[str | None]()
 
     def opened(self, task: Task, seconds: float | None) -> None:
         self.seconds = seconds
 
     def report(self, report: Report) -> None:
-        result, self.problem, self.time_s = report.result, "", report.frame.time_s
-        self.frames, self.inferred = self.frames + 1, self.inferred + report.inferred
+        result = report.result
+        self.problem = ""
+        self.time_s = report.frame.time_s
+        self.frames += 1
+        if report.inferred:
+            self.inferred += 1
         self._recent.append((self.time_s, report.latency_ms if report.inferred else None))
         self.served_by = f"{result.variant} at {result.node}"
         objects = [f"{count} {label}" for label, count in report.counts.in_view.items()]
         self.in_view = ", ".join(objects or [guess.label for guess in result.classes[:1]])
         self._counts = report.counts
         for each in report.events:
-            self._visits[each.event.zone] += each.event.event_type == "entered"
+            if each.event.event_type == "entered":
+                self._visits[each.event.zone] += 1
 
     def switched_off(self) -> None:
         self.problem = "switched off"
@@ -51,7 +63,7 @@ class Status(Output):
         self.ended = True
 
     def figures(self) -> list[str]:
-        """Of the last frames: their rate, the share skipped, and the latency of the others."""
+        """Return the rate of the recent frames, the share skipped, and the others' latency."""
         recent = list(self._recent)
         if len(recent) < 2 or self.problem or recent[-1][0] <= recent[0][0]:
             return [""] * 3
@@ -63,7 +75,7 @@ class Status(Output):
         ]
 
     def shapes(self) -> list[str]:
-        """A line for each zone and each line."""
+        """Return one row of text for each zone and for each line."""
         zones = [
             f"{name}: {sum(inside.values())} inside, {self._visits[name]} entered"
             for name, inside in self._counts.zones.items()

@@ -5,14 +5,18 @@ from PIL import Image, ImageDraw, ImageFont
 from infida.cameras.scene.objects import Counts
 from infida.cameras.scene.shapes import WHOLE_FRAME, Layout, Point
 
-_ZONE, _LINE, _IGNORED, _CROP = (0, 230, 255), (255, 220, 0), (40, 40, 40), (255, 255, 255)
+_ZONE = (0, 230, 255)
+_LINE = (255, 220, 0)
+_IGNORED = (40, 40, 40)
+_CROP = (255, 255, 255)
 
 
 class _Canvas:
-    """Takes points in shares."""
+    """Draws on an image. Points are given in shares of the image's width and height."""
 
     def __init__(self, image: Image.Image) -> None:
-        self._size, self._draw = image.size, ImageDraw.Draw(image, "RGBA")
+        self._size = image.size
+        self._draw = ImageDraw.Draw(image, "RGBA")
         self._text_size = max(12, max(image.size) // 55)
         self._font = ImageFont.load_default(self._text_size)
 
@@ -24,7 +28,7 @@ class _Canvas:
         self._draw.line([*map(self._pixel, points)], colour, width, joint="curve")
 
     def label(self, text: str, point: Point, colour: tuple[int, ...]) -> None:
-        """Centred on the point, but inside the image."""
+        """Draw the text centred on the point, but move it if needed to keep it in the image."""
         half = self._draw.textlength(text, self._font) / 2 + 3, self._text_size / 2 + 3
         x, y = (
             max(min(n, side - h), h)
@@ -54,15 +58,19 @@ def draw_layout(image: Image.Image, layout: Layout, counts: Counts | None = None
         canvas.label(name + count, _middle(zone), _ZONE)
     for name, line in layout.lines.items():
         ways = ", ".join(f"{n} {way}" for way, n in counts.lines[name].items()) if counts else ""
-        # Near an end, since a line often runs through the middle of a zone.
-        canvas.label(name + f": {ways}" * bool(ways), _middle((*[min(line)] * 4, max(line))), _LINE)
+        # The label goes a fifth of the way along, because a line often runs through the middle
+        # of a zone, where the zone's label is.
+        start, end = min(line), max(line)
+        place = _middle((start, start, start, start, end))
+        canvas.label(f"{name}: {ways}" if ways else name, place, _LINE)
 
 
 def draw_grid(image: Image.Image) -> None:
-    """A line at every tenth of the width and the height, with its share."""
-    canvas, shares = _Canvas(image), [n / 10 for n in range(1, 10)]
+    """Draw a line at every tenth of the width and the height, and label it with its share."""
+    canvas = _Canvas(image)
+    shares = [n / 10 for n in range(1, 10)]
     for share in shares:
-        # Light beside dark shows on any picture.
+        # A light line beside a dark one is visible on any picture.
         for colour, shift in (((0, 0, 0, 110), 1), ((255, 255, 255, 170), 0)):
             x, y = share + shift / image.width, share + shift / image.height
             canvas.line(((x, 0), (x, 1)), colour, thin=True)

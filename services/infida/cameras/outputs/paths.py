@@ -12,7 +12,7 @@ from infida_base.errors import InputError
 def paths_for(
     sources: Sequence[Source], flag: str, out: Path, suffixes: Sequence[str]
 ) -> list[Path]:
-    """One for each source. Files in a folder get the first suffix."""
+    """Return a path for each source. Files in a folder get the first of `suffixes`."""
     paths = [out]
     if len(sources) > 1 or out.is_dir():
         if out.is_file() or (out.suffix.lower() in suffixes and not out.is_dir()):

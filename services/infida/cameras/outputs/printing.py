@@ -15,37 +15,44 @@ _one_line = threading.Lock()
 
 
 class Lines(Output):
-    """On standard output."""
+    """Prints the reports on standard output."""
 
     def __init__(self, as_json: bool, stop: threading.Event) -> None:
-        self._as_json, self._stop = as_json, stop
+        self._as_json = as_json
+        self._stop = stop
 
     def report(self, report: Report) -> None:
         minutes, seconds = divmod(round(report.frame.time_s, 1), 60)
         when = f"{report.source}  {minutes:02.0f}:{seconds:04.1f}"
         lines = [f"{when}  {each.event.in_words()}" for each in report.events]
+        if self._as_json:
+            lines = [json.dumps(report.as_json())]
         try:
-            for line in [json.dumps(report.as_json())] if self._as_json else lines:
+            for line in lines:
                 with _one_line:
                     print(line, flush=True)
-        except BrokenPipeError:  # The reader has had enough, as `head` does.
+        except BrokenPipeError:  # The reader has closed the pipe, as `head` does.
             with contextlib.suppress(OSError):
                 sys.stdout.close()
             self._stop.set()
-        except ValueError:  # Another source has just found that out.
+        except ValueError:  # Another source has just closed standard output for that reason.
             self._stop.set()
 
 
 class Problems(Output):
-    """On standard error. A problem that lasts or comes back is named once a minute."""
+    """Prints problems on standard error. One that lasts or returns is printed once a minute."""
 
     def __init__(self, name: str) -> None:
         self._name = name
-        self._last, self._last_at, self._open = "", -math.inf, False
+        self._last = ""
+        self._last_at = -math.inf
+        self._open = False
 
     def failing(self, problem: str) -> None:
         if problem != self._last or monotonic() > self._last_at + _REPEAT_SECONDS:
-            self._last, self._last_at, self._open = problem, monotonic(), True
+            self._last = problem
+            self._last_at = monotonic()
+            self._open = True
             note(f"warning: {self._name}: {problem}; trying again")
 
     def report(self, report: Report) -> None:

@@ -30,9 +30,12 @@ _LIVE_OPTIONS = {
 
 class Recording(Output):
     def __init__(self, path: Path, fps: float) -> None:
-        self._path, self._fps, self._scaler = path, fps, Scaler()
+        self._path = path
+        self._fps = fps
+        self._scaler = Scaler()
         self._file: tuple[OutputContainer, av.VideoStream] | None = None
-        self._began_s, self._last_pts = 0.0, -1
+        self._began_s = 0.0
+        self._last_pts = -1
 
     def report(self, report: Report) -> None:
         frame = report.frame
@@ -60,7 +63,7 @@ class Recording(Output):
         try:
             yield
         except (av.FFmpegError, OSError) as error:
-            # FFmpeg crashes if it is given more after a failed write.
+            # FFmpeg crashes if it is given more data after a failed write.
             self._file = None
             with contextlib.suppress(av.FFmpegError, OSError):
                 container.close()
@@ -72,12 +75,14 @@ class Recording(Output):
         rate = Fraction(self._fps).limit_denominator(100)
         stream = container.add_stream(_CODECS[self._path.suffix.lower()], rate)
         assert isinstance(stream, av.VideoStream)
-        # These codecs need even sides. A stream that changes its size is scaled to its first.
+        # These codecs need an even width and height. If a stream changes its size, its frames are
+        # scaled to its first size.
         encoder = stream.codec_context
         encoder.width, encoder.height = (side + side % 2 for side in report.frame.shown_size)
         encoder.time_base = _MILLISECONDS
         # By default the encoder holds back some seconds of frames, which a crash would lose.
         tuning = {"tune": "zerolatency"} if report.frame.live else {}
         encoder.options = {"preset": "veryfast", "g": "50", "qmax": "30", **tuning}
-        self._file, self._began_s = (container, stream), report.frame.time_s
+        self._file = (container, stream)
+        self._began_s = report.frame.time_s
         return self._file

@@ -22,18 +22,22 @@ from infida_base.progress import note
 from infida_models.vision.drawing import draw_on
 from infida_models.vision.results import Detection
 
-_LONGEST_SIDE, _QUALITY = 1920, 85
+_LONGEST_SIDE = 1920
+_QUALITY = 85
 # Only files with such a name are counted and deleted.
 _OUR_NAME = re.compile(r"\d{8}T\d{9}Z_[\w-]+_[0-9a-f-]{36}\.jpg")
 
 
 class SnapshotFolder:
-    """Shared by all cameras. The oldest snapshots make room for a new one."""
+    """The folder that all cameras share. The oldest snapshots are deleted to make room."""
 
     def __init__(self, folder: Path, most_mb: float) -> None:
         make_folder("--snapshots", folder)
-        self._folder, self._most_bytes, self._lock = folder, most_mb * 1e6, threading.Lock()
-        self._files, self._problem = deque[tuple[Path, int]](), ""
+        self._folder = folder
+        self._most_bytes = most_mb * 1e6
+        self._lock = threading.Lock()
+        self._files: deque[tuple[Path, int]] = deque()
+        self._problem = ""
         for path in sorted(folder.iterdir()):
             with contextlib.suppress(OSError):
                 if _OUR_NAME.fullmatch(path.name):
@@ -41,7 +45,10 @@ class SnapshotFolder:
         self._bytes = sum(size for _, size in self._files)
 
     def save(self, camera: str, reported: ReportedEvent, jpeg: bytes) -> Path | None:
-        """None if it cannot. The event matters more than its picture, so that is no error."""
+        """Save the JPEG and return its path, or None if it cannot be saved.
+
+        A failure is only a warning, because the event matters more than its picture.
+        """
         time = f"{reported.time:%Y%m%dT%H%M%S%f}"[:-3]
         name = f"{time}Z_{slug(camera)[:100]}_{reported.event.event_type}_{reported.event_id}.jpg"
         with self._lock:
@@ -57,7 +64,8 @@ class SnapshotFolder:
             except OSError as error:
                 return self._failed(str(error.strerror))
             self._files.append((self._folder / name, len(jpeg)))
-            self._bytes, self._problem = self._bytes + len(jpeg), ""
+            self._bytes += len(jpeg)
+            self._problem = ""
             return self._folder / name
 
     def _failed(self, problem: str) -> Path | None:
@@ -68,16 +76,21 @@ class SnapshotFolder:
 
 
 class Snapshots:
-    """For one camera. An object that is gone is shown in the frame where it was last found."""
+    """Makes the snapshots of one camera.
+
+    An object that is gone is shown in the frame where it was last found.
+    """
 
     def __init__(self, folder: SnapshotFolder, camera: str) -> None:
-        self._folder, self._camera, self._scaler = folder, camera, Scaler()
+        self._folder = folder
+        self._camera = camera
+        self._scaler = Scaler()
         self._last_found: dict[int | None, tuple[Frame, Detection]] = {}
 
     def add_to(
         self, events: Sequence[ReportedEvent], frame: Frame, objects: Objects, inferred: bool
     ) -> list[ReportedEvent]:
-        """Call it for every frame."""
+        """Return the events with their snapshots. Call this for every frame."""
         if inferred:
             self._last_found |= {t.id: (frame, t.seen) for t in objects.tracks if not t.misses}
         with_snapshots = [self._with_snapshot(event, objects) for event in events]
@@ -92,6 +105,7 @@ class Snapshots:
         draw_layout(image, objects.layout)
         found = replace(found, label=reported.event.label)
         draw_on(image, [found.scaled(width / frame.size[0], height / frame.size[1])])
-        image.save(buffer := io.BytesIO(), "JPEG", quality=_QUALITY)
+        buffer = io.BytesIO()
+        image.save(buffer, "JPEG", quality=_QUALITY)
         path = self._folder.save(self._camera, reported, buffer.getvalue())
         return replace(reported, snapshot=Snapshot(buffer.getvalue(), path))

@@ -20,11 +20,12 @@ _LONGER_SIDE = 1600
 
 
 def save_stills(sources: Sequence[Source], out: Path) -> bool:
-    """False if a source failed."""
+    """Save one frame of each source. Return False if any source failed."""
     # A name without a suffix is a folder, also for one source.
     if not out.suffix:
         make_folder("--still", out)
-    paths, saved = paths_for(sources, "--still", out, (".jpg", ".jpeg", ".png")), 0
+    paths = paths_for(sources, "--still", out, (".jpg", ".jpeg", ".png"))
+    saved = 0
     for source, path in zip(sources, paths, strict=True):
         try:
             _still(source).save(path, quality=90)

@@ -1,1 +1,4 @@
-"""What happens in front of one camera: changes, objects, zones and lines. No clock and no I/O."""
+"""What happens in front of one camera: changes, objects, zones and lines.
+
+This package reads no clock and does no I/O.
+"""

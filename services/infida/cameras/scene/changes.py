@@ -21,17 +21,23 @@ _NOISE_FACTOR = 6
 # Outside the known objects, a large change is inferred at once. A few changed pixels may be a
 # small new object, but more often are leaves or rain, so they are inferred less often.
 _LARGE_SHARE = 0.025
-_NEW_OBJECT_PIXELS, _SMALL_CHANGE_SECONDS = 20, 0.9
-# A known object has moved if the first share of its box has changed. With the second it has only
-# stirred, and its box is still nearly right.
-_MOVED_SHARE, _STIRRED_SHARE, _STIRRED_SECONDS = 0.15, 0.04, 0.4
-# An object whose score is near the limit comes and goes with the slightest change. It is inferred
-# for that only while fewer frames than this share are, with so many inferences saved up or owed.
+_NEW_OBJECT_PIXELS = 20
+_SMALL_CHANGE_SECONDS = 0.9
+# A known object has moved if `_MOVED_SHARE` of its box has changed. At `_STIRRED_SHARE` it has
+# moved only a little, and its box is still nearly right.
+_MOVED_SHARE = 0.15
+_STIRRED_SHARE = 0.04
+_STIRRED_SECONDS = 0.4
+# An object whose score is near the limit comes and goes with the slightest change. Such a change
+# causes an inference only while less than `_MOST_INFERRED_SHARE` of the frames are inferred.
+# `_MOST_SAVED` and `_MOST_OWED` limit how many inferences can be saved up or owed.
 _SLIGHT_SHARE = 0.02
-_MOST_INFERRED_SHARE, _MOST_SAVED, _MOST_OWED = 0.4, 10, 20
+_MOST_INFERRED_SHARE = 0.4
+_MOST_SAVED = 10
+_MOST_OWED = 20
 _BOX_MARGIN = 0.1
-# A cell that has changed this often with no object in it, such as a clock's, is restless. Small
-# changes there are ignored.
+# A cell is restless if it has changed this often with no object in it, as the cell of a clock does.
+# Small changes in a restless cell are ignored.
 _RESTLESS_CHANGES = 2.5
 _FORGETTING_SECONDS = 60.0
 
@@ -44,10 +50,10 @@ def thumbnail_size(size: Size) -> Size:
 
 @dataclass(frozen=True)
 class Difference:
-    """Between two thumbnails. Boxes are in shares of the whole frame."""
+    """The difference between two thumbnails. Boxes are in shares of the whole frame."""
 
     pixels: Pixels
-    """1 where they differ."""
+    """A pixel is 1 where the thumbnails differ, and 0 elsewhere."""
     crop: Box
 
     def within(self, box: Box, margin: float = _BOX_MARGIN) -> Pixels:
@@ -81,17 +87,22 @@ class Changes:
         self.since_inference = Difference(self.current, layout.crop)
         self._boxes: Sequence[Box] = ()
         self._doubtful: Sequence[Box] = ()
-        self._spare_inferences, self._sample = 0.0, np.zeros(0, np.intp)
+        self._spare_inferences = 0.0
+        self._sample = np.zeros(0, np.intp)
         self._restlessness = np.zeros((0, 0))
         self._inferred_at = -math.inf
 
     def matter(self, thumbnail: Pixels, time_s: float) -> bool:
-        """`thumbnail` is grey, and of `thumbnail_size`."""
+        """Return whether the frame should be inferred.
+
+        `thumbnail` must be grey, and have the size that `thumbnail_size` gives.
+        """
         self.previous = self.current
         self.current = np.asarray(cv2.blur(thumbnail, (3, 3)), np.uint8)
         if self.current.shape != self.previous.shape:
             self._reference = self.previous = self.current
-            self._watched, self._inferred_at = self._not_ignored(), -math.inf
+            self._watched = self._not_ignored()
+            self._inferred_at = -math.inf
             # The light and the noise are judged by these pixels.
             self._sample = np.flatnonzero(self._watched)[::_SAMPLE_STEP]
             self._restlessness = _by_cell(np.zeros_like(thumbnail))
@@ -122,18 +133,27 @@ class Changes:
         return any(slight.share(box) > _SLIGHT_SHARE for box in self._doubtful)
 
     def inferred(self, time_s: float, boxes: Sequence[Box], doubtful: Sequence[Box] = ()) -> None:
-        """`boxes` are what was found, and `doubtful` those of them with a score near the limit."""
+        """Record that the current frame was inferred.
+
+        `boxes` are the boxes that were found. `doubtful` are those with a score near the limit.
+        """
         self._spare_inferences = max(self._spare_inferences - 1, -_MOST_OWED)
         self._doubtful = doubtful
         in_vain = _by_cell(self.since_inference.outside([*self._boxes, *boxes])) > 0
-        # The next digit of a clock changes too, only less often.
+        # Mark the cells to the left and right too: a clock's next digit also changes, but less
+        # often.
         beside = cv2.dilate(in_vain.astype(np.uint8), np.ones((1, 3), np.uint8))
         kept = math.exp(min(0, self._inferred_at - time_s) / _FORGETTING_SECONDS)
         self._restlessness = np.minimum(self._restlessness * kept + beside, 2 * _RESTLESS_CHANGES)
-        self._reference, self._boxes, self._inferred_at = self.current, boxes, time_s
+        self._reference = self.current
+        self._boxes = boxes
+        self._inferred_at = time_s
 
     def since(self, earlier: Pixels) -> Difference:
-        """Where the frame differs by more than a change of light or the sensor's noise explains."""
+        """Return where the current frame differs from `earlier`.
+
+        Differences that a change of light or the sensor's noise explains are left out.
+        """
         now, before = (each.take(self._sample) + np.float32(8) for each in (self.current, earlier))
         if not now.size:
             return Difference(np.zeros_like(earlier), self._layout.crop)
@@ -154,12 +174,13 @@ class Changes:
 
 
 def _in_pixels(point: Point, crop: Box, thumbnail: Pixels) -> Point:
-    (height, width), (left, top, right, bottom) = thumbnail.shape, crop
+    height, width = thumbnail.shape
+    left, top, right, bottom = crop
     return (point[0] - left) / (right - left) * width, (point[1] - top) / (bottom - top) * height
 
 
 def _median(values: NDArray[np.floating]) -> float:
-    """NumPy's own takes several times as long on so few values."""
+    """Return the median. NumPy's own function takes several times as long on so few values."""
     return float(np.partition(values, values.size // 2)[values.size // 2])
 
 

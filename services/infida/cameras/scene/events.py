@@ -15,10 +15,10 @@ class Event:
     label: str
     score: float
     box: Box
-    """Where it was last seen."""
+    """The box in which the object was last seen."""
     zone: str | None = None
     duration_s: float | None = None
-    """On exiting: the time that it spent in the zone."""
+    """For an `exited` event, the time that the object spent in the zone."""
     line: str | None = None
     direction: Direction | None = None
 

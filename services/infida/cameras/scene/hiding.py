@@ -1,8 +1,8 @@
 """Telling from the pixels whether a parked object that is not found is hidden or gone.
 
-When it is gone, its place looks different and is still, and what is around it looks as before.
-So it may be hidden if it looks the same, if something moves in front of it, or if
-something has come step by step and still covers its surroundings.
+When the object is gone, its place looks different and is still, and the surroundings look as
+before. So the object may be hidden in three cases: its place looks the same, something moves in
+front of it, or something has approached over several frames and still covers the surroundings.
 """
 
 from dataclasses import dataclass
@@ -11,24 +11,28 @@ from infida.cameras.scene.changes import Changes, Difference
 from infida.cameras.scene.shapes import Box
 from infida_models.vision.decoding import Pixels
 
-_MIDDLE, _SURROUNDINGS = -0.15, 0.15
-_UNCHANGED_SHARE, _MOVING_SHARE, _COVERED_SHARE = 0.8, 0.04, 0.2
+_MIDDLE = -0.15
+_SURROUNDINGS = 0.15
+_UNCHANGED_SHARE = 0.8
+_MOVING_SHARE = 0.04
+_COVERED_SHARE = 0.2
 _STEPS_TO_COME = 3
 
 
 @dataclass
 class Look:
-    """An object's place, when the object was last in full view and all was calm."""
+    """How an object's place looked when the object was last in full view and nothing moved."""
 
     thumbnail: Pixels
     steps: int = 0
-    """In how many inferred frames something has moved there since."""
+    """The number of inferred frames since then in which something has moved at the place."""
 
     def update(self, changes: Changes, box: Box, is_in_full_view: bool) -> None:
         if changes.since_inference.share(box, _SURROUNDINGS) > _MOVING_SHARE:
             self.steps += 1
         elif is_in_full_view:
-            self.thumbnail, self.steps = changes.current, 0
+            self.thumbnail = changes.current
+            self.steps = 0
 
     def may_hide(self, changes: Changes, box: Box) -> bool:
         if self.thumbnail.shape != changes.current.shape:

@@ -14,18 +14,19 @@ from infida_models.vision.results import Detection
 @dataclass(frozen=True)
 class Counts:
     in_view: dict[str, int]
-    """By label, the objects that have appeared and not left."""
+    """For each label, the number of objects that have appeared and have not left."""
     zones: dict[str, dict[str, int]]
-    """By zone and label, the objects that are in it."""
+    """For each zone and label, the number of objects in the zone."""
     lines: dict[str, dict[str, int]]
-    """By line and direction, the crossings so far."""
+    """For each line and direction, the number of crossings so far."""
 
 
 class Objects:
     def __init__(self, layout: Layout, min_score: float) -> None:
         self.layout = layout
-        """It may be replaced. Objects then exit the zones that are gone."""
-        self._tracker, self._size = Tracker(min_score), (0, 0)
+        """The caller may replace the layout. Objects then exit the zones that were removed."""
+        self._tracker = Tracker(min_score)
+        self._size = (0, 0)
         self._routes: dict[Track, Route] = {}
         self._crossings = Counter[tuple[str | None, str | None]]()
 
@@ -60,27 +61,32 @@ class Objects:
         time_s: float,
         may_be_hidden: Callable[[Track], bool] = lambda track: False,
     ) -> list[Event]:
-        """Takes the detections of an inferred frame, best first and in pixels of `size`."""
+        """Update the objects with the detections of an inferred frame, and return the events.
+
+        The detections must be sorted best first, with boxes in pixels of `size`.
+        """
         if self.tracks and size != self._size:
             self._tracker.rescale(size[0] / self._size[0], size[1] / self._size[1])
-        self._size, known = size, {track for track in self.tracks if track.id is not None}
+        self._size = size
+        known = {track for track in self.tracks if track.id is not None}
         events = self._leave(self._tracker.update(detections, time_s, may_be_hidden))
         for track in self.tracks:
             route = self._routes.setdefault(track, Route(track))
             if not track.misses:
                 route.add_sighting(size)
             if track.id is not None:
-                events += [track.event("appeared")] * (track not in known)
+                if track not in known:
+                    events.append(track.event("appeared"))
                 events += route.advance(self.layout)
         return self._counted(events)
 
     def settle(self) -> list[Event]:
-        """A recording has ended. What is in its last frame has not left."""
+        """Return the last events when a recording ends. Objects in its last frame do not leave."""
         routes = (route for track, route in self._routes.items() if track.id is not None)
         return self._counted([event for route in routes for event in route.settle(self.layout)])
 
     def clear(self) -> list[Event]:
-        """The camera is no longer watched, so every object leaves."""
+        """Make every object leave, because the camera is no longer watched. Return the events."""
         return self._counted(self._leave(self._tracker.clear()))
 
     def _leave(self, ended: Iterable[Track]) -> list[Event]:

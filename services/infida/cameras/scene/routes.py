@@ -12,9 +12,11 @@ from infida.cameras.scene.events import Event
 from infida.cameras.scene.shapes import Layout, Line, Point, Polygon
 from infida.cameras.scene.tracking import Track
 
-# In sizes of the object. For someone who stands, this is about a third of the body's width.
+# An object is clearly beyond a shape at this distance, as a share of the object's size. For a
+# standing person, this is about a third of the body's width.
 _CLEARLY = 0.2
-# A box whose height changes by this factor for one sighting has lost its legs, or joined another.
+# If a box's height changes by this factor for just one sighting, the model has missed the legs or
+# has merged two objects.
 _SUDDEN_CHANGE = 1.25
 
 
@@ -23,7 +25,7 @@ class _Step:
     feet: Point
     height: float
     margin: Point
-    """How far is clearly beyond, in shares across and down."""
+    """The distance that counts as clearly beyond a shape, in shares of the width and height."""
     time_s: float
 
     def is_like(self, other: "_Step") -> bool:
@@ -35,16 +37,19 @@ class _Passage:
     """Where an object is with respect to one line."""
 
     side: bool
-    """Where it was last clearly seen, or first seen."""
+    """The side on which the object was last clearly seen, or else was first seen."""
     stepped_over: bool = False
-    """Whether it has last changed sides between the line's ends, and not around them."""
+    """Whether the object's last change of side went between the line's ends, not around them."""
 
 
 class Route:
     def __init__(self, track: Track) -> None:
         self._track = track
         self._steps: list[_Step] = []
-        """Those that are not yet judged: before the object appears, and while one is in doubt."""
+        """The steps that are not yet judged.
+
+        Steps wait here before the object appears, and while one of them is in doubt.
+        """
         self._last: _Step | None = None
         self._entered_at: dict[str, float] = {}
         self._passages: dict[Line, _Passage] = {}
@@ -55,13 +60,14 @@ class Route:
 
     @property
     def is_in_doubt(self) -> bool:
-        """Whether the next frame has to tell if the last box was right."""
+        """Whether the next frame is needed to tell if the last box was right."""
         return bool(self._steps) and not self._track.misses
 
     def add_sighting(self, size: tuple[int, int]) -> None:
         box = self._track.box
         margin = _CLEARLY * boxes.side(box)
-        feet, height = shapes.feet_of(box, size), (box[3] - box[1]) / size[1]
+        feet = shapes.feet_of(box, size)
+        height = (box[3] - box[1]) / size[1]
         margins = margin / size[0], margin / size[1]
         self._steps.append(_Step(feet, height, margins, self._track.seen_at))
 
@@ -77,7 +83,10 @@ class Route:
             yield from self._take(self._steps.pop(0), layout)
 
     def settle(self, layout: Layout) -> Iterator[Event]:
-        """No more sightings will come, so an object that is on a line has crossed it."""
+        """Yield the last events when no more sightings will come.
+
+        An object that has stepped over a line counts as crossed, even if not clearly beyond it.
+        """
         while self._steps:
             yield from self._take(self._steps.pop(0), layout)
         for name, line in layout.lines.items():
@@ -103,7 +112,7 @@ class Route:
                 yield self._track.event("entered", zone=name)
 
     def _pass(self, line: Line, before: _Step, step: _Step) -> bool:
-        """Whether this step completes a crossing."""
+        """Record a step against one line, and return whether the step completes a crossing."""
         was, side = (shapes.is_on_side(line, each.feet) for each in (before, step))
         passage = self._passages.setdefault(line, _Passage(was))
         if side != was:

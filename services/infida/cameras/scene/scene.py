@@ -21,12 +21,17 @@ class Scene:
     def __init__(self, layout: Layout, min_score: float) -> None:
         self.objects = Objects(layout, min_score)
         self.detections: list[Detection] = []
-        """What to show for the last frame."""
-        self._min_score, self._changes, self._size = min_score, Changes(layout), (0, 0)
+        """The detections to show for the last frame."""
+        self._min_score = min_score
+        self._changes = Changes(layout)
+        self._size = (0, 0)
         self._looks: dict[Track, Look] = {}
 
     def needs_inference(self, thumbnail: Pixels, size: Size, time_s: float) -> bool:
-        """`thumbnail` is the layout's crop, in grey and of `thumbnail_size`."""
+        """Return whether this frame should be sent to the node.
+
+        `thumbnail` must show the layout's crop, in grey and at the size from `thumbnail_size`.
+        """
         changed = self._changes.matter(thumbnail, time_s)
         return changed or size != self._size or self.objects.needs_a_look(time_s)
 
@@ -34,7 +39,8 @@ class Scene:
         return self.objects.skipped(time_s)
 
     def inferred(self, detections: Sequence[Detection], size: Size, time_s: float) -> list[Event]:
-        layout, to_shares = self.objects.layout, (1 / size[0], 1 / size[1])
+        layout = self.objects.layout
+        to_shares = (1 / size[0], 1 / size[1])
         kept = [each for each in detections if not layout.ignores(feet_of(each.box, size))]
 
         def may_be_hidden(track: Track) -> bool:
@@ -56,10 +62,14 @@ class Scene:
         return events
 
     def rearrange(self, layout: Layout) -> None:
-        """The objects are kept. The next frame is inferred if the layout is a new one."""
+        """Change the layout and keep the objects. If the layout differs, infer the next frame."""
         if layout != self.objects.layout:
-            self._changes, self._looks, self.objects.layout = Changes(layout), {}, layout
+            self._changes = Changes(layout)
+            self._looks = {}
+            self.objects.layout = layout
 
     def clear(self) -> list[Event]:
-        self._changes, self._looks, self.detections = Changes(self.objects.layout), {}, []
+        self._changes = Changes(self.objects.layout)
+        self._looks = {}
+        self.detections = []
         return self.objects.clear()

@@ -13,9 +13,12 @@ Polygon = tuple[Point, ...]
 Direction = Literal["left", "right", "up", "down"]
 
 WHOLE_FRAME: Box = (0, 0, 1, 1)
-# The room that a crop leaves around the shapes. They mark where feet are, so bodies are above them.
-_ROOM_BESIDE, _ROOM_ABOVE = 0.08, 0.25
-# Feet at the frame's edge count as just inside it, so a shape that ends there still has them.
+# A crop leaves this much room around the shapes. Shapes mark where feet are, so the bodies need
+# more room above them.
+_ROOM_BESIDE = 0.08
+_ROOM_ABOVE = 0.25
+# Feet at the frame's edge count as just inside the frame. So a shape that ends at the edge still
+# contains them.
 _INSET = 0.002
 
 
@@ -34,7 +37,7 @@ class Layout:
 
 
 def feet_of(box: Box, size: tuple[int, int]) -> Point:
-    """The middle of the lower edge of a box in pixels."""
+    """Return the middle of the box's lower edge, in shares of the frame. `box` is in pixels."""
     x, y = (box[0] + box[2]) / 2 / size[0], box[3] / size[1]
     return min(max(x, _INSET), 1 - _INSET), min(max(y, _INSET), 1 - _INSET)
 
@@ -53,24 +56,30 @@ def edges(polygon: Polygon) -> Iterator[Line]:
 
 
 def is_on_side(line: Line, point: Point) -> bool:
-    """Which side of the endless line the point is on."""
+    """Return True for a point on one side of the extended line, and False for the other side."""
     return _turn(*line, point) > 0
 
 
 def passes_through(line: Line, start: Point, end: Point) -> bool:
-    """Whether a step from one side to the other goes between the line's ends."""
+    """Return whether a step from one side to the other goes between the line's ends."""
     return _turn(start, end, line[0]) * _turn(start, end, line[1]) <= 0
 
 
 def distance(line: Line, point: Point, unit: Point) -> float:
-    """To the line's nearest point, where `unit` is a length of 1 across and down."""
+    """Return the distance from the point to the nearest point of the line.
+
+    `unit` gives the lengths, across and down, that count as a distance of 1.
+    """
     start, end, here = (complex(x / unit[0], y / unit[1]) for x, y in (*line, point))
     along = min(max(((here - start) / (end - start)).real, 0), 1)
     return abs(start + along * (end - start) - here)
 
 
 def directions(line: Line) -> dict[bool, Direction]:
-    """What a crossing is called, by the side that it ends on. The order of the ends is free."""
+    """Return the name of a crossing's direction for each side on which it can end.
+
+    A crossing gets the same name whichever end of the line comes first.
+    """
     (x1, y1), (x2, y2) = line
     if abs(y2 - y1) >= abs(x2 - x1):
         return {y2 > y1: "left", y2 < y1: "right"}
@@ -89,7 +98,7 @@ def area(polygon: Polygon) -> float:
 
 
 def crop_around(points: Sequence[Point]) -> Box:
-    """The part of the frame that shows whoever stands at these points."""
+    """Return the part of the frame that shows a person who stands at any of these points."""
     xs, ys = zip(*points, strict=True)
     across = max(min(xs) - _ROOM_BESIDE, 0), min(max(xs) + _ROOM_BESIDE, 1)
     down = max(min(ys) - _ROOM_ABOVE, 0), min(max(ys) + _ROOM_BESIDE, 1)
@@ -106,6 +115,6 @@ def _widened(start: float, end: float, least: float) -> tuple[float, float]:
 
 
 def _turn(start: Point, end: Point, point: Point) -> float:
-    """Twice the signed area of the triangle."""
+    """Return twice the signed area of the triangle that the three points form."""
     (x1, y1), (x2, y2), (x, y) = start, end, point
     return (x2 - x1) * (y - y1) - (y2 - y1) * (x - x1)

@@ -1,11 +1,11 @@
 """Following objects from frame to frame.
 
-Each track expects its object where its last speed takes it, and the nearest pairs of tracks and
-detections are joined first. A track ends when it has been missed for two seconds. The exception is
-an object that was parked: while something hides it, those seconds do not run.
+Each track predicts its object's position from its last speed, and the nearest pairs of tracks and
+detections are matched first. A track ends when it has been missed for two seconds. The exception is
+an object that was parked: while something hides it, those seconds are not counted.
 
-The well-kept trackers bring a second OpenCV, Matplotlib or an old NumPy, and count in frames.
-Here frames are skipped and come at any rate, so this one counts in seconds.
+The maintained tracking libraries bring a second OpenCV, Matplotlib or an old NumPy, and they count
+in frames. Here frames are skipped and come at any rate, so this tracker counts in seconds.
 """
 
 import itertools
@@ -20,19 +20,23 @@ from infida.cameras.scene.shapes import Box
 from infida_models.vision.results import Detection
 
 FOLLOWED_SCORE = 0.25
-"""A known object is still followed at this score. Starting to follow one takes a higher one."""
-# A model may give a second box for a part of an object, so one that starts there has to last.
-_SIGHTINGS_TO_APPEAR, _SIGHTINGS_WITHIN_ANOTHER = 2, 5
+"""A known object is still followed at this score. A new object needs a higher score."""
+# A model may give a second box for a part of an object. So a track that starts within another
+# object needs more sightings before it appears.
+_SIGHTINGS_TO_APPEAR = 2
+_SIGHTINGS_WITHIN_ANOTHER = 5
 _SECONDS_TO_LEAVE = 2.0
-# How far an object may be from where it was expected, in its own sizes.
+# An object may be this far from where it was expected, in multiples of its own size.
 _REACH = 1.2
 _LONGEST_PREDICTION_SECONDS = 1.5
 _SPEED_SMOOTHING_SECONDS = 0.3
 # A model may call one object a car in this frame and a truck in the next. With this overlap, two
-# boxes are one object whatever their labels. Less will do where a moving object was expected.
-_SAME_OBJECT_OVERLAP, _SAME_MOVING_OBJECT_OVERLAP = 0.7, 0.45
-# An object is parked once its box has kept this overlap with one place for so long.
-_PARKED_OVERLAP, _PARKED_SECONDS = 0.75, 1.0
+# boxes are one object whatever their labels. Less is enough where a moving object was expected.
+_SAME_OBJECT_OVERLAP = 0.7
+_SAME_MOVING_OBJECT_OVERLAP = 0.45
+# An object is parked once its box has kept this overlap with one place for this many seconds.
+_PARKED_OVERLAP = 0.75
+_PARKED_SECONDS = 1.0
 # Another object hides a parked one if it covers this share of it.
 _HIDING_SHARE = 0.15
 _LONGEST_HIDDEN_SECONDS = 120.0
@@ -48,7 +52,7 @@ class Track:
     """The box of `seen`, or the whole object's if it is parked and partly hidden."""
     label: str
     present_at: float
-    """When it was last known to be there, which a skipped frame also tells."""
+    """The time when the object was last known to be there. A skipped frame also counts."""
     place: Box
     in_place_since: float
     velocity: complex = 0
@@ -57,9 +61,12 @@ class Track:
     misses: int = 0
     missed_at: float = math.inf
     id: int | None = None
-    """Given once it has appeared."""
+    """The object's number. It is None until the object has appeared."""
     scores: dict[str, float] = field(default_factory=dict)
-    """By label, the sums so far. A head that comes into view may be a cat for two frames."""
+    """The sum of the scores so far for each label. The label with the highest sum is used.
+
+    One frame is not enough: a head that comes into view may be called a cat for two frames.
+    """
 
     @classmethod
     def of(cls, found: Detection, time_s: float) -> "Track":
@@ -79,16 +86,22 @@ class Track:
         return time_s - self.missed_at >= _SECONDS_TO_LEAVE - 1e-6
 
     def distance(self, found: Detection, time_s: float) -> float:
-        """From where this was expected, in its sizes. Infinite if `found` cannot be this."""
+        """Return how far `found` is from where this object was expected, in object sizes.
+
+        A different size or label adds to the distance, as does a track that has not appeared yet.
+        Return infinity if `found` cannot be this object.
+        """
         ahead = min(time_s - self.seen_at, _LONGEST_PREDICTION_SECONDS)
         expected = self.box if self.is_parked else boxes.moved(self.box, self.velocity * ahead)
         shared = max(boxes.overlap(box, found.box) for box in (self.box, expected))
         is_renamed = found.label not in (self.label, self.seen.label)
         if time_s - self.present_at > _LONGEST_GAP_SECONDS or (is_renamed and self.is_parked):
             least_overlap = _SAME_OBJECT_OVERLAP
+        elif is_renamed:
+            least_overlap = _SAME_MOVING_OBJECT_OVERLAP
         else:
-            least_overlap = _SAME_MOVING_OBJECT_OVERLAP * is_renamed
-        # What passes a hidden object is not that object.
+            least_overlap = 0.0
+        # Something that passes in front of a hidden object must not be taken for that object.
         is_elsewhere = boxes.share_within(found.box, self.place) < _PARKED_OVERLAP
         if shared < least_overlap or (self.is_parked and self.misses > 1 and is_elsewhere):
             return math.inf
@@ -99,8 +112,12 @@ class Track:
         )
         if min(from_last, from_expected) > _REACH or (max(sides) > 3 * min(sides) and not shared):
             return math.inf
-        is_new = self.id is None
-        return from_expected + abs(math.log(sides[0] / sides[1])) / 2 + is_renamed + is_new / 2
+        distance = from_expected + abs(math.log(sides[0] / sides[1])) / 2
+        if is_renamed:
+            distance += 1
+        if self.id is None:
+            distance += 0.5
+        return distance
 
     def move_to(self, found: Detection, time_s: float) -> None:
         box = self.place if self.is_parked and _is_part_of(found.box, self.place) else found.box
@@ -109,15 +126,24 @@ class Track:
         speed = (boxes.centre(box) - boxes.centre(self.box)) / seconds
         self.velocity += weight * (speed - self.velocity)
         if boxes.overlap(box, self.place) < _PARKED_OVERLAP:
-            self.place, self.in_place_since = box, time_s
-        self.seen, self.box, self.seen_at, self.present_at = found, box, time_s, time_s
-        self.sightings, self.misses, self.missed_at = self.sightings + 1, 0, math.inf
+            self.place = box
+            self.in_place_since = time_s
+        self.seen = found
+        self.box = box
+        self.seen_at = time_s
+        self.present_at = time_s
+        self.sightings += 1
+        self.misses = 0
+        self.missed_at = math.inf
         self.scores[found.label] = self.scores.get(found.label, 0) + found.score
         self.label = max(self.scores, key=self.scores.__getitem__)
 
 
 def _is_part_of(box: Box, whole: Box) -> bool:
-    """Whether three edges are the same and one has moved inwards, as when one side is hidden."""
+    """Return whether three edges of the box match `whole` and the fourth has moved inwards.
+
+    That happens when one side of an object is hidden.
+    """
     width, height = whole[2] - whole[0], whole[3] - whole[1]
     inwards = sorted(
         (edge - before) / (length or 1)
@@ -129,10 +155,11 @@ def _is_part_of(box: Box, whole: Box) -> bool:
 class Tracker:
     def __init__(self, min_score: float) -> None:
         self.tracks: list[Track] = []
-        self._min_score, self._ids = min_score, itertools.count(1)
+        self._min_score = min_score
+        self._ids = itertools.count(1)
 
     def needs_a_look(self, time_s: float) -> bool:
-        """Whether this frame has to decide that something has appeared or left."""
+        """Return whether this frame must be inferred, to decide if an object appeared or left."""
         return any(
             not track.misses if track.id is None else track.is_due_to_leave(time_s)
             for track in self.tracks
@@ -140,7 +167,7 @@ class Tracker:
         )
 
     def skipped(self, time_s: float) -> list[Track]:
-        """A frame has shown no change. Returns the tracks that ended."""
+        """Record a frame that showed no change. Return the tracks that ended."""
         for track in self.tracks:
             if not track.misses:
                 track.present_at = time_s
@@ -149,17 +176,21 @@ class Tracker:
     def update(
         self, detections: Sequence[Detection], time_s: float, may_be_hidden: Callable[[Track], bool]
     ) -> list[Track]:
-        """Takes the detections of an inferred frame, best first. Returns the tracks that ended.
+        """Update the tracks with an inferred frame's detections. Return the tracks that ended.
 
-        `may_be_hidden` says what the pixels tell of a parked object that was not found.
+        The detections must be sorted best first. `may_be_hidden` judges from the pixels whether a
+        parked object that was not found may be hidden.
         """
-        missed, ended = self._match(_one_label_each(detections), time_s), []
+        missed = self._match(_one_label_each(detections), time_s)
+        ended = []
         in_view = [track for track in self.tracks if track not in missed]
         for track in self.tracks:
             if track in missed:
-                track.misses, track.missed_at = track.misses + 1, min(track.missed_at, time_s)
+                track.misses += 1
+                track.missed_at = min(track.missed_at, time_s)
                 if track.id is None:
-                    ended += [track] * (track.misses > 1)
+                    if track.misses > 1:
+                        ended.append(track)
                 elif _can_wait(track, time_s) and (
                     any(_hides(other, track) for other in in_view) or may_be_hidden(track)
                 ):
@@ -174,9 +205,10 @@ class Tracker:
         return self._end(self.tracks)
 
     def rescale(self, across: float, down: float) -> None:
-        """The stream has changed its size."""
+        """Scale the tracks by these factors, after the stream has changed its size."""
         for track in self.tracks:
-            track.seen, track.velocity = track.seen.scaled(across, down), 0
+            track.seen = track.seen.scaled(across, down)
+            track.velocity = 0
             track.box = boxes.scaled(track.box, across, down)
             track.place = boxes.scaled(track.place, across, down)
 
@@ -185,8 +217,12 @@ class Tracker:
         return ended
 
     def _match(self, detections: list[Detection], time_s: float) -> set[Track]:
-        """Move the nearest pairs first, and start tracks for the rest. Returns those not seen."""
-        missed, new = set(self.tracks), dict(enumerate(detections))
+        """Match detections to tracks, nearest pairs first, and start tracks for the rest.
+
+        Return the tracks that got no detection.
+        """
+        missed = set(self.tracks)
+        new = dict(enumerate(detections))
         pairs = [(t.distance(d, time_s), t, n) for t in self.tracks for n, d in new.items()]
         for distance, track, number in sorted(pairs, key=lambda pair: pair[0]):
             if distance < math.inf and track in missed and number in new:
@@ -208,7 +244,10 @@ def _can_wait(track: Track, time_s: float) -> bool:
 
 
 def _hides(other: Track, track: Track) -> bool:
-    """A table does not hide the cup that was taken from it, because the table was there first."""
+    """Return whether `other` arrived later than `track` and covers a part of it.
+
+    A table does not hide the cup that was taken from it, because the table was there first.
+    """
     came_later = other.in_place_since > track.in_place_since + _PARKED_SECONDS / 2
     return came_later and boxes.share_within(track.box, other.box) > _HIDING_SHARE
 

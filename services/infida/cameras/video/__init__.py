@@ -1,1 +1,1 @@
-"""From a source's address to upright frames. Only this package reads a camera."""
+"""Reading upright frames from a source's address. Only this package reads a camera."""

@@ -26,7 +26,10 @@ _note_once = cache(note)
 
 
 def tls_options(source: Source) -> dict[str, str]:
-    """For FFmpeg. Raises SourceLost if the camera's settings refuse its certificate."""
+    """Return FFmpeg's TLS options for the source.
+
+    Raise SourceLost if the camera's settings refuse its certificate.
+    """
     scheme, _, rest = split_login(source.address)
     if scheme not in _PORTS or source.certificate == "any":
         return dict(_UNCHECKED)
@@ -42,7 +45,7 @@ def tls_options(source: Source) -> dict[str, str]:
         _note_once(f"warning: {source.name}: {problem}, so it is read without a check; {advice}")
         return dict(_UNCHECKED)
     except (OSError, ValueError) as error:
-        # FFmpeg may still get through: it has a proxy, and older ciphers.
+        # FFmpeg may still be able to connect, because it supports a proxy and older ciphers.
         if source.certificate:
             reason = getattr(error, "strerror", None) or type(error).__name__
             raise SourceLost(f"its certificate cannot be checked: {reason}") from None
@@ -51,7 +54,7 @@ def tls_options(source: Source) -> dict[str, str]:
 
 
 def same_trust(options: dict[str, str]) -> ssl.SSLContext | bool:
-    """What `tls_options` gave, for httpx."""
+    """Turn the options from `tls_options` into the matching `verify` argument for httpx."""
     if options == _UNCHECKED:
         return False
     if "ca_file" not in options:
@@ -60,13 +63,13 @@ def same_trust(options: dict[str, str]) -> ssl.SSLContext | bool:
 
 
 def _trusting(place: tuple[str, int], setting: str | Path | None) -> dict[str, str]:
-    """The options that make FFmpeg accept what Python has accepted."""
+    """Check the certificate in Python, and return the options that make FFmpeg accept it too."""
     if isinstance(setting, Path):
         # A camera's own certificate seldom names its address.
         name = _name_in(_certificate_at(place, _context(setting, checks_name=False)))
         return {"ca_file": str(setting), "verifyhost": name or place[0]}
     if own := os.environ.get("INFIDA_CA_FILE"):
-        tls_context()  # It explains a file that cannot be used.
+        tls_context()  # This raises a clear error if the file cannot be used.
         try:
             _certificate_at(place, _context(Path(own)))
         except ssl.SSLCertVerificationError:

@@ -17,13 +17,12 @@ class NoVideo(InputError):
 
 
 def explained(source: Source, error: av.FFmpegError) -> Exception:
-    """For an error on opening."""
+    """Return the exception to raise for an error that FFmpeg gave on opening the source."""
     if isinstance(error, av.error.ProtocolNotFoundError):
         return InputError("this kind of URL cannot be read; use rtsp, http or https")
     if isinstance(error, PermissionError):
-        return InputError(
-            "no permission to read it" + "; join the group 'video'" * source.is_device
-        )
+        advice = "; join the group 'video'" if source.is_device else ""
+        return InputError(f"no permission to read it{advice}")
     if source.is_on_the_web and isinstance(error, av.error.InvalidDataError):
         return NoVideo("it sends a web page or something else that is not a video")
     if source.is_file:

@@ -14,63 +14,71 @@ from av.video.reformatter import ColorRange, VideoReformatter
 from infida.cameras.scene.shapes import WHOLE_FRAME, Box
 from infida_models.vision.decoding import Pixels, Size, Turn
 
-# FFmpeg's numbers for how colours are stored. Its scaler refuses all but the first list.
+# These are FFmpeg's numbers for colour spaces. Its scaler accepts only `_CONVERTIBLE_COLOURS`.
 _CONVERTIBLE_COLOURS = (0, 1, 2, 4, 5, 6, 7, 9)
-_BT709, _UNSPECIFIED, _YCGCO = 1, 2, 8
+_BT709 = 1
+_UNSPECIFIED = 2
+_YCGCO = 8
 
 
 @dataclass(frozen=True)
 class Frame:
     picture: av.VideoFrame
     number: int
-    """Among all the source's frames, from 0."""
+    """The frame's position among all frames of the source, counted from 0."""
     time_s: float
-    """From the start of a file, or from the start of watching a live source."""
+    """The time since the start of a file, or since watching of a live source began."""
     received: float
-    """On the monotonic clock."""
+    """The time when the frame was received, on the monotonic clock."""
     live: bool
     pixel_ratio: float = 1.0
-    """A stored pixel's width over its height, as the video states it."""
+    """A stored pixel's width divided by its height, as the video states it."""
     aspect_ratio: float | None = None
-    """The upright picture's width over its height, where the user has set it."""
+    """The upright picture's width divided by its height, if the user has set it."""
     is_last: bool = False
 
     @cached_property
     def turn(self) -> Turn:
-        """Phones store a video sideways or mirrored, with the matrix that makes it upright."""
-        # The picture's own `side_data` makes a cycle, which keeps its pixels until a collection.
+        """The turn that makes the picture upright.
+
+        Phones store a video sideways or mirrored, together with a matrix that corrects it.
+        """
+        # The picture's own `side_data` makes a reference cycle, which would keep the pixels in
+        # memory until the next garbage collection.
         matrix = SideDataContainer(self.picture).get("DISPLAYMATRIX")  # type: ignore[call-arg]
         a, b, c, d = struct.unpack_from("=2i4x2i", bytes(matrix)) if matrix else (1, 0, 0, 1)
         return Turn(True, b < 0, c < 0) if abs(b) > abs(a) else Turn(False, d < 0, a < 0)
 
     @property
     def size(self) -> Size:
-        """Upright, in the source's own pixels. Boxes are given in these."""
+        """The upright size in the source's own pixels. Boxes are given in these pixels."""
         width, height = self.picture.width, self.picture.height
         return (height, width) if self.turn.sideways else (width, height)
 
     @property
     def shown_size(self) -> Size:
-        """Upright and in square pixels, as a player shows it. No side is made shorter."""
+        """The upright size in square pixels, as a player shows it. No side is made shorter."""
         width, height = self.size
         stated = 1 / self.pixel_ratio if self.turn.sideways else self.pixel_ratio
         ratio = self.aspect_ratio * height / width if self.aspect_ratio else stated
         return round(width * max(ratio, 1)), round(height / min(ratio, 1))
 
     def shown_size_of(self, crop: Box) -> Size:
-        (width, height), (left, top, right, bottom) = self.shown_size, crop
+        width, height = self.shown_size
+        left, top, right, bottom = crop
         return max(round(width * (right - left)), 1), max(round(height * (bottom - top)), 1)
 
 
 class Scaler:
-    """Keep one for each use: setting one up for another size costs more than the scaling."""
+    """Scales frames. Keep one for each use, because a change of size costs more than scaling."""
 
     def __init__(self, format: str = "rgb24", interpolation: str = "BILINEAR") -> None:
-        self._reformatter, self._format = VideoReformatter(), format
+        self._reformatter = VideoReformatter()
+        self._format = format
         self._interpolation = interpolation
 
     def upright(self, frame: Frame, size: Size, crop: Box = WHOLE_FRAME) -> Pixels:
-        """The part `crop` of the frame, scaled to `size`."""
+        """Return the part `crop` of the upright frame, scaled to `size`."""
         if crop == WHOLE_FRAME:
             return np.ascontiguousarray(self._upright(frame, size))
         # The frame is never enlarged as a whole: for a small crop it would be huge.
@@ -88,7 +96,8 @@ class Scaler:
     def _scaled(self, picture: av.VideoFrame, size: Size) -> Pixels:
         colours = picture.colorspace
         is_ycgco = colours == _YCGCO and self._format == "rgb24"
-        # Before PyAV 18 the scaler also refuses some values of these two, which it has no use for.
+        # Before PyAV 18 the scaler also refuses some values of these two fields, although it does
+        # not use them.
         picture.color_trc = picture.color_primaries = _UNSPECIFIED
         picture.colorspace = colours if colours in _CONVERTIBLE_COLOURS else _BT709
         try:

@@ -16,11 +16,13 @@ from infida.cameras.video.errors import SourceLost, reason_of
 from infida.cameras.video.frames import Frame
 from infida.cameras.video.opening import Stream
 
-# For a stream that sends no key frames.
-_MOST_PACKETS, _MOST_BYTES = 1000, 32 << 20
-# Starting again at a key frame costs a decoder the frames that it holds back.
+# These limits bound the queue of a stream that sends no key frames.
+_MOST_PACKETS = 1000
+_MOST_BYTES = 32 << 20
+# A decoder that starts again at a key frame loses the frames that it holds back. So waiting packets
+# are dropped at a key frame only if there are at least this many.
 _WORTH_DROPPING = 8
-# A little faster than the camera, so that a delay is made up.
+# Packets are passed on a little faster than the camera makes them, to make up for a delay.
 _PACE = 1.05
 # A stream may start between two key frames, and gives no picture until the next.
 _NO_PICTURE_SECONDS = 30.0
@@ -34,31 +36,39 @@ class _Inbox:
         self._closed = threading.Event()
         self._video = video
         self._packets: list[av.Packet[Any]] = []
-        self._bytes, self._dropped, self._received = 0, False, monotonic()
+        self._bytes = 0
+        self._dropped = False
+        self._received = monotonic()
         self._ended: str | None = None
         self._changed = threading.Condition()
         threading.Thread(target=self._receive, daemon=True).start()
 
     def take(self) -> "tuple[list[av.Packet[Any]], bool, float]":
-        """The packets, whether older ones were dropped, and when the last came. Waits a little."""
+        """Return the packets, whether older ones were dropped, and when the last one arrived.
+
+        Wait up to half a second for a packet. Raise SourceLost if the stream has ended or stalled.
+        """
         with self._changed:
             self._changed.wait_for(lambda: self._packets or self._ended, 0.5)
             if self._ended and not self._packets:
                 raise SourceLost(self._ended)
-            # FFmpeg's own timeout starts again with any packet, also with one of sound.
+            # FFmpeg's own timeout is not enough, because any packet restarts it, even one of sound.
             silent = monotonic() - self._received
             if not self._packets and silent > 2 * self._video.stall_seconds + 1:
                 raise SourceLost("it sends no video")
             taken = self._packets, self._dropped, self._received
-            self._packets, self._bytes, self._dropped = [], 0, False
+            self._packets = []
+            self._bytes = 0
+            self._dropped = False
             return taken
 
     def close(self) -> None:
-        """The thread closes the stream, once it no longer waits for the network."""
+        """Tell the thread to close the stream. It does so once it stops waiting for the network."""
         self._closed.set()
 
     def _receive(self) -> None:
-        video, reason = self._video, "the stream has ended"
+        video = self._video
+        reason = "the stream has ended"
         try:
             for packet in _paced(video.packets) if video.in_segments else video.packets:
                 if self._closed.is_set():
@@ -71,7 +81,7 @@ class _Inbox:
             with self._changed:
                 self._ended = reason
                 self._changed.notify()
-            # The last packets may still be decoded.
+            # Keep the stream open, because the last packets may still have to be decoded.
             self._closed.wait()
             with contextlib.suppress(av.FFmpegError):
                 video.close()
@@ -82,7 +92,9 @@ class _Inbox:
             full = waiting >= _MOST_PACKETS or self._bytes > _MOST_BYTES
             restarts = packet.is_keyframe and waiting >= _WORTH_DROPPING
             if full or restarts or (waiting and self._video.decoder.codec.intra_only):
-                self._packets, self._bytes, self._dropped = [], 0, True
+                self._packets = []
+                self._bytes = 0
+                self._dropped = True
             self._packets.append(packet)
             self._bytes += packet.size
             self._received = monotonic()
@@ -91,13 +103,19 @@ class _Inbox:
 
 
 def _paced(packets: "Iterator[av.Packet[Any] | None]") -> "Iterator[av.Packet[Any] | None]":
-    """Seconds of video arrive at once. Without this, only their last frame would be seen."""
-    due, last = monotonic(), None
+    """Yield the packets at about the rate of their time stamps.
+
+    A segment brings seconds of video at once. Without pauses, only its last frame would be seen.
+    """
+    due = monotonic()
+    last = None
     for packet in packets:
         if packet is not None and packet.dts is not None and packet.time_base:
             stamp = float(packet.dts * packet.time_base)
-            gap, last = stamp - (stamp if last is None else last), stamp
-            due = max(due + min(gap, 1) / _PACE, now := monotonic())
+            gap = 0.0 if last is None else stamp - last
+            last = stamp
+            now = monotonic()
+            due = max(due + min(gap, 1) / _PACE, now)
             sleep(due - now)
         yield packet
 
@@ -105,25 +123,29 @@ def _paced(packets: "Iterator[av.Packet[Any] | None]") -> "Iterator[av.Packet[An
 def live_frames(
     video: Stream, fps: float, began: float, first_number: int, stop: threading.Event
 ) -> Iterator[Frame]:
-    """The newest frame, at most `fps` times a second. Raises SourceLost."""
+    """Yield the newest frame, at most `fps` times a second. Raise SourceLost if that fails."""
     decoder = video.decoder
     # Decoding on several threads delays each frame.
     decoder.thread_count = 1
-    inbox, due = _Inbox(video), monotonic()
+    inbox = _Inbox(video)
+    due = monotonic()
     last_picture = due
     try:
         while not stop.wait(max(0.0, due - monotonic())):
             packets, dropped, received = inbox.take()
-            number, picture = first_number + inbox.count - 1, None
+            number = first_number + inbox.count - 1
+            picture = None
             if dropped:
                 decoder.flush_buffers()
             for packet in packets:
                 with contextlib.suppress(av.FFmpegError):
-                    picture = [picture, *decoder.decode(packet)][-1]
+                    if decoded := decoder.decode(packet):
+                        picture = decoded[-1]
             now = monotonic()
             if picture is not None:
                 # Up to half a period of delay is made up, so that the mean rate is `fps`.
-                last_picture, due = now, max(due + 1 / fps, now + 0.5 / fps)
+                last_picture = now
+                due = max(due + 1 / fps, now + 0.5 / fps)
                 yield Frame(picture, number, received - began, received, True, video.pixel_ratio())
             elif now > max(last_picture, due) + _NO_PICTURE_SECONDS and packets:
                 raise SourceLost("its frames cannot be decoded")

@@ -27,10 +27,11 @@ from infida_base.http.settings import proxy_for
 
 # By default FFmpeg studies a stream for five seconds before it gives the first frame.
 _STREAM_OPTIONS = {"analyzeduration": "1000000", "fpsprobesize": "0"}
-# By default it starts three segments before the newest, and soon gives up on a late one.
+# By default FFmpeg starts three segments before the newest, and soon gives up on a late one.
 _PLAYLIST_OPTIONS = {"live_start_index": "-1", "max_reload": "1000", "http_multiple": "0"}
-# A playlist is silent between two segments. It is lost after so many segments' time.
-_MOST_LATE_SEGMENTS, _USUAL_SEGMENT_SECONDS = 3, 10
+# A playlist sends nothing between two segments. It counts as lost after this many segments' time.
+_MOST_LATE_SEGMENTS = 3
+_USUAL_SEGMENT_SECONDS = 10
 # Before version 19, PyAV refuses a file whose title is not UTF-8, unless it is told not to.
 _ANY_TAGS: dict[str, Any] = (
     {"metadata_errors": "ignore"} if int(av.__version__.partition(".")[0]) < 19 else {}
@@ -39,13 +40,16 @@ _ANY_TAGS: dict[str, Any] = (
 _TEXT_CODECS = ("ansi", "bintext", "xbin", "idf")
 _LIVE_FORMATS = ("rtsp", "sdp", "mpjpeg")
 _SEGMENTED_FORMATS = ("hls", "dash")
-# Some servers give a live stream the largest length that a client may take.
+# Some servers give a live stream the largest length that a client can accept.
 _ENDLESS_BYTES = 2**31 - 1
 
 
 @dataclass(frozen=True)
 class Recording:
-    """Has an end, and is read frame by frame. A camera's snapshot is one of a single frame."""
+    """A video that has an end, and is read frame by frame.
+
+    A camera's snapshot is a recording of a single frame.
+    """
 
     container: InputContainer
     stream: av.VideoStream
@@ -61,7 +65,7 @@ class Recording:
 @dataclass(frozen=True)
 class Stream:
     packets: "Iterator[av.Packet[Any] | None]"
-    """None stands for a packet that is not video. Raises FFmpegError."""
+    """The video packets, with None for each other packet. Iterating may raise FFmpegError."""
     decoder: av.VideoCodecContext
     pixel_ratio: Callable[[], float]
     close: Callable[[], None]
@@ -70,16 +74,21 @@ class Stream:
 
 
 class Opener:
-    """Keep one for as long as its source works: it remembers what it has found out."""
+    """Opens one source. Keep it while the source works, because it remembers what it learns."""
 
     def __init__(self, source: Source) -> None:
-        self._source, self._skips_the_look = source, False
-        """Whether a web address is opened without a first look at what it sends."""
+        self._source = source
+        self._skips_the_look = False
+        """Whether a web address is opened directly, without a first check of what it sends."""
         self._tls: dict[str, str] | None = None
 
     def open(self) -> Recording | Stream:
-        """Raises InputError, or SourceLost if another attempt may succeed."""
-        source, skipped = self._source, self._skips_the_look
+        """Open the source.
+
+        Raise SourceLost if another attempt may succeed, and InputError for any other failure.
+        """
+        source = self._source
+        skipped = self._skips_the_look
         try:
             if source.is_file:
                 # The prefix keeps a colon in the name from being read as a protocol.
@@ -107,7 +116,8 @@ class Opener:
                 jpegs = jpegs_in(iter(partial(download.read, 1 << 20), b""))
                 # Only a second picture tells a bare stream from a snapshot of unknown length.
                 enough = 1 if text.strip() else 2
-                if len(first := [*islice(jpegs, enough)]) == enough:
+                first = list(islice(jpegs, enough))
+                if len(first) == enough:
                     return _jpeg_stream(chain(first, jpegs), stack.pop_all().close)
         if head.lstrip(b"\xef\xbb\xbf").startswith(b"#EXTM3U"):
             return self._open_playlist(head, tls)
@@ -119,7 +129,8 @@ class Opener:
         stated = re.search(rb"TARGETDURATION:\s*(\d{1,4})", head)
         segment_seconds = int(stated[1]) if stated else _USUAL_SEGMENT_SECONDS
         stall_seconds = STALL_SECONDS + _MOST_LATE_SEGMENTS * segment_seconds
-        url, options = self._source.address, _STREAM_OPTIONS | _PLAYLIST_OPTIONS
+        url = self._source.address
+        options = _STREAM_OPTIONS | _PLAYLIST_OPTIONS
         if not url.startswith("https"):
             return self._open(url, options, stall_seconds)
 
@@ -144,8 +155,10 @@ class Opener:
         if (stream := next(filter(_is_video, container.streams.video), None)) is None:
             container.close()
             raise NoVideo("it holds no video that can be decoded")
-        kind, pixel_ratio = container.format.name, _pixel_ratio_of(stream)
-        if in_segments := kind in _SEGMENTED_FORMATS:
+        kind = container.format.name
+        pixel_ratio = _pixel_ratio_of(stream)
+        in_segments = kind in _SEGMENTED_FORMATS
+        if in_segments:
             # Otherwise every rendition is downloaded.
             for other in container.streams:
                 if other is not stream:
@@ -167,7 +180,7 @@ def _jpeg_stream(jpegs: Iterator[bytes], close: Callable[[], None]) -> Stream:
 
 
 def _redirected(url: str, tls: dict[str, str]) -> str:
-    """Where a playlist really is, since its segments' names count from there."""
+    """Return a playlist's URL after redirects, because its segments' names are relative to it."""
     with (
         contextlib.suppress(httpx.HTTPError, httpx.InvalidURL),
         httpx.Client(verify=same_trust(tls), proxy=proxy_for(url), trust_env=False) as client,
@@ -178,13 +191,18 @@ def _redirected(url: str, tls: dict[str, str]) -> str:
 
 
 def _is_video(stream: av.VideoStream) -> bool:
-    codec, is_cover = stream.codec_context, stream.disposition & Disposition.attached_pic
+    codec = stream.codec_context
+    is_cover = stream.disposition & Disposition.attached_pic
     return codec is not None and codec.name not in _TEXT_CODECS and not is_cover
 
 
 def _pixel_ratio_of(stream: av.VideoStream) -> Callable[[], float]:
-    """The container's word goes before the decoder's, which may change within the stream."""
-    decoder, stated = stream.codec_context, _believable(stream.sample_aspect_ratio)
+    """Return a function that gives the current pixel ratio.
+
+    The container's value has priority over the decoder's, which may change within the stream.
+    """
+    decoder = stream.codec_context
+    stated = _believable(stream.sample_aspect_ratio)
     if stream.sample_aspect_ratio and stated != _believable(decoder.sample_aspect_ratio):
         return lambda: stated
     return lambda: _believable(decoder.sample_aspect_ratio or stated)
@@ -195,7 +213,7 @@ def _believable(ratio: Any) -> float:
 
 
 def _has_a_length(container: InputContainer) -> bool:
-    """A recording on a web server has one, in seconds or in bytes."""
+    """Return whether the video has a length in seconds or in bytes, as a recording does."""
     kind = container.format.name
     if kind in _LIVE_FORMATS:
         return False

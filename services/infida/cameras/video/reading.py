@@ -1,4 +1,4 @@
-"""A source's frames, with numbers and times that go on after it is opened again."""
+"""Reading a source's frames. Their numbers and times continue when it is opened again."""
 
 import threading
 from collections.abc import Callable, Generator, Iterator
@@ -15,28 +15,35 @@ from infida.cameras.video.recorded import recorded_frames
 
 class Reader:
     def __init__(self, source: Source) -> None:
-        self._source, self._opener = source, Opener(source)
-        self._next_number, self._began, self._was_live = 0, monotonic(), False
+        self._source = source
+        self._opener = Opener(source)
+        self._next_number = 0
+        self._began = monotonic()
+        self._was_live = False
 
     def change_to(self, source: Source) -> None:
         if source.address != self._source.address and not self._was_live:
             self._next_number = 0
-        self._source, self._opener = source, Opener(source)
+        self._source = source
+        self._opener = Opener(source)
 
     def frames(
         self, stop: threading.Event, opened: Callable[[float | None], None] = lambda seconds: None
     ) -> Generator[Frame, None, None]:
-        """Opens the source, and tells `opened` a recording's length. Ends with it, or on `stop`.
+        """Open the source and yield its frames, until a recording ends or `stop` is set.
 
-        Raises InputError, or SourceLost if another call may succeed.
+        `opened` is called with a recording's length in seconds, or with None. Raise SourceLost if
+        another call may succeed, and InputError for any other failure.
         """
         source = self._source
         try:
             while not stop.is_set():
-                asked, video = monotonic(), self._opener.open()
+                asked = monotonic()
+                video = self._opener.open()
                 opened(video.seconds if isinstance(video, Recording) else None)
                 for frame in self._frames_of(video, stop):
-                    self._next_number, self._was_live = frame.number + 1, frame.live
+                    self._next_number = frame.number + 1
+                    self._was_live = frame.live
                     yield replace(frame, aspect_ratio=source.aspect_ratio)
                     if stop.is_set():
                         return
@@ -55,7 +62,8 @@ class Reader:
             yield from live_frames(video, source.fps, self._began, self._next_number, stop)
         elif video.is_snapshot:
             for frame in recorded_frames(source, video):
-                number, time_s = self._next_number, frame.received - self._began
+                number = self._next_number
+                time_s = frame.received - self._began
                 yield replace(frame, number=number, time_s=time_s, live=True, is_last=False)
         else:
             # A recording on a web server starts again after a broken connection.

@@ -18,14 +18,15 @@ from infida_base.progress import note
 
 _USUAL_FPS = 25
 _MOST_DISORDER_SECONDS = 1.0
-# The clock of a recorded broadcast may jump. Players go on without a pause.
-_STREAM_FORMATS, _LONGEST_STREAM_GAP = ("mpegts", "mpeg", "hls"), 10.0
+# The clock of a recorded broadcast may jump. Players continue without a pause, and so do we.
+_STREAM_FORMATS = ("mpegts", "mpeg", "hls")
+_LONGEST_STREAM_GAP = 10.0
 # For other formats FFmpeg only estimates the length.
 _FORMATS_WITH_A_LENGTH = ("mov", "matroska", "avi", "flv")
 
 
 def recorded_frames(source: Source, video: Recording) -> Iterator[Frame]:
-    """In order, the frames that are nearest to the source's rate."""
+    """Yield, in order, the frames that best match the source's `fps`."""
     picked = _picked(source, video)
     if (frame := next(picked, None)) is None:
         raise NoVideo("none of its frames can be decoded")
@@ -40,9 +41,11 @@ def recorded_frames(source: Source, video: Recording) -> Iterator[Frame]:
 
 
 def _picked(source: Source, video: Recording) -> Iterator[Frame]:
-    time_s, due = 0.0, 0.0
+    time_s = 0.0
+    due = 0.0
     for number, (picture, gap) in enumerate(_with_gaps(source, video)):
-        time_s += gap if number else 0
+        if number > 0:
+            time_s += gap
         early = min(gap, 1 / source.fps) / 4
         if time_s >= due - early:
             due = (math.floor((time_s + early) * source.fps + 1e-6) + 1) / source.fps
@@ -50,14 +53,18 @@ def _picked(source: Source, video: Recording) -> Iterator[Frame]:
 
 
 def _with_gaps(source: Source, video: Recording) -> Iterator[tuple[av.VideoFrame, float]]:
-    """Each picture, and the seconds since the one before."""
-    usual_gap, latest = 1 / float(video.stream.guessed_rate or _USUAL_FPS), None
-    kind, tick = video.container.format.name, float(video.stream.time_base or 0)
+    """Yield each picture with the seconds since the previous picture."""
+    usual_gap = 1 / float(video.stream.guessed_rate or _USUAL_FPS)
+    latest = None
+    kind = video.container.format.name
+    tick = float(video.stream.time_base or 0)
     longest = max(_LONGEST_STREAM_GAP, 3 * usual_gap) if kind in _STREAM_FORMATS else math.inf
 
     def stamp_of(picture: av.VideoFrame | None) -> float | None:
+        if picture is None:
+            return None
         # AVI stores only when each frame is decoded. FFmpeg guesses the rest, and often wrongly.
-        ticks = None if picture is None else picture.dts if kind == "avi" else picture.pts
+        ticks = picture.dts if kind == "avi" else picture.pts
         return None if ticks is None else ticks * tick
 
     for picture, following in pairwise(chain(_pictures(source, video), [None])):
@@ -69,13 +76,13 @@ def _with_gaps(source: Source, video: Recording) -> Iterator[tuple[av.VideoFrame
         if -_MOST_DISORDER_SECONDS < gap < 0:
             yield picture, 0.0
         else:
-            # Some files have no time stamps, and joined ones start theirs again.
+            # Some files have no time stamps, and in joined files the stamps start again.
             latest = stamp
             yield picture, gap if 0 < gap <= longest else usual_gap
 
 
 def _is_stray(before: float, stamp: float, after: float | None) -> bool:
-    """Whether one stamp is far from two neighbours that agree with each other."""
+    """Return whether a time stamp is far from its two neighbours, while those are in order."""
     if after is None or after < before:
         return False
     return not before - _MOST_DISORDER_SECONDS < stamp < after + _MOST_DISORDER_SECONDS
@@ -83,15 +90,18 @@ def _is_stray(before: float, stamp: float, after: float | None) -> bool:
 
 def _pictures(source: Source, video: Recording) -> Iterator[av.VideoFrame]:
     video.stream.codec_context.thread_type = "AUTO"
-    packets, damaged, end_s = 0, 0, 0.0
+    packets = 0
+    damaged = 0
+    end_s = 0.0
     with contextlib.closing(video.container):
         try:
-            # All streams, because the file's length may be that of its sound.
+            # Read all streams, because the file's stated length may be that of its sound.
             for packet in video.container.demux():
                 ticks = (packet.pts or packet.dts or 0) + (packet.duration or 0)
                 end_s = max(end_s, float(ticks * (packet.time_base or 0)))
                 if packet.stream is video.stream:
-                    packets += bool(packet.size)
+                    if packet.size:
+                        packets += 1
                     try:
                         yield from video.stream.decode(packet)
                     except av.FFmpegError:
@@ -106,7 +116,8 @@ def _pictures(source: Source, video: Recording) -> Iterator[av.VideoFrame]:
             raise SourceLost(reason_of(error)) from None
         if damaged:
             note(f"warning: {source.name}: {damaged} frames are damaged")
-        if end_s < 0.98 * (length_s := _stated_seconds(video)) - 1:
+        length_s = _stated_seconds(video)
+        if end_s < 0.98 * length_s - 1:
             note(f"warning: {source.name}: it is cut off after {end_s:.0f} of {length_s:.0f} s")
 
 
@@ -115,4 +126,6 @@ def _stated_seconds(video: Recording) -> float:
     if kind == "avi":
         # FFmpeg shortens the length of a cut-off AVI file, but keeps its count of frames.
         return float(video.stream.frames * (video.stream.time_base or 0))
-    return (video.seconds or 0) * kind.startswith(_FORMATS_WITH_A_LENGTH)
+    if kind.startswith(_FORMATS_WITH_A_LENGTH):
+        return video.seconds or 0
+    return 0
