@@ -114,7 +114,7 @@ class _Base:
     def _pause_before_retry(
         self, outcome: httpx.Response | Exception, attempt: int
     ) -> float | None:
-        """Seconds to wait before trying again, or None if this outcome is final."""
+        """Return the seconds to wait before trying again, or None if this outcome is final."""
         if attempt >= self._retries:
             return None
         if isinstance(outcome, httpx.Response):
@@ -126,7 +126,7 @@ class _Base:
         else:
             return None
         seconds = 0.1 * 2.0**attempt if asked is None else asked
-        # A random extra delay, so that clients that were refused together do not retry together.
+        # Add a random delay, so that clients that were refused together do not retry together.
         return seconds * random.uniform(1, 1.25) if seconds <= _LONGEST_WAIT_SECONDS else None
 
     def _content(self, outcome: httpx.Response | Exception) -> dict[str, Any]:
@@ -155,7 +155,7 @@ def _retry_after(header: str) -> float | None:
 
 
 class Client(_Base):
-    """Talks to one node. The API key defaults to `INFIDA_API_KEY`."""
+    """A blocking client for one node. The API key defaults to `INFIDA_API_KEY`."""
 
     _transport_class = Transport
 
@@ -174,7 +174,7 @@ class Client(_Base):
         return self._call("GET", "/network")
 
     def status(self, **choice: str | int) -> dict[str, Any]:
-        """`search`, `site` and `limit` choose among the nodes."""
+        """Return the network's status. `search`, `site` and `limit` choose which nodes it lists."""
         return self._call("GET", "/status", params=choice)
 
     def close(self) -> None:
@@ -201,7 +201,7 @@ class Client(_Base):
 
 
 class AsyncClient(_Base):
-    """`Client`, for asyncio."""
+    """The asyncio version of `Client`."""
 
     _transport_class = AsyncTransport
 

@@ -13,7 +13,7 @@ import typer
 from infida_base.errors import InputError
 from infida_base.http.settings import keep_loopback_from_proxies
 
-# A module holds a function of its own name, or `app` where it has subcommands.
+# Each module has a function with the module's name, or an `app` if it has subcommands.
 COMMANDS = [
     "up", "node", "check", "detect", "watch", "frigate", "status", "load", "rehearse", "simulate",
     "reproduce", "models", "keys", "deploy", "doctor",
@@ -40,7 +40,8 @@ def build_app(arguments: list[str]) -> typer.Typer:
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
     app.callback()(_root)
     # A node should not pay, in memory and start-up time, for the other commands' imports.
-    for name in [name for name in COMMANDS if [name] == arguments[:1]] or COMMANDS:
+    chosen = arguments[:1] if arguments and arguments[0] in COMMANDS else COMMANDS
+    for name in chosen:
         module = importlib.import_module(f"infida.cli.{name}")
         if hasattr(module, "app"):
             app.add_typer(module.app, name=name)

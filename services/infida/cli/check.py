@@ -18,8 +18,9 @@ from infida_models.runtime.devices import open_device
 from infida_models.scales import off_scale
 from infida_models.storage.store import ModelStore
 
-# A 1080p JPEG, at a rate that is usual for detection.
-_CAMERA_KB, _CAMERA_FPS = 500, 5
+# A typical camera sends 1080p JPEGs, at a rate that is usual for detection.
+_CAMERA_KB = 500
+_CAMERA_FPS = 5
 
 
 def check(network: options.NetworkArgument = "demo") -> None:
@@ -51,11 +52,12 @@ def _mixed_scales(network: Network) -> list[str]:
     for task in network.tasks:
         if not network.emulated and (names := off_scale(network.variants(task))):
             tasks_by_names[tuple(names)].append(task)
-    return [
-        f"task '{tasks[0]}'{f' (and {len(tasks) - 1} more)' * (len(tasks) > 1)} "
-        + off_scale_advice(network.catalog.path, names)
-        for names, tasks in tasks_by_names.items()
-    ]
+    warnings = []
+    for variants, tasks in tasks_by_names.items():
+        more = f" (and {len(tasks) - 1} more)" if len(tasks) > 1 else ""
+        advice = off_scale_advice(network.catalog.path, variants)
+        warnings.append(f"task '{tasks[0]}'{more} {advice}")
+    return warnings
 
 
 def _useless_audits(network: Network) -> list[str]:
@@ -67,7 +69,10 @@ def _useless_audits(network: Network) -> list[str]:
 
 
 def _unknown_sites(network: Network) -> list[str]:
-    """This is no error, since other networks may use the same catalog."""
+    """Return a warning for each name under `accuracy_at` that is no node or site.
+
+    It is not an error, because other networks may use the same catalog.
+    """
     variants = (variant for task in network.tasks for variant in network.variants(task))
     names = {name for variant in variants for name in variant.accuracy_at}
     return [
@@ -78,7 +83,11 @@ def _unknown_sites(network: Network) -> list[str]:
 
 
 def _missing_urls(network: Network) -> list[str]:
-    """With no `url` at all, the nodes share a machine, or `infida deploy` gives them addresses."""
+    """Return a warning for each node that others must dial and that has no `url`.
+
+    If no node has a `url`, there is no warning: the nodes then share a machine, or `infida deploy`
+    gives them addresses.
+    """
     if not any(node.url for node in network.nodes.values()):
         return []
     callers: dict[str, str] = {}
@@ -113,13 +122,14 @@ def _narrow_links(network: Network) -> list[str]:
 
 
 def _site(network: Network, name: str) -> Site | str:
-    """The node's site, or why this machine cannot tell."""
+    """Return the node's site, or a text that says why this machine cannot work it out."""
     if network.emulated:
         return network.site(name)
     store = ModelStore()
     for task in network.tasks:
         if not any(map(store.locate, network.variants(task))):
-            hint = "; run 'infida models pull tiny'" * bool(network.variants(task)[0].built_in)
+            is_built_in = network.variants(task)[0].built_in
+            hint = "; run 'infida models pull tiny'" if is_built_in else ""
             return f"unknown: no model of '{task}' is here{hint}"
     try:
         open_device(network.nodes[name].device)
@@ -136,7 +146,8 @@ def _paths(network: Network) -> list[list[str]]:
                 tasks_by_path[((entry,), *way), rank > 0].append(task)
     return [
         [
-            " > ".join(_stage_name(network, stage) for stage in path) + " (standby)" * standby,
+            " > ".join(_stage_name(network, stage) for stage in path)
+            + (" (standby)" if standby else ""),
             f"{network.rtt_ms(stage[0] for stage in path):g}",
             "all" if len(tasks) == len(network.tasks) > 1 else ", ".join(tasks),
         ]

@@ -11,10 +11,15 @@ _MOST_NAMED = 3
 
 
 def unmet_needs(network: Network, sites: Mapping[str, Site | str]) -> list[str]:
-    """`sites` has text for a node whose figures this machine cannot tell."""
+    """Return a warning for each task whose needs no model can meet at some entry node.
+
+    `sites` has a text in place of a site where this machine cannot work out the node's figures.
+    """
     lacking: defaultdict[str, dict[str, None]] = defaultdict(dict)
     for name, task in network.tasks.items():
-        for entry in network.entries if _needs(task) else ():
+        if not _needs(task):
+            continue
+        for entry in network.entries:
             if not any(
                 _can_serve(network, sites[n], task, ms) for n, ms in _nodes(network, entry, task)
             ):
@@ -29,19 +34,24 @@ def unmet_needs(network: Network, sites: Mapping[str, Site | str]) -> list[str]:
 def _needs(task: TaskSpec) -> str:
     numbers = {"min_accuracy": task.min_accuracy, "max_latency_ms": task.max_latency_ms}
     named = [f"{key} {value:g}" for key, value in numbers.items() if value]
-    return " and ".join(named + ["stay_at_site"] * task.stay_at_site)
+    if task.stay_at_site:
+        named.append("stay_at_site")
+    return " and ".join(named)
 
 
 def _some(names: list[str]) -> str:
     more = len(names) - _MOST_NAMED
-    return ", ".join(names[:_MOST_NAMED]) + f" and {more} more sites" * (more > 0)
+    named = ", ".join(names[:_MOST_NAMED])
+    return f"{named} and {more} more sites" if more > 0 else named
 
 
 def _nodes(network: Network, entry: str, task: TaskSpec) -> Iterator[tuple[str, float]]:
-    """Those that a request can reach, each with its round trip."""
+    """Yield each node that a request from `entry` can reach, with its round-trip time in ms."""
     yield entry, 0.0
     yield from ((name, network.rtt_ms((entry, name))) for name in network.sites.siblings(entry))
-    for way in () if task.stay_at_site else network.ways(entry, task.name):
+    if task.stay_at_site:
+        return
+    for way in network.ways(entry, task.name):
         for depth, stage in enumerate(way):
             rtt_ms = network.rtt_ms((entry, *(passed[0] for passed in way[: depth + 1])))
             yield from ((name, rtt_ms) for name in stage)

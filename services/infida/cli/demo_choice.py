@@ -11,7 +11,10 @@ _WITHOUT_YOLOV4 = (
 
 
 def runnable_source(source: str) -> str:
-    """`demo-detr` in place of `demo`, if only DETR's weights can be had."""
+    """Return `demo-detr` in place of `demo` if only DETR's weights are available.
+
+    Return any other source unchanged.
+    """
     if source != "demo":
         return source
     from infida.network import load_network

@@ -75,11 +75,16 @@ def deploy(
             raise InputError(f"{flag} is for {' and '.join(platforms)}, not for {platform}")
     if ca_file and not only:
         raise InputError("--ca-file needs --only; inside one cluster, nodes speak plain HTTP")
-    flags = [f"--policy={policy}"] * (policy != DEFAULT_POLICY)
-    flags += [f"--slot-seconds={slot_seconds:g}"] if slot_seconds else []
+    flags = []
+    if policy != DEFAULT_POLICY:
+        flags.append(f"--policy={policy}")
+    if slot_seconds:
+        flags.append(f"--slot-seconds={slot_seconds:g}")
     if platform == "systemd":
-        flags += [f"--base-port={base_port}"] * (base_port != 8000)
-        return _print_or_save(_unit(network, name, flags, allow_http, out), out)
+        if base_port != 8000:
+            flags.append(f"--base-port={base_port}")
+        _print_or_save(_unit(network, name, flags, allow_http, out), out)
+        return
     if name is not None:
         raise InputError("only a systemd unit is for one node; leave out its name")
     from infida.deploy import compose, kubernetes, swarm
@@ -108,9 +113,11 @@ def deploy(
     )
     if platform == "kubernetes":
         text += kubernetes.render(plan, kubernetes.Options(host_ports, models_claim, out))
+    elif platform == "swarm":
+        text += swarm.render(plan, update)
     else:
-        text += swarm.render(plan, update) if platform == "swarm" else compose.render(plan)
-    return _print_or_save(text, out)
+        text += compose.render(plan)
+    _print_or_save(text, out)
 
 
 def _unit(
@@ -121,7 +128,8 @@ def _unit(
     from infida.deploy.plan import STOP_GRACE_SECONDS
 
     if url := followed_url(source, allow_http):
-        flags = flags + ["--allow-http"] * allow_http
+        if allow_http:
+            flags = [*flags, "--allow-http"]
         return systemd.render(url, name, flags, True, STOP_GRACE_SECONDS)
     network = load_network(source)
     _check_out(out, network)

@@ -100,7 +100,8 @@ def _draw(image: Path, result: Result, out: Path) -> None:
 
 
 def _print(image: Path, result: Result) -> None:
-    route, total = " > ".join(result.path), result.timing_ms["total"]
+    route = " > ".join(result.path)
+    total = result.timing_ms["total"]
     print(f"{image.name}: {result.variant} at {result.node} in {total:.0f} ms ({route})")
     for found in result.detections:
         box = " ".join(f"{corner:5.0f}" for corner in found.box)
@@ -124,7 +125,8 @@ def _print(image: Path, result: Result) -> None:
             ["Node", "Variant", *columns.values(), ""],
             [
                 [
-                    *(row["node"], row["variant"]),
+                    row["node"],
+                    row["variant"],
                     *(f"{row.get(column, 0):.1f}" for column in columns),
                     "chosen" if row["chosen"] else row["excluded"] or "",
                 ]

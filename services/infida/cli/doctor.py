@@ -21,7 +21,9 @@ def doctor(as_json: AsJson = False) -> None:
         for each in report.devices:
             print(f"{each.device:<10} {each.state:<7} {each.detail}")
             for run in each.runs:
-                off = f", {run.difference:.2%} off the CPU's results" * (each.device != "cpu")
+                off = ""
+                if each.device != "cpu":
+                    off = f", {run.difference:.2%} off the CPU's results"
                 print(f"{'':<18} {run.model}: {run.ms:g} ms{off}")
         for problem in report.problems:
             print(f"\nproblem: {problem}")

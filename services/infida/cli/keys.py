@@ -34,7 +34,8 @@ def client(
     limits = {"tasks": task and [*dict.fromkeys(task)], "rps": rps}
     limits = {limit: value for limit, value in limits.items() if value}
     with editing(network) as file:
-        for unknown in set(task or ()) - set(file.network.written_tasks):
+        if unknown_tasks := set(task or ()) - set(file.network.written_tasks):
+            unknown = next(iter(unknown_tasks))
             raise InputError(
                 f"there is no task '{unknown}'; {suggest(unknown, file.network.written_tasks)}"
             )
@@ -64,7 +65,8 @@ def node(network: _File, name: Annotated[str, typer.Argument(help="A node in the
         written = file.network.spec.nodes
         names = [each.name for each in written]
         if name not in names:
-            hint = "replicas share the key of their entry; " * (name in file.network.nodes)
+            is_replica = name in file.network.nodes
+            hint = "replicas share the key of their entry; " if is_replica else ""
             raise InputError(f"{network} lists no node '{name}'; {hint}{suggest(name, names)}")
         file.add_to_list("nodes", names.index(name), "keys", check)
     print(key)
@@ -88,7 +90,8 @@ def retire(
             for position, entry in enumerate(getattr(file.network.spec, section))
             if entry.keys
         ]
-        if not (found := [holder for holder in holders if holder[2].name == name]):
+        found = [holder for holder in holders if holder[2].name == name]
+        if not found:
             hint = suggest(name, [entry.name for _, _, entry in holders]) if holders else "none has"
             raise InputError(f"no client or node named '{name}' has a key; {hint}")
         for section, position, entry in found:

@@ -164,7 +164,7 @@ def node(
 
 
 def followed_url(source: str, allow_http: bool) -> str | None:
-    """None for a file or a preset."""
+    """Return the URL of the node to follow, or None if `source` is a file or a preset."""
     if not source.lower().startswith(("http://", "https://")):
         return None
     try:

@@ -175,7 +175,10 @@ def _protect_inputs(trace: Path, inputs: list[Path | None]) -> None:
 
 
 def _sites(network: "Network") -> "dict[str, Site] | None":
-    """A real network's nodes, by the catalog's figures where it has them and else as measured."""
+    """Return the sites of a real network, or None for an emulated one.
+
+    A node gets the catalog's figures if the catalog has them. Otherwise its models are measured.
+    """
     if network.emulated:
         return None
     unlisted = network.unlisted_nodes()

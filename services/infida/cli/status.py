@@ -38,7 +38,7 @@ def status(
         with Client(url, retries=0) as client:
             report = client.status(**choice)
     except InfidaError as error:
-        hint = "; start one with 'infida up', or give --url" * (error.status is None)
+        hint = "; start one with 'infida up', or give --url" if error.status is None else ""
         raise InputError(f"{error}{hint}") from error
     if "totals" not in report and (search or site):
         raise InputError(f"{report['node']} runs an earlier release, with no --search or --site")
@@ -52,11 +52,13 @@ def status(
 
 
 def _print(report: dict[str, Any], is_chosen: bool, in_full: bool) -> None:
-    nodes, totals = report["nodes"], None if is_chosen else report.get("totals")
+    nodes = report["nodes"]
+    totals = None if is_chosen else report.get("totals")
     if totals:
         _print_totals(totals)
     if not nodes:
-        return print("No node matches.")
+        print("No node matches.")
+        return
     header = ["Node", "Health", ">Seen", ">In/s", ">Served/s", ">Memory MB", "Models"]
     print_table(header, [_row(name, node) for name, node in nodes.items()])
     if (more := report.get("matches", 0) - len(nodes)) > 0:
@@ -68,21 +70,25 @@ def _print(report: dict[str, Any], is_chosen: bool, in_full: bool) -> None:
     for name, node in nodes.items():
         if in_full:
             _print_node(name, node)
-        for problem in () if totals else node["problems"]:
-            print(f"{name}: {_printable(problem)}")
+        if not totals:
+            for problem in node["problems"]:
+                print(f"{name}: {_printable(problem)}")
     if report["emulated"]:
         print("The devices are emulated: no model runs.")
-    return None
 
 
 def _print_totals(totals: dict[str, Any]) -> None:
     states = (f"{count:,} {state}" for state, count in reversed(totals["states"].items()) if count)
-    print(f"{totals['nodes']:,} node{'s' * (totals['nodes'] != 1)}: {', '.join(states)}")
-    if len(versions := totals["versions"]) > 1:
+    noun = "node" if totals["nodes"] == 1 else "nodes"
+    print(f"{totals['nodes']:,} {noun}: {', '.join(states)}")
+    versions = totals["versions"]
+    if len(versions) > 1:
         print("Versions:", ", ".join(f"{_printable(v)} on {n:,}" for v, n in versions.items()))
     for row in totals["problems"]:
         more = row["count"] - len(row["nodes"])
-        names = ", ".join(row["nodes"]) + f" and {more:,} more" * bool(more)
+        names = ", ".join(row["nodes"])
+        if more:
+            names += f" and {more:,} more"
         print(f"  {row['state']}: {names}: {_printable(row['problem'])}")
     if totals["more_problems"]:
         print(f"  and {totals['more_problems']:,} more problems")
@@ -97,7 +103,9 @@ def _print_work(rows: list[dict[str, Any]]) -> None:
         ["Last 5 min", "Family", ">Sites", ">Answered", ">Failed", ">Mean ms"],
         (
             [
-                *(row["task"] or "(no task yet)", row["family"], f"{row.get('sites', 1):,}"),
+                row["task"] or "(no task yet)",
+                row["family"],
+                f"{row.get('sites', 1):,}",
                 f"{row['answered']:,}",
                 f"{row['failed']:,} ({row['failed'] / (row['failed'] + row['answered'] or 1):.1%})",
                 "" if row["latency_ms"] is None else f"{row['latency_ms']:,.1f}",
@@ -108,11 +116,12 @@ def _print_work(rows: list[dict[str, Any]]) -> None:
 
 
 def _print_audits(nodes: dict[str, Any]) -> None:
-    rows, notes = [], []
+    rows = []
+    notes = []
     for name, node in nodes.items():
         for audit in node.get("audits", ()):
             rows += [[name, audit["task"], *_agreement(row)] for row in audit["variants"]]
-            against = f" against {audit['large_model']}" * bool(audit["large_model"])
+            against = f" against {audit['large_model']}" if audit["large_model"] else ""
             if audit["state"] != "settled":
                 notes.append(f"{name}: audits of '{audit['task']}'{against}: {audit['state']}")
     if rows:
@@ -124,10 +133,14 @@ def _print_audits(nodes: dict[str, Any]) -> None:
 
 
 def _agreement(row: dict[str, Any]) -> list[str]:
-    was = f" (was {percent:.0f}%)" if (percent := row["fell_from_percent"]) else ""
+    percent = row["fell_from_percent"]
+    was = f" (was {percent:.0f}%)" if percent else ""
     return [
-        *(row["variant"], f"{row['agreement_percent']:.0f}% ± {row['margin_percent']:.0f}{was}"),
-        *(str(row["samples"]), f"{row['site_accuracy']:.1f}", f"{row['catalog_accuracy']:.1f}"),
+        row["variant"],
+        f"{row['agreement_percent']:.0f}% ± {row['margin_percent']:.0f}{was}",
+        str(row["samples"]),
+        f"{row['site_accuracy']:.1f}",
+        f"{row['catalog_accuracy']:.1f}",
     ]
 
 
@@ -145,7 +158,7 @@ def _print_node(name: str, node: dict[str, Any]) -> None:
 
 
 def _printable(text: str) -> str:
-    """Text from another node must not control the terminal."""
+    """Replace unprintable characters, so that another node's text cannot control the terminal."""
     return "".join(letter if letter.isprintable() else " " for letter in text)
 
 
@@ -153,10 +166,17 @@ def _row(name: str, node: dict[str, Any]) -> list[str]:
     seen = _age(node.get("last_seen_seconds"))
     if not node["reachable"]:
         return [name, node.get("state", "unreachable"), seen]
-    health = "not ready" if not node["ready"] else "degraded" if node["problems"] else "ok"
+    if not node["ready"]:
+        health = "not ready"
+    elif node["problems"]:
+        health = "degraded"
+    else:
+        health = "ok"
     budget = "" if node["budget_mb"] is None else f" of {node['budget_mb']:.0f}"
-    entered, served = sum(node["recent"]["entered_rps"].values()), node["recent"]["served_rps"]
-    rates, memory = (f"{entered:,.1f}", f"{served:,.1f}"), f"{node['used_mb']:.0f}{budget}"
+    entered = sum(node["recent"]["entered_rps"].values())
+    served = node["recent"]["served_rps"]
+    rates = (f"{entered:,.1f}", f"{served:,.1f}")
+    memory = f"{node['used_mb']:.0f}{budget}"
     return [name, health, seen, *rates, memory, _models(node["loaded"])]
 
 
@@ -170,10 +190,12 @@ def _age(seconds: float | None) -> str:
 
 
 def _links(nodes: dict[str, Any]) -> list[list[str]]:
-    """The links that have carried images."""
+    """Return a table row for each link that has carried images."""
     return [
         [
-            *(f"{name} > {link['link']}", f"{link['mbit_s'] or 0:g}", f"{link['use']:.0%}"),
+            f"{name} > {link['link']}",
+            f"{link['mbit_s'] or 0:g}",
+            f"{link['use']:.0%}",
             *(f"{link[key] / 1e6:,.1f}" for key in ("sent_bytes", "saved_bytes")),
         ]
         for name, node in nodes.items()
@@ -185,7 +207,7 @@ def _links(nodes: dict[str, Any]) -> list[list[str]]:
 def _models(loaded: list[dict[str, Any]]) -> str:
     by_variant = defaultdict(list)
     for model in loaded:
-        copies = f" ×{model['copies']}" * (model["copies"] > 1)
+        copies = f" ×{model['copies']}" if model["copies"] > 1 else ""
         by_variant[model["variant"]].append(model["task"] + copies)
     return "\n".join(
         f"{variant}: {', '.join(tasks) if len(tasks) <= _NAMED_TASKS else f'{len(tasks)} tasks'}"

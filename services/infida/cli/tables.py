@@ -8,7 +8,7 @@ from rich.table import Table
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], title: str = "") -> None:
-    """A heading that starts with `>` marks a column of numbers."""
+    """Print a table. A heading that starts with `>` marks a right-aligned column of numbers."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for name in header:
         table.add_column(

@@ -38,16 +38,19 @@ def up(
     if loaded.port_offsets not in ({}, loaded.positions):
         logs.log.info("the nodes keep their earlier ports; --fresh numbers them by position again")
     if not loaded.emulated:
-        loaded = load(network := runnable_source(network))
+        network = runnable_source(network)
+        loaded = load(network)
         logs.log.info("getting the models and measuring them; a second start is quicker")
         measured_sites(loaded)
     flags = [f"--base-port={base_port}", f"--policy={policy}"]
     flags += [f"--log-format={log_format}", f"--log-level={log_level}"]
-    flags += [f"--slot-seconds={slot_seconds}"] * (slot_seconds is not None)
+    if slot_seconds is not None:
+        flags.append(f"--slot-seconds={slot_seconds}")
 
     def announce() -> None:
         url = loaded.url(next(iter(loaded.nodes)), base_port)
         kind = "emulated devices" if loaded.emulated else "real models"
         print(f"{loaded.name} is ready, with {kind}, at {url} (Ctrl-C stops it)", flush=True)
 
-    Launcher(loaded, network, base_port, flags, terminal).run(["--fresh"] * fresh, announce)
+    first_flags = ["--fresh"] if fresh else []
+    Launcher(loaded, network, base_port, flags, terminal).run(first_flags, announce)

@@ -1,4 +1,4 @@
-"""`infida models`: one module a subcommand. They import the heavy libraries only when run."""
+"""`infida models`. Each subcommand has a module, which imports heavy libraries only when run."""
 
 import typer
 

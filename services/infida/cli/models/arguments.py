@@ -55,7 +55,7 @@ def open_catalog(name: str) -> Catalog:
 
 
 def destination(catalog: Catalog, save_as: Path | None) -> Path | None:
-    """The file that results go to. There is none for a built-in catalog without `save_as`."""
+    """Return the file that results go to, or None for a built-in catalog without `save_as`."""
     if catalog.path not in built_in_catalogs().values():
         if save_as:
             raise InputError(f"--save-as is for built-in catalogs; {catalog.path} changes in place")
@@ -74,7 +74,7 @@ def copy_if_new(catalog: Catalog, target: Path) -> None:
 def select(
     catalog: Catalog, family: str | None, names: Sequence[str] | None, store: ModelStore
 ) -> dict[str, list[Variant]]:
-    """The real variants that were asked for, by family."""
+    """Return the runnable variants that the arguments ask for, by family."""
     if family is not None and family not in catalog.families:
         raise InputError(f"there is no family '{family}'; {suggest(family, catalog.families)}")
     families = {key: each for key, each in catalog.families.items() if family in (None, key)}

@@ -53,7 +53,8 @@ def calibrate(
     from infida_models.evaluation.samples import images_in
     from infida_models.runtime.devices import open_device
 
-    source, store = arguments.open_catalog(catalog), ModelStore()
+    source = arguments.open_catalog(catalog)
+    store = ModelStore()
     target = arguments.destination(source, save_as)
     if not (data or images):
         raise InputError("give labelled images with --data, or images without labels with --images")
@@ -81,7 +82,7 @@ def calibrate(
         warn_if_off_scale(target, {key: draft.families[key] for key in fits})
     note(f"Wrote them to {target}" if target else "To keep the calibrations, add --save-as FILE")
     if plot:
-        prefix = {key: f"{key}: " * (len(fits) > 1) for key in fits}
+        prefix = {key: f"{key}: " if len(fits) > 1 else "" for key in fits}
         named = {prefix[key] + name: fit for key in fits for name, fit in fits[key].items()}
         plot_reliability(named, plot)
         note(f"Drew {plot}")
@@ -98,7 +99,11 @@ def _reference(key: str, family: Sequence[Variant], name: str | None, store: Mod
 
 
 def _to_match(chosen: Sequence[Variant], reference: Variant, named: bool) -> list[Variant]:
-    """Matching is rougher than a fit to labels, so it replaces one only in a named variant."""
+    """Return the variants whose scores are to be matched to the reference.
+
+    Matching is less exact than a fit to labels. So it replaces such a fit only if the user has
+    named the variant.
+    """
 
     def settled(variant: Variant) -> bool:
         matched = variant.calibration and variant.calibration.matched_to

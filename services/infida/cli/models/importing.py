@@ -135,7 +135,8 @@ def import_model(
 
     if data and accuracy is not None:
         raise InputError("--data measures the accuracy; drop either it or --accuracy")
-    if not is_name(family := family.strip()) or len(family) > 100:
+    family = family.strip()
+    if not is_name(family) or len(family) > 100:
         raise InputError("--family needs a name of 1 to 100 visible characters")
     settings = _input_settings(resize, channels, pixels, mean, std)
     settings |= {k: v for k, v in (("filter", filter), ("crop_share", crop_share)) if v is not None}
@@ -154,7 +155,8 @@ def import_model(
         bool(data),
     )
     before = CatalogEditor(catalog)
-    measured, where = [], open_device(device, threads) if data else None
+    measured = []
+    where = open_device(device, threads) if data else None
     with tempfile.TemporaryDirectory() as scratch:
         staged = stage(files, options, Path(scratch))
         variants = [each.variant for each in staged]
@@ -224,14 +226,14 @@ def _input_settings(
 def _description(variant: Variant) -> str:
     spec = variant.preprocessing
     normalised = f", mean {spec.mean}, std {spec.std}" if spec.mean or spec.std else ""
-    smoothing = f", {spec.filter} smoothing" * (spec.filter != "none")
-    crop = f" to {spec.crop_share:.3g}" * (spec.crop_share < 1)
+    smoothing = f", {spec.filter} smoothing" if spec.filter != "none" else ""
+    crop = f" to {spec.crop_share:.3g}" if spec.crop_share < 1 else ""
     output = variant.output
-    boxes = ", ".join(
-        filter(None, [" ".join(output.columns), output.units, "NMS added" * bool(output.nms)])
-    )
+    nms = "NMS added" if output.nms else ""
+    details = ", ".join(filter(None, [" ".join(output.columns), output.units, nms]))
+    boxes = f" ({details})" if details else ""
     return (
-        f"{len(variant.reported_names)} classes, layout {variant.layout}{boxes and f' ({boxes})'}, "
+        f"{len(variant.reported_names)} classes, layout {variant.layout}{boxes}, "
         f"{size_of(variant)} ({spec.resize}{crop}{smoothing}, {spec.channels}, "
         f"{spec.pixels}{normalised})"
     )

@@ -21,7 +21,8 @@ _ADVICE = {
 
 def list_models(catalog: CatalogName = "yolov4", as_json: AsJson = False) -> None:
     """Show a catalog's variants, and which of them are on this machine."""
-    families, store = open_catalog(catalog).families, ModelStore()
+    families = open_catalog(catalog).families
+    store = ModelStore()
     if as_json:
         listed = {
             family: [

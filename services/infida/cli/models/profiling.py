@@ -39,7 +39,8 @@ def profile(
     from infida_models.evaluation.datasets import read_dataset
     from infida_models.runtime.devices import open_device
 
-    source, store = arguments.open_catalog(catalog), ModelStore()
+    source = arguments.open_catalog(catalog)
+    store = ModelStore()
     target = arguments.destination(source, save_as)
     families = arguments.select(source, family, variants, store)
     if plot:
@@ -57,7 +58,7 @@ def profile(
     for key in samples:
         for result, path in zip(measured[key], paths[key], strict=True):
             warn_if_implausible(result.variant, path, where, samples[key])
-    # Shown first, so that the work is not lost if a file cannot be written.
+    # Print the results first, so that the work is not lost if a file cannot be written.
     if as_json:
         listed = {key: measured_as_json(each) for key, each in measured.items()}
         print(json.dumps({"device": where.name, "threads": where.threads, "models": listed}))

@@ -47,7 +47,8 @@ def quantize(
     from infida_models.profiling.profiles import measure
     from infida_models.runtime.devices import open_device
 
-    source, store = arguments.open_catalog(catalog), ModelStore()
+    source = arguments.open_catalog(catalog)
+    store = ModelStore()
     target = arguments.destination(source, save_as)
     if not (data or images):
         raise InputError(
@@ -63,11 +64,14 @@ def quantize(
     for key, variant in jobs:
         before.check(key, smaller_form(variant, precision), replace)
     samples = {key: read_dataset(data, each, images) for key, each in families.items() if data}
-    cpu, made, rows = open_device("cpu", threads), [], []
+    cpu = open_device("cpu", threads)
+    made = []
+    rows = []
     fits: dict[str, dict[str, Fit]] = {key: {} for key in families}
     with tempfile.TemporaryDirectory() as scratch:
         for key, variant in jobs:
-            path, folder = store.ensure(variant), Path(tempfile.mkdtemp(dir=scratch))
+            path = store.ensure(variant)
+            folder = Path(tempfile.mkdtemp(dir=scratch))
             seen = images_in(images) if images else [sample.image for sample in samples[key]]
             result = quantize_variant(variant, path, cpu, seen, samples.get(key), folder, precision)
             measured = profile_variant(result.variant, result.model, cpu, None)
@@ -78,8 +82,9 @@ def quantize(
                 _row(key, result, measure(variant, path, cpu, fresh=True), measured.profile)
             )
         _report(rows, f"{precision.upper()} on {cpu.description}", as_json)
-        for key in () if as_json else fits:
-            print_fits(key, fits[key])
+        if not as_json:
+            for key in fits:
+                print_fits(key, fits[key])
         if target:
             arguments.copy_if_new(source, target)
             with editing(target) as draft:

@@ -38,7 +38,8 @@ def print_measured(families: Mapping[str, Sequence["Measured"]], device: str) ->
             for each in sorted(measured, key=lambda each: each.profile.inference_ms)
         ]
         # The last column compares variants, so it needs several, all with an accuracy.
-        columns = len(headers) - (len(rows) == 1 or not all(point.accuracy for point in points))
+        can_compare = len(rows) != 1 and all(point.accuracy for point in points)
+        columns = len(headers) if can_compare else len(headers) - 1
         print_table(headers[:columns], (row[:columns] for row in rows), f"{family} on {device}")
 
 
