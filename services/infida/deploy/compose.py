@@ -7,7 +7,7 @@ from infida.deploy.plan import FILES, HOME, PORT, STOP_GRACE_SECONDS, Plan, as_y
 from infida.node.config.settings import host_label
 
 _DOCKERFILE = Path("compose/Dockerfile")
-# A variable without a value gets the host's, if the host has one.
+# Compose gives a variable without a value the host's value, if the host has one.
 _PASSED_ON = (
     "INFIDA_CORS_ORIGINS",
     "INFIDA_IDLE_SECONDS",
@@ -18,31 +18,15 @@ _PASSED_ON = (
 
 
 def render(plan: Plan) -> str:
-    network, names = plan.network, plan.services
+    network = plan.network
+    names = plan.services
     services = {names[node]: _service(plan, node) for node in network.nodes}
-    # One service builds each image, since builds of one tag side by side can collide. It is a
-    # repository where possible: the others depend on it, and so drain before it stops.
-    first = sorted(
-        network.nodes, key=lambda node: node not in network.repositories[network.spec.tasks[0].name]
-    )
-    builders: dict[str, str] = {}
-    for node in first if plan.image is None else ():
-        service = services[names[node]]
-        builder = builders.setdefault(service["image"], names[node])
-        if builder != names[node]:
-            service["depends_on"] = [builder]
-        if builder == names[node] and _DOCKERFILE.is_file():
-            service["build"] = {
-                "context": no_variables(plan.relative(Path.cwd())),
-                "dockerfile": str(_DOCKERFILE),
-                "target": "cuda" if plan.wants_gpu(node) else "cpu",
-                "args": {"BASE_IMAGE": "${BASE_IMAGE:-python:3.12-slim}"},
-            }
-        # A local name must never be looked up in a registry.
-        service["pull_policy"] = "never"
+    if plan.image is None:
+        _add_builds(plan, services)
     secrets = {}
     for written in (node for node in network.spec.nodes if node.keys):
-        secret, (path, _) = f"key-{host_label(written.name)}", plan.key_file(written.name)
+        secret = f"key-{host_label(written.name)}"
+        path, _ = plan.key_file(written.name)
         secrets[secret] = {"file": no_variables(plan.relative(path))}
         for replica in written.expanded():
             service = services[names[replica.name]]
@@ -52,10 +36,37 @@ def render(plan: Plan) -> str:
     return as_yaml(content | ({"secrets": secrets} if secrets else {}))
 
 
+def _add_builds(plan: Plan, services: dict[str, dict[str, Any]]) -> None:
+    """Make one service build each image, and make the image's other services depend on it.
+
+    Two builds of one tag at the same time can collide. The builder is a repository where
+    possible: the other services depend on it, so they drain before it stops.
+    """
+    network = plan.network
+    repositories = network.repositories[network.spec.tasks[0].name]
+    builders: dict[str, str] = {}
+    for node in sorted(network.nodes, key=lambda node: node not in repositories):
+        name = plan.services[node]
+        service = services[name]
+        builder = builders.setdefault(service["image"], name)
+        if builder != name:
+            service["depends_on"] = [builder]
+        elif _DOCKERFILE.is_file():
+            service["build"] = {
+                "context": no_variables(plan.relative(Path.cwd())),
+                "dockerfile": str(_DOCKERFILE),
+                "target": "cuda" if plan.wants_gpu(node) else "cpu",
+                "args": {"BASE_IMAGE": "${BASE_IMAGE:-python:3.12-slim}"},
+            }
+        # A local name must never be looked up in a registry.
+        service["pull_policy"] = "never"
+
+
 def _service(plan: Plan, node: str) -> dict[str, Any]:
     nodes = plan.network.nodes
     extra = ["--make-secret", f"--co-located={len(nodes)}"]
-    extra += ["--ignore-urls"] * any(other.url for other in nodes.values())
+    if any(other.url for other in nodes.values()):
+        extra.append("--ignore-urls")
     volumes: list[Any] = [f"data:{HOME}"]
     if not plan.is_preset:
         source = no_variables(plan.relative(plan.root))

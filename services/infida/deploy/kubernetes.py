@@ -29,15 +29,18 @@ _KEY = "/key"
 _MODELS = "/models"
 _TEMPLATE_GIB = 11
 _POD_NUMBER = {"fieldPath": "metadata.labels['apps.kubernetes.io/pod-index']"}
-# The interpreter, the runtime and the images in flight, beside the models' own budget.
+# The interpreter, the runtime and the images in flight need this much beside the models' budget.
 _OVERHEAD_MB = 512
-# CUDA's libraries and context, in the node and again in the process that measures a model.
+# CUDA's libraries and context need memory in the node, and again in the process that measures a
+# model.
 _GPU_OVERHEAD_MB = 4096
-# Not a whole core, so that a node with a thread for each core still fits its machine.
+# A thread requests less than a whole core, so that a node with a thread for each core still fits on
+# its machine.
 _MILLICORES_A_THREAD = 250
-# Longer than ingress controllers keep an idle connection: 90 s for Traefik, 600 s for Google's.
+# This is longer than ingress controllers keep an idle connection: 90 s for Traefik, and 600 s for
+# Google's.
 _IDLE_SECONDS = 620
-# The time for the replicas' common Service to stop sending new connections to a stopping pod.
+# The replicas' common Service gets this long to stop sending new connections to a stopping pod.
 _LEAVING_SECONDS = 3
 
 
@@ -48,7 +51,7 @@ class Options:
     models_claim: str | None = None
     """The volume claim with the user's own models, in place of a folder of the machine."""
     earlier: Path | None = None
-    """The manifests that these replace."""
+    """The file with the earlier manifests, which the new ones replace."""
 
 
 def render(plan: Plan, options: Options) -> str:
@@ -66,7 +69,7 @@ def render(plan: Plan, options: Options) -> str:
 
 
 def _config_map(plan: Plan) -> dict[str, Any]:
-    """The user's files, written again with the paths that a pod sees."""
+    """Return a ConfigMap with the user's files, rewritten with the paths that a pod sees."""
     network = plan.network.spec.model_dump(mode="json", exclude_none=True)
     files = {"network.yaml": network}
     if plan.has_own_catalog:
@@ -123,7 +126,7 @@ def _services(group: Group) -> list[dict[str, Any]]:
 
 
 def _entrance(plan: Plan, group: Group, options: Options) -> str | None:
-    """How the group's `url` leads to it: by an "ingress", a "host port", or not at all."""
+    """Return how the group's `url` leads to it: "ingress", "host port", or None for no way."""
     if (url := plan.network.nodes[group.nodes[0]].url) is None:
         return None
     if options.host_ports:
@@ -133,15 +136,17 @@ def _entrance(plan: Plan, group: Group, options: Options) -> str | None:
     except ValueError:
         # An Ingress tells nodes apart by name, so any number of them can share a machine.
         return "ingress"
-    # Replicas may start on any of their machines, so no address leads to a certain one.
+    # Replicas may start on any of their machines, so an IP address cannot name one replica.
     return None if group.replicated else "host port"
 
 
 def _warning(plan: Plan, group: Group, options: Options) -> str | None:
-    node, entrance = group.nodes[0], _entrance(plan, group, options)
+    node = group.nodes[0]
+    entrance = _entrance(plan, group, options)
     if (url := plan.network.nodes[node].url) is None:
         return None
-    port, is_usual = plan.client_port(node), plan.client_port(node) in (80, 443)
+    port = plan.client_port(node)
+    is_usual = plan.client_port(node) in (80, 443)
     if entrance is None:
         return f"nothing leads from {url} to '{node}'; give replicas host names, for an Ingress"
     if entrance == "ingress" and not is_usual:
@@ -175,7 +180,10 @@ def _storage(gib: int) -> dict[str, Any]:
 
 
 def _claimed_gib(manifests: Path | None) -> dict[str, int]:
-    """The size of each claim in a file that we wrote. Any other file is only overwritten."""
+    """Return the size of each claim in manifests that we wrote earlier, in GiB.
+
+    A file of any other kind causes no error, because it is only going to be overwritten.
+    """
     sizes: dict[str, int] = {}
     if manifests is None or not manifests.is_file():
         return sizes
@@ -188,9 +196,10 @@ def _claimed_gib(manifests: Path | None) -> dict[str, int]:
 
 
 def _claims(plan: Plan, group: Group, claimed_gib: dict[str, int]) -> list[dict[str, Any]]:
-    """The claims that the StatefulSet's template, which can never change, is too small for.
+    """Return separate claims for the pods that need more room than the template gives.
 
-    Kubernetes lets a claim grow, and refuses to shrink it.
+    A StatefulSet's template can never change. Kubernetes lets a claim grow and refuses to shrink
+    it, so an earlier claim keeps at least its size.
     """
     needed = math.ceil(plan.network.nodes[group.nodes[0]].disk_mb / 1024) + 1
     return [
@@ -206,7 +215,8 @@ def _claims(plan: Plan, group: Group, claimed_gib: dict[str, int]) -> list[dict[
 
 
 def _stateful_set(plan: Plan, group: Group, options: Options) -> dict[str, Any]:
-    label, selector = group.label, _selector(group)
+    label = group.label
+    selector = _selector(group)
     annotations = {"infida/start-settings": plan.start_settings(group.nodes[0])}
     claim = _storage(_TEMPLATE_GIB)
     return {
@@ -241,7 +251,7 @@ def _pod(plan: Plan, group: Group, options: Options) -> dict[str, Any]:
     if not plan.is_preset:
         mount("network", str(FILES), {"configMap": {"name": "infida-network"}})
     if plan.has_key(group):
-        # As a file, which the node reads again when it changes.
+        # The key is mounted as a file, because the node reads a file again when it changes.
         secret = {"secretName": f"infida-key-{group.label}", "defaultMode": 0o440}
         mount("key", _KEY, {"secret": secret})
     if plan.model_files(node) and options.models_claim:
@@ -249,6 +259,9 @@ def _pod(plan: Plan, group: Group, options: Options) -> dict[str, Any]:
         mount("models", _MODELS, {"persistentVolumeClaim": claim})
     elif plan.model_files(node):
         mount("models", _MODELS, {"hostPath": {"path": plan.models_dir, "type": "Directory"}})
+    grace_seconds = STOP_GRACE_SECONDS
+    if group.replicated:
+        grace_seconds += _LEAVING_SECONDS
     pod: dict[str, Any] = {
         "nodeSelector": {plan.site_label(group.name): "true"},
         # Without these, a machine that is cut off for five minutes loses its pod.
@@ -256,7 +269,7 @@ def _pod(plan: Plan, group: Group, options: Options) -> dict[str, Any]:
             {"key": f"node.kubernetes.io/{state}", "operator": "Exists", "effect": "NoExecute"}
             for state in ("unreachable", "not-ready")
         ],
-        "terminationGracePeriodSeconds": STOP_GRACE_SECONDS + _LEAVING_SECONDS * group.replicated,
+        "terminationGracePeriodSeconds": grace_seconds,
         "enableServiceLinks": False,
         "automountServiceAccountToken": False,
         "securityContext": {
@@ -283,9 +296,10 @@ def _pod(plan: Plan, group: Group, options: Options) -> dict[str, Any]:
 
 
 def _container(plan: Plan, group: Group, options: Options) -> dict[str, Any]:
-    node, entrance = group.nodes[0], _entrance(plan, group, options)
+    node = group.nodes[0]
+    entrance = _entrance(plan, group, options)
     source = plan.network.name if plan.is_preset else str(FILES / "network.yaml")
-    flags = [f"--idle-seconds={_IDLE_SECONDS}"] * (entrance == "ingress")
+    flags = [f"--idle-seconds={_IDLE_SECONDS}"] if entrance == "ingress" else []
     host_port = {"hostPort": plan.client_port(node)} if entrance == "host port" else {}
     leaving = {"preStop": {"exec": {"command": ["sleep", str(_LEAVING_SECONDS)]}}}
 
@@ -296,7 +310,7 @@ def _container(plan: Plan, group: Group, options: Options) -> dict[str, Any]:
     return {
         "name": "node",
         "image": plan.image_for(node),
-        # For the tag `latest` the default is to ask the registry, which a cut-off machine cannot.
+        # For the tag `latest` the default is to ask the registry. A cut-off machine cannot do that.
         "imagePullPolicy": "IfNotPresent",
         "args": [no_variables(word) for word in plan.cluster_arguments(group, source, *flags)],
         "env": _environment(plan, group),
@@ -327,7 +341,8 @@ def _environment(plan: Plan, group: Group) -> list[dict[str, Any]]:
 
 
 def _resources(plan: Plan, node: str) -> dict[str, Any]:
-    spec, gpu = plan.network.nodes[node], plan.wants_gpu(node)
+    spec = plan.network.nodes[node]
+    gpu = plan.wants_gpu(node)
     models_mb = 0 if gpu or plan.network.emulated else spec.memory_mb or 0
     requests = {
         "cpu": f"{(spec.threads or 1) * _MILLICORES_A_THREAD}m",

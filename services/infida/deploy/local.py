@@ -52,7 +52,8 @@ class Launcher:
         self._terminal = terminal
         self._urls = {name: network.url(name, base_port) for name in network.nodes}
         self._command = [sys.executable, "-m", "infida", "node", "--supervised", *flags]
-        self._source, self._emulated = source, network.emulated
+        self._source = source
+        self._emulated = network.emulated
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
         self._stop = threading.Event()
 
@@ -101,7 +102,8 @@ class Launcher:
         return True
 
     def _supervise(self) -> None:
-        backoff, backing_off = Backoff(_LONGEST_BACKOFF_SECONDS), set()
+        backoff = Backoff(_LONGEST_BACKOFF_SECONDS)
+        backing_off = set()
         while not self._stop.wait(_POLL_SECONDS):
             for name, process in self._processes.items():
                 if process.poll() is None:

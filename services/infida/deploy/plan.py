@@ -1,4 +1,4 @@
-"""What the Compose, Swarm and Kubernetes files share: a container a node, and its files."""
+"""What the Compose, Swarm and Kubernetes files share: each node's container and its files."""
 
 import hashlib
 import math
@@ -40,7 +40,7 @@ class Group(NamedTuple):
 class Plan:
     network: Network
     folder: Path
-    """Where the deployment file will lie; its paths are relative to this."""
+    """The folder that will hold the deployment file. Paths in the file are relative to it."""
     image: str | None = None
     base_port: int = 8000
     flags: tuple[str, ...] = ()
@@ -84,13 +84,14 @@ class Plan:
         return f"{image}-cuda" if ":" in image.rpartition("/")[2] else f"{image}:latest-cuda"
 
     def site_label(self, node: str) -> str:
-        """The label of the machines that may run the node. One machine can carry several."""
+        """Return the label of the machines that may run the node. A machine can have several."""
         return f"infida.site.{host_label(node)}"
 
     @cached_property
     def groups(self) -> list["Group"]:
-        """What a cluster runs as one service each."""
-        groups, names = [], [written.name for written in self.network.spec.nodes]
+        """The groups that the cluster runs. Each is one node of the file, with its replicas."""
+        groups = []
+        names = [written.name for written in self.network.spec.nodes]
         for name in self.only:
             if name not in names:
                 raise InputError(f"--only {name} names no node; {suggest(name, names)}")
@@ -119,7 +120,11 @@ class Plan:
         return bool(self.network.nodes[group.nodes[0]].keys)
 
     def needs_peer_secret(self, group: "Group") -> bool:
-        """A node with a key needs it only to accept those without, so a stolen shop has none."""
+        """Return whether the group's nodes must be given the peer secret.
+
+        A node with its own key needs the secret only to accept nodes that have no key. So a stolen
+        edge machine, which no other node dials, does not give the secret away.
+        """
         return not self.has_key(group) or (self._has_keyless and self.is_dialled(group.nodes[0]))
 
     @cached_property
@@ -127,7 +132,10 @@ class Plan:
         return not all(node.keys for node in self.network.spec.nodes)
 
     def key_file(self, name: str) -> tuple[Path, str]:
-        """The file with the key of a node as it is written in the network, and a digest of it."""
+        """Return the path of a node's key file, and a digest that identifies the key.
+
+        `name` is the node's name as the network file has it, without a replica's number.
+        """
         folder = self.keys_dir or self.network.path.parent / "keys"
         path = folder / f"{host_label(name)}.key"
         try:
@@ -144,7 +152,7 @@ class Plan:
 
     @cached_property
     def authority(self) -> str | None:
-        """The certificates of `ca_file`."""
+        """The PEM certificates in `ca_file`, or None if no file was given."""
         if self.ca_file is None:
             return None
         try:
@@ -157,31 +165,34 @@ class Plan:
 
     def cluster_arguments(self, group: "Group", source: str, *extra: str) -> list[str]:
         # The container gets one GPU, and sees it as number 0 whatever its number on the machine.
-        device = ["--device=cuda"] * self.wants_gpu(group.nodes[0])
+        device = ["--device=cuda"] if self.wants_gpu(group.nodes[0]) else []
         return self.arguments(group.name, source, *device, *extra)
 
     def start_settings(self, node: str) -> str:
-        """A digest of the keys that the node reads only at its start.
+        """Return a digest of the settings that the node reads only at its start.
 
         It is part of the container's definition, so a change to one of them restarts that node.
         """
-        network, spec = self.network.spec, self.network.nodes[node]
+        network = self.network.spec
+        spec = self.network.nodes[node]
         path = urlsplit(spec.url or "").path
         return digest(repr((network.runtime, network.compute, spec.device, spec.threads, path)))
 
     def client_port(self, node: str) -> int:
-        """The port of the URL that `/network` gives clients."""
+        """Return the port of the URL that `/network` gives to clients."""
         return port_of(self.network.url(node, self.base_port))
 
     def arguments(self, node: str, source: str, *extra: str) -> list[str]:
         flags = ["--host=0.0.0.0", f"--port={PORT}"]
         # A node outside the cluster has no name inside it.
-        flags += [] if self.only else [f"--peer-url=http://{{name}}:{PORT}"]
-        flags += [f"--base-port={self.base_port}"] * (self.base_port != 8000)
+        if not self.only:
+            flags.append(f"--peer-url=http://{{name}}:{PORT}")
+        if self.base_port != 8000:
+            flags.append(f"--base-port={self.base_port}")
         return ["node", *flags, *extra, *self.flags, "--", source, node]
 
     def model_files(self, node: str) -> list[Path]:
-        """The user's own models that this node must have as a repository."""
+        """Return the user's own model files that this node must have as a repository."""
         tasks = [task for task, nodes in self.network.repositories.items() if node in nodes]
         paths = [v.own_path for task in tasks for v in self.network.variants(task) if v.own_path]
         return [] if self.network.emulated else list(dict.fromkeys(map(_tidy, paths)))
@@ -189,12 +200,14 @@ class Plan:
     @cached_property
     def root(self) -> Path:
         """The folder that holds the network file and all that it refers to."""
-        files = [self.network.path, *[self.network.catalog.path] * self.has_own_catalog]
+        files = [self.network.path]
+        if self.has_own_catalog:
+            files.append(self.network.catalog.path)
         files += [path for node in self.network.nodes for path in self.model_files(node)]
         return Path(os.path.commonpath([_tidy(path).parent for path in files]))
 
     def inside(self, path: Path) -> str:
-        """Where a container sees one of the user's files."""
+        """Return the path at which a container sees one of the user's files."""
         written = [v.file for task in self.network.tasks for v in self.network.variants(task)]
         for name in filter(None, [self.network.spec.catalog, *written]):
             if Path(name).is_absolute():
@@ -203,7 +216,7 @@ class Plan:
 
     @property
     def source(self) -> str:
-        """The network, as a container that mounts the user's files names it."""
+        """The NETWORK argument for a container: a preset's name, or the mounted file's path."""
         return self.network.name if self.is_preset else self.inside(self.network.path)
 
     def relative(self, path: Path) -> str:
@@ -226,7 +239,7 @@ def digest(content: str | bytes) -> str:
 
 
 def no_variables(text: str) -> str:
-    """All three systems would take a `$` in a name for a variable."""
+    """Escape each `$`, which Compose, Swarm and Kubernetes would all read as a variable."""
     return text.replace("$", "$$")
 
 
@@ -240,7 +253,11 @@ class _Writer(yaml.SafeDumper):
     def represent_text(self, text: str) -> yaml.ScalarNode:
         # Readers disagree on which bare words are numbers or booleans, as in 1e3 or y.
         doubtful = text[:1].isdigit() or len(text) == 1
-        style = "|" if "\n" in text else '"' if doubtful else None
+        style = None
+        if "\n" in text:
+            style = "|"
+        elif doubtful:
+            style = '"'
         return self.represent_scalar("tag:yaml.org,2002:str", text, style)
 
 

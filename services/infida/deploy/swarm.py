@@ -26,20 +26,25 @@ from infida_base.document import suggest
 from infida_base.errors import InputError
 
 _Secret = tuple[str, dict[str, Any]]
-"""Its name, and where the stack gets it from."""
+"""A secret's name, and the source that the stack gets it from."""
 _COPIED = FILES / ".copied"
 # Swarm gives a service its name in DNS once it is healthy, and kills it when it is not. So a node
-# must be ready once, and after that only alive: one that is cut off has to keep running.
+# must be ready once. After that it must only be alive, because a node that is cut off has to keep
+# running.
 _HEALTH = "test -e /tmp/ready && healthcheck /healthz || (healthcheck /readyz && > /tmp/ready)"
 
 
 def render(plan: Plan, update: str | None = None) -> str:
-    """The whole stack, or only the part of it that runs the node `update`."""
-    files = [plan.network.catalog.path] * plan.has_own_catalog
-    files += [] if plan.is_preset else [plan.network.path]
+    """Return the whole stack, or only the part of it that runs the node `update`."""
+    files = []
+    if plan.has_own_catalog:
+        files.append(plan.network.catalog.path)
+    if not plan.is_preset:
+        files.append(plan.network.path)
     # Swarm never changes a config, so a changed file needs a new name.
     configs = {f"file-{digest(path.read_bytes())}": path for path in files}
-    services, volumes = {}, []
+    services = {}
+    volumes = []
     secrets: dict[str, dict[str, Any]] = {}
     for group, node in _chosen(plan, update):
         own = _secrets(plan, group)
@@ -69,12 +74,12 @@ def _chosen(plan: Plan, update: str | None) -> list[tuple[Group, str]]:
 
 
 def _secrets(plan: Plan, group: Group) -> dict[str, _Secret]:
-    """By the variable that names its file."""
+    """Return the group's secrets, each under the environment variable that names its file."""
     secrets: dict[str, _Secret] = {"INFIDA_API_KEY_FILE": ("infida-api-key", {"external": True})}
     if plan.needs_peer_secret(group):
         secrets["INFIDA_PEER_SECRET_FILE"] = "infida-peer-secret", {"external": True}
     if plan.has_key(group):
-        # Swarm never changes a secret either.
+        # Swarm never changes a secret, so a changed key needs a new name.
         path, key_digest = plan.key_file(group.name)
         source = {"file": no_variables(plan.relative(path))}
         secrets["INFIDA_NODE_KEY_FILE"] = f"key-{key_digest}", source
@@ -90,7 +95,7 @@ def _placement(plan: Plan, group: Group) -> dict[str, Any]:
 
 
 def _copier_name(group: Group) -> str:
-    # No node's label has an underscore.
+    # No node's label has an underscore, so this name cannot collide with one.
     return f"{group.label}_files"
 
 
@@ -119,7 +124,7 @@ def _copier(plan: Plan, group: Group, configs: dict[str, Path]) -> dict[str, Any
 
 
 def _node(plan: Plan, group: Group, node: str, secrets: dict[str, _Secret]) -> dict[str, Any]:
-    replica = [f"--replica={group.nodes.index(node) + 1}"] * group.replicated
+    replica = [f"--replica={group.nodes.index(node) + 1}"] if group.replicated else []
     arguments = plan.cluster_arguments(group, plan.source, *replica)
     service: dict[str, Any] = {
         "image": plan.image_for(node),
@@ -132,13 +137,14 @@ def _node(plan: Plan, group: Group, node: str, secrets: dict[str, _Secret]) -> d
         "stop_grace_period": f"{STOP_GRACE_SECONDS}s",
         "deploy": {
             "placement": _placement(plan, group),
-            # No virtual IP, because it drops idle connections silently.
+            # Use no virtual IP, because it drops idle connections silently.
             "endpoint_mode": "dnsrr",
             "update_config": {"order": "stop-first", "failure_action": "rollback"},
         },
     }
     if not plan.is_preset:
-        # The node must not start on an earlier copy, whose start settings it would keep.
+        # The node must not start with an old copy of the file, because it would keep the old start
+        # settings.
         steps = [
             f"echo waiting for the network file from {_copier_name(group)} >&2",
             f"until grep -qs {plan.start_settings(node)} {_COPIED}; do sleep 0.2; done",

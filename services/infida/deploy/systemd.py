@@ -37,16 +37,19 @@ WantedBy=multi-user.target
 def render(
     source: str, node: str | None, flags: Sequence[str], has_key: bool, stop_seconds: int
 ) -> str:
-    """Without `node`, the machine's host name is the node's name."""
+    """Return the unit's text. If `node` is None, the machine's host name is the node's name."""
     program = _word(sys.executable).replace("$$", "$")
     words = [program, "-m", "infida", "node", *map(_word, flags), "$INFIDA_FLAGS", "--"]
     words += [_word(source), "%H" if node is None else _word(node)]
-    key = f"Environment=INFIDA_NODE_KEY_FILE={KEY_FILE}\n" * has_key
+    key = f"Environment=INFIDA_NODE_KEY_FILE={KEY_FILE}\n" if has_key else ""
     return _UNIT.format(command=" ".join(words), key=key, stop_seconds=stop_seconds)
 
 
 def _word(text: str) -> str:
-    """systemd would expand `%` and `$`, except a `$` in the program's path."""
+    """Quote one word of a command line, and escape `%` and `$`.
+
+    systemd would expand both. The exception is a `$` in the program's path.
+    """
     text = text.replace("%", "%%").replace("$", "$$")
     if re.fullmatch(r"[\w@%$+=:,./-]+", text, re.ASCII):
         return text
