@@ -13,9 +13,14 @@ _SETTLED = 1e-7
 
 
 def crossings(scenario: Scenario, ends: Iterable[tuple[int, int, float]]) -> dict[Link, float]:
-    """Requests by link. `ends` gives a request type, a hop, and how many were served there."""
+    """Return the number of requests that cross each link with a rate.
+
+    Each item of `ends` gives a request type, a hop, and how many requests were served there.
+    """
     loads = dict.fromkeys(scenario.link_capacities, 0.0)
-    for kind, hop, requests in ends if loads else ():
+    if not loads:
+        return loads
+    for kind, hop, requests in ends:
         for link in pairwise(scenario.routes[kind].nodes[: hop + 1]):
             if link in loads:
                 loads[link] += requests
@@ -23,7 +28,7 @@ def crossings(scenario: Scenario, ends: Iterable[tuple[int, int, float]]) -> dic
 
 
 def overloaded(scenario: Scenario, counts: Floats) -> dict[Link, float]:
-    """The links that cannot carry `counts` to the repositories, with the requests for each."""
+    """Return the links that cannot carry `counts` to the repositories, each with its load."""
     ends = ((k, len(route.nodes) - 1, counts.item(k)) for k, route in enumerate(scenario.routes))
     loads = crossings(scenario, ends)
     return {link: load for link, load in loads.items() if load > scenario.link_capacities[link]}
@@ -36,7 +41,8 @@ class Limits:
     """
 
     def __init__(self, scenario: Scenario, counts: Floats) -> None:
-        self._scenario, self._counts = scenario, counts
+        self._scenario = scenario
+        self._counts = counts
         self._passed = dict.fromkeys(overloaded(scenario, counts), 1.0)
         self._stops = [
             (kind, hop, link)
@@ -48,9 +54,10 @@ class Limits:
         """For each part, its request type and the last hop that it can reach."""
 
     def settle(self, loads_of: Callable[[Floats], dict[Link, float]]) -> Floats:
-        """The requests in each of `parts`, once no link carries more than it can."""
+        """Return the requests in each of `parts`, adjusted until no link carries too much."""
         for _ in range(_MAX_ROUNDS):
-            sizes, change = self._sizes(), 0.0
+            sizes = self._sizes()
+            change = 0.0
             loads = loads_of(sizes)
             for link, share in self._passed.items():
                 ratio = self._scenario.link_capacities[link] / max(loads[link], _SETTLED)
@@ -62,7 +69,8 @@ class Limits:
         return sizes
 
     def _sizes(self) -> Floats:
-        left, sizes = self._counts.tolist(), []
+        left = self._counts.tolist()
+        sizes = []
         for kind, _, link in self._stops:
             sizes.append(left[kind] * (1 - self._passed[link]) if link else left[kind])
             left[kind] -= sizes[-1]
@@ -70,7 +78,7 @@ class Limits:
 
 
 def refused_without_models(scenario: Scenario, counts: Floats) -> float:
-    """How many of `counts` the links turn away if only the repositories serve."""
+    """Return how many of `counts` the links refuse if only the repositories serve."""
     if not overloaded(scenario, counts):
         return 0.0
     limits = Limits(scenario, counts)

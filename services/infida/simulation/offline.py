@@ -1,4 +1,4 @@
-"""Offline INFIDA: the same ascent, on the gain averaged over the whole run, rounded once."""
+"""Offline INFIDA: it runs INFIDA's ascent on the whole run's mean gain, and rounds once."""
 
 from functools import partial
 
@@ -11,7 +11,7 @@ from infida.simulation.scenario import Scenario
 from infida.simulation.serving import Allocation, serve
 
 ITERATIONS = 40
-# Longer than online: the mean of the states evens out any overshoot.
+# The stride is longer than online, because the mean of the states evens out any overshoot.
 STRIDE = 5.0
 DRAWS = 8
 # Recorded traffic can have a phase for every slot; each step then sees a sample of them.
@@ -37,7 +37,11 @@ class _Averaging(Infida):
 def offline_infida(
     scenario: Scenario, eta: float | None = None, iterations: int = ITERATIONS
 ) -> Plan:
-    """The best of a few DepRound draws from the mean of the later half of the fractional states."""
+    """Return one plan for the whole run.
+
+    It averages the fractional states of the later half of the iterations, makes a few DepRound
+    draws from that mean, and takes the best draw.
+    """
     rng = np.random.default_rng([scenario.seed, 4])
     network = Distributed(scenario, partial(_Averaging, eta=eta))
     nodes = {name: p for name, p in network.policies.items() if isinstance(p, _Averaging)}

@@ -25,15 +25,15 @@ from infida.simulation.serving import Allocation, Flow, Outcome
 from infida_base.errors import require_extra
 
 GAP = 0.005
-# A limit on the search rather than on time, so that a busy machine gives the same answer.
+# The search is limited by branches and not by time, so a busy machine gives the same answer.
 MAX_BRANCHES = 200
 _REFUSAL = -1
-"""In place of a model: the flow is refused at its entry node."""
+"""This value in place of a model's position means that the flow is refused at its entry node."""
 
 
 @dataclass(frozen=True)
 class Solution:
-    """Gains are for one slot."""
+    """The best allocation that the solver found. The gains are for one slot."""
 
     allocation: Allocation
     gain_ms: float
@@ -83,7 +83,10 @@ class Optimal:
 
 
 def solve(scenario: Scenario, counts: ArrayLike, gap: float = GAP) -> Solution:
-    """The allocation that gains most on `counts`, one for each of the scenario's `types`."""
+    """Return the allocation that gains most on `counts`.
+
+    `counts` has one number for each of the scenario's `types`.
+    """
     program = _Program(scenario, np.asarray(counts, dtype=float))
     allocation = {node: np.zeros_like(site.max_copies) for node, site in scenario.sites.items()}
     if not program.candidates:
@@ -100,16 +103,18 @@ def solve(scenario: Scenario, counts: ArrayLike, gap: float = GAP) -> Solution:
 
 
 def lp_bound_ms(scenario: Scenario, counts: ArrayLike) -> float:
-    """A gain on `counts` that no allocation and no routing can pass."""
+    """Return an upper bound on the gain on `counts`, for any allocation and any routing."""
     return _Program(scenario, np.asarray(counts, dtype=float)).bound()
 
 
 def serve_best(scenario: Scenario, allocation: Allocation, counts: ArrayLike) -> Outcome:
-    """Like `serve`, with each request sent where the network as a whole gains most."""
+    """Serve `counts` as `serve` does, but send each request where the whole network gains most."""
     demand = np.asarray(counts, dtype=float)
     program = _Program(scenario, demand, allocation)
     shares = program.run(whole=False).x[::2].tolist() if program.candidates else []
-    left, flows, refused = demand.tolist(), [], defaultdict[int, float](float)
+    left = demand.tolist()
+    flows = []
+    refused = defaultdict[int, float](float)
     # Nodes far from the repository have the fewest streams to choose from, so they choose first.
     pairs = zip(program.candidates, shares, strict=False)
     for candidate, share in sorted(pairs, key=lambda pair: -pair[0].depth):
@@ -130,9 +135,12 @@ class _Candidate(NamedTuple):
     model: int
     saving_ms: float
     capacity: float
-    """Requests that one copy serves in a slot."""
+    """The number of requests that one copy can serve in a slot."""
     reach: float
-    """Requests that one copy can get: its capacity, or all that pass. The unit of its flow."""
+    """The most requests that one copy can get: its capacity, or all that pass if they are fewer.
+
+    The candidate's flow is counted in this unit.
+    """
     most_copies: int
     depth: int
     streams: list[tuple[int, int]]
@@ -140,7 +148,10 @@ class _Candidate(NamedTuple):
 
 
 class _Program:
-    """Two columns for each candidate: its flow, then its copies. Rows are scaled to be near 1."""
+    """The mixed-integer program.
+
+    Each candidate has two columns: its flow, then its copies. Rows are scaled to be near 1.
+    """
 
     def __init__(self, scenario: Scenario, demand: Floats, fixed: Allocation | None = None) -> None:
         self.candidates: list[_Candidate] = []
@@ -160,7 +171,8 @@ class _Program:
         passing = {key: sum(demand[kind] for kind, _ in pairs) for key, pairs in streams.items()}
 
         for (task, node), pairs in streams.items():
-            site, repository_cost = scenario.sites[node], scenario.repository_costs_ms[node][task]
+            site = scenario.sites[node]
+            repository_cost = scenario.repository_costs_ms[node][task]
             *onward, repository = scenario.routes[pairs[0][0]].nodes[pairs[0][1] :]
             full = [link for link in pairwise([*onward, repository]) if link in self._full]
             subtrees = {(task, above): passing[task, above] for above in onward}
@@ -173,7 +185,8 @@ class _Program:
                 if saving > (-REFUSAL_MS if full else 0) and model.memory_mb <= site.budget_mb:
                     capacity = model.capacity_rps * site.slot_seconds
                     useful = 1 if site.shared else math.ceil(passing[task, node] / capacity)
-                    reach, most = min(capacity, passing[task, node]), min(limits[position], useful)
+                    reach = min(capacity, passing[task, node])
+                    most = min(limits[position], useful)
                     fields = saving, capacity, reach, most, len(onward), pairs
                     self._add(_Candidate(node, position, *fields), site, subtrees, full)
             if full and any(hop == 0 for _, hop in pairs):
@@ -219,8 +232,10 @@ class _Program:
         gains = [(c.saving_ms * c.reach / self._requests, 0.0) for c in self.candidates]
         most = [c.most_copies for c in self.candidates]
         if self._constant_gain:
-            # As a column that nothing limits, the constant counts in the solver's relative gap.
-            gains, most = [*gains, (self._constant_gain / self._requests, 0.0)], [*most, 1]
+            # Add the constant as a column that no row limits, so that it counts in the solver's
+            # relative gap.
+            gains = [*gains, (self._constant_gain / self._requests, 0.0)]
+            most = [*most, 1]
         shape = len(self._rows), 2 * len(gains)
         matrix = coo_array((values, (np.int32(rows), np.int32(columns))), shape)  # type: ignore[arg-type]
         found = milp(

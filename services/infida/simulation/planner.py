@@ -29,7 +29,7 @@ NO_REQUESTS = 1e-6
 
 @dataclass(frozen=True)
 class Plan:
-    """What serves one slot. Its arrays must not be changed afterwards."""
+    """The allocation and the routing for one slot. Its arrays must not be changed afterwards."""
 
     allocation: Allocation
     fractional: Mapping[str, Floats] = field(default_factory=dict)
@@ -38,14 +38,14 @@ class Plan:
 
 class Planner(Protocol):
     def plan(self, slot: int) -> Plan:
-        """Called once for each slot, in order."""
+        """Return the slot's plan. It is called once for each slot, in order."""
 
     def observe(self, outcome: Outcome) -> None:
-        """How the slot that was just planned went."""
+        """Learn from the outcome of the slot that was just planned."""
 
 
 class Distributed:
-    """One policy on each node, driven through the steps of `infida.placement.policy`."""
+    """Runs one policy on each node, through the steps of `infida.placement.policy`."""
 
     def __init__(self, scenario: Scenario, factory: PolicyFactory) -> None:
         self.scenario = scenario
@@ -59,7 +59,8 @@ class Distributed:
         """The scenario as the policies see it: with the prices of full links in its costs."""
 
     def plan(self, slot: int) -> Plan:
-        self._held, fractional = {}, {}
+        self._held = {}
+        fractional = {}
         for node, policy in self.policies.items():
             decision = policy.decide()
             self._held[node] = checked_copies(self.scenario.sites[node], decision)
@@ -82,7 +83,8 @@ class Distributed:
         """Take a probe up its path and the reply back down."""
         passed = []
         for node, rtt in zip(route.nodes, route.rtts_ms, strict=True):
-            policy, probe = self.policies[node], probe.at(rtt)
+            policy = self.policies[node]
+            probe = probe.at(rtt)
             passed.append((policy, probe))
             answer = policy.climb(probe)
             if isinstance(answer, Reply):
@@ -95,7 +97,9 @@ class Distributed:
             reply = policy.descend(probe, reply)
 
     def _update_prices(self, outcome: Outcome) -> None:
-        scenario, before, prices = self.scenario, self._priced.link_prices_ms, {}
+        scenario = self.scenario
+        before = self._priced.link_prices_ms
+        prices = {}
         for link, load in outcome.link_loads(scenario).items():
             use = load / scenario.link_capacities[link]
             kinds = [k for k, route in enumerate(scenario.routes) if link in pairwise(route.nodes)]
@@ -135,7 +139,10 @@ class Distributed:
         }
 
     def _idle_seconds(self, arrived: Mapping[RequestType, float]) -> dict[str, float]:
-        """For each task, the gap after the last of its requests, which came at random times."""
+        """Return, for each task, the seconds from its last request to the end of the slot.
+
+        The time is drawn as if the requests had arrived at random times.
+        """
         totals: dict[str, float] = {}
         for (task, _), requests in arrived.items():
             totals[task] = totals.get(task, 0.0) + requests

@@ -25,7 +25,7 @@ class PolicyChoice:
     refresh: int = 1
     stretch: int = 0
     iterations: int = ITERATIONS
-    """Steps that `infida-offline` takes before it rounds."""
+    """The number of steps that `infida-offline` takes before it rounds."""
 
     def __post_init__(self) -> None:
         online = self.name not in HINDSIGHT and issubclass(find_policy(self.name), Infida)
@@ -55,7 +55,7 @@ class PolicyChoice:
 
 @dataclass(frozen=True)
 class Static:
-    """The same plan for every slot."""
+    """A planner that gives the same plan for every slot."""
 
     fixed: Plan
 

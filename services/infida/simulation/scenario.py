@@ -23,11 +23,12 @@ from infida_base.workloads.traffic import SHIFT_EVERY, Popularity, Traffic
 
 MAX_COUNTS = 50_000_000
 MAX_REQUESTS_PER_SLOT = 1e15
-# A trace has shifted when this share of a slot's requests differs from its phase beyond noise.
+# A trace has shifted when, apart from noise, this share of a slot's requests differs from the mean
+# of its phase.
 SHIFT_SHARE = 0.05
 
 Link = tuple[str, str]
-"""From a node to its next hop. The two directions of a link are counted apart."""
+"""A link from a node to its next hop. The two directions of a link are counted separately."""
 
 
 class Route(NamedTuple):
@@ -35,10 +36,13 @@ class Route(NamedTuple):
 
     nodes: tuple[str, ...]
     rtts_ms: tuple[float, ...]
-    """From the entry node to each of `nodes`, with the upload on links that have a rate."""
+    """The round-trip time from the entry node to each of `nodes`.
+
+    It includes the upload on links that have a rate.
+    """
     repository_model: Model
     repository_cost_ms: float
-    """Counted from the entry node."""
+    """The cost of the repository's answer, counted from the entry node."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,15 +51,15 @@ class Scenario:
     sites: Mapping[str, Site]
     types: tuple[RequestType, ...]
     counts: NDArray[np.int64]
-    """Requests by slot and by position in `types`."""
+    """The number of requests, by slot and by position in `types`."""
     phases: NDArray[np.int64]
     """Each slot's row of `demands`. It changes when popularity shifts."""
     demands: Floats
-    """Expected requests a slot, by phase and by position in `types`."""
+    """The expected number of requests in a slot, by phase and by position in `types`."""
     seed: int = 0
     image_kb: float = FRAME_KB
     link_prices_ms: Mapping[Link, float] = field(default_factory=dict)
-    """Added to the routes' times. Only a planner's own view of the scenario has any."""
+    """The prices that are added to the routes' times. Only a planner's own copy has any."""
     asked: tuple[tuple[RequestType, ...], NDArray[np.int64]] | None = None
     """`types` and `counts` as clients sent them, if tasks that share models were added up."""
 
@@ -71,7 +75,7 @@ class Scenario:
         shift_every: int = SHIFT_EVERY,
         sites: Mapping[str, Site] | None = None,
     ) -> "Scenario":
-        """Poisson arrivals of the paper's Zipf traffic."""
+        """Return a scenario with Poisson arrivals of the paper's Zipf traffic."""
         per_slot = rps * network.spec.slot_seconds
         if not 0 < per_slot <= MAX_REQUESTS_PER_SLOT:
             most = MAX_REQUESTS_PER_SLOT / network.spec.slot_seconds
@@ -104,7 +108,7 @@ class Scenario:
         seed: int = 0,
         sites: Mapping[str, Site] | None = None,
     ) -> "Scenario":
-        """Recorded traffic, cut or padded to `slots` where that is given."""
+        """Return a scenario of recorded traffic, cut or padded to `slots` if that is given."""
         trace = rows if isinstance(rows, Trace) else Trace(rows)
         if not trace.row_count:
             raise InputError("the trace has no rows; add lines of time, task, entry and count")
@@ -125,7 +129,9 @@ class Scenario:
             return self
         types = tuple(dict.fromkeys(held))
         sums = np.array([[kind == each for each in types] for kind in held], dtype=np.int64)
-        counts, demands, asked = self.counts @ sums, self.demands @ sums, (self.types, self.counts)
+        counts = self.counts @ sums
+        demands = self.demands @ sums
+        asked = (self.types, self.counts)
         return replace(self, types=types, counts=counts, demands=demands, asked=asked)
 
     @property
@@ -138,23 +144,29 @@ class Scenario:
 
     @property
     def memory_mb(self) -> float:
-        """What all nodes with a budget have for placed models."""
+        """The total memory for placed models, over all nodes that have a budget."""
         return sum(site.budget_mb for site in self.sites.values() if site.budget_mb < math.inf)
 
     def expected(self, slot: int) -> Floats:
-        """The mean of the slot's counts."""
+        """Return the expected value of the slot's counts."""
         row: Floats = self.demands[self.phases[slot]]
         return row
 
     @cached_property
     def link_capacities(self) -> dict[Link, float]:
-        """Requests a slot, for the links on the routes that have a rate."""
+        """The requests that each link can carry in a slot.
+
+        Only the links that are on a route and have a rate are listed.
+        """
         links = dict.fromkeys(link for route in self.routes for link in pairwise(route.nodes))
         uploads_ms = {link: self._upload_ms(link) for link in links}
         return {link: 1000 * self.slot_seconds / ms for link, ms in uploads_ms.items() if ms}
 
     def _rtt_ms(self, path: Sequence[str]) -> float:
-        """Steps within a site count as nothing, so the order of its nodes does not matter."""
+        """Return the round-trip time of the path.
+
+        Steps within a site count as zero, so the order of a site's nodes does not matter.
+        """
         sites = self.network.sites
         hops = (hop for hop in pairwise(path) if sites.site_of[hop[0]] != sites.site_of[hop[1]])
         return float(sum(sites.rtt_ms(*hop) for hop in hops))
@@ -182,7 +194,7 @@ class Scenario:
 
     @cached_property
     def repository_costs_ms(self) -> dict[str, dict[str, float]]:
-        """By node, for each task that passes it: the cost from there of the task's repository."""
+        """For each node and each task that passes it, the cost of the repository from that node."""
         costs: dict[str, dict[str, float]] = {node: {} for node in self.sites}
         for kind, route in zip(self.types, self.routes, strict=True):
             for node, rtt in zip(route.nodes, route.rtts_ms, strict=True):
@@ -191,7 +203,10 @@ class Scenario:
 
 
 def listed_sites(network: Network) -> dict[str, Site]:
-    """Every node's view by the catalog's figures. Nodes that are alike share their models."""
+    """Return each node's site from the catalog's figures.
+
+    Nodes that have the same device and are not repositories share one list of models.
+    """
     repositories = {node for nodes in network.repositories.values() for node in nodes}
     alike: dict[str, Site] = {}
     sites = {}
@@ -212,9 +227,13 @@ def _check_size(slots: int, types: int) -> None:
 
 
 def _segment(counts: NDArray[np.int64]) -> tuple[NDArray[np.int64], Floats]:
-    """Cut recorded slots into runs of steady demand: each slot's run, and each run's mean."""
+    """Cut the recorded slots into phases of steady demand.
+
+    Return the phase of each slot, and the mean demand of each phase.
+    """
     means: list[Floats] = []
-    phases, length = [], 0
+    phases = []
+    length = 0
     for row in counts.astype(float):
         if means and not _shifted(row, means[-1]):
             length += 1

@@ -32,29 +32,29 @@ class Flow(NamedTuple):
     """Requests of one type that one placed model served."""
 
     kind: int
-    """Position in the scenario's `types`."""
+    """The request type's position in the scenario's `types`."""
     hop: int
-    """Position of the serving node in that type's route."""
+    """The serving node's position in that type's route."""
     model: int
-    """Position in that node's `models`."""
+    """The model's position in that node's `models`."""
     requests: float
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """One slot's service. Gain, latency and inaccuracy are sums over its answered requests."""
+    """The result of serving one slot. Gain, latency and inaccuracy are sums over its answers."""
 
     counts: Floats
     flows: Sequence[Flow]
-    """What the repositories did not have to serve."""
+    """The requests that placed models served, and that the repositories did not have to serve."""
     gain_ms: float
     latency_ms: float
     inaccuracy: float
     refused: Mapping[int, float] = field(default_factory=dict)
-    """By position in the scenario's `types`: the requests that a full link turned away."""
+    """The requests that a full link refused, by position in the scenario's `types`."""
 
     def at_repositories(self) -> list[float]:
-        """For each request type, how many its repository served."""
+        """Return, for each request type, how many requests its repository served."""
         return _left(self.counts, self.flows, self.refused)
 
     def link_loads(self, scenario: Scenario) -> dict[Link, float]:
@@ -72,13 +72,16 @@ class Outcome:
         flows: Sequence[Flow],
         refused: Mapping[int, float] | None = None,
     ) -> "Outcome":
-        refused, latency, inaccuracy = refused or {}, 0.0, 0.0
+        refused = refused or {}
+        latency = 0.0
+        inaccuracy = 0.0
         # Gain is counted against the repositories alone, whose links may refuse requests too.
         gain = REFUSAL_MS * (refused_without_models(scenario, counts) - sum(refused.values()))
         for kind, hop, position, requests in flows:
             route = scenario.routes[kind]
             site = scenario.sites[route.nodes[hop]]
-            model, rtt = site.models[position], route.rtts_ms[hop]
+            model = site.models[position]
+            rtt = route.rtts_ms[hop]
             gain += requests * (route.repository_cost_ms - rtt - site.cost_ms(model))
             latency += requests * (rtt + model.inference_ms)
             inaccuracy += requests * (100 - model.accuracy)
@@ -110,13 +113,13 @@ class _Choice(NamedTuple):
     hop: int
     model: int
     server: int
-    """What fills up: the model's copies, or the device."""
+    """The number of the resource that fills up: the model's copies, or a shared device."""
     work: float
     """The share of the server's slot that one request takes."""
 
 
 def serve(scenario: Scenario, allocation: Allocation, counts: ArrayLike) -> Outcome:
-    """Serve `counts`, one for each of the scenario's `types`, within one slot."""
+    """Serve `counts` within one slot. It has one number for each of the scenario's `types`."""
     demand = np.asarray(counts, dtype=float)
     if overloaded(scenario, demand):
         return _serve_within_links(scenario, allocation, demand)
@@ -133,7 +136,8 @@ def serve(scenario: Scenario, allocation: Allocation, counts: ArrayLike) -> Outc
 
 def _serve_within_links(scenario: Scenario, allocation: Allocation, demand: Floats) -> Outcome:
     limits = Limits(scenario, demand)
-    usual, wider = _choices(scenario, allocation), _choices(scenario, allocation, REFUSAL_MS)
+    usual = _choices(scenario, allocation)
+    wider = _choices(scenario, allocation, REFUSAL_MS)
     stopped = [hop < len(scenario.routes[kind].nodes) - 1 for kind, hop in limits.parts]
     choices = [
         [choice for choice in wider[kind] if choice.hop <= hop] if is_stopped else usual[kind]
@@ -144,7 +148,8 @@ def _serve_within_links(scenario: Scenario, allocation: Allocation, demand: Floa
         served: dict[tuple[int, int, int], float] = defaultdict(float)
         refused: dict[int, float] = defaultdict(float)
         for part, row in enumerate(_overflow(sizes, choices).tolist()):
-            kind, left = limits.parts[part][0], sizes.item(part)
+            kind = limits.parts[part][0]
+            left = sizes.item(part)
             for choice, requests in zip(choices[part], row, strict=False):
                 served[kind, choice.hop, choice.model] += requests
                 left -= requests
@@ -162,11 +167,15 @@ def _serve_within_links(scenario: Scenario, allocation: Allocation, demand: Floa
 def _choices(
     scenario: Scenario, allocation: Allocation, extra_ms: float = 0.0
 ) -> list[list[_Choice]]:
-    """By request type, the models that beat its repository plus `extra_ms`, cheapest first."""
+    """Return, for each request type, the models that it may use, cheapest first.
+
+    A model may be used if it costs less than the type's repository plus `extra_ms`.
+    """
     offers: dict[tuple[str, str], list[tuple[float, int, int, float]]] = {}
     servers: dict[tuple[str, int], int] = {}
     for node, copies in allocation.items():
-        site, held = scenario.sites[node], copies.nonzero()[0]
+        site = scenario.sites[node]
+        held = copies.nonzero()[0]
         for position, count in zip(held.tolist(), copies[held].tolist(), strict=True):
             model = site.models[position]
             server = servers.setdefault((node, -1 if site.shared else position), len(servers))
@@ -191,7 +200,10 @@ def _choices(
 
 
 def _overflow(demand: Floats, choices: list[list[_Choice]]) -> Floats:
-    """Requests served by type and choice, once each server's accepted share has settled."""
+    """Return the requests served, by type and choice, once each server's share has settled.
+
+    A server's share is the part of its offered requests that it accepts.
+    """
     width = max(map(len, choices), default=0)
     servers = np.zeros((len(choices), width), dtype=np.intp)
     work = np.zeros(servers.shape)
@@ -201,7 +213,9 @@ def _overflow(demand: Floats, choices: list[list[_Choice]]) -> Floats:
 
     offered = np.repeat(demand[:, None], width, axis=1)
     accepted = np.ones(servers.shape)
-    for _ in range(MAX_ROUNDS if width else 0):
+    if not width:
+        return offered
+    for _ in range(MAX_ROUNDS):
         offered[:, 1:] = demand[:, None] * (1 - accepted[:, :-1]).cumprod(axis=1)
         load = np.bincount(servers.ravel(), (offered * work).ravel())
         before, accepted = accepted, (1 / np.maximum(load, 1))[servers]

@@ -13,7 +13,10 @@ from infida.simulation.serving import Allocation, Outcome
 
 
 class Slot(NamedTuple):
-    """One slot in full. Only the caller's callback sees it, so a long run stays small."""
+    """All data of one slot.
+
+    Only the caller's callback sees it, so a long run needs little memory.
+    """
 
     number: int
     plan: Plan
@@ -29,33 +32,33 @@ class Result:
     latencies_ms: Floats
     inaccuracies: Floats
     loaded_mb: Floats
-    """Loaded for each slot. As in the paper, the first slot's allocation is free."""
+    """The megabytes loaded for each slot. As in the paper, the first slot's allocation is free."""
     refused: Floats = field(default_factory=lambda: np.zeros(0))
-    """Turned away by a full link."""
+    """The requests that full links refused in each slot."""
 
     def since(self, slot: int) -> "Result":
-        """The run without the slots before `slot`."""
+        """Return the result without the slots before `slot`."""
         return Result(*(totals[slot:] for totals in vars(self).values()))
 
     @property
     def ntag(self) -> float:
-        """Gain per request, averaged over the slots that had requests."""
+        """The gain per request, averaged over the slots that had requests."""
         busy = self.requests > 0
         return float((self.gains_ms[busy] / self.requests[busy]).mean()) if busy.any() else 0.0
 
     @property
     def mu_mb(self) -> float:
-        """Megabytes loaded a slot, over the whole network."""
+        """The mean number of megabytes that the whole network loads in a slot."""
         return float(self.loaded_mb.mean()) if self.loaded_mb.size else 0.0
 
     @property
     def latency_ms(self) -> float:
-        """Of the mean answer: the round trip, the upload and the inference, without queueing."""
+        """The mean latency of an answer: round trip, upload and inference, without queueing."""
         return float(self.latencies_ms.sum() / self._answered)
 
     @property
     def inaccuracy(self) -> float:
-        """Of the mean answer: 100 less the accuracy of the model that gave it."""
+        """The mean inaccuracy of an answer: 100 minus the accuracy of the model that gave it."""
         return float(self.inaccuracies.sum() / self._answered)
 
     @property

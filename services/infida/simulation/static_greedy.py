@@ -55,7 +55,7 @@ def _greedy(scenario: Scenario) -> Allocation:
 
 
 def _coarser(scenario: Scenario) -> Scenario:
-    """The same requests, in equal stretches of time that each count as one phase."""
+    """Return the scenario with its slots cut into equal stretches that are each one phase."""
     stretches = np.array_split(scenario.counts, MOST_PHASES)
     phases = np.repeat(np.arange(MOST_PHASES), [len(stretch) for stretch in stretches])
     demands = np.array([stretch.mean(axis=0) for stretch in stretches])
@@ -66,20 +66,20 @@ class _Pick(NamedTuple):
     gain_per_mb: float
     node: str
     offer: int
-    """Position in the node's offers for the task."""
+    """The model's position in the node's offers for the task."""
     requests: Floats
-    """What the copy would serve, by phase."""
+    """The requests that the copy would serve, by phase."""
 
 
 class _Ledger:
-    """What the tasks compete for."""
+    """The resources that the tasks compete for: copies, memory and the time of shared devices."""
 
     def __init__(self, scenario: Scenario) -> None:
         sites = scenario.sites.items()
         self.copies = {node: np.zeros_like(site.max_copies) for node, site in sites}
         self.room_mb = {node: site.budget_mb for node, site in sites}
         self.free_share = {node: np.ones(len(scenario.demands)) for node, _ in sites}
-        """By phase, the share of a shared device's time that no copy has claimed."""
+        """For each node and phase, the share of a shared device's time that no copy has claimed."""
 
 
 class _Tree:
@@ -93,12 +93,16 @@ class _Tree:
         self._parents: dict[str, str] = {}
         depths: dict[str, int] = {}
         for column, (kind, route) in enumerate(zip(scenario.types, scenario.routes, strict=True)):
-            for hop, node in enumerate(route.nodes[:-1] if kind.task == task else ()):
+            if kind.task != task:
+                continue
+            for hop, node in enumerate(route.nodes[:-1]):
                 self._passing[node] = self._passing.get(node, 0) + scenario.demands[:, [column]]
-                self._parents[node], depths[node] = route.nodes[hop + 1], len(route.nodes) - hop
+                self._parents[node] = route.nodes[hop + 1]
+                depths[node] = len(route.nodes) - hop
         self._upwards = sorted(depths, key=depths.__getitem__, reverse=True)
 
-        self._offers, savings = {}, {}
+        self._offers = {}
+        savings = {}
         for node in self._upwards:
             site = self._sites[node]
             self._offers[node] = offers = np.array(site.by_task.get(task, ()), dtype=np.int64)
@@ -106,13 +110,15 @@ class _Tree:
         levels = np.unique(np.concatenate([[0.0], *savings.values()]).clip(min=0))[::-1]
         steps = levels[:-1] - levels[1:]
         self._steps = {node: steps * (savings[node][:, None] >= levels[:-1]) for node in depths}
-        """By offer and level: the step of saving, where the offer saves at least that much."""
+        """For each node, offer and level: the step of saving, or 0 if the offer saves less."""
         self._capacity = {node: np.zeros((phases, steps.size)) for node in depths}
 
     def best(self, ledger: _Ledger) -> _Pick | None:
         best = None
         for node, unserved in self._unserved().items():
-            site, offers, steps = self._sites[node], self._offers[node], self._steps[node]
+            site = self._sites[node]
+            offers = self._offers[node]
+            steps = self._steps[node]
             sizes = site.sizes_mb[offers]
             allowed = sizes <= ledger.room_mb[node]
             allowed &= ledger.copies[node][offers] < site.max_copies[offers]
@@ -128,7 +134,8 @@ class _Tree:
         return best
 
     def add(self, pick: _Pick, ledger: _Ledger) -> None:
-        site, position = self._sites[pick.node], self._offers[pick.node][pick.offer]
+        site = self._sites[pick.node]
+        position = self._offers[pick.node][pick.offer]
         ledger.copies[pick.node][position] += 1
         ledger.room_mb[pick.node] -= site.sizes_mb[position]
         if site.shared:
@@ -137,7 +144,7 @@ class _Tree:
         self._capacity[pick.node] += np.outer(pick.requests, self._steps[pick.node][pick.offer] > 0)
 
     def _unserved(self) -> dict[str, Floats]:
-        """For each node, the requests that one more copy there could take at each level."""
+        """Return, for each node, the requests that one more copy could take at each level."""
         served = dict(self._capacity)
         for node in self._upwards:
             served[node] = np.minimum(served[node], self._passing[node])

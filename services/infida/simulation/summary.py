@@ -22,7 +22,7 @@ MOST_PHASES_BOUNDED = 24
 
 
 def ntag_bound(scenario: Scenario, since: int = 0) -> float:
-    """The NTAG of the expected demand that no policy can pass (the linear program's bound)."""
+    """Return the linear program's upper bound on any policy's NTAG for the expected demand."""
     requests = scenario.demands.sum(axis=1)
     slots = np.bincount(scenario.phases[since:], minlength=requests.size) * (requests > 0)
     gains = [lp_bound_ms(scenario, row) / (row.sum() or 1) for row in scenario.demands]
@@ -33,23 +33,27 @@ class Summary:
     """Follows a run slot by slot, to say afterwards where its requests were served."""
 
     def __init__(self, scenario: Scenario, policy: str) -> None:
-        self._scenario, self._policy = scenario, policy
+        self._scenario = scenario
+        self._policy = policy
         self._served = dict.fromkeys(scenario.sites, 0.0)
         self._last: Allocation = {}
         self._link_use = dict.fromkeys(scenario.link_capacities, 0.0)
 
     def add(self, slot: Slot) -> None:
-        scenario, routes = self._scenario, self._scenario.routes
+        scenario = self._scenario
+        routes = self._scenario.routes
         for kind, hop, _, requests in slot.outcome.flows:
             self._served[routes[kind].nodes[hop]] += requests
         for route, requests in zip(routes, slot.outcome.at_repositories(), strict=True):
             self._served[route.nodes[-1]] += requests
-        for link, load in slot.outcome.link_loads(scenario).items() if self._link_use else ():
-            self._link_use[link] += load / scenario.link_capacities[link] / scenario.slots
+        if self._link_use:
+            for link, load in slot.outcome.link_loads(scenario).items():
+                self._link_use[link] += load / scenario.link_capacities[link] / scenario.slots
         self._last = slot.plan.allocation
 
     def figures(self, result: Result, planner: Planner) -> dict[str, Any]:
-        scenario, spec = self._scenario, self._scenario.network.spec
+        scenario = self._scenario
+        spec = self._scenario.network.spec
         figures = {
             "policy": self._policy,
             "slots": scenario.slots,
@@ -63,7 +67,7 @@ class Summary:
             "slot_seconds": spec.slot_seconds,
             "seed": scenario.seed,
             "requests": int(result.requests.sum()),
-            "served_by": {node: n for node, count in self._served.items() if (n := round(count))},
+            "served_by": {node: round(n) for node, n in self._served.items() if round(n)},
         }
         if self._link_use:
             figures |= {
@@ -76,7 +80,8 @@ class Summary:
         return figures
 
     def view(self, result: Result, planner: Planner) -> RenderableType:
-        scenario, spec = self._scenario, self._scenario.network.spec
+        scenario = self._scenario
+        spec = self._scenario.network.spec
         rps = result.requests.mean() / spec.slot_seconds
         heading = (
             f"Simulated {scenario.network.name} under {self._policy}\n"
@@ -128,7 +133,8 @@ class Summary:
     def _nodes(self) -> Table:
         total = sum(self._served.values()) or 1
         busiest = sorted(self._served, key=self._served.__getitem__, reverse=True)
-        shown, rest = set(busiest[:MOST_NODES_SHOWN]), busiest[MOST_NODES_SHOWN:]
+        shown = set(busiest[:MOST_NODES_SHOWN])
+        rest = busiest[MOST_NODES_SHOWN:]
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
         table.add_column("Node", overflow="fold")
         table.add_column("Served", justify="right")
@@ -152,4 +158,5 @@ class Summary:
         memory = f"{copies @ site.sizes_mb + pinned_mb:,.0f}"
         if site.budget_mb < math.inf:
             memory += f" of {site.budget_mb + pinned_mb:,.0f}"
+        # Unary plus drops the variants with a count of zero.
         return memory, ", ".join(f"{n} × {name}" for name, n in (+variants).most_common(2))

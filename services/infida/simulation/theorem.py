@@ -6,7 +6,7 @@ from infida.simulation.scenario import Scenario
 
 
 def theorem_rate(scenario: Scenario) -> float:
-    """The learning rate that makes the regret bound tightest: √(2 θ D / T) / σ.
+    """Return the learning rate that makes the regret bound tightest: √(2 θ D / T) / σ.
 
     It is for worst-case traffic, so it is far too small for ordinary traffic.
     """

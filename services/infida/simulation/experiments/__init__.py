@@ -1,1 +1,1 @@
-"""The paper's experiments, one a module. `suite` lists them and `report` writes them up."""
+"""The paper's experiments, one in each module. `suite` lists them, and `report` writes them up."""

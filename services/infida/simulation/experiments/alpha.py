@@ -24,7 +24,8 @@ def _draw_service(figure: Figure, table: Table) -> None:
 
 
 def _service_claims(table: Table) -> list[Claim]:
-    latency, inaccuracy = table.means("latency_ms", "alpha"), table.means("inaccuracy", "alpha")
+    latency = table.means("latency_ms", "alpha")
+    inaccuracy = table.means("inaccuracy", "alpha")
     alphas = table.distinct("alpha")
     return [
         Claim(

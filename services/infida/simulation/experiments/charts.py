@@ -8,7 +8,11 @@ from matplotlib.figure import Figure
 from infida.simulation.experiments.experiment import Table
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
-BLUE, SKY, ORANGE, GREEN, RED = "#0072b2", "#56b4e9", "#e69f00", "#009e73", "#d55e00"
+BLUE = "#0072b2"
+SKY = "#56b4e9"
+ORANGE = "#e69f00"
+GREEN = "#009e73"
+RED = "#d55e00"
 STYLES: dict[str, dict[str, Any]] = {
     "infida": {"color": BLUE, "marker": "o"},
     "infida-offline": {"color": SKY, "marker": "s"},
@@ -30,7 +34,7 @@ def panels(figure: Figure, count: int, x_label: str, *y_labels: str, **shared: A
 
 
 def line(axes: Axes, table: Table, x: str, y: str, **style: Any) -> None:
-    """The mean of `y` at each `x`, in a band from the lowest seed to the highest."""
+    """Plot the mean of `y` at each `x`, with a band from the lowest seed to the highest."""
     groups = table.by(x)
     (drawn,) = axes.plot([*groups], table.means(y, by=x), markersize=4, **style)
     values = [[row[y] for row in group] for group in groups.values()]

@@ -45,7 +45,7 @@ class Claim(NamedTuple):
 
 
 def about(ours: float, paper: float) -> bool:
-    """Whether a figure is within half of one that the paper gives only roughly."""
+    """Return whether our figure is within 50% of one that the paper gives only roughly."""
     return abs(ours - paper) <= paper / 2
 
 
@@ -54,7 +54,7 @@ def listing(values: Iterable[float], form: str = ".1f") -> str:
 
 
 def totals(run: Run, measured: Measurement) -> list[Row]:
-    """One row for the run after its warm-up."""
+    """Return one row with the run's figures after its warm-up."""
     result = measured.result.since(run.warm_up)
     return [
         {
@@ -88,7 +88,7 @@ class Experiment:
 
 def _settings(run: Run) -> Row:
     choice = run.policy
-    # As the options would be typed after `infida simulate --policy`.
+    # The label shows the options as they would be typed after `infida simulate --policy`.
     label = choice.name
     label += f" --eta {choice.eta}" if choice.eta else ""
     label += f" --refresh {choice.refresh}" if choice.refresh > 1 else ""

@@ -9,7 +9,7 @@ from infida_base.workloads.traffic import Popularity
 
 _PROFILES = (Popularity.FIXED, Popularity.SLIDING)
 
-# The least change in NTAG that counts as a policy's getting worse.
+# A policy counts as worse only if its NTAG falls by at least this share.
 NOTICEABLE = 0.02
 
 
@@ -43,7 +43,9 @@ def _claims(table: Table) -> list[Claim]:
         )
 
     rates = table.distinct("rps")
-    infida, olag, busy_olag = ntag("infida", 7083), ntag("olag", 7083), ntag("olag", 10_000)
+    infida = ntag("infida", 7083)
+    olag = ntag("olag", 7083)
+    busy_olag = ntag("olag", 10_000)
     bound = table.where(rps=7083, popularity="fixed").mean("lp_bound")
     offline = ntag("infida-offline", 7083)
     steady = [ntag("infida", rps, popularity) for rps in rates for popularity in _PROFILES]

@@ -23,8 +23,9 @@ def _runs(scale: Scale) -> list[Run]:
 
 
 def _rows(run: Run, measured: Measurement) -> list[Row]:
-    """Both measures as they stand after each slot."""
-    result, elapsed = measured.result, np.arange(1, run.slots + 1)
+    """Return a row for each slot, with NTAG and MU averaged from the start up to that slot."""
+    result = measured.result
+    elapsed = np.arange(1, run.slots + 1)
     ntag = (result.gains_ms / result.requests).cumsum() / elapsed
     loaded = result.loaded_mb.cumsum() / elapsed
     return [

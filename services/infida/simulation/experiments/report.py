@@ -20,7 +20,7 @@ PREVIEW = "This was a quick run: too short and too coarse to settle any claim."
 
 
 def check_folder(folder: Path) -> None:
-    """Refuse before the work starts, rather than after it."""
+    """Raise InputError if the folder cannot be written. Call this before the work starts."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
@@ -36,9 +36,12 @@ def write(
     scale: Scale,
     measured: Mapping[Run, Measurement],
 ) -> list[Claim]:
-    claims, claim_rows, sections = [], [], []
+    claims = []
+    claim_rows = []
+    sections = []
     for experiment in experiments:
-        name, table = experiment.name, experiment.table(scale, measured)
+        name = experiment.name
+        table = experiment.table(scale, measured)
         _write_csv(folder / f"{name}.csv", table)
         figure = Figure(figsize=(9, 3.7), dpi=120, layout="constrained")
         experiment.draw(figure, table)

@@ -33,7 +33,7 @@ class Run(NamedTuple):
     popularity: Popularity
     slots: int
     warm_up: int
-    """Slots at the start that comparisons skip, because policies start from different states."""
+    """The number of first slots that comparisons skip, since policies start in different states."""
     shift_every: int
     seed: int
 
@@ -44,7 +44,10 @@ class Scale:
 
     seeds: int
     hour: int
-    """Slots that stand for the paper's hour: the time between two shifts at its usual rate."""
+    """The number of slots that stand for the paper's hour.
+
+    That hour is the time between two shifts of popularity, at the paper's usual rate.
+    """
     alphas: tuple[float, ...]
     rates: tuple[int, ...]
     iterations: int
@@ -62,7 +65,10 @@ class Scale:
         alphas: Iterable[float] = (1,),
         rates: Iterable[int] = (PAPER_RPS,),
     ) -> list[Run]:
-        """Every combination, for each seed. Sliding runs see all four rankings of the tasks."""
+        """Return a run for every combination and every seed.
+
+        Sliding runs are long enough to see all four rankings of the tasks.
+        """
         slots = self.hour * (4 if popularity is Popularity.SLIDING else 2)
         shift_every = self.hour * SLOT_SECONDS * PAPER_RPS
         choices = [
@@ -80,7 +86,10 @@ QUICK = Scale(1, 10, (1, 4), (7083, 10_000), iterations=10, preview=True)
 
 
 class Holding(NamedTuple):
-    """Fractional copies of one variant of the most popular task, on a tier's nodes that see it."""
+    """The fractional copies of one variant of the most popular task, on one tier.
+
+    It is the mean over the tier's nodes that the task's requests pass.
+    """
 
     tier: int
     variant: str
@@ -94,7 +103,7 @@ class Measurement:
     bound: float
     """The NTAG that no policy can expect to pass after the warm-up."""
     holdings: list[Holding]
-    """Averaged over the later half of the run."""
+    """The holdings, averaged over the later half of the run."""
 
 
 def default_jobs() -> int:
@@ -103,7 +112,7 @@ def default_jobs() -> int:
 
 
 def measure_all(runs: Collection[Run], jobs: int) -> Iterator[tuple[Run, Measurement]]:
-    """Each run with its measurement, as they finish."""
+    """Yield each run with its measurement, in the order in which the runs finish."""
     # The long runs go first, so that all cores finish at about the same time.
     ordered = sorted(runs, key=lambda run: (run.network, -run.slots, run.seed, run.alpha, run.rps))
     if jobs == 1:
@@ -140,8 +149,9 @@ def _measure(run: Run) -> tuple[Run, Measurement]:
     later = range(run.slots // 2, run.slots)
 
     def average(slot: Slot) -> None:
-        for node, copies in slot.plan.fractional.items() if slot.number in later else ():
-            fractional[node] += copies / len(later)
+        if slot.number in later:
+            for node, copies in slot.plan.fractional.items():
+                fractional[node] += copies / len(later)
 
     result = simulate(scenario, run.policy.planner(scenario), average)
 
@@ -153,7 +163,8 @@ def _measure(run: Run) -> tuple[Run, Measurement]:
         nodes = sorted({route.nodes[-1 - tier] for route in routes})
         site = scenario.sites[nodes[0]]
         for position in site.by_task[task]:
-            model, copies = site.models[position], [fractional[node][position] for node in nodes]
+            model = site.models[position]
+            copies = [fractional[node][position] for node in nodes]
             holdings.append(Holding(tier, model.variant, model.accuracy, float(np.mean(copies))))
     bound = _bound(run._replace(policy=PolicyChoice("repository")))
     return run, Measurement(result, bound, holdings)

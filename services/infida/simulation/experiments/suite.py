@@ -17,7 +17,7 @@ EXPERIMENTS = {
 
 
 def select(names: list[str] | None) -> list[Experiment]:
-    """The experiments of those names, or all of them."""
+    """Return the experiments with those names, or all of them if no name is given."""
     for name in names or ():
         if name not in EXPERIMENTS:
             raise InputError(f"unknown experiment '{name}'; {suggest(name, EXPERIMENTS)}")
