@@ -38,7 +38,7 @@ class Copies:
             return None
 
     def load(self, part: Part, base_port: int) -> Network:
-        """Raises InputError."""
+        """Return the network that the part describes. Raise InputError if it is not valid."""
         network_file = self._unpacked(part, "network.yaml", part.network)
         written = load_catalog(self._unpacked(part, CATALOG_NAME, part.catalog))
         # With the same paths in every revision, models that did not change stay loaded.
@@ -52,7 +52,7 @@ class Copies:
         return replace(network, name=part.name, path=path, port_offsets=offsets, is_part=True)
 
     def keep(self, part: Part) -> None:
-        """Make it the good copy, and delete all others."""
+        """Save the part as the good copy, and delete all other revisions."""
         try:
             if self.good() != part:
                 with replacing(self._good) as scratch:
@@ -65,10 +65,13 @@ class Copies:
             log.warning("cannot save the network, which a start without uplink needs: %s", error)
 
     def may_start_with(self, part: Part) -> bool:
-        """False if the last start was with this revision too, and did not get it in force."""
+        """Return whether the node may try to start with this revision, and record the try.
+
+        Return False if the last start tried the same revision, and did not put it in force.
+        """
         with contextlib.suppress(OSError):
             if self._trying.read_text() == part.revision:
-                # The start after this one tries again, as the cause may have been mended by then.
+                # The next start tries again, because the cause may have been fixed by then.
                 self._trying.unlink()
                 return False
         try:

@@ -21,11 +21,11 @@ API_KEY = "INFIDA_API_KEY"
 
 SECRET_HEADER = "x-infida-secret"
 NODE_HEADER = "x-infida-node"
-"""The sender's name and, if it has a key, a space and its proof."""
+"""This header has the sender's name. If the sender has a key, a space and its proof follow."""
 
 
 class Credentials:
-    """What this node shows to others, and the secrets that it accepts from them."""
+    """Holds what this node shows to other nodes, and the secrets that it accepts from them."""
 
     def __init__(self, node: str, secret: str | None, key: NodeKey | None = None) -> None:
         self.node, self._secret, self._key = node, secret, key
@@ -43,13 +43,17 @@ class Credentials:
         return [secret.encode() for secret in (self._secret, self._other_secret) if secret]
 
     def headers_for(self, receiver: str) -> dict[str, str]:
-        """Both the key and the secret, since the receiver's file may not have the key yet."""
+        """Return the headers that identify this node to `receiver`.
+
+        They have both the key's proof and the secret, because the receiver's file may not have the
+        key yet.
+        """
         proof = f" {self._key.proof(self.node, receiver)}" if self._key else ""
         secret = {SECRET_HEADER: self._secret} if self._secret else {}
         return {NODE_HEADER: quote(self.node) + proof, **secret}
 
     def refresh(self, network: Network) -> bool:
-        """Take up changed `_FILE` files. True if anything has changed."""
+        """Read the key and the secrets again from their files. Return whether any has changed."""
         before = self._secret, self._other_secret, self._key
         try:
             key, self._unreadable = _read_node_key(), ""
@@ -59,7 +63,7 @@ class Credentials:
             self._unreadable = f"{error}; the last value stays in use"
         else:
             listed = network.nodes[self.node].keys
-            # A key that works is not given up for one that the file does not have yet.
+            # Keep a key that works until the network file lists the new one.
             if key and self._key and key.check != self._key.check:
                 waits = self._key.check in listed and key.check not in listed
                 self._key = self._key if waits else key
@@ -85,7 +89,7 @@ def _read_node_key() -> NodeKey | None:
 
 
 def read_secret(variable: str) -> str | None:
-    """A secret from the environment, or from the file that `<variable>_FILE` names."""
+    """Return a secret from the environment, or from the file that `<variable>_FILE` names."""
     value = os.environ.get(variable, "")
     if not value and (path := os.environ.get(f"{variable}_FILE")):
         try:
@@ -101,7 +105,10 @@ def read_secret(variable: str) -> str | None:
 
 
 def peer_secret(host: str, make_file: bool = False, has_keys: bool = False) -> str | None:
-    """What nodes without a key send each other. On loopback one is generated if none is set."""
+    """Return the secret that nodes without a key send each other.
+
+    On loopback, a secret is generated if none is set.
+    """
     if make_file and (path := os.environ.get(f"{PEER_SECRET}_FILE")):
         _generated(Path(path))
     if given := read_secret(PEER_SECRET):
@@ -114,12 +121,15 @@ def peer_secret(host: str, make_file: bool = False, has_keys: bool = False) -> s
             "same value on all of them, such as the output of 'openssl rand -hex 32', or give "
             "each a key with 'infida keys node'"
         )
-    # Not under INFIDA_HOME, so that one user's nodes share it even with separate caches.
+    # The file is not under INFIDA_HOME, so one user's nodes share it even with separate caches.
     return _generated(platformdirs.user_state_path("infida") / "peer-secret")
 
 
 def _generated(path: Path) -> str:
-    """The secret in `path`, which the first node to get there writes."""
+    """Return the secret in `path`.
+
+    The first node that needs it generates it and writes the file.
+    """
     try:
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         with locked(path.with_suffix(".lock")):

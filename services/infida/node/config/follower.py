@@ -25,7 +25,7 @@ from infida_base.http.proxy_errors import not_a_node
 
 NETWORK_ROUTE = "/peer/network"
 HOLD_SECONDS = 20.0
-"""Less than NATs and proxies allow a connection to be silent."""
+"""A request for the network is held this long. NATs and proxies allow a longer silence."""
 UNCHANGED = 204
 _ANSWER_SECONDS = 10.0
 _WAIT_AT_START_SECONDS = 3.0
@@ -41,17 +41,17 @@ class _Failed(Exception):
 
 class Follower:
     offered: Part
-    """The newest that has arrived, or else the saved copy."""
+    """This is the newest part that has arrived, or else the saved copy."""
 
     def __init__(self, url: str, node: str, base_port: int) -> None:
         self.url, self._node, self._base_port = url, node, base_port
         self._copies = Copies(url, node)
         self._problem = ""
         self.has_fallback = False
-        """Whether the node is starting with a new revision, and has a good copy besides."""
+        """This is true while the node starts with a new revision, and also has a good copy."""
 
     async def start(self, credentials: Credentials) -> None:
-        """Get a network to start with. Raises InputError if there is none."""
+        """Get a network to start with. Raise InputError if there is none."""
         self._credentials, self._http = credentials, HttpClient(self.url)
         self._http.set_quiet(True)
         if (good := self._copies.good()) is None:
@@ -86,7 +86,8 @@ class Follower:
         self._credentials, pause = credentials, 0.5
         while True:
             asked = clock.now()
-            # After a failure, an answer at once shows at once that the problem has ended.
+            # After a failure, name no revision. The answer then comes at once, and ends the
+            # problem.
             have = "" if self._problem else self.offered.revision
             try:
                 self.offered = await self._ask(have, HOLD_SECONDS + _ANSWER_SECONDS) or self.offered
@@ -98,7 +99,8 @@ class Follower:
                     log.warning("%s; the last one stays in force", self._cannot(failure))
                 self._problem = self._cannot(failure)
                 pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
-            # At random, so that the shops of a restarted cloud do not all come back together.
+            # The pause is random, so that the shops of a restarted cloud do not all return
+            # together.
             await asyncio.sleep(asked + pause * (0.5 + chance.draw()) - clock.now())
 
     async def _first(self) -> Part:
@@ -115,7 +117,7 @@ class Follower:
             await asyncio.sleep(1)
 
     async def _ask(self, have: str, seconds: float) -> Part | None:
-        """None if `have` is still the newest revision."""
+        """Ask for the newest part. Return None if `have` is still the newest revision."""
         self._http.set_headers(self._credentials.headers_for(ANY_NODE))
         message = self._http.message(b"GET", f"{NETWORK_ROUTE}?have={have}".encode())
         try:
@@ -156,6 +158,6 @@ class FollowingSettings(Settings):
         return self.follower.offered.revision
 
     def peer_url(self, network: Network, name: str) -> str:
-        # Without a `url` it is known only as a port of its own machine.
+        # If the followed node has no `url`, the network names only a port on its own machine.
         is_followed = name == self.follower.offered.sender and network.nodes[name].url is None
         return self.follower.url if is_followed else super().peer_url(network, name)

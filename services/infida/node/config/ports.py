@@ -24,7 +24,7 @@ class _SavedOffsets(BaseModel):
 
 
 class PortOffsets:
-    """For each node, what is added to the base port."""
+    """Gives each node its offset, which is the number that is added to the base port."""
 
     def __init__(self) -> None:
         # A running node keeps its numbers even if the file is deleted or cannot be written.
@@ -65,7 +65,10 @@ def _read(path: Path) -> dict[str, int]:
 
 
 def _numbered(nodes: Iterable[str], earlier: Mapping[str, int]) -> dict[str, int]:
-    """A removed node keeps its number until a new node needs it, since it may be put back."""
+    """Return an offset for each node, and keep the `earlier` ones.
+
+    A removed node keeps its offset until a new node needs it, because it may be put back.
+    """
     positions = {name: position for position, name in enumerate(nodes)}
     owners: dict[int, str] = {}
     for name, offset in earlier.items():

@@ -18,7 +18,7 @@ from infida_base import clock
 from infida_base.errors import InputError
 
 _LOOK_SECONDS = 1.0
-# Long enough for the neighbours to read the same changed file and to load its models.
+# This is long enough for the neighbours to read the same changed file and to load its models.
 _CHANGE_SECONDS = 4.0
 # Large files take seconds to read, and trying them again may use only this share of the time.
 _RETRY_SHARE = 0.02
@@ -31,14 +31,14 @@ class Reloader:
         """`apply` puts a network in force, or raises and keeps the old one."""
         self._settings, self._network, self._apply = settings, network, apply
         self.listeners: list[Callable[[Network], None]] = []
-        """Each gets the network in force, whenever the files have been read and not refused."""
+        """Each listener gets the network in force whenever the files were read and not refused."""
         self._refusal = ""
         self._changing_until = 0.0
         # The files may have changed between the first reading and the first look at them.
         self._read_at = 0.0
 
     def is_changing(self) -> bool:
-        """Whether the neighbours may still have other files than this node."""
+        """Return whether the neighbours may still have other files than this node."""
         return clock.now() < self._changing_until
 
     def problems(self) -> list[str]:
@@ -64,7 +64,8 @@ class Reloader:
         began, self._read_at = clock.now(), math.inf
         try:
             network = await asyncio.to_thread(self._settings.load_network)
-            # Not by the fingerprint, which leaves out keys in which neighbours may differ.
+            # Compare the whole networks. The fingerprint leaves out keys that may differ between
+            # neighbours.
             if network != self._network:
                 self._check_needs_no_restart(network)
                 await self._apply(network)

@@ -19,7 +19,7 @@ from infida_base.http.settings import is_loopback, port_of
 @dataclass(frozen=True)
 class Settings:
     source: str
-    """A preset's name or the path of a network file."""
+    """This is a preset's name, or the path of a network file."""
     name: str
     base_port: int = 8000
     slot_seconds: float | None = None
@@ -29,7 +29,7 @@ class Settings:
     peer_url_template: str | None = None
     ignore_urls: bool = False
     supervised: bool = False
-    """Whether `infida up` runs every node. It has none of their keys."""
+    """This is true if `infida up` runs every node. That command has none of the nodes' keys."""
     make_secret: bool = False
     co_located: int | None = None
     tls_cert: Path | None = None
@@ -40,7 +40,7 @@ class Settings:
     _ports: PortOffsets = field(default_factory=PortOffsets, init=False, compare=False, repr=False)
 
     def load_network(self) -> Network:
-        """The only way in which a node reads its files."""
+        """Read the network file and the catalog. A node reads them in no other way."""
         network = load_network(self.source).with_settings(slot_seconds=self.slot_seconds)
         if self.name not in network.nodes:
             hint = suggest(self.name, network.nodes)
@@ -51,29 +51,35 @@ class Settings:
             nodes = tuple(node.model_copy(update={"url": None}) for node in network.spec.nodes)
             network = network.with_settings(nodes=nodes)
         if self.peer_url_template and self.port:
-            # In containers. The deployment file publishes their ports, by position.
+            # The node runs in a container. The deployment file publishes the ports by position.
             return network
         return replace(network, port_offsets=self._ports.of(network, self.base_port))
 
     def file_stamps(self, network: Network) -> object:
-        """A value that changes when `load_network` may give something else than `network`."""
+        """Return a value that changes when `load_network` may no longer return `network`."""
         beside = _beside(network.path, network.spec.catalog)
         return [stamp_of(path) for path in (network.path, network.catalog.path, beside)]
 
     def peer_url(self, network: Network, name: str) -> str:
-        """The URL at which this node reaches another. In containers, clients use another one."""
+        """Return the URL at which this node reaches another.
+
+        In containers, clients use a different URL.
+        """
         if self.peer_url_template is None:
             return network.url(name, self.base_port)
         return self.peer_url_template.replace("{name}", host_label(name))
 
     def own_url(self, network: Network) -> str:
-        """The one whose path a proxy may pass on. Behind an Ingress, peers use another URL."""
+        """Return this node's URL with the path that a proxy may pass on.
+
+        Behind an Ingress, peers use a different URL.
+        """
         written = network.nodes[self.name].url
         return written if written and urlsplit(written).path else self.peer_url(network, self.name)
 
     @property
     def is_launched_with_all(self) -> bool:
-        """Whether `infida up` or a Compose file runs the whole network on this machine."""
+        """Return whether `infida up` or a Compose file runs the whole network on this machine."""
         # Of the files for containers, only Compose's sets both of these.
         return self.supervised or bool(self.peer_url_template and self.co_located)
 
@@ -93,18 +99,18 @@ class Settings:
         return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
 
     def is_behind_nat(self, network: Network, name: str) -> bool:
-        """Whether the node has no address, in a network whose nodes are on several machines."""
+        """Return whether the node has no address, in a network that spans several machines."""
         if self.peer_url_template is not None or network.nodes[name].url is not None:
             return False
         return not self.is_one_machine(network)
 
     def is_one_machine(self, network: Network) -> bool:
-        """Whether all nodes reach each other over loopback."""
+        """Return whether all nodes reach each other over loopback."""
         hosts = (urlsplit(node.url).hostname for node in network.nodes.values() if node.url)
         return self.peer_url_template is None and all(is_loopback(host or "") for host in hosts)
 
     def address(self, network: Network) -> tuple[str, int]:
-        """The host and port to listen on."""
+        """Return the host and port to listen on."""
         url = network.url(self.name, self.base_port)
         try:
             port = self.port or port_of(url)
@@ -124,12 +130,15 @@ class Settings:
 
 @lru_cache(maxsize=8)
 def _beside(network_path: Path, catalog: str) -> Path:
-    """A file beside the network file takes the place of a built-in catalog of its name."""
+    """Return the path of the catalog beside the network file.
+
+    If that file exists, it replaces a built-in catalog of the same name.
+    """
     return network_path.parent / catalog
 
 
 def host_label(name: str) -> str:
-    """A node's name where it is a valid host name, and else one made from it."""
+    """Return the node's name if it is a valid host name. Otherwise make a valid one from it."""
     if re.fullmatch(r"[a-z]([-a-z0-9]{0,38}[a-z0-9])?", name):
         return name
     readable = re.sub(r"[^a-z0-9]+", "-", name.lower()).strip("-")[:24]

@@ -8,7 +8,11 @@ from infida_base.errors import InputError
 
 
 class Terminal:
-    """Create it early. SIGHUP is then ignored until a handler is set, and cannot kill."""
+    """Tells whether the process's terminal has been closed.
+
+    Create it early. From then on, SIGHUP is ignored until a handler is set, so it cannot kill the
+    process.
+    """
 
     def __init__(self) -> None:
         if sys.platform == "win32":

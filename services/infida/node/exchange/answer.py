@@ -13,7 +13,7 @@ _PREDICTION = TypeAdapter(Prediction)
 
 
 class OptionCost(TypedDict):
-    """One row of `explain`. `docs/api.md` describes the keys."""
+    """This is one row of `explain`. `docs/api.md` describes the keys."""
 
     node: str
     variant: str
@@ -33,16 +33,16 @@ class OptionCost(TypedDict):
 
 @dataclass(slots=True)
 class ModelRun:
-    """The result of running a model on this node."""
+    """This is the result of running a model on this node."""
 
     prediction: Prediction | None
-    """None when the model is emulated."""
+    """This is None when the model is emulated."""
     queue_ms: float
     inference_ms: float
     doubt: float | None = None
-    """How unsure the model is of the image, for a task that escalates."""
+    """This says how unsure the model is of the image. It is set for a task that escalates."""
     batch: int | None = None
-    """How many images were in its run. None for a model that never runs several."""
+    """This many images were in the run. It is None for a model that never runs batches."""
 
 
 @dataclass(slots=True)
@@ -54,10 +54,10 @@ class Answer:
     queue_ms: float
     total_ms: float
     _json: dict[str, Any]
-    """Kept whole, so that keys from a newer release upstream still reach the client."""
+    """The JSON is kept whole, so that keys from a newer release upstream still reach the client."""
     doubt: float | None = None
     is_counted: bool = False
-    """Whether its inference is already in this node's counts."""
+    """This is true if the answer's inference is already in this node's counts."""
 
     @classmethod
     def of(
@@ -90,7 +90,7 @@ class Answer:
 
     @classmethod
     def from_peer(cls, content: dict[str, Any]) -> Self | None:
-        """None if `content` lacks a key that every node on the path reads."""
+        """Read a peer's answer. Return None if it lacks a key that every node on the path reads."""
         match content:
             case {
                 "task": str(task),
@@ -108,16 +108,19 @@ class Answer:
 
     @property
     def is_batched(self) -> bool:
-        """Whether its model serves more when more requests wait."""
+        """Return whether the answer's model runs batches, and so serves more when more wait."""
         return "batch" in self._json
 
     @property
     def origin(self) -> dict[str, str | bool]:
-        """`file` and `trial`, where it has them, for the other protocols."""
+        """Return the keys `file` and `trial`, if the answer has them, for the other protocols."""
         return {key: value for key in ("file", "trial") if (value := self._json.get(key))}
 
     def prediction(self) -> Prediction:
-        """An emulated answer has an image of no size, and no detections."""
+        """Return what the model found.
+
+        For an emulated answer, the image has no size and there are no detections.
+        """
         if self.emulated:
             return Prediction(ImageSize(0, 0), [])
         return _PREDICTION.validate_python(self._json)
@@ -131,12 +134,15 @@ class Answer:
             sent.update(width=width, height=height)
 
     def show_as_trial(self, task: str) -> None:
-        """For the client, who asked for `task` and not for its trial."""
+        """Mark this as a trial's answer, and name it `task`, which the client asked for."""
         self.task = task
         self._json |= {"task": task, "trial": True}
 
     def take_over(self, first: "Answer", merge: bool, min_score: float) -> None:
-        """Become the answer to a frame that `first` was unsure of."""
+        """Replace `first`, the answer of a model that was unsure of the frame.
+
+        With `merge`, the detections of both answers are merged.
+        """
         self._json["escalated_from"] = first.variant
         if merge and not self.emulated and "classes" not in self._json:
             both = first.prediction().detections, self.prediction().detections

@@ -15,7 +15,7 @@ class RequestError(Exception):
 
     @property
     def outcome(self) -> str:
-        """The label under which metrics count it."""
+        """Return the label under which metrics count this error."""
         if self.status == 503:
             return "shed"
         if self.status == _CLIENT_GONE:
@@ -43,7 +43,7 @@ class CutOff(RequestError):
 
 
 class Unreachable(CutOff):
-    """The hop could not be dialled, or says that it is cut off. That is no passing failure."""
+    """The hop could not be dialled, or says that it is cut off. This failure is likely to last."""
 
 
 class TurnedAway(RequestError):
@@ -54,7 +54,7 @@ class TurnedAway(RequestError):
 
 
 class ModelFailed(RequestError):
-    """What a request hears of a `ModelFailure` on this node."""
+    """A request gets this error when a model on this node has raised `ModelFailure`."""
 
     def __init__(self, node: str, failure: Exception) -> None:
         super().__init__(503, f"a model failed on {node}: {failure}; try again in a second")

@@ -11,7 +11,7 @@ NOT_STATED = -1.0
 
 @dataclass(frozen=True, slots=True)
 class Query:
-    """The client's parameters."""
+    """Holds the client's parameters."""
 
     task: str | None = None
     min_score: float = 0.25
@@ -20,16 +20,19 @@ class Query:
     timeout_ms: float = 10_000.0
     explain: bool = False
     shrink: bool = True
-    """Whether the entry node may make the image smaller for a narrow link."""
+    """If this is true, the entry node may make the image smaller for a narrow link."""
     escalate: bool = True
-    """Whether a doubtful frame may go on to a better model, where its task allows that."""
+    """If this is true, a doubtful frame may go on to a better model, if its task allows that."""
     raw_scores: bool = False
     via: tuple[str, ...] = ()
-    """The nodes passed so far. Only a peer can set it."""
+    """The request has passed these nodes so far. Only a peer can set this."""
     audited: Accuracies = ()
     """The entry node sets this, so that every node on the path chooses by the same figures."""
     in_flood: bool = False
-    """The entry node sets this while it refuses other requests. It joins only short queues."""
+    """The entry node sets this while it refuses other requests.
+
+    The request then joins only short queues.
+    """
     has_needs: bool = field(init=False, compare=False)
 
     def __post_init__(self) -> None:
@@ -39,22 +42,22 @@ class Query:
 
 @dataclass(frozen=True, slots=True)
 class Head:
-    """The query, with the timeout, RTT and trace context from the headers."""
+    """Holds the query, and the timeout, RTT and trace context from the headers."""
 
     query: Query
     timeout_seconds: float
     rtt_ms: float = 0.0
-    """From the entry node to this one."""
+    """This is the round trip from the entry node to this node."""
     trace: bytes = b""
-    """W3C trace context, as header lines."""
+    """This is the W3C trace context, as header lines."""
 
     def is_met_by(self, accuracy: float, latency_ms: float) -> bool:
-        """Whether a model meets the request's needs. `latency_ms` counts from this node."""
+        """Return whether a model meets the request's needs. `latency_ms` counts from this node."""
         query = self.query
         return accuracy >= query.min_accuracy and self.rtt_ms + latency_ms <= query.max_latency_ms
 
     def with_needs_of(self, task: TaskSpec) -> "Head":
-        """With the task's needs where the request states none."""
+        """Return a copy that has the task's needs wherever the request states none."""
         query = self.query
         if query.min_accuracy == NOT_STATED and task.min_accuracy:
             query = replace(query, min_accuracy=task.min_accuracy)

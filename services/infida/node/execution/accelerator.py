@@ -28,7 +28,7 @@ class AcceleratorWorker(DeviceWorker):
         """Only the thread that runs the models uses this."""
 
     def _run_next(self) -> None:
-        # Every job has queued one call of this, so a call is still to come for a staged batch.
+        # Each job queues one call of this method, so a staged batch will get a later call.
         with self._turn:
             staged = self._staged
             if staged and staged.jobs[0].task.priority >= self._jobs.top_priority:

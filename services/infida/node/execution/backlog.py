@@ -1,4 +1,7 @@
-"""The device time that a worker owes, where a batch takes less time than its images would alone."""
+"""Counting the work that waits for a worker, in device time.
+
+A batch takes less time than its images would take one by one.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -12,11 +15,14 @@ _FORGOTTEN = 5
 
 @dataclass(frozen=True, slots=True, eq=False)
 class RunTimes:
-    """One loaded model's times. On an accelerator, a lone image takes as long as a full batch."""
+    """Holds one loaded model's run times.
+
+    On an accelerator, a lone image takes as long as a full batch.
+    """
 
     lone_ms: float
     image_ms: float
-    """For each image of a full batch."""
+    """This is the time for each image of a full batch."""
     batch: int = 1
 
     def of(self, images: int) -> float:
@@ -33,7 +39,7 @@ class _Line:
     priority: int
     images: dict[RunTimes, int] = field(default_factory=dict)
     load: float = 0.0
-    """The share of the device's time that the task has lately brought, as of `last_added`."""
+    """The task has recently asked for this share of the device's time, as of `last_added`."""
     last_added: float = 0.0
 
     def load_at(self, now: float) -> float:
@@ -88,7 +94,7 @@ class Backlog:
         return wait_ms
 
     def mean_run_ms(self) -> float:
-        """The backlog must not be empty."""
+        """Return the mean time of the runs that the backlog needs. It must not be empty."""
         runs = sum(-(-count // times.batch) for times, count in self.images.items())
         return sum(times.of(count) for times, count in self.images.items()) / runs
 

@@ -14,14 +14,14 @@ from infida.node.scheduling.fair_queue import FairThreads
 
 Value = TypeVar("Value")
 
-# The first guess, for a small JPEG. Each image corrects it.
+# This is the first guess of the time to decode an image, for a small JPEG. Each image corrects it.
 _IMAGE_MS = 3.0
 _SMOOTHING = 0.1
 
 
 class DecodingQueue:
     def __init__(self, cores: int) -> None:
-        # Two at least, so that one huge image does not hold up all the others.
+        # There are at least two threads, so that one huge image does not hold up all the others.
         self.threads = FairThreads(max(2, cores), "images")
         self._cores, self._image_ms, self._images = cores, _IMAGE_MS, 0
 
@@ -34,7 +34,7 @@ class DecodingQueue:
         return self._images
 
     def wait_ms(self, task: TaskSpec) -> float:
-        """Until a new image of this task gets a core."""
+        """Return how long a new image of this task would wait for a core."""
         if self._images < self._cores:
             return 0.0
         ahead = min(self._images - self._cores, self.threads.calls_ahead(task) + 1)
@@ -43,7 +43,10 @@ class DecodingQueue:
     def decode(
         self, task: TaskSpec, prepare: Callable[[bytes], Value], image: bytes
     ) -> "asyncio.Future[Value]":
-        """The image counts from this call on, so that the very next request sees the wait."""
+        """Queue an image for decoding.
+
+        It is counted at once, so that the very next request sees the wait.
+        """
         self._images += 1
         decoded = asyncio.wrap_future(self.threads.submit(task, self._timed, prepare, image))
         decoded.add_done_callback(self._done)

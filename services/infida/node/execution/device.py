@@ -30,9 +30,10 @@ _NICENESS = 5
 
 
 def background_threads(name: str, count: int = 1) -> ThreadPoolExecutor:
-    """Threads with a lower priority than the event loop. Threads that they start inherit it.
+    """Return threads with a lower priority than the event loop.
 
-    Refusals and heartbeats must not wait for a core while models run.
+    Threads that they start inherit it. Refusals and heartbeats must not wait for a core while
+    models run.
     """
     # Only Linux keeps a priority for each thread.
     lower_priority = partial(os.nice, _NICENESS) if sys.platform == "linux" else None
@@ -45,7 +46,7 @@ class Result(NamedTuple):
     seconds: float
     batch: int
     share: float
-    """The share of the device that the run used."""
+    """The run used this share of the device."""
 
 
 class Job(NamedTuple):
@@ -58,7 +59,7 @@ class Job(NamedTuple):
 
 
 class DeviceWorker:
-    """One batch on the whole device, or up to `side_by_side` images on a core each."""
+    """Runs one batch on the whole device, or up to `side_by_side` images on one core each."""
 
     def __init__(self, decoding: DecodingQueue, slowdown: Slowdown, side_by_side: int = 1) -> None:
         self.decoding = decoding
@@ -69,14 +70,18 @@ class DeviceWorker:
         self._whole_taken = False
         self._cores_taken = 0
         self._backlog = Backlog()
-        """It has each image from its arrival until its inference has ended."""
+        """This counts each image from its arrival until its inference has ended."""
         self._bookings: dict[object, tuple[TaskSpec, RunTimes]] = {}
         self._head_began = 0.0
         self._runs: dict[int, tuple[float, float]] = {}
-        """By thread: when its run began, and the seconds that it should take."""
+        """For each thread, this has the time when its run began, and the seconds it should take."""
 
     def wait_ms(self, now: float, task: TaskSpec, inference_ms: float) -> float:
-        """Images are decoded while the device runs earlier ones, so the longer wait counts."""
+        """Return how long a new image of this task would wait.
+
+        Images are decoded while the device runs earlier ones, so the longer of the two waits
+        counts.
+        """
         if not self._bookings:
             return self.decoding.wait_ms(task)
         # Use the present speed, because the device may have slowed since the images were queued.
@@ -91,7 +96,7 @@ class DeviceWorker:
         return now - began, seconds
 
     def book(self, task: TaskSpec, times: RunTimes, booking: object) -> None:
-        """`times` are those of the profile."""
+        """Count an image in the backlog until `release`. `times` come from the model's profile."""
         if not self._bookings:
             self._head_began = clock.now()
         self._bookings[booking] = task, times
@@ -135,7 +140,10 @@ class DeviceWorker:
                     self._turn.notify_all()
 
     def _next_batch(self, alone: bool = False) -> list[Job]:
-        """The task whose turn it is chooses the model. The caller must hold `_turn`."""
+        """Take the next batch from the queue.
+
+        The task whose turn it is chooses the model. The caller must hold `_turn`.
+        """
         while self._jobs.size:
             if self._may_run(first := self._jobs.pop()):
                 break
@@ -170,7 +178,7 @@ class DeviceWorker:
 
     @contextmanager
     def _watched(self, batch: list[Job], share: float = 1.0) -> Iterator[float]:
-        """Let the watchdog see the run. This gives the time at which it began."""
+        """Let the watchdog see the run, and yield the time at which the run began."""
         began, first = clock.now(), batch[0]
         usual_ms = first.times.of(len(batch)) * self._slowdown.of(first.engine.variant.name)
         self._runs[threading.get_ident()] = began, usual_ms / 1000 / share

@@ -27,9 +27,10 @@ def download(
     link: Link,
     make_room: Callable[[int], None],
 ) -> str | None:
-    """Complete the file `partial`, and return the SHA-256 that the sender gave. Blocks.
+    """Complete the file `partial`, and return the SHA-256 that the sender gave.
 
-    `make_room` gets the whole size before anything is written. Raises httpx's errors.
+    This blocks, and raises httpx's errors. `make_room` gets the file's whole size before anything
+    is written.
     """
     headers = {**credentials, "accept-encoding": "identity"}
     piece, size = _SMALLEST_PIECE, None

@@ -37,9 +37,12 @@ class EmulatedWorker:
     def __init__(self, timers: Timers) -> None:
         self._timers, self._free_at = timers, 0.0
         self._line: deque[_Waiting] = deque()
-        """Images of one task and model need no turns, and a plain line costs far less CPU."""
+        """Images of one task and model wait here.
+
+        They need no turns, and a plain line costs far less CPU.
+        """
         self._turns: FairQueue[_Waiting] = FairQueue()
-        """All other waiting images. Only one of the two is in use at a time."""
+        """All other images wait here. Only one of `_line` and `_turns` is in use at a time."""
         self._backlog = Backlog()
         self._running: OnResult | None = None
         self._seconds = 0.0
@@ -128,7 +131,7 @@ class EmulatedWorker:
 
 
 class UnlimitedWorker(EmulatedWorker):
-    """A repository in the paper's model, where no request waits for another."""
+    """Emulates a repository in the paper's model, where no request waits for another."""
 
     __slots__ = ()
 

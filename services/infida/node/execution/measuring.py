@@ -19,7 +19,7 @@ _open_once = cache(open_device)
 
 
 def node_device(settings: Settings, network: Network) -> Device:
-    """The node's device, with its share of this host's cores."""
+    """Return the node's device, with its share of this host's cores."""
     node = network.nodes[settings.name]
     share = max(1, usable_cores() // settings.nodes_on_this_host(network))
     device = _open_once(settings.device or node.device, node.threads or share)
@@ -35,9 +35,10 @@ def runnable_variants(network: Network, tasks: Iterable[str]) -> list[Variant]:
 
 
 def variants_for(device: Device, network: Network, tasks: Iterable[str]) -> list[Variant]:
-    """Those in a precision that suits the device, or all of a task that has no such variant.
+    """Return the tasks' variants whose precision suits the device.
 
-    A variant whose weights alone pass the budget is left out, so it is never fetched.
+    If a task has no such variant, all of its variants count. A variant whose weights alone exceed
+    the budget is left out, so it is never fetched.
     """
     chosen: dict[tuple[str, str], Variant] = {}
     for task in tasks:
@@ -54,7 +55,10 @@ def as_performance(profile: Profile) -> Performance:
 
 
 def measured_sites(network: Network) -> dict[str, Site]:
-    """Each node's site if it ran on this machine. Pulls and measures what is missing."""
+    """Return each node's site as if it ran on this machine.
+
+    Missing models are pulled and measured first.
+    """
     pull(network, {node_device(Settings(str(network.path), n), network) for n in network.nodes})
     return {name: measured_site(network, name) for name in network.nodes}
 
@@ -79,7 +83,7 @@ def pull(network: Network, devices: Iterable[Device]) -> None:
 
 
 def measured_site(network: Network, name: str) -> Site:
-    """One node's site on this machine, from the model files that are already here."""
+    """Return one node's site on this machine, from the model files that are already here."""
     store, device = ModelStore(), node_device(Settings(str(network.path), name), network)
 
     suitable = variants_for(device, network, network.tasks)

@@ -100,7 +100,10 @@ class ModelFiles:
         return target
 
     def _own(self, model: Path, ending: str) -> Path:
-        """A file named for this node. Nodes may share a cache, and each evicts only its own."""
+        """Return the path of a file beside `model` that has this node's name.
+
+        Nodes may share a cache, and each evicts only its own files.
+        """
         return model.with_name(f"{model.stem}.{host_label(self._name)}.{ending}")
 
     def _make_room(self, size: int, limit: float, keep: Collection[Path], partial: Path) -> None:

@@ -33,7 +33,7 @@ class OnnxRunner:
         slowdown: Slowdown,
         loader: Executor,
     ) -> None:
-        """`loader` is the thread that has loaded the engine."""
+        """`loader` must be the thread that has loaded the engine."""
         self.worker = worker
         self.closed = False
         self._engine, self._slowdown, self._loader = engine, slowdown, loader

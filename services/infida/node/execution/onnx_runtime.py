@@ -35,7 +35,7 @@ from infida_models.vision.formats import ImageError
 
 
 def _identity(variant: Variant) -> object:
-    """What its speed and memory depend on."""
+    """Return what the variant's speed and memory depend on."""
     return variant.key, variant.name, variant.input
 
 
@@ -56,7 +56,7 @@ class OnnxRuntime:
         self._paths: dict[object, Path] = {}
         self._working = working
         self._awaited: dict[str, list[Variant]] = {}
-        """For each task that has stand-ins, the variants that it waits for."""
+        """For each task that has stand-ins, this lists the variants that it waits for."""
         self._failures: dict[object, str] = {}
         self._backoff = Backoff()
         self._warned: set[str] = set()
@@ -65,7 +65,7 @@ class OnnxRuntime:
         self._loader = background_threads("loading")
         self._copies: dict[OnnxRunner, Path] = {}
         self._reserves: list[Variant] = []
-        """Each task's smallest variant, which an outage will need."""
+        """This lists each task's smallest variant, which an outage will need."""
 
     @property
     def decoding_rps(self) -> float:
@@ -105,7 +105,7 @@ class OnnxRuntime:
         for variant in sorted(self._wanted(network, tasks), key=lambda v: v.accuracy):
             identity = _identity(variant)
             if identity in self._profiles and identity not in working and self._is_lost(variant):
-                # It returns to the catalog, but the cache has dropped its file meanwhile.
+                # The variant is back in the catalog, but the cache has dropped its file meanwhile.
                 del self._profiles[identity]
             is_new = identity not in self._profiles
             backing_off = ask_upstream and self._backoff.remaining(identity, clock.now())
@@ -161,7 +161,7 @@ class OnnxRuntime:
         path = await self._files.get(network, variant, ask_upstream)
         profile = await asyncio.to_thread(measure, variant, path, self._device)
         self._profiles[_identity(variant)], self._paths[_identity(variant)] = profile, path
-        # At once, so that the next download does not take this file's room.
+        # Reserve the file at once, so that the next download does not evict it.
         self._reserves += [v for v in self._smallest(network) if v not in self._reserves]
 
     def _wanted(self, network: Network, tasks: list[str]) -> list[Variant]:
@@ -180,7 +180,7 @@ class OnnxRuntime:
         return variant.runnable and _identity(variant) in self._profiles
 
     def _is_lost(self, variant: Variant) -> bool:
-        """Whether the file that it was measured with has been deleted."""
+        """Return whether the file that the variant was measured with has been deleted."""
         return not self._paths[_identity(variant)].exists()
 
     def _memory_mb(self, variant: Variant) -> float:

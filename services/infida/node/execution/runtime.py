@@ -18,16 +18,16 @@ class Cancellable(Protocol):
 
 
 class Worker(Protocol):
-    """Something that does one inference at a time: a shared device, or one copy of a model."""
+    """A worker does one inference at a time. It is a shared device, or one copy of a model."""
 
     def wait_ms(self, now: float, task: TaskSpec, inference_ms: float) -> float: ...
 
     def running(self, now: float) -> tuple[float, float]:
-        """The seconds that its oldest inference has run, and those that it should take."""
+        """Return how long the oldest inference has run, and how long it should take, in seconds."""
 
 
 class Runner(Protocol):
-    """One loaded, warm copy of a model."""
+    """A runner is one loaded, warm copy of a model."""
 
     @property
     def worker(self) -> Worker: ...
@@ -37,7 +37,7 @@ class Runner(Protocol):
     ) -> Cancellable | None:
         """Run the model and call `done`, now or later.
 
-        It gets a RequestError for a bad image and a ModelFailure for a bad model.
+        `done` gets a RequestError for a bad image, and a ModelFailure for a bad model.
         """
 
     async def close(self) -> None: ...
@@ -51,27 +51,31 @@ class Runtime(Protocol):
 
     @property
     def decoding_rps(self) -> float:
-        """How many images like the recent ones the node's cores can decode a second."""
+        """Return how many images like the recent ones the node's cores can decode in a second."""
 
     def problems(self) -> list[str]: ...
 
     async def measure_variants(self, network: Network, ask_upstream: bool = False) -> bool:
-        """Profile the network's variants on this node. True if a new one can now be used."""
+        """Profile the network's variants on this node. Return whether a new one can now be used."""
 
     def with_stand_ins(self, network: Network) -> Network:
-        """With this node's earlier variants in place of those whose files have not arrived."""
+        """Return the network with stand-ins.
+
+        Those are this node's earlier variants, in place of the variants whose files have not
+        arrived.
+        """
 
     def adopt(self, network: Network) -> None:
-        """The network is in force."""
+        """Take note that this network is now in force."""
 
     def performance(self, network: Network, variant: Variant) -> Performance | None: ...
 
     async def check_image(self, image: bytes, task: TaskSpec) -> None:
-        """Raises RequestError if a model here could not read it."""
+        """Raise RequestError if a model here could not read the image."""
 
     async def load(
         self, network: Network, model: Model, variant: Variant, pinned: bool
     ) -> Runner: ...
 
     async def model_file(self, network: Network, key: str) -> tuple[Path, str] | None:
-        """A variant's file and SHA-256 for a neighbour, fetched first if need be."""
+        """Return a variant's file and its SHA-256, for a neighbour. Fetch the file if needed."""

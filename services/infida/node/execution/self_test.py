@@ -14,12 +14,12 @@ _BLANK = base64.b64decode(
     "iVBORw0KGgoAAAANSUhEUgAAACAAAAAgCAAAAABWESUoAAAAGElEQVR42mNsYMAPmBhGFYwqGFUwQhUA"
     "AJe+AMD8WknZAAAAAElFTkSuQmCC"
 )
-# It goes before every request, since they may all be failing.
+# The test goes before every request, since the requests may all be failing.
 _TASK = TaskSpec.model_construct(name="@test", models="", repository="", priority=2_000_000)
 
 
 async def run_blank_image(runner: Runner) -> None:
-    """Raises ModelFailure."""
+    """Run the model on a grey image. Raise ModelFailure if the model fails."""
     ended: asyncio.Queue[ModelRun | Exception] = asyncio.Queue()
     runner.start(_BLANK, _TASK, Query(), ended.put_nowait)
     if isinstance(outcome := await ended.get(), ModelFailure):

@@ -26,7 +26,10 @@ class Slowdown:
         return self._device
 
     def of(self, variant: str, lasting: bool = False) -> float:
-        """A variant's real time over its profiled time: now, or with `lasting` on average."""
+        """Return a variant's real time divided by its profiled time.
+
+        This is the present factor, or with `lasting` its recent mean.
+        """
         device = self._lasting_device if lasting else self._device
         return device * self._variants.get(variant, 1.0)
 
@@ -38,7 +41,10 @@ class Slowdown:
         self._idle = False
 
     def tick(self) -> bool:
-        """True if a variant's time has changed noticeably since this last returned True."""
+        """Update the factors, and return whether routing should hear of it.
+
+        That is so if a variant's time has changed noticeably since this last returned True.
+        """
         if self._idle:
             self._device **= 1 - _IDLE_RECOVERY
             self._variants = {v: f ** (1 - _IDLE_RECOVERY) for v, f in self._variants.items()}

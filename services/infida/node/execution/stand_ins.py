@@ -15,7 +15,7 @@ from infida_base.files import replacing
 from infida_models.catalog import Variant, family_conflict
 
 Variants = Mapping[str, tuple[Variant, ...]]
-"""By task."""
+"""This maps each task to its variants."""
 
 
 def stand_ins(
@@ -24,7 +24,11 @@ def stand_ins(
     wanted: Sequence[Variant],
     is_ready: Callable[[Variant], bool],
 ) -> list[Variant]:
-    """Those of `before` to keep: all while no wanted one is ready, then each until its namesake."""
+    """Return the variants in `before` that the task should go on using.
+
+    Keep all old variants until a wanted one is ready. Then keep each old variant until the wanted
+    variant of the same name is ready.
+    """
     ready = [*filter(is_ready, wanted)]
     awaited = {variant.name for variant in wanted if variant not in ready}
     return [
@@ -32,7 +36,7 @@ def stand_ins(
         for old in before
         if (old.name in awaited if ready else awaited)
         and old not in wanted
-        # Its answers must still be what the task promises.
+        # The old variant's answers must still be what the task promises.
         and old.kind == wanted[0].kind
         and set(task.classes or ()) <= set(old.class_names)
         and not family_conflict(old, ready)
@@ -51,7 +55,7 @@ class _Saved(BaseModel):
 
 
 class WorkingVariants:
-    """For each task, the variants that this node could last run."""
+    """Remembers, for each task, the variants that this node could last run."""
 
     def __init__(self, path: Path) -> None:
         self._path = path

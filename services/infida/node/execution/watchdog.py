@@ -12,7 +12,10 @@ from infida.node.telemetry.logs import log
 # An inference has hung when it has taken this long, and also this many times its usual time.
 _LEAST_SECONDS, _TIMES_USUAL = 2.5, 10.0
 EXIT_SECONDS = 30.0
-"""From then until the node exits. A device that was only stalled comes back in this time."""
+"""The node exits this long after its device went out of order.
+
+A device that was only stalled comes back in this time.
+"""
 HUNG = "the node's device does not answer, so it offers no models"
 FAILING = "the node's device fails every run, so it offers no models"
 
@@ -26,15 +29,15 @@ class Watchdog:
         self._runtime, self._pool = runtime, pool
         self._suspected, self._since = False, 0.0
         self.problem: str | None = None
-        """`HUNG` or `FAILING`, while the device is out of order."""
+        """This is `HUNG` or `FAILING` while the device is out of order, and else None."""
 
     def tick(self, now: float) -> bool:
-        """True if the device has gone out of order, or recovered, since the last tick."""
+        """Return whether the device has gone out of order, or recovered, since the last tick."""
         runs = (worker.running(now) for worker in self._runtime.workers)
         late = any(taken > max(_LEAST_SECONDS, _TIMES_USUAL * usual) for taken, usual in runs)
         # After the whole process was paused, a run looks late until it gets a core again.
         hung, self._suspected = late and self._suspected, late
-        # One failure may be an image's or a model's. The pool then tests every other loaded model.
+        # One failure may be caused by an image or a model. The pool then tests the other models.
         fails = self._pool.failures_in_a_row > 1 and (bool(self.problem) or not self._pool.offered)
         was_out = self.problem is not None
         self.problem = HUNG if hung else FAILING if fails else None

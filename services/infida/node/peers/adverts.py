@@ -14,12 +14,12 @@ from infida.placement.routing import Offer, worth_advertising
 from infida_base import chance, clock
 
 COALESCE_SECONDS = 0.1
-# For judging whether a model beyond a narrow link is always better than one before it.
+# This size is used to judge whether a model beyond a narrow link always beats one before the link.
 _LARGE_IMAGE_KB = 500
 
 
 class Reachable(NamedTuple):
-    """What a request for one task can reach from this node."""
+    """This is what a request for one task can reach from this node."""
 
     offers: list[Offer]
     inputs: dict[str, InputSize]
@@ -30,7 +30,7 @@ class Adverts:
         self.network, self._name, self._reachable = network, name, reachable
         self._uplinks: dict[str, Uplink] = {}
         self._draining = False
-        # This makes versions differ after a restart, so that a neighbour asks for everything again.
+        # With this prefix, versions differ after a restart, so a neighbour gets everything again.
         self._run = f"{chance.bits(32):08x}"
         self._version = 0
         self._published: dict[str, tuple[int, Reachable]] = {}
@@ -63,7 +63,10 @@ class Adverts:
     async def after(
         self, since: str, rhythm: str, wishes: Callable[[], tuple[Watched | None, dict[str, float]]]
     ) -> bytes:
-        """The changes after version `since`. A live asker waits for one, or for a heartbeat."""
+        """Return an advert with the changes after version `since`.
+
+        If nothing has changed, a live asker waits for a change, or until a heartbeat is due.
+        """
         asked = clock.now()
         run, _, serial = since.partition("-")
         known = int(serial) if run == self._run and serial.isdecimal() else -1
@@ -74,7 +77,7 @@ class Adverts:
             await wait_for(self._changed, HEARTBEAT_SECONDS)
         changed = {task: found for task, (at, found) in self._published.items() if at > known}
         if rhythm == "idle" and known >= 0:
-            # It routes nothing, so it needs no news of loads and waits.
+            # An idle asker routes nothing, so it needs no news of loads and waits.
             changed = {
                 t: found for t, found in changed.items() if self._models_changed_at[t] > known
             }

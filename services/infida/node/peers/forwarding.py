@@ -14,7 +14,7 @@ from infida_base import chance
 from infida_base.http.client import NO_ANSWER, OnResponse, PendingRequest
 
 _FINAL_STATUSES = frozenset({400, 413, 415})
-"""The request itself is at fault, so no other node would do better."""
+"""With these statuses the request itself is at fault, so no other node would do better."""
 
 # The time left is rounded down to this, so that heads repeat and the next hop can cache them.
 _DEADLINE_STEP_MS = 25
@@ -38,7 +38,7 @@ def forward(
     link_ms: float,
     done: OnResponse,
 ) -> PendingRequest:
-    """`link_ms` is the delay to inject for an imposed rate."""
+    """Send a request to `hop`. `link_ms` is the delay to inject for an imposed link rate."""
     # Clocks differ between nodes, so the deadline is sent as the time that is left.
     left_ms = max(0.0, seconds_left * 1000 - hop.rtt_ms - link_ms)
     request_id = b"%016x" % chance.bits(64)

@@ -12,7 +12,7 @@ from infida.node import tuning
 class Lag:
     def __init__(self) -> None:
         self.cost_ms = 0.0
-        """What routing uses. It changes in steps, because each change makes new tables."""
+        """Routing uses this value. It changes in steps, because each change makes new tables."""
         self._smooth_ms = self._last_least_ms = 0.0
         self._sum_ms, self._least_ms, self._count = 0.0, math.inf, 0
 
@@ -23,7 +23,7 @@ class Lag:
         self._count += 1
 
     def tick(self, had_requests: bool) -> bool:
-        """Update from the samples since the last tick. True if `cost_ms` has changed."""
+        """Update the lag from the samples since the last tick. Return whether `cost_ms` changed."""
         if self._count:
             self._last_least_ms = max(0.0, self._least_ms)
             mean_ms = max(0.0, self._sum_ms / self._count)

@@ -25,10 +25,13 @@ class Upload:
     task: TaskSpec
     size: int
     on_turn: Callable[[float], None]
-    """Gets the milliseconds of delay to inject, for an imposed rate."""
+    """This is called when the upload may leave.
+
+    It gets the milliseconds of delay to inject for an imposed rate.
+    """
     sent: float = math.inf
     expected: float = math.inf
-    """When it should have arrived, by what was known when it was sent."""
+    """The upload should have arrived by this time, by the estimate made when it was sent."""
 
 
 class Link:
@@ -36,10 +39,10 @@ class Link:
         self.name = name
         self.rate = LinkRate()
         self.imposed = False
-        """Whether `inject_rtt` imposes the rate, which is then not measured."""
+        """This is true if `inject_rtt` imposes the rate. The rate is then not measured."""
         self.sent_bytes = self.saved_bytes = self.offers_since_upload = 0
         self.use = 0.0
-        """The recent share of the rate that uploads took."""
+        """This is the share of the rate that uploads have recently used."""
         self.last_sent = self.last_answer = -math.inf
         self._shrinking: FairQueue[Upload] = FairQueue()
         self._waiting: FairQueue[Upload] = FairQueue()
@@ -60,17 +63,20 @@ class Link:
         return 1000 * size / (self.rate.bytes_per_second or math.inf)
 
     def wait_ms(self, now: float, task: TaskSpec | None = None, size: int = 0) -> float:
-        """How long the bytes before a new upload of this task will take, or else all the bytes."""
+        """Return how long a new upload of this task would wait for the link.
+
+        Without a task, return the time for all queued bytes.
+        """
         queued = self._waiting.ahead(task, size) + self._shrinking.ahead(task, size)
         return max(0.0, self._free_at - now) * 1000 + self.upload_ms(queued)
 
     @property
     def placement_ms(self) -> float:
-        """What placement counts for the link beyond its RTT."""
+        """Return the time that placement counts for the link, in addition to its RTT."""
         return self.upload_ms(self._usual_bytes) + self._usual_wait_ms
 
     def offered(self, size: float) -> None:
-        """A request came that would take `size` bytes here, wherever it is then served."""
+        """Record a request that would put `size` bytes on this link, wherever it is served."""
         self.offers_since_upload += 1
         self._usual_bytes += (_SMOOTHING if self._usual_bytes else 1) * (size - self._usual_bytes)
 
@@ -85,7 +91,10 @@ class Link:
         self._send_due()
 
     def finish(self, upload: Upload, now: float, arrived: float | None) -> None:
-        """`arrived` is when the peer had all of it. It is None if no answer says so."""
+        """End an upload.
+
+        `arrived` is the time when the peer had all of it, or None if no answer tells that.
+        """
         if upload not in self._unanswered:
             self._shrinking.remove(upload.task, upload)
             self._waiting.remove(upload.task, upload)
@@ -109,7 +118,7 @@ class Link:
         self._send_due()
 
     def is_overdue(self, now: float) -> bool:
-        """Whether an answer is late, and no later upload shows that the link works."""
+        """Return whether an answer is late, and no later upload shows that the link works."""
         for upload in self._unanswered:
             if upload.sent > self._last_answered_sent:
                 return now > upload.expected + self._service_seconds + tuning.LINK_OVERDUE_SECONDS

@@ -31,7 +31,10 @@ class LinkRate:
     def __init__(self) -> None:
         self.bytes_per_second: float | None = None
         self.may_be_higher = False
-        """Small uploads were much faster than the estimate. A larger one has to confirm it."""
+        """This is true if small uploads were much faster than the estimate.
+
+        A larger upload has to confirm that.
+        """
         self._uploads: list[_Upload] = []
 
     def observe(self, sent: float, arrived: float, size: int) -> None:
@@ -49,11 +52,11 @@ class LinkRate:
         self.may_be_higher = known is not None and not sure and rate > 2 * known
 
     def restart(self, bytes_per_second: float) -> None:
-        """Forget the uploads so far, in favour of a rate that was just measured or given."""
+        """Forget the uploads so far, and use a rate that was just measured or given."""
         self._uploads, self.bytes_per_second, self.may_be_higher = [], bytes_per_second, False
 
     def _recent_periods(self) -> list[_Period]:
-        """The newest first."""
+        """Return the recent busy periods, newest first."""
         newest, periods = self._uploads[-1], list[_Period]()
         end, start, size, count = newest.arrived, newest.sent, 0, 0
         for upload in reversed(self._uploads):

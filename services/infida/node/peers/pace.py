@@ -1,4 +1,4 @@
-"""Whether a node relies on the nodes above it, which decides how often it talks to them."""
+"""Tracking whether a node relies on the nodes above, which decides how often it talks to them."""
 
 import asyncio
 import math

@@ -47,7 +47,7 @@ _DISAGREEMENT_SECONDS = 3.0
 
 
 def error_text(status: int, body: bytes) -> str:
-    """Why a request to a peer failed, as a message."""
+    """Return a message that says why a request to a peer failed."""
     if status == NO_ANSWER:
         return body.decode()
     try:
@@ -66,7 +66,10 @@ class Peer:
         pace: Pace,
         on_change: Callable[["Peer", Iterable[str] | None], None],
     ) -> None:
-        """`on_change` gets the tasks whose offers changed, or None when the peer itself did."""
+        """Create a peer that is not watched yet.
+
+        `on_change` gets the tasks whose offers changed, or None when the peer's own state changed.
+        """
         self.name = name
         self.http = HttpClient(url, headers)
         self.rtt_ms = 0.0
@@ -76,20 +79,23 @@ class Peer:
         self.injected = False
         self.own_fingerprint = ""
         self.up: bool | None = None
-        """None until it has been asked."""
+        """This is None until the peer has been asked."""
         self.draining = False
         self.agrees = self.disagrees = False
-        """Whether its network file is the same as ours, and whether it has differed for a while."""
+        """`agrees` says that the peer's network file matches this node's.
+
+        `disagrees` says that it has differed for a while.
+        """
         self.problem = ""
         self.offers: dict[str, list[Offer]] = {}
         self.inputs: dict[str, dict[str, InputSize]] = {}
-        """By task and variant. Older nodes send none."""
+        """These are the models' input sizes, by task and variant. Older nodes send none."""
         self.uplinks: dict[str, Uplink] = {}
         self.advert: Advert | None = None
-        """The last that it sent, which came at `heard_at`."""
+        """This is the last advert that the peer sent. It arrived at `heard_at`."""
         self.heard_at = self.asked_at = -math.inf
         self.in_flight = 0
-        """Our requests that it has not answered yet."""
+        """This counts the requests that the peer has not answered yet."""
         self._on_change = on_change
         self._tests_speed = self._has_no_link = False
         self._timers, self._one_at_a_time = Timers(), asyncio.Lock()
@@ -99,7 +105,7 @@ class Peer:
         self._reported_down = False
 
     def configure(self, network: Network, path: Sequence[str], is_on_this_machine: bool) -> None:
-        """`path` leads from this node to the peer."""
+        """Take the settings of a new network. `path` leads from this node to the peer."""
         injected = network.spec.inject_rtt
         if injected or self.injected or not self._round_trips:
             self.rtt_ms = network.rtt_ms(path)
@@ -107,18 +113,18 @@ class Peer:
         self.injected, self.own_fingerprint = injected, network.fingerprint
         self._network = network
         self.link.configure(network.mbit_s(path), injected)
-        # Measuring a link that is only acted out would show how busy the machine is.
+        # The link is only emulated, so measuring it would show how busy the machine is.
         self._has_no_link = injected and is_on_this_machine
         # Emulated networks mostly get tiny images, so their links are measured only on demand.
         self._tests_speed = not (network.emulated or self._has_no_link)
 
     def uplink_to(self, node: str) -> Uplink:
-        """What the links from this peer up to `node` add to an upload."""
+        """Return what the links from this peer up to `node` add to an upload."""
         return self.uplinks.get(node, _NO_UPLINK)
 
     @property
     def least_upload_bytes(self) -> float:
-        """From this size on, an image's time on the links counts."""
+        """Return the smallest image size for which the time on the links is counted."""
         if self.link.imposed or (self.injected and self.uplinks):
             return 0
         if self._has_no_link:
@@ -138,7 +144,11 @@ class Peer:
     def send(
         self, message: bytes, done: OnResponse, request_id: bytes = b"", link_ms: float = 0.0
     ) -> PendingRequest:
-        """`link_ms` is the time on an imposed link. `done` may then be called after a cancel."""
+        """Send a request that a client waits for, which keeps the heartbeats frequent.
+
+        `link_ms` is the time on a link with an imposed rate. When a delay is injected, `done` may
+        be called even after the request was cancelled.
+        """
         self.pace.rely()
         self.http.set_quiet(False)
         return self._send(message, done, request_id, link_ms)
@@ -151,7 +161,7 @@ class Peer:
         return self.http.send(message, done, request_id)
 
     async def request(self, message: bytes) -> tuple[int, bytes]:
-        """For a control message, which does not make the heartbeats frequent."""
+        """Send a control message. Unlike `send`, this does not make the heartbeats frequent."""
         if self.pace.rhythm == "live":
             return await await_response(self._send, message)
         # A second connection would cost a handshake.
@@ -198,7 +208,7 @@ class Peer:
                 retry_seconds = min(2 * retry_seconds, _LONGEST_QUIET_RETRY_SECONDS)
 
     async def _ask(self, version: str, rhythm: Rhythm) -> str:
-        """The advert's version, or nothing if none came."""
+        """Ask for an advert. Return its version, or an empty string if none came."""
         target = f"/peer/advert?since={quote(version)}".encode()
         message = self.http.message(b"GET", target, b"", f"{RHYTHM_HEADER}: {rhythm}\r\n".encode())
         asked = clock.now()
@@ -208,7 +218,8 @@ class Peer:
             advert = ADVERT.validate_json(body) if status == 200 else None
             if advert and advert.node in (None, self.name):
                 round_trip_ms = (clock.now() - asked) * 1000 - advert.held_ms
-                # The first round trip includes the handshake, and one behind uploads the queue.
+                # The first round trip includes a handshake, and one behind uploads includes their
+                # queue. Neither is a sample of the RTT.
                 self._accept(advert, round_trip_ms if version and not queued_ms else None)
                 return advert.version
             problem = (
@@ -226,7 +237,10 @@ class Peer:
         return ""
 
     async def _heartbeat(self, message: bytes, queued_ms: float) -> tuple[int, bytes]:
-        """Raises TimeoutError. A slow link gets more time, as long as other answers arrive."""
+        """Send the request for an advert, and raise TimeoutError if it gets no answer.
+
+        A slow link gets more time, as long as other answers arrive.
+        """
         request = asyncio.ensure_future(self.request(message))
         seconds = EXPIRY_SECONDS + self.rtt_ms / 500 + queued_ms / 1000
         deadline = clock.now() + seconds

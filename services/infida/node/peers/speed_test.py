@@ -32,21 +32,24 @@ class SpeedTest:
         self._stalled_at = math.inf
         self._pause, self._last_rate = _FIRST_PAUSE_SECONDS, 0.0
         self._confirming = Backoff(_LONGEST_INTERVAL_SECONDS)
-        """For a higher rate that only small uploads suggest."""
+        """This spaces out the tests of a higher rate that only small uploads suggest."""
 
     def is_awaited(self, now: float) -> bool:
-        """Whether uploads should wait for the result: the rate is unknown, or the link stalls."""
+        """Return whether uploads should wait for the running test.
+
+        They should if the rate is unknown, or if the link stalls.
+        """
         unknown = self._link.rate.bytes_per_second is None
         return self._task is not None and (unknown or now > self._stalled_at)
 
     def is_fresh(self, now: float) -> bool:
-        """Whether the rate is known well enough for a link that no frame wants."""
+        """Return whether the rate is known well enough for a link that no frame needs."""
         rate = self._link.rate.bytes_per_second or 0.0
         is_same = math.isclose(rate, self._last_rate, rel_tol=_SAME_RATE)
         return is_same and now < self._ended + self._pause
 
     def start(self, now: float) -> None:
-        """Measure, unless that is under way or was done a moment ago."""
+        """Start a test, unless one is running or has just ended."""
         if self._task is None and not self._link.imposed and now > self._ended + _INTERVAL_SECONDS:
             self._task = asyncio.create_task(self._run(self._rtt_ms() / 1000))
 

@@ -23,17 +23,17 @@ _Side = Annotated[int, Interval(ge=1, le=MAX_SIDE)]
 
 @dataclass(frozen=True)
 class Uplink:
-    """What the links from the advertising node up to another node add to an upload."""
+    """This is what the links from the advertising node up to another node add to an upload."""
 
     ms_per_kb: Amount = 0.0
     wait_ms: Amount = 0.0
     placement_ms: Amount = 0.0
-    """What placement counts for them: the usual upload and wait."""
+    """Placement counts this time for the links. It is the usual upload plus the usual wait."""
 
 
 @dataclass(frozen=True)
 class InputSize:
-    """The part of a model's input settings that says how many pixels it needs."""
+    """This is the part of a model's input settings that says how many pixels it needs."""
 
     size: tuple[_Side, _Side]
     resize: Label
@@ -47,7 +47,10 @@ class InputSize:
 
 @dataclass(frozen=True)
 class Watched:
-    """Someone looks at the fleet, so summaries are wanted this often, for so many more seconds."""
+    """Says that someone watches the fleet.
+
+    Summaries are wanted every `interval_seconds`, for the next `seconds`.
+    """
 
     interval_seconds: Amount
     seconds: Amount
@@ -55,38 +58,47 @@ class Watched:
 
 @dataclass(frozen=True)
 class Advert:
-    """A node's offers for the tasks that changed since the version that the asker has."""
+    """Holds a node's offers for the tasks that changed since the version that the asker has."""
 
     version: Label
     complete: bool
-    """Whether `offers` replaces all that was known."""
+    """If this is true, `offers` replaces all that the asker knew."""
     fingerprint: Label
     draining: bool
     held_ms: Amount
-    """How long the node waited before answering. The asker subtracts it to get the RTT."""
+    """The node waited this long before it answered. The asker subtracts it to get the RTT."""
     offers: Annotated[dict[Label, Annotated[list[Offer], MaxLen(256)]], MaxLen(MAX_ITEMS)]
-    """An offer is a list, and an earlier release refuses a longer one. Add new fields here."""
+    """An offer travels as a list, and an earlier release refuses a longer list.
+
+    So add new fields to the advert, and not to the offer.
+    """
     inputs: dict[Label, dict[Label, InputSize]] = field(default_factory=dict)
-    """For the tasks in `offers`, by variant: each model that a request may reach."""
+    """This has the input size of each model that a request may reach.
+
+    It covers the tasks in `offers`, by task and variant.
+    """
     uplinks: Annotated[dict[Label, Uplink], MaxLen(MAX_ITEMS)] = field(default_factory=dict)
-    """By node, for the nodes that lie beyond a narrow link. It is complete in every advert."""
+    """This has an entry for each node beyond a narrow link. It is complete in every advert."""
     wanted_statuses: Annotated[dict[Label, Amount], MaxLen(MAX_ITEMS)] = field(default_factory=dict)
-    """Only to and from release 504dbbf: whose status to send up, for so many more seconds."""
+    """This says whose status to send up, and for how many more seconds.
+
+    It is used only with release 0.1.0.
+    """
     watched: Watched | None = None
     task_fingerprint: str = ""
-    """For comparing with a node that has only its part of the network."""
+    """This is compared in place of `fingerprint` if a node has only its part of the network."""
     node: Label | None = None
-    """The sender. An address may have come to belong to another node."""
+    """This is the sender's name. It shows when another node has taken over an address."""
 
 
 @dataclass(frozen=True)
 class ProbeBatch:
     probes: Annotated[list[Probe], MaxLen(MAX_ITEMS)]
     seconds: Annotated[float, Interval(ge=0, le=60)]
-    """How long the sender will wait. Clocks differ, so only durations travel."""
+    """The sender waits this long. Clocks differ, so a message carries durations and no times."""
     hops: Annotated[int, Interval(ge=0, le=MAX_HOPS)]
     passed: Annotated[tuple[Label, ...], MaxLen(MAX_ITEMS)] = ()
-    """The nodes that the probes have been at."""
+    """The probes have already been at these nodes."""
 
 
 ADVERT = TypeAdapter(Advert)

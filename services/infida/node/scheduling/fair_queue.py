@@ -22,7 +22,7 @@ Item = TypeVar("Item")
 class _Line(Generic[Item]):
     priority: int
     turn: float = 0.0
-    """The work that the task has had. The line with the least goes next."""
+    """This is the work that the task has had so far. The line with the least goes next."""
     work: float = 0.0
     items: deque[tuple[float, Item]] = field(default_factory=deque)
 
@@ -35,7 +35,7 @@ class FairQueue(Generic[Item]):
         self._turn = 0.0
 
     def add(self, task: TaskSpec, work: float, item: Item) -> None:
-        """`work` is in any unit, such as milliseconds or bytes."""
+        """Queue an item. `work` is its size in any unit, such as milliseconds or bytes."""
         if (line := self._waiting.get(task.name)) is None:
             line = self._lines.get(task.name) or _Line(task.priority)
             # A task that was idle has no claim to the turns that it missed.
@@ -63,9 +63,9 @@ class FairQueue(Generic[Item]):
         return item
 
     def pop_fitting(self, fits: Callable[[Item], bool]) -> Item | None:
-        """Take the first item that fits, such as into a batch that has been begun.
+        """Remove and return the first item that fits, for example into a batch that has begun.
 
-        It may pass other items of its priority, and its task then waits that much longer for its
+        The item may pass others of its priority, and its task then waits that much longer for its
         next turn. It never passes an item of a higher priority.
         """
         top = self.top_priority
@@ -82,7 +82,7 @@ class FairQueue(Generic[Item]):
         self._lines[task.name].turn += work
 
     def remove(self, task: TaskSpec, item: Item) -> bool:
-        """False if it is not waiting."""
+        """Remove an item. Return False if it is not waiting."""
         line = self._waiting.get(task.name)
         for position, (_, each) in enumerate(line.items if line else ()):
             if each is item:
@@ -91,7 +91,10 @@ class FairQueue(Generic[Item]):
         return False
 
     def ahead(self, task: TaskSpec | None, work: float) -> float:
-        """The waiting work that would go before a new item of this task. For None, all of it."""
+        """Return the waiting work that would go before a new item of this task.
+
+        Without a task, return all waiting work.
+        """
         if task is None:
             return sum(line.work for line in self._waiting.values())
         own = self._waiting.get(task.name)
@@ -117,7 +120,7 @@ class FairQueue(Generic[Item]):
 
 
 class FairThreads:
-    """A pool of threads that takes its calls in that order."""
+    """Runs calls on a pool of threads, in the order of a `FairQueue`."""
 
     def __init__(self, count: int, name: str) -> None:
         self._threads, self._lock = ThreadPoolExecutor(count, name), threading.Lock()

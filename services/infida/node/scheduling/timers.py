@@ -11,7 +11,10 @@ Value = TypeVar("Value")
 
 
 class Timers:
-    """Calls that are due in the same millisecond share a timer, which saves a tenth of CPU."""
+    """Runs calls at given times.
+
+    Calls that are due in the same millisecond share a timer, which saves a tenth of the CPU time.
+    """
 
     __slots__ = ("_due", "_loop")
 
@@ -20,7 +23,7 @@ class Timers:
         self._due: dict[int, list[tuple[Callable[[Any], None], Any]]] = {}
 
     def call_at(self, moment: float, callback: Callable[[Value], None], value: Value) -> None:
-        """`moment` is on the monotonic clock, and kept to within a millisecond."""
+        """Call `callback(value)` at `moment` on the monotonic clock, to within a millisecond."""
         # The loop fires at some time within the tick's millisecond, so this is right on average.
         tick = int(moment * 1000)
         if (waiting := self._due.get(tick)) is None:

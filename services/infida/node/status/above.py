@@ -13,7 +13,7 @@ from infida_base import clock
 
 ASKED_VALID_SECONDS = 5.0
 _FRESH_SECONDS = 0.9
-# Each hop gives up before the one below it, so that what it does know still arrives.
+# Each hop gives up before the hop below it does, so that its partial answer still arrives.
 _SHARE_PASSED_ON = 0.7
 
 
@@ -23,13 +23,16 @@ class Above:
         self.entries = Directory()
         self.never_seen: set[str] = set()
         self.vouched: set[str] = set()
-        """The nodes that the last answers told of. Nothing new is known of the other entries."""
+        """These nodes were in the last answers. Nothing new is known about the other entries."""
         self.failures: dict[str, str] = {}
-        """Why each peer did not answer."""
+        """For each peer that did not answer, this holds the reason."""
         self._next_at = 0.0
 
     async def refresh(self, seconds: float) -> None:
-        """Does nothing while an earlier call goes on, so a question cannot go in a circle."""
+        """Ask the peers again, unless they were asked a moment ago.
+
+        This does nothing while an earlier call runs, so a question cannot go in a circle.
+        """
         began, upstream = clock.now(), self._node.upstream
         if began < self._next_at:
             return
@@ -50,7 +53,10 @@ class Above:
                 self.never_seen.update(answer[1])
 
     async def _ask(self, peer: Peer, seconds: float) -> tuple[list[str], list[str]] | str:
-        """The nodes that it has seen and those that it never has, or why it did not answer."""
+        """Return the nodes that the peer has seen, and those that it has never seen.
+
+        If the peer does not answer, return the reason.
+        """
         names = self._node.network.nodes
         try:
             if peer.advert is None or is_earlier_release(peer):

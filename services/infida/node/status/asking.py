@@ -1,4 +1,4 @@
-"""One exchange with a peer about health, which never outlasts its time."""
+"""Asking a peer about health, with a time limit."""
 
 import asyncio
 from collections.abc import Callable
@@ -14,11 +14,11 @@ _Answer = TypeVar("_Answer")
 
 
 class NoAnswer(Exception):
-    """Its text says why."""
+    """The peer gave no usable answer. The exception's text says why."""
 
 
 def is_earlier_release(peer: Peer) -> bool:
-    """Such a node takes no summaries and gives no view."""
+    """Return whether the peer runs release 0.1.0, which takes no summaries and gives no view."""
     return peer.advert is not None and peer.advert.node is None
 
 
@@ -39,7 +39,7 @@ async def ask(
 
 
 async def status_of(peer: Peer, seconds: float) -> Status:
-    """Every release answers this."""
+    """Ask the peer for its own status. Every release answers this request."""
     status: Status = await ask(peer, b"/peer/status", b"", STATUS.validate_json, seconds)
     if status.get("node", peer.name) != peer.name:
         raise NoAnswer(f"{status['node']} answers at its address")

@@ -14,7 +14,7 @@ from infida_base import clock
 
 _CARRY_SECONDS, _CARRY_SECONDS_WHILE_WATCHED = 600.0, 10.0
 _CARRIED_VALID_SECONDS = _CARRY_SECONDS + 200
-# Release 504dbbf sends a status each second while it is asked, and none otherwise.
+# Release 0.1.0 sends a status each second while it is asked, and none otherwise.
 _ASK_EVERY_SECONDS, _ASK_FOR_SECONDS, _ASKED_VALID_SECONDS = 60.0, 3.0, 5.0
 
 
@@ -23,14 +23,17 @@ class Below:
         self._node, self._watch, self._on_news = node, watch, on_news
         self.entries = Directory()
         self.carried = Directory()
-        """Nodes that are neither above nor below this one, but above one that is below."""
+        """These nodes are neither above nor below this one.
+
+        A node below sends their summaries, because they are above that node.
+        """
         self._carry_asked_at: dict[str, float] = {}
         self._must_be_asked: set[str] = set()
         self._expected: tuple[Network, frozenset[str]] | None = None
 
     @property
     def expected(self) -> frozenset[str]:
-        """The siblings, and the nodes that have this one on a way."""
+        """Return this node's siblings, and the nodes whose requests can pass this node."""
         network, here = self._node.network, self._node.name
         if self._expected is None or self._expected[0] is not network:
             tasks = {task.repositories: name for name, task in network.tasks.items()}.values()
@@ -55,7 +58,10 @@ class Below:
         return Receipt([name for name in hops[:64] if self._should_be_carried(name)])
 
     def wanted_statuses(self) -> dict[str, float]:
-        """For an advert to a node of an earlier release, which sends only what is named."""
+        """Return the nodes whose status is wanted, each with the seconds for which it is wanted.
+
+        This goes into adverts for release 0.1.0, which sends only the statuses that are named.
+        """
         now, watched = clock.now(), self._watch.current
         seconds = watched.seconds if watched else _ASK_FOR_SECONDS - now % _ASK_EVERY_SECONDS
         if seconds <= 0:

@@ -13,7 +13,7 @@ class Entry:
     valid_seconds: float
     stamp: float
     status: Status | None
-    """The ages of its events count from `made`."""
+    """The ages of the status's events count from `made`."""
 
     @classmethod
     def of(cls, status: Status, valid_seconds: float, age_seconds: float = 0.0) -> Self:
@@ -33,7 +33,10 @@ class Entry:
 
 class Directory(dict[str, Entry]):
     def take(self, name: str, summary: Summary) -> bool:
-        """True if it is news."""
+        """Store the summary, unless it is already known or is older.
+
+        Return whether it was stored.
+        """
         made, old = clock.now() - summary.age_seconds, self.get(name)
         status = cast(Status | None, summary.status)
         if old and old.status and (old.stamp == summary.stamp or old.made > made):

@@ -15,11 +15,11 @@ from infida.node.status.own import OwnSummary
 from infida.node.status.watch import watch_of
 from infida_base import clock
 
-# Seconds between two summaries, by the node's rhythm.
+# These are the seconds between two summaries, for each rhythm of the node.
 _USUAL = {"live": 10.0, "quiet": 60.0, "idle": 60.0}
 _WHILE_WATCHED = {"live": 1.0, "quiet": 3.0, "idle": 5.0}
 _AFTER_A_CHANGE = {"live": 1.0, "quiet": 5.0, "idle": 5.0}
-# The node looks whether one is due about once a second, so it may be a little early.
+# The node checks about once a second whether a summary is due, so it may send a little early.
 _EARLY_SECONDS = 0.3
 _RELAY_SECONDS = 2.0
 _ANSWER_SECONDS = _RETRY_SECONDS = 5.0
@@ -32,7 +32,7 @@ class Feed:
     def __init__(self, node: Node, peer: Peer, own: OwnSummary, below: Directory) -> None:
         self._node, self._peer, self._own, self._below = node, peer, own, below
         self.unsent: set[str] = set()
-        """The nodes below whose latest summary the peer lacks."""
+        """The peer does not yet have the latest summary of these nodes below."""
         self._task: asyncio.Task[None] | None = None
         self._run = ""
         self._sent_at = self._relayed_at = self._promised_at = self._retry_at = -math.inf
@@ -49,7 +49,7 @@ class Feed:
                     self._task = asyncio.create_task(self._send_asked(peer.advert.wanted_statuses))
                 return
             if (run := peer.advert.version.partition("-")[0]) != self._run:
-                # It has started again, or was out of reach.
+                # The peer has started again, or was out of reach.
                 self._run, self._sent_event, self._promised_at = run, None, -math.inf
                 self.unsent = {name for name, entry in self._below.items() if entry.status}
             if peer in self._node.upstream.siblings:
@@ -114,7 +114,10 @@ class Feed:
         return found
 
     async def _send_asked(self, wanted: dict[str, float]) -> None:
-        """To release 504dbbf, which drops a status that is more than a few seconds old."""
+        """Send the wanted statuses to a node of release 0.1.0.
+
+        That release drops a status that is more than a few seconds old.
+        """
         now = self._sent_at = clock.now()
         statuses: dict[str, tuple[float, Status | None]] = {
             name: (0.0, entry.status)
@@ -124,7 +127,7 @@ class Feed:
         if self._node.name in wanted:
             statuses[self._node.name] = 0.0, self._own.status()
         if statuses:
-            # Its wishes are too short for quiet heartbeats.
+            # That release asks for only a few seconds at a time, so quiet heartbeats would miss it.
             self._peer.pace.rely()
             with contextlib.suppress(NoAnswer):
                 body = orjson.dumps(statuses)

@@ -19,7 +19,7 @@ from infida_base import clock
 _SHORTEST_STEP_SECONDS, _STEP_SECONDS, _IDLE_STEP_SECONDS = 0.2, 1.0, 5.0
 _UNWATCHED_LOOK_SECONDS = 2.0
 _SAVE_SECONDS, _SAVE_SECONDS_FOR_A_NEW_NODE = 60.0, 2.0
-# Time for the nodes below to hear that someone watches, and to send a new summary.
+# The nodes below need this time to hear that someone watches, and to send a new summary.
 _FIRST_LOOK_SECONDS, _MOST_AWAITED = 0.4, 100
 
 
@@ -51,7 +51,7 @@ class Fleet:
         return max(entries, key=lambda e: (e.is_current(now), e.made), default=None)
 
     async def view(self, question: Question) -> View:
-        """For a node below or beside this one."""
+        """Answer the question of a node below or beside this one."""
         await self.look(question.seconds)
         now, nodes, never_seen = clock.now(), {}, []
         for name in self.node.network.nodes.keys() & question.nodes:
@@ -66,7 +66,7 @@ class Fleet:
         return View(nodes, never_seen)
 
     def would_know(self, name: str) -> bool:
-        """Whether this node would have a current summary, if that node were running."""
+        """Return whether this node would have a current summary of a node, if that node ran."""
         above, peer = self.above, self.node.upstream.peers.get(name)
         known = self.below.expected, self.below.entries, above.vouched, above.never_seen
         return any(name in names for names in known) or bool(peer and peer.watched)

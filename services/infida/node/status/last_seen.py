@@ -1,4 +1,7 @@
-"""When each node below was last seen, kept over a restart: offline must not become never seen."""
+"""Saving when each node below was last seen.
+
+Without this file, a restart would turn an `offline` node into one that was `never seen`.
+"""
 
 from pathlib import Path
 from typing import Literal
@@ -14,7 +17,7 @@ from infida_base.files import replacing
 class _Saved(BaseModel):
     version: Literal[1] = 1
     seen: dict[str, FiniteFloat]
-    """In seconds since 1970."""
+    """Each time is in seconds since 1970."""
 
 
 class LastSeenFile:

@@ -102,7 +102,7 @@ class _Status(TypedDict):
     upstream: list[_Hop]
     recent: _Recent
     events: NotRequired[list[_Event]]
-    """Left out while they are the same as in the last summary."""
+    """This key is left out while the events are the same as in the last summary."""
     version: NotRequired[Label]
     task_fingerprint: NotRequired[Label]
     work: NotRequired[list[_Work]]
@@ -114,34 +114,38 @@ class _Status(TypedDict):
 @dataclass(frozen=True)
 class Summary:
     age_seconds: Amount
-    """Clocks differ, so only durations travel."""
+    """Clocks differ between nodes, so a message carries durations and no times."""
     valid_seconds: Amount
-    """With no newer summary this long after this one was made, its node is offline."""
+    """The node is offline if no newer summary arrives within this time after this one was made."""
     stamp: Amount
-    """The same in every copy, so that a summary that comes by two ways is passed on once."""
+    """This is the same in every copy, so a summary that comes by two ways is passed on once."""
     status: _Status | None
-    """None if only the time is known, from before a restart."""
+    """This is None if only the time is known, because it was saved before a restart."""
 
 
 @dataclass(frozen=True)
 class Summaries:
-    """`POST /peer/summaries`."""
+    """This is the body of `POST /peer/summaries`."""
 
     nodes: dict[Label, Summary] = field(default_factory=dict)
-    """The sender and nodes below it."""
+    """These are the summaries of the sender and of nodes below it."""
     carried: dict[Label, Summary] = field(default_factory=dict)
-    """Those that the last `Receipt` asked for."""
+    """These are the summaries that the last `Receipt` asked for."""
 
 
 @dataclass(frozen=True)
 class Receipt:
     carry: Annotated[list[Label], MaxLen(64)] = field(default_factory=list)
-    """Nodes above the sender that the receiver cannot ask, such as another region."""
+    """The receiver wants the summaries of these nodes.
+
+    They are above the sender, and the receiver cannot ask them itself. Another region is an
+    example.
+    """
 
 
 @dataclass(frozen=True)
 class Question:
-    """`POST /peer/view`. The answer names no node that the asker did not."""
+    """This is the body of `POST /peer/view`. The answer names only nodes that are in `nodes`."""
 
     nodes: list[Label]
     seconds: Annotated[float, Interval(ge=0, le=10)]
@@ -159,7 +163,10 @@ QUESTION, VIEW = TypeAdapter(Question), TypeAdapter(View)
 ASKED_STATUSES: TypeAdapter[dict[str, tuple[float, Any]]] = TypeAdapter(
     dict[Label, tuple[Amount, _Status]]
 )
-"""`POST /peer/statuses`, of release 504dbbf: by node, the age in seconds and the status."""
+"""This checks the body of `POST /peer/statuses`, which release 0.1.0 sends.
+
+It maps each node to the age of its status in seconds, and the status.
+"""
 
 
 def pack(message: Summaries | Question | View) -> bytes:
@@ -167,7 +174,7 @@ def pack(message: Summaries | Question | View) -> bytes:
 
 
 def unpack(kind: TypeAdapter[_Message], body: bytes) -> _Message:
-    """Raises ValidationError or RequestError."""
+    """Decompress and check a message. Raise ValidationError or RequestError if it is bad."""
     try:
         return kind.validate_json(zlib.decompressobj().decompress(body, _MAX_UNPACKED_BYTES))
     except zlib.error as error:

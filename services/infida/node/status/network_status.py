@@ -1,4 +1,4 @@
-"""`/status`."""
+"""Building the answer to `GET /status`."""
 
 import asyncio
 from typing import Any
@@ -22,7 +22,10 @@ _SEARCHED = ("site", "state", "version", "fingerprint", "task_fingerprint")
 
 
 class NetworkStatus:
-    """It is cached briefly, so that many dashboards cost as much as one."""
+    """Gathers the status of all nodes, and caches it briefly.
+
+    So many dashboards cost no more than one.
+    """
 
     def __init__(self, fleet: Fleet) -> None:
         self._fleet = fleet
@@ -30,7 +33,10 @@ class NetworkStatus:
         self._gathered_at = 0.0
 
     async def json(self, search: str = "", site: str = "", limit: int | None = None) -> bytes:
-        """The arguments choose among `nodes`. `totals` is always of the whole network."""
+        """Return the body of `/status`.
+
+        The arguments filter `nodes`, but `totals` always covers the whole network.
+        """
         members = self._fleet.node.network.sites.members
         if site and site not in members:
             raise RequestError(404, f"there is no site or node '{site}'; {suggest(site, members)}")

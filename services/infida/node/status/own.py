@@ -9,7 +9,7 @@ from infida.node.status.messages import Status
 from infida.node.status.work import Work, failures
 from infida_base import clock
 
-# Several of a refused node's attempts.
+# A refusal is reported for this long, which covers several attempts of the refused node.
 _REFUSED_SECONDS = 60.0
 _MOST_REFUSED = 2000
 
@@ -25,7 +25,7 @@ class OwnSummary:
         self._refusals: dict[str, tuple[float, str]] = {}
 
     def note_refusal(self, name: str, reason: str) -> None:
-        """This node has refused a caller that gave this name."""
+        """Record that this node has refused a caller that gave this name."""
         if name in self._node.network.nodes:
             self._refusals[name] = clock.now(), reason[:200]
 
@@ -44,7 +44,7 @@ class OwnSummary:
         }
 
     def essentials(self) -> object:
-        """When this changes, the nodes above should know soon."""
+        """Return a value that changes when the nodes above should get a new summary soon."""
         node, work = self._node, self._work.rows()
         models = [(item, len(held.copies)) for item, held in node.pool.offered.items()]
         tasks = [(row["task"], row["family"], bool(failures([row]))) for row in work]

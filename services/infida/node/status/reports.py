@@ -55,9 +55,12 @@ def _holdings(node: Node) -> dict[str, Any]:
 
 
 def description(node: Node, told_urls: Mapping[str, str | None] = {}) -> dict[str, Any]:
-    """`told_urls` has the addresses that nodes have given for themselves."""
+    """Return the body of `/network`.
+
+    `told_urls` has the addresses that nodes have given for themselves.
+    """
     network, spec = node.network, node.network.spec
-    # Hops to the nearest repository: tier 0 is the cloud, as in the paper.
+    # A tier counts the hops to the nearest repository. Tier 0 is the cloud, as in the paper.
     tasks = {task.repositories: name for name, task in network.tasks.items()}.values()
     tiers = {name: min(len(network.route(name, t)) for t in tasks) - 1 for name in network.nodes}
     entries = set(network.entries)
@@ -117,7 +120,7 @@ def description(node: Node, told_urls: Mapping[str, str | None] = {}) -> dict[st
 
 
 def _inputs(node: Node, task: str) -> dict[str, dict[str, Any]]:
-    """By variant, the input of each real model that may serve a request from here."""
+    """Return the input size of each real model that may serve a request from here, by variant."""
     network = node.network
     own = {
         variant.name: InputSize.of(variant.input)

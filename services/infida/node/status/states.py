@@ -9,7 +9,7 @@ from infida.node.status.messages import Status
 from infida_base import clock
 
 STATES = ("refused", "offline", "not ready", "degraded", "never seen", "unknown", "ok")
-"""The most urgent comes first."""
+"""The most urgent state comes first."""
 _KEPT = ("version", "fingerprint", "task_fingerprint")
 
 

@@ -32,7 +32,10 @@ def totals(nodes: dict[str, Status]) -> dict[str, Any]:
 
 
 def _problems(nodes: dict[str, Status]) -> list[dict[str, Any]]:
-    """Nodes with the same problem share a row. The most urgent comes first."""
+    """Return one row for each problem, most urgent first.
+
+    Nodes with the same problem share a row.
+    """
     alike: defaultdict[tuple[int, str], list[str]] = defaultdict(list)
     for name, status in nodes.items():
         for problem in status["problems"] if status["state"] != "unknown" else ():
@@ -61,7 +64,7 @@ def _recent(each: Collection[dict[str, Any]]) -> dict[str, Any]:
 
 
 def _work(present: list[Status]) -> list[dict[str, Any]]:
-    """By task and family, so a trial's sites stand beside the others."""
+    """Sum the work by task and family, so that a trial's sites can be compared with the others."""
     groups: defaultdict[tuple[str, str], list[tuple[str, dict[str, Any]]]] = defaultdict(list)
     for status in present:
         for row in status.get("work", ()):

@@ -38,10 +38,14 @@ class Work:
         self._counted: dict[str, _Tally] = {}
         self._buckets: deque[tuple[float, dict[tuple[str, str], _Tally]]] = deque()
         self._sums: dict[tuple[str, str], _Tally] = {}
-        """Over all buckets."""
+        """These are the sums over all buckets."""
 
     def sample(self) -> None:
-        """Call this every few seconds, since new requests count for the family in force."""
+        """Add the requests since the last call.
+
+        Call this every few seconds, because they are counted for the family that their task has
+        now.
+        """
         counters, now, buckets = self._node.accounting.counters, clock.now(), self._buckets
         requests = counters.requests
         for task in {task for task, _ in requests}:
@@ -61,7 +65,10 @@ class Work:
                     self._sums[key] = left
 
     def rows(self) -> list[dict[str, Any]]:
-        """A request that was refused before its task was known has an empty task."""
+        """Return a row for each task and family.
+
+        A request that was refused before its task was known is counted under an empty task name.
+        """
         self.sample()
         return [
             {"task": task, "family": family, "answered": answered, "failed": failed}
@@ -71,7 +78,7 @@ class Work:
 
 
 def failures(rows: list[dict[str, Any]]) -> list[str]:
-    """A problem for each row that has more than a stray failure."""
+    """Return a problem for each row that has more than a few failures."""
     return [
         f"{row['failed']} of {total} requests{which} failed in the last {WINDOW_SECONDS // 60} min"
         for row in rows

@@ -1,4 +1,7 @@
-"""What a node counts. Plain numbers on the request path; reports and metrics read them later."""
+"""What a node counts.
+
+The request path only adds to plain numbers. Reports and metrics read them later.
+"""
 
 from bisect import bisect_left
 from collections import defaultdict, deque
@@ -13,7 +16,7 @@ _RECENT_SECONDS = 3.0
 class Counters:
     def __init__(self) -> None:
         self.requests: defaultdict[tuple[str, str], int] = defaultdict(int)
-        """Requests that entered here, by task and outcome."""
+        """This counts the requests that entered here, by task and outcome."""
         self.answered_by: defaultdict[str, int] = defaultdict(int)
         self.inferences: defaultdict[tuple[str, str], int] = defaultdict(int)
         self.forwarded: defaultdict[str, int] = defaultdict(int)
@@ -50,7 +53,7 @@ class Counters:
             self._samples.popleft()
 
     def recent(self, now: float) -> dict[str, Any]:
-        """Rates and means over the last few seconds."""
+        """Return the rates and means over the last few seconds."""
         totals = self._totals()
         then, before = self._samples[0] if self._samples else (now, totals)
         seconds = max(now - then, 1e-3)

@@ -49,7 +49,7 @@ class _NonBlockingHandler(logging.Handler):
     def _write(self) -> None:
         while True:
             line = self._lines.get()
-            # One write a line keeps the lines of nodes that share a terminal apart.
+            # Each line gets one write, so the lines of nodes that share a terminal do not mix.
             with contextlib.suppress(OSError):
                 os.write(2, f"{line}\n".encode(errors="replace"))
             self._lines.task_done()
