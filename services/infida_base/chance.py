@@ -8,7 +8,7 @@ _source = random.Random()
 
 seed = _source.seed
 draw = _source.random
-"""A number from 0 up to 1."""
+"""This returns a number from 0 up to, but not including, 1."""
 bits = _source.getrandbits
 data = _source.randbytes
 

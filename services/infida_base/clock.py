@@ -7,6 +7,6 @@ import time
 from collections.abc import Callable
 
 now: Callable[[], float] = time.monotonic
-"""Seconds from an arbitrary start. All processes on one machine share it."""
+"""This returns the seconds since an arbitrary start. All processes on one machine share it."""
 wall: Callable[[], float] = time.time
-"""Seconds since 1970."""
+"""This returns the seconds since 1970."""

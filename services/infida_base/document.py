@@ -24,7 +24,10 @@ _MAX_FAULTS = 10
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """The end of a message about an unknown name: the nearest known one, or all of them."""
+    """Return the end of a message about an unknown name.
+
+    It suggests the nearest known name, or else lists all known names.
+    """
     names = list(known)
     by_fold = {name.casefold(): name for name in names}
     if close := difflib.get_close_matches(word.casefold(), by_fold, n=1):
@@ -46,19 +49,26 @@ NonNegative = Annotated[float, Field(ge=0, le=1e12)]
 
 
 def added_key(default: Any, **limits: Any) -> Any:
-    """The field for a key that the first release does not know. It is not dumped if unused.
+    """Return the field for a key that the first release does not know.
 
-    So a file without the key has the same fingerprint in every release.
+    The key is not dumped while it has its default. So a file without the key has the same
+    fingerprint in every release.
     """
     return Field(default, exclude_if=lambda value: value == default, **limits)
 
 
 class _Blank(str):
-    """An unquoted `null`, `~` or nothing: an absent value, unless a name is wanted."""
+    """This is an unquoted `null`, `~` or empty value.
+
+    It counts as absent, unless the schema wants a name there.
+    """
 
 
 class Section(BaseModel):
-    """A mapping in a user's file. Keys match in any letter case; unknown ones are refused."""
+    """A section is a mapping in a user's file.
+
+    Its keys match in any letter case, and unknown keys are refused.
+    """
 
     model_config = ConfigDict(frozen=True, allow_inf_nan=False, str_strip_whitespace=True)
 
@@ -82,12 +92,13 @@ SectionT = TypeVar("SectionT", bound=Section)
 
 
 class Document:
-    """One YAML file: its values, and the line that each came from."""
+    """Holds the values of one YAML file, and the line that each value came from."""
 
     def __init__(self, path: Path, quotes_values: bool = True, list_key: str = "") -> None:
-        """Without `quotes_values`, errors leave out the wrong value, which may be a password.
+        """Read the file, or raise InputError.
 
-        With `list_key`, a file that is only a list stands for that key with that list.
+        Without `quotes_values`, errors leave out the wrong value, which may be a password. With
+        `list_key`, a file that is only a list is read as if that key held the list.
         """
         self.path, self._quotes_values = path, quotes_values
         self._lines: dict[Location, int] = {}
@@ -134,7 +145,7 @@ class Document:
             raise InputError("\n".join(lines)) from error
 
     def error(self, location: Location, message: str) -> InputError:
-        """An error that names the file, the line and the key at `location`."""
+        """Return an error that names the file, the line and the key at `location`."""
         nearest = _folded(location)
         while nearest and nearest not in self._lines:
             nearest = nearest[:-1]

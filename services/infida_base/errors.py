@@ -4,7 +4,10 @@ import importlib.util
 
 
 class InputError(Exception):
-    """Bad usage or a bad file. The message names the cause; commands print it and exit 2."""
+    """A command was used wrongly, or a file is bad.
+
+    The message names the cause. Commands print it, and exit with status 2.
+    """
 
 
 def require_extra(extra: str, module: str, purpose: str) -> None:

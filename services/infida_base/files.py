@@ -23,12 +23,15 @@ _MARKS = (
 
 
 def home() -> Path:
-    """The folder for models, profiles and saved state."""
+    """Return the folder for models, profiles and saved state."""
     return Path(os.environ.get("INFIDA_HOME") or platformdirs.user_cache_dir("infida"))
 
 
 def files_under(folder: Path) -> Iterator[Path]:
-    """At any depth, also through links. Hidden ones are left out: tools keep copies there."""
+    """Yield the files under a folder, at any depth and also through links.
+
+    Hidden files and folders are left out, because tools keep copies there.
+    """
     visited = {folder.resolve()}
     for parent, folders, files in os.walk(folder, followlinks=True):
         candidates, folders[:] = sorted(folders), []
@@ -40,7 +43,10 @@ def files_under(folder: Path) -> Iterator[Path]:
 
 
 def read_text(path: Path) -> str:
-    """The file's text with plain line ends, from UTF-8 or UTF-16, with or without a mark."""
+    """Return the file's text with plain line ends.
+
+    The file may be in UTF-8 or UTF-16, with or without a byte order mark.
+    """
     try:
         data = path.read_bytes()
     except OSError as error:
@@ -57,7 +63,7 @@ def read_text(path: Path) -> str:
 
 
 def encoding_of(data: bytes) -> str:
-    """By the first bytes of a text."""
+    """Return the encoding that the first bytes of a text suggest."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
@@ -82,7 +88,7 @@ def replacing(path: Path) -> Iterator[Path]:
 
 @contextmanager
 def locked(path: Path) -> Iterator[None]:
-    """Hold the lock at `path`. If it cannot be created, continue: writes are atomic anyway."""
+    """Hold the lock at `path`. If it cannot be created, go on, since writes are atomic anyway."""
     with ExitStack() as stack:
         with suppress(OSError):
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -91,7 +97,10 @@ def locked(path: Path) -> Iterator[None]:
 
 
 def stamp_of(path: Path) -> tuple[int, ...] | None:
-    """Differs after any write or replacement, also one that keeps the size and the date."""
+    """Return a value that changes when the file is written or replaced.
+
+    It also changes if the size and the date stay the same. It is None if the file cannot be found.
+    """
     try:
         status = path.stat()
     except (OSError, ValueError):

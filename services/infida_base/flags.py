@@ -8,7 +8,7 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 
 def number(meaning: str, low: float, high: float, default: str | bool = True) -> Any:
-    """A numeric flag. Unlike typer's own bounds, these also refuse NaN."""
+    """Return a numeric flag with bounds. Unlike typer's own bounds, these also refuse NaN."""
 
     def check(value: float | None) -> float | None:
         if value is not None and not low <= value <= high:

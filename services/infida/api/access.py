@@ -23,7 +23,10 @@ from infida.node.exchange.errors import RequestError
 from infida.node.exchange.query import Query
 
 ON_KEY_SHOWN = "infida.on_key_shown"
-"""A key of the ASGI scope. The server may put a function there, to learn of a valid key."""
+"""This is a key of the ASGI scope.
+
+The server may put a function there, which is called when the request shows a valid key.
+"""
 _CALLER = "infida.caller"
 _OPEN, _FOR_CLIENTS, _KEY_IN_FORM = "infida_open", "infida_for_clients", "infida_key_in_form"
 
@@ -31,25 +34,31 @@ _Endpoint = TypeVar("_Endpoint", bound=Callable[..., object])
 
 
 def open_to_all(endpoint: _Endpoint) -> _Endpoint:
-    """For health probes, which cannot send a key."""
+    """Mark a route that needs no key. This is for health probes, which cannot send one."""
     setattr(endpoint, _OPEN, True)
     return for_clients(endpoint)
 
 
 def for_clients(endpoint: _Endpoint) -> _Endpoint:
-    """A client's key will do. The route must show only what `caller_of` it may see."""
+    """Mark a route that accepts a client's key.
+
+    The route must show only what its caller may see, and `caller_of` says who that is.
+    """
     setattr(endpoint, _FOR_CLIENTS, True)
     return endpoint
 
 
 def takes_key_in_form(endpoint: _Endpoint) -> _Endpoint:
-    """For a route that does nothing but call `Gateway.infer`, which then looks for the key."""
+    """Mark a route whose key may be in the form.
+
+    The route must do nothing but call `Gateway.infer`, which then looks for the key.
+    """
     setattr(endpoint, _KEY_IN_FORM, True)
     return for_clients(endpoint)
 
 
 class Caller(NamedTuple):
-    """A node, a client, or with neither a caller that has full rights on the public routes."""
+    """A caller is a node or a client. If it is neither, it has full rights on the public routes."""
 
     node: NodeRights | None = None
     client: Client | None = None
@@ -72,7 +81,7 @@ class Caller(NamedTuple):
 
 
 class Access:
-    """Each check raises 401 or 403."""
+    """Checks the keys of requests. Each check raises a RequestError with status 401 or 403."""
 
     def __init__(self, credentials: Credentials, api_key: str | None) -> None:
         self._name = credentials.node
@@ -100,7 +109,10 @@ class Access:
         _remember(scope, self.client(dict(scope["headers"])))
 
     def check_matched_route(self, scope: Scope) -> None:
-        """Call this after routing. A request that has matched no route needs a key too."""
+        """Check access to the route that the router has matched.
+
+        A request that has matched no route needs a key too.
+        """
         endpoint = scope.get("endpoint")
         try:
             caller = self.client(dict(scope["headers"]))
@@ -113,7 +125,10 @@ class Access:
             raise RequestError(403, f"this route needs the node's {API_KEY}, not a client's key")
 
     async def check_upload(self, scope: Scope, receive: Receive) -> Receive:
-        """Look in the form, if the headers had no key. Read the body from what this returns."""
+        """Look for the key in the form, if the headers had none.
+
+        The caller must read the body from the `receive` that this returns.
+        """
         if _CALLER not in scope:
             key, receive = await self._form_keys.read(receive)
             _remember(scope, self._client_with(key))
@@ -124,7 +139,7 @@ class Access:
 
 
 def caller_of(scope: Scope) -> Caller:
-    """Only for a request that has passed a check."""
+    """Return who sent the request. The request must have passed a check."""
     caller: Caller = scope[_CALLER]
     return caller
 
@@ -136,7 +151,7 @@ def _remember(scope: Scope, caller: Caller) -> None:
 
 
 def _authorization(headers: Headers) -> bytes:
-    """A bearer token, or the password that a browser sends after asking for one."""
+    """Return the bearer token, or the password that a browser sends after asking for one."""
     scheme, _, credentials = headers.get(b"authorization", b"").partition(b" ")
     if scheme.lower() == b"basic":
         try:

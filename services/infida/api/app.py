@@ -21,7 +21,7 @@ _FACES = (native, metrics, open_inference, deepstack, dashboard)
 
 
 def create_app(gateway: Gateway) -> ASGIApp:
-    # Built on first use: a rehearsal has a thousand nodes, and never calls these routes.
+    # The routed app is built on first use. A rehearsal has a thousand nodes, and never needs it.
     access, routed = gateway.access, cache(partial(_routed_app, gateway))
     followers = Followers(gateway)
 
@@ -32,7 +32,7 @@ def create_app(gateway: Gateway) -> ASGIApp:
         elif scope["path"].startswith(PEER_PREFIX):
             check, respond = access.check_peer_route, partial(peers.respond, gateway)
         elif (scope["method"], scope["path"]) == ("POST", "/infer"):
-            # The same call as its route makes. FastAPI's router would add half to its cost.
+            # This makes the same call as the route. FastAPI's router would add half to its cost.
             check = access.check_inference
             respond = partial(gateway.infer, read=partial(native.read, gateway))
         else:
@@ -72,7 +72,7 @@ def _routed_app(gateway: Gateway) -> ASGIApp:
         docs_url=None,
         redoc_url=None,
         redirect_slashes=False,
-        # Relative, so that the API page works under a proxy's path prefix.
+        # The URL is relative, so that the API page works under a proxy's path prefix.
         servers=[{"url": "."}],
         exception_handlers={
             RequestError: _on_error,

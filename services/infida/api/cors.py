@@ -32,7 +32,10 @@ class Cors:
         return lines
 
     def preflight(self, method: str, headers: Headers) -> Response | None:
-        """The answer if a browser asks what it may send. It never shows a key in that request."""
+        """Return the response to a browser's preflight request, or None for any other request.
+
+        A preflight request asks what the page may send. It never has a key.
+        """
         if method != "OPTIONS" or b"access-control-request-method" not in headers:
             return None
         if not self.allows(headers):
@@ -44,7 +47,7 @@ class Cors:
 
 
 def _origin(written: str) -> str:
-    """As a browser writes it."""
+    """Return the origin in the form in which a browser sends it."""
     if written == "*":
         return written
     try:

@@ -31,7 +31,7 @@ class _Waiting:
     dropped: bool = False
 
     def add(self, chunk: bytes) -> bytes | None:
-        """The key, once all of it is here."""
+        """Add a chunk of the body. Return the key once all of it has arrived, and None before."""
         start = max(0, len(self.body) - _NAME_BYTES)
         self.body += chunk
         if self.name_at is None:
@@ -48,7 +48,10 @@ class FormKeys:
         self._bytes = 0
 
     async def read(self, receive: Receive) -> tuple[bytes, Receive]:
-        """The key, empty if there is none, and a `receive` that gives the body from its start."""
+        """Return the form's key, and a `receive` that gives the body again from its start.
+
+        The key is empty if the form has none.
+        """
         upload, started = _Waiting(), clock.now()
         try:
             while True:

@@ -42,13 +42,13 @@ from infida_models.vision.formats import JPEG_START
 
 PEER_PREFIX = "/peer/"
 TICKET = "infida.ticket"
-"""The key in a request's scope for what `FastRoute.ask_door` has returned, if that was called."""
+"""Under this key, a request's scope has the result of `FastRoute.ask_door`, if that was called."""
 _HAS_ROOM = b"HTTP/1.1 204 No Content\r\n\r\n"
 _OK = b"HTTP/1.1 200 OK\r\ncontent-type: application/json\r\ncontent-length: %d\r\n%b\r\n%b"
 
 
 class Call(NamedTuple):
-    """What a face has read from a request, and how its protocol writes the answer."""
+    """Holds what a face has read from a request, and how its protocol writes the answer."""
 
     query: Query
     image: bytes
@@ -65,20 +65,23 @@ class Gateway:
         self._prefix = unquote(urlsplit(url).path)
         self.tracer = tracing.Tracer(node.name) if tracing.exporting() else None
         self.metrics = CollectorRegistry()
-        """What `/metrics` shows. A part with metrics of its own registers here."""
+        """`/metrics` shows this registry. A part with metrics of its own registers here."""
         self.metrics.register(access.clients)
         self.metrics.register(access.refusals)
         node.problem_sources.append(access.refusals.problems)
         self.changed = asyncio.Event()
-        """Set, and replaced, by `wake`."""
+        """`wake` sets this event, and then replaces it with a new one."""
         self.on_rights_changed: list[Callable[[], None]] = []
-        """Whoever keeps a `FastRoute` must drop it then."""
+        """These are called when keys or rights change.
+
+        Code that keeps a `FastRoute` must drop it then.
+        """
         self.adopt(node.network)
         node.reloader.listeners.append(self.adopt)
 
     @cached_property
     def fleet(self) -> Fleet:
-        """Whoever runs the node must run this too."""
+        """Return what this node knows of the others. Code that runs the node must run this too."""
         return Fleet(self.node)
 
     def adopt(self, network: Network) -> None:
@@ -94,14 +97,14 @@ class Gateway:
         self.changed = asyncio.Event()
 
     def refusal(self, error: Exception, **more_keys: Any) -> Response:
-        """`error_response`, for an error that may be a node's refusal."""
+        """Return the error's response. If another node was refused, also record that."""
         if isinstance(error, Refused):
             self.access.refusals.record(error)
             self.fleet.own.note_refusal(error.node, error.reason)
         return error_response(error, **more_keys)
 
     async def guard(self, app: ASGIApp, scope: Scope, receive: Receive, send: Send) -> None:
-        """The ASGI entrance for all routes: `app` matches the route, and checks access by it."""
+        """Take an ASGI request for any route. `app` matches the route, and checks access for it."""
         headers = dict(scope["headers"])
         # uvicorn sees HEAD in its own scope, and leaves out the body.
         method = "GET" if scope["method"] == "HEAD" else scope["method"]
@@ -159,7 +162,10 @@ class Gateway:
         return Upload(request, dict(http.scope["headers"]), http.receive)
 
     def ask_door(self, http: HttpRequest, upload: Upload, query: Query) -> None:
-        """A face calls this as soon as it knows the task. Raises RequestError if it has no room."""
+        """Raise RequestError if the node has no room for the request.
+
+        A face calls this as soon as it knows the task.
+        """
         if TICKET in http.scope:
             upload.request.ticket = http.scope[TICKET]
         elif self.node.door.crowded:
@@ -170,7 +176,10 @@ class Gateway:
             upload.request.ticket = verdict
 
     def fast_route(self, path: str, query_string: bytes, headers: Headers) -> "FastRoute | None":
-        """None if a POST with this head needs ASGI, which also reports any error in the head."""
+        """Return the fast route for a POST with this head, or None if the request needs ASGI.
+
+        A head with an error also gets None, and ASGI then reports the error.
+        """
         checks = {"/infer": self.access.client, "/peer/infer": self.access.peer}
         check = checks.get(self._own_path(path))
         if check is None or REQUEST_ID_HEADER in headers or self._cors.allows(headers):
@@ -186,7 +195,7 @@ class Gateway:
         )
 
     def dispatch(self, request: Request, head: Head, image: bytes, done: OnOutcome) -> None:
-        """Start on a request whose image has arrived."""
+        """Start to serve a request whose image has arrived."""
         now = request.arrived = clock.now()
         if request.from_peer:
             # The upload uses up the sender's time. It is left out of the time that we report,
@@ -208,7 +217,10 @@ class FastRoute:
     )  # fmt: skip
 
     def __init__(self, gateway: Gateway, head: Head, caller: Caller, ask: bytes | None) -> None:
-        """`ask` says whether these only ask for room (`first`), or follow such a question."""
+        """`ask` is the value of the header `x-infida-ask`.
+
+        It is `first` if the requests only ask for room, and `done` if they follow such a question.
+        """
         self.is_question, self._has_asked = ask == b"first", ask == b"done"
         self._gateway, self.head, self._from_peer = gateway, head, caller.is_peer
         self._client: Client | None = caller.client
@@ -216,7 +228,7 @@ class FastRoute:
         # A peer's request has already passed the door of its entry node.
         self._gate, self._crowded = Gate(door, head), () if caller.is_peer else door.crowded
         self._last_refusal: tuple[TurnedAway | None, bytes] = None, b""
-        """With its response."""
+        """This is the last refusal with its response, so that a repeated one is encoded once."""
 
     def ask_door(self, size: float) -> Ticket | RequestError | None:
         """Check the client's rate, and then whether there is room for a body of this size."""
@@ -239,11 +251,14 @@ class FastRoute:
         return _HAS_ROOM
 
     def admit(self, ticket: Ticket | None) -> Request:
-        """For a request whose body is still arriving. Raises RequestError."""
+        """Admit a request whose body is still arriving, or raise RequestError."""
         return Request(self._gateway.node.admission, self._from_peer, ticket)
 
     def start(self, body: bytes, done: OnOutcome, request: Request | None = None) -> Request | None:
-        """`request` is from `admit`, and already holds the body's bytes."""
+        """Serve a request whose whole body has arrived. Return None if it was refused at once.
+
+        If `request` is given, it comes from `admit` and has already counted the body's bytes.
+        """
         try:
             if request is None:
                 verdict = self.ask_door(len(body)) if self._crowded or self._client else None
@@ -251,7 +266,7 @@ class FastRoute:
                     done(verdict)
                     return None
                 request = Request(self._gateway.node.admission, self._from_peer, verdict, len(body))
-            # Nearly all images are JPEG, and this is quicker than a look at the others.
+            # Nearly all images are JPEG, and this test is quicker than the one for all formats.
             image = body if self._from_peer or body[:3] == JPEG_START else image_in_body(body)
         except Exception as error:
             if request is not None:
@@ -262,7 +277,7 @@ class FastRoute:
         return request
 
     def response(self, outcome: Answer | Exception, more: bytes) -> bytes:
-        """`more` has further header lines."""
+        """Return the response's bytes. `more` holds further header lines."""
         if self._client is not None:
             self._client.count(outcome)
         if isinstance(outcome, Answer):

@@ -28,7 +28,10 @@ _WORDS = {"true": True, "1": True, "yes": True, "": True, "false": False, "0": F
 
 
 def number(name: str, value: object, like: str | None = None) -> float:
-    """Check a value of the parameter `name`, which has the range of the parameter `like`."""
+    """Return the value of the parameter `name` as a number, or raise RequestError.
+
+    It must be in the range of the parameter `like`, which defaults to `name`.
+    """
     low, high, _ = NUMBERS[like or name]
     try:
         parsed = float(str(value))

@@ -10,7 +10,7 @@ from infida.node.exchange.errors import RequestError
 from infida.node.telemetry.logs import log
 
 _HEADERS = {
-    # Makes a browser ask for the key, so that the key can guard the dashboard too.
+    # This makes a browser ask for the key, so that the key can guard the dashboard too.
     401: {"www-authenticate": 'Basic realm="infida: any user name, and the API key as password"'},
     408: {"connection": "close"},
     503: {"retry-after": "1"},
@@ -34,7 +34,7 @@ def error_response(error: Exception, **more_keys: Any) -> Response:
 
 
 def as_bytes(response: Response, more_headers: bytes = b"") -> bytes:
-    """The response as it goes on the wire, for code that writes to the socket itself."""
+    """Return the response as it goes on the wire, for code that writes to the socket itself."""
     status, lines = response.status_code, [b"%b: %b\r\n" % line for line in response.raw_headers]
     head = b"HTTP/1.1 %d %b\r\n%b" % (status, _REASONS.get(status, b""), b"".join(lines))
     return b"%b%b\r\n%b" % (head, more_headers, bytes(response.body))

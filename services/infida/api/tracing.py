@@ -16,7 +16,7 @@ _TRACESTATE = re.compile(rb"[ -~]{1,512}")
 
 
 def context_lines(headers: Mapping[bytes, bytes]) -> bytes:
-    """The request's trace context as header lines to pass on; nothing if it is not valid."""
+    """Return the request's trace context as header lines, or no bytes if it is not valid."""
     parent, state = headers.get(b"traceparent", b""), headers.get(b"tracestate", b"")
     if not _TRACEPARENT.fullmatch(parent):
         return b""
@@ -29,7 +29,7 @@ def exporting() -> bool:
 
 
 class Tracer:
-    """One span for each node that a request passes."""
+    """Records one span for each request that passes this node."""
 
     def __init__(self, node: str) -> None:
         for module in ("opentelemetry", "opentelemetry.sdk", "opentelemetry.exporter"):
@@ -49,7 +49,10 @@ class Tracer:
         self._node = node
 
     def start_span(self, head: Head, done: OnOutcome) -> tuple[Head, OnOutcome]:
-        """The head with this span as its trace context, and a `done` that ends the span."""
+        """Start a span for a request.
+
+        Return the head with that span as its trace context, and a `done` that ends the span.
+        """
         from opentelemetry.trace import SpanKind, StatusCode, set_span_in_context
 
         carrier = dict(line.split(": ", 1) for line in head.trace.decode().splitlines())

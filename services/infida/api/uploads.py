@@ -20,14 +20,14 @@ Headers = Mapping[bytes, bytes]
 
 UPLOAD_SECONDS = 60.0
 MAX_BODY_BYTES = MAX_BYTES + (64 << 10)
-"""An image at the limit, and the form around it."""
+"""This has room for an image at the limit, and for the form around it."""
 _STALL_SECONDS = 10.0
 _MAX_PARTS = 32
 _PARSE_INLINE_BYTES = 256 << 10
 
 
 def seconds_for_next_part(started: float, now: float) -> float:
-    """How long an unfinished request may now stay silent before it gets `upload_timeout`."""
+    """Return how long an unfinished request may now stay silent before it times out."""
     return min(_STALL_SECONDS, started + UPLOAD_SECONDS - now)
 
 
@@ -36,7 +36,10 @@ def upload_timeout() -> RequestError:
 
 
 async def next_part(receive: Receive, started: float) -> tuple[bytes, bool]:
-    """The next bytes of a body, and whether more follow. Raises RequestError."""
+    """Return the next bytes of a body, and whether more follow.
+
+    Raise RequestError if the upload stalls or the client hangs up.
+    """
     try:
         async with asyncio.timeout(seconds_for_next_part(started, clock.now())):
             message = await receive()
@@ -54,7 +57,7 @@ class Part(NamedTuple):
 
 
 class Upload:
-    """The body of an admitted request. It is read once, when it is first needed."""
+    """Holds the body of an admitted request. The body is read once, when it is first needed."""
 
     def __init__(self, request: Request, headers: Headers, receive: Receive) -> None:
         self.request, self.headers, self._receive = request, headers, receive
@@ -62,7 +65,7 @@ class Upload:
         self._form: list[Part] | None = None
 
     async def body(self, limit: int = MAX_BODY_BYTES) -> bytes:
-        """A body over `limit` is refused as soon as its size is known."""
+        """Return the whole body. A body over `limit` is refused as soon as its size is known."""
         chunks, announced = [], int(self.headers.get(b"content-length", 0))
         while self._body is None:
             if announced > limit:
@@ -77,7 +80,7 @@ class Upload:
         return self._body
 
     async def form(self) -> list[Part]:
-        """The parts of a multipart form. Any other body has none."""
+        """Return the parts of a multipart form. Any other body has no parts."""
         if self._form is None:
             if not _is_form(body := await self.body()):
                 self._form = []
@@ -97,7 +100,10 @@ class Upload:
 
 
 def image_in_body(body: bytes) -> bytes:
-    """`Upload.image` for a complete body. A form is parsed on the event loop."""
+    """Return the image in a complete body.
+
+    Unlike `Upload.image`, this always parses a form on the event loop.
+    """
     return image_in_form(_parse_form(body)) if _is_form(body) else checked_image(body)
 
 

@@ -14,7 +14,7 @@ from infida_base import clock
 _PATIENCE_SECONDS = 0.5
 
 last_connected: dict[str, str] = {}
-"""By host name, the address that any client of this process last reached it at."""
+"""This maps a host name to the address at which any client in this process last reached it."""
 
 
 class Addresses:
@@ -28,7 +28,10 @@ class Addresses:
         self._dns_works = True
 
     async def in_order(self) -> list[str]:
-        """Those that failed most recently come last. Raises OSError if none was ever found."""
+        """Return the addresses to try, with those that failed most recently last.
+
+        Raise OSError if no address was ever found.
+        """
         if self._is_name:
             if self._lookup is None or self._lookup.done():
                 self._lookup = asyncio.create_task(self._look_up())
@@ -61,7 +64,11 @@ class Addresses:
 
 
 def address_text(socket_address: tuple[object, ...]) -> str:
-    """A link-local IPv6 address is usable only with the number of its interface."""
+    """Return a socket address's host as text.
+
+    A link-local IPv6 address gets the number of its interface, because it is not usable without
+    that.
+    """
     host, _, *ipv6 = socket_address
     return f"{host}%{ipv6[1]}" if ipv6 and ipv6[1] else str(host)
 

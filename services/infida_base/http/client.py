@@ -22,7 +22,7 @@ from infida_base.http.settings import port_of, tls_context
 from infida_base.http.write_batcher import WriteBatcher
 
 NO_ANSWER = 0
-"""The status of a request that got no response. The body then has the reason."""
+"""A request that got no response has this status. The body then holds the reason."""
 
 CONNECT_SECONDS = 3.0
 _SPARE_SECONDS = IDLE_SECONDS * 0.4
@@ -32,7 +32,7 @@ _Protocol = TypeVar("_Protocol", bound=asyncio.Protocol)
 
 
 class PendingRequest:
-    """A request that was sent. `done` is called once, unless the request is cancelled."""
+    """Stands for a request that was sent. `done` is called once, unless it is cancelled."""
 
     __slots__ = ("connection", "done", "message", "request_id")
 
@@ -57,7 +57,7 @@ class PendingRequest:
 async def await_response(
     send: Callable[[bytes, OnResponse], PendingRequest], message: bytes
 ) -> tuple[int, bytes]:
-    """The status and body of the response, for a caller that is a task."""
+    """Send the message, and return the status and body of its response."""
     response: asyncio.Future[tuple[int, bytes]] = asyncio.get_running_loop().create_future()
 
     def done(status: int, body: bytes) -> None:
@@ -72,7 +72,7 @@ async def await_response(
 
 
 class HttpClient:
-    """All connections to one server. Every request must be safe to send twice."""
+    """Holds all connections to one server. Every request must be safe to send twice."""
 
     def __init__(
         self,
@@ -96,20 +96,24 @@ class HttpClient:
         self._writes = writes or WriteBatcher()
         self._addresses = Addresses(*self._address)
         self._idle: deque[_Connection] = deque()
-        """The one that has been idle longest comes first."""
+        """The connection that has been idle longest comes first."""
         self._open: set[_Connection] = set()
         self._connecting: dict[PendingRequest, asyncio.Task[None]] = {}
         self._quiet, self._idle_seconds = False, IDLE_SECONDS
 
     def set_quiet(self, quiet: bool) -> None:
-        """Save bytes: no spare connection, no TCP probes. Each request needs its own timeout."""
+        """Turn the quiet mode on or off.
+
+        A quiet client saves bytes: it keeps no spare connection and sends no TCP probes. So each of
+        its requests needs its own timeout.
+        """
         if quiet != self._quiet:
             self._quiet, self._idle_seconds = quiet, QUIET_IDLE_SECONDS if quiet else IDLE_SECONDS
             for connection in self._open:
                 connection.set_probing(not quiet)
 
     def set_headers(self, headers: Mapping[str, str]) -> None:
-        """For every later message."""
+        """Set the headers of every later message."""
         self.headers = headers
         # Without accept-encoding, a proxy may compress the response (RFC 9110, 12.5.3).
         lines = {"host": urlsplit(self.url).netloc, "accept-encoding": "identity", **headers}
@@ -120,12 +124,15 @@ class HttpClient:
     def message(
         self, method: bytes, target: bytes, body: bytes = b"", headers: bytes = b""
     ) -> bytes:
-        """A whole request. Each of `headers` ends in CRLF."""
+        """Return the bytes of a whole request. Each line of `headers` must end in CRLF."""
         template = b"%b %b%b HTTP/1.1\r\n%b%bcontent-length: %d\r\n\r\n%b"
         return template % (method, self._prefix, target, self._headers, headers, len(body), body)
 
     def send(self, message: bytes, done: OnResponse, request_id: bytes = b"") -> PendingRequest:
-        """`request_id` is the one in the message's headers. A response with another is dropped."""
+        """Send a message, and call `done` with the response.
+
+        `request_id` must be the id in the message's headers. A response with another id is dropped.
+        """
         pending = PendingRequest(message, done, request_id)
         idle, now = self._idle, clock.now()
         while idle and now - idle[0].idle_since > self._idle_seconds:
@@ -181,7 +188,7 @@ class HttpClient:
             connection.start(pending)
 
     async def dial(self, make: Callable[[], _Protocol]) -> _Protocol:
-        """Open a connection to the server for the protocol that `make` gives. Raises OSError."""
+        """Open a connection to the server for the protocol that `make` gives, or raise OSError."""
         host, port = self._address
         if self._proxy and self._tls:
             tunnel = await asyncio.to_thread(self._proxy.tunnel, host, port, CONNECT_SECONDS)
@@ -293,7 +300,10 @@ class _Connection(asyncio.Protocol):
         return None
 
     def _give_up(self, reason: str, retry: bool) -> None:
-        """Close. A retry uses a new connection, so no request is sent more than twice."""
+        """Close the connection, and retry or fail its request.
+
+        A retry uses a new connection, so no request is sent more than twice.
+        """
         self.transport.abort()
         pending, self.pending = self.pending, None
         if pending is not None and pending.done is not None:

@@ -21,7 +21,10 @@ class ForwardProxy:
         self.header_line = line if parts.username else b""
 
     def tunnel(self, host: str, port: int, timeout: float) -> socket.socket:
-        """A connection to `host`, for TLS. Blocks, and raises OSError."""
+        """Return a connection to `host` through the proxy, for TLS.
+
+        This blocks, and raises OSError if it fails.
+        """
         target = f"{f'[{host}]' if ':' in host else host}:{port}".encode()
         with socket.create_connection(self.address, timeout) as connection:  # noqa: TID251
             request = b"CONNECT %b HTTP/1.1\r\nhost: %b\r\n%b\r\n"

@@ -7,16 +7,22 @@ So an idle connection is soon given up, and the kernel ends one whose packets ge
 import socket
 
 IDLE_SECONDS = 4.0
-"""No connection is used again after this long. Some NATs forget one after 30 s."""
+"""No connection is used again after it was idle this long. Some NATs forget one after 30 s."""
 QUIET_SECONDS, QUIET_IDLE_SECONDS = 25.0, 28.0
-"""A quiet client keeps one connection by using it this often, and gives it up after the second."""
+"""A quiet client keeps one connection alive by using it every `QUIET_SECONDS`.
+
+It gives the connection up after it was idle for `QUIET_IDLE_SECONDS`.
+"""
 SILENCE_SECONDS = 5
-"""Half of a request's usual deadline, so that there is time to send it again."""
+"""The kernel ends a connection that was silent this long.
+
+That is half of a request's usual deadline, so there is time to send the request again.
+"""
 
 _FIRST_PROBE_SECONDS = 3
 _TCP_OPTIONS = {
     "TCP_KEEPIDLE": _FIRST_PROBE_SECONDS,
-    # The same option on macOS.
+    # This is the same option on macOS.
     "TCP_KEEPALIVE": _FIRST_PROBE_SECONDS,
     "TCP_KEEPINTVL": 1,
     "TCP_KEEPCNT": SILENCE_SECONDS - _FIRST_PROBE_SECONDS,

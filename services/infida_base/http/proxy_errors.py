@@ -11,7 +11,10 @@ _MEANINGS = {
 
 
 def proxy_error(status: int) -> str | None:
-    """For a response whose body is not a node's JSON. None if no proxy usually sends `status`."""
+    """Explain a response whose body is not a node's JSON.
+
+    Return None if proxies do not usually send `status`.
+    """
     return f"a proxy {_MEANINGS[status]} (HTTP {status})" if status in _MEANINGS else None
 
 

@@ -34,7 +34,10 @@ class ResponseReader:
         self._complete = self._sized = self.reusable = False
 
     def feed(self, data: bytes) -> bool:
-        """True once the final response is complete. Interim (1xx) responses are skipped."""
+        """Read more bytes, and return whether the final response is complete.
+
+        Interim (1xx) responses are skipped.
+        """
         self.received_bytes += len(data)
         if self.received_bytes > MAX_RESPONSE_BYTES:
             raise BadResponse("the answer is too large")
@@ -48,7 +51,7 @@ class ResponseReader:
 
     @property
     def ends_with_connection(self) -> bool:
-        """Whether the body has no stated length, so that closing the connection completes it."""
+        """Return whether the body has no stated length, so that it ends with the connection."""
         return self.status >= 200 and not self._sized
 
     def close(self) -> None:

@@ -18,7 +18,11 @@ _contexts: dict[str, tuple[object, ssl.SSLContext]] = {}
 
 
 def tls_context() -> ssl.SSLContext:
-    """The system's certificate authorities, and those that `INFIDA_CA_FILE` holds at present."""
+    """Return the TLS context for clients.
+
+    It trusts the system's certificate authorities, and those that `INFIDA_CA_FILE` holds at
+    present.
+    """
     path = os.environ.get("INFIDA_CA_FILE", "")
     stamp, known = stamp_of(Path(path)) if path else None, _contexts.get(path)
     if known is None or known[0] != stamp:
@@ -43,7 +47,11 @@ def is_loopback(host: str) -> bool:
 
 
 def proxy_for(url: str) -> str | None:
-    """By `HTTP_PROXY`, `HTTPS_PROXY`, `ALL_PROXY` and `NO_PROXY`. This machine never has one."""
+    """Return the proxy for a URL, or None if it has none.
+
+    `HTTP_PROXY`, `HTTPS_PROXY`, `ALL_PROXY` and `NO_PROXY` decide. A URL on this machine never has
+    a proxy.
+    """
     try:
         parts = urlsplit(url)
     except ValueError:
@@ -65,19 +73,26 @@ def _is_exempt(url: SplitResult, no_proxy: str) -> bool:
 
 
 def usable_proxy(url: str) -> str | None:
-    """`proxy_for`, if httpx can use it."""
+    """Return the proxy for a URL, or None. Raise InputError if httpx cannot use that proxy."""
     if (proxy := proxy_for(url)) and proxy.startswith("socks") and not find_spec("socksio"):
         raise InputError("a SOCKS proxy needs pip install socksio; or name the host in NO_PROXY")
     return proxy
 
 
 def connection_to(url: str) -> dict[str, Any]:
-    """The arguments for one short request with httpx. All else needs `transports`."""
+    """Return httpx's arguments for one short request.
+
+    For any other use, take a transport from `transports`.
+    """
     return {"verify": tls_context(), "proxy": usable_proxy(url), "trust_env": False}
 
 
 def keep_loopback_from_proxies() -> None:
-    """For libraries that read the variables themselves, such as FFmpeg and the trace exporter."""
+    """Add this machine to `no_proxy`.
+
+    This is for libraries that read the proxy variables themselves, such as FFmpeg and the trace
+    exporter.
+    """
     if (proxies := urllib.request.getproxies_environment()) and proxies.get("no") != "*":
         exempt = [*proxies.get("no", "").split(","), "localhost", "127.0.0.1", "::1"]
         os.environ["no_proxy"] = ",".join(dict.fromkeys(filter(None, exempt)))
@@ -89,18 +104,21 @@ def port_of(url: str) -> int:
 
 
 def node_url(written: str) -> str:
-    """A node's address as a person gives it, ready for a path to be added."""
+    """Turn a node's address, as a person writes it, into a URL to which a path can be added."""
     return (written if "://" in written else f"http://{written}").rstrip("/")
 
 
 def key_headers(api_key: str | None = None) -> dict[str, str]:
-    """How a client shows its key, which defaults to `INFIDA_API_KEY`."""
+    """Return the headers that show a client's key. The key defaults to `INFIDA_API_KEY`."""
     key = api_key or os.environ.get("INFIDA_API_KEY", "").strip()
     return {"authorization": f"Bearer {key}"} if key else {}
 
 
 def allow_many_sockets() -> None:
-    """A request in flight holds a socket or two, and the usual limit is 1,024."""
+    """Raise the limit on open files.
+
+    A request in flight holds one or two sockets, and the usual limit is 1,024.
+    """
     if sys.platform == "win32":
         return
     import resource

@@ -16,7 +16,7 @@ _WITHOUT_DNS_SECONDS = 30.0
 
 
 class _Rules:
-    """What the blocking and the asyncio transport share."""
+    """Holds what the blocking transport and the asyncio transport share."""
 
     def __init__(self, proxy: str | None = None) -> None:
         limits = httpx.Limits(
@@ -29,7 +29,7 @@ class _Rules:
 
     @classmethod
     def to(cls, url: str) -> Self:
-        """Through the proxy that the environment names for `url`, if any."""
+        """Return a transport that uses the proxy that the environment names for `url`, if any."""
         return cls(usable_proxy(url))
 
     def _addressed(self, request: httpx.Request) -> httpx.Request:

@@ -26,18 +26,21 @@ _LEAST_DIGITS = 10
 class TimeFormat(NamedTuple):
     name: str
     seconds: Callable[[str], float]
-    """Raises ValueError for a time in another format."""
+    """This reads one time. It raises ValueError for a time in another format."""
     is_clock: bool = True
 
 
 def number(written: str, decimal_comma: bool) -> float:
-    """NaN for anything but a plain number."""
+    """Return the value of a plain number, and NaN for any other text."""
     text = written.replace(",", ".") if decimal_comma else written
     return float(text) if _NUMBER.fullmatch(text) else math.nan
 
 
 def format_of(first: str, decimal_comma: bool) -> TimeFormat:
-    """The format of a file's times, from its first. Raises ValueError."""
+    """Return the format of a file's times, judged by the first.
+
+    Raise ValueError if that time has no known format.
+    """
     if (value := number(first, decimal_comma)) >= 0:
         above = 1e3 * max(least for least, _ in _UNITS.values())
         for name, (least, per_second) in _UNITS.items():

@@ -18,7 +18,7 @@ _FINEST_STEP_SECONDS = 0.01
 
 class TraceRow(NamedTuple):
     time: float
-    """In seconds."""
+    """The time is in seconds."""
     task: str
     entry: str
     count: int  # type: ignore[assignment]
@@ -30,9 +30,12 @@ class Trace:
         self.row_count = self.requests = 0
         self.earliest, self.latest = math.inf, -math.inf
         self.origin = 0.0
-        """The time that counts as 0."""
+        """This time counts as 0."""
         self.is_log = False
-        """Whether each row is one request at its exact time, and not a count for an interval."""
+        """This is true if each row is one request at its exact time.
+
+        Otherwise a row is a count for an interval.
+        """
         self._spool = tempfile.SpooledTemporaryFile(16 << 20)  # noqa: SIM115
         weakref.finalize(self, self._spool.close)
         kinds: dict[tuple[str, str], int] = {}
@@ -44,15 +47,15 @@ class Trace:
             self.earliest = min(self.earliest, float(chunk["time"].min()))
             self.latest = max(self.latest, float(chunk["time"].max()))
         self.types = [*kinds]
-        """Each pair of task and entry node."""
+        """This lists each pair of a task and an entry node."""
 
     @property
     def seconds(self) -> float:
-        """The time of the last row."""
+        """Return the time of the last row."""
         return round(self.latest - self.origin, 5)
 
     def counts(self, slot_seconds: float, slots: int) -> NDArray[np.int64]:
-        """Requests by slot and by position in `types`."""
+        """Return the number of requests by slot and by position in `types`."""
         counts = np.zeros((slots, len(self.types)), np.int64)
         for chunk in self._chunks(until=slots * slot_seconds):
             slot = np.minimum(chunk["time"] // slot_seconds, slots - 1).astype(int)
@@ -60,7 +63,10 @@ class Trace:
         return counts
 
     def rows(self, most: int, until: float = math.inf) -> tuple[list[TraceRow], float]:
-        """At most about `most` rows by time, and the step to which their times are rounded down."""
+        """Return at most about `most` rows, sorted by time.
+
+        Also return the step to which their times were rounded down.
+        """
         step = _FINEST_STEP_SECONDS if self.is_log else 0
         while (merged := self._merged(step, max(most, len(self.types)), until)) is None:
             step = max(2 * step, _FINEST_STEP_SECONDS)

@@ -39,7 +39,11 @@ def read_trace(
     longest_seconds: float = math.inf,
     if_longer: str = "",
 ) -> Trace:
-    """Says what it understood. A fault is named with its line, and `if_longer` is advice."""
+    """Read a trace, and say on standard error how it was understood.
+
+    An error names its line. `if_longer` is the advice for a trace that spans more than
+    `longest_seconds`.
+    """
     try:
         with path.open("rb") as file:
             # Text in another encoding is usually in a column that is not read.
@@ -107,7 +111,10 @@ class _Reader:
             yield row
 
     def _holds_rows(self, cells: list[str]) -> bool:
-        """A quoted note may have several lines too, but they do not name an entry node."""
+        """Return whether a cell has swallowed the rows below it, because a quote was not closed.
+
+        A quoted note may have several lines too, but they do not name an entry node.
+        """
         return any(
             part.strip(_BLANK + '"') in self._nodes
             for cell in cells
@@ -144,7 +151,7 @@ class _Reader:
 def _records(
     path: Path, lines: Iterable[str], separator: str
 ) -> Iterator[tuple[int, list[str], bool]]:
-    """Each record's first line and cells, and whether it has more lines."""
+    """Yield each record's first line number, its cells, and whether it has more lines."""
     reader, line = csv.reader(lines, delimiter=separator, skipinitialspace=True), 1
     try:
         for record in reader:
@@ -162,7 +169,7 @@ def _column_names(cells: list[str]) -> list[str]:
 
 
 def _find_header(path: Path, top: list[str]) -> tuple[str, int, list[str]]:
-    """The separator, line and names of the header, which may stand below a title."""
+    """Return the header's separator, line number and names. The header may be below a title."""
     candidates = [
         (separator, line, _column_names(cells))
         for separator in _SEPARATORS

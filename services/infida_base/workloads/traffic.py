@@ -28,7 +28,7 @@ class Popularity(StrEnum):
 
 @dataclass(frozen=True)
 class Traffic:
-    """Zipf demand over request types, each a task and the node where it enters."""
+    """Spreads demand over request types by Zipf's law. A type is a task and an entry node."""
 
     tasks: tuple[str, ...]
     types: tuple[tuple[str, str], ...]
@@ -56,12 +56,12 @@ class Traffic:
         return cls(tuple(tasks), tuple(types), popularity, shift_every, seed)
 
     def phase(self, requests_so_far: float) -> int:
-        """How many times popularity has shifted."""
+        """Return how many times popularity has shifted."""
         sliding = self.popularity is Popularity.SLIDING
         return int(requests_so_far // self.shift_every) if sliding else 0
 
     def bursts(self, period: int) -> NDArray[np.float64]:
-        """For each of `types`, the factor on its rate in a period. The factors' mean is 1."""
+        """Return the factor on the rate of each of `types` in a period. The factors' mean is 1."""
         if self.popularity is not Popularity.BURSTY:
             return np.ones(len(self.types))
         # Each period has its own seed, so that every sender gets the same bursts.
@@ -73,7 +73,7 @@ class Traffic:
         return factors
 
     def shares(self, phase: int) -> NDArray[np.float64]:
-        """The share of requests that each of `types` has after `phase` shifts."""
+        """Return the share of requests that each of `types` has after `phase` shifts."""
         count = len(self.tasks)
         # With five tasks a shift of five would change nothing.
         step = SHIFT_TASKS % count or 1

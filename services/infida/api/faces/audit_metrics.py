@@ -10,7 +10,7 @@ from infida.node.status.fleet import Fleet
 from infida.node.status.states import statuses
 
 _LABELS = ["node", "entry", "task", "variant"]
-# By name: its meaning, its key in a row, and the divisor.
+# Each gauge's name maps to its meaning, its key in a row, and the divisor for its value.
 _GAUGES = {
     "agreement_ratio": ("A variant's agreement with the large model.", "agreement_percent", 100),
     "agreement_margin_ratio": ("The agreement's margin of error.", "margin_percent", 100),
@@ -38,7 +38,7 @@ class AuditMetrics(Collector):
         below = statuses(self._fleet, sorted(self._fleet.below.expected) if network.audited else [])
         by_entry = {name: status.get("audits", ()) for name, status in below.items()}
         by_entry[node.name] = audit_rows(node.auditor, network)
-        # Names that the files lack would let one node make any number of series.
+        # Skip names that are not in the files. Otherwise one node could make any number of series.
         known = {
             (task, variant.name) for task in network.tasks for variant in network.variants(task)
         }

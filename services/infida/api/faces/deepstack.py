@@ -23,7 +23,7 @@ from infida_models.vision.results import Detection
 # Frigate has room for twenty detections, and crashes on one more.
 _MOST_FOR_FRIGATE = 20
 _DEFAULT_CONFIDENCE = 0.4
-# CodeProject.AI's own models for cameras. Viseron asks for the first unless it is told otherwise.
+# These are CodeProject.AI's own models for cameras. Viseron asks for the first by default.
 _GENERAL_MODELS = ("ipcam-general", "ipcam-combined")
 _FORM = {
     "type": "object",
@@ -116,7 +116,10 @@ async def _read_form(upload: Upload, query: Query) -> Call:
 
 
 async def _may_be_frigate(upload: Upload) -> bool:
-    """It does not name itself. It uses `requests`, sends a key, and never sets a confidence."""
+    """Return whether the client may be Frigate, which does not name itself.
+
+    Frigate uses `requests`, sends a key, and never sets a confidence.
+    """
     fields = {part.name for part in await upload.form()}
     uses_requests = upload.headers.get(b"user-agent", b"").startswith(b"python-requests")
     return "min_confidence" not in fields and (uses_requests or "api_key" in fields)

@@ -37,7 +37,8 @@ class FleetMetrics(Collector):
                 info.add_metric([*member, status.get("version", ""), file], 1)
             rows = {(row["task"], row["family"]): row for row in status.get("work", ())}
             for (task, family), row in rows.items():
-                # Names that the files lack would let one node make any number of series.
+                # Skip names that are not in the files. Otherwise one node could make any number of
+                # series.
                 if task in ("", *network.tasks) and family in ("", *network.catalog.families):
                     answered.add_metric([*member, task, family], row["answered"])
                     failed.add_metric([*member, task, family], row["failed"])

@@ -45,7 +45,8 @@ class Followers:
         if self._node.admission.draining:
             raise unavailable("the node is stopping")
         site_of = network.sites.site_of
-        # Of any other node, a part may lack some neighbours.
+        # If this node has only a part itself, it can describe only the nodes below it. The part may
+        # lack some neighbours of any other node.
         if name not in site_of or (
             network.is_part and site_of[here] not in reach.above(site_of[name])
         ):

@@ -54,7 +54,7 @@ def router(gateway: Gateway) -> APIRouter:
     @routes.get("/allocation", response_model=schemas.Allocation)
     async def allocation() -> Response:
         """The models that this node holds, and its policy's fractional state."""
-        # As a `Response`, because FastAPI would drop any key that the schema lacks.
+        # Return a `Response`, because FastAPI would drop any key that the schema lacks.
         return json_response(orjson.dumps(reports.allocation(node)))
 
     @routes.get("/network", response_model=dict[str, Any])
@@ -93,7 +93,10 @@ def router(gateway: Gateway) -> APIRouter:
 
 
 def _as_seen_by(client: Client, whole: dict[str, Any]) -> dict[str, Any]:
-    """This node alone, with the client's tasks. Its default task comes first."""
+    """Return the network as a client may see it.
+
+    It has only this node and the client's tasks, with the client's default task first.
+    """
     tasks = {task["name"]: task for task in whole["tasks"]}
     return whole | {
         "nodes": [

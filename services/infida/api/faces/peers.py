@@ -120,7 +120,10 @@ async def _model(gateway: Gateway, request: Request) -> Response:
 
 
 class _ModelFile(FileResponse):
-    """Its download ends when the caller loses its rights, which a slow link leaves time for."""
+    """Sends a model file, and stops if the caller loses its rights.
+
+    On a slow link, a download takes long enough for that to happen.
+    """
 
     def __init__(self, gateway: Gateway, path: Path, digest: str) -> None:
         super().__init__(path, headers={DIGEST_HEADER: digest})

@@ -84,7 +84,7 @@ class Allocation(BaseModel):
 
 
 def errors(meanings: dict[int, str]) -> dict[int | str, dict[str, Any]]:
-    """OpenAPI responses for a route's error statuses."""
+    """Return the OpenAPI responses for a route's error statuses."""
     return {status: {"model": Error, "description": text} for status, text in meanings.items()}
 
 

@@ -16,7 +16,7 @@ from infida.node.exchange.errors import RequestError
 
 LENGTH_HEADER = "inference-header-content-length"
 OUTPUTS = {"boxes": ("FP32", [4]), "scores": ("FP32", []), "labels": ("BYTES", [])}
-"""Each output's type, and its shape after the first dimension."""
+"""This gives each output's type, and its shape after the first dimension."""
 
 _ELEMENT_LENGTH = struct.Struct("<I")
 # One encoded image needs a few commas. A pixel tensor has millions and would stall the node.
@@ -51,7 +51,7 @@ def _not_one_image() -> RequestError:
 
 
 def read_request(body: bytes, headers: Headers) -> tuple[InferRequest, bytes]:
-    """The request and its image. Raises RequestError with status 400 for any flaw."""
+    """Return the request and its image. Raise RequestError if the body is not valid."""
     if headers.get(b"content-encoding", b"").lower() in (b"gzip", b"deflate"):
         body = _inflate(body)
     written = headers.get(LENGTH_HEADER.encode(), b"%d" % len(body))

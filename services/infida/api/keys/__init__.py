@@ -1,4 +1,4 @@
-"""Whose key a request shows, and what that caller may do. `access` asks, by the route.
+"""Finding whose key a request shows, and what that caller may do.
 
-May import `uploads` and the node.
+`access` decides which check a route needs. This package may import `uploads` and the node.
 """

@@ -21,14 +21,14 @@ _OUTCOMES = {403: "forbidden", 429: "limited"}
 
 
 class Client:
-    """One application. It lasts through changes to the file, and so do its rate and counts."""
+    """A client is one application. It keeps its rate and its counts when the file changes."""
 
     __slots__ = ("_allowance", "_counted_at", "_rps", "name", "outcomes", "tasks")
 
     def __init__(self, name: str) -> None:
         self.name = name
         self.tasks: tuple[str, ...] | None = None
-        """None allows all."""
+        """The client may use these tasks. None allows all tasks."""
         self.outcomes: Counter[str] = Counter(ok=0)
         self._rps, self._allowance, self._counted_at = 0.0, math.inf, 0.0
 
@@ -39,14 +39,20 @@ class Client:
         return self.tasks is None or task in self.tasks
 
     def check_task(self, task: str) -> None:
-        """An unknown task gets the same answer, so that a client cannot learn of others."""
+        """Raise a 403 error if the client may not use the task.
+
+        An unknown task gets the same error, so that a client cannot learn which other tasks exist.
+        """
         if self.tasks is not None and task not in self.tasks:
             allowed = ", ".join(self.tasks)
             message = f"the key of '{self.name}' does not allow '{task}'; use one of: {allowed}"
             raise RequestError(403, message, tasks=self.tasks)
 
     def checked(self, query: Query) -> Query:
-        """A query that names no task is for the client's first."""
+        """Check the query's task and return the query.
+
+        If it names no task, it gets the client's first task.
+        """
         if query.task is not None:
             self.check_task(query.task)
         elif self.tasks is not None:
@@ -54,7 +60,10 @@ class Client:
         return query
 
     def take_turn(self) -> None:
-        """A token bucket that holds one second's requests and one more. Raises 429."""
+        """Count one request, or raise a 429 error if the client is over its rate.
+
+        The limit is a token bucket that holds one second's requests and one more.
+        """
         if rps := self._rps:
             now = clock.now()
             allowance = min(self._allowance + (now - self._counted_at) * rps, rps + 1)
@@ -88,13 +97,16 @@ class ClientKeys(Collector):
             self._clients[spec.name].configure(spec)
 
     def holder_of(self, *keys: bytes) -> Client | None:
-        """None for a caller with full rights. Raises 401."""
+        """Return the client that has one of these keys, or None for a caller with full rights.
+
+        Raise a 401 error if a key is needed and none of these is valid.
+        """
         if self._api_key is None and not self._clients:
             return None
         for key in filter(None, keys):
             if self._api_key is not None and hmac.compare_digest(key, self._api_key):
                 return None
-            # The time of this lookup tells only about a hash, from which no key follows.
+            # The time of this lookup reveals only something about a hash, and not about a key.
             if client := self._by_check.get(client_check(key)):
                 return client
         needed = f"a client's key, or its {API_KEY}" if self._clients else f"its {API_KEY}"

@@ -18,20 +18,27 @@ from infida.node.config.credentials import NODE_HEADER, SECRET_HEADER, Credentia
 
 
 class NodeRights:
-    """Those of the peer secret, in a file with no node keys. Each check raises 403."""
+    """Says what a node may do. A check raises a 403 error if the node may not.
+
+    This base class allows everything. These are the rights of the peer secret in a file with no
+    node keys.
+    """
 
     def __init__(self, name: str) -> None:
         self.name = name
-        """Empty for a node of an earlier release, which does not say."""
+        """The name is empty for a node of an earlier release, which does not send it."""
 
     def check_path(self, via: tuple[str, ...]) -> None:
-        """For a forwarded request."""
+        """Check that the node may forward a request that has passed the nodes in `via`."""
 
     def check_acts_for(self, nodes: Iterable[str]) -> None:
-        """For a message about these nodes. Names that the file lacks have no effect."""
+        """Check that the node may send a message about these nodes.
+
+        Names that are not in the file have no effect.
+        """
 
     def check_model(self, key: str) -> None:
-        """For a download."""
+        """Check that the node may download this model file."""
 
 
 class _LimitedRights(NodeRights):
@@ -86,7 +93,7 @@ class NodeKeys:
         self._has_keys = False
         self._checked: dict[tuple[str, bytes, str], NodeRights] = {}
         self.ever_listed: set[str] = set()
-        """The nodes of every file that has been in force since the start."""
+        """This has the nodes of every file that has been in force since the start."""
 
     def adopt(self, network: Network) -> None:
         self.reach, self._checked = Reach(network), {}
@@ -94,7 +101,7 @@ class NodeKeys:
         self.ever_listed.update(network.nodes)
 
     def holder_of(self, headers: Headers, receiver: str) -> NodeRights:
-        """Raises 401."""
+        """Return the rights of the node that sent these headers, or raise a 401 error."""
         quoted, _, proof = headers.get(NODE_HEADER.encode(), b"").partition(b" ")
         name = unquote(quoted)
         node = self.reach.network.nodes.get(name)
@@ -107,7 +114,7 @@ class NodeKeys:
             if not self._has_keys:
                 return NodeRights(name)
             proof = b""
-        # Only what has passed is kept, so that strangers cannot fill this.
+        # Only callers that passed the check are cached, so that strangers cannot fill the cache.
         if (rights := self._checked.get((name, proof, receiver))) is None:
             may_be = (
                 self._proven(name, proof, receiver) if node and node.keys else self._keyless(name)
@@ -129,7 +136,10 @@ class NodeKeys:
         return [name]
 
     def _keyless(self, name: str) -> list[str]:
-        """The nodes that the secret can stand for here. A repository above is not one of them."""
+        """Return the nodes that a caller with the peer secret may be.
+
+        They have no key, and are at or below this site. So a repository above is never one of them.
+        """
         network, here = self.reach.network, self._credentials.node
         site_of = network.sites.site_of
         found = [

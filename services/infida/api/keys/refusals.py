@@ -13,10 +13,10 @@ from infida.node.telemetry.logs import log
 from infida_base import clock
 
 _LOG_SECONDS = 60.0
-# Longer than a refused node waits between two attempts.
+# This is longer than a refused node waits between two attempts.
 _PROBLEM_SECONDS = 20.0
 _MOST_PROBLEMS = 10
-# It does not say which check failed, so that a stranger cannot learn the nodes' names.
+# This text does not say which check failed, so that a stranger cannot learn the nodes' names.
 _NOT_A_NODE = (
     f"only nodes in this node's network file may use this route, with their {NODE_KEY} if the file "
     f"has one, and else with the same {PEER_SECRET}"
@@ -32,7 +32,7 @@ class Refused(RequestError):
 
 class Refusals(Collector):
     def __init__(self, here: str, known: Container[str]) -> None:
-        """All names outside `known` count as one, so that strangers cannot fill log or metrics."""
+        """All names outside `known` count as one, so strangers cannot fill the log or metrics."""
         self._here, self._known = here, known
         self._counts: Counter[tuple[str, str]] = Counter()
         self._logged_at: dict[tuple[str, str], float] = {}

@@ -32,7 +32,7 @@ class Certificate(Collector):
         self._stamps = self._file_stamps()
         self._load(password=None)
         self.context = self._current
-        """For the listening socket."""
+        """The listening socket uses this context."""
         self.context.sni_callback = self._use_current
 
     async def follow(self) -> None:
@@ -97,7 +97,10 @@ class Certificate(Collector):
     def _use_current(
         self, connection: ssl.SSLObject | ssl.SSLSocket, name: str | None, first: object
     ) -> None:
-        """OpenSSL calls this in every handshake, also when the client names no server."""
+        """Switch a new connection to the current certificate.
+
+        OpenSSL calls this in every handshake, also when the client names no server.
+        """
         connection.context = self._current
 
     def _file_stamps(self) -> list[object]:
@@ -115,7 +118,7 @@ class Certificate(Collector):
         return f"the TLS certificate {verb} on {self._end}; renew {self._chain}"
 
     def _warn_of_expiry(self) -> None:
-        """Once a day, and at the moment of the expiry."""
+        """Log a warning once a day while the expiry is near or past, and when it comes."""
         if (left := self._seconds_left()) < _WARNING_SECONDS and clock.wall() >= self._warn_at:
             self._warn_at = clock.wall() + (left if 0 < left < _DAY_SECONDS else _DAY_SECONDS)
             log.warning("%s", self._expiry_notice())

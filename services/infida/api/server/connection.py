@@ -23,7 +23,11 @@ _HEAD_TOO_LARGE = RequestError(
 
 
 class Connection(HttpToolsProtocol):
-    """The server calls `close_if_overdue` every second, which is cheaper than a timer a request."""
+    """Reads one HTTP connection, and enforces the limits.
+
+    The server calls `close_if_overdue` every second, which is cheaper than a timer for each
+    request.
+    """
 
     __slots__ = ("flow", "overdue_at", "transport", "unfinished_since", "uvicorn_idle")
 
@@ -31,10 +35,11 @@ class Connection(HttpToolsProtocol):
         super().__init__(**uvicorn_arguments)
         self._newcomers, self._key_was_shown = newcomers, False
         self.uvicorn_idle = True
-        """Whether uvicorn has read and answered all that it was given."""
+        """This is true while uvicorn has read and answered all that it was given."""
         self.overdue_at = clock.now() + self.timeout_keep_alive
         self.unfinished_since: float | None = None
-        """When the first bytes came of a request that the application has not been given yet."""
+        """This is when the first bytes of a request came, until the application gets the request.
+        """
         self._awaiting_head = self._between_requests = True
         self._head_bytes = self._unfinished_bytes = 0
 
@@ -79,7 +84,7 @@ class Connection(HttpToolsProtocol):
         self.overdue_at = now + seconds_for_next_part(self.unfinished_since, now)
 
     def _decline_upgrade(self, rest: bytes) -> None:
-        """The parser stops at an offer of HTTP/2, so parse the request again without the offer."""
+        """Parse the request again without its offer of HTTP/2, at which the parser stops."""
         lines = [b"%b: %b\r\n" % line for line in self.headers if line[0] != b"upgrade"]
         if len(lines) == len(self.headers):
             return self._refuse(_NOT_HTTP)

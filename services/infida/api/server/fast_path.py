@@ -51,9 +51,12 @@ class FastConnection(Connection):
         self._refused: RefusedBody | None = None
         self._more_headers, self._closing = b"", False
         self._for_scope: dict[str, object] = {}
-        """What the fast path has found out about the request that it passes to uvicorn."""
+        """This holds what the fast path has learned about the request that it passes to uvicorn."""
         self._unread = b""
-        """The start of an unfinished request, or bytes that came before the last response."""
+        """This holds the start of an unfinished request, or bytes that came too early.
+
+        Those are bytes that arrived before the previous request had its response.
+        """
 
     def data_received(self, data: bytes) -> None:
         if self._large is not None:
@@ -94,7 +97,10 @@ class FastConnection(Connection):
         return super().data_received(data)
 
     def _answer_questions(self, data: bytes) -> None:
-        """A client may send many without waiting, so all that have arrived get one write."""
+        """Answer the questions for room in `data`.
+
+        A client may send many without waiting, so all their responses go out in one write.
+        """
         responses, position = [], 0
         while (end := data.find(b"\r\n\r\n", position, position + MAX_HEAD_BYTES)) >= 0:
             known = self._heads[data[position : end + 4]]
@@ -111,7 +117,10 @@ class FastConnection(Connection):
             self.expect_more()
 
     def _took_from_head(self, known: KnownHead, head: bytes, data: bytes) -> bool:
-        """Admit or refuse a request whose body is still to come. False if uvicorn must read it."""
+        """Admit or refuse a request whose body is still to come.
+
+        Return False if uvicorn must read the request.
+        """
         route, size, asks_first = known
         verdict = route.ask_door(math.inf if size is None else size)
         if not isinstance(verdict, RequestError):
@@ -134,7 +143,7 @@ class FastConnection(Connection):
         return True
 
     def _skip(self, body: RefusedBody, data: bytes) -> bytes:
-        """Return the bytes that belong to the next request."""
+        """Skip the body of a refused request. Return the bytes that belong to the next request."""
         try:
             rest = body.skip(data)
         except BadChunk:
@@ -177,7 +186,7 @@ class FastConnection(Connection):
             self._request.abort(client_gone())
 
     def close_unless_key_was_shown(self) -> None:
-        # Only a head with a valid key gets either of these.
+        # Only a head with a valid key sets `_request` or `_serving`.
         if self._request is None and self._serving is None:
             super().close_unless_key_was_shown()
 
@@ -212,5 +221,5 @@ class FastConnection(Connection):
 
 
 def _is_form(head: bytes) -> bool:
-    """A large form is parsed in a thread, which needs ASGI."""
+    """Return whether the body is a form. A large form is parsed in a thread, which needs ASGI."""
     return b"multipart/" in head.lower()

@@ -51,9 +51,9 @@ class _ParsedHead:
 class KnownHead(NamedTuple):
     route: FastRoute
     body_bytes: int | None
-    """None for a chunked body, which only a client that asks first may have here."""
+    """This is None for a chunked body. Only a client that asks first may have one here."""
     asks_first: bool
-    """Whether the client waits for `100 Continue` before it sends the body."""
+    """This is true if the client waits for `100 Continue` before it sends the body."""
 
 
 class HeadCache(dict[bytes, KnownHead | None]):

@@ -8,7 +8,10 @@ from infida.node.requests.tickets import Ticket
 
 
 class LargeBody:
-    """Creating one admits the request, so that its bytes count against the node's limit."""
+    """Collects the pieces of a body.
+
+    Creating one admits the request, so that its bytes count against the node's limit.
+    """
 
     def __init__(self, route: FastRoute, size: int, ticket: Ticket | None) -> None:
         self.missing = size
@@ -16,7 +19,7 @@ class LargeBody:
         self._request: Request | RequestError = route.admit(ticket)
 
     def add(self, data: bytes) -> bytes:
-        """Returns the bytes that belong to the next request."""
+        """Add a piece of the body. Return the bytes that belong to the next request."""
         piece, rest = data[: self.missing], data[self.missing :]
         self.missing -= len(piece)
         if not isinstance(self._request, RequestError):

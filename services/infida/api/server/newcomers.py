@@ -8,7 +8,8 @@ import resource
 from collections import OrderedDict
 from typing import Protocol
 
-# Twice the listening socket's backlog, all of which may be accepted before any is read.
+# This is twice the listening socket's backlog. The whole backlog may be accepted before any
+# connection is read.
 _MOST = 8192
 
 

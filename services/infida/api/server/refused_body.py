@@ -23,10 +23,16 @@ class RefusedBody:
         self._is_chunked, self._missing = size is None, size or 0
         self._line, self._in_trailer = b"", False
         self._is_untouched = size is None
-        """Whether the next bytes start a chunked body. In a flood, nearly all are empty."""
+        """This is true while the next bytes start a chunked body.
+
+        In a flood, nearly all such bodies are empty.
+        """
 
     def skip(self, data: bytes) -> bytes | None:
-        """Return the bytes that follow the body, or None while it goes on. Raises BadChunk."""
+        """Return the bytes that follow the body, or None while the body goes on.
+
+        Raise BadChunk if a chunked body is not valid.
+        """
         if self._is_untouched and data.startswith(_EMPTY_BODY):
             return data[len(_EMPTY_BODY) :]
         self._is_untouched &= not data

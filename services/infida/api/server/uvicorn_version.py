@@ -13,7 +13,10 @@ REQUIREMENT = "uvicorn>={}.{},<{}.{}".format(*OLDEST, *FIRST_UNTESTED)
 
 
 def check_uvicorn() -> None:
-    """Call this before importing the rest of this package."""
+    """Raise InputError if uvicorn's version is not supported.
+
+    Call this before importing the rest of this package.
+    """
     installed = version("uvicorn")
     if not OLDEST <= tuple(map(int, installed.split(".")[:2])) < FIRST_UNTESTED:
         raise InputError(
