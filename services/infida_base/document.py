@@ -109,7 +109,8 @@ class Document:
         except yaml.MarkedYAMLError as error:
             line = error.problem_mark.line + 1 if error.problem_mark else 1
             hint = "; indent with spaces, not tabs" if "\\t" in str(error.problem) else ""
-            hint += "; replace the file's non-breaking spaces with plain ones" * ("\xa0" in text)
+            if "\xa0" in text:
+                hint += "; replace the file's non-breaking spaces with plain ones"
             problem = ", ".join(filter(None, [error.context, error.problem]))
             raise InputError(f"{path}, line {line}: not valid YAML: {problem}{hint}") from error
         except yaml.reader.ReaderError as error:

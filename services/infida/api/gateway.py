@@ -143,9 +143,14 @@ class Gateway:
         ended: asyncio.Future[Answer | Exception] = asyncio.Future()
         self.dispatch(request, head, image, ended.set_result)
         if not ended.done():
+
+            def abort(_: object) -> None:
+                if request.abort is not None:
+                    request.abort(client_gone())
+
             # After the body, `receive` returns only when the client has disconnected.
             disconnect = asyncio.ensure_future(http.receive())
-            disconnect.add_done_callback(lambda _: request.abort and request.abort(client_gone()))
+            disconnect.add_done_callback(abort)
             await asyncio.shield(ended)
             disconnect.cancel()
         if caller.client:
@@ -226,7 +231,8 @@ class FastRoute:
         self._client: Client | None = caller.client
         door = gateway.node.door
         # A peer's request has already passed the door of its entry node.
-        self._gate, self._crowded = Gate(door, head), () if caller.is_peer else door.crowded
+        self._crowded = () if caller.is_peer else door.crowded
+        self._gate = Gate(door, head)
         self._last_refusal: tuple[TurnedAway | None, bytes] = None, b""
         """This is the last refusal with its response, so that a repeated one is encoded once."""
 

@@ -21,7 +21,9 @@ def context_lines(headers: Mapping[bytes, bytes]) -> bytes:
     if not _TRACEPARENT.fullmatch(parent):
         return b""
     lines = b"traceparent: %b\r\n" % parent
-    return lines + b"tracestate: %b\r\n" % state if _TRACESTATE.fullmatch(state) else lines
+    if _TRACESTATE.fullmatch(state):
+        lines += b"tracestate: %b\r\n" % state
+    return lines
 
 
 def exporting() -> bool:

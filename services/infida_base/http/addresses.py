@@ -39,7 +39,8 @@ class Addresses:
                 await asyncio.wait([self._lookup])
             elif self._dns_works:
                 _, late = await asyncio.wait([self._lookup], timeout=_PATIENCE_SECONDS)
-                self._dns_works &= not late
+                if late:
+                    self._dns_works = False
         if not self._known:
             raise OSError(self._lookup_error)
         return sorted(self._known, key=lambda address: self._failed_at.get(address, -math.inf))

@@ -24,7 +24,8 @@ def tls_context() -> ssl.SSLContext:
     present.
     """
     path = os.environ.get("INFIDA_CA_FILE", "")
-    stamp, known = stamp_of(Path(path)) if path else None, _contexts.get(path)
+    stamp = stamp_of(Path(path)) if path else None
+    known = _contexts.get(path)
     if known is None or known[0] != stamp:
         context = ssl.create_default_context()
         try:

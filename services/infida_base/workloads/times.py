@@ -106,9 +106,10 @@ def _local_date(order: str, text: str) -> float:
         raise ValueError
     date = dict(zip(order, map(int, match.group(1, 3, 4)), strict=True))
     hour, half = int(match[5]), (match[8] or "").upper()
-    hour = hour % 12 + 12 * (half == "PM") if half else hour
+    if half:
+        hour = hour % 12 + (12 if half == "PM" else 0)
+    year = date["y"] + 2000 if date["y"] < 100 else date["y"]
     try:
-        year = date["y"] + 2000 * (date["y"] < 100)
         minute = datetime(year, date["m"], date["d"], hour, int(match[6]))
     except ValueError:
         raise ValueError from None

@@ -56,10 +56,11 @@ def read_trace(
         raise InputError(f"{path} holds no requests; add rows of {', '.join(COLUMNS)}")
     trace.origin = trace.earliest if reader.times.is_clock else 0
     trace.is_log = "count" not in reader.header
+    about_counts = " (no count column, so one a row)" if trace.is_log else ""
+    about_times = ", counted from the earliest" if reader.times.is_clock else ""
     note(
-        f"{path}: {trace.requests:,} requests in {trace.row_count:,} rows"
-        f"{' (no count column, so one a row)' * trace.is_log}, over {_span(trace.seconds)}; "
-        f"times are {reader.times.name}{', counted from the earliest' * reader.times.is_clock}"
+        f"{path}: {trace.requests:,} requests in {trace.row_count:,} rows{about_counts}, "
+        f"over {_span(trace.seconds)}; times are {reader.times.name}{about_times}"
     )
     if unused := next((name for name in reader.header if _SYNONYMS.get(name) == "time"), None):
         note(f"warning: the times are from the column 'time'; rename it if '{unused}' is meant")

@@ -35,7 +35,8 @@ class AuditMetrics(Collector):
             for outcome, count in task.outcomes.items():
                 audits.add_metric([node.name, name, outcome], count)
         yield audits
-        below = statuses(self._fleet, sorted(self._fleet.below.expected) if network.audited else [])
+        names = sorted(self._fleet.below.expected) if network.audited else []
+        below = statuses(self._fleet, names)
         by_entry = {name: status.get("audits", ()) for name, status in below.items()}
         by_entry[node.name] = audit_rows(node.auditor, network)
         # Skip names that are not in the files. Otherwise one node could make any number of series.

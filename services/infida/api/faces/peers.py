@@ -61,7 +61,8 @@ async def _advert(gateway: Gateway, request: Request) -> Response:
 
     def wishes() -> tuple[Watched | None, dict[str, float]]:
         # Only an earlier release gives no rhythm.
-        return fleet.watch.current, {} if rhythm else fleet.below.wanted_statuses()
+        wanted_statuses = {} if rhythm else fleet.below.wanted_statuses()
+        return fleet.watch.current, wanted_statuses
 
     return json_response(await gateway.node.adverts.after(since, rhythm, wishes))
 

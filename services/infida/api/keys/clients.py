@@ -67,11 +67,13 @@ class Client:
         if rps := self._rps:
             now = clock.now()
             allowance = min(self._allowance + (now - self._counted_at) * rps, rps + 1)
-            self._allowance, self._counted_at = allowance - (allowance >= 1), now
+            self._counted_at = now
             if allowance < 1:
+                self._allowance = allowance
                 message = f"the key of '{self.name}' allows {rps:g} requests a second; send fewer"
                 seconds = math.ceil((1 - allowance) / rps)
                 raise RequestError(429, message, retry_after_seconds=seconds)
+            self._allowance = allowance - 1
 
     def return_turn(self) -> None:
         self._allowance += 1

@@ -72,10 +72,9 @@ class _LimitedRights(NodeRights):
         network, reach, here = self._network, self._reach, self._site_of[self._here]
         # A node with no memory may still fetch files for the nodes below it.
         sites = {
-            site
+            self._site_of[node]
             for node in self._may_be
-            for site in [self._site_of[node]]
-            if network.nodes[node].memory_mb != 0 or len(reach.below[site]) > 1
+            if network.nodes[node].memory_mb != 0 or len(reach.below[self._site_of[node]]) > 1
         }
         served = {task for node in self._may_be for task in network.tasks_at(node)}
         tasks = [t for t in served if any(here in reach.passed(site, t) for site in sites)]

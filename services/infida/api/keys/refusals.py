@@ -54,7 +54,9 @@ class Refusals(Collector):
         since = clock.now() - _PROBLEM_SECONDS
         lines = [line for when, line in self._latest.values() if when > since]
         more = len(lines) - _MOST_PROBLEMS
-        return lines[:_MOST_PROBLEMS] + [f"refused {more} more nodes"] * (more > 0)
+        if more > 0:
+            return [*lines[:_MOST_PROBLEMS], f"refused {more} more nodes"]
+        return lines
 
     def collect(self) -> Iterator[Metric]:
         meaning, labels = "Requests of other nodes that were refused.", ["node", "peer", "reason"]

@@ -63,8 +63,10 @@ class FastConnection(Connection):
             return self._add_to_body(self._large, data)
         if self._unread:
             data, self._unread = self._unread + data, b""
-        if self._refused is not None and not (data := self._skip(self._refused, data)):
-            return None
+        if self._refused is not None:
+            data = self._skip(self._refused, data)
+            if not data:
+                return None
         # Some clients send a blank line after a body.
         if self.uvicorn_idle and not data.lstrip(b"\r\n"):
             return None

@@ -97,10 +97,12 @@ async def serve(settings: Settings, terminal: Terminal) -> None:
 
     def on_hangup() -> None:
         if terminal.was_closed():
-            return stop.set()
+            stop.set()
+            return
         log.info("got SIGHUP, and reads its files again")
         node.reloader.read_soon()
-        return certificate.renew() if certificate else None
+        if certificate:
+            certificate.renew()
 
     asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, on_hangup)
     serving = asyncio.create_task(server.serve([listener]))
@@ -122,7 +124,9 @@ async def serve(settings: Settings, terminal: Terminal) -> None:
     await asyncio.wait([*jobs, stopping], return_when=asyncio.FIRST_COMPLETED)
     for task in jobs:
         if task.done():
-            return task.result()
+            # A job ends only when something has gone wrong. This raises its error.
+            task.result()
+            return
     await node.drain()
     gateway.wake()
     server.finished.set()
@@ -132,7 +136,7 @@ async def serve(settings: Settings, terminal: Terminal) -> None:
     if gateway.tracer is not None:
         flushing = asyncio.create_task(asyncio.to_thread(gateway.tracer.flush))
         await asyncio.wait([flushing], timeout=1)
-    return log.info("stopped")
+    log.info("stopped")
 
 
 async def follow_credentials(credentials: Credentials, gateway: Gateway) -> None:

@@ -35,7 +35,8 @@ class RefusedBody:
         """
         if self._is_untouched and data.startswith(_EMPTY_BODY):
             return data[len(_EMPTY_BODY) :]
-        self._is_untouched &= not data
+        if data:
+            self._is_untouched = False
         if self._line:
             data, self._line = self._line + data, b""
         position = 0

@@ -65,15 +65,14 @@ class Credentials:
             listed = network.nodes[self.node].keys
             # Keep a key that works until the network file lists the new one.
             if key and self._key and key.check != self._key.check:
-                waits = self._key.check in listed and key.check not in listed
-                self._key = self._key if waits else key
+                must_wait = self._key.check in listed and key.check not in listed
+                if not must_wait:
+                    self._key = key
         return before != (self._secret, self._other_secret, self._key)
 
     def problems(self, network: Network) -> list[str]:
-        found, listed = (
-            [self._unreadable] if self._unreadable else [],
-            network.nodes[self.node].keys,
-        )
+        found = [self._unreadable] if self._unreadable else []
+        listed = network.nodes[self.node].keys
         if listed and (self._key is None or self._key.check not in listed):
             found.append(
                 f"the network file has keys for '{self.node}', and {NODE_KEY} is none of them"

@@ -57,15 +57,16 @@ class Follower:
         if (good := self._copies.good()) is None:
             self.offered = await self._first()
             self.load()
-            return self._copies.keep(self.offered)
+            self._copies.keep(self.offered)
+            return
         self.offered = good
         try:
             newest = await self._ask("", _WAIT_AT_START_SECONDS)
         except _Failed as failure:
-            return log.warning("%s; starting with the saved copy", self._cannot(failure))
+            log.warning("%s; starting with the saved copy", self._cannot(failure))
+            return
         if newest and newest.revision != good.revision and self._copies.may_start_with(newest):
             self.offered, self.has_fallback = newest, True
-        return None
 
     def load(self) -> Network:
         self._loaded = part = self.offered

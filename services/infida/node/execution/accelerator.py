@@ -59,14 +59,15 @@ class AcceleratorWorker(DeviceWorker):
                 batch = staged.uploaded.result()
                 batch.execute()
         except Exception as error:  # ONNX Runtime's errors share no base class.
-            return fail(staged.jobs, error)
-        self._transfers.submit(self._download, staged.jobs, batch, began, clock.now() - began)
-        return None
+            fail(staged.jobs, error)
+        else:
+            self._transfers.submit(self._download, staged.jobs, batch, began, clock.now() - began)
 
     def _download(self, jobs: list[Job], batch: Batch, began: float, seconds: float) -> None:
         try:
             with self._watched(jobs):
                 raws = jobs[0].engine.download(batch, len(jobs))
         except Exception as error:
-            return fail(jobs, error)
-        return succeed(jobs, raws, began, seconds, 1.0)
+            fail(jobs, error)
+        else:
+            succeed(jobs, raws, began, seconds, 1.0)

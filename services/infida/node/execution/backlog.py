@@ -77,7 +77,8 @@ class Backlog:
         own = self._lines.get(task.name)
         # The new image would join the batch that is not full yet, so it does not wait for that.
         own_ms = self._work_ms(own, full_batches_only=True) if own else 0.0
-        if len(self._lines) == bool(own):
+        own_lines = 1 if own else 0
+        if len(self._lines) == own_lines:
             return own_ms
         rivals = []
         for name, line in [*self._lines.items()]:
@@ -95,7 +96,7 @@ class Backlog:
 
     def mean_run_ms(self) -> float:
         """Return the mean time of the runs that the backlog needs. It must not be empty."""
-        runs = sum(-(-count // times.batch) for times, count in self.images.items())
+        runs = sum((n + times.batch - 1) // times.batch for times, n in self.images.items())
         return sum(times.of(count) for times, count in self.images.items()) / runs
 
     def _work_ms(self, line: _Line, full_batches_only: bool = False) -> float:

@@ -128,7 +128,8 @@ class DeviceWorker:
             # A run on the whole device does not wait for the last runs on single cores.
             share = (1 if one_core else self._side_by_side - self._cores_taken) / self._side_by_side
             self._whole_taken = not one_core
-            self._cores_taken += one_core
+            if one_core:
+                self._cores_taken += 1
         try:
             self._run(batch, one_core, share)
         finally:
@@ -149,7 +150,8 @@ class DeviceWorker:
                 break
         else:
             return []
-        batch, most = [first], 1 if alone else first.engine.batch
+        batch = [first]
+        most = 1 if alone else first.engine.batch
         while len(batch) < most and (
             more := self._jobs.pop_fitting(lambda job: job.engine is first.engine)
         ):
@@ -173,8 +175,9 @@ class DeviceWorker:
             with self._watched(batch, share) as began:
                 raws = batch[0].engine.run([job.image for job in batch], one_thread=one_core)
         except Exception as error:  # ONNX Runtime's errors share no base class.
-            return fail(batch, error)
-        return succeed(batch, raws, began, clock.now() - began, share)
+            fail(batch, error)
+        else:
+            succeed(batch, raws, began, clock.now() - began, share)
 
     @contextmanager
     def _watched(self, batch: list[Job], share: float = 1.0) -> Iterator[float]:

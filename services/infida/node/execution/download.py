@@ -43,7 +43,9 @@ def download(
     ) as http:
         while True:
             have = partial.stat().st_size if partial.exists() else 0
-            last, began = have + piece - 1 if busy() else "", clock.now()
+            # An empty end of the range asks for all the rest of the file.
+            last = have + piece - 1 if busy() else ""
+            began = clock.now()
             with http.stream("GET", url, headers={"range": f"bytes={have}-{last}"}) as response:
                 if response.status_code == 416:
                     partial.unlink(missing_ok=True)

@@ -117,7 +117,8 @@ class EmulatedWorker:
 
     def _begin(self, batch: list[_Waiting]) -> None:
         first = batch[0]
-        times, began = first.times, first.since if first.since > self._free_at else self._free_at
+        times = first.times
+        began = first.since if first.since > self._free_at else self._free_at
         run_ms, size, shown_ms = times.lone_ms, None, first.run.inference_ms
         if times.batch > 1:
             run_ms, size = times.of(len(batch)), len(batch)

@@ -122,14 +122,20 @@ class OnnxRuntime:
                     raise
                 self._backoff.failed(identity, clock.now())
                 self._failures[identity] = str(error)
-                (log.debug if absent or str(error) in self._warned else log.warning)("%s", error)
+                is_expected = absent or str(error) in self._warned
+                report = log.debug if is_expected else log.warning
+                report("%s", error)
                 self._warned.add(str(error))
-        for task in () if ask_upstream else tasks:
+        if not ask_upstream:
+            await self._measure_stand_ins(network, tasks)
+        return found_new
+
+    async def _measure_stand_ins(self, network: Network, tasks: list[str]) -> None:
+        for task in tasks:
             for variant in self._stand_ins(network, task):
                 if not self._is_ready(variant):
                     with contextlib.suppress(InputError, OSError):
                         await self._measure(network, variant, ask_upstream=False)
-        return found_new
 
     def with_stand_ins(self, network: Network) -> Network:
         network, substitutes = network.as_written, {}

@@ -31,10 +31,12 @@ def stand_ins(
     """
     ready = [*filter(is_ready, wanted)]
     awaited = {variant.name for variant in wanted if variant not in ready}
+    if not awaited:
+        return []
     return [
         old
         for old in before
-        if (old.name in awaited if ready else awaited)
+        if (not ready or old.name in awaited)
         and old not in wanted
         # The old variant's answers must still be what the task promises.
         and old.kind == wanted[0].kind

@@ -40,7 +40,12 @@ class Watchdog:
         # One failure may be caused by an image or a model. The pool then tests the other models.
         fails = self._pool.failures_in_a_row > 1 and (bool(self.problem) or not self._pool.offered)
         was_out = self.problem is not None
-        self.problem = HUNG if hung else FAILING if fails else None
+        if hung:
+            self.problem = HUNG
+        elif fails:
+            self.problem = FAILING
+        else:
+            self.problem = None
         if was_out == (self.problem is not None):
             return False
         self._since = now

@@ -78,7 +78,8 @@ class Link:
     def offered(self, size: float) -> None:
         """Record a request that would put `size` bytes on this link, wherever it is served."""
         self.offers_since_upload += 1
-        self._usual_bytes += (_SMOOTHING if self._usual_bytes else 1) * (size - self._usual_bytes)
+        weight = _SMOOTHING if self._usual_bytes else 1
+        self._usual_bytes += weight * (size - self._usual_bytes)
 
     def reserve(self, upload: Upload) -> None:
         """Count an image that is still being shrunk."""

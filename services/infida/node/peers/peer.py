@@ -190,7 +190,8 @@ class Peer:
     async def _follow(self) -> None:
         version, rhythm, retry_seconds = "", self.pace.rhythm, _RETRY_SECONDS
         while True:
-            if rhythm != (rhythm := self.pace.rhythm) and rhythm != "idle":
+            previous_rhythm, rhythm = rhythm, self.pace.rhythm
+            if rhythm != previous_rhythm and rhythm != "idle":
                 version = ""
             self.http.set_quiet(rhythm != "live")
             version = await self._ask(version, rhythm)

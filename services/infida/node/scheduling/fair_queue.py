@@ -70,7 +70,9 @@ class FairQueue(Generic[Item]):
         """
         top = self.top_priority
         for name, line in sorted(self._waiting.items(), key=lambda pair: pair[1].turn):
-            for position, (work, item) in enumerate(line.items if line.priority == top else ()):
+            if line.priority != top:
+                continue
+            for position, (work, item) in enumerate(line.items):
                 if fits(item):
                     line.turn += work
                     self._take(name, position)
@@ -84,7 +86,9 @@ class FairQueue(Generic[Item]):
     def remove(self, task: TaskSpec, item: Item) -> bool:
         """Remove an item. Return False if it is not waiting."""
         line = self._waiting.get(task.name)
-        for position, (_, each) in enumerate(line.items if line else ()):
+        if line is None:
+            return False
+        for position, (_, each) in enumerate(line.items):
             if each is item:
                 self._take(task.name, position)
                 return True

@@ -92,6 +92,7 @@ class Below:
         if not self._is_other(name) or name in self._node.upstream.peers or name in self.expected:
             return False
         seconds = _CARRY_SECONDS_WHILE_WATCHED if self._watch.current else _CARRY_SECONDS
-        if is_due := clock.now() > self._carry_asked_at.get(name, -math.inf) + seconds:
+        is_due = clock.now() > self._carry_asked_at.get(name, -math.inf) + seconds
+        if is_due:
             self._carry_asked_at[name] = clock.now()
         return is_due

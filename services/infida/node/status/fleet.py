@@ -32,7 +32,10 @@ class Fleet:
 
     async def run(self, last_seen: LastSeenFile | None = None) -> None:
         try:
-            await asyncio.gather(self._send_up(), *([self._keep(last_seen)] if last_seen else []))
+            jobs = [self._send_up()]
+            if last_seen:
+                jobs.append(self._keep(last_seen))
+            await asyncio.gather(*jobs)
         finally:
             for feed in self._feeds.values():
                 feed.close()

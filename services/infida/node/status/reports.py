@@ -135,7 +135,8 @@ def _inputs(node: Node, task: str) -> dict[str, dict[str, Any]]:
 
 def problems(node: Node) -> list[str]:
     watched = node.upstream.watched
-    found = [reason for reason in [node.not_ready()] if reason]
+    not_ready = node.not_ready()
+    found = [not_ready] if not_ready else []
     found += [f"cannot reach {p.name}: {p.problem}" for p in watched if p.up is False]
     found += [
         f"{option.offer.variant} at {option.offer.node} does not answer '{task}' in time"

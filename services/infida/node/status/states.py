@@ -40,7 +40,9 @@ def statuses(fleet: Fleet, names: Iterable[str]) -> dict[str, Status]:
             return _present(entry, now)
         peer = node.upstream.peers.get(name)
         moments = [entry.made] if entry else []
-        seen = max([*moments, peer.heard_at] if peer and peer.advert else moments, default=None)
+        if peer and peer.advert:
+            moments.append(peer.heard_at)
+        seen = max(moments, default=None)
         if name in refusals:
             state, problem = "refused", refusals[name]
         elif name not in lost and not fleet.would_know(name):

@@ -38,7 +38,9 @@ def _problems(nodes: dict[str, Status]) -> list[dict[str, Any]]:
     """
     alike: defaultdict[tuple[int, str], list[str]] = defaultdict(list)
     for name, status in nodes.items():
-        for problem in status["problems"] if status["state"] != "unknown" else ():
+        if status["state"] == "unknown":
+            continue
+        for problem in status["problems"]:
             alike[STATES.index(status["state"]), problem].append(name)
     rows = sorted(alike.items(), key=lambda row: (row[0][0], -len(row[1])))
     return [

@@ -79,10 +79,11 @@ class Work:
 
 def failures(rows: list[dict[str, Any]]) -> list[str]:
     """Return a problem for each row that has more than a few failures."""
-    return [
-        f"{row['failed']} of {total} requests{which} failed in the last {WINDOW_SECONDS // 60} min"
-        for row in rows
-        for total in [row["failed"] + row["answered"]]
-        for which in [f" for '{row['task']}'" if row["task"] else ""]
-        if row["failed"] >= max(_LEAST_FAILURES, _LEAST_FAILED_SHARE * total)
-    ]
+    problems = []
+    for row in rows:
+        failed, total = row["failed"], row["failed"] + row["answered"]
+        if failed >= max(_LEAST_FAILURES, _LEAST_FAILED_SHARE * total):
+            which = f" for '{row['task']}'" if row["task"] else ""
+            minutes = WINDOW_SECONDS // 60
+            problems.append(f"{failed} of {total} requests{which} failed in the last {minutes} min")
+    return problems
