@@ -19,6 +19,7 @@ from infida.node.config.reloading import Reloader
 from infida.node.config.settings import Settings
 from infida.node.telemetry.logs import log
 from infida_base import chance, clock
+from infida_base.backoff import Pause
 from infida_base.errors import InputError
 from infida_base.http.client import NO_ANSWER, HttpClient
 from infida_base.http.proxy_errors import not_a_node
@@ -30,7 +31,7 @@ UNCHANGED = 204
 _ANSWER_SECONDS = 10.0
 _WAIT_AT_START_SECONDS = 3.0
 _WAIT_AT_FIRST_START_SECONDS = 20.0
-_LONGEST_PAUSE_SECONDS = 10.0
+_FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.5, 10.0
 
 
 class _Failed(Exception):
@@ -84,7 +85,8 @@ class Follower:
 
     async def follow(self, reloader: Reloader, credentials: Credentials) -> None:
         reloader.listeners.append(self._on_in_force)
-        self._credentials, pause = credentials, 0.5
+        self._credentials = credentials
+        pause = Pause(_FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS)
         while True:
             asked = clock.now()
             # After a failure, name no revision. The answer then comes at once, and ends the
@@ -94,15 +96,16 @@ class Follower:
                 self.offered = await self._ask(have, HOLD_SECONDS + _ANSWER_SECONDS) or self.offered
                 if self._problem:
                     log.info("gets its network from %s again", self.url)
-                self._problem, pause = "", 0.5
+                self._problem = ""
+                pause.reset()
             except _Failed as failure:
                 if not self._problem:
                     log.warning("%s; the last one stays in force", self._cannot(failure))
                 self._problem = self._cannot(failure)
-                pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
+                pause.double()
             # The pause is random, so that the shops of a restarted cloud do not all return
             # together.
-            await asyncio.sleep(asked + pause * (0.5 + chance.draw()) - clock.now())
+            await asyncio.sleep(asked + pause.seconds * (0.5 + chance.draw()) - clock.now())
 
     async def _first(self) -> Part:
         ends = clock.now() + _WAIT_AT_FIRST_START_SECONDS

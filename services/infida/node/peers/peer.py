@@ -26,6 +26,7 @@ from infida.node.scheduling.timers import Timers
 from infida.node.telemetry.logs import log
 from infida.placement.routing import Offer
 from infida_base import clock
+from infida_base.backoff import Pause
 from infida_base.http.client import (
     NO_ANSWER,
     HttpClient,
@@ -188,7 +189,8 @@ class Peer:
         return self._watcher is not None
 
     async def _follow(self) -> None:
-        version, rhythm, retry_seconds = "", self.pace.rhythm, _RETRY_SECONDS
+        version, rhythm = "", self.pace.rhythm
+        quiet_retry = Pause(_RETRY_SECONDS, _LONGEST_QUIET_RETRY_SECONDS)
         while True:
             previous_rhythm, rhythm = rhythm, self.pace.rhythm
             if rhythm != previous_rhythm and rhythm != "idle":
@@ -197,16 +199,16 @@ class Peer:
             version = await self._ask(version, rhythm)
             self.asked_at = clock.now()
             if self.pace.rhythm == "live":
-                retry_seconds = _RETRY_SECONDS
+                quiet_retry.reset()
                 if not version:
                     await asyncio.sleep(_RETRY_SECONDS)
             elif version:
-                retry_seconds = _RETRY_SECONDS
+                quiet_retry.reset()
                 self.http.set_quiet(True)
                 await self.pace.pause(QUIET_SECONDS)
             else:
-                await self.pace.pause(retry_seconds)
-                retry_seconds = min(2 * retry_seconds, _LONGEST_QUIET_RETRY_SECONDS)
+                await self.pace.pause(quiet_retry.seconds)
+                quiet_retry.double()
 
     async def _ask(self, version: str, rhythm: Rhythm) -> str:
         """Ask for an advert. Return its version, or an empty string if none came."""

@@ -12,7 +12,7 @@ from infida.node import tuning
 from infida.node.peers.link import Link
 from infida.node.peers.link_rate import CONCLUSIVE_SECONDS
 from infida_base import chance, clock
-from infida_base.backoff import Backoff
+from infida_base.backoff import Backoff, Pause
 from infida_base.http.client import HttpClient
 
 _SIZES = (16_000, 64_000, 256_000)
@@ -30,7 +30,8 @@ class SpeedTest:
         self._task: asyncio.Task[None] | None = None
         self._ended = -math.inf
         self._stalled_at = math.inf
-        self._pause, self._last_rate = _FIRST_PAUSE_SECONDS, 0.0
+        self._pause = Pause(_FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS)
+        self._last_rate = 0.0
         self._confirming = Backoff(_LONGEST_INTERVAL_SECONDS)
         """This spaces out the tests of a higher rate that only small uploads suggest."""
 
@@ -46,7 +47,7 @@ class SpeedTest:
         """Return whether the rate is known well enough for a link that no frame needs."""
         rate = self._link.rate.bytes_per_second or 0.0
         is_same = math.isclose(rate, self._last_rate, rel_tol=_SAME_RATE)
-        return is_same and now < self._ended + self._pause
+        return is_same and now < self._ended + self._pause.seconds
 
     def start(self, now: float) -> None:
         """Start a test, unless one is running or has just ended."""
@@ -90,10 +91,10 @@ class SpeedTest:
                         seconds = min(seconds, await self._time(size, rtt_seconds))
                     if seconds >= CONCLUSIVE_SECONDS:
                         break
-            is_same = math.isclose(size / seconds, self._last_rate, rel_tol=_SAME_RATE)
-            self._pause = (
-                min(2 * self._pause, _LONGEST_PAUSE_SECONDS) if is_same else _FIRST_PAUSE_SECONDS
-            )
+            if math.isclose(size / seconds, self._last_rate, rel_tol=_SAME_RATE):
+                self._pause.double()
+            else:
+                self._pause.reset()
             self._last_rate = size / seconds
             link.rate.restart(self._last_rate)
             link.recompute_queue(0.0)

@@ -1,12 +1,15 @@
 """What the outcomes of one option's attempts say about using it again.
 
-An option that is refused as busy gets requests only as fast as it answers them. One that keeps
-timing out, or whose clients keep hanging up, gets only a trial now and then.
+An option that refuses a request as busy is *throttled* for a moment: it gets requests only as fast
+as it answers them. An option that keeps timing out, or whose clients keep hanging up, is *avoided*
+until it answers again. In both states it is *limited*, and still gets a single request now and
+then. That request is called a *retry*.
 """
 
 import math
 
 from infida.node import tuning
+from infida_base.backoff import Pause
 
 
 class Health:
@@ -15,49 +18,63 @@ class Health:
         """While this is false, `answered` need not be called."""
         self.limited = False
         """While this is false, `allows` and `sent` need not be called."""
-        self._silences = self._credit = 0
-        self._limited_until = self._next_trial = self._pause = 0.0
+        self._silences = 0
+        self._credit = 0
+        """A throttled option may get this many more requests without waiting for a retry."""
+        self._limited_until = self._next_retry_at = 0.0
+        self._avoidance = Pause(tuning.FIRST_AVOIDANCE_SECONDS, tuning.LONGEST_AVOIDANCE_SECONDS)
 
     @property
     def avoided(self) -> bool:
         return self._limited_until == math.inf
 
     def allows(self, now: float) -> bool:
+        """Return whether the option may get a request now. This also updates `limited`."""
         self.limited = now < self._limited_until
-        return not self.limited or self._credit > 0 or now >= self._next_trial
+        return not self.limited or self._credit > 0 or now >= self._next_retry_at
 
     def sent(self, now: float) -> None:
+        """Record that the option has got a request, which uses up a credit or the retry."""
         if self._credit:
             self._credit -= 1
-        elif now >= self._next_trial:
+        elif now >= self._next_retry_at:
             if self.avoided:
-                self._pause = min(2 * self._pause, tuning.LONGEST_AVOIDANCE_SECONDS)
-            self._next_trial = now + self._pause
+                self._avoidance.double()
+                self._next_retry_at = now + self._avoidance.seconds
+            else:
+                self._next_retry_at = now + tuning.THROTTLED_TRIAL_SECONDS
 
     def answered(self) -> bool:
-        """True if this ends its avoidance."""
+        """Record an answer. Return True if the option was avoided until now."""
         self._silences, self.has_failed = 0, self.limited
-        self._credit += tuning.CREDIT_AN_ANSWER * self.limited
-        if was_avoided := self.limited and self.avoided:
-            self._limited_until = 0.0
-        return was_avoided
+        if not self.limited:
+            return False
+        self._credit += tuning.CREDIT_AN_ANSWER
+        if not self.avoided:
+            return False
+        self._limited_until = 0.0
+        return True
 
     def refused(self, now: float) -> None:
-        if not self.avoided:
-            left = self._credit if self.limited else tuning.CREDIT_AFTER_REFUSAL
-            credit = min(left, tuning.CREDIT_AFTER_REFUSAL)
-            self._limit(now + tuning.THROTTLE_SECONDS, credit, tuning.THROTTLED_TRIAL_SECONDS, now)
+        """Record that the option was too busy, and throttle it unless it is avoided."""
+        if self.avoided:
+            return
+        credit = tuning.CREDIT_AFTER_REFUSAL
+        if self.limited:
+            credit = min(self._credit, credit)
+        self._limit(now + tuning.THROTTLE_SECONDS, credit, now + tuning.THROTTLED_TRIAL_SECONDS)
 
     def stayed_silent(self, now: float, is_unreachable: bool = False) -> bool:
-        """True if this starts its avoidance."""
-        self._silences, self.has_failed = self._silences + 1, True
-        if (
-            starts := (is_unreachable or self._silences >= tuning.SILENCES_TO_AVOID)
-            and not self.avoided
-        ):
-            self._limit(math.inf, 0, tuning.FIRST_AVOIDANCE_SECONDS, now)
-        return starts
+        """Record that no answer came. Return True if this makes the option avoided."""
+        self._silences += 1
+        self.has_failed = True
+        should_avoid = is_unreachable or self._silences >= tuning.SILENCES_TO_AVOID
+        if not should_avoid or self.avoided:
+            return False
+        self._avoidance.reset()
+        self._limit(math.inf, 0, now + self._avoidance.seconds)
+        return True
 
-    def _limit(self, until: float, credit: int, pause: float, now: float) -> None:
-        self.limited, self._limited_until, self._credit = True, until, credit
-        self._pause, self._next_trial, self.has_failed = pause, now + pause, True
+    def _limit(self, until: float, credit: int, next_retry_at: float) -> None:
+        self.limited = self.has_failed = True
+        self._limited_until, self._credit, self._next_retry_at = until, credit, next_retry_at
