@@ -11,31 +11,33 @@ from dataclasses import replace
 from pathlib import Path
 
 import yaml
-from pydantic import ValidationError
 
 from infida.network import Network, load_network
 from infida.network.parts import CATALOG_NAME, Part
+from infida.node.config.saved_file import SavedFile
 from infida.node.config.settings import host_label
 from infida.node.telemetry.logs import log
 from infida_base.errors import InputError
 from infida_base.files import home, replacing
 from infida_models.catalog import Catalog, load_catalog
 
+_CANNOT_SAVE = "cannot save the network, which a start without uplink needs: {error}"
+
 
 class Copies:
     def __init__(self, url: str, node: str) -> None:
         source = hashlib.sha256(url.encode()).hexdigest()[:8]
         self.folder = home().absolute() / "followed" / f"{host_label(node)}-{source}"
-        self._good, self._trying = self.folder / "good.json", self.folder / "starting-with"
+        self._trying = self.folder / "starting-with"
+        self._good = SavedFile(
+            self.folder / "good.json",
+            Part,
+            cannot_read="cannot use the saved network {path}: {error}",
+            cannot_save=_CANNOT_SAVE,
+        )
 
     def good(self) -> Part | None:
-        try:
-            return Part.model_validate_json(self._good.read_bytes())
-        except FileNotFoundError:
-            return None
-        except (OSError, ValidationError) as error:
-            log.warning("cannot use the saved network %s: %s", self._good, error)
-            return None
+        return self._good.read()
 
     def load(self, part: Part, base_port: int) -> Network:
         """Return the network that the part describes. Raise InputError if it is not valid."""
@@ -53,16 +55,18 @@ class Copies:
 
     def keep(self, part: Part) -> None:
         """Save the part as the good copy, and delete all other revisions."""
+        if self.good() != part:
+            self._good.write(part)
+            if self._good.last_write_failed:
+                # The earlier good copy still needs its folder.
+                return
         try:
-            if self.good() != part:
-                with replacing(self._good) as scratch:
-                    scratch.write_text(part.model_dump_json(), encoding="utf-8")
             for other in self.folder.glob("revision-*"):
                 if other.name != f"revision-{part.revision}":
                     shutil.rmtree(other)
             self._trying.unlink(missing_ok=True)
         except OSError as error:
-            log.warning("cannot save the network, which a start without uplink needs: %s", error)
+            log.warning(_CANNOT_SAVE.format(error=error))
 
     def may_start_with(self, part: Part) -> bool:
         """Return whether the node may try to start with this revision, and record the try.

@@ -12,10 +12,11 @@ from itertools import count
 from pathlib import Path
 from typing import Literal
 
-from pydantic import BaseModel, NonNegativeInt, ValidationError
+from pydantic import BaseModel, NonNegativeInt
 
 from infida.network import PRESETS, Network
-from infida_base.files import home, locked, replacing
+from infida.node.config.saved_file import SavedFile
+from infida_base.files import home, locked
 
 
 class _SavedOffsets(BaseModel):
@@ -33,16 +34,14 @@ class PortOffsets:
     def of(self, network: Network, base_port: int) -> dict[str, int]:
         if network.path in PRESETS.values():
             return {}
-        path = _path(network, base_port)
-        with locked(path.with_suffix(".lock")):
-            saved = _read(path)
+        file = SavedFile(_path(network, base_port), _SavedOffsets)
+        with locked(file.path.with_suffix(".lock")):
+            content = file.read()
+            saved = content.offsets if content else {}
             others = {name: offset for name, offset in saved.items() if name not in self._known}
             self._known = _numbered(network.nodes, self._known | others)
             if self._known != saved:
-                with contextlib.suppress(OSError), replacing(path) as scratch:
-                    scratch.write_bytes(
-                        _SavedOffsets(offsets=self._known).model_dump_json().encode()
-                    )
+                file.write(_SavedOffsets(offsets=self._known))
         return {name: self._known[name] for name in network.nodes}
 
 
@@ -55,13 +54,6 @@ def forget_ports(network: Network, base_port: int) -> None:
 def _path(network: Network, base_port: int) -> Path:
     identity = hashlib.sha256(os.fsencode(os.path.normpath(network.path))).hexdigest()[:16]
     return home() / "state" / "ports" / f"{identity}-{base_port}.json"
-
-
-def _read(path: Path) -> dict[str, int]:
-    try:
-        return _SavedOffsets.model_validate_json(path.read_bytes()).offsets
-    except (OSError, ValidationError):
-        return {}
 
 
 def _numbered(nodes: Iterable[str], earlier: Mapping[str, int]) -> dict[str, int]:

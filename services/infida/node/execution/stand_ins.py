@@ -7,11 +7,10 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Literal
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel
 
 from infida.network.schema import TaskSpec
-from infida.node.telemetry.logs import log
-from infida_base.files import replacing
+from infida.node.config.saved_file import SavedFile
 from infida_models.catalog import Variant, family_conflict
 
 Variants = Mapping[str, tuple[Variant, ...]]
@@ -55,22 +54,27 @@ class _Saved(BaseModel):
     version: Literal[1] = 1
     tasks: dict[str, list[_SavedVariant]]
 
+    def to_json(self) -> str:
+        return self.model_dump_json(exclude_none=True, exclude_computed_fields=True)
+
 
 class WorkingVariants:
     """Remembers, for each task, the variants that this node could last run."""
 
     def __init__(self, path: Path) -> None:
-        self._path = path
+        self._file = SavedFile(
+            path,
+            _Saved,
+            cannot_read="cannot read which models last worked, from {path}: {error}",
+            cannot_save="cannot save which models work, to {path}: {error}",
+            to_json=_Saved.to_json,
+        )
         self.by_task: Variants = {}
-        try:
+        if saved := self._file.read():
             self.by_task = {
-                task: tuple(each.variant.placed(each.folder, each.class_names) for each in saved)
-                for task, saved in _Saved.model_validate_json(path.read_bytes()).tasks.items()
+                task: tuple(each.variant.placed(each.folder, each.class_names) for each in variants)
+                for task, variants in saved.tasks.items()
             }
-        except FileNotFoundError:
-            pass
-        except (OSError, ValidationError) as error:
-            log.warning("cannot read which models last worked, from %s: %s", path, error)
 
     def replace(self, by_task: Variants) -> None:
         if by_task == self.by_task:
@@ -83,9 +87,4 @@ class WorkingVariants:
             ]
             for task, variants in by_task.items()
         }
-        text = _Saved(tasks=tasks).model_dump_json(exclude_none=True, exclude_computed_fields=True)
-        try:
-            with replacing(self._path) as scratch:
-                scratch.write_text(text, encoding="utf-8")
-        except OSError as error:
-            log.warning("cannot save which models work, to %s: %s", self._path, error)
+        self._file.write(_Saved(tasks=tasks))

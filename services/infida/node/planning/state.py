@@ -3,7 +3,6 @@
 import hashlib
 import json
 import re
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,10 +10,11 @@ from pydantic import BaseModel, NonNegativeInt, ValidationError
 
 from infida.network import PRESETS, Network, Site
 from infida.network.trials import written_name
+from infida.node.config.saved_file import SavedFile
 from infida.node.telemetry.logs import log
 from infida.placement.policy import Copies
 from infida_base import clock
-from infida_base.files import home, replacing
+from infida_base.files import home
 
 VERSION = 1
 
@@ -67,29 +67,30 @@ def _file_name(name: str, identity: str) -> str:
     return f"{readable}-{hashlib.sha256(identity.encode(errors='replace')).hexdigest()[:8]}"
 
 
-class StateFile:
+class StateFile(SavedFile[SavedState]):
+    """Holds one node's saved state. A file that is corrupt or too new is set aside, and kept."""
+
     def __init__(self, network: Network, node: str) -> None:
         # A preset's path changes with the installation; its state should not.
         identity = network.name if network.path in PRESETS.values() else str(network.path.resolve())
         folder = home() / "state" / _file_name(network.name, identity)
-        self.path: Path = folder / f"{_file_name(node, node)}.json"
-        self._failing = False
+        super().__init__(
+            folder / f"{_file_name(node, node)}.json",
+            SavedState,
+            cannot_read="cannot read the saved state {path}: {reason}",
+            cannot_save="cannot save the state to {path}, serving goes on: {error}",
+            to_json=lambda state: json.dumps(state.model_dump(), allow_nan=False),
+        )
 
     def read(self) -> SavedState | None:
-        try:
-            state = SavedState.model_validate_json(self.path.read_bytes())
-            if state.version == VERSION:
-                return state
+        state = super().read()
+        if state is not None and state.version != VERSION:
             self.set_aside(f"it has version {state.version} and this release reads {VERSION}")
-        except FileNotFoundError:
-            pass
-        except OSError as error:
-            log.warning("cannot read the saved state %s: %s", self.path, error.strerror)
-        except ValidationError:
-            self.set_aside("it is corrupt")
-        return None
+            return None
+        return state
 
     def set_aside(self, why: str) -> None:
+        """Rename the file, so that the next save does not overwrite it, and log why."""
         aside = self.path.with_suffix(f".{int(clock.wall() * 1000)}.corrupt")
         try:
             self.path.rename(aside)
@@ -97,14 +98,5 @@ class StateFile:
             aside = self.path
         log.warning("starting without the saved state, since %s; it is kept as %s", why, aside)
 
-    def write(self, state: SavedState) -> None:
-        """Save the state, or log once that this fails. Blocks, so call it from a thread."""
-        try:
-            with replacing(self.path) as scratch:
-                scratch.write_text(json.dumps(state.model_dump(), allow_nan=False))
-        except (OSError, TypeError, ValueError) as error:
-            if not self._failing:
-                log.warning("cannot save the state to %s, serving goes on: %s", self.path, error)
-            self._failing = True
-        else:
-            self._failing = False
+    def _on_invalid(self, error: ValidationError) -> None:
+        self.set_aside("it is corrupt")

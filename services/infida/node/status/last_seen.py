@@ -6,12 +6,11 @@ Without this file, a restart would turn an `offline` node into one that was `nev
 from pathlib import Path
 from typing import Literal
 
-from pydantic import BaseModel, FiniteFloat, ValidationError
+from pydantic import BaseModel, FiniteFloat
 
+from infida.node.config.saved_file import SavedFile
 from infida.node.status.directory import Directory, Entry
-from infida.node.telemetry.logs import log
 from infida_base import clock
-from infida_base.files import replacing
 
 
 class _Saved(BaseModel):
@@ -22,27 +21,20 @@ class _Saved(BaseModel):
 
 class LastSeenFile:
     def __init__(self, path: Path) -> None:
-        self._path, self._failing = path, False
+        self._file = SavedFile(
+            path,
+            _Saved,
+            cannot_read="cannot read {path}, which says when other nodes were last seen",
+            cannot_save="cannot save {path}: {reason}",
+        )
 
     def read(self) -> Directory:
-        try:
-            seen = _Saved.model_validate_json(self._path.read_bytes()).seen
-        except FileNotFoundError:
-            seen = {}
-        except (OSError, ValidationError):
-            log.warning("cannot read %s, which says when other nodes were last seen", self._path)
-            seen = {}
+        saved = self._file.read()
+        seen = saved.seen if saved else {}
         now, wall = clock.now(), clock.wall()
         return Directory({n: Entry(now - max(0, wall - t), 0, 0, None) for n, t in seen.items()})
 
     def write(self, entries: dict[str, Entry]) -> None:
         offset = clock.wall() - clock.now()
-        saved = _Saved(seen={name: round(entry.made + offset) for name, entry in entries.items()})
-        try:
-            with replacing(self._path) as scratch:
-                scratch.write_text(saved.model_dump_json())
-            self._failing = False
-        except OSError as error:
-            if not self._failing:
-                log.warning("cannot save %s: %s", self._path, error.strerror)
-            self._failing = True
+        seen = {name: round(entry.made + offset) for name, entry in entries.items()}
+        self._file.write(_Saved(seen=seen))
