@@ -43,4 +43,4 @@ async def status_of(peer: Peer, seconds: float) -> Status:
     status: Status = await ask(peer, b"/peer/status", b"", STATUS.validate_json, seconds)
     if status.get("node", peer.name) != peer.name:
         raise NoAnswer(f"{status['node']} answers at its address")
-    return {"events": []} | status
+    return {"events": [], **status}

@@ -81,7 +81,7 @@ class Below:
         names = [name for name in statuses if self._is_other(name)]
         for name in names:
             age, status = statuses[name]
-            self.entries[name] = Entry.of({"events": []} | status, valid_seconds, age)
+            self.entries[name] = Entry.of({"events": [], **status}, valid_seconds, age)
         self._must_be_asked.update(names)
         self._on_news(names)
 

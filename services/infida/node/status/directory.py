@@ -1,9 +1,9 @@
 """The latest summary of each node."""
 
 from dataclasses import dataclass
-from typing import Any, Self, cast
+from typing import Self
 
-from infida.node.status.messages import Status, Summary
+from infida.node.status.messages import Event, Status, Summary
 from infida_base import clock
 
 
@@ -24,11 +24,12 @@ class Entry:
 
     def as_summary(self, now: float, extra_seconds: float = 0.0) -> Summary:
         age = round(max(0.0, now - self.made), 2)
-        return Summary(age, self.valid_seconds + extra_seconds, self.stamp, cast(Any, self.status))
+        return Summary(age, self.valid_seconds + extra_seconds, self.stamp, self.status)
 
-    def events_at(self, now: float) -> list[dict[str, Any]]:
-        events = self.status["events"] if self.status else ()
-        return [e | {"age_seconds": round(e["age_seconds"] + now - self.made, 1)} for e in events]
+    def events_at(self, now: float) -> list[Event]:
+        """Return the status's events, with their ages counted up to `now`."""
+        events = self.status["events"] if self.status else []
+        return [{**e, "age_seconds": round(e["age_seconds"] + now - self.made, 1)} for e in events]
 
 
 class Directory(dict[str, Entry]):
@@ -38,7 +39,7 @@ class Directory(dict[str, Entry]):
         Return whether it was stored.
         """
         made, old = clock.now() - summary.age_seconds, self.get(name)
-        status = cast(Status | None, summary.status)
+        status = summary.status
         if old and old.status and (old.stamp == summary.stamp or old.made > made):
             return False
         if status is not None and "events" not in status:

@@ -88,7 +88,7 @@ class Feed:
             self._sent_event = None
 
     def _own_summary(self, now: float) -> Summary:
-        status: Status = self._own.status()
+        status = self._own.status()
         interval, events = self._interval(), self._node.pool.events
         self._sent_at, self._promised_at = now, now + interval
         status["events"] = status["events"][-_MOST_EVENTS:]

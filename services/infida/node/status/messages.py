@@ -5,7 +5,7 @@ Unknown keys of a status are kept, so that those of a newer release pass through
 
 import zlib
 from dataclasses import dataclass, field
-from typing import Annotated, Any, NotRequired, TypeVar
+from typing import Annotated, NotRequired, TypeVar
 
 import orjson
 from annotated_types import Interval, MaxLen
@@ -15,9 +15,6 @@ from typing_extensions import TypedDict
 from infida.node.exchange.errors import RequestError
 from infida.placement.messages import Amount, Label
 
-Status = dict[str, Any]
-"""One node's entry in `/status`."""
-
 _MAX_UNPACKED_BYTES = 32 << 20
 _KEEP_UNKNOWN = ConfigDict(extra="allow")
 _Signed = Annotated[float, Interval(ge=-1e15, le=1e15)]
@@ -26,20 +23,25 @@ _Message = TypeVar("_Message")
 
 
 @with_config(_KEEP_UNKNOWN)
-class _Model(TypedDict):
+class LoadedModel(TypedDict):
     task: Label
     variant: Label
     copies: _Count
     memory_mb: Amount
+    file: NotRequired[str | None]
+    pinned: NotRequired[bool]
+    shared_by: NotRequired[list[str]]
 
 
 @with_config(_KEEP_UNKNOWN)
-class _Event(TypedDict):
+class Event(TypedDict):
+    """A model was loaded or evicted. Its other keys are those of the pool's log line."""
+
     age_seconds: Amount
 
 
 @with_config(_KEEP_UNKNOWN)
-class _Hop(TypedDict):
+class Hop(TypedDict):
     node: Label
     up: bool
     link: NotRequired[Label]
@@ -48,10 +50,11 @@ class _Hop(TypedDict):
     wait_ms: NotRequired[Amount]
     sent_bytes: NotRequired[_Count]
     saved_bytes: NotRequired[_Signed]
+    rtt_ms: NotRequired[float]
 
 
 @with_config(_KEEP_UNKNOWN)
-class _Recent(TypedDict):
+class Recent(TypedDict):
     entered_rps: dict[Label, Amount]
     answered_by_rps: dict[Label, Amount]
     forwarded_rps: dict[Label, Amount]
@@ -62,7 +65,7 @@ class _Recent(TypedDict):
 
 
 @with_config(_KEEP_UNKNOWN)
-class _Work(TypedDict):
+class WorkRow(TypedDict):
     task: Label
     family: Label
     answered: _Count
@@ -71,7 +74,7 @@ class _Work(TypedDict):
 
 
 @with_config(_KEEP_UNKNOWN)
-class _Agreement(TypedDict):
+class Agreement(TypedDict):
     variant: Label
     catalog_accuracy: Amount
     site_accuracy: Amount
@@ -82,15 +85,21 @@ class _Agreement(TypedDict):
 
 
 @with_config(_KEEP_UNKNOWN)
-class _Audit(TypedDict):
+class Audit(TypedDict):
     task: Label
     large_model: Label | None
     state: str
-    variants: list[_Agreement]
+    variants: list[Agreement]
 
 
 @with_config(_KEEP_UNKNOWN)
-class _Status(TypedDict):
+class Status(TypedDict):
+    """What a node says about itself. `OwnSummary.status` builds it, and other nodes check it.
+
+    A node of this release sends every key, and those that are not required may be missing from
+    an earlier release's status.
+    """
+
     node: NotRequired[Label]
     url: NotRequired[str | None]
     ready: bool
@@ -98,17 +107,21 @@ class _Status(TypedDict):
     fingerprint: Label
     budget_mb: Amount | None
     used_mb: Amount
-    loaded: list[_Model]
-    upstream: list[_Hop]
-    recent: _Recent
-    events: NotRequired[list[_Event]]
+    loaded: list[LoadedModel]
+    upstream: list[Hop]
+    recent: Recent
+    events: NotRequired[list[Event]]
     """This key is left out while the events are the same as in the last summary."""
     version: NotRequired[Label]
     task_fingerprint: NotRequired[Label]
-    work: NotRequired[list[_Work]]
+    work: NotRequired[list[WorkRow]]
     first_answers: NotRequired[dict[Label, dict[Label, _Count]]]
-    audits: NotRequired[list[_Audit]]
+    audits: NotRequired[list[Audit]]
     refused: NotRequired[dict[Label, str]]
+    reachable: NotRequired[bool]
+    device: NotRequired[str]
+    slot: NotRequired[int]
+    policy: NotRequired[str]
 
 
 @dataclass(frozen=True)
@@ -119,7 +132,7 @@ class Summary:
     """The node is offline if no newer summary arrives within this time after this one was made."""
     stamp: Amount
     """This is the same in every copy, so a summary that comes by two ways is passed on once."""
-    status: _Status | None
+    status: Status | None
     """This is None if only the time is known, because it was saved before a restart."""
 
 
@@ -157,11 +170,11 @@ class View:
     never_seen: list[Label]
 
 
-STATUS: TypeAdapter[Any] = TypeAdapter(_Status)
+STATUS = TypeAdapter(Status)
 SUMMARIES, RECEIPT = TypeAdapter(Summaries), TypeAdapter(Receipt)
 QUESTION, VIEW = TypeAdapter(Question), TypeAdapter(View)
-ASKED_STATUSES: TypeAdapter[dict[str, tuple[float, Any]]] = TypeAdapter(
-    dict[Label, tuple[Amount, _Status]]
+ASKED_STATUSES: TypeAdapter[dict[str, tuple[float, Status]]] = TypeAdapter(
+    dict[Label, tuple[Amount, Status]]
 )
 """This checks the body of `POST /peer/statuses`, which release 0.1.0 sends.
 

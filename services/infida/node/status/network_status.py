@@ -7,8 +7,7 @@ import orjson
 
 from infida.node.exchange.errors import RequestError
 from infida.node.status.fleet import Fleet
-from infida.node.status.messages import Status
-from infida.node.status.states import STATES, statuses
+from infida.node.status.states import STATES, Row, statuses
 from infida.node.status.totals import totals
 from infida_base import clock
 from infida_base.document import suggest
@@ -69,7 +68,7 @@ class NetworkStatus:
         }
 
 
-def _has(name: str, status: Status, search: str) -> bool:
+def _has(name: str, status: Row, search: str) -> bool:
     texts = [name, *(status.get(key, "") for key in _SEARCHED)]
     texts += status["problems"]
     texts += (model["variant"] for model in status.get("loaded", ()))

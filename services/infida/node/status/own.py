@@ -1,11 +1,15 @@
-"""This node's own summary."""
+"""Building this node's own status, which it shows in `/status` and sends up in summaries."""
 
 from functools import cache
 from importlib.metadata import version
+from typing import cast
 
+from infida.node.audits.report import audit_rows
 from infida.node.node import Node
+from infida.node.peers.link import BYTES_PER_MBIT
+from infida.node.peers.peer import Peer
 from infida.node.status import reports
-from infida.node.status.messages import Status
+from infida.node.status.messages import Audit, Event, Hop, Recent, Status
 from infida.node.status.work import Work, failures
 from infida_base import clock
 
@@ -30,14 +34,31 @@ class OwnSummary:
             self._refusals[name] = clock.now(), reason[:200]
 
     def status(self) -> Status:
-        status, work = reports.own_status(self._node), self._work.rows()
+        node, now, work = self._node, clock.now(), self._work.rows()
         first_answers: dict[str, dict[str, int]] = {}
-        for (task, outcome), count in self._node.escalations.outcomes.items():
+        for (task, outcome), count in node.escalations.outcomes.items():
             first_answers.setdefault(task, {})[outcome] = count
-        return status | {
-            "problems": status["problems"] + failures(work),
+        events = [{"age_seconds": round(now - at, 3), **fields} for at, fields in node.pool.events]
+        # The casts are for values from the parts below, which cannot import the status's types.
+        return {
+            "node": node.name,
+            "url": node.settings.client_url(node.network),
+            "reachable": True,
+            "ready": node.not_ready() is None,
+            "problems": reports.problems(node) + failures(work),
+            "device": node.runtime.description,
+            "fingerprint": node.network.fingerprint,
+            "slot": node.slots.slot,
+            "policy": node.slots.policy_name,
+            "budget_mb": reports.budget_mb(node),
+            "used_mb": round(node.pool.used_mb, 3),
+            "loaded": reports.loaded_models(node),
+            "audits": cast(list[Audit], audit_rows(node.auditor, node.network)),
+            "events": cast(list[Event], events),
+            "upstream": [_hop(peer, now) for peer in node.upstream.watched],
+            "recent": cast(Recent, node.accounting.counters.recent(now)),
             "version": _version(),
-            "task_fingerprint": self._node.network.task_fingerprint,
+            "task_fingerprint": node.network.task_fingerprint,
             "work": work,
             "first_answers": first_answers,
             "refused": self._refused(),
@@ -54,3 +75,18 @@ class OwnSummary:
         since = clock.now() - _REFUSED_SECONDS
         recent = [(name, why) for name, (when, why) in self._refusals.items() if when > since]
         return dict(recent[:_MOST_REFUSED])
+
+
+def _hop(peer: Peer, now: float) -> Hop:
+    link, rate = peer.link, peer.link.rate.bytes_per_second
+    return {
+        "node": peer.name,
+        "up": bool(peer.up),
+        "rtt_ms": peer.rtt_ms,
+        "link": link.name,
+        "mbit_s": rate and float(f"{rate / BYTES_PER_MBIT:.3g}"),
+        "use": round(min(link.use, 1.0), 3),
+        "wait_ms": round(link.wait_ms(now), 1),
+        "sent_bytes": link.sent_bytes,
+        "saved_bytes": link.saved_bytes,
+    }

@@ -1,4 +1,4 @@
-"""What a node says about itself and its network, as JSON values."""
+"""What a node says about its models, its network and its problems, as JSON values."""
 
 import math
 from collections.abc import Mapping
@@ -7,10 +7,8 @@ from typing import Any
 
 from infida.node.audits.report import audit_rows
 from infida.node.node import Node
-from infida.node.peers.link import BYTES_PER_MBIT
-from infida.node.peers.peer import Peer
 from infida.node.peers.wire import InputSize
-from infida_base import clock
+from infida.node.status.messages import LoadedModel
 
 _SMALLEST_FRACTION = 0.005
 
@@ -26,18 +24,30 @@ def allocation(node: Node) -> dict[str, Any]:
             for model, share in zip(slots.policy.site.models, shares.tolist(), strict=True)
             if share >= _SMALLEST_FRACTION
         ]
-    return {"node": node.name, **_holdings(node), "fractional": fractional}
-
-
-def _holdings(node: Node) -> dict[str, Any]:
-    pool = node.pool
     return {
-        "slot": node.slots.slot,
-        "policy": node.slots.policy_name,
-        "budget_mb": None if pool.budget_mb == math.inf else pool.budget_mb,
-        "used_mb": round(pool.used_mb, 3),
-        "loaded": [
-            {
+        "node": node.name,
+        "slot": slots.slot,
+        "policy": slots.policy_name,
+        "budget_mb": budget_mb(node),
+        "used_mb": round(node.pool.used_mb, 3),
+        "loaded": loaded_models(node),
+        "audits": audit_rows(node.auditor, node.network),
+        "fractional": fractional,
+    }
+
+
+def budget_mb(node: Node) -> float | None:
+    """Return the node's memory budget, or None if it has none. JSON cannot hold infinity."""
+    return None if node.pool.budget_mb == math.inf else node.pool.budget_mb
+
+
+def loaded_models(node: Node) -> list[LoadedModel]:
+    """Return a row for each loaded model and task. Tasks that share a model split its memory."""
+    rows = []
+    for item, held in sorted(node.pool.offered.items(), key=lambda pair: str(pair[0])):
+        tasks = node.network.sharers.get(item.model.task, [item.model.task])
+        for task in tasks:
+            row: LoadedModel = {
                 "task": task,
                 "variant": item.model.variant,
                 "file": item.file,
@@ -45,13 +55,10 @@ def _holdings(node: Node) -> dict[str, Any]:
                 "memory_mb": round(len(held.copies) * item.model.memory_mb / len(tasks), 3),
                 "pinned": item.pinned,
             }
-            | ({"shared_by": tasks} if len(tasks) > 1 else {})
-            for item, held in sorted(pool.offered.items(), key=lambda pair: str(pair[0]))
-            for tasks in [node.network.sharers.get(item.model.task, [item.model.task])]
-            for task in tasks
-        ],
-        "audits": audit_rows(node.auditor, node.network),
-    }
+            if len(tasks) > 1:
+                row["shared_by"] = tasks
+            rows.append(row)
+    return rows
 
 
 def description(node: Node, told_urls: Mapping[str, str | None] = {}) -> dict[str, Any]:
@@ -144,35 +151,3 @@ def problems(node: Node) -> list[str]:
     ]
     found += [f"its network file disagrees with {p.name}'s" for p in watched if p.disagrees]
     return found + [problem for source in node.problem_sources for problem in source()]
-
-
-def own_status(node: Node) -> dict[str, Any]:
-    pool, now = node.pool, clock.now()
-    return {
-        "node": node.name,
-        "url": node.settings.client_url(node.network),
-        "reachable": True,
-        "ready": node.not_ready() is None,
-        "problems": problems(node),
-        "device": node.runtime.description,
-        "fingerprint": node.network.fingerprint,
-        **_holdings(node),
-        "events": [{"age_seconds": round(now - when, 3), **fields} for when, fields in pool.events],
-        "upstream": [_peer_status(peer, now) for peer in node.upstream.watched],
-        "recent": node.accounting.counters.recent(now),
-    }
-
-
-def _peer_status(peer: Peer, now: float) -> dict[str, Any]:
-    link, rate = peer.link, peer.link.rate.bytes_per_second
-    return {
-        "node": peer.name,
-        "up": bool(peer.up),
-        "rtt_ms": peer.rtt_ms,
-        "link": link.name,
-        "mbit_s": rate and float(f"{rate / BYTES_PER_MBIT:.3g}"),
-        "use": round(min(link.use, 1.0), 3),
-        "wait_ms": round(link.wait_ms(now), 1),
-        "sent_bytes": link.sent_bytes,
-        "saved_bytes": link.saved_bytes,
-    }

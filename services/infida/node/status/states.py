@@ -2,18 +2,24 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
+from typing import Any
 
 from infida.node.status.directory import Entry
 from infida.node.status.fleet import Fleet
-from infida.node.status.messages import Status
 from infida_base import clock
+
+Row = dict[str, Any]
+"""This is one node's entry in `/status`, with its `state`, `site` and `last_seen_seconds`.
+
+It has the whole `Status` only if the node's summary is current.
+"""
 
 STATES = ("refused", "offline", "not ready", "degraded", "never seen", "unknown", "ok")
 """The most urgent state comes first."""
 _KEPT = ("version", "fingerprint", "task_fingerprint")
 
 
-def statuses(fleet: Fleet, names: Iterable[str]) -> dict[str, Status]:
+def statuses(fleet: Fleet, names: Iterable[str]) -> dict[str, Row]:
     node, now = fleet.node, clock.now()
     own = Entry.of(fleet.own.status(), 1.0)
     entries = {name: own if name == node.name else fleet.latest(name) for name in names}
@@ -35,7 +41,7 @@ def statuses(fleet: Fleet, names: Iterable[str]) -> dict[str, Status]:
     lost |= fleet.above.failures
     lost |= {peer.name: peer.problem for peer in node.upstream.watched if peer.up is False}
 
-    def status(name: str, entry: Entry | None) -> Status:
+    def row(name: str, entry: Entry | None) -> Row:
         if entry and entry.is_current(now) and name not in lost:
             return _present(entry, now)
         peer = node.upstream.peers.get(name)
@@ -50,7 +56,7 @@ def statuses(fleet: Fleet, names: Iterable[str]) -> dict[str, Status]:
         else:
             state = "never seen" if seen is None else "offline"
             problem = lost.get(name, "no summary has come" if seen is None else "it is silent")
-        last = entry.status if entry and entry.status else {}
+        last: Row = {**entry.status} if entry and entry.status else {}
         return {
             "reachable": False,
             "ready": False,
@@ -60,15 +66,22 @@ def statuses(fleet: Fleet, names: Iterable[str]) -> dict[str, Status]:
         } | {key: last[key] for key in _KEPT if key in last}
 
     site_of = node.network.sites.site_of
-    return {name: status(name, entry) | {"site": site_of[name]} for name, entry in entries.items()}
+    return {name: row(name, entry) | {"site": site_of[name]} for name, entry in entries.items()}
 
 
-def _present(entry: Entry, now: float) -> Status:
+def _present(entry: Entry, now: float) -> Row:
     status = entry.status
     assert status is not None
-    return status | {
+    if not status["ready"]:
+        state = "not ready"
+    elif status["problems"]:
+        state = "degraded"
+    else:
+        state = "ok"
+    return {
+        **status,
         "reachable": True,
-        "state": "not ready" if not status["ready"] else "degraded" if status["problems"] else "ok",
+        "state": state,
         "last_seen_seconds": round(max(0.0, now - entry.made), 1),
         "events": entry.events_at(now),
     }

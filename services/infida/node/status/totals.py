@@ -4,14 +4,13 @@ from collections import Counter, defaultdict
 from collections.abc import Collection
 from typing import Any
 
-from infida.node.status.messages import Status
-from infida.node.status.states import STATES
+from infida.node.status.states import STATES, Row
 
 _MOST_PROBLEMS, _NAMES_A_PROBLEM = 20, 3
 _MEANS = ("latency_ms", "accuracy", "gain_ms")
 
 
-def totals(nodes: dict[str, Status]) -> dict[str, Any]:
+def totals(nodes: dict[str, Row]) -> dict[str, Any]:
     present = [status for status in nodes.values() if status["reachable"]]
     states = Counter(status["state"] for status in nodes.values())
     first_answers: defaultdict[str, Counter[str]] = defaultdict(Counter)
@@ -31,7 +30,7 @@ def totals(nodes: dict[str, Status]) -> dict[str, Any]:
     }
 
 
-def _problems(nodes: dict[str, Status]) -> list[dict[str, Any]]:
+def _problems(nodes: dict[str, Row]) -> list[dict[str, Any]]:
     """Return one row for each problem, most urgent first.
 
     Nodes with the same problem share a row.
@@ -65,7 +64,7 @@ def _recent(each: Collection[dict[str, Any]]) -> dict[str, Any]:
     }
 
 
-def _work(present: list[Status]) -> list[dict[str, Any]]:
+def _work(present: list[Row]) -> list[dict[str, Any]]:
     """Sum the work by task and family, so that a trial's sites can be compared with the others."""
     groups: defaultdict[tuple[str, str], list[tuple[str, dict[str, Any]]]] = defaultdict(list)
     for status in present:

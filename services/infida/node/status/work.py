@@ -1,9 +1,10 @@
 """What became of the requests that entered here in the last minutes, by task and family."""
 
 from collections import deque
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from infida.node.node import Node
+from infida.node.status.messages import WorkRow
 from infida_base import clock
 
 WINDOW_SECONDS = 300
@@ -64,20 +65,25 @@ class Work:
                 if left.answered or left.failed:
                     self._sums[key] = left
 
-    def rows(self) -> list[dict[str, Any]]:
+    def rows(self) -> list[WorkRow]:
         """Return a row for each task and family.
 
         A request that was refused before its task was known is counted under an empty task name.
         """
         self.sample()
         return [
-            {"task": task, "family": family, "answered": answered, "failed": failed}
-            | {"latency_ms": round(latency_ms / answered, 1) if answered else None}
+            {
+                "task": task,
+                "family": family,
+                "answered": answered,
+                "failed": failed,
+                "latency_ms": round(latency_ms / answered, 1) if answered else None,
+            }
             for (task, family), (answered, failed, latency_ms) in sorted(self._sums.items())
         ]
 
 
-def failures(rows: list[dict[str, Any]]) -> list[str]:
+def failures(rows: list[WorkRow]) -> list[str]:
     """Return a problem for each row that has more than a few failures."""
     problems = []
     for row in rows:
