@@ -26,18 +26,21 @@ _LEAST_DIGITS = 10
 class TimeFormat(NamedTuple):
     name: str
     seconds: Callable[[str], float]
-    """Raises ValueError for a time in another format."""
+    """This reads one time. It raises ValueError for a time in another format."""
     is_clock: bool = True
 
 
 def number(written: str, decimal_comma: bool) -> float:
-    """NaN for anything but a plain number."""
+    """Return the value of a plain number, and NaN for any other text."""
     text = written.replace(",", ".") if decimal_comma else written
     return float(text) if _NUMBER.fullmatch(text) else math.nan
 
 
 def format_of(first: str, decimal_comma: bool) -> TimeFormat:
-    """The format of a file's times, from its first. Raises ValueError."""
+    """Return the format of a file's times, judged by the first.
+
+    Raise ValueError if that time has no known format.
+    """
     if (value := number(first, decimal_comma)) >= 0:
         above = 1e3 * max(least for least, _ in _UNITS.values())
         for name, (least, per_second) in _UNITS.items():
@@ -103,9 +106,10 @@ def _local_date(order: str, text: str) -> float:
         raise ValueError
     date = dict(zip(order, map(int, match.group(1, 3, 4)), strict=True))
     hour, half = int(match[5]), (match[8] or "").upper()
-    hour = hour % 12 + 12 * (half == "PM") if half else hour
+    if half:
+        hour = hour % 12 + (12 if half == "PM" else 0)
+    year = date["y"] + 2000 if date["y"] < 100 else date["y"]
     try:
-        year = date["y"] + 2000 * (date["y"] < 100)
         minute = datetime(year, date["m"], date["d"], hour, int(match[6]))
     except ValueError:
         raise ValueError from None

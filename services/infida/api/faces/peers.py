@@ -62,7 +62,8 @@ async def _advert(gateway: Gateway, request: Request) -> Response:
 
     def wishes() -> tuple[Watched | None, dict[str, float]]:
         # Only an earlier release gives no rhythm.
-        return fleet.watch.current, {} if rhythm else fleet.below.wanted_statuses()
+        wanted_statuses = {} if rhythm else fleet.below.wanted_statuses()
+        return fleet.watch.current, wanted_statuses
 
     return json_response(await gateway.node.adverts.after(since, rhythm, wishes))
 
@@ -121,7 +122,10 @@ async def _model(gateway: Gateway, request: Request) -> Response:
 
 
 class _ModelFile(FileResponse):
-    """Its download ends when the caller loses its rights, which a slow link leaves time for."""
+    """Sends a model file, and stops if the caller loses its rights.
+
+    On a slow link, a download takes long enough for that to happen.
+    """
 
     def __init__(self, gateway: Gateway, path: Path, digest: str) -> None:
         super().__init__(path, headers={DIGEST_HEADER: digest})

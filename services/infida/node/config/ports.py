@@ -12,10 +12,11 @@ from itertools import count
 from pathlib import Path
 from typing import Literal
 
-from pydantic import BaseModel, NonNegativeInt, ValidationError
+from pydantic import BaseModel, NonNegativeInt
 
 from infida.network import PRESETS, Network
-from infida_base.files import home, locked, replacing
+from infida.node.config.saved_file import SavedFile
+from infida_base.files import home, locked
 
 
 class _SavedOffsets(BaseModel):
@@ -24,7 +25,7 @@ class _SavedOffsets(BaseModel):
 
 
 class PortOffsets:
-    """For each node, what is added to the base port."""
+    """Gives each node its offset, which is the number that is added to the base port."""
 
     def __init__(self) -> None:
         # A running node keeps its numbers even if the file is deleted or cannot be written.
@@ -33,16 +34,14 @@ class PortOffsets:
     def of(self, network: Network, base_port: int) -> dict[str, int]:
         if network.path in PRESETS.values():
             return {}
-        path = _path(network, base_port)
-        with locked(path.with_suffix(".lock")):
-            saved = _read(path)
+        file = SavedFile(_path(network, base_port), _SavedOffsets)
+        with locked(file.path.with_suffix(".lock")):
+            content = file.read()
+            saved = content.offsets if content else {}
             others = {name: offset for name, offset in saved.items() if name not in self._known}
             self._known = _numbered(network.nodes, self._known | others)
             if self._known != saved:
-                with contextlib.suppress(OSError), replacing(path) as scratch:
-                    scratch.write_bytes(
-                        _SavedOffsets(offsets=self._known).model_dump_json().encode()
-                    )
+                file.write(_SavedOffsets(offsets=self._known))
         return {name: self._known[name] for name in network.nodes}
 
 
@@ -57,15 +56,11 @@ def _path(network: Network, base_port: int) -> Path:
     return home() / "state" / "ports" / f"{identity}-{base_port}.json"
 
 
-def _read(path: Path) -> dict[str, int]:
-    try:
-        return _SavedOffsets.model_validate_json(path.read_bytes()).offsets
-    except (OSError, ValidationError):
-        return {}
-
-
 def _numbered(nodes: Iterable[str], earlier: Mapping[str, int]) -> dict[str, int]:
-    """A removed node keeps its number until a new node needs it, since it may be put back."""
+    """Return an offset for each node, and keep the `earlier` ones.
+
+    A removed node keeps its offset until a new node needs it, because it may be put back.
+    """
     positions = {name: position for position, name in enumerate(nodes)}
     owners: dict[int, str] = {}
     for name, offset in earlier.items():

@@ -28,7 +28,7 @@ class AcceleratorWorker(DeviceWorker):
         """Only the thread that runs the models uses this."""
 
     def _run_next(self) -> None:
-        # Every job has queued one call of this, so a call is still to come for a staged batch.
+        # Each job queues one call of this method, so a staged batch will get a later call.
         with self._turn:
             staged = self._staged
             if staged and staged.jobs[0].task.priority >= self._jobs.top_priority:
@@ -59,14 +59,15 @@ class AcceleratorWorker(DeviceWorker):
                 batch = staged.uploaded.result()
                 batch.execute()
         except Exception as error:  # ONNX Runtime's errors share no base class.
-            return fail(staged.jobs, error)
-        self._transfers.submit(self._download, staged.jobs, batch, began, clock.now() - began)
-        return None
+            fail(staged.jobs, error)
+        else:
+            self._transfers.submit(self._download, staged.jobs, batch, began, clock.now() - began)
 
     def _download(self, jobs: list[Job], batch: Batch, began: float, seconds: float) -> None:
         try:
             with self._watched(jobs):
                 raws = jobs[0].engine.download(batch, len(jobs))
         except Exception as error:
-            return fail(jobs, error)
-        return succeed(jobs, raws, began, seconds, 1.0)
+            fail(jobs, error)
+        else:
+            succeed(jobs, raws, began, seconds, 1.0)

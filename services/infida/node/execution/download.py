@@ -27,9 +27,10 @@ def download(
     link: Link,
     make_room: Callable[[int], None],
 ) -> str | None:
-    """Complete the file `partial`, and return the SHA-256 that the sender gave. Blocks.
+    """Complete the file `partial`, and return the SHA-256 that the sender gave.
 
-    `make_room` gets the whole size before anything is written. Raises httpx's errors.
+    This blocks, and raises httpx's errors. `make_room` gets the file's whole size before anything
+    is written.
     """
     headers = {**credentials, "accept-encoding": "identity"}
     piece, size = _SMALLEST_PIECE, None
@@ -42,7 +43,9 @@ def download(
     ) as http:
         while True:
             have = partial.stat().st_size if partial.exists() else 0
-            last, began = have + piece - 1 if busy() else "", clock.now()
+            # An empty end of the range asks for all the rest of the file.
+            last = have + piece - 1 if busy() else ""
+            began = clock.now()
             with http.stream("GET", url, headers={"range": f"bytes={have}-{last}"}) as response:
                 if response.status_code == 416:
                     partial.unlink(missing_ok=True)

@@ -7,15 +7,14 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Literal
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel
 
 from infida.network.schema import TaskSpec
-from infida.node.telemetry.logs import log
-from infida_base.files import replacing
+from infida.node.config.saved_file import SavedFile
 from infida_models.catalog import Variant, family_conflict
 
 Variants = Mapping[str, tuple[Variant, ...]]
-"""By task."""
+"""This maps each task to its variants."""
 
 
 def stand_ins(
@@ -24,15 +23,21 @@ def stand_ins(
     wanted: Sequence[Variant],
     is_ready: Callable[[Variant], bool],
 ) -> list[Variant]:
-    """Those of `before` to keep: all while no wanted one is ready, then each until its namesake."""
+    """Return the variants in `before` that the task should go on using.
+
+    Keep all old variants until a wanted one is ready. Then keep each old variant until the wanted
+    variant of the same name is ready.
+    """
     ready = [*filter(is_ready, wanted)]
     awaited = {variant.name for variant in wanted if variant not in ready}
+    if not awaited:
+        return []
     return [
         old
         for old in before
-        if (old.name in awaited if ready else awaited)
+        if (not ready or old.name in awaited)
         and old not in wanted
-        # Its answers must still be what the task promises.
+        # The old variant's answers must still be what the task promises.
         and old.kind == wanted[0].kind
         and set(task.classes or ()) <= set(old.class_names)
         and not family_conflict(old, ready)
@@ -49,22 +54,27 @@ class _Saved(BaseModel):
     version: Literal[1] = 1
     tasks: dict[str, list[_SavedVariant]]
 
+    def to_json(self) -> str:
+        return self.model_dump_json(exclude_none=True, exclude_computed_fields=True)
+
 
 class WorkingVariants:
-    """For each task, the variants that this node could last run."""
+    """Remembers, for each task, the variants that this node could last run."""
 
     def __init__(self, path: Path) -> None:
-        self._path = path
+        self._file = SavedFile(
+            path,
+            _Saved,
+            cannot_read="cannot read which models last worked, from {path}: {error}",
+            cannot_save="cannot save which models work, to {path}: {error}",
+            to_json=_Saved.to_json,
+        )
         self.by_task: Variants = {}
-        try:
+        if saved := self._file.read():
             self.by_task = {
-                task: tuple(each.variant.placed(each.folder, each.class_names) for each in saved)
-                for task, saved in _Saved.model_validate_json(path.read_bytes()).tasks.items()
+                task: tuple(each.variant.placed(each.folder, each.class_names) for each in variants)
+                for task, variants in saved.tasks.items()
             }
-        except FileNotFoundError:
-            pass
-        except (OSError, ValidationError) as error:
-            log.warning("cannot read which models last worked, from %s: %s", path, error)
 
     def replace(self, by_task: Variants) -> None:
         if by_task == self.by_task:
@@ -77,9 +87,4 @@ class WorkingVariants:
             ]
             for task, variants in by_task.items()
         }
-        text = _Saved(tasks=tasks).model_dump_json(exclude_none=True, exclude_computed_fields=True)
-        try:
-            with replacing(self._path) as scratch:
-                scratch.write_text(text, encoding="utf-8")
-        except OSError as error:
-            log.warning("cannot save which models work, to %s: %s", self._path, error)
+        self._file.write(_Saved(tasks=tasks))

@@ -1,9 +1,10 @@
 """What became of the requests that entered here in the last minutes, by task and family."""
 
 from collections import deque
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from infida.node.node import Node
+from infida.node.status.messages import WorkRow
 from infida_base import clock
 
 WINDOW_SECONDS = 300
@@ -38,10 +39,14 @@ class Work:
         self._counted: dict[str, _Tally] = {}
         self._buckets: deque[tuple[float, dict[tuple[str, str], _Tally]]] = deque()
         self._sums: dict[tuple[str, str], _Tally] = {}
-        """Over all buckets."""
+        """These are the sums over all buckets."""
 
     def sample(self) -> None:
-        """Call this every few seconds, since new requests count for the family in force."""
+        """Add the requests since the last call.
+
+        Call this every few seconds, because they are counted for the family that their task has
+        now.
+        """
         counters, now, buckets = self._node.accounting.counters, clock.now(), self._buckets
         requests = counters.requests
         for task in {task for task, _ in requests}:
@@ -60,22 +65,31 @@ class Work:
                 if left.answered or left.failed:
                     self._sums[key] = left
 
-    def rows(self) -> list[dict[str, Any]]:
-        """A request that was refused before its task was known has an empty task."""
+    def rows(self) -> list[WorkRow]:
+        """Return a row for each task and family.
+
+        A request that was refused before its task was known is counted under an empty task name.
+        """
         self.sample()
         return [
-            {"task": task, "family": family, "answered": answered, "failed": failed}
-            | {"latency_ms": round(latency_ms / answered, 1) if answered else None}
+            {
+                "task": task,
+                "family": family,
+                "answered": answered,
+                "failed": failed,
+                "latency_ms": round(latency_ms / answered, 1) if answered else None,
+            }
             for (task, family), (answered, failed, latency_ms) in sorted(self._sums.items())
         ]
 
 
-def failures(rows: list[dict[str, Any]]) -> list[str]:
-    """A problem for each row that has more than a stray failure."""
-    return [
-        f"{row['failed']} of {total} requests{which} failed in the last {WINDOW_SECONDS // 60} min"
-        for row in rows
-        for total in [row["failed"] + row["answered"]]
-        for which in [f" for '{row['task']}'" if row["task"] else ""]
-        if row["failed"] >= max(_LEAST_FAILURES, _LEAST_FAILED_SHARE * total)
-    ]
+def failures(rows: list[WorkRow]) -> list[str]:
+    """Return a problem for each row that has more than a few failures."""
+    problems = []
+    for row in rows:
+        failed, total = row["failed"], row["failed"] + row["answered"]
+        if failed >= max(_LEAST_FAILURES, _LEAST_FAILED_SHARE * total):
+            which = f" for '{row['task']}'" if row["task"] else ""
+            minutes = WINDOW_SECONDS // 60
+            problems.append(f"{failed} of {total} requests{which} failed in the last {minutes} min")
+    return problems
