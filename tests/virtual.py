@@ -70,6 +70,9 @@ class Net:
         policy = policy if holds is None else "tests.virtual:Held"
         self._setup = Setup(self._load(network, catalog), 0, policy, limits_repositories=limited)
 
+    expects_crashes = False
+    """A test that makes code raise on purpose sets this."""
+
     def _load(self, network, catalog):
         for name, content in (("network.yaml", network), ("catalog.yaml", catalog)):
             if content is not None:
@@ -90,7 +93,7 @@ class Net:
         print(self.log()[-5000:])
         crashes = [each.text for each in self.world.timeline.events if each.kind == "crash"]
         self._stack.close()
-        assert kind or not [text for text in crashes if not text.startswith("policy ")], crashes
+        assert kind or bool(crashes) == self.expects_crashes, crashes
 
     def node(self, name):
         return self.world.machines[name].node

@@ -8,7 +8,7 @@ import pytest
 
 from infida.api.faces.peers import _ROUTES
 from infida.network.parts import Part
-from infida.node.audits.runs import Findings
+from infida.node.audits.trips import Findings
 from infida.node.config.credentials import NODE_HEADER, SECRET_HEADER
 from infida.node.config.follower import NETWORK_ROUTE
 from infida.node.exchange.query import Query

@@ -1,4 +1,5 @@
 import codecs
+import json
 
 import pytest
 from hypothesis import given
@@ -157,3 +158,33 @@ def test_the_fingerprint_follows_the_content_and_not_the_spelling(load):
     clean = load(CLEAN).fingerprint
     assert load("# A comment.\n" + CLEAN.replace("12", "12.0")).fingerprint == clean
     assert load(CLEAN.replace("12", "13")).fingerprint != clean
+
+
+@pytest.mark.parametrize(
+    ("tasks", "variants", "keys", "words"),
+    [
+        (4097, 1, {}, "tasks: there are 4,097 tasks and trials, and a network may have 4,096"),
+        (1, 256, {"audit": 0.1}, None),
+        (1, 257, {"audit": 0.1}, "'t0' has 257 variants, and a task with audit may have 256"),
+        (1, 257, {}, None),
+        (1, 1025, {}, "'t0' has 1,025 variants, and a task may have 1,024"),
+        (1, 1025, {"variants": ["v7"]}, None),
+    ],
+)
+def test_tasks_and_variants_have_limits(tmp_path, tasks, variants, keys, words):
+    figures = {"accuracy": 50, "memory_mb": 1, "fps": {"edge": 1}}
+    catalog = {"models": {"family": [{"name": f"v{n}"} | figures for n in range(variants)]}}
+    task = {"models": "family", "repository": "a"} | keys
+    network = {
+        "runtime": "emulated",
+        "catalog": "c.yaml",
+        "nodes": [{"name": "a", "device": "edge"}],
+    }
+    network["tasks"] = [{"name": f"t{n}"} | task for n in range(tasks)]
+    (tmp_path / "c.yaml").write_text(json.dumps(catalog))
+    (tmp_path / "n.yaml").write_text(json.dumps(network))
+    if words is None:
+        assert load_network(tmp_path / "n.yaml").written_tasks == ["t0"]
+    else:
+        with pytest.raises(InputError, match=words):
+            load_network(tmp_path / "n.yaml")

@@ -1,25 +1,101 @@
 """The search passes on the real code, and each of its checks fails on a node that breaks it."""
 
+import typing
+from collections import defaultdict
+from pathlib import Path
+
 import pytest
+import yaml
 
 from infida.cli import main
+from infida.network import load_network
+from infida.network.schema import NetworkSpec
+from infida.node.audits.runs import Runs
+from infida.node.config.reloading import Reloader
+from infida.node.execution.pool import Pool
 from infida.node.peers.peer import Peer
-from infida.node.planning.holdings import Holdings
+from infida.node.planning.claims import Claims
+from infida.node.planning.holdings import Holdings, Verdict
 from infida.node.requests.admission import Request
 from infida.node.requests.dispatch import Dispatch
 from infida.node.routing.health import Health
 from infida.node.routing.table import Tables
+from infida.node.telemetry.logs import log
+from infida.placement.claims import Rank
 from infida.placement.registry import DEFAULT_POLICY
-from infida.rehearsal.search import search
+from infida.rehearsal.faults import Fault
+from infida.rehearsal.search.cases import Case, Stream, as_network, draw_case
+from infida.rehearsal.search.runs import check_case, search
+from infida_base.document import Section
+from infida_models.catalog import Catalog, Variant
 
 pytestmark = pytest.mark.untimed
 
+FOUND = yaml.safe_load(Path(__file__).with_name("found_cases.yaml").read_text())
+# A rehearsal sets these itself. The variants' keys describe real model files, and none runs here.
+CANNOT_DIFFER = {"version", "runtime", "inject_rtt", "catalog"} | {
+    f"variant.{key}"
+    for key in Variant.model_fields
+    if key not in ("name", "accuracy", "memory_mb", "fps", "batch", "load_ms", "accuracy_at")
+}
+
 
 @pytest.mark.parametrize(
-    "seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 80))]
+    "seed", [*range(3), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 80))]
 )
 def test_no_rule_is_broken(seed):
     assert search(seed, DEFAULT_POLICY)[1] == []
+
+
+def keys_in(annotation, path=""):
+    if isinstance(annotation, type) and issubclass(annotation, Section):
+        for name, field in annotation.model_fields.items():
+            yield path + name
+            yield from keys_in(field.annotation, f"{path}{name}.")
+    for argument in typing.get_args(annotation):
+        yield from keys_in(argument, path)
+
+
+def values_in(value, path=""):
+    if isinstance(value, Section):
+        for name in type(value).model_fields:
+            yield path + name, repr(getattr(value, name))
+            yield from values_in(getattr(value, name), f"{path}{name}.")
+    elif isinstance(value, tuple):
+        for each in value:
+            yield from values_in(each, path)
+
+
+def test_every_key_of_the_schemas_is_drawn():
+    drawn = defaultdict(set)
+    for network in (draw_case(seed).network for seed in range(100)):
+        variants = sum(network.catalog.families.values(), ())
+        for key, value in (*values_in(network.spec), *values_in(variants, "variant.")):
+            drawn[key].add(value)
+    keys = {*keys_in(NetworkSpec), *(f"variant.{key}" for key in Variant.model_fields)}
+    assert {key for key in keys if len(drawn[key]) < 2} == CANNOT_DIFFER
+
+
+def test_edits_add_remove_and_reorder_tasks_and_change_each_of_their_keys():
+    changed = set()
+    for case in map(draw_case, range(500)):
+        before, after = case.network.written_tasks, case.changed.written_tasks
+        if before != after:
+            kinds = {-1: "remove", 0: "reorder" if {*before} == {*after} else "name", 1: "add"}
+            changed.add(kinds.get(len(after) - len(before), "add"))
+        for name in {*before} & {*after}:
+            old, new = (dict(network.tasks[name]) for network in (case.network, case.changed))
+            changed |= {key for key in old if old[key] != new[key]}
+    keys = type(case.network.spec.tasks[0]).model_fields
+    assert changed == {"add", "remove", "reorder", *keys}
+
+
+def test_the_drawn_files_are_valid(tmp_path):
+    for case in map(draw_case, range(40)):
+        for network in (case.network, case.changed):
+            written = network.spec.model_dump(mode="json", exclude_defaults=True)
+            (tmp_path / "drawn.yaml").write_text(yaml.safe_dump(written))
+            assert load_network(tmp_path / "drawn.yaml", network.catalog).spec == network.spec
 
 
 def never_due(patch):
@@ -58,7 +134,7 @@ def leaving(patch):
     patch.setattr(
         Tables,
         "_make",
-        lambda s, task, old: make(s, task.model_copy(update={"stay_at_site": False}), old),
+        lambda s, task, *more: make(s, task.model_copy(update={"stay_at_site": False}), *more),
     )
 
 
@@ -74,6 +150,33 @@ def never_back(patch):
     patch.setattr(Peer, "_accept", accept_unless_lost)
 
 
+def raising_quietly(patch):
+    async def reload(self):
+        try:
+            {}["task"]
+        except KeyError:
+            log.info("nothing to see")
+
+    patch.setattr(Reloader, "reload", reload)
+
+
+def forgetting(patch):
+    patch.setattr(Pool, "rename", lambda *_: None)
+
+
+def no_only_ways(patch):
+    binding = Claims.binding
+    patch.setattr(Claims, "binding", lambda s: (c for c in binding(s) if c.rank != Rank.ONLY_WAY))
+
+
+def false_reason(patch):
+    patch.setattr(Verdict, "explain", lambda *_, **__: "other nodes cannot take its requests")
+
+
+def careless_audits(patch):
+    patch.setattr(Runs, "_made_late", lambda *_: None)
+
+
 ANSWER = (
     b'{"task":"cats","variant":"large","node":"west","accuracy":1,"path":["x"],'
     b'"timing_ms":{"total":1}}'
@@ -82,20 +185,26 @@ ANSWER = (
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("sabotage", "words"),
+    ("sabotage", "words", "first_seed"),
     [
-        (never_due, "ended after"),
-        (no_second_attempt, "with a model in reach"),
-        (no_budget, " holds "),
-        (leaking, "has grown"),
-        (wrong_answer, "the answer of another"),
-        (leaving, "stay_at_site went from"),
-        (never_back, "after the faults a request costs"),
+        (never_due, "ended after", 0),
+        (no_second_attempt, "with a model in reach", 0),
+        (no_budget, " holds ", 0),
+        (leaking, "has grown", 0),
+        (wrong_answer, "the answer of another", 0),
+        (leaving, "stay_at_site went from", 0),
+        (never_back, "after the faults a request costs", 0),
+        (raising_quietly, "raised nothing to see", 0),
+        (no_only_ways, "with a model in reach", 0),
+        (false_reason, "with a working way up", 0),
+        (forgetting, "an edit that did not concern it", 75),
+        (careless_audits, "an audit at", 142),
     ],
 )
-def test_a_broken_node_is_found(monkeypatch, sabotage, words):
+def test_a_broken_node_is_found(monkeypatch, sabotage, words, first_seed):
     sabotage(monkeypatch)
-    assert any(words in "".join(search(seed, DEFAULT_POLICY)[1]) for seed in range(60))
+    seeds = range(first_seed, first_seed + 60)
+    assert any(words in "".join(search(seed, DEFAULT_POLICY)[1]) for seed in seeds)
 
 
 def test_a_failure_names_the_command_that_repeats_it(monkeypatch, capsys):
@@ -107,14 +216,13 @@ def test_a_failure_names_the_command_that_repeats_it(monkeypatch, capsys):
     assert "repeat it with: infida rehearse --search 1 --seed 3" in output
 
 
-@pytest.mark.parametrize(
-    "seed",
-    [250, 353, 619, 655],
-    ids=["cut", "slow link", "avoided beyond a hub", "slow beyond a hub"],
-)
-def test_the_cost_returns_soon_after_the_way_up_has_recovered(seed):
-    assert search(seed, DEFAULT_POLICY)[1] == []
-
-
-def test_first_answers_do_not_evict_the_only_model_of_a_task_that_stays():
-    assert search(1877, DEFAULT_POLICY)[1] == []
+@pytest.mark.parametrize("name", FOUND)
+def test_a_fault_that_the_search_once_found_stays_mended(name):
+    found = FOUND[name]
+    catalog = Catalog(Path(), {"family": tuple(map(Variant.model_validate, found["family"]))})
+    network = as_network(found["network"], catalog)
+    changed = as_network(found["changed"], catalog) if "changed" in found else network
+    faults = [*map(Fault.model_validate, found["faults"])]
+    streams = [Stream(*row) for row in found["streams"]]
+    case = Case(network, changed, faults, streams, found["image_bytes"], found["timeout_ms"])
+    assert check_case(case, found["seed"], DEFAULT_POLICY)[0] == []

@@ -6,7 +6,15 @@ from itertools import product
 from pathlib import Path
 
 from infida.network.keys import CHECK_PATTERNS
-from infida.network.schema import VERSION, NetworkSpec, TaskSpec, has_usable_port
+from infida.network.schema import (
+    MAX_AUDITED_VARIANTS,
+    MAX_TASKS,
+    MAX_VARIANTS,
+    VERSION,
+    NetworkSpec,
+    TaskSpec,
+    has_usable_port,
+)
 from infida.network.topology import Network
 from infida.network.trials import trial_name, written_name
 from infida_base.document import Document, Location, suggest
@@ -31,6 +39,7 @@ def load_network(source: str | Path, catalog: Catalog | None = None) -> Network:
         raise InputError(f"'{source}' is no file and no preset; {suggest(str(source), PRESETS)}")
     document = Document(path)
     spec = document.parse(NetworkSpec, VERSION)
+    _check_task_count(document, spec)
     network = Network(path.stem, path.absolute(), spec, catalog or _catalog(document, spec.catalog))
     _check_unique(document, "nodes", "name", [node.name for node in spec.nodes])
     _check_unique(document, "nodes", "url", [node.url for node in spec.nodes])
@@ -42,6 +51,26 @@ def load_network(source: str | Path, catalog: Catalog | None = None) -> Network:
     _check_devices(document, network)
     _check_clients(document, network)
     return network
+
+
+def _check_task_count(document: Document, spec: NetworkSpec) -> None:
+    if (count := len(spec.tasks) + sum(bool(task.trial) for task in spec.tasks)) > MAX_TASKS:
+        raise document.error(
+            ("tasks",),
+            f"there are {count:,} tasks and trials, and a network may have {MAX_TASKS:,}; "
+            "let cameras that want the same answers use one task, or split the network",
+        )
+
+
+def _check_variant_count(document: Document, at: Location, network: Network, task: str) -> None:
+    count, is_audited = len(network.variants(task)), network.tasks[task].audit > 0
+    if count > (most := MAX_AUDITED_VARIANTS if is_audited else MAX_VARIANTS):
+        kind = "a task with audit" if is_audited else "a task"
+        raise document.error(
+            at,
+            f"'{task}' has {count:,} variants, and {kind} may have {most:,}; "
+            "name fewer under 'variants', or split the family",
+        )
 
 
 def _catalog(document: Document, name: str) -> Catalog:
@@ -120,6 +149,7 @@ def _check_tasks(document: Document, network: Network) -> None:
         names = [variant.name for variant in families[task.models]]
         for name in task.variants or ():
             _check_known(document, (*at, "variants"), f"variant of '{task.models}'", name, names)
+        _check_variant_count(document, (*at, "models"), network, task.name)
         _check_runnable(document, (*at, "models"), (*at, "classes"), network, task)
         _check_trial(document, at, network, task)
         for node, repository in product(network.nodes, task.repositories):
@@ -141,6 +171,7 @@ def _check_trial(document: Document, at: Location, network: Network, task: TaskS
         raise document.error(family, "every site already has this family; remove the trial")
     for site in trial.sites:
         _check_known(document, (*at, "trial", "sites"), "site", site, network.sites.members)
+    _check_variant_count(document, family, network, tried)
     _check_runnable(document, family, family, network, network.tasks[tried])
     usual, new = (network.variants(name)[0].kind for name in (task.name, tried))
     if usual != new:

@@ -9,6 +9,10 @@ from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter
 from infida_base.document import ClassName, Name, NonNegative, Positive, Section, added_key
 
 VERSION = 1
+MAX_TASKS, MAX_AUDITED_VARIANTS = 4096, 256
+"""Nodes of every release refuse messages with more tasks, or more audited variants, than these."""
+MAX_VARIANTS = 1024
+"""The time and the memory of a plan grow with the square of a task's variants."""
 # The braces are for {n} and {name}.
 _PREFIX = re.compile(r"(/[\w~%{}-][\w.~%{}-]*)*/*", re.ASCII)
 _NAME: TypeAdapter[object] = TypeAdapter(Name)

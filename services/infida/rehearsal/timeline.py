@@ -7,14 +7,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-from infida.node.exchange.errors import ModelFailure, RequestError
+from pydantic import ValidationError
+
 from infida.rehearsal.loop import HOST
 from infida_base import clock
-from infida_base.errors import InputError
 
 _LOGGERS = {"infida": logging.INFO, "asyncio": logging.ERROR, "uvicorn.error": logging.ERROR}
-# These come from a node's surroundings. Any other exception is an error in the code.
-_EXPECTED = (InputError, RequestError, ModelFailure, OSError, asyncio.CancelledError)
 
 
 class Event(NamedTuple):
@@ -25,6 +23,13 @@ class Event(NamedTuple):
     """fault, load, evict, crash (an error in the code), or the level of another log line."""
     text: str
     fields: dict[str, Any]
+
+
+def _is_error_in_the_code(error: BaseException | None) -> bool:
+    """Our own exceptions are raised on purpose, and the others named here come from outside."""
+    if error is None or isinstance(error, OSError | ValidationError | asyncio.CancelledError):
+        return False
+    return not type(error).__module__.startswith("infida")
 
 
 class Timeline(logging.Handler):
@@ -41,8 +46,7 @@ class Timeline(logging.Handler):
         fields = dict(getattr(record, "fields", {}))
         kind = fields.pop("event", record.levelname.lower())
         # A handler may log an exception as a plain line, so look at what is being handled too.
-        handled = sys.exception()
-        if record.exc_info or (handled is not None and not isinstance(handled, _EXPECTED)):
+        if record.exc_info or _is_error_in_the_code(sys.exception()):
             kind = "crash"
         self.add(HOST.get(), kind, self.format(record), **fields)
 

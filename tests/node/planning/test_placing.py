@@ -72,7 +72,7 @@ class TestSavedState:
         cluster.kill("edge")
         cluster.write(chain(rtts=(80,), tasks=("birds", "dogs", "cats"), memory_mb=150))
         cluster.restart("cloud")
-        assert self.come_back(cluster) == {"dogs/small"}
+        assert self.come_back(cluster) == {"cats/small"}
         cluster.kill("edge")
         assert self.come_back(cluster, "--fresh") == set()
 

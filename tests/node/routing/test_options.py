@@ -34,7 +34,7 @@ def winner(queue, *upstream, draw=0.5):
     options = [
         Option(offer.cost_ms(1), offer, offer.accuracy, Health(), 1, lane) for offer, lane in rows
     ]
-    option = choose(by_cost(options), 0, draw)
+    option, _ = choose(by_cost(options), 0, draw)
     return option and option.offer.node
 
 

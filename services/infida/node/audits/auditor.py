@@ -24,6 +24,7 @@ from infida.node.requests.states import OnOutcome
 from infida.node.telemetry.logs import log
 from infida.placement.messages import Accuracies
 from infida_base import chance, clock
+from infida_base.backoff import Pause
 from infida_models.catalog import Variant
 
 # Frames wait in memory for their turn, and are dropped after this.
@@ -51,6 +52,7 @@ class Auditor:
         self.tasks: dict[str, AuditedTask] = {}
         self._name, self._entered_at = name, dict[str, float]()
         self._waiting, self._added = deque[_Frame](), asyncio.Event()
+        self._flood_until = 0.0
         self.adopt(network)
 
     def adopt(self, network: Network) -> None:
@@ -72,6 +74,8 @@ class Auditor:
     def enter(self, head: Head, image: bytes, done: OnOutcome) -> tuple[Head, OnOutcome]:
         name = head.query.task or self._network.spec.tasks[0].name
         self._entered_at[name] = clock.now()
+        if head.query.in_flood:
+            self._flood_until = clock.now() + tuning.CROWDED_SECONDS
         if (task := self.tasks.get(name)) is None:
             return head, done
         if task.sampling.picks(self._network.tasks[name].audit, len(image)):
@@ -103,20 +107,23 @@ class Auditor:
 
     async def run(self, runs: Runs) -> None:
         """One audit at a time, so that a node never asks much of the nodes above."""
-        pause = _FIRST_PAUSE_SECONDS
+        pause = Pause(_FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS)
         while True:
             while not self._waiting:
                 self._added.clear()
                 await self._added.wait()
+            # An audit may load models, and a flood leaves no time for that.
+            while (seconds := self._flood_until - clock.now()) > 0:  # noqa: ASYNC110
+                await asyncio.sleep(seconds)
             frame = self._waiting.popleft()
             if frame.task not in self.tasks or clock.now() > frame.since + _LONGEST_WAIT_SECONDS:
                 continue
             if await self._audit(runs, frame):
-                pause = _FIRST_PAUSE_SECONDS
+                pause.reset()
             else:
                 # Many sites may be waiting for one device, and must not return together.
-                await asyncio.sleep(pause * (0.5 + chance.draw()))
-                pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
+                await asyncio.sleep(pause.seconds * (0.5 + chance.draw()))
+                pause.double()
 
     def _after_answer(self, frame: _Frame, done: OnOutcome, outcome: Answer | Exception) -> None:
         done(outcome)

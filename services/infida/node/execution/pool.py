@@ -265,7 +265,8 @@ class Pool:
         if len(held.copies) >= (count := self.wanted.get(item, 0)):
             self._lacking.pop(item, None)
             self._may_have_surplus |= len(held.copies) > count
-        self._set_limit(held.queue)
+        held.queue.add_model(item.model)
+        held.queue.is_repository |= item.pinned
         self._record("load", item, reason)
         self._on_change(item.model.task)
 

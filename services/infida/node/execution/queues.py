@@ -27,9 +27,12 @@ class Queue:
         self.is_repository = False
         """If so, no node further up can take a request that this queue refuses."""
         self._lanes: dict[str, Lane] = {}
+        self._models: list[Model] = []
+        """This has one model for each speed that the queue serves."""
 
     def set_limits(self, models: Collection[Model]) -> None:
-        """`models` are those that the queue now serves."""
+        """Fit the limits to the models that the queue now serves."""
+        self._models = [*{(model.inference_ms, model.batch): model for model in models}.values()]
         times_ms = [model.inference_ms for model in models] or [0.0]
         self.limit_ms = longest_wait_ms(max(times_ms))
         # Batches fill only from a long queue.
@@ -37,6 +40,9 @@ class Queue:
             self.flood_limit_ms = self.limit_ms
         else:
             self.flood_limit_ms = _FLOOD_LIMIT_SHARE * longest_wait_ms(min(times_ms))
+
+    def add_model(self, model: Model) -> None:
+        self.set_limits([*self._models, model])
 
     def lane(self, task: TaskSpec) -> "Lane":
         lane = self._lanes.get(task.name) or self._lanes.setdefault(task.name, Lane(self, task))

@@ -63,16 +63,16 @@ class Claims:
             or (is_entry and network.enters_at(name, site.name))
         }
 
-    def all(self, rates_rps: Mapping[str, float]) -> list[Claim]:
-        """Return all claims. `rates_rps` has each holder's requests a second in the last slot."""
-        return [
-            *self._of_repository(),
-            *self.binding(),
-            *self._most_accurate(),
-            *self._for_needs(),
-            *self._for_overflow(rates_rps),
-            *self._of_audits(),
-        ]
+    def all(self, rates_rps: Mapping[str, float], fills_in: bool) -> Iterator[Claim]:
+        """Yield all claims. `rates_rps` has each holder's requests a second in the last slot."""
+        yield from self._of_repository()
+        yield from self.binding()
+        yield from self._most_accurate()
+        yield from self._for_needs()
+        if fills_in:
+            # Otherwise these would be dropped, and finding them takes time.
+            yield from self._for_overflow(rates_rps)
+        yield from self._of_audits()
 
     def binding(self) -> Iterator[Claim]:
         """Yield the claims that come before the policy's choices: only ways and first looks."""
@@ -96,10 +96,8 @@ class Claims:
             yield Claim(task, (model.variant,), Rank.REPOSITORY, reason)
 
     def _most_accurate(self) -> Iterator[Claim]:
-        network, reason = (
-            self._tables.network,
-            "the repository keeps the task's most accurate model",
-        )
+        network = self._tables.network
+        reason = "the repository keeps the task's most accurate model"
         for holder, usual in self._site.pinned.items():
             if any(network.tasks[task].keep_most_accurate for task in network.sharers[holder]):
                 better = (m for m in self._loadable.get(holder, ()) if m.accuracy > usual.accuracy)
@@ -179,11 +177,9 @@ class Claims:
         network = self._tables.network
         for name in sorted(self._expected):
             # A repository expects a task too, but does not know how far its requests have come.
-            if (
-                network.tasks[name].max_latency_ms
-                and network.holders[name] not in self._site.pinned
-            ):
-                yield name, _PLAIN.with_needs_of(network.tasks[name])
+            task = network.tasks[name]
+            if task.max_latency_ms and network.holders[name] not in self._site.pinned:
+                yield name, _PLAIN.with_needs_of(task)
         yield from self._needs.most_hurried(clock.now()).items()
 
     def _wanted(self) -> set[str]:

@@ -110,8 +110,8 @@ class Holdings:
             was_given = policy.plans_for_refusals and claim.is_binding
             return was_given and claim.is_met_by(self.site, names)
 
-        claims = [*filter(counts, self._claims.all(self._verdict.rates_rps)), *chosen]
-        packing = pack(self.site, claims, self._budget_mb, self.loaded())
+        claims = filter(counts, self._claims.all(self._verdict.rates_rps, fills_in))
+        packing = pack(self.site, [*claims, *chosen], self._budget_mb, self.loaded())
         wanted = {self._items[model]: copies for model, copies in packing.copies.items()}
         self._note_evictions(wanted, packing)
         self._held_for = {self._items[model]: claim for model, claim in packing.claim_of.items()}

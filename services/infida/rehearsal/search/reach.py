@@ -31,13 +31,22 @@ def is_in_reach(world: World, stream: Stream) -> bool:
         return False
     if not here.device.works or 0 < world.hang_up_ms < _LEAST_PATIENCE_MS:
         return False
-    # Only the tasks that have no other way may come before this one, whatever their priority.
+    return not is_short_of_memory(world, stream.entry)
+
+
+def is_short_of_memory(world: World, entry: str) -> bool:
+    """Return whether the node cannot hold a model for every task that has no other way.
+
+    Only those tasks may come before one another. No priority lets another task take their memory.
+    """
+    here = world.machines[entry]
+    network = here.disk.network
     needed_mb = sum(
-        min(_sizes_mb(network, each), default=0)
-        for each in network.tasks_at(stream.entry)
-        if not _can_go_up(world, here, each, None)
+        min(_sizes_mb(network, task), default=0)
+        for task in network.tasks_at(entry)
+        if not _can_go_up(world, here, task, None)
     )
-    return (network.nodes[stream.entry].memory_mb or 0) >= needed_mb
+    return (network.nodes[entry].memory_mb or 0) < needed_mb
 
 
 def _is_patient(network: Network, task: str) -> bool:

@@ -17,6 +17,7 @@ from infida.rehearsal.faults import Fault
 from infida.rehearsal.search.cases import CHANGED_FILE, FAULT_SECONDS, Case, draw_case
 from infida.rehearsal.search.checks import Checks, Ended, marked
 from infida.rehearsal.search.files import client_key
+from infida.rehearsal.search.reach import is_short_of_memory
 from infida.rehearsal.timeline import Event
 from infida.rehearsal.world import Setup, World
 
@@ -79,7 +80,12 @@ def run_case(
             checks.look()
             world.run(_LOOK_SECONDS)
         checks.at_the_end(len(requests))
-        compared = [each for each in checks.ended if each.request.moment >= began + seconds]
+        compared = [
+            each
+            for each in checks.ended
+            if each.request.moment >= began + seconds
+            and not _must_choose(world, each.request.entry)
+        ]
         events = [each._replace(moment=each.moment - began) for each in world.timeline.events]
         return [*checks.broken.values()], compared, events
 
@@ -101,6 +107,12 @@ def describe(case: Case, events: list[Event]) -> str:
     lines.append(f"images of {case.image_bytes} bytes; timeout_ms {case.timeout_ms}\n")
     lines += [f"{each.moment:8.2f} s  {each.node or 'FAULT':<10} {each.text}" for each in events]
     return "\n".join(lines)
+
+
+def _must_choose(world: World, entry: str) -> bool:
+    """Return whether the node must refuse some task. It rightly keeps the one that it has."""
+    has_memory = bool(world.machines[entry].disk.network.nodes[entry].memory_mb)
+    return has_memory and is_short_of_memory(world, entry)
 
 
 def _apply(world: World, checks: Checks, fault: Fault) -> None:
