@@ -13,6 +13,7 @@ from pathlib import Path
 import pytest
 from PIL import Image
 
+from infida.node.requests.states import TRANSITIONS
 from infida_models.labels import COCO
 from tests.cameras.parts import write_video
 from tests.live import ROOT
@@ -154,3 +155,8 @@ class TestGuides:
         gains = {name: float(n) for name, n in re.findall(r"(\S+) +NTAG +([\d.]+)  MU", printed)}
         assert gains["optimal"] >= gains["infida-stable"] > gains["popular:Popular"] > 0
         assert "times are ISO dates with zones" in printed and " 0 failed, in 6 s" in printed
+
+
+def test_the_diagram_of_a_requests_states_is_the_table_in_the_code():
+    drawn = re.findall(r"(\w+) --> (\w+): (.*)", (ROOT / "docs/request-states.md").read_text())
+    assert drawn == [(a, b, when) for a, moves in TRANSITIONS.items() for b, when in moves.items()]

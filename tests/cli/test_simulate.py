@@ -181,3 +181,13 @@ def test_a_failed_run_keeps_the_earlier_trace(run, monkeypatch):
     Path("t.jsonl").write_text("earlier")
     assert "budget" in run("paper-2 --policy hoarder:Hoarder --trace t.jsonl", code=2).err
     assert Path("t.jsonl").read_text() == "earlier"
+
+
+def test_it_says_which_keys_it_ignores(run):
+    plain = NETWORK.format(device="gtx-980")
+    Path("plain.yaml").write_text(plain)
+    Path("keys.yaml").write_text(
+        plain.replace("name: cars,", "name: cars, audit: 1, escalate: true,")
+    )
+    assert "ignores" not in run("plain.yaml --slots 2").err
+    assert "the simulator ignores escalate, audit;" in run("keys.yaml --slots 2").err

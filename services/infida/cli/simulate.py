@@ -25,6 +25,11 @@ EMULATED_RPS = 7500.0
 REAL_RPS = 10.0
 _MOST_TRACE_SLOTS = 100_000
 _INPUT_SUFFIXES = (".csv", ".tsv", ".yaml", ".yml")
+_IGNORED = (
+    "min_accuracy", "max_latency_ms", "stay_at_site", "escalate", "audit", "trial",
+    "keep_most_accurate",
+)  # fmt: skip
+"""These keys of a task change nothing in how the simulator serves its requests."""
 
 
 def simulate(
@@ -94,6 +99,8 @@ def simulate(
     loaded = load_network(runnable_source(network)).with_settings(
         alpha=alpha, slot_seconds=slot_seconds, compute=compute
     )
+    if ignored := [key for key in _IGNORED if any(getattr(t, key) for t in loaded.spec.tasks)]:
+        note(f"note: the simulator ignores {', '.join(ignored)}; 'infida rehearse' does not")
     if trace:
         _protect_inputs(trace, [loaded.path, loaded.catalog.path, traffic])
     if traffic:
