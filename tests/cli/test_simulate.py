@@ -184,7 +184,7 @@ def test_a_failed_run_keeps_the_earlier_trace(run, monkeypatch):
 
 
 def test_it_says_which_keys_it_ignores(run):
-    plain = NETWORK.format(device="gtx-980")
+    plain = NETWORK.format(runtime="emulated", device="gtx-980")
     Path("plain.yaml").write_text(plain)
     Path("keys.yaml").write_text(
         plain.replace("name: cars,", "name: cars, audit: 1, escalate: true,")
