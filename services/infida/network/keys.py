@@ -15,13 +15,16 @@ import secrets
 
 CHECK_PATTERNS = {"client": r"sha256:[0-9a-f]{64}", "node": r"ed25519:[0-9a-f]{64}"}
 ANY_NODE = ""
-"""The receiver's name when a node asks for its part of the network, and does not know the name."""
+"""A node uses this as the receiver's name when it asks for its part of the network.
+
+It does not know the real name then.
+"""
 
 _NODE_KEY = re.compile(r"infida-node-([0-9a-f]{64})")
 
 
 def new_client_key() -> tuple[str, str]:
-    """The key, and what checks it."""
+    """Return a new key, and the value that checks it."""
     key = f"infida-client-{secrets.token_urlsafe(32)}"
     return key, client_check(key.encode())
 
@@ -32,14 +35,14 @@ def client_check(key: bytes) -> str:
 
 
 def new_node_key() -> tuple[str, str]:
-    """The key, and what checks it."""
+    """Return a new key, and the value that checks it."""
     key = f"infida-node-{secrets.token_hex(32)}"
     return key, NodeKey(key).check
 
 
 class NodeKey:
     def __init__(self, text: str) -> None:
-        """Raises ValueError."""
+        """Raise ValueError if the text is not a node's key."""
         # A node of a network without keys does not pay for the memory of this library.
         from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 

@@ -30,7 +30,7 @@ _PAPER_CATALOG = PRESETS["paper-1"].with_name("paper-catalog.yaml")
 
 
 def load_network(source: str | Path, catalog: Catalog | None = None) -> Network:
-    """Read a preset by name, or a network file. Raises InputError with the line at fault.
+    """Read a preset by name, or a network file. Raise InputError with the line at fault.
 
     `catalog` takes the place of the one that the file names.
     """
@@ -190,7 +190,11 @@ def _check_clients(document: Document, network: Network) -> None:
 
 
 def _check_keys(document: Document, holder: str, keys: Iterable[tuple[str, ...]]) -> None:
-    """Not in the schema, whose errors repeat the value. That may be a key, pasted by mistake."""
+    """Raise InputError if a key's check is malformed or used twice.
+
+    The schema does not check this, because its errors repeat the value. That value may be a key,
+    pasted by mistake.
+    """
     seen: set[str] = set()
     for position, own in enumerate(keys):
         at = (f"{holder}s", position, "keys")

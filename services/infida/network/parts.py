@@ -26,11 +26,14 @@ class Part(BaseModel):
     network: dict[str, Any]
     catalog: dict[str, Any]
     ports: dict[str, int]
-    """Of nodes that have no `url`. Any other such node listens on its own base port."""
+    """These are ports of nodes that have no `url`.
+
+    Any other such node listens on its own base port.
+    """
     sender: str = ""
-    """The node that this copy came from."""
+    """This copy came from this node."""
     revision: str = Field("", pattern=r"^[0-9a-f]*$", max_length=64)
-    """A hash of all the rest, apart from `sender`."""
+    """This is a hash of all the rest, apart from `sender`."""
 
 
 class Parts:
@@ -85,7 +88,7 @@ class Parts:
 
     @cached_property
     def _links(self) -> list[tuple[Any, set[str]]]:
-        """Each with the sites at its ends."""
+        """Return each link with the sites at its ends."""
         sites = self._network.sites
         return [
             (link, {sites.site_of[sites.members[end][0]] for end in link.between})
@@ -93,7 +96,7 @@ class Parts:
         ]
 
     def _catalog(self, tasks: list[str]) -> dict[str, Any]:
-        """With only the variants that these tasks use."""
+        """Return a catalog with only the variants that these tasks use."""
         network, models, labels = self._network, {}, dict[str, object]()
         used = {(network.tasks[t].models, v.name) for t in tasks for v in network.variants(t)}
         for family, variants in network.catalog.families.items():

@@ -7,7 +7,10 @@ from infida.network.topology import Network
 
 
 class Reach:
-    """Computed when asked, since a node of a large network needs little of it."""
+    """The sites that requests can pass.
+
+    They are computed when asked for, since a node of a large network needs few of them.
+    """
 
     def __init__(self, network: Network) -> None:
         self.network = network
@@ -16,7 +19,7 @@ class Reach:
         self._above: dict[str, frozenset[str]] = {}
 
     def passed(self, site: str, task: str) -> frozenset[str]:
-        """The site itself, and every site that a request for the task may get to from there."""
+        """Return the site, and every site that a request for the task may get to from there."""
         network, key = self.network, (site, self.network.tasks[task].repositories)
         if key not in self._passed:
             found, waiting = {site}, [site]
@@ -30,7 +33,7 @@ class Reach:
         return self._passed[key]
 
     def above(self, site: str) -> frozenset[str]:
-        """`passed`, for any task."""
+        """Return the sites that `passed` returns for any task."""
         if site not in self._above:
             passed = (self.passed(site, task) for task in self.network.tasks)
             self._above[site] = frozenset().union(*passed)
@@ -38,7 +41,7 @@ class Reach:
 
     @cached_property
     def below(self) -> dict[str, set[str]]:
-        """For each site, itself and the sites whose requests may get there."""
+        """Return for each site the site itself, and the sites whose requests may get there."""
         below = defaultdict(set)
         for site in self.network.sites.graph:
             for other in self.above(site):

@@ -56,7 +56,10 @@ class NodeSpec(Section):
     keys: tuple[str, ...] = added_key(())
 
     def expanded(self) -> list["NodeSpec"]:
-        """Itself, or its replicas as NAME-1, NAME-2 and so on. `{n}` in a URL is that number."""
+        """Return the node itself, or its replicas as NAME-1, NAME-2 and so on.
+
+        `{n}` in a URL is replaced with that number.
+        """
         if self.replicas is None:
             return [self]
         shared = {"site": self.site or self.name, "replicas": None}
@@ -101,7 +104,7 @@ class TaskSpec(Section):
 
     @property
     def repositories(self) -> tuple[str, ...]:
-        """Nodes or sites, in order of preference."""
+        """Return the names of the nodes or sites, in order of preference."""
         return (self.repository,) if isinstance(self.repository, str) else self.repository
 
 

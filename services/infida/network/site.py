@@ -21,14 +21,14 @@ class Model:
     memory_mb: float
     inference_ms: float
     capacity_rps: float
-    """Requests a second that one copy serves when it has the device to itself."""
+    """One copy serves this many requests a second when it has the device to itself."""
     max_copies: int = 1
     load_ms: float = 0.0
     batch: int = 1
-    """How many waiting images run together. `capacity_rps` holds when all batches are full."""
+    """This many waiting images run together. `capacity_rps` holds when all batches are full."""
 
     def cost_ms(self, alpha: float) -> float:
-        """The cost of serving here, without the RTT to this node (the paper's d + α(1 − a))."""
+        """Return the cost of serving here, without the RTT (the paper's d + α(1 − a))."""
         return self.inference_ms + alpha * (100.0 - self.accuracy)
 
 
@@ -40,21 +40,24 @@ class Site:
     alpha: float
     slot_seconds: float
     shared: bool
-    """Whether all models take turns on one device (`compute: shared`)."""
+    """This says whether all models take turns on one device (`compute: shared`)."""
     budget_mb: float
-    """Memory for `models`, with `pinned` already taken out. Infinite without a budget."""
+    """This is the memory for `models`, less that of `pinned`. It is infinite without a budget."""
     models: tuple[Model, ...]
-    """What the node may load: the variants of the tasks whose repository is elsewhere."""
+    """The node may load these: the variants of the tasks whose repository is elsewhere."""
     pinned: Mapping[str, Model] = field(default_factory=dict)
-    """The model that the node always holds for each task whose repository it is."""
+    """The node always holds this model, for each task whose repository it is."""
     spare: tuple[Model, ...] = ()
-    """The other variants of those tasks. The node loads one for a request that needs it."""
+    """These are those tasks' other variants. The node loads one for a request that needs it."""
     holders: Mapping[str, str] = field(default_factory=dict)
-    """For a task that shares another's models, that task. Only it has models and demand."""
+    """This has the holder of each task that shares another's models.
+
+    Only the holder has models and demand.
+    """
     alphas: Mapping[str, float] = field(default_factory=dict)
-    """For the tasks that have an alpha of their own."""
+    """This has the alpha of each task that has one of its own."""
     priorities: Mapping[str, int] = field(default_factory=dict)
-    """For the tasks whose priority is above the network's lowest."""
+    """This has the priority of each task whose priority is above the network's lowest."""
 
     def alpha_of(self, task: str) -> float:
         return self.alphas.get(task, self.alpha)
@@ -63,7 +66,7 @@ class Site:
         return model.cost_ms(self.alpha_of(model.task))
 
     def position(self, model: Model) -> int:
-        """In `models`, of the model with this one's task and variant."""
+        """Return the position in `models` of the model with this one's task and variant."""
         return next(p for p in self.by_task[model.task] if self.models[p].variant == model.variant)
 
     def with_models(self, change: Callable[[Model], Model]) -> "Site":
@@ -88,7 +91,7 @@ class Site:
 
     @cached_property
     def by_task(self) -> dict[str, list[int]]:
-        """Each task's positions in `models`, cheapest first."""
+        """Return each task's positions in `models`, cheapest first."""
         positions: dict[str, list[int]] = {}
         for position in np.argsort(self.costs_ms, kind="stable").tolist():
             positions.setdefault(self.models[position].task, []).append(position)

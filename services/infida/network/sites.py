@@ -11,7 +11,7 @@ import networkx as nx
 from infida.network.schema import NetworkSpec
 
 Stage = tuple[str, ...]
-"""Nodes of one site, any of which can take a request's next step."""
+"""A stage is some nodes of one site, any of which can take a request's next step."""
 
 _SIDEWAYS_RTT_MS = 0.5
 
@@ -48,7 +48,10 @@ class Sites:
     def stages(
         self, start: str, repository: str, repositories: Sequence[str]
     ) -> list[Stage] | None:
-        """The steps after `start` towards one repository, up to the first of any on the way."""
+        """Return the steps after `start` towards one repository.
+
+        They end at the first of `repositories` that lies on the way.
+        """
         if (sites := self.path(start, repository)) is None:
             return None
         stages: list[Stage] = []
@@ -63,7 +66,7 @@ class Sites:
     def standby_stages(
         self, start: str, repository: str, repositories: Sequence[str]
     ) -> list[Stage] | None:
-        """The steps all the way to one repository, around the others where the links allow.
+        """Return the steps all the way to one repository, around the others where links allow.
 
         The others may be lost when this way is needed.
         """
@@ -76,10 +79,10 @@ class Sites:
         return [*(self.members[site] for site in sites[1:-1]), ends]
 
     def path(self, start: str, end: str, avoid: frozenset[str] = frozenset()) -> list[str] | None:
-        """The sites on the least-RTT path, with those of both ends."""
+        """Return the sites on the least-RTT path, with those of both ends."""
         goal = self.site_of[self.members[end][0]]
         if (goal, avoid) not in self._trees:
-            # One tree for each repository, so that paths stay together after they meet.
+            # Each repository has one tree, so that paths stay together after they meet.
             graph = nx.restricted_view(self.graph, avoid, ()) if avoid else self.graph
             self._trees[goal, avoid] = nx.single_source_dijkstra_path(graph, goal)
         sites = self._trees[goal, avoid].get(self.site_of[start])

@@ -31,7 +31,7 @@ class Performance(NamedTuple):
 
 
 Measure = Callable[[Variant], Performance | None]
-"""A variant's performance on a node, or None where the node cannot run it."""
+"""This returns a variant's performance on a node, or None if the node cannot run it."""
 
 
 @dataclass(frozen=True)
@@ -41,11 +41,14 @@ class Network:
     spec: NetworkSpec
     catalog: Catalog
     port_offsets: Mapping[str, int] = field(default_factory=dict)
-    """What is added to the base port for each node. By default, its position in the file."""
+    """This is added to the base port for each node. The default is its position in the file."""
     is_part: bool = False
-    """Whether it came from another node, which left out the nodes that do not concern this one."""
+    """This is true if the network came from another node.
+
+    That node left out the nodes that do not concern this one.
+    """
     substitutes: Mapping[str, tuple[Variant, ...]] = field(default_factory=dict)
-    """By task, what one node runs in place of the catalog's variants until it has their files."""
+    """By task, one node runs these in place of the catalog's variants until it has their files."""
 
     @cached_property
     def as_written(self) -> "Network":
@@ -57,32 +60,38 @@ class Network:
 
     @cached_property
     def nodes(self) -> dict[str, NodeSpec]:
-        """Every node, with each replica as one."""
+        """Return every node. Each replica is a node of its own."""
         return {node.name: node for written in self.spec.nodes for node in written.expanded()}
 
     @cached_property
     def tasks(self) -> dict[str, TaskSpec]:
-        """With each trial as a task of its own."""
+        """Return every task. Each trial is a task of its own."""
         return {task.name: task for task in with_trials(self.spec.tasks)}
 
     @cached_property
     def written_tasks(self) -> list[str]:
-        """Those that a client can ask for."""
+        """Return the tasks that a client can ask for."""
         return [task.name for task in self.spec.tasks]
 
     @cached_property
     def trials(self) -> dict[str, str]:
-        """For each task that has a trial, that trial's name in `tasks`."""
+        """Return the name that the trial has in `tasks`, for each task that has one."""
         return {task.name: trial_name(task.name) for task in self.spec.tasks if task.trial}
 
     def enters_at(self, task: str, node: str) -> bool:
-        """Whether the node's own clients use it. At a trial's site, the trial takes its place."""
+        """Return whether the node's own clients use the task.
+
+        At a trial's site, the trial takes the place of its task.
+        """
         trial = self.tasks[task].trial
         is_tried = bool(trial and any(node in self.sites.members[site] for site in trial.sites))
         return is_tried == (task != written_name(task))
 
     def tasks_at(self, node: str) -> list[str]:
-        """Those whose models the node may need: a trial only on the ways up from its sites."""
+        """Return the tasks whose models the node may need.
+
+        A trial is among them only on the ways up from its sites.
+        """
         return self.written_tasks + [t for t, nodes in self._trial_nodes.items() if node in nodes]
 
     @cached_property
@@ -102,7 +111,7 @@ class Network:
 
     @cached_property
     def repositories(self) -> dict[str, Stage]:
-        """For each task, the nodes that always hold a model of it, in order of preference."""
+        """Return for each task the nodes that always hold a model of it, in order of preference."""
         return {
             name: tuple(node for each in task.repositories for node in self.sites.members[each])
             for name, task in self.tasks.items()
@@ -110,7 +119,10 @@ class Network:
 
     @cached_property
     def entries(self) -> list[str]:
-        """Where generated traffic enters: nodes that are no repository, at the ends of paths."""
+        """Return the nodes where generated traffic enters.
+
+        These are the nodes at the ends of paths that are no repository.
+        """
         sites, ends = self.sites, {node for nodes in self.repositories.values() for node in nodes}
         others = [name for name in self.nodes if name not in ends]
         if any(len(task.repositories) > 1 for task in self.tasks.values()):
@@ -124,17 +136,23 @@ class Network:
 
     @cached_property
     def fingerprint(self) -> str:
-        """Equal on nodes whose files agree, wherever they lie. Some changes leave it the same."""
+        """Return a hash that is equal on nodes whose files agree, wherever the files are.
+
+        Some changes leave it the same.
+        """
         return _PART * self.is_part + self._hash(nodes={"__all__": {"keys"}})
 
     @cached_property
     def task_fingerprint(self) -> str:
-        """Leaves out nodes, links and trials, so that it is equal in a network and its parts."""
+        """Return a hash that is equal in a network and its parts.
+
+        It leaves out nodes, links and trials.
+        """
         tasks = tuple(task.model_copy(update={"trial": None}) for task in self.spec.tasks)
         return self.with_settings(tasks=tasks)._hash(nodes=True, links=True)
 
     def agrees_with(self, fingerprint: str, task_fingerprint: str) -> bool:
-        """With a neighbour that has these."""
+        """Return whether this network agrees with that of a neighbour with these fingerprints."""
         if self.is_part or fingerprint.startswith(_PART):
             return task_fingerprint == self.task_fingerprint
         return fingerprint == self.fingerprint
@@ -147,12 +165,15 @@ class Network:
         return hashlib.sha256(text.encode()).hexdigest()[:12]
 
     def with_settings(self, **changes: Any) -> "Network":
-        """The same network with other top-level values; None leaves one as it is."""
+        """Return the same network with other top-level values. None leaves a value as it is."""
         given = {key: value for key, value in changes.items() if value is not None}
         return replace(self, spec=self.spec.model_copy(update=given))
 
     def without_keys(self) -> "Network":
-        """For nodes and clients that all run in one place, and have been given no keys."""
+        """Return the network without the keys of its nodes, and without its clients.
+
+        This is for nodes and clients that all run in one place, and have been given no keys.
+        """
         return self.without_node_keys().with_settings(clients=())
 
     def without_node_keys(self) -> "Network":
@@ -160,7 +181,7 @@ class Network:
         return self.with_settings(nodes=nodes)
 
     def ways(self, start: str, task: str) -> list[list[Stage]]:
-        """The usual way, and then one to each other repository, in order of preference."""
+        """Return the usual way, and then one to each other repository, in order of preference."""
         ends, named = self.repositories[task], self.tasks[task].repositories
         ways = [self.sites.stages(start, named[0], ends)]
         if len(named) > 1 and start not in ends:
@@ -171,29 +192,29 @@ class Network:
         return bool(self.ways(start, task))
 
     def route(self, start: str, task: str) -> tuple[str, ...]:
-        """The preferred way, from `start` to the repository, through each site's first node."""
+        """Return the preferred way from `start` to the repository, by each site's first node."""
         return (start, *(stage[0] for stage in self.ways(start, task)[0]))
 
     def nodes_passed(self, start: str, task: str) -> tuple[str, ...]:
-        """Like `route`, with every node of each site, since any of them can serve the request."""
+        """Return `route` with every node of each site, since any of them can serve the request."""
         *before, repository = self.route(start, task)
         members = (self.sites.members[self.sites.site_of[node]] for node in before)
         ends = self.repositories[task]
         return (*(node for site in members for node in site if node not in ends), repository)
 
     def rtt_ms(self, path: Iterable[str]) -> float:
-        """The round trip along `path`, by the file's figures."""
+        """Return the round trip along `path`, by the file's figures."""
         return float(sum(self.sites.rtt_ms(*hop) for hop in pairwise(path)))
 
     def mbit_s(self, path: Iterable[str]) -> float | None:
-        """The rate of the narrowest link along `path` that has one in the file."""
+        """Return the rate of the narrowest link along `path` that has one in the file."""
         return min(filter(None, (self.sites.mbit_s(*hop) for hop in pairwise(path))), default=None)
 
     def url(self, node: str, base_port: int) -> str:
         return self.nodes[node].url or f"http://127.0.0.1:{self.port(node, base_port)}"
 
     def port(self, node: str, base_port: int) -> int:
-        """For a node without a `url`."""
+        """Return the port of a node that has no `url`."""
         return base_port + (self.port_offsets or self.positions)[node]
 
     @cached_property
@@ -212,7 +233,7 @@ class Network:
         return self.substitutes.get(task) or self._listed(task)
 
     def emulated_accuracy(self, variant: Variant, entry: str) -> float:
-        """What the variant is taken to reach on the images that enter at this node."""
+        """Return the accuracy that the variant is taken to have on this entry node's images."""
         at = variant.accuracy_at
         return at.get(entry, at.get(self.sites.site_of[entry], variant.accuracy))
 
@@ -223,8 +244,8 @@ class Network:
 
     @cached_property
     def holders(self) -> dict[str, str]:
-        """For each task, the first task that uses the same loaded models, which may be itself."""
-        # Figures without a file stand for a model a task, unless tasks pick classes from it.
+        """Return each task's holder: the first task with the same loaded models, perhaps itself."""
+        # A variant without a file is a separate model for each task, unless tasks pick its classes.
         one_model = {task.models for task in self.tasks.values() if task.classes}
         first: dict[object, str] = {}
         holders = {}
@@ -270,11 +291,11 @@ class Network:
 
     @cached_property
     def audited(self) -> set[str]:
-        """The holders of the tasks that have `audit`."""
+        """Return the holders of the tasks that have `audit`."""
         return {self.holders[name] for name, task in self.tasks.items() if task.audit}
 
     def listed_performance(self, node: str) -> Measure:
-        """Performance by the catalog's figures for the node's device."""
+        """Return a measure that uses the catalog's figures for the node's device."""
         device = self.nodes[node].device
 
         def measure(variant: Variant) -> Performance | None:
@@ -286,7 +307,7 @@ class Network:
         return measure
 
     def unlisted_nodes(self) -> list[str]:
-        """The nodes of a real network for whose device the catalog lacks some task's figures."""
+        """Return the nodes of a real network for whose device some task has no listed figures."""
         return [
             node
             for node in ([] if self.emulated else self.nodes)
@@ -296,7 +317,7 @@ class Network:
         ]
 
     def site(self, node: str, measure: Measure | None = None) -> Site:
-        """The node's view, by `measure` or else by the catalog's figures."""
+        """Return the node's view, by `measure` or else by the catalog's figures."""
         measure = measure or self.listed_performance(node)
         placeable, pinned, spare = [], {}, []
         here = set(self.tasks_at(node))

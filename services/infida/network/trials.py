@@ -10,12 +10,12 @@ def trial_name(task: str) -> str:
 
 
 def written_name(task: str) -> str:
-    """The name in the file: for a trial, that of its task."""
+    """Return the name in the file. For a trial, that is the name of its task."""
     return task.removesuffix(_ENDING)
 
 
 def with_trials(tasks: tuple[TaskSpec, ...]) -> list[TaskSpec]:
-    """The tasks, and then their trials. A trial has every variant of its family."""
+    """Return the tasks, and then their trials. A trial has every variant of its family."""
     return [
         *tasks,
         *(

@@ -52,7 +52,7 @@ class Node:
         runtime: Runtime | None = None,
         state_file: StateFile | None = None,
     ) -> None:
-        """Without `runtime` and `state_file`, it uses this machine's device and disk."""
+        """Without `runtime` and `state_file`, the node uses this machine's device and disk."""
         self.name = settings.name
         self.settings = settings
         self.accounting = Accounting(self.name)
@@ -89,7 +89,7 @@ class Node:
             lambda: self._trials.problems(),
             partial(audit_problems, self.auditor),
         ]
-        """Each gives lines for the `problems` of the node's status."""
+        """Each function returns lines for the `problems` of the node's status."""
         self._started = clock.now()
         self._served_all_tasks = False
 
@@ -122,12 +122,12 @@ class Node:
         return [task for task in tasks if not self.tables.has_options(self._trials.serving(task))]
 
     def _can_serve(self, task: str) -> bool:
-        """Whether the task has a model in reach, or one that this node can load at once."""
+        """Return whether the task has a model in reach, or one that this node can load at once."""
         table = self.tables[task]
         return bool(table.options) or self.slots.may_load(table, Head(Query(), 0))
 
     def not_ready(self) -> str | None:
-        """Why the node should get no traffic, if so."""
+        """Return why the node should get no traffic, or None if it is ready."""
         if self.admission.draining:
             return "the node is stopping"
         if self.watchdog.problem:
@@ -149,7 +149,7 @@ class Node:
         return f"no node that can be reached has a model for: {', '.join(missing)}"
 
     async def run(self) -> None:
-        """Serve until cancelled. Raises InputError if the node cannot start, or DeviceHung."""
+        """Serve until cancelled. Raise InputError if the node cannot start, or DeviceHung."""
         self.upstream.adopt(self.upstream.prepare(self.network))
         jobs = [asyncio.create_task(self.pool.run()), asyncio.create_task(self._tick())]
         try:
@@ -215,7 +215,7 @@ class Node:
         trials = Trials(network, self.name, self._can_serve)
         start = self.slots.prepare(network, site)
 
-        # All that can refuse a network is above. The rest runs no policy and waits for nothing.
+        # Only the steps above can refuse a network. The rest runs no policy and never waits.
         before = self.network
         self.tables.adopt(network)
         self.adverts.network = network
@@ -256,7 +256,7 @@ class Node:
             last = now
 
     def _stretches(self) -> dict[Queue, float]:
-        """For each queue, how many times longer its quickest model's images take to decode."""
+        """Return for each queue how many times longer decoding takes than its quickest model."""
         stretches: dict[Queue, float] = {}
         decoding_rps = self.runtime.decoding_rps
         for item, held in self.pool.offered.items():

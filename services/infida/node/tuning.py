@@ -9,17 +9,20 @@ the code that enforces them, and a policy's constants stand in the policy.
 PATIENCE = 2.0
 """An attempt is overdue after this many times its expected time, plus a full queue's wait."""
 SPARE_MS = 15.0
-"""Under max_latency_ms, a model here takes over this much earlier than it has to: timers slip."""
+"""Under max_latency_ms, a model here takes over this much early, since timers can be late."""
 LATE_ANSWER_SECONDS = 0.25
 """An answer may pass max_latency_ms by this, or by as much again. A small delay is no failure."""
 POLL_SECONDS = 0.02
-"""How often a request looks whether its model has loaded. The first requests wait for that."""
+"""A request checks this often whether its model has loaded. The first requests wait for that."""
 OVERDUE_POLL_SECONDS = 0.25
-"""How often a request that only waits for an overdue attempt, or a changed file, looks again."""
+"""A request that only waits for an overdue attempt, or a changed file, checks this often."""
 BUSY_WAIT_SECONDS = 0.5
 """If other models work but have no room, a request waits this long for one that is loading."""
 MOST_WAITING_WHILE_BUSY = 128
-"""With more requests than this in the node, none waits so. A new model could not take them all."""
+"""With more requests than this in the node, none makes that wait.
+
+A new model could not take them all.
+"""
 STANDBY_MS = 500.0
 """A later repository counts as this much costlier than an earlier one: half of a full queue."""
 
@@ -34,33 +37,51 @@ SCOUT_SECONDS = 1.0
 FLOOD_WAIT_SHARE, BATCHED_FLOOD_WAIT_SHARE = 0.3, 0.8
 """In a flood, a request's waits should add up to this share of a full queue. Batches need more."""
 TICKET_STEP = 0.5
-"""The tickets that an answer without any wait adds. A larger step would make their number swing."""
+"""An answer without any wait adds this many tickets.
+
+A larger step would make their number swing.
+"""
 TICKET_SECONDS = 0.5
 """A ticket lapses if its image takes longer than this to arrive."""
 
 # The health of an option
 
 SILENCES_TO_AVOID = 3
-"""Timeouts or hang-ups in a row. One or two may be the client's fault, or one lost packet."""
+"""An option is avoided after this many timeouts or hang-ups in a row.
+
+One or two may be the client's fault, or one lost packet.
+"""
 FIRST_AVOIDANCE_SECONDS, LONGEST_AVOIDANCE_SECONDS = 1.0, 30.0
-"""The pause between trials doubles, because a trial may cost an impatient client its answer."""
+"""The pause between retries doubles, because a retry may cost an impatient client its answer."""
 THROTTLE_SECONDS = 1.0
-"""After a refusal. Adverts take about this long to show a surge."""
+"""An option is throttled for this long after a refusal.
+
+Adverts take about this long to show a surge.
+"""
 CREDIT_AFTER_REFUSAL, CREDIT_AN_ANSWER = 8, 3
-"""Requests that a throttled option may still get. One that answers is soon open again."""
+"""A throttled option may get the first number of requests, and each answer adds the second.
+
+So an option that answers is soon open again.
+"""
 THROTTLED_TRIAL_SECONDS = 0.1
-"""Without credit, one request in this time still goes, to see whether the option has room."""
+"""Without credit, one retry in this time still goes, to see whether the option has room."""
 
 # The lag of a hop
 
 LAG_QUEUE_WEIGHT = 3.0
 """Lag above the least is queueing. It counts so many times, because it delays others too."""
 LAG_SMOOTHING = 0.5
-"""The weight of the last half second."""
+"""The last half second has this weight in the average lag."""
 LAG_RECOVERY, IDLE_LAG_RECOVERY = 0.1, 0.01
-"""The share that fades in half a second without samples, so that an avoided hop is tried again."""
+"""This share of the lag fades in half a second without samples.
+
+So an avoided hop is tried again. The second share applies while the node has no requests.
+"""
 LAG_CAP_FACTOR, LAG_CAP_MS = 3.0, 10.0
-"""A sample counts as at most this times the lag, plus this, so that one stall has little effect."""
+"""A sample counts as at most the factor times the lag, plus the milliseconds.
+
+So one stall has little effect.
+"""
 LAG_STEP, LEAST_LAG_MS = 0.25, 0.5
 """Routing sees the lag change by this share or not at all, because each change makes new tables."""
 LEAST_ADVERTISED_LAG_MS = 15.0
@@ -92,9 +113,15 @@ OVERFLOW_SHARE = 0.02
 URGENT_SHARE = 0.05
 """With this share of a task's requests unserved, the node plans without waiting for the slot."""
 SURGE_FACTOR, SURGE_REQUESTS = 3.0, 10
-"""A surge is this times the last rate, and so many requests more, which chance does not explain."""
+"""A surge is the factor times the last rate, plus so many requests.
+
+Chance does not explain that many.
+"""
 SHORTEST_SLOT_SECONDS, LONG_SLOT_SECONDS = 2.0, 6.0
-"""A slot ends early only after the first, and only if it lasts the second. Short ones end soon."""
+"""A slot ends early only after the first time, and only if its length is at least the second.
+
+A shorter slot ends soon anyway.
+"""
 RECENT_SECONDS = 60.0
 """A task is still wanted for this long, or for two slots, after its last request."""
 NEED_MEMORY_SECONDS, NEED_HOLD_SECONDS = 30.0, 600.0

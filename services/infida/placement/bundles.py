@@ -17,7 +17,10 @@ _MOST_PAIRED = 16
 
 
 def candidates(valuation: Valuation, held: Copies, needed: NDArray[np.bool_]) -> Copies:
-    """By task, bundle and variant. Each task's first bundle is `held`, and its second is empty."""
+    """Return the copies by task, bundle and variant.
+
+    Each task's first bundle is `held`, and its second is empty.
+    """
     tasks, variants = held.shape
     each = np.eye(variants, dtype=np.int16)
     now, limits = held[:, None].astype(np.int16), valuation.limits[:, None].astype(np.int16)

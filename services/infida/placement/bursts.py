@@ -14,7 +14,7 @@ from infida.placement.valuation import TINY, Stream
 
 LEVELS = 6
 _HALF_LIFE_SLOTS = 20
-# The share of its memory that a node may evict a slot, on average.
+# On average, a node may evict this share of its memory in a slot.
 ALLOWANCE = 0.008
 # The fees double for each such share of memory that was evicted beyond the allowance.
 _DOUBLING = 0.15
@@ -29,7 +29,7 @@ def bursty_share(demands: Iterable[Demand]) -> float:
 
 
 def at_levels(streams: Streams, demands: Mapping[RequestType, Demand]) -> list[Streams]:
-    """The streams in the quietest part of their slots, then the next, and so on to the busiest."""
+    """Return the streams at each level of demand, from their quietest slots to their busiest."""
     rates = {kind: _levels_rps(demand) for kind, demand in demands.items()}
     return [
         {
@@ -55,7 +55,7 @@ def _levels_rps(demand: Demand) -> list[float]:
 
 
 class Allowance:
-    """Raises the fees for a change for as long as a node has evicted more than it may."""
+    """This raises the fees for a change for as long as a node has evicted more than it may."""
 
     def __init__(self) -> None:
         self._excess = 0.0

@@ -62,11 +62,14 @@ class Claim:
 
     @property
     def is_binding(self) -> bool:
-        """Return whether it comes before the policy's own choices."""
+        """Return whether the claim comes before the policy's own choices."""
         return self.rank < Rank.POLICY
 
     def is_met_by(self, site: Site, names: Collection[tuple[str, str]]) -> bool:
-        """`names` has the task and the variant of some of the site's models."""
+        """Return whether one of the models in `names` meets the claim.
+
+        `names` has the task and the variant of some of the site's models.
+        """
         holder = site.holders.get(self.task, self.task)
         return any((holder, variant) in names for variant in self.variants)
 

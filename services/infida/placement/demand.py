@@ -12,7 +12,7 @@ import numpy as np
 
 MEMORY_SLOTS = 60
 RECENT_WEIGHT = 0.25
-# In standard deviations of the noise.
+# A shift is clear when it is this many standard deviations of the noise.
 CLEAR_SHIFT = 4.0
 # A change of less than this share never restarts the mean.
 SMALL_SHIFT = 0.1
@@ -29,18 +29,18 @@ class Demand:
     rps: float = 0.0
     recent_rps: float = 0.0
     slots: float = 0.0
-    """How many slots `rps` is the mean of."""
+    """`rps` is the mean of this many slots."""
     history: deque[float] = field(default_factory=lambda: deque(maxlen=MEMORY_SLOTS))
-    """The rates of the last slots."""
+    """These are the rates of the last slots."""
     noise: float = 1.0
-    """In standard deviations of a Poisson count."""
+    """The unit of this is the standard deviation of a Poisson count."""
 
     @property
     def bursty(self) -> bool:
         return self.noise > 1
 
     def add(self, rps: float, slot_seconds: float, share: float = 1.0) -> None:
-        """The rate over this `share` of a slot. A shorter time counts less."""
+        """Add the rate over this `share` of a slot. A shorter time counts less."""
         seconds, recent_seconds = slot_seconds * share, slot_seconds * (2 / RECENT_WEIGHT - 1)
         self.recent_rps += (
             share * (rps - self.recent_rps) / min(self.slots + share, 1 / RECENT_WEIGHT)
@@ -63,7 +63,7 @@ class Demand:
             self.rps += share * (rps - self.rps) / self.slots
 
     def _lasting_shift(self, seconds: float) -> list[float]:
-        """The last few slots, if all are far from the mean and close to each other."""
+        """Return the last few slots, if all are far from the mean and close to each other."""
         last = [*self.history][-_LASTING_SLOTS:]
         if len(last) < _LASTING_SLOTS or not all(self._far(rps, seconds) for rps in last):
             return []

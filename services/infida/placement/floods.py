@@ -23,7 +23,10 @@ _CLEARLY_QUICKER = 1.25
 class Flood:
     def __init__(self) -> None:
         self.tasks: frozenset[str] = frozenset()
-        """Those that have been short of capacity since the flood began. Empty without a flood."""
+        """These tasks have been short of capacity since the flood began.
+
+        Without a flood, this is empty.
+        """
 
     def follow(
         self, site: Site, rps: Mapping[str, float], refused_rps: Mapping[str, float]

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from infida.network.site import Floats
 
 Picks = NDArray[np.intp]
-"""A bundle for each task."""
+"""This has the index of one bundle for each task."""
 
 BISECTIONS = 7
 PRICE_STEPS = np.geomspace(0.002, 1.001, 24)
@@ -21,7 +21,7 @@ PAIR_MOVES = 64
 
 
 def accepted_share(load: Floats | float, patient: bool = False) -> Floats:
-    """The share of its requests that a device serves when it is offered `load` times its time.
+    """Return the share of its requests that a device serves when asked for `load` times its time.
 
     Even arrivals would give min(1, 1 / load). Random arrivals give less near full load, and time
     lost in the queue is counted here as if some requests were not served. `patient` requests have
@@ -33,7 +33,7 @@ def accepted_share(load: Floats | float, patient: bool = False) -> Floats:
 
 
 def fill_memory(gains: Floats, sizes_mb: Floats, budget_mb: float) -> Picks:
-    """The bundles that fit and gain most together."""
+    """Return the bundles that fit and gain most together."""
     tasks = np.arange(len(gains))
     best, price = _price_memory(gains, sizes_mb, budget_mb)
     if not price:
@@ -50,7 +50,7 @@ def fill_memory(gains: Floats, sizes_mb: Floats, budget_mb: float) -> Picks:
 
 
 def _price_memory(gains: Floats, sizes_mb: Floats, budget_mb: float) -> tuple[Picks, float]:
-    """A choice that fits, and about the lowest price per MB at which the choice fits."""
+    """Return a choice that fits, and about the lowest price per MB at which the choice fits."""
     tasks = np.arange(len(gains))
     picks = gains.argmax(axis=1)
     if sizes_mb[tasks, picks].sum() <= budget_mb:
@@ -100,7 +100,7 @@ def _combine(
 
 
 def _running_maxima(values: Floats) -> NDArray[np.bool_]:
-    """Which values are higher than all those before them in their row."""
+    """Mark the values that are higher than all those before them in their row."""
     records = np.ones(values.shape, dtype=bool)
     records[..., 1:] = values[..., 1:] > np.maximum.accumulate(values, axis=-1)[..., :-1]
     return records
@@ -114,7 +114,7 @@ def fill_device(
     budget_mb: float,
     patient: bool = False,
 ) -> Picks:
-    """Like `fill_memory`, where each bundle also asks for `loads` of one device's time.
+    """Choose as `fill_memory` does, where each bundle also asks for `loads` of one device's time.
 
     A busy device refuses the same share of every task, so all `gains` and `fees` shrink alike.
     """

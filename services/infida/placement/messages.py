@@ -13,7 +13,10 @@ Amount = Annotated[float, Interval(ge=0, le=1e15)]
 Label = Annotated[str, MaxLen(100)]
 Points = Annotated[float, Interval(ge=0, le=100)]
 Accuracies = Annotated[tuple[tuple[Label, Points], ...], MaxLen(256)]
-"""Variants and their accuracies at one entry node, by its audits. Others have the catalog's."""
+"""These are variants and their accuracies at one entry node, by its audits.
+
+Other variants have the catalog's accuracy.
+"""
 
 
 class Rung(NamedTuple):
@@ -32,7 +35,7 @@ class Quote(NamedTuple):
     cost_ms: Amount
     rate_rps: Amount
     rent_ms: Amount
-    """The gain that the node's other requests lose when it serves one more request."""
+    """This is the gain that the node's other requests lose when it serves one more request."""
 
 
 Quotes = Annotated[tuple[Quote, ...], MaxLen(4096)]
@@ -46,20 +49,23 @@ class Probe:
     entry: Label
     demand_rps: Amount
     rtt_ms: Amount = 0.0
-    """From the entry node to the node that holds the probe. The driver keeps it up to date."""
+    """This is the RTT from the entry node to the node that has the probe now.
+
+    The driver keeps it up to date.
+    """
     covered_rps: Amount = 0.0
     rungs: Ladder = ()
     quotes: Quotes = ()
     moving: bool = False
     """A node below has not yet reacted to a shift in this demand, so `quotes` will change."""
     seconds: Amount = 0.0
-    """The time over which the demand was counted. 0 stands for one slot."""
+    """The demand was counted over this time. 0 stands for one slot."""
     unserved_share: Annotated[float, Interval(ge=0, le=1)] = 0.0
-    """Of the task's latest requests at the entry node, those that no model answered."""
+    """No model answered this share of the task's latest requests at the entry node."""
     audited: Accuracies = ()
 
     def at(self, rtt_ms: float) -> "Probe":
-        """The same probe, further along its path."""
+        """Return the same probe, further along its path."""
         carried = self.covered_rps, self.rungs, self.quotes, self.moving, self.seconds
         at_entry = self.unserved_share, self.audited
         return Probe(self.task, self.entry, self.demand_rps, rtt_ms, *carried, *at_entry)
@@ -67,10 +73,10 @@ class Probe:
 
 @dataclass(frozen=True, slots=True)
 class Reply:
-    """Comes back down the path that its probe took."""
+    """The answer to a probe. It comes back down the path that the probe took."""
 
     worst_needed_cost: Amount
     rungs: Ladder = ()
     quotes: Quotes = ()
     repository_rps: Amount | None = None
-    """Set by a node whose way up is full: how much of this type the nodes above it serve."""
+    """A node whose way up is full sets this to the rate of this type that the nodes above serve."""

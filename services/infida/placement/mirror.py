@@ -32,7 +32,7 @@ class MirrorAscent:
         self.stride = STRIDE
         copies = np.where(site.sizes_mb <= site.budget_mb, site.max_copies, 0)
         self.model_of = np.repeat(np.arange(len(site.models)), copies)
-        """Each copy's position in the site's `models`."""
+        """This has each copy's position in the site's `models`."""
         self.sizes_mb = site.sizes_mb[self.model_of]
         self.steepest = 0.0
         self.move_to(np.zeros(self.model_of.size))
@@ -54,7 +54,7 @@ class MirrorAscent:
         self.move_to(np.maximum(self.log_fractions, LOG_FLOOR) + slopes / steepest * length)
 
     def draw(self, rng: np.random.Generator) -> Chosen:
-        """Whole copies that fit the budget, each about as likely as its fraction."""
+        """Return whole copies that fit the budget. Each is about as likely as its fraction."""
         fractions = self.fractions
         return round_within_budget(fractions, self.sizes_mb, self.site.budget_mb, fractions, rng)
 

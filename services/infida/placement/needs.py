@@ -23,7 +23,7 @@ class NeedValuation:
             self.useful |= savings_ms > 0
 
     def gains_and_loads(self, bundles: Copies) -> tuple[Floats, Floats]:
-        """TB: the gain a second, and the share of a device's time that the requests would take."""
+        """Return the gain a second, and the share of a device's time that the needs take (TB)."""
         gains, loads = np.zeros((2, *bundles.shape[:2]))
         capacities = self._capacities_rps[:, None]
         for rps, savings_ms in self._needs:

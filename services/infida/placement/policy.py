@@ -23,7 +23,7 @@ from infida.placement.claims import Claim
 from infida.placement.messages import Probe, Reply
 
 Copies = NDArray[np.int64]
-"""Copies of each of a site's `models`."""
+"""This has the number of copies of each of a site's `models`."""
 
 
 class RequestType(NamedTuple):
@@ -39,14 +39,14 @@ class Need(NamedTuple):
     task: str
     rps: float
     savings_ms: Mapping[int, float]
-    """What each such model here would save a request, by position in the site's `models`."""
+    """This has what each such model here saves a request, by position in the site's `models`."""
 
 
 class Surcharge(NamedTuple):
     """How much more one request type costs than its task's mean, by the audits at its entry."""
 
     models_ms: Mapping[int, float]
-    """By position in the site's `models`. It is negative where the images are easier."""
+    """This is by position in the site's `models`. It is negative where the images are easier."""
     repository_ms: float
 
 
@@ -57,29 +57,38 @@ class Usage:
     seconds: float
     held: Copies
     arrived: Mapping[RequestType, float] = field(default_factory=dict)
-    """Requests that reached this node, whether it served, forwarded or refused them."""
+    """These requests reached this node, whether it served, forwarded or refused them."""
     served: Mapping[RequestType, Mapping[int, float]] = field(default_factory=dict)
-    """Requests served here, by position in the site's `models`."""
+    """These requests were served here. They are counted by position in the site's `models`."""
     idle_seconds: Mapping[str, float] = field(default_factory=dict)
-    """For each task that arrived, the time from its last request to the end of the slot."""
+    """For each task that arrived, this is the time from its last request to the slot's end."""
     repository_cost_ms: Mapping[str, float] = field(default_factory=dict)
-    """For each task, the cost from this node of serving it at its repository."""
+    """For each task, this is the cost from this node of serving it at its repository."""
     pinned_busy: float = 0.0
-    """The share of a shared device's time that went to the site's `pinned` models."""
+    """This is the share of a shared device's time that went to the site's `pinned` models."""
     needs: Sequence[Need] = ()
-    """Recent rates, for a live policy that sets `values_needs`. They are then not in `arrived`."""
+    """These are recent rates, for a live policy that sets `values_needs`.
+
+    Their requests are then not in `arrived`.
+    """
     early: bool = False
-    """Whether the slot was ended before its time."""
+    """This says whether the slot was ended before its time."""
     upstream_shares: Mapping[str, float] = field(default_factory=dict)
-    """For each task that other nodes cannot serve in full, the share of `arrived` that they do."""
+    """For each task that other nodes cannot serve in full, they serve this share of `arrived`."""
     required: Sequence[Sequence[int]] = ()
-    """Groups of positions in the site's `models`. Some requests need one model of each."""
+    """These are groups of positions in the site's `models`.
+
+    For each group, some requests need one of its models.
+    """
     failed: Sequence[int] = ()
-    """The positions of the models that could not be loaded lately."""
+    """These are the positions of the models that could not be loaded lately."""
     surcharges: Mapping[RequestType, Surcharge] = field(default_factory=dict)
-    """Where a task's entry nodes differ in accuracy. The site's `models` have the mean."""
+    """These apply where a task's entry nodes differ in accuracy.
+
+    The site's `models` have the mean accuracy.
+    """
     reassessed: Collection[str] = ()
-    """The tasks for most of whose demand audits have just changed the accuracies."""
+    """For most of the demand of these tasks, audits have just changed the accuracies."""
     claims: Sequence[Claim] = ()
     """These are the claims behind `required`, with their ranks. Only built-in policies use them."""
     first_look_shares: Mapping[str, float] = field(default_factory=dict)
@@ -89,9 +98,12 @@ class Usage:
 @dataclass(frozen=True)
 class Decision:
     copies: Copies
-    """What to hold next. It must fit the site's budget and each model's `max_copies`."""
+    """This is what to hold next. It must fit the site's budget and each model's `max_copies`."""
     fractional: NDArray[np.float64] | None = None
-    """The policy's fractional copies (the paper's y, summed over copies), where it has them."""
+    """These are the policy's fractional copies, if it has any.
+
+    They are the paper's y, summed over copies.
+    """
 
 
 class Policy(ABC):
@@ -110,7 +122,7 @@ class Policy(ABC):
 
     def __init__(self, site: Site, rng: np.random.Generator) -> None:
         self.site = site
-        """Live, this is replaced each slot by the same models with fresh timings."""
+        """On a live node, each slot replaces this with the same models and fresh timings."""
         self.rng = rng
         self.usage = Usage(site.slot_seconds, np.zeros(len(site.models), dtype=np.int64))
 
@@ -133,7 +145,7 @@ class Policy(ABC):
     def decide(self) -> Decision: ...
 
     def state(self) -> dict[str, Any]:
-        """What has been learned, as JSON values. Name models by task and variant."""
+        """Return what has been learned, as JSON values. Name models by task and variant."""
         return {}
 
     def restore(self, state: Mapping[str, Any]) -> None:  # noqa: B027

@@ -11,7 +11,10 @@ from infida.network.site import Floats
 
 
 def project(log_weights: Floats, sizes_mb: Floats, budget_mb: float) -> Floats:
-    """The logarithms of the fractions that fill `budget_mb`, or of all ones if everything fits."""
+    """Return the logarithms of the fractions that fill `budget_mb`.
+
+    If everything fits, all fractions are 1.
+    """
     if sizes_mb.sum() <= budget_mb:
         return np.zeros_like(log_weights)
     if budget_mb <= 0:

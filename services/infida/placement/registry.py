@@ -25,7 +25,7 @@ HINDSIGHT = ("static-greedy", "infida-offline", "optimal")
 
 
 def find_policy(name: str) -> type[Policy]:
-    """The class behind a built-in name or a `module:Class`."""
+    """Return the class behind a built-in name or a `module:Class`."""
     if name in HINDSIGHT:
         raise InputError(
             f"policy '{name}' needs hindsight, so only the simulator runs it; "
@@ -49,7 +49,7 @@ def find_policy(name: str) -> type[Policy]:
 
 
 def checked_copies(site: Site, decision: Decision) -> Copies:
-    """The decision's copies, once they are known to fit the site."""
+    """Return the decision's copies. Raise InputError if they do not fit the site."""
     copies = np.asarray(decision.copies)
     fault = f"the policy on '{site.name}'"
     if copies.shape != site.max_copies.shape:

@@ -17,7 +17,7 @@ _WHOLE = 1.0 - 1e-9
 
 
 def depround(fractions: Floats, sizes_mb: Floats, rng: np.random.Generator) -> Floats:
-    """Fractions with the same means and total size. At most one is neither 0 nor 1."""
+    """Return fractions with the same means and total size. At most one is neither 0 nor 1."""
     rounded = np.zeros_like(fractions)
     if not fractions.size:
         return rounded
@@ -49,7 +49,7 @@ def depround(fractions: Floats, sizes_mb: Floats, rng: np.random.Generator) -> F
 
 
 def _merge_small(masses: Floats, small_mb: float, rng: np.random.Generator) -> Floats:
-    """DepRound's steps among small masses, all at once.
+    """Take DepRound's steps among small masses, all at once.
 
     A group that weighs less than any model cannot make one whole, so pairing within it ends with
     one member holding everything, each with a chance in proportion to its mass.
@@ -65,7 +65,7 @@ def _merge_small(masses: Floats, small_mb: float, rng: np.random.Generator) -> F
 
 
 def depround_in_tree(fractions: Floats, sizes_mb: Floats, draws: Floats) -> Floats:
-    """Like `depround`, with the pairs in a fixed binary tree and one of `draws` for each pair.
+    """Round as `depround` does, with the pairs in a fixed binary tree and one draw for each.
 
     With the same draws, a small change of one fraction can change only the pairs above it.
     """
@@ -91,7 +91,7 @@ def round_within_budget(
     priority: Floats,
     rng: np.random.Generator,
 ) -> Chosen:
-    """DepRound without the model that would overshoot; its room is filled by `priority`."""
+    """Run DepRound, leave out the model that would overshoot, and fill its room by `priority`."""
     return fill_budget(depround(fractions, sizes_mb, rng) == 1.0, sizes_mb, budget_mb, priority)
 
 

@@ -9,10 +9,10 @@ from annotated_types import Interval
 from infida.placement.messages import Amount, Label, Points
 
 TARGET_LOAD = 0.9
-"""The load that a model's room aims at. Above it, random arrivals queue or go elsewhere."""
+"""A model's room aims at this load. Above it, random arrivals queue or go elsewhere."""
 MIN_ROOM = 1e-4
 REFUSAL_MS = 1000.0
-"""The time that a refused request costs: its client is told to try again in a second."""
+"""A refused request costs this time, because its client is told to try again in a second."""
 
 
 class Offer(NamedTuple):
@@ -25,12 +25,12 @@ class Offer(NamedTuple):
     inference_ms: Amount
     wait_ms: Amount = 0.0
     load: Amount = 0.0
-    """The work asked of the model's queue, as a share of what it can do."""
+    """This is the work asked of the model's queue, as a share of what it can do."""
     room: Annotated[float, Interval(ge=0, le=1)] = 1.0
-    """Of the requests that would prefer this model, the share that should be sent to it."""
+    """This share of the requests that would prefer this model should be sent to it."""
     pinned: bool = False
     lag_ms: Amount = 0.0
-    """What the hops on the way add at present, beyond their RTTs. Gain is not counted from it."""
+    """The hops on the way add this at present, beyond their RTTs. Gain is not counted from it."""
 
     @property
     def latency_ms(self) -> float:
@@ -40,19 +40,19 @@ class Offer(NamedTuple):
         return self.latency_ms + alpha * (100.0 - self.accuracy)
 
     def beats(self, other: "Offer") -> bool:
-        """Whether every request, whatever its needs, is at least as well served as by `other`."""
+        """Return whether this serves every request, whatever its needs, as well as `other` does."""
         delay_ms = queue_cost_ms(self.wait_ms, self.load) + max(0.0, self.lag_ms - other.lag_ms)
         sooner = self.latency_ms + delay_ms <= other.latency_ms
         return self.room == 1 and sooner and self.accuracy >= other.accuracy
 
 
 def refusal_cost_ms(alpha: float) -> float:
-    """A refused request has no accuracy at all."""
+    """Return the cost of a refusal: its time, and an answer with no accuracy at all."""
     return REFUSAL_MS + 100 * alpha
 
 
 def queue_cost_ms(wait_ms: float, load: float) -> float:
-    """The cost of joining a queue, including the delay to the requests behind this one.
+    """Return the cost of joining a queue, including the delay to the requests behind this one.
 
     If only its own wait counted, queues would grow until they cancelled the model's gain.
     """
@@ -60,7 +60,10 @@ def queue_cost_ms(wait_ms: float, load: float) -> float:
 
 
 def worth_advertising(offers: Sequence[Offer]) -> list[Offer]:
-    """The offers that no other beats. The repository's stays: gain is counted from it."""
+    """Return the offers that no other beats.
+
+    The repository's offer always stays, because gain is counted from it.
+    """
     kept: list[Offer] = []
     for offer in offers:
         if offer.pinned or not any(better.beats(offer) for better in kept):

@@ -20,7 +20,7 @@ _NOISE = 1e-9
 
 
 def worst_needed_cost(probe: Probe, repository_cost_ms: float) -> float:
-    """The cost at which a probe that has seen its whole path is covered."""
+    """Return the cost at which a probe that has seen its whole path is covered."""
     missing = probe.demand_rps * (1 - _NOISE) - probe.covered_rps
     for cost, rate in sorted(probe.rungs):
         missing -= rate
@@ -30,7 +30,7 @@ def worst_needed_cost(probe: Probe, repository_cost_ms: float) -> float:
 
 
 class Subgradient:
-    """Answers one slot's probes, and adds up what their replies say each copy would earn.
+    """This answers one slot's probes, and adds up what their replies say each copy would earn.
 
     Arrays have one element a copy, and `model_of` gives its position in the site's `models`. What
     a copy has available for a request type (the paper's l) is its capacity, less what other types
@@ -94,7 +94,10 @@ class Subgradient:
         self._replies[probe.task, probe.entry] = probe.demand_rps, ceiling
 
     def take(self) -> Floats:
-        """Each copy's subgradient (the paper's g) from the replies so far, in ms saved a slot."""
+        """Return each copy's subgradient (the paper's g) from the replies so far.
+
+        Its unit is milliseconds saved in a slot.
+        """
         earned = np.zeros(self._mass.size)
         for (task, entry), (demand, ceiling) in self._replies.items():
             for model, cost, fresh, loaded in self._offers(task, entry, demand, ceiling):
@@ -106,7 +109,11 @@ class Subgradient:
     def _offers(
         self, task: str, entry: str, demand: float, ceiling: float
     ) -> Iterable[tuple[int, float, float, float]]:
-        """Models cheaper than `ceiling`: position, cost, and l of a fresh and of a loaded copy."""
+        """Yield the models that are cheaper than `ceiling`.
+
+        Each comes as its position, its cost, and the available capacity (the paper's l) of a fresh
+        and of a loaded copy.
+        """
         site, usage, taken = self._site, self._usage, self._taken
         cost_of, models = site.costs_ms.item, site.models
         own = usage.served.get(RequestType(task, entry), {})

@@ -31,14 +31,14 @@ class Stream(NamedTuple):
     rps: float
     rtt_ms: float
     quotes: Sequence[Quote]
-    """From every other node on its path."""
+    """These come from every other node on the stream's path."""
     surcharge: Surcharge | None = None
 
 
 def with_limited_way_up(
     rps: float, below: Sequence[Quote], above: Sequence[Quote], share: float
 ) -> list[Quote]:
-    """The quotes from above, cut down to the `share` that they serve of what passes this node."""
+    """Return the quotes from above, cut down to their `share` of what passes this node."""
     quotes, left = [], share * max(rps - sum(quote.rate_rps for quote in below), 0)
     for quote in sorted(above):
         quotes.append(quote._replace(rate_rps=min(quote.rate_rps, left)))
@@ -103,7 +103,7 @@ class Valuation:
         return costs, repository
 
     def table(self, per_model: NDArray[_Number]) -> NDArray[_Number]:
-        """TV, from an array that follows the site's `models`."""
+        """Return a table (TV) from an array that follows the site's `models`."""
         table: NDArray[_Number] = np.where(self._real, per_model[self._positions], 0)
         return table
 
@@ -118,18 +118,18 @@ class Valuation:
         return self.table(values)
 
     def gains_alone(self) -> Floats:
-        """TV: about what one copy of each variant would gain."""
+        """Return about what one copy of each variant would gain (TV)."""
         gains: Floats = np.minimum(self._reach.sum(axis=0), self.capacities_rps) * self.savings_ms
         return gains
 
     def copies(self, table: Copies) -> Copies:
-        """The reverse of `table`."""
+        """Return an array that follows the site's `models`. This is the reverse of `table`."""
         copies = np.zeros_like(self.site.max_copies)
         copies[self._positions[self._real]] = table[self._real]
         return copies
 
     def gains(self, bundles: Copies) -> tuple[Floats, Floats]:
-        """TB: each bundle's gain if it had the device to itself, and the rate that it serves."""
+        """Return each bundle's gain with the device to itself, and the rate it serves (TB)."""
         rooms = bundles.transpose(2, 0, 1) * self.capacities_rps.T[:, :, None]
         here = np.zeros((len(self._demand), *bundles.shape[:2]))
         gains = np.zeros(bundles.shape[:2])
@@ -142,7 +142,10 @@ class Valuation:
         return gains - self._displaced(here), here.sum(axis=0)
 
     def _displaced(self, here: Floats) -> Floats:
-        """TB: what other nodes lose when this one serves `here`, costliest models first."""
+        """Return what other nodes lose when this one serves `here` (TB).
+
+        Their costliest models lose their requests first.
+        """
         lost = np.zeros(here.shape)
         served, behind = self._served, self._behind
         for q in served.any(axis=(0, 1)).nonzero()[0].tolist():
@@ -152,7 +155,7 @@ class Valuation:
         return total
 
     def loads(self, bundles: Copies) -> Floats:
-        """TB: the share of a device's time that bundles of a single copy are offered."""
+        """Return the share of a device's time that bundles of a single copy are offered (TB)."""
         shares = self._reach.sum(axis=0) / self.capacities_rps
         loads: Floats = (bundles * shares[:, None]).sum(axis=2)
         return loads
@@ -160,7 +163,7 @@ class Valuation:
     def quotes(
         self, held: Copies, free: float, rent_share: float
     ) -> dict[RequestType, tuple[Quote, ...]]:
-        """What each stream can have of `held`: what it gets now, and what nobody uses.
+        """Return what each stream can have of `held`: what it gets now, and what nobody uses.
 
         On a shared device, placed models have the share `free` of the time.
         """
@@ -191,7 +194,7 @@ class Valuation:
         return rates
 
     def _share_device(self, held: Copies, free: float) -> tuple[Floats, float]:
-        """The rates, and what more load on the device would take from the gain of all its work."""
+        """Return the rates, and what more load would take from the gain of the device's work."""
         held = (held > 0) * ((held > 0).cumsum(axis=1) == 1)
         loads = self.loads(held[:, None])
         load = float(loads.sum()) / free
@@ -206,7 +209,10 @@ class Valuation:
 
 
 def _tabulate(streams: Mapping[str, Sequence[Stream]]) -> tuple[Floats, Floats, Floats, Floats]:
-    """Demand (ST1), then the quotes' costs from here, rates and rents (STQ), cheapest first."""
+    """Return the demand (ST1), and the quotes' costs from here, rates and rents (STQ).
+
+    The cheapest quote comes first.
+    """
     depth = max(1, *map(len, streams.values()))
     length = max((len(stream.quotes) for group in streams.values() for stream in group), default=0)
     demand, rtts = np.zeros((2, depth, len(streams), 1))

@@ -20,11 +20,11 @@ class Sent(NamedTuple):
     query: str
     image: bytes
     kind: int = 0
-    """For whoever counts the outcome."""
+    """This is passed on unchanged to the code that counts the outcome."""
 
 
 OnEnd = Callable[[Sent, float, int, bytes], None]
-"""Gets the request, its seconds, and the status and body of the response."""
+"""This is called with the request, its seconds, and the status and body of the response."""
 
 
 class Clients:
@@ -36,7 +36,7 @@ class Clients:
         self._http: dict[str, HttpClient] = {}
 
     def send_all(self, requests: Iterable[Sent]) -> None:
-        """Each at its moment, whatever the answers. They must be in order of time."""
+        """Send each request at its moment, whatever the answers. They must be in order of time."""
         self._send_next(iter(requests))
 
     def close(self) -> None:

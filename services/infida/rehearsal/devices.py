@@ -17,7 +17,7 @@ from infida_models.catalog import Variant
 _FATAL_ERROR = "the emulated device has had a fatal error"
 
 Profiles = Callable[[Network, str, Variant], Performance | None]
-"""How a variant runs on a node."""
+"""This returns how a variant runs on a node."""
 
 
 def listed(network: Network, node: str, variant: Variant) -> Performance | None:
@@ -26,7 +26,7 @@ def listed(network: Network, node: str, variant: Variant) -> Performance | None:
 
 @dataclass
 class Device:
-    """It lasts as long as the machine, so a node that restarts finds it still hung."""
+    """A device lasts as long as its machine, so a node that restarts finds it still hung."""
 
     profiles: Profiles
     hung: bool = False

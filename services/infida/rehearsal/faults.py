@@ -48,7 +48,7 @@ class Fault(Section):
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The nodes or sites that it names."""
+        """Return the nodes or sites that the fault names."""
         value = getattr(self, self.action)
         if self.action in _ON_LINKS:
             return tuple(value)
@@ -71,9 +71,9 @@ class _FaultsFile(Section):
 
 
 def load_faults(path: Path, network: Network) -> tuple[list[Fault], dict[str, Network]]:
-    """The faults in order of time, and the networks that they change to, by the name written.
+    """Return the faults in order of time, and the networks that they change to, by written name.
 
-    Raises InputError with the line.
+    Raise InputError with the line at fault.
     """
     document, changes = Document(path, list_key="faults"), {}
     faults = document.parse(_FaultsFile, VERSION).faults

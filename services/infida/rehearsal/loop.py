@@ -12,7 +12,10 @@ from typing import Any
 from infida_base import chance, clock
 
 HOST: ContextVar[str] = ContextVar("host", default="")
-"""The node whose code is running. Callbacks and tasks inherit it. It is empty for clients."""
+"""This is the node whose code is running.
+
+Callbacks and tasks inherit it. It is empty for clients.
+"""
 
 # Node code takes a time of 0 for long ago, as on a machine that has run for a while.
 _START = 10_000.0
@@ -35,13 +38,16 @@ class _Time(selectors.SelectSelector):
 
 class VirtualLoop(asyncio.SelectorEventLoop):
     dial: Dial
-    """Opens every connection. The links set it."""
+    """This opens every connection. The links set it."""
 
     def __init__(self) -> None:
         self._time = _Time()
         super().__init__(self._time)
         self.tasks: defaultdict[str, dict[asyncio.Task[Any], None]] = defaultdict(dict)
-        """By host, in the order of their start. A set would have another order in each run."""
+        """These are each host's tasks, in the order of their start.
+
+        A set would have another order in each run.
+        """
 
     def time(self) -> float:
         return self._time.now
@@ -54,7 +60,7 @@ class VirtualLoop(asyncio.SelectorEventLoop):
         return task
 
     def run_in_executor(self, executor: Any, func: Any, *args: Any) -> asyncio.Future[Any]:  # type: ignore[override]
-        """At once, because a thread would finish at a different moment in each run."""
+        """Call the function at once, since a thread would end at another moment in each run."""
         future = self.create_future()
         try:
             future.set_result(func(*args))
@@ -71,7 +77,7 @@ class VirtualLoop(asyncio.SelectorEventLoop):
 
 @contextmanager
 def virtual_time(seed: int) -> Iterator[VirtualLoop]:
-    """A loop that `clock` follows, with `chance` seeded, until the block ends."""
+    """Yield a loop that `clock` follows, with `chance` seeded, until the block ends."""
     loop, real = VirtualLoop(), (clock.now, clock.wall)
     clock.now, clock.wall = loop.time, lambda: _WALL_START + loop.time()
     chance.seed(seed)

@@ -65,7 +65,7 @@ class Machine:
         """`limited` says whether a repository's models have their device's limit."""
         self.name, self.disk, self.device = name, disk, device
         self.node: Node | None = None
-        """None while no process runs."""
+        """This is None while no process runs."""
         self.started_at = 0.0
         self.key: NodeKey | None = None
         self._wires, self._limited = wires, limited
@@ -80,7 +80,7 @@ class Machine:
         self._wires.context_of(self.name).copy().run(self._wires.loop.create_task, self._serve())
 
     def stop(self) -> None:
-        """As SIGTERM does."""
+        """Let the node drain and then end it, as SIGTERM does."""
 
         async def drain(node: Node) -> None:
             await node.drain()
@@ -103,7 +103,7 @@ class Machine:
             task.cancel()
 
     def _restart(self, ended: Node) -> None:
-        """As a supervisor does, unless someone has stopped or started the node meanwhile."""
+        """Restart the node as a supervisor does, unless it was stopped or started meanwhile."""
         if self.node is ended:
             self.start()
 

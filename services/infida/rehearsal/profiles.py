@@ -14,7 +14,10 @@ from infida_models.storage.store import ModelStore
 
 
 def profiles_of(networks: list[Network]) -> Profiles:
-    """The catalog's figures where it has them. Other nodes get those of this whole machine."""
+    """Return the catalog's figures where it has them.
+
+    Other nodes get the figures that are measured on this whole machine.
+    """
     measured: dict[tuple[str, str, str], Performance] = {}
     for network in networks:
         devices = {

@@ -38,7 +38,7 @@ def summary(run: Rehearsed, network: Network) -> dict[str, Any]:
 
 
 def worst_rows(groups: dict[str, Any]) -> Iterator[list[str]]:
-    """Rows for a table. Of many groups, only those with the fewest answers get one."""
+    """Yield rows for a table. Of many groups, only those with the fewest answers get one."""
     names = [*groups]
     if len(names) > _MOST_ROWS:
         names.sort(key=lambda name: groups[name]["ok"] - groups[name]["scheduled"])
@@ -52,7 +52,7 @@ def worst_rows(groups: dict[str, Any]) -> Iterator[list[str]]:
 
 
 def timeline_lines(events: list[Event]) -> Iterator[str]:
-    """Every fault, and an equal number of the events that follow each."""
+    """Yield a line for every fault, and for an equal number of the events that follow each."""
     events = [each for each in events if each.moment >= 0]
     each_gets = max(5, _MOST_EVENTS // (1 + sum(each.kind == "fault" for each in events)))
     since_fault = 0

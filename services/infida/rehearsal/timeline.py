@@ -17,16 +17,19 @@ _LOGGERS = {"infida": logging.INFO, "asyncio": logging.ERROR, "uvicorn.error": l
 
 class Event(NamedTuple):
     moment: float
-    """On the virtual clock."""
+    """This is a time on the virtual clock."""
     node: str
     kind: str
-    """fault, load, evict, crash (an error in the code), or the level of another log line."""
+    """This is fault, load, evict, crash (an error in the code), or another log line's level."""
     text: str
     fields: dict[str, Any]
 
 
 def _is_error_in_the_code(error: BaseException | None) -> bool:
-    """Our own exceptions are raised on purpose, and the others named here come from outside."""
+    """Return whether the exception shows an error in the code.
+
+    Our own exceptions are raised on purpose, and the others named here come from outside.
+    """
     if error is None or isinstance(error, OSError | ValidationError | asyncio.CancelledError):
         return False
     return not type(error).__module__.startswith("infida")
@@ -52,7 +55,7 @@ class Timeline(logging.Handler):
 
     @contextmanager
     def recording(self) -> Iterator[None]:
-        """The log goes here, and nowhere else, until the block ends."""
+        """Send the log here, and nowhere else, until the block ends."""
         loggers = [logging.getLogger(name) for name in _LOGGERS]
         before = [(logger.level, logger.propagate) for logger in loggers]
         for logger in loggers:

@@ -28,11 +28,11 @@ from infida_loadgen.target import Target
 class Rehearsed:
     outcome: Outcome
     by_type: dict[tuple[str, str], Tally]
-    """By task and entry node, without the warm-up."""
+    """These are the counts by task and entry node, without the warm-up."""
     events: list[Event]
-    """Their moments count from the start of the traffic."""
+    """The events' moments count from the start of the traffic."""
     digest: str
-    """Of every request's time and response. It is equal only for equal runs."""
+    """This is a hash of every request's time and response. It is equal only for equal runs."""
 
 
 def target_of(network: Network) -> Target:

@@ -144,14 +144,17 @@ class Wires:
         return self._contexts[host]
 
     def path(self, start: str, end: str) -> list[Wire]:
-        """Their own link if they have one, or else the shortest way. A client is at its node."""
+        """Return the wires of the two nodes' own link, or else those of the shortest way.
+
+        A client is at its node, so it needs no wire.
+        """
         if not start or not end or start == end:
             return []
         sites = self._sites
         here, there = sites.site_of[start], sites.site_of[end]
         if here == there or sites.graph.has_edge(here, there):
             return [self._wire(start, end)]
-        # One tree for each well-connected site, and not one for each of a thousand shops.
+        # Keep one tree for each well-connected site, and not one for each of a thousand shops.
         leaf, root = sorted((here, there), key=sites.graph.degree)
         if root not in self._trees:
             self._trees[root] = nx.single_source_dijkstra_path(sites.graph, root)
@@ -162,7 +165,7 @@ class Wires:
         self._wire(a, b).cut = self._wire(b, a).cut = True
 
     def slow(self, a: str, b: str, rtt_ms: float | None, mbit_s: float | None) -> None:
-        """None stands for the value in the network file."""
+        """Set the link's RTT and rate. None stands for the value in the network file."""
         for wire in self._wire(a, b), self._wire(b, a):
             self._set(wire, a, b, rtt_ms, mbit_s)
 

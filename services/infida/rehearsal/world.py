@@ -29,9 +29,9 @@ class Setup:
     policy: str = DEFAULT_POLICY
     profiles: Profiles = listed
     changes: Mapping[str, Network] = field(default_factory=dict)
-    """The networks that `change` faults name."""
+    """These are the networks that `change` faults name."""
     limits_repositories: bool | None = None
-    """By default they have their device's limit, except in the paper's presets."""
+    """By default, repositories have their device's limit, except in the paper's presets."""
     node_keys: Mapping[str, NodeKey] | None = None
     """These are the keys of the nodes that have one. With None, no node or client needs a key."""
 
@@ -49,7 +49,7 @@ class World:
         self.network = network = _as_rehearsed(setup.network, setup)
         self.wires = Wires(loop, network)
         self.hang_up_ms = 0.0
-        """How long clients wait for an answer. With 0 they wait until it comes."""
+        """Clients wait this long for an answer. With 0 they wait until it comes."""
         self._changes = {name: _as_rehearsed(each, setup) for name, each in setup.changes.items()}
         limited = setup.limits_repositories
         limited = network.path not in _PAPER if limited is None else limited
@@ -65,7 +65,7 @@ class World:
     @staticmethod
     @contextmanager
     def of(setup: Setup) -> Iterator["World"]:
-        """No node has started yet. Only one world can exist at a time."""
+        """Yield a world in which no node has started yet. Only one can exist at a time."""
         timeline = Timeline()
         with timeline.recording(), virtual_time(setup.seed) as loop:
             yield World(setup, loop, timeline)
@@ -74,7 +74,7 @@ class World:
         self.loop.run_until_complete(asyncio.sleep(seconds))
 
     def run_until(self, condition: Callable[[], object], seconds: float, step: float = 0.1) -> bool:
-        """False if the condition did not come true in that time."""
+        """Run until the condition is true. Return False if it is not true within `seconds`."""
         end = self.loop.time() + seconds
         while not (holds := condition()) and self.loop.time() < end:
             self.run(step)

@@ -27,7 +27,7 @@ from infida.node.telemetry.counters import LATENCY_BOUNDS_MS
 
 _Kind = type[CounterMetricFamily | GaugeMetricFamily]
 Samples = Mapping[str, float] | Mapping[tuple[str, str], float] | float
-"""Values by their label or pair of labels, or one value with no label but the node's."""
+"""These are values by their label or pair of labels, or one value with only the node's label."""
 
 
 class _NodeMetrics(Collector):

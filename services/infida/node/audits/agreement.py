@@ -19,18 +19,25 @@ BANDS = 10
 _EMULATED_OBJECTS = 3
 
 Counts = tuple[int, ...]
-"""One frame: the sure objects, then the right and the wrong boxes in each band, best band first."""
+"""These are the counts of one frame.
+
+First comes the number of sure objects. Then come the right boxes in each band of scores, and then
+the wrong ones, both with the best band first.
+"""
 
 
 class Agreement(NamedTuple):
     percent: float
     spread: float
-    """Its standard error, by leaving out each frame in turn."""
+    """This is the standard error of `percent`, found by leaving out each frame in turn."""
     frames: int
 
     @property
     def error(self) -> float:
-        """Frames that all agree have no spread, but the next one may still differ."""
+        """Return the spread plus a margin for the number of frames.
+
+        Frames that all agree have no spread, but the next one may still differ.
+        """
         return float(np.hypot(self.spread, 100 / self.frames))
 
 
@@ -39,7 +46,10 @@ def is_sure_of_something(found: Prediction) -> bool:
 
 
 def compare(large: Prediction, other: Prediction) -> Counts:
-    """`large` must be sure of something. The two may have seen the image at different sizes."""
+    """Return the counts of one frame.
+
+    `large` must be sure of something. The two models may have seen the image at different sizes.
+    """
     if large.classes:
         labels = [best.label for best in (other.classes or [])[:1]]
         return _found(1, labels.count(large.classes[0].label))
@@ -58,12 +68,12 @@ def compare(large: Prediction, other: Prediction) -> Counts:
 
 
 def drawn(share: float) -> Counts:
-    """For an emulated variant that finds this share of the objects."""
+    """Return random counts for an emulated variant that finds this share of the objects."""
     return _found(_EMULATED_OBJECTS, sum(chance.draw() < share for _ in range(_EMULATED_OBJECTS)))
 
 
 def agreement(frames: Sequence[Counts]) -> Agreement:
-    """Of two frames or more."""
+    """Return the AP and its standard error. This needs at least two frames."""
     counts = np.array(frames, dtype=float)
     total = counts.sum(axis=0)
     whole, *without_one = _percent(np.vstack([total, total - counts])).tolist()

@@ -44,7 +44,7 @@ class AuditedTask:
     sampling: Sampling
     outcomes: Counter[str] = field(default_factory=Counter)
     obstacle: str = ""
-    """Why the last audit did not run, if so."""
+    """This says why the last audit did not run. It is empty if that audit ran."""
 
 
 class Auditor:
@@ -67,7 +67,7 @@ class Auditor:
                 task.sampling.want(SETTLED_FRAMES)
         sharers = [network.sharers[holder] for holder in network.audited]
         self.concerned: set[str | None] = {name for names in sharers for name in names}
-        """The tasks for which a client's request must pass `enter`."""
+        """These are the tasks for which a client's request must pass `enter`."""
         if network.spec.tasks[0].name in self.concerned:
             self.concerned.add(None)
 
@@ -83,7 +83,11 @@ class Auditor:
         return replace(head, query=replace(head.query, audited=task.evidence.in_use)), done
 
     def for_placement(self, holder: str) -> Accuracies:
-        """Of the tasks that share these models and are used here, the hardest decides."""
+        """Return the accuracies by which placement values the holder's models.
+
+        Each variant gets its lowest accuracy among the tasks that share the models and are used
+        here.
+        """
         sharers = self._network.sharers[holder]
         found = {n: dict(self.tasks[n].evidence.in_use) for n in sharers if n in self.tasks}
         since = clock.now() - tuning.NEED_HOLD_SECONDS
@@ -106,7 +110,7 @@ class Auditor:
         self.adopt(self._network)
 
     async def run(self, runs: Runs) -> None:
-        """One audit at a time, so that a node never asks much of the nodes above."""
+        """Run one audit at a time, so that a node never asks much of the nodes above."""
         pause = Pause(_FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS)
         while True:
             while not self._waiting:
@@ -192,7 +196,7 @@ def _started(saved: Saved) -> AuditedTask:
 
 
 def _identity(variant: Variant, classes: tuple[str, ...] | None) -> str:
-    """All that its answers depend on."""
+    """Return a hash of all that the variant's answers depend on."""
     reading = variant.model_dump_json(include={"input", "layout", "output", "calibration"})
     text = repr((variant.key, reading, variant.class_names, sorted(classes or ())))
     return hashlib.sha256(text.encode()).hexdigest()[:16]

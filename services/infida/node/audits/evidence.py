@@ -14,14 +14,17 @@ from infida.placement.messages import Accuracies, Points
 from infida_base import clock
 
 LEAST_FRAMES, SETTLED_FRAMES, MOST_FRAMES = 10, 60, 200
-"""Fewer than the first are no evidence. Older frames than the last are forgotten."""
+"""Fewer frames than the first number are no evidence.
+
+An estimate has settled at the second number. Only the third number of frames is kept.
+"""
 # A site's agreement is usually within this many percent of what the catalog implies.
 _CATALOG_ERROR = 20.0
 _MARGIN_ERRORS = 2.0
 _LEAST_STEP = 0.25
-"""Points of accuracy."""
-# The latest frames against the earlier ones, in standard errors. Every audit repeats the test, so
-# a usual limit would often be passed by chance.
+"""An accuracy in use changes only by more than this many points."""
+# The latest frames are compared with the earlier ones, in standard errors. Every audit repeats the
+# test, so a usual limit would often be passed by chance.
 _LATEST_FRAMES, _CHANGED = 20, 3.5
 _FIRST_SIGN_FRAMES, _SUSPICIOUS = 8, 2.5
 _FALL_PERCENT, _USUAL_DAYS = 10.0, 7
@@ -42,20 +45,20 @@ _Counts = Annotated[
 
 
 class Record(BaseModel):
-    """Of one variant."""
+    """The evidence about one variant."""
 
     model: str
-    """It lapses when this changes."""
+    """This identifies the variant's model. The record lapses when this changes."""
     frames: list[_Counts] = []
     left_out: NonNegativeInt = 0
-    """The audits since it last ran."""
+    """This counts the audits since the variant last ran."""
     best: dict[int, Points] = {}
-    """By day since 1970, the highest agreement that was certain."""
+    """For each day since 1970, this has the highest agreement that was certain."""
 
 
 class Saved(BaseModel):
     large: str = ""
-    """The variant that the others are compared with."""
+    """This is the variant that the others are compared with."""
     records: dict[str, Record] = {}
     in_use: Accuracies = ()
     missed: list[bool] = []
@@ -71,7 +74,7 @@ class Evidence:
     def __init__(self, saved: Saved) -> None:
         self.large, self._records, self.in_use = saved.large, saved.records, saved.in_use
         self._missed = deque(saved.missed, maxlen=_SEEN_FRAMES)
-        """For the latest frames with an object: whether only a smaller variant was sure of it."""
+        """For each recent frame with an object, this says if only a smaller variant was sure."""
         self._against_another = 0
         self._listed: Mapping[str, float] = {}
         self._models: Mapping[str, str] = {}
@@ -84,7 +87,10 @@ class Evidence:
 
     @property
     def is_blind(self) -> bool:
-        """Whether the large model misses most of what the others see, and so is no judge."""
+        """Return whether the large model misses most of what the others see.
+
+        It is then no judge of them.
+        """
         return sum(self._missed) > max(len(self._missed) / 2, LEAST_FRAMES / 2)
 
     def saved(self) -> dict[str, Any]:
@@ -93,9 +99,9 @@ class Evidence:
         ).model_dump()
 
     def adopt(self, listed: Mapping[str, float], models: Mapping[str, str]) -> bool:
-        """By variant: its accuracy in the catalog, and what tells its model from any other.
+        """Take each variant's accuracy in the catalog, and the identity of its model.
 
-        True if some evidence has lapsed.
+        Return True if some evidence has lapsed.
         """
         changed = bool(self._listed) and listed != self._listed
         self._listed, self._models = listed, models
@@ -115,7 +121,7 @@ class Evidence:
             self.in_use = ()
 
     def add(self, large: str, counts: Mapping[str, Counts]) -> int:
-        """One frame, by variant. Returns how many more should follow soon."""
+        """Add one frame's counts, by variant. Return how many more frames should follow soon."""
         self._against_another = self._against_another + 1 if large != self.large else 0
         if self._against_another:
             if self.frames and self._against_another < _FRAMES_TO_CHANGE_LARGE:
@@ -144,7 +150,7 @@ class Evidence:
         return _MARGIN_ERRORS * self.agreements[variant].error
 
     def fallen(self) -> dict[str, float]:
-        """The variants that agree clearly less than they did, with that earlier percentage."""
+        """Return the variants that agree clearly less than before, with the earlier percentage."""
         return {
             name: usual
             for name, now in self.agreements.items()
@@ -173,7 +179,7 @@ class Evidence:
             record.best = best | {today: max(now.percent - self.margin(name), best.get(today, 0))}
 
     def _surprise(self, count: int) -> float:
-        """How far the latest frames are from the earlier ones, in standard errors."""
+        """Return how far the latest frames are from the earlier ones, in standard errors."""
         found = [0.0]
         for frames in (record.frames for record in self._records.values() if not record.left_out):
             if len(frames) >= count + _LATEST_FRAMES:
@@ -184,7 +190,10 @@ class Evidence:
         return max(found)
 
     def _is_out_of_date(self) -> bool:
-        """Accuracies in use change only by more than their noise, since that may move a model."""
+        """Return whether an estimate differs from the accuracy in use by more than its noise.
+
+        Smaller changes are ignored, since any change may move a model.
+        """
         old, new, top = dict(self.in_use), dict(self._estimates()), self._listed[self.large]
         return old.keys() != new.keys() or any(
             abs(new[name] - old[name]) > max(_MARGIN_ERRORS * found.spread * top / 100, _LEAST_STEP)

@@ -8,7 +8,7 @@ from infida.node.audits.evidence import LEAST_FRAMES
 
 
 def audit_rows(auditor: Auditor, network: Network) -> list[dict[str, Any]]:
-    """One for each task that has been audited here."""
+    """Return one row for each task that has been audited here."""
     return [
         {
             "task": name,
@@ -22,7 +22,10 @@ def audit_rows(auditor: Auditor, network: Network) -> list[dict[str, Any]]:
 
 
 def audit_problems(auditor: Auditor) -> list[str]:
-    """The text stays the same while the problem lasts, since a new one is sent up at once."""
+    """Return a line for each task whose agreement has fallen.
+
+    The text stays the same while the problem lasts, since a new text is sent up at once.
+    """
     return [
         f"agreement with the large model has fallen for '{name}'; check the cameras"
         for name, task in auditor.tasks.items()

@@ -30,7 +30,7 @@ from infida.node.routing.usable import usable
 from infida_base import clock
 
 SECONDS = 30.0
-"""How long an audit may wait for spare time. Proxies allow a request a minute."""
+"""An audit may wait this long for spare time. Proxies allow a request a minute."""
 _MOST_UNDER_WAY = 8
 _BELOW_ALL_TASKS = -2_000_000
 _ON_A_MODEL_HERE = Head(Query(min_score=MIN_SCORE), 0)

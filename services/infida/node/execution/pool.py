@@ -38,7 +38,7 @@ class Loadable:
 
     @cached_property
     def file(self) -> str | None:
-        """What names its model file in answers. None for a variant that has only figures."""
+        """Return the model file's name in answers, or None if the variant has only figures."""
         return self.variant.key or None
 
     def __str__(self) -> str:
@@ -64,7 +64,7 @@ class Offered:
 
 
 Reason = Callable[[Loadable, bool], str]
-"""Why an item is loaded (True) or evicted (False)."""
+"""This returns why an item is loaded (True) or evicted (False)."""
 
 
 class Pool:
@@ -74,12 +74,12 @@ class Pool:
         on_change: Callable[[str], None],
     ) -> None:
         self.budget_mb = math.inf
-        """The budget that applies now. A lower one applies once the excess is unloaded."""
+        """This is the budget that applies now. A lower one applies once the excess is unloaded."""
         self.offered: dict[Loadable, Offered] = {}
         self.suspended = False
         """While the device has hung, no model takes requests."""
         self.failures_in_a_row = 0
-        """Since a run failed: that run, and the loads and test runs that have failed after it."""
+        """This counts a failed run, and the loads and test runs that have failed after it."""
         self.events: deque[tuple[float, dict[str, Any]]] = deque(maxlen=20)
         self.totals = {"load": 0, "evict": 0, "failure": 0}
         self._open = load
@@ -145,7 +145,10 @@ class Pool:
         return [item for item in self._lacking if item.model.task == task and self._may_try(item)]
 
     def failed_lately(self) -> list[Loadable]:
-        """Those that could not be loaded, and that a policy should do without for a while."""
+        """Return the models that could not be loaded.
+
+        A policy should do without them for a while.
+        """
         return [item for item, until in self._shunned_until.items() if until > clock.now()]
 
     def report_failure(self, copy: Copy, error: Exception) -> None:
@@ -174,7 +177,7 @@ class Pool:
                 await wait_for(self._wake, min(filter(None, delays), default=None))
 
     async def _test(self, copy: Copy) -> None:
-        """Find out whether a run failed through its model or image, or through the device."""
+        """Find out whether a run failed because of its model or image, or because of the device."""
         copy.running += 1
         try:
             await run_blank_image(copy.runner)
@@ -193,7 +196,10 @@ class Pool:
         return self.used_mb + item.model.memory_mb <= self._limit_mb + BUDGET_SLACK_MB
 
     def _withdraw_surplus(self) -> None:
-        """A task's last model stays until its successor is warm, if the memory allows both."""
+        """Withdraw the copies that are no longer wanted.
+
+        A task's last model stays until its successor is warm, if the memory allows both.
+        """
         free_mb = self._limit_mb + BUDGET_SLACK_MB
         free_mb -= sum(item.model.memory_mb * count for item, count in self.wanted.items())
         served = {item.model.task for item in self.wanted if item in self.offered}

@@ -9,7 +9,7 @@ from infida.node.execution.runtime import Worker
 from infida.placement.routing import next_room, queue_cost_ms
 
 MAX_WAIT_MS = 1000.0
-# So that a model slower than MAX_WAIT_MS can still have its next requests ready.
+# With this, a model that is slower than MAX_WAIT_MS can still have its next requests ready.
 MIN_QUEUED_REQUESTS = 3
 # A long queue takes up bursts. In a flood it would only make every answer late.
 _FLOOD_LIMIT_SHARE = 0.4
@@ -25,7 +25,7 @@ class Queue:
         self.workers: list[Worker] = []
         self.limit_ms = self.flood_limit_ms = MAX_WAIT_MS
         self.is_repository = False
-        """If so, no node further up can take a request that this queue refuses."""
+        """If this is true, no node further up can take a request that this queue refuses."""
         self._lanes: dict[str, Lane] = {}
         self._models: list[Model] = []
         """This has one model for each speed that the queue serves."""
@@ -53,7 +53,7 @@ class Queue:
         self._lanes = {task: lane for task, lane in self._lanes.items() if task in tasks}
 
     def tick(self, seconds: float, now: float, stretch: float = 1.0) -> list[str]:
-        """Update the averages. Returns the tasks whose advert should change.
+        """Update the averages. Return the tasks whose advert should change.
 
         `stretch` is how many times longer decoding an image takes than running it, if it is longer.
         """
@@ -76,13 +76,13 @@ class Lane:
     def __init__(self, queue: Queue, task: TaskSpec) -> None:
         self.task = task
         self.shortest: Worker | None = None
-        """The worker with the shortest wait at the last call of `wait_ms`."""
+        """This is the worker with the shortest wait at the last call of `wait_ms`."""
         self.asked_ms = 0.0
         self.load = 0.0
         self.wait_weight = 1.0
-        """What a millisecond of waiting costs at this load."""
+        """This is what a millisecond of waiting costs at this load."""
         self.advertised = (0.0, 0.0, 1.0)
-        """The wait, load and room that neighbours were last told."""
+        """These are the wait, load and room that neighbours were last told."""
         self._queue = queue
         self._mean_wait_ms = 0.0
         self._room = 1.0
@@ -90,7 +90,7 @@ class Lane:
         self._joined = 0
 
     def wait_ms(self, now: float, inference_ms: float = 0.0, in_flood: bool = False) -> float:
-        """The wait for a request that joined now. It is infinite when the queue is full."""
+        """Return the wait of a request that joins now. It is infinite if the queue is full."""
         least = math.inf
         for worker in self._queue.workers:
             if (wait := worker.wait_ms(now, self.task, inference_ms)) < least:
@@ -104,13 +104,16 @@ class Lane:
         return least
 
     def _has_images_waiting(self, now: float) -> bool:
-        """A task that has none must still get its turn, however many other tasks there are."""
+        """Return whether the task has images waiting in the queue.
+
+        A task that has none must still get its turn, however many other tasks there are.
+        """
         assert self.shortest is not None
         # An image that took no time would then wait only for the run that is under way.
         return self.shortest.wait_ms(now, self.task, 0.0) > self._queue.flood_limit_ms / 2
 
     def joined(self, requests: int, waited_ms: float) -> None:
-        """`waited_ms` is the sum for all of them."""
+        """Count requests that have joined the queue. `waited_ms` is the sum of their waits."""
         self._waited_ms += waited_ms
         self._joined += requests
 

@@ -21,13 +21,13 @@ _CATCHING_UP_SECONDS = 2.0
 
 
 class _Way(NamedTuple):
-    """To one repository."""
+    """The way to one repository."""
 
     stages: list[list[Peer]]
     names: frozenset[str]
 
     def next_hops(self, avoid: Container[object]) -> list[Peer]:
-        """The nearest nodes that may be alive. Draining ones are the last choice."""
+        """Return the nearest nodes that may be alive. Draining ones are the last choice."""
         stopping: list[Peer] = []
         for stage in self.stages:
             alive = [peer for peer in stage if peer.up is not False and peer not in avoid]
@@ -56,19 +56,22 @@ class Upstream:
         on_change: Callable[[str], None],
     ) -> None:
         self.peers: dict[str, Peer] = {}
-        """The siblings and the nodes on its ways. Those beyond a live one are not watched."""
+        """These are the siblings and the nodes on this node's ways.
+
+        The nodes beyond a live one are not watched.
+        """
         self.siblings: list[Peer] = []
         self._settings, self._credentials = settings, credentials
         self.news = asyncio.Event()
-        """Set when a peer has answered or failed."""
+        """This is set when a peer has answered or failed."""
         self._on_change = on_change
-        # One pace for all ways, so that a standby is well known when it is needed.
+        # All ways have one pace, so that a standby is well known when it is needed.
         self._pace, self._site_pace = Pace(), Pace(always_live=True)
         self._ways: dict[str, list[_Way]] = {}
 
     @property
     def links(self) -> list[Link]:
-        """Those to the watched peers."""
+        """Return the links to the watched peers."""
         return [*dict.fromkeys(peer.link for peer in self.watched)]
 
     @property
@@ -119,18 +122,21 @@ class Upstream:
         self._pace.end_pauses()
 
     def is_catching_up(self) -> bool:
-        """For a request with nowhere to go: whether a quiet node is still asking its peers anew."""
+        """Return whether a node that was quiet is still asking its peers anew.
+
+        Call this for a request that has nowhere to go.
+        """
         self._pace.rely()
         woke_at = self._pace.woke_at
         is_recent = clock.now() < woke_at + _CATCHING_UP_SECONDS
         return is_recent and any(peer.asked_at < woke_at for peer in self.watched)
 
     def live_siblings(self) -> list[Peer]:
-        """Those that have answered and are not stopping."""
+        """Return the siblings that have answered and are not stopping."""
         return [peer for peer in self.siblings if peer.up and not peer.draining]
 
     def next_hops(self, task: str, avoid: Container[object] = ()) -> list[list[Peer]]:
-        """In order of preference, groups of equally good next hops."""
+        """Return groups of equally good next hops, in order of preference."""
         sound, doubtful = [], []
         for way in self._ways.get(task, ()):
             hops = way.next_hops(avoid)
@@ -142,7 +148,7 @@ class Upstream:
         return next((group[0] for group in self.next_hops(task)), None)
 
     def offers(self, hop: Peer, task: str) -> list[Offer]:
-        """What the hop offers on our ways through it."""
+        """Return what the hop offers on our ways through it."""
         offers, ways = hop.offers.get(task, []), self._ways[task]
         if len(ways) == 1:
             return offers
@@ -151,7 +157,7 @@ class Upstream:
         return [offer for offer in offers if offer.node in names]
 
     def uplinks(self) -> dict[str, Uplink]:
-        """For each node on the ways that lies beyond a narrow link, what the links add."""
+        """Return what the links add, for each node on the ways that lies beyond a narrow link."""
         found, now = {}, clock.now()
         narrow = (p.uplinks or p.link.upload_ms(1000) > _LEAST_MS_PER_KB for p in self.watched)
         if not any(narrow):

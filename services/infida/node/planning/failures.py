@@ -44,7 +44,10 @@ class Failures:
         return step in self._in_a_row
 
     def problems(self) -> list[str]:
-        """The text stays the same while the problem lasts, since a new one is sent up at once."""
+        """Return a line for each step that keeps failing.
+
+        The text stays the same while the problem lasts, since a new text is sent up at once.
+        """
         return [
             f"planning keeps failing at {_WHAT[step]}, with policy {self._policy}: {first[:200]}"
             for step, (count, first) in self._in_a_row.items()

@@ -33,7 +33,10 @@ async def relay(batch: ProbeBatch, policy: Policy, tables: Tables) -> list[Reply
 
 
 def _next_stop(tables: Tables, task: str, passed: tuple[str, ...]) -> Peer | None:
-    """A probe passes every node of a site, so that each sees the demand and the others' models."""
+    """Return the peer that gets the task's probe next, if there is one.
+
+    A probe passes every node of a site, so that each sees the demand and the others' models.
+    """
     task = tables.network.representatives[task]
     upstream, skipped = tables.upstream, {*passed, *tables.network.repositories[task]}
     siblings = (peer for peer in upstream.live_siblings() if peer.name not in skipped)

@@ -32,7 +32,7 @@ class SavedState(BaseModel):
     held: list[HeldModel]
     learned: dict[str, Any]
     audits: dict[str, Any] = {}
-    """By task. A release without audits ignores this key."""
+    """This has the saved audits by task. A release without audits ignores this key."""
 
 
 def held_models(site: Site, copies: Copies) -> list[HeldModel]:
@@ -41,7 +41,7 @@ def held_models(site: Site, copies: Copies) -> list[HeldModel]:
 
 
 def carried_over(held: list[HeldModel], site: Site) -> Copies:
-    """As many of the copies held before, or of their successors, as the site can fit."""
+    """Return as many of the copies held before, or of their successors, as the site can fit."""
     wanted = {_successor(model, site): model.copies for model in held}
     copies, free_mb = np.zeros_like(site.max_copies), site.budget_mb
     for position, model in enumerate(site.models):
@@ -52,7 +52,10 @@ def carried_over(held: list[HeldModel], site: Site) -> Copies:
 
 
 def _successor(held: HeldModel, site: Site) -> tuple[str, str]:
-    """Its task and variant now. For a variant that is gone, the task's best one that fits."""
+    """Return the task and the variant that a saved model has now.
+
+    A variant that is gone gives way to the task's cheapest one that fits.
+    """
     task = site.holders.get(held.task, held.task)
     if task not in site.by_task:
         task = site.holders.get(written := written_name(held.task), written)
@@ -62,13 +65,13 @@ def _successor(held: HeldModel, site: Site) -> tuple[str, str]:
 
 
 def _file_name(name: str, identity: str) -> str:
-    """Readable, yet safe and distinct for any name on any file system."""
+    """Return a name that is readable, and yet safe and distinct on any file system."""
     readable = re.sub(r"[^A-Za-z0-9_-]", "_", name)[:40]
     return f"{readable}-{hashlib.sha256(identity.encode(errors='replace')).hexdigest()[:8]}"
 
 
 class StateFile(SavedFile[SavedState]):
-    """Holds one node's saved state. A file that is corrupt or too new is set aside, and kept."""
+    """One node's saved state. A file that is corrupt or too new is set aside, and kept."""
 
     def __init__(self, network: Network, node: str) -> None:
         # A preset's path changes with the installation; its state should not.

@@ -36,17 +36,20 @@ class Request:
     def __init__(
         self, admission: "Admission", from_peer: bool, ticket: Ticket | None = None, size: int = 0
     ) -> None:
-        """`size` is that of its body, if that has already arrived."""
+        """`size` is that of the request's body, if the body has already arrived."""
         requests, held_bytes = admission.requests, admission.held_bytes + size
         is_tight = len(requests) >= _CROWDED * MAX_REQUESTS or held_bytes > MAX_HELD_BYTES
         if is_tight or admission.draining:
             admission.check_room(from_peer, size)
         self.admission, self.from_peer, self.ticket = admission, from_peer, ticket
         self.started = self.arrived = admission.last_admitted = clock.now()
-        """When its head came, and when its image was complete."""
+        """`started` is when the request's head came, and `arrived` when its image was complete."""
         self.deadline = self.due = math.inf
         self.abort: Callable[[RequestError], None] | None = None
-        """Called when the deadline has passed or the client has gone. The request must leave."""
+        """This is called when the deadline has passed or the client has gone.
+
+        The request must then leave.
+        """
         self.on_due: Callable[[], None] | None = None
         self.held_bytes, self.task = size, ""
         requests[self], admission.held_bytes = None, held_bytes
@@ -61,7 +64,7 @@ class Request:
             raise unavailable(_TOO_MANY_BYTES)
 
     def check_share(self, task: TaskSpec, network: Network) -> None:
-        """Raises RequestError if a crowded node has no room for this task."""
+        """Raise RequestError if a crowded node has no room for this task."""
         admission = self.admission
         if len(network.tasks) > 1:
             highest = max(each.priority for each in network.spec.tasks)
@@ -71,7 +74,10 @@ class Request:
                 raise unavailable("the node is overloaded, and keeps its last room for other tasks")
 
     def wake_at(self, moment: float) -> None:
-        """Have `on_due` called then, in place of any earlier wish, or `abort` at the deadline."""
+        """Have `on_due` called at `moment`, or `abort` at the deadline if that comes first.
+
+        This replaces any moment that was set before.
+        """
         due = self.due = moment if moment < self.deadline else self.deadline
         if due < self.admission.next_check:
             asyncio.get_running_loop().call_later(due - clock.now(), self._wake, due)
@@ -105,7 +111,7 @@ class Admission:
         self.draining = False
         self.last_admitted = self.next_check = 0.0
         self.crowding: Counter[str] = Counter()
-        """While the node is nearly full, the requests of each task at the last check."""
+        """While the node is nearly full, this has each task's requests at the last check."""
 
     def check_room(self, from_peer: bool, size: int) -> None:
         """Raise RequestError if a node that is nearly full, or stopping, cannot take a request."""

@@ -37,20 +37,23 @@ class _Crowd:
     refusal: TurnedAway
     until: float
     next_scout: float
-    """When one request passes without room, to try the last resorts that the door leaves out."""
+    """At this time one request passes without room, to try the last resorts that the door skips."""
     tickets: Tickets = field(default_factory=Tickets)
     promised: deque[tuple[float, Ticket | None]] = field(default_factory=deque)
-    """For clients that have asked first and were told to come: when that lapses, and the ticket."""
+    """This has a promise for each client that has asked first and was told to come.
+
+    A promise is the time at which it lapses, and a ticket.
+    """
 
 
 class Door:
     def __init__(
         self, context: RequestContext, admission: Admission, serving: Callable[[str], str]
     ) -> None:
-        """`serving` gives the task that takes another's requests, which may be its trial."""
+        """`serving` returns the task that takes a task's requests: the task itself or its trial."""
         self.context, self._admission, self._serving = context, admission, serving
         self.crowded: dict[str, _Crowd] = {}
-        """By task. While this is empty, no gate need be asked."""
+        """This has the state of each crowded task. While this is empty, no gate need be asked."""
 
     def note_busy(self, task: str, refusal: RequestError) -> None:
         """Start checking the task's requests. Those without room get this same refusal."""
@@ -108,11 +111,14 @@ class Gate:
         self._outcomes = door.context.accounting.counters.requests
         self._room, self._refused = 1.0, 0
         self._refusal: TurnedAway | None = None
-        """It is set for as long as the gate remembers."""
+        """This is set for as long as the gate remembers a refusal."""
         self._shed = "", "shed"
 
     def ask(self, size: float) -> Ticket | TurnedAway | None:
-        """`size` is that of the request's body. None lets it pass without a ticket."""
+        """Return a ticket, a refusal, or None to let the request pass without a ticket.
+
+        `size` is that of the request's body.
+        """
         draw = chance.draw()
         if draw < self._room and not isinstance(verdict := self._look(size, draw), TurnedAway):
             return verdict
@@ -127,7 +133,10 @@ class Gate:
             self._door.crowded[task].promised.append((lapses_at, ticket))
 
     def claim(self, size: float) -> Ticket | TurnedAway | None:
-        """Like `ask`, for a request that was promised room. Any promise for its task will do."""
+        """Answer as `ask` does, for a request that was promised room.
+
+        Any promise for its task will do.
+        """
         task = self._door.task_for(self._head)
         if task and (promised := self._door.crowded[task].promised):
             return promised.popleft()[1]

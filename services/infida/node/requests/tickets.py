@@ -40,15 +40,15 @@ class Tickets:
 class Ticket:
     _tickets: Tickets
     draw: float
-    """The random number with which its request has found room. Routing must use the same one."""
+    """The request has found room with this random number. Routing must use the same one."""
     lapses_at: float
-    """It is infinite once the image has arrived. A stalled upload must not keep others out."""
+    """This is infinite once the image has arrived. A stalled upload must not keep others out."""
 
     def answered(self, taken_ms: float, unhindered_ms: float, is_batched: bool) -> None:
         """Give the ticket back. `unhindered_ms` is what the request would take without queues."""
         share = tuning.BATCHED_FLOOD_WAIT_SHARE if is_batched else tuning.FLOOD_WAIT_SHARE
         aim_ms = share * longest_wait_ms(unhindered_ms)
-        # Squared, so that a few long waits count even if most requests are served at once.
+        # With the square, a few long waits count even if most requests are served at once.
         excess = (max(0.0, taken_ms - unhindered_ms) / aim_ms) ** 2
         self._tickets.change(max(tuning.TICKET_STEP * (1 - excess), -self._tickets.most / 2))
         self._tickets.out.pop(self, None)

@@ -23,16 +23,19 @@ class Trials:
         }
         self._first = network.spec.tasks[0].name
         self.concerned: set[str | None] = {*self._trial_of, *map(trial_name, network.written_tasks)}
-        """The tasks for which a client's request must pass `enter`."""
+        """These are the tasks for which a client's request must pass `enter`."""
         self.concerned |= {None} if self._first in self._trial_of else set()
 
     def serving(self, task: str) -> str:
-        """The task that takes this one's requests: its trial, once that has a model in reach."""
+        """Return the task's trial if that has a model in reach, and otherwise the task itself."""
         trial = self._trial_of.get(task)
         return trial if trial and self._can_serve(trial) else task
 
     def enter(self, head: Head, done: OnOutcome) -> tuple[Head, OnOutcome]:
-        """Raises RequestError for a client that asks for a trial by its name."""
+        """Give a client's request to the task's trial, if the trial can serve it.
+
+        Raise RequestError if the client asks for a trial by its name.
+        """
         task = head.query.task or self._first
         if task not in self._trial_of:
             raise unknown_task(task, self._network.written_tasks)

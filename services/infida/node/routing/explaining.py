@@ -12,12 +12,16 @@ from infida_base import clock
 
 class Explanation:
     def __init__(self, options: list[Option], head: Head, draw: float, alpha: float) -> None:
-        """It keeps the costs as they are at the moment of the choice."""
+        """Keep the costs as they are at the moment of the choice."""
         self._alpha = alpha
         self._rows = [_row(option, alpha, head, draw) for option in reversed(options)]
 
     def add_to(self, answer: Answer, used: Option) -> None:
-        """Rows from upstream are newer, so they replace ours. They lack the time on our link."""
+        """Add the explanation to the answer.
+
+        Rows from upstream are newer, so they replace ours. They lack the time on our link, so that
+        is added to them.
+        """
         upstream_rows, transfer = answer.explained_options(), used.transfer
         upload_ms, wait_ms = (transfer.upload_ms, transfer.wait_ms) if transfer else (0.0, 0.0)
         for row in upstream_rows:

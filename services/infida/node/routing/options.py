@@ -33,19 +33,19 @@ class Option:
     lane: Lane | None = None
     hop: Peer | None = None
     equals: Sequence[Peer] = ()
-    """The peers that share the load with `hop`, if there are several."""
+    """These are the peers that share the load with `hop`, if there are several."""
     last_choice: str = ""
-    """Why `cost_ms` is higher than the offer's own cost, if it is."""
+    """This says why `cost_ms` is higher than the offer's own cost, if it is."""
     work_ms: float = 0.0
-    """For a model here: the device's time that one request takes, when batches are full."""
+    """For a model here, this is the device's time for one request, when batches are full."""
     transfer: Transfer | None = None
-    """These three are set for one request with a large image."""
+    """This field and the next two are set for one request with a large image."""
     upload_ms: float = 0.0
     link_wait_ms: float = 0.0
 
     @property
     def target(self) -> Peer | Lane | None:
-        """What a refusal or a silence rules out: the hop, or every variant in the queue here."""
+        """Return what a refusal or a silence rules out: the hop, or the whole queue here."""
         return self.hop or self.lane
 
     def wait_ms(self, now: float) -> float:
@@ -60,7 +60,7 @@ class Option:
         return self.offer.latency_ms + on_links + self.wait_ms(now)
 
     def could_meet(self, head: Head) -> bool:
-        """Whether it meets the request's needs when there is no queue or lag."""
+        """Return whether the option meets the request's needs when there is no queue or lag."""
         return head.is_met_by(self.offer.accuracy, self.offer.latency_ms)
 
 

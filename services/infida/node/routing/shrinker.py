@@ -15,7 +15,7 @@ from infida_models.vision.formats import ImageError
 if TYPE_CHECKING:
     from infida_models.vision.shrinking import Shrunk
 
-# The first guesses, from 1080p JPEG files. Each result corrects them.
+# These are first guesses, from 1080p JPEG files. Each result corrects them.
 _BYTES_PER_PIXEL = 0.4
 _CPU_MS_PER_MB = 50.0
 _SMOOTHING = 0.2
@@ -43,7 +43,7 @@ class Shrinker:
         inputs: Collection[InputSize],
         done: Callable[["Shrunk | Exception"], None],
     ) -> "asyncio.Future[Any]":
-        """Unless the result is cancelled, `done` is called on the event loop."""
+        """Start shrinking. Unless the result is cancelled, `done` is called on the event loop."""
 
         def finish(future: "asyncio.Future[tuple[Shrunk, float]]") -> None:
             if future.cancelled():

@@ -35,17 +35,17 @@ class Table:
     alpha: float
     options: list[Option]
     local: dict[str, Offered]
-    """By variant."""
+    """This has the task's models that are loaded here, by variant."""
     hops: list[Peer]
-    """The next hops, the preferred one first."""
+    """These are the next hops, with the preferred one first."""
     siblings: list[Peer]
     repository: Offer | None
-    """The preferred repository's model, or the last known one if none is in reach."""
+    """This is the preferred repository's model, or the last known one if none is in reach."""
     least_upload_bytes: float
     """From this size on, the links' rates count in the choice."""
     peer_names: frozenset[str]
     audited: dict[str, float]
-    """By variant, the accuracies that take the place of the catalog's in its costs."""
+    """These accuracies, by variant, take the place of the catalog's in the table's costs."""
     variants: tuple[Variant, ...] = ()
     """These are the task's variants in the network from which the table was made."""
     for_sites: dict[Accuracies, "Table"] = field(default_factory=dict)
@@ -61,7 +61,7 @@ class Table:
         return self.repository.cost_ms(self.alpha) if self.repository else None
 
     def cost_above_ms(self) -> float:
-        """The repository's cost as placement sees it: with the usual time on the links."""
+        """Return the repository's cost for placement, with the usual time on the links."""
         if self.repository is None:
             return refusal_cost_ms(self.alpha)
         hop, node = next(iter(self.hops), None), self.repository.node
@@ -69,12 +69,15 @@ class Table:
         return self.repository.latency_ms + self.inaccuracy_ms(self.repository) + links_ms
 
     def elsewhere(self) -> list[Option]:
-        """The options on other nodes that are not being avoided."""
+        """Return the options on other nodes that are not being avoided."""
         return [each for each in self.options if each.hop and not each.health.avoided]
 
 
 class Tables(dict[str | None, Table]):
-    """By task, with None for the first task. Raises RequestError for an unknown one."""
+    """The tables by task, where None stands for the first task.
+
+    Looking up an unknown task raises RequestError.
+    """
 
     def __init__(
         self, network: Network, name: str, slowdown: Slowdown, pool: Pool, upstream: Upstream
@@ -114,7 +117,7 @@ class Tables(dict[str | None, Table]):
         return table
 
     def at_site(self, task: str | None, audited: Accuracies) -> Table:
-        """The task's table, with the costs that an entry node's audits give."""
+        """Return the task's table, with the costs that an entry node's audits give."""
         usual = self[task]
         if not audited:
             return usual
@@ -133,7 +136,10 @@ class Tables(dict[str | None, Table]):
         self.pop(None, None)
 
     def has_options(self, task: str) -> bool:
-        """This mostly needs no new table. Nodes check their health often, for all their tasks."""
+        """Return whether the task has any option.
+
+        This mostly needs no new table, since nodes check their health often, for all their tasks.
+        """
         old = self._previous.get(task)
         is_same_task = old is not None and old.task is self.network.tasks.get(task)
         if old and is_same_task and not old.task.stay_at_site:
@@ -143,7 +149,7 @@ class Tables(dict[str | None, Table]):
         return bool(self[task].options)
 
     def reachable(self, task: str) -> Reachable:
-        """What this node tells the nodes below it."""
+        """Return what this node tells the nodes below it."""
         table = self[task]
         # A hop may get no request to retry an option with, unless the nodes below know of it.
         now = clock.now()
@@ -158,17 +164,17 @@ class Tables(dict[str | None, Table]):
         return Reachable(offers, {} if self.network.emulated else inputs)
 
     def avoided(self) -> list[tuple[str, Option]]:
-        """With their tasks, the options that keep timing out."""
+        """Return the options that keep timing out, each with its task."""
         tasks = self.tasks_that_avoid()
         return [(task, o) for task in tasks for o in self[task].options if o.health.avoided]
 
     def tasks_that_avoid(self) -> list[str]:
-        """Their adverts change with time, as retries become due."""
+        """Return the tasks that avoid an option. Their adverts change as retries become due."""
         tables = self._previous.items()
         return [task for task, table in tables if any(o.health.avoided for o in table.options)]
 
     def unknown(self, task: str, peer: Peer) -> Option:
-        """The option of asking a peer that has offered nothing suitable."""
+        """Return the option of asking a peer that has offered nothing suitable."""
         health = self._unknown.setdefault((task, peer.name), Health())
         offer = Offer(peer.name, "", 100.0, peer.rtt_ms, 0.0)
         return Option(0.0, offer, offer.accuracy, health, _patience_seconds(offer, 1), hop=peer)
@@ -176,7 +182,7 @@ class Tables(dict[str | None, Table]):
     def with_uploads(
         self, table: Table, options: list[Option], image: bytes, may_shrink: bool, left_ms: float
     ) -> list[Option]:
-        """The options with this image's time on the links. A full link costs infinity."""
+        """Return the options with this image's time on the links. A full link costs infinity."""
         task, transfers, priced = table.task, dict[Peer, Transfer](), []
         goes_first = task.priority > self.network.lowest_priority
         for option in options:
@@ -259,7 +265,7 @@ class Tables(dict[str | None, Table]):
         return Table(task, holder, alpha, *parts, names, accuracies, network.variants(task.name))
 
     def _inputs(self, task: str, hop: Peer) -> dict[str, InputSize]:
-        """By variant, for the real models that a request may reach through `hop`."""
+        """Return the input size of each real variant that a request may reach through `hop`."""
         # Older nodes advertise no inputs, so those come from our own catalog.
         variants = () if self.network.emulated else self.network.variants(task)
         known = {v.name: InputSize.of(v.input) for v in variants if v.input}
@@ -270,13 +276,19 @@ class Tables(dict[str | None, Table]):
 
 
 def _patience_seconds(offer: Offer, queues: int) -> float:
-    """A hop that forwards needs the time to notice a silence itself, and so counts as a queue."""
+    """Return the time after which an attempt is overdue.
+
+    A hop that forwards needs the time to notice a silence itself, and so counts as a queue.
+    """
     expected_ms = offer.latency_ms + offer.lag_ms + offer.wait_ms
     return (tuning.PATIENCE * expected_ms + queues * longest_wait_ms(offer.inference_ms)) / 1000
 
 
 def _nearest_first(options: list[Option], alpha: float) -> None:
-    """A better model further away can still get the frame later, so its lead does not count."""
+    """Raise the cost of each option that is more accurate than the nearest one.
+
+    Such a model can still get the frame in a second look, so its lead does not count now.
+    """
     nearest = min(options, key=lambda each: (each.offer.rtt_ms, -each.site_accuracy), default=None)
     for option in options:
         if nearest and (lead := option.site_accuracy - nearest.site_accuracy) > 0:

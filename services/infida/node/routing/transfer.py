@@ -27,7 +27,10 @@ class Transfer:
         shrinker: Shrinker,
         inputs: Collection[InputSize],
     ) -> None:
-        """`inputs` are those of the models that it may reach. Without any it is not shrunk."""
+        """`inputs` are those of the models that the image may reach.
+
+        Without any, the image is not shrunk.
+        """
         self._hop, self._task, self._image, self._shrinker = hop, task, image, shrinker
         self._shrink_for: Collection[InputSize] = ()
         self._shrinking: Cancellable | None = None
@@ -61,7 +64,10 @@ class Transfer:
         return self._hop.speed_test.is_awaited(clock.now())
 
     def times_ms(self, node: str, left_ms: float, goes_first: bool) -> tuple[float, float]:
-        """The upload to `node`, and the wait for the links, which is infinite if one is full."""
+        """Return the time of the upload to `node`, and the wait for the links.
+
+        The wait is infinite if a link is full, or if the image would not arrive in `left_ms`.
+        """
         beyond = self._hop.uplink_to(node)
         upload_ms = self.upload_ms + beyond.ms_per_kb * self._size / 1000
         # The advert has the wait of the lowest priority. The hop itself knows that of a higher one.
@@ -73,7 +79,10 @@ class Transfer:
     def start(
         self, send: Callable[[bytes, float], None], fail: Callable[[Exception], None]
     ) -> None:
-        """At its turn, `send` gets the image, and the delay to inject for an imposed rate."""
+        """Queue the image on the link.
+
+        At its turn, `send` gets the image, and the delay to inject for an imposed rate.
+        """
         link = self._hop.link
         upload = self._upload = Upload(self._task, self._size, lambda ms: send(self._image, ms))
 

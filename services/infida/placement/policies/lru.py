@@ -21,7 +21,7 @@ class Lru(Policy):
     def __init__(self, site: Site, rng: np.random.Generator) -> None:
         super().__init__(site, rng)
         self._recent: list[int] = []
-        """A model's position for each copy in the cache, the most recently used first."""
+        """This has a model's position for each cached copy, with the most recently used first."""
 
     def decide(self) -> Decision:
         usage = self.usage

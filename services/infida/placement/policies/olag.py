@@ -9,7 +9,7 @@ import numpy as np
 from infida.network import Site
 from infida.placement.policy import Copies, Decision, Policy, Usage
 
-# The weight of the past in the counters. Without any, one quiet slot would evict a model.
+# This is the weight of the past in the counters. Without any, one quiet slot would evict a model.
 RETAINED_SHARE = 0.5
 
 

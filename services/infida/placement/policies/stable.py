@@ -66,19 +66,19 @@ class Stable(Policy):
     payback_slots: ClassVar[float] = 100
     """A load costs its loading time plus one slot of gain. It must repay that in this time."""
     eviction_margin: ClassVar[float] = 0.012
-    """Evicting all memory must add this share to the gain; evicting a part, in proportion."""
+    """Evicting all memory must add this share to the gain. A part must add its proportion."""
     turn_chance: ClassVar[float] = 0.5
-    """The chance to plan after a small change. If all nodes did, they would oscillate."""
+    """A node plans with this chance after a small change. If all did, they would oscillate."""
     wait_slots: ClassVar[int] = 2
-    """How long, after a shift, a node waits for the nodes below it to move first."""
+    """After a shift, a node waits this many slots for the nodes below it to move first."""
     first_requests: ClassVar[float] = 200
     """A node ignores the models above it until it has seen this many requests."""
     rent_share: ClassVar[float] = 1
-    """How much of the worth of its device's time a node adds to its quotes."""
+    """A node adds this share of the worth of its device's time to its quotes."""
     headroom: ClassVar[float] = 0.05
-    """The share of its gain that a full bundle is taken to lose to random arrivals."""
+    """A full bundle is taken to lose this share of its gain to random arrivals."""
     repeat_move_penalty: ClassVar[float] = 1.5
-    """The exponent by which loading costs more when a node keeps changing its plan."""
+    """Loading costs more, by this exponent, when a node keeps changing its plan."""
 
     def __init__(self, site: Site, rng: np.random.Generator) -> None:
         super().__init__(site, rng)
@@ -235,7 +235,7 @@ def _way_up(usage: Usage) -> dict[str, float]:
 
 
 def _fitting(site: Site, copies: Copies) -> Copies:
-    """As much of `copies` as the budget allows, giving up the largest models first."""
+    """Return as much of `copies` as the budget allows, giving up the largest models first."""
     while copies @ site.sizes_mb > site.budget_mb:
         copies[np.argmax(site.sizes_mb * (copies > 0))] -= 1
     return copies
@@ -246,7 +246,7 @@ def _far(new: float, old: float) -> bool:
 
 
 def _differ(new: tuple[Quote, ...], old: tuple[Quote, ...]) -> bool:
-    """Whether quotes differ enough to send. A change makes the whole path plan again."""
+    """Return whether quotes differ enough to send. A change makes the whole path plan again."""
     return len(new) != len(old) or not all(
         math.isclose(a.cost_ms, b.cost_ms, abs_tol=0.5)
         and math.isclose(a.rate_rps, b.rate_rps, rel_tol=SMALL_CHANGE)
