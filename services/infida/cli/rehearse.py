@@ -102,7 +102,8 @@ def _search(seeds: range, policy: str) -> None:
         if broken:
             failed += 1
             again = f"infida rehearse --search 1 --seed {seed}"
-            again += f" --policy {policy}" * (policy != DEFAULT_POLICY)
+            if policy != DEFAULT_POLICY:
+                again += f" --policy {policy}"
             print(f"seed {seed}: {'; '.join(broken)}\n  repeat it with: {again}", flush=True)
         if done % 25 == 0:
             print(f"{done} of {len(seeds)} seeds, {failed} failed", file=sys.stderr)

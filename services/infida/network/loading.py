@@ -215,9 +215,10 @@ def _check_runnable(
             f"'{task.models}' has figures but no model files; set 'runtime: emulated', "
             "or add models with 'infida models import'",
         )
-    for name in (real and task.classes) or ():
+    if real and task.classes:
         kind = f"label in '{task.models}'"
-        _check_known(document, classes, kind, name, real[0].class_names)
+        for name in task.classes:
+            _check_known(document, classes, kind, name, real[0].class_names)
 
 
 def _check_devices(document: Document, network: Network) -> None:

@@ -27,7 +27,8 @@ class Reach:
                 # Each node on the way chooses among its own ways, which the first may not have.
                 nodes = network.sites.members[waiting.pop()]
                 stages = (s for node in nodes for way in network.ways(node, task) for s in way)
-                waiting += (new := {self._site_of[stage[0]] for stage in stages} - found)
+                new = {self._site_of[stage[0]] for stage in stages} - found
+                waiting += new
                 found |= new
             self._passed[key] = frozenset(found)
         return self._passed[key]

@@ -55,7 +55,9 @@ class Sites:
         if (sites := self.path(start, repository)) is None:
             return None
         stages: list[Stage] = []
-        for site in sites if start not in repositories else ():
+        if start in repositories:
+            return stages
+        for site in sites:
             ends = tuple(node for node in self.members[site] if node in repositories)
             if ends:
                 return [*stages, ends]

@@ -140,7 +140,8 @@ class Network:
 
         Some changes leave it the same.
         """
-        return _PART * self.is_part + self._hash(nodes={"__all__": {"keys"}})
+        prefix = _PART if self.is_part else ""
+        return prefix + self._hash(nodes={"__all__": {"keys"}})
 
     @cached_property
     def task_fingerprint(self) -> str:
@@ -308,9 +309,11 @@ class Network:
 
     def unlisted_nodes(self) -> list[str]:
         """Return the nodes of a real network for whose device some task has no listed figures."""
+        if self.emulated:
+            return []
         return [
             node
-            for node in ([] if self.emulated else self.nodes)
+            for node in self.nodes
             if not all(
                 any(map(self.listed_performance(node), self.variants(task))) for task in self.tasks
             )

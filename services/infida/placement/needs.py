@@ -29,5 +29,6 @@ class NeedValuation:
         for rps, savings_ms in self._needs:
             served = np.minimum(rps, bundles * capacities) * (savings_ms[:, None] > 0)
             gains += (served * savings_ms[:, None]).max(axis=2)
-            loads += (served / capacities).max(axis=2) * (rps > _RARE_RPS)
+            if rps > _RARE_RPS:
+                loads += (served / capacities).max(axis=2)
         return gains, loads

@@ -62,7 +62,8 @@ class Fault(Section):
             return f"{Path(self.change).name} reaches {', '.join(self.names) or 'every node'}"
         amounts = ((self.rtt_ms, "ms"), (self.mbit_s, "Mbit/s"))
         to = ", ".join(f"{value:g} {unit}" for value, unit in amounts if value is not None)
-        return f"{self.action} {' to '.join(self.names)}" + f": {to}" * bool(to)
+        text = f"{self.action} {' to '.join(self.names)}"
+        return f"{text}: {to}" if to else text
 
 
 class _FaultsFile(Section):

@@ -65,6 +65,7 @@ class Timeline(logging.Handler):
         try:
             yield
         finally:
-            for logger, (level, logger.propagate) in zip(loggers, before, strict=True):
+            for logger, (level, propagate) in zip(loggers, before, strict=True):
+                logger.propagate = propagate
                 logger.removeHandler(self)
                 logger.setLevel(level)

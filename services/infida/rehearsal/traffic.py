@@ -42,7 +42,8 @@ def target_of(network: Network) -> Target:
         (task, node, variant.name): network.emulated_accuracy(variant, node)
         for task in network.tasks
         for variant in network.variants(task)
-        for node in (network.nodes if variant.accuracy_at else ())
+        if variant.accuracy_at
+        for node in network.nodes
     }
     tasks, entries = network.written_tasks, network.entries
     return Target(network.name, True, alphas, tasks, entries, urls, {}, accuracies)

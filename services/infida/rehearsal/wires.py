@@ -158,7 +158,9 @@ class Wires:
         leaf, root = sorted((here, there), key=sites.graph.degree)
         if root not in self._trees:
             self._trees[root] = nx.single_source_dijkstra_path(sites.graph, root)
-        way = self._trees[root][leaf][:: 1 if root == here else -1]
+        way = self._trees[root][leaf]
+        if root != here:
+            way = way[::-1]
         return [self._wire(*ends) for ends in pairwise(sites.members[site][0] for site in way)]
 
     def cut(self, a: str, b: str) -> None:
@@ -206,5 +208,6 @@ class Wires:
         ours, theirs = _End(self, here, out), _End(self, there, back)
         ours.other, theirs.other = theirs, ours
         theirs.open(self.listeners[there]())
-        ours.open(protocol := factory())
+        protocol = factory()
+        ours.open(protocol)
         return ours, protocol

@@ -52,7 +52,8 @@ class World:
         """Clients wait this long for an answer. With 0 they wait until it comes."""
         self._changes = {name: _as_rehearsed(each, setup) for name, each in setup.changes.items()}
         limited = setup.limits_repositories
-        limited = network.path not in _PAPER if limited is None else limited
+        if limited is None:
+            limited = network.path not in _PAPER
         self.machines = {
             name: Machine(
                 name, self.wires, Disk(network), Device(setup.profiles), setup.policy, limited

@@ -113,8 +113,12 @@ class _NodeMetrics(Collector):
         self, kind: _Kind, name: str, meaning: str, samples: Samples, *labels: str
     ) -> Metric:
         family = kind(f"infida_{name}", meaning, labels=["node", *labels])
-        for key, value in samples.items() if isinstance(samples, Mapping) else [((), samples)]:
-            family.add_metric([self._node.name, *([key] if isinstance(key, str) else key)], value)
+        if not isinstance(samples, Mapping):
+            family.add_metric([self._node.name], samples)
+            return family
+        for key, value in samples.items():
+            label_values = [key] if isinstance(key, str) else [*key]
+            family.add_metric([self._node.name, *label_values], value)
         return family
 
 

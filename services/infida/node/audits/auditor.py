@@ -93,9 +93,11 @@ class Auditor:
         since = clock.now() - tuning.NEED_HOLD_SECONDS
         asked = [name for name in sharers if self._entered_at.get(name, since) > since]
         used = [found.get(name, {}) for name in asked] or [*filter(None, found.values())]
+        if not any(used):
+            return ()
         return tuple(
             (variant.name, min(each.get(variant.name, variant.accuracy) for each in used))
-            for variant in (self._network.variants(holder) if any(used) else ())
+            for variant in self._network.variants(holder)
         )
 
     def state(self) -> dict[str, Any]:

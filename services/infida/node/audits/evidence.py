@@ -136,7 +136,8 @@ class Evidence:
         stale = [name for name, each in self._records.items() if each.left_out > SETTLED_FRAMES]
         for name in stale:
             del self._records[name]
-        if has_changed := self._surprise(_LATEST_FRAMES) > _CHANGED:
+        has_changed = self._surprise(_LATEST_FRAMES) > _CHANGED
+        if has_changed:
             for record in self._records.values():
                 record.frames = [] if record.left_out else record.frames[-_LATEST_FRAMES // 2 :]
         self._measure()
@@ -144,7 +145,7 @@ class Evidence:
         if has_changed or stale or self._is_out_of_date():
             self.in_use = self._estimates()
         suspicious = self._surprise(_FIRST_SIGN_FRAMES) > _SUSPICIOUS
-        return max(SETTLED_FRAMES - self.frames, _FIRST_SIGN_FRAMES * suspicious)
+        return max(SETTLED_FRAMES - self.frames, _FIRST_SIGN_FRAMES if suspicious else 0)
 
     def margin(self, variant: str) -> float:
         return _MARGIN_ERRORS * self.agreements[variant].error

@@ -117,10 +117,8 @@ class EntryAccuracies:
         )
 
     def _recent(self, site: Site) -> dict[str, dict[str, _Heard]]:
-        since, audited = (
-            clock.now() - MEMORY_SLOTS * site.slot_seconds,
-            self._tables.network.audited,
-        )
+        since = clock.now() - MEMORY_SLOTS * site.slot_seconds
+        audited = self._tables.network.audited
         self._heard = {
             task: recent
             for task, entries in self._heard.items()

@@ -71,7 +71,7 @@ async def _relay(batch: ProbeBatch, policy: Policy, tables: Tables) -> list[Repl
         onward = ProbeBatch(
             [*probes.values()],
             batch.seconds * _TIMEOUT_SHARE_PASSED_ON ** (0.1 if sideways else 1),
-            batch.hops + (not sideways),
+            batch.hops if sideways else batch.hops + 1,
             (*batch.passed, policy.site.name),
         )
         message = hop.http.message(b"POST", b"/peer/probes", PROBE_BATCH.dump_json(onward))

@@ -204,10 +204,8 @@ class Slots:
             self._apply()
             if policy.plans_for_refusals:
                 self._urgent.set()
-        counts, is_long = (
-            self._accounting.slot_counts,
-            site.slot_seconds >= tuning.LONG_SLOT_SECONDS,
-        )
+        counts = self._accounting.slot_counts
+        is_long = site.slot_seconds >= tuning.LONG_SLOT_SECONDS
         if not (policy.decides_early and is_long) or counts.seconds < tuning.SHORTEST_SLOT_SECONDS:
             return
         limited = policy.usage.upstream_shares.keys()

@@ -52,7 +52,8 @@ class Request:
         """
         self.on_due: Callable[[], None] | None = None
         self.held_bytes, self.task = size, ""
-        requests[self], admission.held_bytes = None, held_bytes
+        requests[self] = None
+        admission.held_bytes = held_bytes
         if not admission.next_check:
             admission.check_due()
 
@@ -83,7 +84,8 @@ class Request:
             asyncio.get_running_loop().call_later(due - clock.now(), self._wake, due)
 
     def leave(self, failure: BaseException | None) -> None:
-        admission, self.abort, self.on_due = self.admission, None, None
+        admission = self.admission
+        self.abort = self.on_due = None
         del admission.requests[self]
         admission.held_bytes -= self.held_bytes
         if self.ticket is not None:

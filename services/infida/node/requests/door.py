@@ -120,8 +120,10 @@ class Gate:
         `size` is that of the request's body.
         """
         draw = chance.draw()
-        if draw < self._room and not isinstance(verdict := self._look(size, draw), TurnedAway):
-            return verdict
+        if draw < self._room:
+            verdict = self._look(size, draw)
+            if not isinstance(verdict, TurnedAway):
+                return verdict
         self._refused += 1
         self._outcomes[self._shed] += 1
         return self._refusal

@@ -24,7 +24,8 @@ class Tickets:
         return len(self.out) < self.most
 
     def issue(self, draw: float, lapses_at: float = math.inf) -> "Ticket":
-        self.out[ticket := Ticket(self, draw, lapses_at)] = None
+        ticket = Ticket(self, draw, lapses_at)
+        self.out[ticket] = None
         return ticket
 
     def drop_lapsed(self, now: float) -> None:

@@ -24,7 +24,8 @@ class Trials:
         self._first = network.spec.tasks[0].name
         self.concerned: set[str | None] = {*self._trial_of, *map(trial_name, network.written_tasks)}
         """These are the tasks for which a client's request must pass `enter`."""
-        self.concerned |= {None} if self._first in self._trial_of else set()
+        if self._first in self._trial_of:
+            self.concerned.add(None)
 
     def serving(self, task: str) -> str:
         """Return the task's trial if that has a model in reach, and otherwise the task itself."""

@@ -31,7 +31,8 @@ class Explanation:
         by_model = {(row["node"], row["variant"]): row for row in self._rows + upstream_rows}
         for model, row in by_model.items():
             row["chosen"] = model == (answer.node, answer.variant)
-            row["excluded"] = None if row["chosen"] else row["excluded"]
+            if row["chosen"]:
+                row["excluded"] = None
         options = sorted(by_model.values(), key=lambda row: (row["cost_ms"], not row["chosen"]))
         answer.explain(self._alpha, _reason(answer, options), options)
 

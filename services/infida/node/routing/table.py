@@ -214,7 +214,8 @@ class Tables(dict[str | None, Table]):
         }
 
         def option(offer: Offer, lane: Lane | None, hop: Peer | None, equals: list[Peer]) -> Option:
-            if (health := healths.get(key := lane or (hop, *offer[:2]))) is None:
+            key = lane or (hop, *offer[:2])
+            if (health := healths.get(key)) is None:
                 health = healths[key] = Health()
             patience = _patience_seconds(offer, 2 if hop and hop.name != offer.node else 1)
             accuracy = accuracies.get(offer.variant, offer.accuracy)
@@ -252,7 +253,8 @@ class Tables(dict[str | None, Table]):
                 if row.cost_ms < least_ms:
                     row.cost_ms, row.last_choice = least_ms, "a later repository"
             preferred = [r.cost_ms for r in rows if r.offer.pinned and not r.health.avoided]
-            least_ms = min(preferred) + tuning.STANDBY_MS if preferred else least_ms
+            if preferred:
+                least_ms = min(preferred) + tuning.STANDBY_MS
             options += rows
         if task.escalate:
             _nearest_first(options, alpha)
@@ -269,7 +271,8 @@ class Tables(dict[str | None, Table]):
         # Older nodes advertise no inputs, so those come from our own catalog.
         variants = () if self.network.emulated else self.network.variants(task)
         known = {v.name: InputSize.of(v.input) for v in variants if v.input}
-        known |= (advertised := hop.inputs.get(task, {}))
+        advertised = hop.inputs.get(task, {})
+        known |= advertised
         names = {*chain(advertised, (offer.variant for offer in hop.offers.get(task, ())))}
         # Without one model's input, no size is known to be enough.
         return {name: known[name] for name in sorted(names)} if names <= known.keys() else {}

@@ -37,10 +37,8 @@ class Transfer:
         self._upload: Upload | None = None
         self._original_size: tuple[int, int] | None = None
         link, now, self._size = hop.link, clock.now(), len(image)
-        self.wait_ms, self.upload_ms = (
-            link.wait_ms(now, task, self._size),
-            link.upload_ms(len(image)),
-        )
+        self.wait_ms = link.wait_ms(now, task, self._size)
+        self.upload_ms = link.upload_ms(len(image))
         if inputs:
             self._consider_shrinking(inputs)
         link.offered(self._size)

@@ -167,7 +167,10 @@ class Stable(Policy):
         costs = usage.repository_cost_ms
         now = _Conditions(site.models, costs, self._free_time, _way_up(usage), limits)
         self._unsettled |= change > SMALL_CHANGE or now.far_from(self._planned_for)
-        self._moves *= 0 if change > LARGE_CHANGE else 1 - share * MOVE_DECAY
+        if change > LARGE_CHANGE:
+            self._moves = 0.0
+        else:
+            self._moves *= 1 - share * MOVE_DECAY
         return change, now
 
     def _is_urgent(self, wanted: Copies) -> bool:
@@ -210,7 +213,8 @@ class Stable(Policy):
             valuation, levels, before, reserved, usage, fees, self._free_time, way_up
         )
         self._unsettled = not np.array_equal(before, after)
-        self._moves += self._unsettled
+        if self._unsettled:
+            self._moves += 1
         evicted_mb = float((np.maximum(before - after, 0) * valuation.sizes_mb).sum())
         self._allowance.evicted(bursty * evicted_mb / (site.budget_mb or 1))
 
