@@ -20,7 +20,7 @@ class Sites:
     def __init__(self, spec: NetworkSpec) -> None:
         self.site_of: dict[str, str] = {}
         self.members: dict[str, Stage] = {}
-        """The nodes that each name in the file stands for: a site, replicas or one node."""
+        """This has the nodes behind each name in the file: a site, replicas or one node."""
         sites: dict[str, Stage] = {}
         for written in spec.nodes:
             nodes = written.expanded()

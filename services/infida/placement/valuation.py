@@ -90,7 +90,7 @@ class Valuation:
         self.limits: Copies = np.minimum(max_copies[positions], useful).astype(np.int64)
 
     def _costs(self, repository_cost_ms: Mapping[str, float]) -> tuple[Floats, Floats]:
-        """What a request of each stream costs on each variant here, and at the repository."""
+        """Return each stream's cost for a request on each variant here, and at the repository."""
         groups = self._streams.values()
         depth = max(1, *map(len, groups))
         costs = np.tile(self.site.costs_ms[self._positions], (depth, 1, 1))

@@ -41,7 +41,7 @@ class Lru(Policy):
         return Decision(np.bincount(cached, minlength=len(self.site.models)))
 
     def _needed(self, task: str, count: float) -> list[int]:
-        """The copies that would have served `count` requests in the last slot without a miss."""
+        """Return the copies that would have served `count` requests in a slot without a miss."""
         site, rate = self.site, count / self.usage.seconds
         repository_ms = self.usage.repository_cost_ms.get(task, math.inf)
         needed: list[int] = []
