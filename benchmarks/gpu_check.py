@@ -16,7 +16,7 @@ from pathlib import Path
 from benchmarks import batches
 from infida_base.errors import InputError
 from infida_base.isolation import isolated
-from infida_models.darknet.trial_model import write_trial_model
+from infida_models.darknet.device_test_model import write_test_model
 from infida_models.profiling.profiles import MAX_BATCH, measure
 from infida_models.runtime.devices import open_device
 from infida_models.storage.store import ModelStore
@@ -58,7 +58,7 @@ def tunings(device):
     with tempfile.TemporaryDirectory() as folder:
         variants = [detector_for(device, precision) for precision in ("float", "fp16")]
         real = [(variant, ModelStore().ensure(variant)) for variant in variants]
-        for variant, path in [write_trial_model(Path(folder)), *real]:
+        for variant, path in [write_test_model(Path(folder)), *real]:
             model = variant, path, device
             try:
                 plain = isolated("infida_models.profiling.measurement:probe", *model, MAX_BATCH)

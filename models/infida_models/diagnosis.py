@@ -151,13 +151,13 @@ def time_model(device: Device, model: tuple[Variant, Path] | None) -> Run:
 
     Call this in a process of its own, so that a broken runtime cannot end the diagnosis.
     """
-    from infida_models.darknet.trial_model import write_trial_model
+    from infida_models.darknet.device_test_model import write_test_model
     from infida_models.runtime.batching import generated_images
     from infida_models.runtime.comparison import compare_with_cpu
     from infida_models.runtime.engine import Engine
 
     with tempfile.TemporaryDirectory() as folder:
-        variant, path = model or write_trial_model(Path(folder))
+        variant, path = model or write_test_model(Path(folder))
         engine = Engine(variant, path, device)
         times = []
         difference = compare_with_cpu(engine, path)

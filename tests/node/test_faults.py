@@ -14,7 +14,7 @@ import pytest
 
 from infida.node.node import DRAIN_SECONDS
 from infida.node.peers.wire import ADVERT, Advert
-from infida.node.tuning import THROTTLED_TRIAL_SECONDS
+from infida.node.tuning import THROTTLED_RETRY_SECONDS
 from tests.live import CATALOG, JPEG, Cluster, Traffic, chain, until
 from tests.proxy import proxy
 from tests.virtual import Net
@@ -204,7 +204,7 @@ def test_after_a_refusal_a_surge_is_shed_at_the_entry_until_the_path_recovers(tm
             forwarded.clear()
             began = time.monotonic()
             assert {cluster.infer("edge").status_code for _ in range(200)} == {503}
-            assert len(forwarded) <= 10 + (time.monotonic() - began) / THROTTLED_TRIAL_SECONDS
+            assert len(forwarded) <= 10 + (time.monotonic() - began) / THROTTLED_RETRY_SECONDS
             refusing.clear()
             until(lambda: cluster.served_by("edge") == "cloud")
             assert {cluster.served_by("edge") for _ in range(30)} == {"cloud"}

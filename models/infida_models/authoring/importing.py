@@ -20,7 +20,7 @@ from infida_models.authoring.graph import unzip_scores
 from infida_models.authoring.hub.fetching import Published, fetch
 from infida_models.authoring.hub.repository import is_repository
 from infida_models.authoring.input_settings import input_settings
-from infida_models.authoring.photos import Photo, trial_photos
+from infida_models.authoring.photos import Photo, photos_for_test_runs
 from infida_models.authoring.recognition import recognise
 from infida_models.authoring.settling import Guess, settled, tell_of
 from infida_models.authoring.unknown_model import UnknownModel
@@ -99,7 +99,7 @@ def stage(sources: Sequence[str], options: ImportOptions, scratch: Path) -> list
         raise InputError(_USAGE)
     if options.export and "repository" not in files:
         raise InputError("--export is for hf:OWNER/NAME, or a folder of such a model")
-    photos = trial_photos(options.photo)
+    photos = photos_for_test_runs(options.photo)
     if "cfg" in files:
         staged = _darknet(Path(files["cfg"]), Path(files["weights"]), names, options, scratch)
     else:

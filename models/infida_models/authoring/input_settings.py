@@ -37,7 +37,7 @@ def input_settings(
     whole_numbers = model.input.dtype == "uint8"
     classifier = reading.layout in CLASSIFIER_LAYOUTS
     from_tensorflow = model.from_tensorflow
-    settings = dict(layout.input_for(reading.trial))
+    settings = dict(layout.input_for(reading.test_run))
     agreed = layout.has_one_input
     shown = _shown(model, runs)
     if runs.weights_suit_255 and not (shown or classifier or from_tensorflow):

@@ -33,7 +33,7 @@ def read_photo(path: Path) -> Photo:
     return Photo(path.name, content)
 
 
-def trial_photos(own: Path | None) -> list[Photo]:
+def photos_for_test_runs(own: Path | None) -> list[Photo]:
     """Return at least three photos: the user's, then samples, and then generated images.
 
     A sample is downloaded only if no real photo is on this machine.

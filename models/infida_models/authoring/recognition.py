@@ -20,7 +20,7 @@ from infida_models.catalog import CLASSIFIER_LAYOUTS, LayoutName, Output
 from infida_models.labels import BACKGROUND, COCO, COCO_BY_ID, is_object
 from infida_models.vision.decoding import Size
 from infida_models.vision.layouts import LAYOUTS
-from infida_models.vision.layouts.base import Candidates, Format, Trial
+from infida_models.vision.layouts.base import Candidates, Format, TestRun
 from infida_models.vision.layouts.boxes import are_scores, as_corners, box_columns, units_of
 from infida_models.vision.layouts.end_to_end import EFFICIENTDET
 from infida_models.vision.postprocessing import suppress
@@ -46,22 +46,26 @@ class Reading:
     layout: LayoutName
     output: Output
     class_names: tuple[str, ...]
-    trial: Trial
+    test_run: TestRun
     other_names: tuple[str, ...] | None = None
     """These are the names for another way in which the model may number its classes."""
 
     @property
     def format(self) -> Format:
         columns = self.output.columns or LAYOUTS[self.layout].columns
-        return replace(self.trial.format, columns=columns)
+        return replace(self.test_run.format, columns=columns)
 
     @property
     def fits(self) -> bool:
-        return LAYOUTS[self.layout].fits([each.shape for each in self.trial.raws[0]], self.format)
+        return LAYOUTS[self.layout].fits(
+            [each.shape for each in self.test_run.raws[0]], self.format
+        )
 
     def candidates(self, min_score: float = 0) -> list[Candidates]:
         """Return the boxes and classes that were found in each photo."""
-        return [LAYOUTS[self.layout].read(raw, self.format, min_score) for raw in self.trial.raws]
+        return [
+            LAYOUTS[self.layout].read(raw, self.format, min_score) for raw in self.test_run.raws
+        ]
 
 
 def recognise(
@@ -93,14 +97,14 @@ def recognise(
             choices = _output_choices(model, runs, layout, single, bool(given.names))
             for class_names in _name_lists(names, layout):
                 format = Format(size, len(class_names), LAYOUTS[layout].columns)
-                for trial in _trials(model, runs, layout, choices, format, bool(asked)):
+                for test_run in _test_runs(model, runs, layout, choices, format, bool(asked)):
                     if layout not in fitting:
                         fitting.append(layout)
-                    known = LAYOUTS[layout].recognise(trial)
-                    found = known or _by_columns(Reading(layout, given, class_names, trial))
+                    known = LAYOUTS[layout].recognise(test_run)
+                    found = known or _by_columns(Reading(layout, given, class_names, test_run))
                     if found:
-                        output = _as_entry(layout, found, given, trial, [*model.last_operators])
-                        reading = Reading(layout, output, class_names, trial)
+                        output = _as_entry(layout, found, given, test_run, [*model.last_operators])
+                        reading = Reading(layout, output, class_names, test_run)
                         if known:
                             readings.setdefault(layout, []).append(reading)
                         else:
@@ -110,12 +114,12 @@ def recognise(
             break
     # One output of several, such as a count, can look like a classifier's.
     best = [each[0] if given.names else max(each, key=_merit) for each in readings.values()]
-    most = max((len(reading.trial.names) for reading in best), default=0)
-    likely = [reading for reading in best if len(reading.trial.names) == most]
+    most = max((len(reading.test_run.names) for reading in best), default=0)
+    likely = [reading for reading in best if len(reading.test_run.names) == most]
     if not likely:
         raise InputError(_why_not(runs, fitting, len(names), asked))
     reading = _checked(likely[0], own_names=model.class_names() == names)
-    if not asked and (len(likely) > 1 or not LAYOUTS[reading.layout].is_certain(reading.trial)):
+    if not asked and (len(likely) > 1 or not LAYOUTS[reading.layout].is_certain(reading.test_run)):
         raise InputError(
             f"its output {_shapes(runs)} can be read in more than one way. If it has {len(names)} "
             f"classes, say --layout {' or --layout '.join(reading.layout for reading in likely)}"
@@ -144,7 +148,7 @@ def _merit(reading: Reading) -> tuple[int, int, bool]:
     The best reads the most outputs. Next it counts that the outputs have fitting names, and then
     that every class number is known.
     """
-    names = reading.trial.names
+    names = reading.test_run.names
     words = LAYOUTS[reading.layout].output_words
     named = sum(bool(re.search(w, name, re.I)) for w, name in zip(words, names, strict=False))
     named -= sum(bool(_INTERMEDIATE.search(name)) for name in names)
@@ -155,11 +159,11 @@ def _merit(reading: Reading) -> tuple[int, int, bool]:
 
 
 def _tell_of_outputs(taken: Reading, readings: Sequence[Reading], every: Sequence[str]) -> None:
-    used = taken.trial.names
-    others = (each for each in readings if {*each.trial.names} != {*used})
+    used = taken.test_run.names
+    others = (each for each in readings if {*each.test_run.names} != {*used})
     if rival := next((each for each in others if _merit(each) == _merit(taken)), None):
         note(
-            f"warning: reading its outputs {','.join(used)}, but {','.join(rival.trial.names)} "
+            f"warning: reading its outputs {','.join(used)}, but {','.join(rival.test_run.names)} "
             "would fit as well. Choose with --outputs"
         )
     elif len(used) < len(every):
@@ -224,15 +228,15 @@ def _output_choices(
     return choices
 
 
-def _trials(
+def _test_runs(
     model: UnknownModel,
     runs: Runs,
     name: LayoutName,
     choices: Sequence[tuple[str, ...]],
     format: Format,
     asked: bool,
-) -> Iterator[Trial]:
-    """Yield a trial for each choice of outputs whose shapes fit the layout."""
+) -> Iterator[TestRun]:
+    """Yield a test run for each choice of outputs whose shapes fit the layout."""
     layout = LAYOUTS[name]
     for names in choices:
         try:
@@ -243,7 +247,7 @@ def _trials(
             continue
         if all(layout.fits_any([output.shape for output in raw], format) for raw in raws):
             operator = model.last_operators[names[0]]
-            yield Trial(raws, format, names, operator, model.from_tensorflow, asked)
+            yield TestRun(raws, format, names, operator, model.from_tensorflow, asked)
 
 
 def _by_columns(given: Reading) -> Output | None:
@@ -256,7 +260,7 @@ def _by_columns(given: Reading) -> Output | None:
     suits = ("score" in given.output.columns) == (given.layout == "end-to-end")
     if given.layout in CLASSIFIER_LAYOUTS or not suits or not given.fits:
         # A later check names the fault.
-        return Output() if given.trial.asked else None
+        return Output() if given.test_run.asked else None
     photos = given.candidates(-np.inf)
     if not all(are_scores(found.scores) for found in photos):
         return None
@@ -264,14 +268,14 @@ def _by_columns(given: Reading) -> Output | None:
 
 
 def _as_entry(
-    name: LayoutName, found: Output, given: Output, trial: Trial, all_names: list[str]
+    name: LayoutName, found: Output, given: Output, test_run: TestRun, all_names: list[str]
 ) -> Output:
     """Return the catalog's `output`, without the values that the layout assumes anyway."""
     layout = LAYOUTS[name]
     columns = given.columns or found.columns
     units = given.units or found.units
     return Output(
-        names=() if [*trial.names] == all_names else trial.names,
+        names=() if [*test_run.names] == all_names else test_run.names,
         columns=() if columns == layout.columns else columns,
         units=None if units == layout.units else units,
     )
@@ -284,14 +288,14 @@ def _checked(reading: Reading, own_names: bool) -> Reading:
     """
     layout = LAYOUTS[reading.layout]
     names = reading.class_names
-    trial = reading.trial
+    test_run = reading.test_run
     if not reading.fits:
         count = len(reading.format.columns)
         raise InputError(f"--columns names {count} values, but its rows have others")
     numbered = layout.finished
     photos = reading.candidates()
     has_rows = not numbered or any(found.boxes.any() for found in photos)
-    has_values = any(raw[0].any() for raw in trial.raws)
+    has_values = any(raw[0].any() for raw in test_run.raws)
     has_scores = any(found.scores.any() for found in photos)
     if has_rows and not (has_values and has_scores):
         raise InputError(
@@ -303,8 +307,8 @@ def _checked(reading: Reading, own_names: bool) -> Reading:
         return reading
     # TensorFlow's object detection API and EfficientDet count from 1. TFLite's models do not.
     efficientdet = reading.format.columns == EFFICIENTDET
-    from_tensorflow = efficientdet or (trial.from_tensorflow and reading.layout == "lists")
-    from_one = efficientdet or (from_tensorflow and "detection_classes" in "".join(trial.names))
+    from_tensorflow = efficientdet or (test_run.from_tensorflow and reading.layout == "lists")
+    from_one = efficientdet or (from_tensorflow and "detection_classes" in "".join(test_run.names))
     names = names_by_number(names, photos, from_tensorflow, from_one, own_names)
     shifted = (BACKGROUND, *names) if is_object(names[0]) else names[1:]
     output = reading.output.model_copy(update={"nms": _lacks_nms(reading) or None})
@@ -326,7 +330,7 @@ def _lacks_nms(reading: Reading) -> bool:
         corners = replace(found, boxes=as_corners(found.boxes, reading.format.columns))
         boxes += len(found.scores)
         kept += len(suppress(corners, _SAME_OBJECT))
-    return boxes - kept >= max(kept, _FEWEST_REPEATS * len(reading.trial.raws))
+    return boxes - kept >= max(kept, _FEWEST_REPEATS * len(reading.test_run.raws))
 
 
 def _shapes(runs: Runs) -> str:

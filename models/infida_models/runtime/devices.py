@@ -79,14 +79,14 @@ def open_device(name: str, threads: int | None = None) -> Device:
 
 
 def tried(device: Device) -> Device:
-    """Run the trial model on the accelerator, and return the device with its description.
+    """Run the test model on the accelerator, and return the device with its description.
 
     Raise Unusable if the model fails on it, or gives wrong results.
     """
     hardware = device.accelerator.describe(device.unit)
     # Use a subprocess, because an attempt can crash or leave a context in the card's memory.
     try:
-        isolated("infida_models.darknet.trial_model:check_device", device)
+        isolated("infida_models.darknet.device_test_model:check_device", device)
     except Unusable:
         raise
     except (InputError, Crash) as error:

@@ -63,7 +63,7 @@ CREDIT_AFTER_REFUSAL, CREDIT_AN_ANSWER = 8, 3
 
 So an option that answers is soon open again.
 """
-THROTTLED_TRIAL_SECONDS = 0.1
+THROTTLED_RETRY_SECONDS = 0.1
 """Without credit, one retry in this time still goes, to see whether the option has room."""
 
 # The lag of a hop

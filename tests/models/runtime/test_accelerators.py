@@ -16,7 +16,7 @@ from infida.network import load_network
 from infida.node.execution.measuring import variants_for
 from infida_base.errors import InputError
 from infida_base.isolation import isolated
-from infida_models.darknet.trial_model import write_trial_model
+from infida_models.darknet.device_test_model import write_test_model
 from infida_models.diagnosis import clashes
 from infida_models.profiling import measurement, profiles
 from infida_models.profiling.profiles import Profile, measure
@@ -81,7 +81,7 @@ def card(monkeypatch):
     return card
 
 
-def test_a_card_that_cannot_run_the_trial_model_is_refused(driver, capfd):
+def test_a_card_that_cannot_run_the_test_model_is_refused(driver, capfd):
     with pytest.raises(InputError, match=r"cannot be used: .*(infida\[cuda\]|CUDA)"):
         open_device("cuda", None)
     assert capfd.readouterr() == ("", "")
@@ -164,7 +164,7 @@ def test_the_batch_fits_the_budget_and_a_full_card_is_not_measured_on(
 
 
 def test_wrong_scores_are_noticed_beside_large_box_values(card, tmp_path):
-    variant, path = write_trial_model(tmp_path)
+    variant, path = write_test_model(tmp_path)
     engine = Engine(variant, path, CUDA)
     assert compare_with_cpu(engine, path) < 1e-4
     for card.error in (0.1, float("nan")):

@@ -16,7 +16,7 @@ from infida.node.execution.decoding_queue import DecodingQueue
 from infida.node.execution.slowdown import Slowdown
 from infida_base.errors import InputError
 from infida_base.isolation import isolated
-from infida_models.darknet.trial_model import write_trial_model
+from infida_models.darknet.device_test_model import write_test_model
 from infida_models.profiling import tuning
 from infida_models.profiling.profiles import Profile
 from infida_models.quantization.fp16 import halve
@@ -35,7 +35,7 @@ SHORT = replace(CPU, tuning=("short_mish",))
 
 @pytest.mark.parametrize("in_fp16", [False, True])
 def test_mish_in_three_operators_gives_what_seven_do(tmp_path, in_fp16):
-    variant, path = write_trial_model(tmp_path)
+    variant, path = write_test_model(tmp_path)
     if in_fp16:
         halve(onnx.load(path), path)
     stored = path.read_bytes()
@@ -47,7 +47,7 @@ def test_mish_in_three_operators_gives_what_seven_do(tmp_path, in_fp16):
 
 
 def test_other_arithmetic_is_not_taken_for_mish(tmp_path):
-    variant, path = write_trial_model(tmp_path)
+    variant, path = write_test_model(tmp_path)
     model = onnx.load(path)
     one = next(node.input[0] for node in model.graph.node if node.op_type == "Sub")
     next(t for t in model.graph.initializer if t.name == one).raw_data = np.float32(2).tobytes()
@@ -89,7 +89,7 @@ def test_profiling_keeps_the_tunings_that_are_right_and_quicker(tmp_path, monkey
 
 def serve_with_every_tuning(device, folder):
     """Two models answer a crowd of different images, while a third is loaded and recorded."""
-    variant, path = write_trial_model(folder)
+    variant, path = write_test_model(folder)
     images = generated_images(variant.preprocessing, 7)
     right = Engine(variant, path, CPU).run(images)
     names = [*device.accelerator.tunings]

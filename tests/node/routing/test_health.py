@@ -1,5 +1,5 @@
 from infida.node.routing.health import Health
-from infida.node.tuning import THROTTLE_SECONDS, THROTTLED_TRIAL_SECONDS
+from infida.node.tuning import THROTTLE_SECONDS, THROTTLED_RETRY_SECONDS
 
 
 def passing(health, now):
@@ -12,7 +12,7 @@ def test_after_a_refusal_only_answers_and_time_let_requests_through():
     assert passing(health, 0) == 8
     health.answered()
     assert passing(health, 0) == 3
-    assert passing(health, THROTTLED_TRIAL_SECONDS) == 1
+    assert passing(health, THROTTLED_RETRY_SECONDS) == 1
     assert health.allows(THROTTLE_SECONDS + 0.01) and not health.limited
 
 

@@ -47,8 +47,8 @@ class Format:
 
 
 @dataclass(frozen=True)
-class Trial:
-    """A trial holds some outputs of an unknown model for a few photos, and facts from its graph."""
+class TestRun:
+    """A test run has an unknown model's outputs for a few photos, and facts from its graph."""
 
     raws: Sequence[Raw]
     format: Format
@@ -105,15 +105,15 @@ class Layout(ABC):
         """
 
     @abstractmethod
-    def recognise(self, trial: Trial) -> Output | None:
+    def recognise(self, test_run: TestRun) -> Output | None:
         """Return the columns and the units if the values suit this layout, or else None.
 
         The caller has already checked that the shapes fit.
         """
 
-    def is_certain(self, trial: Trial) -> bool:
+    def is_certain(self, test_run: TestRun) -> bool:
         """Return False if a wrong number of class names could make another layout look alike."""
         return True
 
-    def input_for(self, trial: Trial) -> Mapping[str, Any]:
+    def input_for(self, test_run: TestRun) -> Mapping[str, Any]:
         return self.usual_input

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from infida_models.catalog import Output
-from infida_models.vision.layouts.base import Candidates, Format, Layout, Raw, Shapes, Trial
+from infida_models.vision.layouts.base import Candidates, Format, Layout, Raw, Shapes, TestRun
 from infida_models.vision.layouts.boxes import are_scores, pairs
 from infida_models.vision.preprocessing import Floats
 
@@ -26,16 +26,16 @@ def sigmoid(logits: Floats) -> Floats:
     return scores
 
 
-def _gives_probabilities(trial: Trial) -> bool | None:
+def _gives_probabilities(test_run: TestRun) -> bool | None:
     """Return whether the output holds probabilities, or None if that cannot be told.
 
     The graph decides if it can. Otherwise the outputs for all the photos together decide.
     """
-    rows = trial.rows(0, trial.raws[0][0].size)
+    rows = test_run.rows(0, test_run.raws[0][0].size)
     if not are_scores(rows):
         return False
-    if trial.last_operator in _NORMALISING | _LINEAR:
-        return trial.last_operator in _NORMALISING
+    if test_run.last_operator in _NORMALISING | _LINEAR:
+        return test_run.last_operator in _NORMALISING
     return True if rows.shape[1] == 1 or np.allclose(rows.sum(axis=1), 1, atol=0.02) else None
 
 
@@ -53,18 +53,18 @@ class Probabilities(Layout):
             scores = np.concatenate([1 - scores, scores])
         return pairs(np.empty((1, 0), np.float32), scores[None], min_score)
 
-    def recognise(self, trial: Trial) -> Output | None:
-        in_range = all(are_scores(raw[0]) for raw in trial.raws)
-        allowed = trial.asked or _gives_probabilities(trial) is not False
+    def recognise(self, test_run: TestRun) -> Output | None:
+        in_range = all(are_scores(raw[0]) for raw in test_run.raws)
+        allowed = test_run.asked or _gives_probabilities(test_run) is not False
         return Output() if in_range and allowed else None
 
-    def input_for(self, trial: Trial) -> Mapping[str, Any]:
-        if not trial.from_tensorflow:
+    def input_for(self, test_run: TestRun) -> Mapping[str, Any]:
+        if not test_run.from_tensorflow:
             return self.usual_input
         # This is how Keras reads a folder of images. Its guide to two-class models also divides by
         # 255.
         keras = {"resize": "stretch", "filter": "bilinear", "channels": "rgb"}
-        if trial.raws[0][0].size == 1:
+        if test_run.raws[0][0].size == 1:
             keras["pixels"] = "0-1"
         return keras
 
@@ -73,8 +73,8 @@ class Probabilities(Layout):
 
 
 class Logits(Probabilities):
-    def recognise(self, trial: Trial) -> Output | None:
-        return Output() if trial.asked or not _gives_probabilities(trial) else None
+    def recognise(self, test_run: TestRun) -> Output | None:
+        return Output() if test_run.asked or not _gives_probabilities(test_run) else None
 
     def _scores(self, values: Floats) -> Floats:
         return sigmoid(values) if len(values) == 1 else softmax(values)

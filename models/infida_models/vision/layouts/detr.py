@@ -16,7 +16,7 @@ from infida_models.vision.layouts.base import (
     Layout,
     Raw,
     Shapes,
-    Trial,
+    TestRun,
 )
 from infida_models.vision.layouts.boxes import are_corners, are_scores, pairs
 from infida_models.vision.layouts.classifiers import sigmoid, softmax
@@ -44,19 +44,19 @@ class Detr(Layout):
     def read(self, raw: Raw, format: Format, min_score: float) -> Candidates:
         return pairs(raw[0], self._scores(raw[1]), min_score)
 
-    def recognise(self, trial: Trial) -> Output | None:
-        boxes = trial.rows(0, 4)
-        logits = trial.rows(1, trial.raws[0][1].shape[1])
+    def recognise(self, test_run: TestRun) -> Output | None:
+        boxes = test_run.rows(0, 4)
+        logits = test_run.rows(1, test_run.raws[0][1].shape[1])
         if are_scores(logits) or not are_scores(boxes / 1.5) or are_corners(boxes):
             return None
         # Most boxes hold no object, and a softmax has to say so with its last logit.
         last_wins = (logits.argmax(axis=1) == logits.shape[1] - 1) & (logits[:, -1] > 0)
-        if not trial.asked:
+        if not test_run.asked:
             looks_like_softmax = last_wins.mean() > 0.3
             expects_softmax = self.extra_logits == 1
             return Output() if looks_like_softmax == expects_softmax else None
         # A softmax over a sigmoid's logits, which are nearly all negative, fills every box.
-        for_sigmoid = len(trial.raws[0][1]) >= _MANY_BOXES and (logits < 0).mean() > 0.95
+        for_sigmoid = len(test_run.raws[0][1]) >= _MANY_BOXES and (logits < 0).mean() > 0.95
         return None if self.extra_logits and for_sigmoid and last_wins.mean() < 0.05 else Output()
 
     def _scores(self, logits: Floats) -> Floats:
@@ -74,8 +74,8 @@ class DetrSigmoid(Detr):
     has_one_input = False
     extra_logits = 0
 
-    def input_for(self, trial: Trial) -> Mapping[str, Any]:
-        is_rf_detr = trial.names == ("dets", "labels")
+    def input_for(self, test_run: TestRun) -> Mapping[str, Any]:
+        is_rf_detr = test_run.names == ("dets", "labels")
         return Detr.usual_input if is_rf_detr else self.usual_input
 
     def _scores(self, logits: Floats) -> Floats:

@@ -16,7 +16,7 @@ from infida_models.vision.layouts.base import (
     Layout,
     Raw,
     Shapes,
-    Trial,
+    TestRun,
 )
 from infida_models.vision.layouts.boxes import (
     are_corners,
@@ -71,19 +71,21 @@ class EndToEnd(Layout):
     def read(self, raw: Raw, format: Format, min_score: float) -> Candidates:
         return finished(*_split(raw[0], format.columns), min_score)
 
-    def recognise(self, trial: Trial) -> Output | None:
-        rows = trial.rows(0, trial.raws[0][0].shape[1])
+    def recognise(self, test_run: TestRun) -> Output | None:
+        rows = test_run.rows(0, test_run.raws[0][0].shape[1])
         rows = rows[rows[:, 1:].any(axis=1)]
-        named = tuple(word.replace("batch", "image") for word in _IN_NAME.findall(trial.names[0]))
+        named = tuple(
+            word.replace("batch", "image") for word in _IN_NAME.findall(test_run.names[0])
+        )
         orders = [order for order in _KNOWN_ORDERS if len(order) == rows.shape[1]]
-        if trial.from_tensorflow:
+        if test_run.from_tensorflow:
             # No value shows which axis comes first.
             orders = [EFFICIENTDET if order == _YOLO_NAS else order for order in orders]
         if sorted(named) == sorted(orders[0]):
             orders = [named]
         elif not len(rows):
             # It found nothing, so its values cannot show the order.
-            return Output(columns=orders[0]) if trial.asked and rows.shape[1] == 6 else None
+            return Output(columns=orders[0]) if test_run.asked and rows.shape[1] == 6 else None
         for order in orders:
             boxes, scores, numbers = _split(rows, order)
             is_box = not len(rows) or are_corners(boxes) == ("x1" in order)
@@ -94,8 +96,8 @@ class EndToEnd(Layout):
                 return Output(columns=order, units=units_of(boxes))
         return None
 
-    def input_for(self, trial: Trial) -> Mapping[str, Any]:
-        found = self.recognise(trial)
+    def input_for(self, test_run: TestRun) -> Mapping[str, Any]:
+        found = self.recognise(test_run)
         columns = found.columns if found else ()
         return RtDetr.usual_input if "cx" in columns else _INPUTS.get(columns, self.usual_input)
 

@@ -21,7 +21,7 @@ from infida_models.vision.layouts.base import (
     Layout,
     Raw,
     Shapes,
-    Trial,
+    TestRun,
 )
 from infida_models.vision.layouts.boxes import (
     are_corners,
@@ -55,26 +55,27 @@ class Lists(Layout):
     def read(self, raw: Raw, format: Format, min_score: float) -> Candidates:
         return finished(*_split(raw), min_score)
 
-    def recognise(self, trial: Trial) -> Output | None:
-        boxes, scores, numbers = map(np.concatenate, zip(*map(_split, trial.raws), strict=True))
-        counts = [raw[3] for raw in trial.raws if len(raw) == 4]
+    def recognise(self, test_run: TestRun) -> Output | None:
+        boxes, scores, numbers = map(np.concatenate, zip(*map(_split, test_run.raws), strict=True))
+        counts = [raw[3] for raw in test_run.raws if len(raw) == 4]
         if not (are_scores(scores) and all(map(are_whole, [numbers, *counts]))):
             return None
-        by_name = len(trial.names) == 2 or (
-            re.search(SCORES, trial.names[1], re.I) and re.search(CLASSES, trial.names[2], re.I)
+        by_name = len(test_run.names) == 2 or (
+            re.search(SCORES, test_run.names[1], re.I)
+            and re.search(CLASSES, test_run.names[2], re.I)
         )
         if (are_whole(scores) and not by_name) or (len(boxes) and not are_corners(boxes)):
             return None
         # Models from TensorFlow put y first.
-        y_first = trial.from_tensorflow or "y1x1" in trial.names[0]
+        y_first = test_run.from_tensorflow or "y1x1" in test_run.names[0]
         columns = ("y1", "x1", "y2", "x2") if y_first else CORNERS
         return Output(columns=columns, units=units_of(boxes))
 
-    def input_for(self, trial: Trial) -> Mapping[str, Any]:
-        if trial.from_tensorflow:
+    def input_for(self, test_run: TestRun) -> Mapping[str, Any]:
+        if test_run.from_tensorflow:
             return {"resize": "stretch", "channels": "rgb"}
         # YOLO exports have a count. MMDetection's models each have their own mean and std.
-        return {4: self.usual_input, 3: _STRETCHED, 2: {"resize": "pad"}}[len(trial.names)]
+        return {4: self.usual_input, 3: _STRETCHED, 2: {"resize": "pad"}}[len(test_run.names)]
 
 
 def _split(raw: Raw) -> tuple[Floats, Floats, Floats]:

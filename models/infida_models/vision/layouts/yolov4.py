@@ -17,7 +17,7 @@ from infida_models.vision.layouts.base import (
     Layout,
     Raw,
     Shapes,
-    Trial,
+    TestRun,
 )
 from infida_models.vision.layouts.boxes import are_corners, are_scores, pairs, units_of
 
@@ -43,20 +43,20 @@ class YoloV4(Layout):
         strong = scores.max(axis=1) >= min_score
         return pairs(boxes.reshape(-1, 4)[strong], scores[strong], min_score)
 
-    def recognise(self, trial: Trial) -> Output | None:
-        first, second = trial.raws[0]
-        if first.shape[-1] != 4 or second.shape[1:] != (trial.format.classes,):
+    def recognise(self, test_run: TestRun) -> Output | None:
+        first, second = test_run.raws[0]
+        if first.shape[-1] != 4 or second.shape[1:] != (test_run.format.classes,):
             return None
-        boxes = trial.rows(0, 4)
-        scores = trial.rows(1, trial.format.classes)
+        boxes = test_run.rows(0, 4)
+        scores = test_run.rows(1, test_run.format.classes)
         # After a softmax, one class must stand for "nothing here".
-        softmax = trial.format.classes > 1 and np.allclose(scores.sum(axis=1), 1, atol=0.02)
-        if not (trial.asked or softmax == self.has_background):
+        softmax = test_run.format.classes > 1 and np.allclose(scores.sum(axis=1), 1, atol=0.02)
+        if not (test_run.asked or softmax == self.has_background):
             return None
         if not (are_scores(scores) and are_corners(boxes)):
             return None
         # Models from TensorFlow put y first.
-        columns = ("y1", "x1", "y2", "x2") if trial.from_tensorflow else CORNERS
+        columns = ("y1", "x1", "y2", "x2") if test_run.from_tensorflow else CORNERS
         return Output(columns=columns, units=units_of(boxes))
 
 

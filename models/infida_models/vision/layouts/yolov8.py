@@ -6,7 +6,7 @@ YOLOv9 and YOLO11 have this layout too. Some exports transpose it.
 import numpy as np
 
 from infida_models.catalog import Output
-from infida_models.vision.layouts.base import Candidates, Format, Layout, Raw, Shapes, Trial
+from infida_models.vision.layouts.base import Candidates, Format, Layout, Raw, Shapes, TestRun
 from infida_models.vision.layouts.boxes import are_centres, are_scores, grid, pairs, units_of
 from infida_models.vision.preprocessing import Floats
 
@@ -22,23 +22,23 @@ class YoloV8(Layout):
         rows = columns[:, columns[4:].max(axis=0) >= min_score].T
         return pairs(rows[:, :4], rows[:, 4:], min_score)
 
-    def recognise(self, trial: Trial) -> Output | None:
-        format = trial.format
+    def recognise(self, test_run: TestRun) -> Output | None:
+        format = test_run.format
         if not (
-            trial.asked
-            or self.is_certain(trial)
-            or grid(format.size, len(trial.raws[0][0])) is not None
+            test_run.asked
+            or self.is_certain(test_run)
+            or grid(format.size, len(test_run.raws[0][0])) is not None
         ):
             # More likely this is RT-DETR, or YOLOv5 with one class name too many.
             return None
-        rows = np.concatenate([_as_columns(raw, format).T for raw in trial.raws])
+        rows = np.concatenate([_as_columns(raw, format).T for raw in test_run.raws])
         if are_scores(rows[:, 4:]) and are_centres(rows[:, :4], format.size):
             return Output(units=units_of(rows[:, :4]))
         return None
 
-    def is_certain(self, trial: Trial) -> bool:
+    def is_certain(self, test_run: TestRun) -> bool:
         # Transposed, it looks like an anchor-free YOLOv5 with one class fewer.
-        return len(trial.raws[0][0]) == 4 + trial.format.classes
+        return len(test_run.raws[0][0]) == 4 + test_run.format.classes
 
 
 def _as_columns(raw: Raw, format: Format) -> Floats:

@@ -8,7 +8,7 @@ from types import MappingProxyType
 import numpy as np
 
 from infida_models.catalog import Output
-from infida_models.vision.layouts.base import Candidates, Format, Layout, Raw, Shapes, Trial
+from infida_models.vision.layouts.base import Candidates, Format, Layout, Raw, Shapes, TestRun
 from infida_models.vision.layouts.boxes import are_scores, grid, pairs
 
 
@@ -28,8 +28,8 @@ class YoloX(Layout):
         boxes = np.hstack([rows[:, :2] + cells[:, :2], np.exp(rows[:, 2:4])]) * cells[:, 2:]
         return pairs(boxes, rows[:, 5:] * rows[:, 4:5], min_score)
 
-    def recognise(self, trial: Trial) -> Output | None:
-        rows = trial.rows(0, 5 + trial.format.classes)
+    def recognise(self, test_run: TestRun) -> Output | None:
+        rows = test_run.rows(0, 5 + test_run.format.classes)
         # The values are small, but unlike shares some are negative or well above 1.
         small = float(np.median(abs(rows[:, :4]))) < 4
         like_shares = are_scores(rows[:, 2:4] / np.float32(2))

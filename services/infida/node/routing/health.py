@@ -42,7 +42,7 @@ class Health:
                 self._avoidance.double()
                 self._next_retry_at = now + self._avoidance.seconds
             else:
-                self._next_retry_at = now + tuning.THROTTLED_TRIAL_SECONDS
+                self._next_retry_at = now + tuning.THROTTLED_RETRY_SECONDS
 
     def answered(self) -> bool:
         """Record an answer. Return True if the option was avoided until now."""
@@ -62,7 +62,7 @@ class Health:
         credit = tuning.CREDIT_AFTER_REFUSAL
         if self.limited:
             credit = min(self._credit, credit)
-        self._limit(now + tuning.THROTTLE_SECONDS, credit, now + tuning.THROTTLED_TRIAL_SECONDS)
+        self._limit(now + tuning.THROTTLE_SECONDS, credit, now + tuning.THROTTLED_RETRY_SECONDS)
 
     def stayed_silent(self, now: float, is_unreachable: bool = False) -> bool:
         """Record that no answer came. Return True if this makes the option avoided."""

@@ -35,11 +35,11 @@ _CFG = """
 """
 
 
-def write_trial_model(folder: Path) -> tuple[Variant, Path]:
-    cfg = parse_cfg("\n".join(_CFG.split()), "trial")
+def write_test_model(folder: Path) -> tuple[Variant, Path]:
+    cfg = parse_cfg("\n".join(_CFG.split()), "test")
     random = np.random.default_rng(0)
-    weights = folder / "trial.weights"
-    path = folder / "trial.onnx"
+    weights = folder / "test.weights"
+    path = folder / "test.onnx"
     values = (
         random.normal(0, math.prod(kernel.shape[1:]) ** -0.5, kernel.floats).astype("<f4").tobytes()
         for kernel in trace(cfg, cfg.size)[0].kernels
@@ -59,6 +59,6 @@ def write_trial_model(folder: Path) -> tuple[Variant, Path]:
 def check_device(device: Device) -> None:
     """Raise InputError unless the device gives the same results as the CPU."""
     with tempfile.TemporaryDirectory() as folder:
-        variant, path = write_trial_model(Path(folder))
+        variant, path = write_test_model(Path(folder))
         with contextlib.closing(Engine(variant, path, device)) as engine:
             compare_with_cpu(engine, path)
