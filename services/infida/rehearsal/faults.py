@@ -48,7 +48,7 @@ class Fault(Section):
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The nodes or sites that it names."""
+        """Return the nodes or sites that the fault names."""
         value = getattr(self, self.action)
         if self.action in _ON_LINKS:
             return tuple(value)
@@ -62,7 +62,8 @@ class Fault(Section):
             return f"{Path(self.change).name} reaches {', '.join(self.names) or 'every node'}"
         amounts = ((self.rtt_ms, "ms"), (self.mbit_s, "Mbit/s"))
         to = ", ".join(f"{value:g} {unit}" for value, unit in amounts if value is not None)
-        return f"{self.action} {' to '.join(self.names)}" + f": {to}" * bool(to)
+        text = f"{self.action} {' to '.join(self.names)}"
+        return f"{text}: {to}" if to else text
 
 
 class _FaultsFile(Section):
@@ -71,9 +72,9 @@ class _FaultsFile(Section):
 
 
 def load_faults(path: Path, network: Network) -> tuple[list[Fault], dict[str, Network]]:
-    """The faults in order of time, and the networks that they change to, by the name written.
+    """Return the faults in order of time, and the networks that they change to, by written name.
 
-    Raises InputError with the line.
+    Raise InputError with the line at fault.
     """
     document, changes = Document(path, list_key="faults"), {}
     faults = document.parse(_FaultsFile, VERSION).faults

@@ -28,11 +28,11 @@ from infida_loadgen.target import Target
 class Rehearsed:
     outcome: Outcome
     by_type: dict[tuple[str, str], Tally]
-    """By task and entry node, without the warm-up."""
+    """These are the counts by task and entry node, without the warm-up."""
     events: list[Event]
-    """Their moments count from the start of the traffic."""
+    """The events' moments count from the start of the traffic."""
     digest: str
-    """Of every request's time and response. It is equal only for equal runs."""
+    """This is a hash of every request's time and response. It is equal only for equal runs."""
 
 
 def target_of(network: Network) -> Target:
@@ -42,7 +42,8 @@ def target_of(network: Network) -> Target:
         (task, node, variant.name): network.emulated_accuracy(variant, node)
         for task in network.tasks
         for variant in network.variants(task)
-        for node in (network.nodes if variant.accuracy_at else ())
+        if variant.accuracy_at
+        for node in network.nodes
     }
     tasks, entries = network.written_tasks, network.entries
     return Target(network.name, True, alphas, tasks, entries, urls, {}, accuracies)

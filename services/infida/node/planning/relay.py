@@ -33,7 +33,10 @@ async def relay(batch: ProbeBatch, policy: Policy, tables: Tables) -> list[Reply
 
 
 def _next_stop(tables: Tables, task: str, passed: tuple[str, ...]) -> Peer | None:
-    """A probe passes every node of a site, so that each sees the demand and the others' models."""
+    """Return the peer that gets the task's probe next, if there is one.
+
+    A probe passes every node of a site, so that each sees the demand and the others' models.
+    """
     task = tables.network.representatives[task]
     upstream, skipped = tables.upstream, {*passed, *tables.network.repositories[task]}
     siblings = (peer for peer in upstream.live_siblings() if peer.name not in skipped)
@@ -68,7 +71,7 @@ async def _relay(batch: ProbeBatch, policy: Policy, tables: Tables) -> list[Repl
         onward = ProbeBatch(
             [*probes.values()],
             batch.seconds * _TIMEOUT_SHARE_PASSED_ON ** (0.1 if sideways else 1),
-            batch.hops + (not sideways),
+            batch.hops if sideways else batch.hops + 1,
             (*batch.passed, policy.site.name),
         )
         message = hop.http.message(b"POST", b"/peer/probes", PROBE_BATCH.dump_json(onward))
