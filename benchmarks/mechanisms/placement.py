@@ -80,7 +80,7 @@ sparse = partial(noisy, rps=3, slots=200, compute="shared")
 
 CASES = [
     Case("upstream shares", "The cloud is the best choice, but is full", UNANSWERED, full_cloud),
-    Case("required models", "Tasks with a latency limit start", COST, first_requests_with_needs),
+    Case("binding claims", "Tasks with a latency limit start", COST, first_requests_with_needs),
     Case("early plans", "Traffic starts in a slot of a minute", COST, traffic_starts),
     Case("rent", "A busy shop has a hub nearby", COST, busy_shop_near_a_hub),
     Case("headroom", "Three models are nearly full, and memory is free", COST, nearly_full_models),

@@ -9,6 +9,7 @@ from infida.node.execution import queues
 from infida.node.execution.watchdog import Watchdog
 from infida.node.peers.lag import Lag
 from infida.node.peers.speed_test import SpeedTest
+from infida.node.planning.claims import Claims
 from infida.node.planning.shortfalls import Shortfalls
 from infida.node.routing import options, table
 from infida.node.routing.health import Health
@@ -42,8 +43,8 @@ PATCHES = {
     "avoiding": [(Health, "stayed_silent", lambda *_: False)],
     "watchdog": [(Watchdog, "tick", lambda *_: False)],
     "speed tests": [(SpeedTest, "start", _only_at_first)],
-    "upstream shares": [(Shortfalls, "upstream_shares", lambda self: {})],
-    "required models": [(Shortfalls, "required", lambda self: [])],
+    "upstream shares": [(Shortfalls, "upstream_shares", lambda self, site: {})],
+    "binding claims": [(Claims, "binding", lambda self: [])],
     "early plans": [(Stable, "decides_early", False)],
     "edge first": [(Stable, "wait_slots", 0)],
     "taking turns": [(Stable, "turn_chance", 1)],

@@ -118,9 +118,7 @@ class Auditor:
             while not self._waiting:
                 self._added.clear()
                 await self._added.wait()
-            # An audit may load models, and a flood leaves no time for that.
-            while (seconds := self._flood_until - clock.now()) > 0:  # noqa: ASYNC110
-                await asyncio.sleep(seconds)
+            await self._end_of_flood()
             frame = self._waiting.popleft()
             if frame.task not in self.tasks or clock.now() > frame.since + _LONGEST_WAIT_SECONDS:
                 continue
@@ -130,6 +128,13 @@ class Auditor:
                 # Many sites may be waiting for one device, and must not return together.
                 await asyncio.sleep(pause.seconds * (0.5 + chance.draw()))
                 pause.double()
+
+    async def _end_of_flood(self) -> None:
+        """Wait while there is a flood, which leaves no time to load an audit's models."""
+        while (seconds := self._flood_until - clock.now()) > 0:
+            for name in self.tasks.keys() & {frame.task for frame in self._waiting}:
+                self.tasks[name].obstacle = f"{self._name} gets more requests than it can serve"
+            await asyncio.sleep(seconds)
 
     def _after_answer(self, frame: _Frame, done: OnOutcome, outcome: Answer | Exception) -> None:
         done(outcome)

@@ -17,7 +17,7 @@ def audit_rows(auditor: Auditor, network: Network) -> list[dict[str, Any]]:
             "variants": _variants(task, network, name),
         }
         for name, task in auditor.tasks.items()
-        if task.outcomes or task.evidence.frames
+        if task.outcomes or task.obstacle or task.evidence.frames
     ]
 
 
