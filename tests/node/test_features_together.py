@@ -6,6 +6,7 @@ from typing import ClassVar
 import pytest
 
 from infida.network.keys import client_check
+from infida.placement import Decision, Policy
 from infida.placement.policies.stable import Stable
 from tests.live import sites
 from tests.virtual import Net
@@ -171,6 +172,11 @@ def test_a_second_look_does_not_go_back_to_the_sibling_that_sent_the_frame(tmp_p
         assert ["a", "b", "cloud"] in [each.answer["path"] for each in stream]
 
 
+class Idle(Policy):
+    def decide(self):
+        return Decision(0 * self.usage.held)
+
+
 class Fussy(Stable):
     """Refuses one alpha, and fails while the test says so."""
 
@@ -250,7 +256,8 @@ def test_the_log_gives_the_true_reason_for_a_load(tmp_path, keys, reason):
             f"shop loaded people/small (100 MB): {reason}"
         ]
         if "escalate" in keys:
-            assert net.node("shop").slots.policy.usage.upstream_shares == {}
+            usage = net.node("shop").slots.policy.usage
+            assert usage.upstream_shares == {"people": 0} and not usage.limited
 
 
 @pytest.mark.parametrize(
@@ -280,3 +287,43 @@ def test_whatever_raises_a_request_ends_by_its_deadline(tmp_path, monkeypatch, p
         had_first_answer = place.rpartition(".")[2] not in ("of", "picks")
         assert stream.statuses == {200 if had_first_answer else 500: 1}
         assert not any(request.task for request in net.node("shop").admission.requests)
+
+
+def test_an_answer_from_before_an_edit_does_not_bring_back_the_old_task(tmp_path, monkeypatch):
+    slow = [{"name": "small", "accuracy": 40, "memory_mb": 100, "fps": {"edge": 10, "server": 10}}]
+    with start(tmp_path, shop(100, {"people": {"classes": ["person"]}}), slow) as net:
+        stream = net.send("cloud", 1, 1, wait=False)
+        net.run(0.05)
+        assert not stream
+        reload_now(net, shop(100, {"people": {"classes": ["dog"]}}))
+        net.run(5)
+        [held] = net.node("cloud").pool.offered.values()
+        runner, classes = type(held.copies[0].runner), []
+        real = runner.start
+        monkeypatch.setattr(
+            runner, "start", lambda *parts: classes.append(parts[2].classes) or real(*parts)
+        )
+        net.send("cloud", 100, 3)
+        assert classes == [("dog",)] * 3
+
+
+def test_a_failure_to_relay_is_forgotten_when_no_more_messages_come(tmp_path, monkeypatch):
+    with start(tmp_path, shop(100, {"people": {}})) as net:
+        net.expects_crashes = True
+        monkeypatch.setattr(net.node("shop").slots.policy, "climb", lambda _: 1 / 0)
+        net.send("shop", 5, 40)
+        assert "control messages" in net.status("shop")["problems"][0]
+        net.run(90)
+        assert not net.status("shop")["problems"]
+
+
+def test_the_log_does_not_blame_a_policy_for_a_model_that_it_never_chose(tmp_path, monkeypatch):
+    with start(tmp_path, shop(100, {"people": {}}, alpha=1000), policy=f"{__name__}:Idle") as net:
+        net.expects_crashes = True
+        net.fault(kill="cloud")
+        net.send("shop", 5, 200, wait=False)
+        with monkeypatch.context() as patch:
+            patch.setattr(Idle, "decide", lambda _: 1 / 0)
+            net.until(lambda: net.loaded("shop"))
+        net.until(lambda: not net.loaded("shop"))
+        assert moves(net)[-1].endswith("the policy decides again, and has not chosen it")

@@ -74,7 +74,10 @@ class Usage:
     early: bool = False
     """This says whether the slot was ended before its time."""
     upstream_shares: Mapping[str, float] = field(default_factory=dict)
-    """For each task that other nodes cannot serve in full, they serve this share of `arrived`."""
+    """For each task that other nodes do not serve in full, they serve this share of `arrived`.
+
+    A first look runs here whatever the nodes above hold, so it does not count as served by them.
+    """
     required: Sequence[Sequence[int]] = ()
     """These are groups of positions in the site's `models`.
 
@@ -91,8 +94,13 @@ class Usage:
     """For most of the demand of these tasks, audits have just changed the accuracies."""
     claims: Sequence[Claim] = ()
     """These are the claims behind `required`, with their ranks. Only built-in policies use them."""
-    first_look_shares: Mapping[str, float] = field(default_factory=dict)
-    """For each task that escalates, this share of its requests runs here before it may go up."""
+    kept_by_choice: Collection[str] = ()
+    """These tasks are in `upstream_shares` only because they get their first looks here."""
+
+    @property
+    def limited(self) -> frozenset[str]:
+        """Return the tasks whose requests the other nodes cannot all take."""
+        return frozenset(self.upstream_shares).difference(self.kept_by_choice)
 
 
 @dataclass(frozen=True)

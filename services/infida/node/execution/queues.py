@@ -45,9 +45,15 @@ class Queue:
         self.set_limits([*self._models, model])
 
     def lane(self, task: TaskSpec) -> "Lane":
+        """Return the task's lane. Its requests run with these settings from now on."""
         lane = self._lanes.get(task.name) or self._lanes.setdefault(task.name, Lane(self, task))
         lane.task = task
         return lane
+
+    def joined(self, task: str, requests: int, waited_ms: float) -> None:
+        """Count requests that have joined the queue. `waited_ms` is the sum of their waits."""
+        if lane := self._lanes.get(task):
+            lane.joined(requests, waited_ms)
 
     def keep_lanes(self, tasks: Container[str]) -> None:
         self._lanes = {task: lane for task, lane in self._lanes.items() if task in tasks}
@@ -113,7 +119,6 @@ class Lane:
         return self.shortest.wait_ms(now, self.task, 0.0) > self._queue.flood_limit_ms / 2
 
     def joined(self, requests: int, waited_ms: float) -> None:
-        """Count requests that have joined the queue. `waited_ms` is the sum of their waits."""
         self._waited_ms += waited_ms
         self._joined += requests
 

@@ -1,6 +1,6 @@
 """What a policy is told at the end of a slot: its site as it is now, its usage, and its probes."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 
 from infida.network import Model, Site
@@ -45,14 +45,14 @@ class Briefing:
             self._accounting.slot_counts.end_slot(site, self._holdings.held(), costs),
             early=early,
             needs=self._claims.valued_needs() if policy.values_needs else (),
-            upstream_shares=self._shortfalls.upstream_shares(site),
-            first_look_shares=self._shortfalls.first_look_shares(site),
         )
+        first_looks = self._shortfalls.first_look_shares(site)
+        usage = _with_way_up(usage, self._shortfalls.upstream_shares(site), first_looks)
         probes = self.accuracies.with_own(self._probes(site, usage))
         if policy.plans_for_refusals:
             site, usage = self._with_claims(site, usage)
         site, usage = self.accuracies.applied_to(site, usage)
-        return self._as_now(site, usage), usage, probes
+        return self._as_now(site, first_looks), usage, probes
 
     def _probes(self, site: Site, usage: Usage) -> list[Probe]:
         counts, sharers, probes = self._accounting.slot_counts, self._tables.network.sharers, []
@@ -82,11 +82,22 @@ class Briefing:
         groups = [list(group) for group in required]
         return site, replace(usage, claims=own, required=groups, failed=holdings.failed())
 
-    def _as_now(self, site: Site, usage: Usage) -> Site:
+    def _as_now(self, site: Site, escalating: Iterable[str]) -> Site:
         """Return the site with the speed and the worth that its models have had lately."""
         counts, sharers = self._accounting.slot_counts, self._tables.network.sharers
-        weights = {holder: counts.weights(sharers[holder]) for holder in usage.first_look_shares}
+        weights = {holder: counts.weights(sharers[holder]) for holder in escalating}
         if weights:
             as_escalated = self._escalations.as_escalated
             site = site.with_models(lambda model: as_escalated(model, weights.get(model.task, {})))
         return site if self._tables.network.emulated else site.with_models(self._at_present_speed)
+
+
+def _with_way_up(
+    usage: Usage, upstream: Mapping[str, float], first_looks: Mapping[str, float]
+) -> Usage:
+    """Add the share of each holder's requests that can do without a model here."""
+    shares = dict(upstream)
+    for holder, share in first_looks.items():
+        shares[holder] = min(shares.get(holder, 1.0), 1 - share)
+    by_choice = [holder for holder in first_looks if holder not in upstream]
+    return replace(usage, upstream_shares=shares, kept_by_choice=by_choice)

@@ -3,9 +3,10 @@
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Literal, get_args
+from typing import Literal, NamedTuple, get_args
 
 from infida.node.telemetry.logs import log
+from infida_base import clock
 
 Step = Literal["deciding", "watching", "relaying", "saving"]
 
@@ -18,12 +19,18 @@ _WHAT: dict[Step, str] = {
 _KEEPS_FAILING = 2
 
 
+class _Streak(NamedTuple):
+    failures: int
+    first_error: str
+    last_at: float
+
+
 class Failures:
     def __init__(self, policy: str) -> None:
         self.totals: Counter[str] = Counter(dict.fromkeys(get_args(Step), 0))
         self._policy = policy
-        self._in_a_row: dict[Step, tuple[int, str]] = {}
-        """For each step that failed last time, this has how often, and the first of the errors."""
+        self._streaks: dict[Step, _Streak] = {}
+        """This has each step that failed when it last ran."""
 
     @contextmanager
     def noted(self, step: Step) -> Iterator[None]:
@@ -32,16 +39,20 @@ class Failures:
             yield
         except Exception as error:
             self.totals[step] += 1
-            count, first = self._in_a_row.get(step, (0, f"{type(error).__name__}: {error}"))
-            self._in_a_row[step] = count + 1, first
-            if not count:
+            if (streak := self._streaks.get(step)) is None:
+                streak = _Streak(0, f"{type(error).__name__}: {error}", 0.0)
                 log.exception("%s failed, with policy %s", _WHAT[step], self._policy)
+            self._streaks[step] = _Streak(streak.failures + 1, streak.first_error, clock.now())
         else:
-            if self._in_a_row.pop(step, None):
+            if self._streaks.pop(step, None):
                 log.info("%s works again", _WHAT[step])
 
+    def forget_before(self, moment: float) -> None:
+        """Forget the steps that have not run since then. A step without work cannot recover."""
+        self._streaks = {step: s for step, s in self._streaks.items() if s.last_at >= moment}
+
     def has_failed(self, step: Step) -> bool:
-        return step in self._in_a_row
+        return step in self._streaks
 
     def problems(self) -> list[str]:
         """Return a line for each step that keeps failing.
@@ -49,7 +60,7 @@ class Failures:
         The text stays the same while the problem lasts, since a new text is sent up at once.
         """
         return [
-            f"planning keeps failing at {_WHAT[step]}, with policy {self._policy}: {first[:200]}"
-            for step, (count, first) in self._in_a_row.items()
-            if count >= _KEEPS_FAILING
+            f"planning keeps failing at {_WHAT[step]}, with policy {self._policy}: {error[:200]}"
+            for step, (failures, error, _) in self._streaks.items()
+            if failures >= _KEEPS_FAILING
         ]

@@ -15,7 +15,7 @@ from infida.network import Model, Network, Site
 from infida.node.execution.pool import Loadable, Pool
 from infida.node.planning.claims import Claims
 from infida.placement import Decision, Policy
-from infida.placement.claims import Claim, Packing, Rank, pack
+from infida.placement.claims import Claim, Rank, pack
 from infida.placement.policy import Copies
 from infida.placement.registry import checked_copies
 
@@ -70,6 +70,7 @@ class Holdings:
         self._budget_mb = math.inf
         self._held_for: dict[Loadable, Claim] = {}
         self._evicted_for: dict[Loadable, str] = {}
+        self._last_chosen: set[tuple[str, str]] = set()
 
     @property
     def decision(self) -> Decision:
@@ -110,10 +111,14 @@ class Holdings:
             was_given = policy.plans_for_refusals and claim.is_binding
             return was_given and claim.is_met_by(self.site, names)
 
-        claims = filter(counts, self._claims.all(self._verdict.rates_rps, fills_in))
+        claims: list[Claim] = []
+        left_to_policy: list[Claim] = []
+        for claim in self._claims.all(self._verdict.rates_rps, fills_in):
+            (claims if counts(claim) else left_to_policy).append(claim)
         packing = pack(self.site, [*claims, *chosen], self._budget_mb, self.loaded())
         wanted = {self._items[model]: copies for model, copies in packing.copies.items()}
-        self._note_evictions(wanted, packing)
+        self._note_evictions(wanted, packing.refused, left_to_policy)
+        self._last_chosen = names
         self._held_for = {self._items[model]: claim for model, claim in packing.claim_of.items()}
         self._pool.hold(wanted, self._budget_mb, self._reason)
 
@@ -178,7 +183,9 @@ class Holdings:
                     taken.add(new)
         return renamed
 
-    def _note_evictions(self, wanted: Mapping[Loadable, int], packing: Packing) -> None:
+    def _note_evictions(
+        self, wanted: Mapping[Loadable, int], refused: list[Claim], left_to_policy: list[Claim]
+    ) -> None:
         """Keep the reasons now, since the pool may unload a model only after later plans."""
         before = self._pool.wanted
         self._evicted_for = {
@@ -188,16 +195,20 @@ class Holdings:
         }
         for item, claim in self._held_for.items():
             if item not in wanted or wanted[item] < before.get(item, 0):
-                self._evicted_for[item] = self._why_evicted(item, claim, packing)
+                self._evicted_for[item] = self._why_evicted(item, claim, refused, left_to_policy)
 
-    def _why_evicted(self, item: Loadable, claim: Claim, packing: Packing) -> str:
+    def _why_evicted(
+        self, item: Loadable, claim: Claim, refused: list[Claim], left_to_policy: list[Claim]
+    ) -> str:
         if self._items.get(item.model) != item:
             return "no longer the task's model" if item.pinned else _EDITED
         name = {(item.model.task, item.model.variant)}
-        if any(refused.is_met_by(self.site, name) for refused in packing.refused):
+        if any(each.is_met_by(self.site, name) for each in refused):
             return "a more important model needs the memory"
-        if claim.rank is Rank.POLICY or (claim.is_binding and self.is_for_policy(claim)):
+        if claim.rank is Rank.POLICY or name <= self._last_chosen:
             return self._verdict.explain(item.model, is_load=False)
+        if any(each.is_met_by(self.site, name) for each in left_to_policy):
+            return "the policy decides again, and has not chosen it"
         return f"it was held only while {claim.reason}"
 
     def _reason(self, item: Loadable, is_load: bool) -> str:

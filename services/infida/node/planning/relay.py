@@ -87,10 +87,12 @@ async def _relay(batch: ProbeBatch, policy: Policy, tables: Tables) -> list[Repl
             pass
 
     await asyncio.gather(*(ask(hop, probes) for hop, probes in onward.items()))
+    limited = policy.usage.limited
     for position in climbed:
         if (reply := replies[position]) is not None:
             probe = batch.probes[position]
-            if (share := policy.usage.upstream_shares.get(probe.task)) is not None:
+            if probe.task in limited:
+                share = policy.usage.upstream_shares[probe.task]
                 reply = replace(reply, repository_rps=share * probe.demand_rps)
             replies[position] = policy.descend(probe, reply)
     return replies

@@ -106,6 +106,8 @@ class Slots:
                 with self.failures.noted("watching"):
                     self._apply()
             planned.set()
+            recent_seconds = max(tuning.RECENT_SECONDS, 2 * self.holdings.site.slot_seconds)
+            self.failures.forget_before(clock.now() - recent_seconds)
             self.slot += 1
             changed = not np.array_equal(self.holdings.decision.copies, self._saved_copies)
             interval = _SAVE_SECONDS_AFTER_CHANGE if changed else _SAVE_SECONDS
@@ -208,7 +210,7 @@ class Slots:
         is_long = site.slot_seconds >= tuning.LONG_SLOT_SECONDS
         if not (policy.decides_early and is_long) or counts.seconds < tuning.SHORTEST_SLOT_SECONDS:
             return
-        limited = policy.usage.upstream_shares.keys()
+        limited = policy.usage.limited
         if limited and limited - self._shortfalls.upstream_shares(site).keys():
             self._hurry(_RECOVERED)
         for kind, count in counts.so_far(site).items():
@@ -243,8 +245,7 @@ class Slots:
         rates_rps: dict[str, float] = {}
         for (task, _), count in usage.arrived.items():
             rates_rps[task] = rates_rps.get(task, 0.0) + count / usage.seconds
-        limited = frozenset(usage.upstream_shares)
-        return Verdict(policy.decide(), "", self.slot, self.policy_name, rates_rps, limited)
+        return Verdict(policy.decide(), "", self.slot, self.policy_name, rates_rps, usage.limited)
 
     async def _relay(self, batch: ProbeBatch) -> list[Reply | None]:
         if (policy := self.policy) is None or not policy.uses_probes:

@@ -55,7 +55,7 @@ class Accounting:
         if first.node == self._name and (held := table.local.get(first.variant)):
             variant = first.variant
             waits = [answer.queue_ms for answer in answers if not answer.is_counted]
-            held.queue.lane(table.task).joined(len(waits), sum(waits))
+            held.queue.joined(table.task.name, len(waits), sum(waits))
             self._counters.inferences[table.task.name, variant] += len(waits)
             model = held.item.model
             costlier = model.inference_ms + table.inaccuracy_ms(model) > table.cost_above_ms()

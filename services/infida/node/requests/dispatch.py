@@ -106,12 +106,12 @@ class Dispatch:
         table, head, request, now = self._table, self._head, self._request, clock.now()
         query, options = head.query, table.options
         draw = chance.draw() if request.ticket is None else request.ticket.draw
-        if len(self._image) >= table.least_upload_bytes and not self._surely_stays(now):
-            options = self._priced(options)
         if query.via or query.has_needs or self._failures:
             # Only failed attempts use up the time. A request may wait for a model to load.
             spent_ms = (now - request.started) * 1000 if self._failures else 0.0
-            options = usable(table, options, head, self._failures, now, spent_ms)
+            options = usable(table, options, head, self._failures, now, self._priced, spent_ms)
+        elif len(self._image) >= table.least_upload_bytes and not self._surely_stays(now):
+            options = self._priced(options)
         if query.explain:
             self._explanation = Explanation(self._priced(table.options), head, draw, table.alpha)
         option, cost_ms = choose(options, now, draw, query.in_flood)
@@ -126,18 +126,18 @@ class Dispatch:
 
     def _surely_stays(self, now: float) -> bool:
         """Return whether the image need not be priced, which could start a speed test."""
-        table, query = self._table, self._head.query
+        table = self._table
         return (
-            not (query.via or query.has_needs or self._failures)
-            and bool(table.options)
+            bool(table.options)
             and table.options[0].is_free_here(now)
             and all(hop.speed_test.is_fresh(now) for hop in table.hops)
         )
 
     def _choose_second_look(self, look: SecondLook) -> None:
         table, now = self._table, clock.now()
-        priced = self._priced(look.better_options(table))
-        options = look.in_time(usable(table, priced, look.head, self._failures, now), now)
+        better = look.better_options(table)
+        options = usable(table, better, look.head, self._failures, now, self._priced)
+        options = look.in_time(options, now)
         option, cost_ms = choose(options, now, look.doubt.rank, most_ms=0.0)
         # A second look is more work for a device that the first has already counted on.
         count_asked(options, cost_ms, [])

@@ -151,7 +151,7 @@ class Gate:
         crowd, table = door.crowded[task], door.context.tables[task]
         if table.task.min_accuracy or table.task.max_latency_ms:
             head = head.with_needs_of(table.task)
-        options = _usable(table, head, size, now)
+        options = _open_options(table, head, size, now)
         room = share_with_room(options, now) if crowd.tickets.are_left else 0.0
         if draw < room:
             return crowd.tickets.issue(draw, now + tuning.TICKET_SECONDS)
@@ -179,7 +179,7 @@ def _in_flood(head: Head) -> Head:
     return replace(head, query=replace(head.query, in_flood=True))
 
 
-def _usable(table: Table, head: Head, size: float, now: float) -> list[Option]:
+def _open_options(table: Table, head: Head, size: float, now: float) -> list[Option]:
     """Leave out only the options that routing would also leave out, once it has the image."""
     options = table.options
     if size >= table.least_upload_bytes:

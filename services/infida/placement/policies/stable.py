@@ -18,7 +18,7 @@ from infida.placement.bursts import Allowance, at_levels, bursty_share
 from infida.placement.claims import Rank
 from infida.placement.floods import Flood
 from infida.placement.messages import Probe, Quote, Reply
-from infida.placement.policy import Copies, Decision, Policy, RequestType, Usage
+from infida.placement.policy import Copies, Decision, Policy, RequestType
 from infida.placement.request_types import LARGE_CHANGE, SMALL_CHANGE, RequestTypes
 from infida.placement.reserving import reserve
 from infida.placement.valuation import Valuation
@@ -165,7 +165,7 @@ class Stable(Policy):
         self._free_time += share * (max(1 - usage.pinned_busy, 0.01) - self._free_time) / 4
         limits = usage.claims, usage.failed, (wanted > usage.held).tobytes(), site.budget_mb
         costs = usage.repository_cost_ms
-        now = _Conditions(site.models, costs, self._free_time, _way_up(usage), limits)
+        now = _Conditions(site.models, costs, self._free_time, usage.upstream_shares, limits)
         self._unsettled |= change > SMALL_CHANGE or now.far_from(self._planned_for)
         if change > LARGE_CHANGE:
             self._moves = 0.0
@@ -183,7 +183,7 @@ class Stable(Policy):
         models = (site.models[position] for position in wanted.nonzero()[0])
         names = {(model.task, model.variant) for model in models}
         return (
-            bool(usage.upstream_shares or usage.failed)
+            bool(usage.limited or usage.failed)
             or any(known.unserved_below for known in self._types.values())
             or any(c.rank is Rank.ONLY_WAY or not c.is_met_by(site, names) for c in usage.claims)
         )
@@ -225,17 +225,6 @@ class Stable(Policy):
             if _differ(quotes, self._types[kind].own):
                 self._types[kind].own = quotes
         return valuation.copies(after)
-
-
-def _way_up(usage: Usage) -> dict[str, float]:
-    """Return the share of each task's requests that can do without a model here, if it is below 1.
-
-    A first look runs here whatever the nodes above hold, so its model must keep up with it.
-    """
-    shares = dict(usage.upstream_shares)
-    for task, share in usage.first_look_shares.items():
-        shares[task] = min(shares.get(task, 1.0), 1 - share)
-    return shares
 
 
 def _fitting(site: Site, copies: Copies) -> Copies:
