@@ -172,6 +172,20 @@ def test_a_second_look_does_not_go_back_to_the_sibling_that_sent_the_frame(tmp_p
         assert ["a", "b", "cloud"] in [each.answer["path"] for each in stream]
 
 
+def test_a_way_that_is_just_in_time_is_no_reason_to_give_up_the_model_here(tmp_path):
+    """The cloud's quickest model takes 2 ms, so any lag makes it miss the limit."""
+    tasks = {"alarm": {"max_latency_ms": 30, "variants": ["small"]}, "people": {"escalate": True}}
+    with start(tmp_path, shop(100, tasks, rtt_ms=27)) as net:
+        net.send("shop", 10, 200, ["people", "people", "people", "alarm"])
+        assert net.loaded("shop") == {"alarm/small"}
+
+
+def test_requests_with_needs_end_a_long_slot_early_when_they_start(tmp_path):
+    network = shop(400, {"people": {}}, rtt_ms=800, slot_seconds=600)
+    with start(tmp_path, network) as net:
+        assert net.send("shop", 2, 40, min_accuracy=70)[-1].answer["node"] == "shop"
+
+
 class Idle(Policy):
     def decide(self):
         return Decision(0 * self.usage.held)

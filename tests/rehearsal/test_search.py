@@ -188,7 +188,7 @@ ANSWER = (
     ("sabotage", "words", "first_seed"),
     [
         (never_due, "ended after", 0),
-        (no_second_attempt, "with a model in reach", 0),
+        (no_second_attempt, "with a model in reach", 93),
         (no_budget, " holds ", 0),
         (leaking, "has grown", 0),
         (wrong_answer, "the answer of another", 0),

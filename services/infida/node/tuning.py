@@ -10,6 +10,8 @@ PATIENCE = 2.0
 """An attempt is overdue after this many times its expected time, plus a full queue's wait."""
 SPARE_MS = 15.0
 """Under max_latency_ms, a model here takes over this much early, since timers can be late."""
+SURE_MS = 3.0
+"""A node relies on another to meet max_latency_ms only if so much time is left for a little lag."""
 LATE_ANSWER_SECONDS = 0.25
 """An answer may pass max_latency_ms by this, or by as much again. A small delay is no failure."""
 POLL_SECONDS = 0.02

@@ -81,7 +81,7 @@ class Claims:
             task, table = network.tasks[name], self._tables[name]
             has_needs = task.min_accuracy or task.max_latency_ms
             head = _PLAIN.with_needs_of(task) if has_needs else _PLAIN
-            if not any(option.could_meet(head) for option in table.elsewhere()):
+            if not any(option.surely_meets(head) for option in table.elsewhere()):
                 rank, reason = Rank.ONLY_WAY, _why_only_here(table)
             elif self._escalations.looks_first(name):
                 rank, reason = Rank.BETTER_ANSWER, f"'{name}' gets its first looks here"
@@ -149,7 +149,7 @@ class Claims:
         if head.query.max_latency_ms < math.inf:
             self._needs.note_latency(task, head, now)
         models = self.models_for(table, head)
-        meeting = (option for option in table.elsewhere() if option.could_meet(head))
+        meeting = (option for option in table.elsewhere() if option.surely_meets(head))
         elsewhere_ms = min((option.offer.cost_ms(table.alpha) for option in meeting), default=None)
         if elsewhere_ms is not None and models == self.models_for(table, _PLAIN):
             return False

@@ -213,8 +213,13 @@ class Slots:
         limited = policy.usage.limited
         if limited and limited - self._shortfalls.upstream_shares(site).keys():
             self._hurry(_RECOVERED)
+        rates = self._briefing.rates
+        needs = self.claims.valued_needs() if policy.values_needs else []
+        if any(self._may(holder) for holder in rates.surging_needs(needs)):
+            self._has_surge = True
+            return
         for kind, count in counts.so_far(site).items():
-            if self._briefing.rates.is_surge(kind, count, counts.seconds) and self._may(kind.task):
+            if rates.is_surge(kind, count, counts.seconds) and self._may(kind.task):
                 self._has_surge = True
                 return
             sharers = self._tables.network.sharers[kind.task]

@@ -10,6 +10,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from infida.node import tuning
 from infida.node.exchange.query import Head
 from infida.node.execution.queues import Lane
 from infida.node.peers.peer import Peer
@@ -62,6 +63,11 @@ class Option:
     def could_meet(self, head: Head) -> bool:
         """Return whether the option meets the request's needs when there is no queue or lag."""
         return head.is_met_by(self.offer.accuracy, self.offer.latency_ms)
+
+    def surely_meets(self, head: Head) -> bool:
+        """Return whether the option meets the needs with its lag, and has some time to spare."""
+        offer = self.offer
+        return head.is_met_by(offer.accuracy, offer.latency_ms + offer.lag_ms + tuning.SURE_MS)
 
 
 def by_cost(options: list[Option]) -> list[Option]:
