@@ -243,7 +243,9 @@ class Node:
                 self._changed(*queue.tick(now - last, now, stretch))
             had_requests = self.admission.last_admitted > last
             self.upstream.tick(now - last, had_requests, self.adverts.has_listeners)
-            for task in self.tables.tasks_that_avoid():
+            if avoiding := self.tables.tasks_that_avoid():
+                self._changed(*self.tables.forgive(now))
+            for task in avoiding:
                 self.adverts.changed(task)
             self.adverts.announce_uplinks(self.upstream.uplinks())
             if self.slowdown.tick() | self.watchdog.tick(now):

@@ -55,6 +55,13 @@ One or two may be the client's fault, or one lost packet.
 """
 FIRST_AVOIDANCE_SECONDS, LONGEST_AVOIDANCE_SECONDS = 1.0, 30.0
 """The pause between retries doubles, because a retry may cost an impatient client its answer."""
+QUICK_RETRIES, LOST_RETRY_SECONDS = 2, 20.0
+"""After so many retries, one whose client hangs up makes the next one wait at least this long."""
+FIRST_FORGIVING_SECONDS, LONGEST_FORGIVING_SECONDS, UNUSED_RETRY_SECONDS = 20.0, 600.0, 3.0
+"""An avoided option counts again when it has rested so long, and its retry has then gone unused.
+
+The rest doubles while the option gives no answer, since each mistake may cost a reload.
+"""
 THROTTLE_SECONDS = 1.0
 """An option is throttled for this long after a refusal.
 

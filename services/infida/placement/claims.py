@@ -59,6 +59,8 @@ class Claim:
     """Within a rank, a higher priority goes first."""
     rps: float = 0.0
     """Within a priority, the claim with more requests for its memory goes first."""
+    gain_ms: float = 0.0
+    """A claim that only saves this much a second comes last in its priority, by gain for memory."""
 
     @property
     def is_binding(self) -> bool:
@@ -120,10 +122,10 @@ def _by_importance(
 
     def order(row: tuple[Claim, list[Model]]) -> tuple[float, ...]:
         claim, models = row
-        worth = (claim.rps + _LEAST_RPS) / min(model.memory_mb for model in models)
+        worth = (claim.gain_ms or claim.rps + _LEAST_RPS) / min(model.memory_mb for model in models)
         if any(model in held for model in models):
             worth *= _WORTH_OF_HELD
-        return claim.rank, claim.copies, -claim.priority, -worth
+        return claim.rank, claim.copies, -claim.priority, claim.gain_ms > 0, -worth
 
     return sorted(found, key=order)
 

@@ -20,6 +20,8 @@ Marks = NDArray[np.bool_]
 
 # A task with priority keeps a model that gains at least this share of what its best one would.
 _NEARLY_BEST = 0.9
+# Saving a request less than this, such as the trip to a sibling, is not worth a claim.
+_CLEAR_MS = 1.0
 
 
 class Reserved(NamedTuple):
@@ -54,7 +56,9 @@ def reserve(
     site = valuation.site
     floods = [*_flood_claims(valuation, quickest)]
     flooding = {claim.task for claim in floods}
-    claims = [*_loadable(valuation, [*of_the_node, *_priority_claims(valuation, flooding)], most)]
+    claimed = {site.holders.get(claim.task, claim.task) for claim in of_the_node}
+    priorities = _priority_claims(valuation, flooding, claimed)
+    claims = [*_loadable(valuation, [*of_the_node, *priorities], most)]
     least, groups = np.zeros_like(site.max_copies), []
     if claims or floods:
         held = {site.models[position] for position in wanted.nonzero()[0]}
@@ -67,15 +71,22 @@ def reserve(
     return Reserved(valuation.table(least), groups, valuation.table(most) > 0, marks)
 
 
-def _priority_claims(valuation: Valuation, flooding: set[str]) -> Iterator[Claim]:
-    """Yield a claim on the models that gain most, for each task above the lowest priority."""
+def _priority_claims(
+    valuation: Valuation, flooding: set[str], claimed: set[str]
+) -> Iterator[Claim]:
+    """Yield a claim on the models that gain most, for each task above the lowest priority.
+
+    A task in `claimed` gets some model anyway, so only its gain beyond the poorest one counts.
+    """
     if not (priorities := valuation.site.priorities):
         return
-    for row, gains in enumerate(valuation.gains_alone() * (valuation.limits > 0)):
+    for row, gains in enumerate(valuation.gains_alone(_CLEAR_MS) * (valuation.limits > 0)):
         task = valuation.tasks[row]
         if task in priorities and task not in flooding and gains.any():
-            variants = valuation.variants_in(row, gains >= _NEARLY_BEST * gains.max())
-            yield Claim(task, variants, Rank.BETTER_ANSWER, priority=priorities[task])
+            anyway_ms = gains[gains > 0].min() if task in claimed else 0.0
+            priority, gain_ms = priorities[task], float(gains.max() - anyway_ms)
+            variants = valuation.variants_in(row, gains - anyway_ms >= _NEARLY_BEST * gain_ms)
+            yield Claim(task, variants, Rank.BETTER_ANSWER, priority=priority, gain_ms=gain_ms)
 
 
 def _flood_claims(valuation: Valuation, quickest: Sequence[int]) -> Iterator[Claim]:

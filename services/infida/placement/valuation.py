@@ -77,10 +77,8 @@ class Valuation:
         self._behind = np.maximum(self._demand - ends, 0)
         self._net_savings = np.maximum(savings - rents, 0)
         self.gain_elsewhere = float((self._served * savings).sum())
-        cheaper = savings[:, :, None] > self._savings_ms[..., None]
-        ahead = (rates[:, :, None] * cheaper).sum(axis=3)
-        # STV: what cheaper models on other nodes leave over.
-        self._reach = np.maximum(self._demand - ahead, 0) * (self._savings_ms > 0)
+        self._quoted_savings, self._quoted_rates = savings, rates
+        self._reach = self._left_over(0.0)
 
         needed = np.ceil(MAX_USEFUL_CAPACITY * self._reach.sum(axis=0) / self.capacities_rps)
         # More copies on a shared device add no capacity.
@@ -88,6 +86,13 @@ class Valuation:
             self.sizes_mb <= site.budget_mb
         )
         self.limits: Copies = np.minimum(max_copies[positions], useful).astype(np.int64)
+
+    def _left_over(self, lead_ms: float) -> Floats:
+        """Return the rate for which each variant here beats other nodes by `lead_ms` (STV)."""
+        as_good = self._quoted_savings[:, :, None] > self._savings_ms[..., None] - lead_ms
+        ahead = (self._quoted_rates[:, :, None] * as_good).sum(axis=3)
+        left: Floats = np.maximum(self._demand - ahead, 0) * (self._savings_ms > lead_ms)
+        return left
 
     def _costs(self, repository_cost_ms: Mapping[str, float]) -> tuple[Floats, Floats]:
         """Return each stream's cost for a request on each variant here, and at the repository."""
@@ -117,9 +122,13 @@ class Valuation:
         values[[*by_position]] = [*by_position.values()]
         return self.table(values)
 
-    def gains_alone(self) -> Floats:
-        """Return about what one copy of each variant would gain (TV)."""
-        gains: Floats = np.minimum(self._reach.sum(axis=0), self.capacities_rps) * self.savings_ms
+    def gains_alone(self, lead_ms: float = 0.0) -> Floats:
+        """Return about what one copy of each variant would gain (TV).
+
+        Only the requests count for which it beats the other nodes by `lead_ms`.
+        """
+        reach = self._left_over(lead_ms) if lead_ms else self._reach
+        gains: Floats = np.minimum(reach.sum(axis=0), self.capacities_rps) * self.savings_ms
         return gains
 
     def copies(self, table: Copies) -> Copies:

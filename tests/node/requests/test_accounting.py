@@ -32,7 +32,7 @@ def test_answers_that_are_counted_together_add_up_as_single_ones():
     assert counters.latency_buckets[:6] == [0, 1, 0, 1, 0, 0] and counters.latency_buckets[6] == 1
     assert (counters.latency_ms, counters.accuracy, counters.repository_cost_ms) == (114, 180, 600)
     assert counters.cost_ms == pytest.approx(114 + 2 * (50 + 20 + 50))
-    assert accounting.slot_counts.last_seen == {"cats": 20}
+    assert accounting.slot_counts.last_seen == {"cats": 20 - 20 / 1000}
     assert accounting.slot_counts.shares(["cats"]) == pytest.approx(
         {"here": 0.75, "elsewhere": 0.25}, abs=0.05
     )

@@ -34,10 +34,44 @@ def test_only_silences_in_a_row_make_an_option_avoided():
     assert health.avoided and health.answered() and health.allows(0) and not health.avoided
 
 
-def test_an_avoided_option_gets_a_trial_less_and_less_often():
+def test_an_avoided_option_gets_a_retry_less_and_less_often():
     health = Health()
     for _ in range(3):
         health.stayed_silent(0)
     assert [second for second in range(125) if passing(health, second)] == [
         *(1, 3, 7, 15, 31, 61, 91, 121)
     ]
+
+
+def avoided_for_hang_ups():
+    health = Health()
+    for _ in range(3):
+        health.stayed_silent(0, has_hung_up=True)
+    return health
+
+
+def lost_retries(health, seconds):
+    lost = []
+    for second in range(seconds):
+        if passing(health, second):
+            health.stayed_silent(second, has_hung_up=True)
+            lost.append(second)
+    return lost
+
+
+def test_retries_that_cost_clients_their_answers_soon_become_rare():
+    assert lost_retries(avoided_for_hang_ups(), 60) == [1, 3, 23, 43]
+
+
+def test_a_new_option_on_a_way_that_loses_its_clients_gets_only_one_quick_retry():
+    assert lost_retries(Health.beside([avoided_for_hang_ups()], 0), 30) == [0, 20]
+    assert not Health.beside([avoided_for_hang_ups(), Health()], 0).avoided
+
+
+def test_an_option_whose_retry_nobody_wants_is_forgiven_less_and_less_often():
+    health, forgiven = avoided_for_hang_ups(), []
+    for second in range(200):
+        if health.forgive(second):
+            forgiven.append(second)
+            assert not health.avoided and health.stayed_silent(second)
+    assert forgiven == [23, 66, 149]

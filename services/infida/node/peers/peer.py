@@ -256,6 +256,11 @@ class Peer:
         finally:
             request.cancel()
 
+    @property
+    def run(self) -> str:
+        """Return a text that changes when the peer's process starts again."""
+        return self.advert.version.partition("-")[0] if self.advert else ""
+
     def _accept(self, advert: Advert, round_trip_ms: float | None) -> None:
         self.offers = advert.offers if advert.complete else self.offers | advert.offers
         self.inputs = advert.inputs if advert.complete else self.inputs | advert.inputs

@@ -12,7 +12,7 @@ from infida.node.planning.shortfalls import Shortfalls
 from infida.node.requests.accounting import Accounting
 from infida.node.requests.escalations import Escalations
 from infida.node.routing.table import Tables
-from infida.placement import Policy, Probe, Usage
+from infida.placement import Policy, Probe, RequestType, Usage
 from infida.placement.claims import Rank, pack
 
 
@@ -32,11 +32,24 @@ class Briefing:
         self._tables, self._accounting, self._escalations = tables, accounting, escalations
         self._shortfalls, self._claims, self._holdings = shortfalls, claims, holdings
         self._at_present_speed = at_present_speed
+        self.upstream_shares: Mapping[str, float] = {}
+        """This is what other nodes served of the limited holders at the end of the last slot."""
+        self._replaced: set[str] = set()
+        """These holders had requests from this node's clients, which now go to trials."""
 
-    def rename(self, successors: Mapping[str, str]) -> None:
-        """Keep what is known of each holder under the name that an edit gives it."""
+    def adopt(self, successors: Mapping[str, str]) -> None:
+        """Follow the tables to a new network. What is known of a holder gets its new name."""
         self.accuracies.rename(successors)
         self.rates.rename(successors)
+        shares = self.upstream_shares.items()
+        self.upstream_shares = {successors[h]: share for h, share in shares if h in successors}
+        network, name = self._tables.network, self._tables.name
+        self._replaced = {
+            holder
+            for holder, tasks in network.sharers.items()
+            if self.rates.knows(RequestType(holder, name))
+            and not any(network.enters_at(task, name) for task in tasks)
+        }
 
     def end_slot(self, policy: Policy, early: bool) -> tuple[Site, Usage, list[Probe]]:
         tables, site = self._tables, self._holdings.site
@@ -47,8 +60,15 @@ class Briefing:
             needs=self._claims.valued_needs() if policy.values_needs else (),
         )
         first_looks = self._shortfalls.first_look_shares(site)
-        usage = _with_way_up(usage, self._shortfalls.upstream_shares(site), first_looks)
-        probes = self.accuracies.with_own(self._probes(site, usage))
+        self.upstream_shares = self._shortfalls.upstream_shares(site)
+        usage = _with_way_up(usage, self.upstream_shares, first_looks)
+        probes = self._probes(site, usage)
+        replaced, self._replaced = self._replaced, set()
+        if replaced and policy.decides_early:
+            # Otherwise their models would keep the memory until a whole slot has been quiet.
+            probes = [probe for probe in probes if probe.task not in replaced]
+            probes += (Probe(holder, site.name, 0.0) for holder in sorted(replaced))
+        probes = self.accuracies.with_own(probes)
         if policy.plans_for_refusals:
             site, usage = self._with_claims(site, usage)
         site, usage = self.accuracies.applied_to(site, usage)

@@ -43,6 +43,8 @@ class Claims:
         self._loadable: dict[str, list[Model]] = {}
         """By holder, this has the models that fit and are not pinned, with the cheapest first."""
         self._expected: set[str] = set()
+        self._replaced_at: dict[str, float] = {}
+        """This has the time at which a trial took a task's place for this node's clients."""
 
     def adopt(self, site: Site) -> None:
         """Follow the tables to a new network."""
@@ -54,6 +56,11 @@ class Claims:
         for model in sorted((*site.models, *site.spare), key=site.cost_ms):
             if model.memory_mb <= site.budget_mb:
                 self._loadable.setdefault(model.task, []).append(model)
+        self._replaced_at = {
+            name: self._replaced_at.get(name, clock.now())
+            for name in network.written_tasks
+            if not network.enters_at(name, site.name)
+        }
         is_entry = site.name in network.entries
         self._expected = {
             name
@@ -186,7 +193,11 @@ class Claims:
         """Return the tasks that have had requests here lately."""
         since = clock.now() - max(tuning.RECENT_SECONDS, 2 * self._site.slot_seconds)
         last_seen, tasks = self._accounting.slot_counts.last_seen, self._tables.network.tasks
-        return {task for task, at in last_seen.items() if at > since and task in tasks}
+        return {
+            task
+            for task, at in last_seen.items()
+            if task in tasks and at > max(since, self._replaced_at.get(task, since))
+        }
 
 
 def _names(models: list[Model]) -> Variants:

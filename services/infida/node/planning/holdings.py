@@ -71,6 +71,8 @@ class Holdings:
         self._held_for: dict[Loadable, Claim] = {}
         self._evicted_for: dict[Loadable, str] = {}
         self._last_chosen: set[tuple[str, str]] = set()
+        self._dropped: set[tuple[str, str]] = set()
+        """The policy had chosen these models, and its last decision has left them out."""
 
     @property
     def decision(self) -> Decision:
@@ -117,8 +119,8 @@ class Holdings:
             (claims if counts(claim) else left_to_policy).append(claim)
         packing = pack(self.site, [*claims, *chosen], self._budget_mb, self.loaded())
         wanted = {self._items[model]: copies for model, copies in packing.copies.items()}
+        self._dropped, self._last_chosen = self._last_chosen - names, names
         self._note_evictions(wanted, packing.refused, left_to_policy)
-        self._last_chosen = names
         self._held_for = {self._items[model]: claim for model, claim in packing.claim_of.items()}
         self._pool.hold(wanted, self._budget_mb, self._reason)
 
@@ -203,9 +205,11 @@ class Holdings:
         if self._items.get(item.model) != item:
             return "no longer the task's model" if item.pinned else _EDITED
         name = {(item.model.task, item.model.variant)}
+        if name <= self._dropped:
+            return self._verdict.explain(item.model, is_load=False)
         if any(each.is_met_by(self.site, name) for each in refused):
             return "a more important model needs the memory"
-        if claim.rank is Rank.POLICY or name <= self._last_chosen:
+        if claim.rank is Rank.POLICY:
             return self._verdict.explain(item.model, is_load=False)
         if any(each.is_met_by(self.site, name) for each in left_to_policy):
             return "the policy decides again, and has not chosen it"

@@ -42,6 +42,9 @@ class Rates:
         self._rates, self._needs_rps = rates, _rps_by_holder(usage.needs)
         return counted_over
 
+    def knows(self, kind: RequestType) -> bool:
+        return kind in self._rates
+
     def is_surge(self, kind: RequestType, requests: float, seconds: float) -> bool:
         usual_rps, _ = self._rates.get(kind, (0.0, 0.0))
         return _is_surge(requests, usual_rps * seconds)

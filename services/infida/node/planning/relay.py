@@ -35,12 +35,15 @@ async def relay(batch: ProbeBatch, policy: Policy, tables: Tables) -> list[Reply
 def _next_stop(tables: Tables, task: str, passed: tuple[str, ...]) -> Peer | None:
     """Return the peer that gets the task's probe next, if there is one.
 
-    A probe passes every node of a site, so that each sees the demand and the others' models.
+    A probe passes every node of a site, so that each sees the demand and the others' models. It
+    leaves the site only if some of its requests may do so.
     """
     task = tables.network.representatives[task]
     upstream, skipped = tables.upstream, {*passed, *tables.network.repositories[task]}
     siblings = (peer for peer in upstream.live_siblings() if peer.name not in skipped)
     hops = (hop for group in upstream.next_hops(task) for hop in group if hop.name not in passed)
+    if tables.network.tasks[task].stay_at_site:
+        hops = (hop for hop in hops if hop in upstream.siblings)
     return next(siblings, None) or next(hops, None)
 
 

@@ -1,7 +1,8 @@
 """The slot loop: tell the policy what has happened, and have the pool hold what it decides.
 
-A slot ends when its time is up. It ends early, for a policy that asks for that, when demand surges
-or when requests go unserved. Each reason may end slots only less and less often.
+A slot ends when its time is up. It ends early, for a policy that asks for that, when demand surges,
+when requests go unserved, or after an edit. Each reason may end slots only less and less
+often.
 """
 
 import asyncio
@@ -29,11 +30,12 @@ from infida.node.requests.escalations import Escalations
 from infida.node.routing.table import Table, Tables
 from infida.node.scheduling.timers import wait_for
 from infida.placement import Policy, Reply, Usage
+from infida.placement.claims import Claim
 from infida_base import clock
 from infida_base.backoff import Backoff
 
 _LONGEST_PROBE_SECONDS = 3.0
-_RECOVERED = object()
+_WAY_UP = object()
 _SAVE_SECONDS, _SAVE_SECONDS_AFTER_CHANGE = 30.0, 1.0
 
 
@@ -62,7 +64,7 @@ class Slots:
         self._briefing = Briefing(tables, accounting, escalations, audits, at_present_speed, *parts)
         self._urgent, self._planned, self._backoff = asyncio.Event(), asyncio.Event(), Backoff()
         self._lacking: object = None
-        self._has_surge = False
+        self._ends_early = False
         self._saved_at, self._saved_copies = -math.inf, np.zeros(0, dtype=np.int64)
         self._relays: set[asyncio.Task[object]] = set()
 
@@ -75,12 +77,15 @@ class Slots:
 
     def adopt(self, start: Start) -> None:
         """Put in force what `prepare` has returned. The tables must have the new network."""
+        # The next decision may be a whole slot away, and the edit may have made room for more.
+        if self.policy not in (None, start.policy) and _decides_early(start.policy):
+            self._ends_early = True
         network, self.policy = self._tables.network, start.policy
         if start.saved is not None:
             self._audits.restore(start.saved.audits)
             self.slot = start.saved.slot if start.saved.policy == self.policy_name else 0
         self._accounting.slot_counts.keep(network.tasks)
-        self._briefing.rename(start.successors)
+        self._briefing.adopt(start.successors)
         self.claims.adopt(start.site)
         self.holdings.adopt(network, start.site, start.items, start.successors)
         if start.verdict is not None:
@@ -94,7 +99,7 @@ class Slots:
             while (left := ended + self._tables.network.spec.slot_seconds - clock.now()) > 0:
                 with self.failures.noted("watching"):
                     self._watch()
-                if self._urgent.is_set() or self._has_surge:
+                if self._urgent.is_set() or self._ends_early:
                     break
                 await wait_for(self._urgent, min(left, 1.0) + 0.001)
             ended = clock.now() + min(max(left, -0.01), 0)
@@ -207,30 +212,40 @@ class Slots:
             if policy.plans_for_refusals:
                 self._urgent.set()
         counts = self._accounting.slot_counts
-        is_long = site.slot_seconds >= tuning.LONG_SLOT_SECONDS
-        if not (policy.decides_early and is_long) or counts.seconds < tuning.SHORTEST_SLOT_SECONDS:
+        if not _decides_early(policy) or counts.seconds < tuning.SHORTEST_SLOT_SECONDS:
             return
-        limited = policy.usage.limited
-        if limited and limited - self._shortfalls.upstream_shares(site).keys():
-            self._hurry(_RECOVERED)
+        if self._way_up_has_changed(site, claims):
+            self._hurry(_WAY_UP)
         rates = self._briefing.rates
         needs = self.claims.valued_needs() if policy.values_needs else []
         if any(self._may(holder) for holder in rates.surging_needs(needs)):
-            self._has_surge = True
+            self._ends_early = True
             return
         for kind, count in counts.so_far(site).items():
             if rates.is_surge(kind, count, counts.seconds) and self._may(kind.task):
-                self._has_surge = True
+                self._ends_early = True
                 return
             sharers = self._tables.network.sharers[kind.task]
             if counts.shares(sharers)["unserved"] > tuning.URGENT_SHARE:
                 self._hurry(kind.task)
 
+    def _way_up_has_changed(self, site: Site, claims: list[Claim]) -> bool:
+        """Return whether it has recovered, or leaves much more to a claimed model here."""
+        before = self._briefing.upstream_shares
+        if not (before or claims):
+            return False
+        shares = self._shortfalls.upstream_shares(site)
+        for holder in {site.holders.get(claim.task, claim.task) for claim in claims}:
+            left_before, left = 1 - before.get(holder, 1.0), 1 - shares.get(holder, 1.0)
+            if left > tuning.URGENT_SHARE + tuning.SURGE_FACTOR * left_before:
+                return True
+        return bool(before.keys() - shares.keys())
+
     async def _end_slot(self, early: bool) -> None:
         policy, is_urgent = self.policy, self._urgent.is_set()
         assert policy is not None
         self._urgent.clear()
-        self._has_surge = False
+        self._ends_early = False
         policy.site, usage, probes = self._briefing.end_slot(policy, early)
         policy.observe(usage)
         timeout = min(policy.site.slot_seconds / 2, _LONGEST_PROBE_SECONDS)
@@ -262,3 +277,7 @@ class Slots:
                 if probe.unserved_share > tuning.URGENT_SHARE and holder in policy.site.by_task:
                     self._hurry(holder)
         return await relay(batch, policy, self._tables)
+
+
+def _decides_early(policy: Policy) -> bool:
+    return policy.decides_early and policy.site.slot_seconds >= tuning.LONG_SLOT_SECONDS

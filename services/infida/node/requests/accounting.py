@@ -69,7 +69,7 @@ class Accounting:
         uncounted, self._uncounted = self._uncounted, []
         alike: defaultdict[tuple[Table, _Via, str, str, bool], list[Answer]] = defaultdict(list)
         for table, via, answer, when, demand in uncounted:
-            self._slot_counts.last_seen[table.task.name] = when
+            self._slot_counts.last_seen[table.task.name] = when - answer.total_ms / 1000
             alike[table, via, answer.node, answer.variant, demand].append(answer)
         for (table, via, _, _, demand), answers in alike.items():
             self.served(table, via, answers, demand)

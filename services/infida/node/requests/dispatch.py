@@ -259,9 +259,11 @@ class Dispatch:
         except Exception as error:
             self._fail(error)
 
-    def _give_up_on(self, attempt: Attempt[Answer], is_unreachable: bool = False) -> Option:
+    def _give_up_on(
+        self, attempt: Attempt[Answer], is_unreachable: bool = False, has_hung_up: bool = False
+    ) -> Option:
         health, is_news = attempt.option.health, is_unreachable or not attempt.overdue
-        if is_news and health.stayed_silent(clock.now(), is_unreachable):
+        if is_news and health.stayed_silent(clock.now(), is_unreachable, has_hung_up):
             self._context.changed(self._request.task)
         attempt.overdue = True
         return attempt.option
@@ -282,6 +284,7 @@ class Dispatch:
         option, request = attempt.option, self._request
         if option.health.has_failed and option.health.answered():
             self._context.changed(request.task)
+            self._context.accounting.slot_counts.forget_fates(request.task)
         if request.ticket is not None:
             # Only the first answer counts, since a second look is no wait.
             ticket, request.ticket = request.ticket, None
@@ -354,7 +357,7 @@ class Dispatch:
             error = RequestError(504, "no answer came in time for max_latency_ms")
         try:
             for attempt in self._attempts:
-                self._give_up_on(attempt)
+                self._give_up_on(attempt, has_hung_up=error.status != 504)
         finally:
             self._fail(error)
 

@@ -85,7 +85,8 @@ class Tables(dict[str | None, Table]):
         self.network, self.name, self.pool, self.upstream = network, name, pool, upstream
         self._slowdown, self.shrinker = slowdown, Shrinker()
         self._previous: dict[str, Table] = {}
-        self._unknown: dict[tuple[str, str], Health] = {}
+        self._unknown: dict[tuple[str, str], tuple[str, Health]] = {}
+        """By task and peer, this has its run, and the health of asking it without an offer."""
 
     def adopt(self, network: Network) -> None:
         """Make all tables anew for this network. The options of its tasks keep their health."""
@@ -99,8 +100,8 @@ class Tables(dict[str | None, Table]):
             and network.repositories[name] == before.repositories[name]
         }
         self._unknown = {
-            (task, peer): health
-            for (task, peer), health in self._unknown.items()
+            (task, peer): known
+            for (task, peer), known in self._unknown.items()
             if task in network.tasks and peer in network.nodes
         }
 
@@ -173,9 +174,17 @@ class Tables(dict[str | None, Table]):
         tables = self._previous.items()
         return [task for task, table in tables if any(o.health.avoided for o in table.options)]
 
+    def forgive(self, now: float) -> list[str]:
+        """Stop avoiding the options that no request wants to retry. Return their tasks."""
+        tables = self._previous.items()
+        return [task for task, table in tables for o in table.options if o.health.forgive(now)]
+
     def unknown(self, task: str, peer: Peer) -> Option:
         """Return the option of asking a peer that has offered nothing suitable."""
-        health = self._unknown.setdefault((task, peer.name), Health())
+        run, health = self._unknown.get((task, peer.name), (None, None))
+        if health is None or run != peer.run:
+            health = Health()
+            self._unknown[task, peer.name] = peer.run, health
         offer = Offer(peer.name, "", 100.0, peer.rtt_ms, 0.0)
         return Option(0.0, offer, offer.accuracy, health, _patience_seconds(offer, 1), hop=peer)
 
@@ -216,7 +225,7 @@ class Tables(dict[str | None, Table]):
         def option(offer: Offer, lane: Lane | None, hop: Peer | None, equals: list[Peer]) -> Option:
             key = lane or (hop, *offer[:2])
             if (health := healths.get(key)) is None:
-                health = healths[key] = Health()
+                health = healths[key] = self._new_health(task.name, offer, hop, previous)
             patience = _patience_seconds(offer, 2 if hop and hop.name != offer.node else 1)
             accuracy = accuracies.get(offer.variant, offer.accuracy)
             cost_ms = offer.latency_ms + alpha * (100.0 - accuracy) + offer.lag_ms
@@ -265,6 +274,17 @@ class Tables(dict[str | None, Table]):
         parts = by_cost(options), local, hops, siblings, repository, least_bytes
         names = frozenset(peer.name for peer in hops + siblings)
         return Table(task, holder, alpha, *parts, names, accuracies, network.variants(task.name))
+
+    def _new_health(
+        self, task: str, offer: Offer, hop: Peer | None, previous: Table | None
+    ) -> Health:
+        if hop is None or previous is None:
+            return Health()
+        if offer.pinned:
+            # The repository is back, so it may be asked to load a model again.
+            self._unknown.pop((task, hop.name), None)
+        others = [option.health for option in previous.options if option.hop is hop]
+        return Health.beside(others, clock.now())
 
     def _inputs(self, task: str, hop: Peer) -> dict[str, InputSize]:
         """Return the input size of each real variant that a request may reach through `hop`."""

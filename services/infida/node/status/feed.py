@@ -48,7 +48,7 @@ class Feed:
                 if watch_of(peer) and now >= self._sent_at + 1 - _EARLY_SECONDS:
                     self._task = asyncio.create_task(self._send_asked(peer.advert.wanted_statuses))
                 return
-            if (run := peer.advert.version.partition("-")[0]) != self._run:
+            if (run := peer.run) != self._run:
                 # The peer has started again, or was out of reach.
                 self._run, self._sent_event, self._promised_at = run, None, -math.inf
                 self.unsent = {name for name, entry in self._below.items() if entry.status}

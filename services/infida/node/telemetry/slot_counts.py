@@ -33,7 +33,7 @@ class SlotCounts:
     def __init__(self) -> None:
         self._counts: defaultdict[tuple[str, str, str | None], int] = defaultdict(int)
         self.last_seen: dict[str, float] = {}
-        """For each task, this is when its last request ended."""
+        """For each task, this is when its last request came, or was refused."""
         self._lately: dict[str, _Lately] = {}
         self._since = clock.now()
 
@@ -57,6 +57,11 @@ class SlotCounts:
             lately.fates[each] *= math.exp(-seconds / tuning.FATE_MEMORY_SECONDS)
         lately.fates[fate] += requests
         lately.requests = lately.requests * math.exp(-seconds / tuning.RECENT_SECONDS) + requests
+
+    def forget_fates(self, task: str) -> None:
+        """Call this when a lost way is back. What happened without it says nothing about it."""
+        if (lately := self._lately.get(task)) is not None:
+            lately.fates.clear()
 
     def shares(self, tasks: Iterable[str]) -> defaultdict[Fate, float]:
         """Return what share of these tasks' latest requests has met each fate."""
