@@ -89,3 +89,22 @@ def test_priority_does_not_take_memory_only_to_save_the_trip_to_a_sibling(tmp_pa
         net.send("shop-1", 10, 900, ["alarm", "cars", "cars"], wait=False)
         stream = net.send("shop-2", 10, 900, ["alarm", "cars", "cars"])
         assert "cloud" not in stream.after(40).served_by, moves(net)
+
+
+def test_a_private_task_comes_before_one_whose_clients_only_hung_up(tmp_path):
+    tasks = {"alarm": {"priority": 1}, "staff": PRIVATE}
+    with start(tmp_path, shop(100, tasks, rtt_ms=300)) as net:
+        net.fault(hang_up_ms=250)
+        net.send("shop", 4, 40, ["alarm", "staff"])
+        net.fault(hang_up_ms=0)
+        assert net.send("shop", 4, 20, ["alarm", "staff"]).statuses == {200: 20}
+
+
+def test_a_hub_that_avoids_the_repository_is_still_asked_for_what_only_that_has(tmp_path):
+    nodes = {"shop": {"memory_mb": 0}, "hub": {"memory_mb": 100}, "cloud": {"device": "server"}}
+    network = sites(nodes, [("shop", "hub", 2), ("hub", "cloud", 300)], alpha=100, slot_seconds=2)
+    with start(tmp_path, network) as net:
+        net.fault(hang_up_ms=250)
+        net.send("shop", 4, 40)
+        net.fault(hang_up_ms=0)
+        assert net.send("shop", 2, 4, min_accuracy=70).statuses == {200: 4}

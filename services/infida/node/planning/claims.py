@@ -24,6 +24,7 @@ from infida_base import clock
 
 _PLAIN = Head(Query(), 0)
 """This stands for a request without needs."""
+_AFTER_ALL_PRIORITIES = 3_000_000
 
 
 class Claims:
@@ -88,14 +89,18 @@ class Claims:
             task, table = network.tasks[name], self._tables[name]
             has_needs = task.min_accuracy or task.max_latency_ms
             head = _PLAIN.with_needs_of(task) if has_needs else _PLAIN
+            priority = task.priority
             if not any(option.surely_meets(head) for option in table.elsewhere()):
                 rank, reason = Rank.ONLY_WAY, _why_only_here(table)
+                # Its clients may have become patient, and the node learns of that only late.
+                if _has_way_for_patient_clients(table, head):
+                    priority -= _AFTER_ALL_PRIORITIES
             elif self._escalations.looks_first(name):
                 rank, reason = Rank.BETTER_ANSWER, f"'{name}' gets its first looks here"
             else:
                 continue
             if models := sorted(self.models_for(table, head), key=lambda model: model.memory_mb):
-                yield Claim(name, _names(models), rank, reason, priority=task.priority)
+                yield Claim(name, _names(models), rank, reason, priority=priority)
 
     def _of_repository(self) -> Iterator[Claim]:
         reason = "this node is the task's repository"
@@ -202,6 +207,10 @@ class Claims:
 
 def _names(models: list[Model]) -> Variants:
     return tuple(model.variant for model in models)
+
+
+def _has_way_for_patient_clients(table: Table, head: Head) -> bool:
+    return any(o.hop and o.health.loses_clients and o.surely_meets(head) for o in table.options)
 
 
 def _why_only_here(table: Table) -> str:

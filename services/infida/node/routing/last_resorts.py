@@ -64,15 +64,19 @@ def hop_to_ask(
             and hop.name not in head.query.via
             and option.could_meet(head)
             and option.health.allows(now)
-            and (not offered or _repository_may_load(table, offered, head))
+            and (not offered or _may_have_more(table, offered, head))
         ):
             return option
     return None
 
 
-def _repository_may_load(table: Table, offered: list[Option], head: Head) -> bool:
+def _may_have_more(table: Table, offered: list[Option], head: Head) -> bool:
+    """Return whether a hop may reach a model for the needs, although none of its offers does."""
     if any(option.could_meet(head) for option in offered):
         return False
+    if not any(option.offer.pinned for option in offered):
+        # The hop leaves out a repository that it avoids, but still uses it as a last resort.
+        return any(head.is_met_by(v.accuracy, offered[0].offer.rtt_ms) for v in table.variants)
     loaded = {option.offer[:2] for option in offered}
     return any(
         head.is_met_by(variant.accuracy, option.offer.rtt_ms)
