@@ -27,6 +27,7 @@ TITLES = {
     "Agreement": "Audit",
     "Event": "Status",
     "Finding": "Findings",
+    "Hop": "Peer",
     "InputSize": "Input size",
     "LoadedModel": "Status",
     "Prediction": "Findings",
