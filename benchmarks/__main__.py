@@ -26,6 +26,8 @@ NAMES = (
     "mechanisms",
     "skipping",
     "cameras",
+    "tiles",
+    "built_in",
     "int8",
     "scores",
     "simulator",

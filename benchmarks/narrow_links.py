@@ -109,7 +109,7 @@ def loss():
 
     for size in (1280, 720), (1920, 1080), (2048, 1536), (2560, 1440):
         large = [camera_frame(sample.image.read_bytes(), size) for sample in samples]
-        small = [shrink(image, [variants[0].input]).body for image in large]
+        small = [shrink(image, [variants[0].framing]).body for image in large]
         with tempfile.TemporaryDirectory() as folder:
             before, after = score(large, folder), score(small, folder)
         changes += (after - before).tolist()

@@ -12,6 +12,7 @@ from infida_models.labels import COCO
 from infida_models.runtime.devices import open_device
 from infida_models.runtime.engine import Engine
 from infida_models.storage.store import ModelStore
+from infida_models.vision.results import Wanted
 
 PORT = int(os.environ.get("PORT", 0))
 WORKERS = int(os.environ.get("WORKERS", 1))
@@ -34,8 +35,7 @@ def open_model():
         return with_opencv(ModelStore().ensure(engine.variant), int(os.environ["THREADS"]))
 
     def detect(body):
-        image = engine.prepare(body)
-        return asdict(engine.finish(image, engine.run([image])[0], 0.25, None))
+        return asdict(engine.predict(body, Wanted()))
 
     return detect
 

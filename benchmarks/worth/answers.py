@@ -14,6 +14,7 @@ from infida_models.evaluation.samples import Annotation, Sample
 from infida_models.runtime.devices import open_device, usable_cores
 from infida_models.runtime.engine import Engine
 from infida_models.storage.store import ModelStore
+from infida_models.vision.results import Wanted
 from tests import scenes
 
 LARGE = "detr-640p"
@@ -48,9 +49,9 @@ def record(variants):
             family[name], store.locate(family[name]), open_device("cpu", usable_cores())
         )
         for image in [*easy, *(frame.image for frame in hard)]:
-            (raw,) = engine.run([prepared := engine.prepare(image)])
+            raws = engine.run(views := engine.prepare(image))
             for task, classes in CLASSES.items():
-                answer = engine.finish(prepared, raw, MIN_SCORE, classes, with_doubt=True)
+                answer = engine.finish(views, raws, Wanted(MIN_SCORE, classes, with_doubt=True))
                 found[name, task, image] = replace(answer, detections=answer.detections[:100])
         engine.close()
     labelled = [Frame(image, _sure_boxes(found[LARGE, "people", image])) for image in easy]

@@ -6,6 +6,7 @@ Emulated nodes import this module, so it must not import numpy, Pillow or ONNX.
 import re
 from collections import Counter
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -35,6 +36,10 @@ from infida_models.releases import DETR, RECIPE, RELEASES
 VERSION = 1
 BUILT_IN = Path(__file__).with_name("catalogs")
 MAX_SIDE = 4096
+SIDE_STEP = 32
+"""The sides of a built-in or shaped model's input are multiples of this."""
+ANY_STRETCH = 100_000.0
+"""With this `max_stretch`, a model gets every frame whole and in its own size."""
 
 Kind = Literal["detection", "classification"]
 LayoutName = Literal[
@@ -105,6 +110,11 @@ class Input(Section):
     """This names a smoothing filter of Pillow. With `none`, OpenCV's bilinear resizing is used."""
     crop_share: float = added_key(1.0, ge=0.1, le=1)
     """This share is kept: of the shorter side with `crop`, and of both sides with `stretch`."""
+    shaped: bool | None = added_key(None)
+    """If this is true, the input follows the frame's proportions, with about as many pixels."""
+    # The default covers ordinary photos, which most detectors are trained on.
+    max_stretch: float = added_key(1.55, ge=1, le=ANY_STRETCH)
+    """A frame whose proportions are within this factor of those of `size` gets that size."""
 
     @property
     def depth(self) -> int:
@@ -114,6 +124,12 @@ class Input(Section):
     def _one_number_a_channel(self) -> Self:
         if {len(self.mean), len(self.std)} - {0, self.depth}:
             raise ValueError(f"mean and std need {self.depth} numbers each, one a channel")
+        return self
+
+    @model_validator(mode="after")
+    def _can_be_shaped(self) -> Self:
+        if self.shaped and self.resize == "fit":
+            raise ValueError("resize: fit already keeps a frame's proportions; remove shaped")
         return self
 
 
@@ -193,6 +209,12 @@ class Variant(Section):
             raise ValueError(f"batch names the device '{min(without)}', so fps must name it too")
         return self
 
+    @model_validator(mode="after")
+    def _only_detectors_are_shaped(self) -> Self:
+        if self.input and self.input.shaped and self.kind != "detection":
+            raise ValueError("only a detector's input can be shaped; remove that key")
+        return self
+
     @property
     def runnable(self) -> bool:
         """Return whether the variant has a real model, and not only figures to emulate."""
@@ -218,6 +240,14 @@ class Variant(Section):
         if self.input is None:
             raise ValueError(f"variant '{self.name}' has no model to run")
         return self.input
+
+    @property
+    def framing(self) -> Input:
+        """Return `preprocessing`, with the values of `shaped` and `max_stretch` that apply.
+
+        A built-in model's are not part of `input`, so that all releases read a catalog alike.
+        """
+        return _framing(self.preprocessing, self.built_in, self.kind)
 
     @property
     def key(self) -> str:
@@ -249,12 +279,23 @@ class Variant(Section):
         """Return a copy that knows its catalog's folder and the names that `labels` stands for."""
         copy = self.model_copy()
         if self.built_in == DETR.name and self.input:
-            spec = Input.model_validate({"size": self.input.size, "filter": "bilinear", **IMAGENET})
+            spec = self.input.model_copy(update={"filter": "bilinear", **IMAGENET})
             copy = self.model_copy(update={"input": spec, "layout": "detr"})
             class_names = COCO_BY_ID
         copy._folder = folder
         copy._class_names = class_names
         return copy
+
+
+@lru_cache(maxsize=1024)
+def _framing(spec: Input, built_in: str | None, kind: Kind) -> Input:
+    if kind == "classification":
+        return spec.model_copy(update={"max_stretch": ANY_STRETCH})
+    if built_in is None or spec.shaped is False:
+        return spec
+    # DETR was trained on undistorted photos, and YOLOv4 on photos that were made square.
+    max_stretch = 1.0 if built_in == DETR.name else spec.max_stretch
+    return spec.model_copy(update={"shaped": True, "max_stretch": max_stretch})
 
 
 class _CatalogFile(Section):
@@ -339,12 +380,12 @@ def _check_source(document: Document, at: Location, variant: Variant) -> None:
         if variant.built_in not in RELEASES:
             hint = suggest(variant.built_in, RELEASES)
             raise document.error((*at, "built_in"), f"there is no such model; {hint}")
-        if any(side % 32 for side in variant.input.size):
+        if any(side % SIDE_STEP for side in variant.input.size):
             raise document.error((*at, "input", "size"), "should be a multiple of 32")
         fixed = {"sha256", "layout", "output", "labels"} & variant.model_fields_set
-        if fixed or variant.input != Input(size=variant.input.size):
+        if fixed or variant.input != Input(size=variant.input.size, shaped=variant.input.shaped):
             raise document.error(
                 (*at, min(fixed, default="input")),
-                "a built-in model takes only an input size, a precision and a calibration; "
-                "remove the rest",
+                "a built-in model takes only an input size, shaped, a precision and a "
+                "calibration; remove the rest",
             )

@@ -63,6 +63,14 @@ class Result:
     """The SHA-256 of the model's file, or the key of a built-in model."""
     trial: bool = False
     """Whether the task's trial answered."""
+    tiles: int = 0
+    """How many tiles of the image the model also ran on."""
+    tiles_skipped: str | None = None
+    """Why no tiles ran, although the request or its task asked for them."""
+    pieces: int = 1
+    """A very long image is seen in this many pieces."""
+    truncated: bool = False
+    """Whether `max_detections` has cut the list of detections."""
 
 
 class Options(TypedDict, total=False):
@@ -77,6 +85,9 @@ class Options(TypedDict, total=False):
     shrink: bool
     escalate: bool
     raw_scores: bool
+    tiles: bool | None
+    max_detections: int | None
+    max_overlap: float | None
 
 
 _RESULT = TypeAdapter(Result)
@@ -145,6 +156,12 @@ class _Base:
         return content
 
 
+def _result(content: dict[str, Any], options: Options) -> Result:
+    if options.get("tiles") and "tiles" not in content:
+        content["tiles_skipped"] = "old node"
+    return _RESULT.validate_python(content)
+
+
 def _retry_after(header: str) -> float | None:
     if header.isdecimal():
         return float(header)
@@ -165,7 +182,7 @@ class Client(_Base):
 
     def infer(self, image: Image, **options: Unpack[Options]) -> Result:
         """Run an encoded image, or the file at a path, through the best model for it."""
-        return _RESULT.validate_python(self._call("POST", "/infer", **self._upload(image, options)))
+        return _result(self._call("POST", "/infer", **self._upload(image, options)), options)
 
     def allocation(self) -> dict[str, Any]:
         return self._call("GET", "/allocation")
@@ -211,7 +228,7 @@ class AsyncClient(_Base):
 
     async def infer(self, image: Image, **options: Unpack[Options]) -> Result:
         upload = await asyncio.to_thread(self._upload, image, options)
-        return _RESULT.validate_python(await self._call("POST", "/infer", **upload))
+        return _result(await self._call("POST", "/infer", **upload), options)
 
     async def allocation(self) -> dict[str, Any]:
         return await self._call("GET", "/allocation")

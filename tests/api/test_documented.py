@@ -53,7 +53,7 @@ def test_an_answer_has_the_keys_of_the_docs_and_of_its_schema(cluster):
     # An emulated answer has no image and no detections. Tests with real models check those.
     documented = example("/infer") | {"image": None, "detections": []}
     assert keys(documented) <= keys(answer)
-    only_in_some = {"classes", "trial", "batch"}
+    only_in_some = {"classes", "trial", "batch", "truncated", "tiles_skipped", "pieces"}
     assert keys(schemas.Inference(**answer).model_dump(exclude=only_in_some)) == keys(answer)
     table = section("/infer").partition("| Field |")[2]
     fields = re.findall(r"`(\w+)`", "".join(re.findall(r"^\| (`.*?) \|", table, re.MULTILINE)))

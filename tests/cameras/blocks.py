@@ -27,7 +27,7 @@ def picture(person=None, car=None, unknown=None):
     return image
 
 
-def _save_model(path):
+def save_blocks_model(path):
     steps, constants = [], {"half": [0.5], "most": [0.9]}
 
     def add(kind, *inputs, **settings):
@@ -53,7 +53,7 @@ def _save_model(path):
 
 
 def blocks_node(folder):
-    model = _save_model(folder / "blocks.onnx")
+    model = save_blocks_model(folder / "blocks.onnx")
     variant = {"name": "blocks", "accuracy": 50, "file": model.name, "sha256": sha256_of(model)}
     variant |= {"input": {"size": SIDE, "resize": "letterbox"}, "layout": "end-to-end"}
     catalog = {"models": {"yolov4": [variant | {"labels": "blocks"}]}}

@@ -11,6 +11,7 @@ from infida_base.files import sha256_of
 from infida_models.catalog import built_in_catalogs, load_catalog
 from infida_models.runtime.devices import CPU
 from infida_models.runtime.engine import Engine
+from infida_models.vision.results import Wanted
 from tests.models.toys import colour_model, plain
 
 COLOURS = ("red", "green", "blue")
@@ -55,8 +56,7 @@ def variant(name):
 
 def score(name):
     engine = Engine(variant(name), variant(name).own_path, CPU)
-    image = engine.prepare(plain((207, 0, 0)))
-    return engine.finish(image, engine.run([image])[0], 0, None).classes[0].score
+    return engine.predict(plain((207, 0, 0)), Wanted(0)).classes[0].score
 
 
 def warnings_of_check(run, catalog="catalog.yaml", family="colours"):

@@ -149,6 +149,9 @@ CHANGES = [
     ("network.tasks.3.max_latency_ms", 9, lambda n: shown(n, "tasks", 3, "max_latency_ms")),
     ("network.tasks.3.stay_at_site", True, lambda n: shown(n, "tasks", 3, "stay_at_site")),
     ("network.tasks.3.escalate", True, lambda n: shown(n, "tasks", 3, "escalate")),
+    ("network.tasks.3.tiles", True, lambda n: shown(n, "tasks", 3, "tiles")),
+    ("network.tasks.3.max_detections", 9, lambda n: shown(n, "tasks", 3, "max_detections")),
+    ("network.tasks.3.max_overlap", 0.7, lambda n: shown(n, "tasks", 3, "max_overlap")),
     ("network.tasks.3.audit", 0.5, lambda n: "fish" in n.auditor.tasks),
     (
         "network.tasks.4.trial.models",
@@ -172,6 +175,8 @@ CHANGES = [
     in_model("fps", {"edge": 9, "server": 9}),
     in_model("batch", {"server": 4}),
     in_model("load_ms", 1),
+    in_model("input.shaped", True),
+    in_model("input.max_stretch", 4),
     in_model("accuracy_at", {"here": 9}),
     in_model("file", "z.onnx"),
     in_model("sha256", "b" * 64),

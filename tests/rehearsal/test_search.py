@@ -78,7 +78,7 @@ def test_every_key_of_the_schemas_is_drawn():
 
 def test_edits_add_remove_and_reorder_tasks_and_change_each_of_their_keys():
     changed = set()
-    for case in map(draw_case, range(500)):
+    for case in map(draw_case, range(800)):
         before, after = case.network.written_tasks, case.changed.written_tasks
         if before != after:
             kinds = {-1: "remove", 0: "reorder" if {*before} == {*after} else "name", 1: "add"}

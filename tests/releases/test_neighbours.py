@@ -2,6 +2,7 @@
 
 import pytest
 
+from infida import Client
 from tests.live import JPEG, Cluster, Traffic, chain, real_pair, until
 from tests.releases.checkouts import RELEASES, environment_for
 from tests.throttle import Throttle, camera_frame
@@ -64,4 +65,19 @@ def test_real_detections_and_model_files_pass(tmp_path, released, old_node, data
         assert forwarded["node"] == "cloud"
         assert "dog" in {found["label"] for found in forwarded["detections"]}
         until(lambda: "fetched tiny-288p" in cluster.log("edge"), 120)
+        assert_no_complaints(cluster)
+
+
+def test_tiles_are_left_out_and_a_shaped_frame_stays_wide(tmp_path, released, old_node, data):
+    cluster = Cluster(tmp_path, real_pair(["tiny-288p"]))
+    cluster.start(old_node, env=released)
+    frame = camera_frame((data / "photos" / "dog.jpg").read_bytes())
+    with cluster, Client(cluster.url("edge")) as client:
+        result = client.infer(frame, tiles=True, max_detections=1, max_overlap=0.6, min_score=0.1)
+        assert (result.tiles, result.tiles_skipped) == (0, "old node")
+        if old_node == "cloud":
+            assert len(result.detections) == 1 and result.truncated
+        elif inputs := client.network()["tasks"][0].get("inputs"):
+            # An earlier release keeps the proportions for every value but this one.
+            assert inputs["tiny-288p"]["resize"] != "stretch"
         assert_no_complaints(cluster)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from infida_base.progress import note
 from infida_models.catalog import Variant
-from infida_models.evaluation.accuracy import answers_to
+from infida_models.evaluation.accuracy import answers_for, answers_to
 from infida_models.evaluation.calibrating import Fit, TooLittleData, fit_to_labels, fit_to_variant
 from infida_models.evaluation.samples import Sample
 from infida_models.runtime.devices import Device
@@ -20,8 +20,11 @@ def with_labels(
 
     Raise TooLittleData if there is too little.
     """
-    images = [sample.image for sample in samples]
-    return {v.name: fit_to_labels(v, samples, _answers(v, device, images)) for v in variants}
+    store = ModelStore()
+    return {
+        v.name: fit_to_labels(v, samples, answers_for(v, store.ensure(v), device, samples))
+        for v in variants
+    }
 
 
 def without_labels(

@@ -15,7 +15,7 @@ from infida_models.catalog import Variant
 from infida_models.evaluation.samples import Sample
 from infida_models.runtime.devices import CPU, Device
 from infida_models.runtime.engine import Engine
-from infida_models.vision.results import ClassScore, Detection
+from infida_models.vision.results import ClassScore, Detection, Wanted
 
 _MIN_SCORE = 0.25
 _CONFIDENT = 0.5
@@ -31,15 +31,15 @@ Found = Sequence[Detection] | Sequence[ClassScore]
 def try_on_photo(variant: Variant, path: Path, photo: Photo) -> Found:
     """Return what the variant finds in the photo. Raise InputError if it cannot work."""
     with contextlib.closing(Engine(variant, path, CPU)) as engine:
-        prepared = engine.prepare(photo.content)
-        (raw,) = engine.run([prepared])
-        if not all(np.isfinite(output).all() for output in raw):
+        views = engine.prepare(photo.content)
+        raws = engine.run(views)
+        if not all(np.isfinite(output).all() for raw in raws for output in raw):
             raise InputError(
                 f"'{variant.name}' gives values that are not finite (NaN or infinity) for "
                 f"{photo.name}; check --pixels, or export it in float32"
             )
         min_score = _MIN_SCORE if variant.kind == "detection" else 0.0
-        prediction = engine.finish(prepared, raw, min_score, None)
+        prediction = engine.finish(views, raws, Wanted(min_score))
     return prediction.classes or prediction.detections
 
 

@@ -143,7 +143,7 @@ def _entry(variant: Variant) -> BlockMapping:
     if variant.built_in:
         # The layout and the other input settings follow from the model's name.
         values.pop("layout", None)
-        values["input"] = {}
+        values["input"] = variant.preprocessing.model_dump(include={"shaped"})
     values["input"]["size"] = width if width == height else f"{width}x{height}"
     if variant.file:
         values["layout"] = variant.layout

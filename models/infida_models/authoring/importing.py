@@ -23,6 +23,7 @@ from infida_models.authoring.input_settings import input_settings
 from infida_models.authoring.photos import Photo, photos_for_test_runs
 from infida_models.authoring.recognition import recognise
 from infida_models.authoring.settling import Guess, settled, tell_of
+from infida_models.authoring.shaping import framed_for_data, shaped_if_safe
 from infida_models.authoring.unknown_model import UnknownModel
 from infida_models.catalog import (
     LayoutName,
@@ -40,7 +41,7 @@ from infida_models.names_files import read_class_names
 from infida_models.releases import RELEASES
 from infida_models.runtime.devices import Device
 from infida_models.runtime.sessions import explain
-from infida_models.vision.decoding import Size
+from infida_models.vision.framing import Size
 
 _ROLES = {
     ".cfg": "cfg",
@@ -112,6 +113,7 @@ def stage(sources: Sequence[str], options: ImportOptions, scratch: Path) -> list
         except InputError as error:
             raise InputError(f"{source}: {error}") from error
     staged = [replace(each, photo=photos[0]) for each in staged]
+    staged = [_shaped(each, options) for each in staged]
     for each in staged:
         if each.guess and not options.has_data:
             tell_of(each.guess, each.variant)
@@ -124,11 +126,21 @@ def tried_on_data(
     staged: ImportedModel, device: Device, samples: Sequence[Sample]
 ) -> ImportedModel:
     """Return the model with the settings that do best on `samples`."""
-    if not (staged.guess and staged.model and staged.photo):
+    variant, model, photo = staged.variant, staged.model, staged.photo
+    if not (model and photo):
         return staged
-    variant = settled(staged.variant, staged.guess, staged.model, device, samples)
-    report_on_photo(variant, staged.model, staged.photo)
-    return replace(staged, variant=variant)
+    if staged.guess:
+        variant = settled(variant, staged.guess, model, device, samples)
+        report_on_photo(variant, model, photo)
+        variant = shaped_if_safe(variant, model, photo)
+    return replace(staged, variant=framed_for_data(variant, model, photo, device, samples))
+
+
+def _shaped(staged: ImportedModel, options: ImportOptions) -> ImportedModel:
+    # If labelled images will settle how the model resizes, this has to wait for them.
+    if not (staged.model and staged.photo) or (staged.guess and options.has_data):
+        return staged
+    return replace(staged, variant=shaped_if_safe(staged.variant, staged.model, staged.photo))
 
 
 def _by_role(sources: Sequence[str]) -> dict[str, str]:
@@ -168,8 +180,10 @@ def _stored(model: Path) -> dict[str, str]:
 
 
 def _built_in(release: str, options: ImportOptions) -> list[ImportedModel]:
-    if options.labels or options.layout or options.input:
-        raise InputError(f"{release} is built in: only its sizes, name and accuracy can be set")
+    if options.labels or options.layout or options.input.keys() - {"shaped"}:
+        raise InputError(
+            f"{release} is built in: only its sizes, name and accuracy can be set, and --shaped"
+        )
     published = {
         variant.preprocessing.size: variant
         for variant in load_catalog(built_in_catalogs()["coco"]).families["coco"]
@@ -186,6 +200,7 @@ def _built_in(release: str, options: ImportOptions) -> list[ImportedModel]:
         values = {
             "accuracy": known if options.accuracy is None else options.accuracy,
             "calibration": published[nearest].calibration,
+            "input": options.input,
         }
         variant = _variant(release, size, COCO, options, built_in=release, **values)
         staged.append(ImportedModel(variant, None))

@@ -3,17 +3,26 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import mean
 from typing import Any
 
 from infida_base.progress import note
 from infida_models.authoring.calibrating import if_enough_data
 from infida_models.catalog import Variant
-from infida_models.evaluation.accuracy import accuracy_of, answers_to, check_measurable
+from infida_models.evaluation.accuracy import accuracy_of, answers_for, check_measurable
 from infida_models.evaluation.calibrating import Fit
 from infida_models.evaluation.choice import Point
 from infida_models.evaluation.samples import Sample
 from infida_models.profiling.profiles import Profile, measure
 from infida_models.runtime.devices import Device
+from infida_models.vision.framing import views_of
+
+
+@dataclass(frozen=True)
+class Tiled:
+    accuracy: float
+    runs: float
+    """An image takes this many runs of the model, on average."""
 
 
 @dataclass(frozen=True)
@@ -24,6 +33,7 @@ class Measured:
     figures: dict[str, Any]
     """These are the measured values, by their keys in the catalog."""
     fit: Fit | None = None
+    tiled: Tiled | None = None
 
     @property
     def point(self) -> Point:
@@ -39,10 +49,13 @@ def profile_variant(
     samples: Sequence[Sample] | None,
     fps_key: str | None = None,
     calibrate: bool = False,
+    tiles: bool = False,
+    max_overlap: float | None = None,
 ) -> Measured:
     """Measure the variant afresh, and also its accuracy if there are `samples`.
 
-    The profile is stored, so that nodes on this machine reuse it.
+    With `tiles`, a detector's accuracy is measured a second time, with tiles. The profile is
+    stored, so that nodes on this machine reuse it.
     """
     note(f"Measuring {variant.name} on {device.name}")
     profile = measure(variant, path, device, fresh=True)
@@ -52,12 +65,27 @@ def profile_variant(
         "fps": variant.fps | fps,
         "load_ms": float(round(profile.load_ms)),
     }
-    fit = None
+    fit = tiled = None
     if samples:
         check_measurable(variant)
-        answers = answers_to(variant, path, device, [sample.image for sample in samples])
+        answers = answers_for(variant, path, device, samples, max_overlap=max_overlap)
         figures["accuracy"] = accuracy_of(variant, samples, answers)
         if calibrate and (fit := if_enough_data(variant, samples, answers)):
             figures["calibration"] = fit.calibration
+        if tiles and variant.kind == "detection":
+            tiled = _with_tiles(variant, path, device, samples, max_overlap)
     variant = variant.model_copy(update=figures)
-    return Measured(variant, profile, figures, fit)
+    return Measured(variant, profile, figures, fit, tiled)
+
+
+def _with_tiles(
+    variant: Variant,
+    path: Path,
+    device: Device,
+    samples: Sequence[Sample],
+    max_overlap: float | None,
+) -> Tiled:
+    answers = answers_for(variant, path, device, samples, tiles=True, max_overlap=max_overlap)
+    sizes = ((answer.image.width, answer.image.height) for answer in answers)
+    runs = mean(len(views_of(size, variant.framing, tiles=True)) for size in sizes)
+    return Tiled(accuracy_of(variant, samples, answers), runs)

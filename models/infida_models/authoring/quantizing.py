@@ -15,7 +15,7 @@ from infida_models.catalog import Variant
 from infida_models.evaluation.accuracy import (
     accuracy,
     accuracy_of,
-    answers_to,
+    answers_for,
     check_measurable,
     model_labelled,
 )
@@ -91,7 +91,7 @@ def quantize_variant(
         except Exception as error:  # The quantizer raises many types on graphs it cannot handle.
             raise InputError(f"cannot quantize '{variant.name}': {explain(error)}") from error
         small = smaller_form(variant, precision).model_copy(update={"sha256": sha256_of(target)})
-        answers = answers_to(small, target, device, [sample.image for sample in tests])
+        answers = answers_for(small, target, device, tests)
         after = accuracy_of(small, tests, answers)
         if samples:
             # The catalog's accuracy may be from a larger data set, so subtract only the loss.

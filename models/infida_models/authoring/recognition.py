@@ -18,12 +18,13 @@ from infida_models.authoring.numbering import names_by_number
 from infida_models.authoring.unknown_model import Runs, UnknownModel
 from infida_models.catalog import CLASSIFIER_LAYOUTS, LayoutName, Output
 from infida_models.labels import BACKGROUND, COCO, COCO_BY_ID, is_object
-from infida_models.vision.decoding import Size
+from infida_models.vision.framing import Size
 from infida_models.vision.layouts import LAYOUTS
 from infida_models.vision.layouts.base import Candidates, Format, TestRun
 from infida_models.vision.layouts.boxes import are_scores, as_corners, box_columns, units_of
 from infida_models.vision.layouts.end_to_end import EFFICIENTDET
-from infida_models.vision.postprocessing import suppress
+from infida_models.vision.results import MAX_DETECTIONS
+from infida_models.vision.suppression import suppress
 
 # At most this many outputs are tried in every order.
 _MAX_OUTPUTS = 12
@@ -329,7 +330,7 @@ def _lacks_nms(reading: Reading) -> bool:
     for found in reading.candidates(_CONFIDENT):
         corners = replace(found, boxes=as_corners(found.boxes, reading.format.columns))
         boxes += len(found.scores)
-        kept += len(suppress(corners, _SAME_OBJECT))
+        kept += len(suppress(corners, _SAME_OBJECT, MAX_DETECTIONS)[0].scores)
     return boxes - kept >= max(kept, _FEWEST_REPEATS * len(reading.test_run.raws))
 
 

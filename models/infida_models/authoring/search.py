@@ -13,7 +13,7 @@ from pathlib import Path
 from infida_base.errors import InputError
 from infida_models.authoring.usual_inputs import with_other_pixels, with_other_resizing
 from infida_models.catalog import Variant
-from infida_models.evaluation.accuracy import accuracy_of, answers_to, check_measurable
+from infida_models.evaluation.accuracy import accuracy_of, answers_for, check_measurable
 from infida_models.evaluation.samples import Sample
 from infida_models.runtime.devices import Device
 from infida_models.vision.results import ImageSize, Prediction
@@ -76,9 +76,9 @@ class Search:
     def accuracy(self, variant: Variant, images: int = _MOST) -> float:
         samples = self._samples[:images]
         answers = self._answers.setdefault(variant.model_dump_json(), [])
-        if new := [sample.image for sample in samples[len(answers) :]]:
+        if new := samples[len(answers) :]:
             try:
-                answers += answers_to(variant, self._path, self._device, new, quiet=True)
+                answers += answers_for(variant, self._path, self._device, new, quiet=True)
             except InputError:
                 if len(self._answers) == 1:
                     raise

@@ -17,7 +17,7 @@ from infida_models.labels import is_name, respelled
 from infida_models.runtime.devices import CPU
 from infida_models.runtime.inputs import ModelInput
 from infida_models.runtime.sessions import explain, open_session
-from infida_models.vision.decoding import Size
+from infida_models.vision.framing import Size
 from infida_models.vision.preprocessing import Floats, tensor_of
 
 # Training leaves a first layer's results with a spread of about 1. Models for pixels from 0 to 255

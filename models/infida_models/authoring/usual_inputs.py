@@ -17,7 +17,7 @@ def with_other_pixels(variant: Variant) -> list[Variant]:
     orders = [present] if present == "grey" else dict.fromkeys([present, "rgb", "bgr"])
     ranges = [_range_of(name, variant.preprocessing.depth) for name in NAMED_PIXELS]
     return [
-        _with(variant, {**pixels, "channels": channels})
+        with_input(variant, {**pixels, "channels": channels})
         for channels in orders
         for pixels in ranges
         if pixels
@@ -29,7 +29,7 @@ def with_other_resizing(variant: Variant) -> list[Variant]:
     spec = variant.preprocessing
     usual = ["crop"] if variant.kind == "classification" else ["letterbox", "pad"]
     others = (resize for resize in ("stretch", *usual) if resize != spec.resize)
-    return [variant, *(_with(variant, {"resize": each, "crop_share": 1.0}) for each in others)]
+    return [variant, *(with_input(variant, {"resize": each, "crop_share": 1.0}) for each in others)]
 
 
 def flags_of(spec: Input) -> str:
@@ -52,5 +52,5 @@ def _range_of(name: str, depth: int) -> dict[str, Any] | None:
     return {"pixels": named["pixels"]} | {k: named.get(k, ())[:depth] for k in ("mean", "std")}
 
 
-def _with(variant: Variant, settings: Mapping[str, Any]) -> Variant:
+def with_input(variant: Variant, settings: Mapping[str, Any]) -> Variant:
     return variant.model_copy(update={"input": variant.preprocessing.model_copy(update=settings)})

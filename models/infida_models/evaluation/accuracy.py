@@ -17,12 +17,14 @@ from infida_models.evaluation.samples import Annotation, Sample
 from infida_models.runtime.devices import Device
 from infida_models.runtime.engine import Engine
 from infida_models.vision.formats import ImageError
-from infida_models.vision.results import Detection, Prediction
+from infida_models.vision.results import HIGHEST_MAX_DETECTIONS, Detection, Prediction, Wanted
 from infida_models.vision.scores import own_score_below
 
 _MIN_SCORE = 0.005
-_MAX_BOXES = 100
+_COCO_BOXES = 100
+_BOXES_FOR_EACH_OBJECT = 1.5
 _CONFIDENT = 0.25
+_WITHOUT_LABELS = Wanted(max_detections=HIGHEST_MAX_DETECTIONS)
 
 
 def check_measurable(variant: Variant) -> None:
@@ -30,12 +32,17 @@ def check_measurable(variant: Variant) -> None:
         require_extra("profile", "pycocotools", "measuring accuracy")
 
 
+def most_boxes(samples: Sequence[Sample]) -> int:
+    """Return how many boxes of an image count. That is COCO's 100, or more for dense scenes."""
+    objects = max((len(sample.annotations) for sample in samples), default=0)
+    return max(_COCO_BOXES, round(_BOXES_FOR_EACH_OBJECT * objects))
+
+
 def accuracy(
     variant: Variant, path: Path, device: Device, samples: Sequence[Sample], quiet: bool = False
 ) -> float:
     check_measurable(variant)
-    answers = answers_to(variant, path, device, [sample.image for sample in samples], quiet)
-    return accuracy_of(variant, samples, answers)
+    return accuracy_of(variant, samples, answers_for(variant, path, device, samples, quiet))
 
 
 def accuracy_of(
@@ -63,27 +70,47 @@ def model_labelled(
     return samples
 
 
+def answers_for(
+    variant: Variant,
+    path: Path,
+    device: Device,
+    samples: Sequence[Sample],
+    quiet: bool = False,
+    tiles: bool = False,
+    max_overlap: float | None = None,
+) -> list[Prediction]:
+    """Return the variant's answer for each labelled image, with as many boxes as count."""
+    wanted = Wanted(max_detections=most_boxes(samples), max_overlap=max_overlap)
+    images = [sample.image for sample in samples]
+    return answers_to(variant, path, device, images, quiet, tiles, wanted)
+
+
 def answers_to(
-    variant: Variant, path: Path, device: Device, images: Sequence[Path], quiet: bool = False
+    variant: Variant,
+    path: Path,
+    device: Device,
+    images: Sequence[Path],
+    quiet: bool = False,
+    tiles: bool = False,
+    wanted: Wanted = _WITHOUT_LABELS,
 ) -> list[Prediction]:
     """Return the variant's answer for each image.
 
     The answers have the model's own scores, so that a calibration changes no accuracy.
     """
     min_score = _MIN_SCORE if variant.kind == "detection" else 0
+    wanted = replace(wanted, min_score=min_score, raw_scores=True)
+    title = f"Testing {variant.name}" + (" with tiles" if tiles else "")
     answers = []
     with (
         contextlib.closing(Engine(variant, path, device)) as engine,
-        progress(f"Testing {variant.name}", len(images), quiet) as advance,
+        progress(title, len(images), quiet) as advance,
     ):
         for image in images:
             try:
-                prepared = engine.prepare(image.read_bytes())
+                answers.append(engine.predict(image.read_bytes(), wanted, tiles))
             except ImageError as error:
                 raise InputError(f"{image}: {error}") from error
-            (raw,) = engine.run([prepared])
-            answer = engine.finish(prepared, raw, min_score, None, raw_scores=True)
-            answers.append(replace(answer, detections=answer.detections[:_MAX_BOXES]))
             advance(1)
     return answers
 
@@ -137,7 +164,7 @@ def mean_precision(samples: Sequence[Sample], answers: Sequence[Prediction]) -> 
         settings = evaluation.params
         settings.iouThrs = settings.iouThrs[:1]
         settings.areaRng = settings.areaRng[:1]
-        settings.maxDets = [_MAX_BOXES]
+        settings.maxDets = [most_boxes(samples)]
         evaluation.evaluate()
         evaluation.accumulate()
     precision = evaluation.eval["precision"]

@@ -64,14 +64,14 @@ def probe(variant: Variant, path: Path, device: Device, most_batch: int) -> Prof
 
 def one_more_copy(variant: Variant, path: Path, device: Device, batch: int) -> tuple[float, float]:
     """Load one more copy of the model. Return the MB that it adds, and its load time in ms."""
-    images = generated_images(variant.preprocessing, 1) * batch
     before = _memory_use(device)
     elapsed_ms = _stopwatch(device)
     with closing(Engine(variant, path, device, batch)) as engine:
         engine.record()
         load_ms = elapsed_ms()
         buffers_mb = engine.buffers_mb
-        engine.run(images)
+        # The working memory grows to what the most demanding shape needs.
+        engine.run_every_shape()
         after = _memory_use(device)
     # The buffers may take the place of an earlier copy's, and then the driver does not show them.
     return _added_mb(variant, path, device, batch, before, after) + buffers_mb, load_ms

@@ -17,6 +17,7 @@ from infida_base.files import home, locked, replacing
 from infida_base.isolation import Crash, isolated
 from infida_models.catalog import Variant
 from infida_models.runtime.devices import Device
+from infida_models.vision.framing import shapes_of
 
 VERSION = 1
 MAX_BATCH = 16
@@ -114,10 +115,12 @@ def _recall(record: Path) -> Profile | None:
 
 def _conditions(variant: Variant, device: Device) -> dict[str, object]:
     """Return everything that a measurement depends on."""
+    spec = variant.framing
     return {
         "version": VERSION,
         "model": variant.key,
-        "size": variant.preprocessing.size,
+        "size": spec.size,
+        **({"shapes": shapes_of(spec)} if spec.shaped else {}),
         "processor": _processor(),
         "gpu": None if device.is_cpu else _accelerator(device),
         "threads": device.threads,

@@ -10,6 +10,7 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from numpy.typing import NDArray
 
 from infida_models.catalog import Input
 from infida_models.runtime import onnx_fields as fields
+from infida_models.runtime.darknet_grids import Grids, free_sides
 from infida_models.runtime.inputs import BYTES_INPUT, Declared, ModelInput
 from infida_models.runtime.mish import shorten_mish
 from infida_models.runtime.protobuf import Field, encoded, tag, whole
@@ -31,8 +33,11 @@ _TYPE_NAMES = {
 @contextmanager
 def taking_bytes(
     path: Path, spec: Input, on_cpu: bool, short_mish: bool = False
-) -> Iterator[tuple[Path, ModelInput]]:
-    """Yield a copy of the model that takes bytes, and the input that the model had before."""
+) -> Iterator[tuple[Path, ModelInput, Grids]]:
+    """Yield a copy of the model that takes bytes, and the input that the model had before.
+
+    A shaped Darknet model also gets free sides, and then needs the inputs that the grids give.
+    """
     with tempfile.NamedTemporaryFile(prefix="infida-", suffix=".onnx") as copy:
         shutil.copyfile(path, copy.name)
         (graph,) = whole(copy).find(fields.MODEL_GRAPH)
@@ -44,6 +49,10 @@ def taking_bytes(
         declared = ModelInput.of([each for each in listed.values() if each.name not in weights])
         copy.seek(next(at for at, each in listed.items() if each.name == declared.name))
         copy.write(tag(fields.GRAPH_VALUE))
+        grids = Grids()
+        if spec.shaped and declared.width and declared.height:
+            grids = free_sides(copy, (declared.width, declared.height))
+            declared = replace(declared, width=None, height=None)
         copy.seek(0, 2)
         copy.write(
             encoded(fields.MODEL_GRAPH, _new_input(declared, spec) + _nodes(declared, spec, on_cpu))
@@ -51,7 +60,7 @@ def taking_bytes(
         if short_mish:
             shorten_mish(copy)
         copy.flush()
-        yield Path(copy.name), declared
+        yield Path(copy.name), declared, grids
 
 
 def _declared(value: Field) -> Declared:
@@ -67,14 +76,8 @@ def _declared(value: Field) -> Declared:
 
 
 def _new_input(declared: ModelInput, spec: Input) -> bytes:
-    width, height = (None, None) if spec.resize == "fit" else spec.size
-    sides = (encoded(fields.LENGTH, n) if n else b"" for n in (declared.batch, height, width, 3))
-    tensor = encoded(fields.ELEMENTS, fields.TYPES["uint8"]) + encoded(
-        fields.SHAPE, encoded(fields.SIDE, *sides)
-    )
-    value = encoded(fields.NAME, BYTES_INPUT) + encoded(
-        fields.VALUE_TYPE, encoded(fields.AS_TENSOR, tensor)
-    )
+    width, height = (None, None) if spec.shaped or spec.resize == "fit" else spec.size
+    value = fields.value(BYTES_INPUT, "uint8", (declared.batch, height, width, 3))
     return encoded(fields.GRAPH_INPUT, value)
 
 

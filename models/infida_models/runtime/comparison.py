@@ -9,6 +9,7 @@ from infida_base.errors import InputError
 from infida_models.runtime.batching import generated_images
 from infida_models.runtime.devices import CPU
 from infida_models.runtime.engine import Engine
+from infida_models.vision.framing import in_shape
 from infida_models.vision.layouts import LAYOUTS
 from infida_models.vision.layouts.base import Raw
 
@@ -22,7 +23,8 @@ def compare_with_cpu(engine: Engine, path: Path) -> float:
     Raise InputError if it is too large.
     """
     variant = engine.variant
-    images = generated_images(variant.preprocessing, 2)
+    specs = (in_shape(variant.preprocessing, shape) for shape in engine.usual_shapes)
+    images = [image for spec in specs for image in generated_images(spec, 2)]
     with contextlib.closing(Engine(variant, path, CPU)) as reference:
         pairs = list(zip(engine.run(images), reference.run(images), strict=True))
     # A list of finished detections changes its order and length with the rounding.

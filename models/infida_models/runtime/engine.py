@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import nullcontext, suppress
 from functools import partial
+from itertools import count, groupby, islice
 from pathlib import Path
 
 import numpy as np
@@ -13,16 +14,18 @@ from infida_models.runtime import memory
 from infida_models.runtime.accelerators.base import DEVICE_BUFFERS, REPLAY, SHORT_MISH
 from infida_models.runtime.batching import batches_correctly, generated_images
 from infida_models.runtime.byte_input import taking_bytes
+from infida_models.runtime.darknet_grids import Grids
 from infida_models.runtime.devices import Device
-from infida_models.runtime.feeds import Arrays, Batch, DeviceBuffers, HostBatch
+from infida_models.runtime.feeds import Arrays, Batch, DeviceBuffers, HostBatch, check_fixed_outputs
 from infida_models.runtime.inputs import ModelInput
 from infida_models.runtime.sessions import Session, explain, open_session, open_single_threaded
 from infida_models.runtime.turns import turn_on
+from infida_models.vision.framing import Size, in_shape, shape_for, shapes_of
 from infida_models.vision.layouts import LAYOUTS
 from infida_models.vision.layouts.base import Raw
 from infida_models.vision.postprocessing import format_of, postprocess
-from infida_models.vision.preprocessing import Prepared, as_tensor, prepare
-from infida_models.vision.results import Prediction
+from infida_models.vision.preprocessing import Prepared, as_tensor, prepare_views
+from infida_models.vision.results import Prediction, Wanted
 
 
 class Engine:
@@ -39,7 +42,11 @@ class Engine:
         """This is true if the graph scales the pixels. Otherwise NumPy does, which is slower."""
         self.replays = REPLAY in device.tuning
         """If this is true, the thread that runs the model should first call `record`."""
-        self._buffers: DeviceBuffers | None = None
+        self._spec = variant.framing
+        self.usual_shapes = [*dict.fromkeys([self._spec.size, shape_for(16 / 9, self._spec)])]
+        """These are its own shape and that of most cameras. Only they get device buffers."""
+        self._buffers: dict[Size, DeviceBuffers] = {}
+        self._grids = Grids()
         self._layout = LAYOUTS[variant.layout]
         self._device = device
         self._session: Session | None = None
@@ -60,29 +67,48 @@ class Engine:
     @property
     def batches(self) -> bool:
         """Return whether the model takes any number of images at once."""
-        return self._input.batch is None and self.variant.preprocessing.resize != "fit"
+        return self._input.batch is None and self._spec.resize != "fit"
 
     @property
     def buffers_mb(self) -> float:
-        return self._buffers.size_mb if self._buffers else 0.0
+        return sum(buffers.size_mb for buffers in self._buffers.values())
 
-    def prepare(self, body: bytes) -> Prepared:
-        """Decode and preprocess one image, or raise ImageError. This is thread-safe."""
-        return prepare(body, self.variant.preprocessing)
+    def predict(self, body: bytes, wanted: Wanted, tiles: bool = False) -> Prediction:
+        """Take all three steps for one image, or raise ImageError."""
+        views = self.prepare(body, tiles)
+        return self.finish(views, self.run(views), wanted)
+
+    def prepare(self, body: bytes, tiles: bool = False) -> list[Prepared]:
+        """Decode one image and return its views, or raise ImageError. This is thread-safe."""
+        return prepare_views(body, self._spec, tiles)
 
     def run(self, prepared: Sequence[Prepared], one_thread: bool = False) -> list[Raw]:
-        """Run the images through the model, at most `batch` of them at a time.
+        """Run the views through the model, at most `batch` of one shape at a time.
 
         With `one_thread`, the run uses only the caller's thread. The device's `side_by_side` says
         how many callers may do that at once.
         """
         session = self._single_threaded if one_thread else self._session
-        most = self.batch
-        groups = (prepared[start : start + most] for start in range(0, len(prepared), most))
-        return [raw for group in groups for raw in self._run(session, group)]
+        raws = []
+        for _, group in groupby(prepared, key=lambda view: view.shape):
+            while views := [*islice(group, self.batch)]:
+                raws += self._run(session, views)
+        return raws
+
+    def run_every_shape(self) -> None:
+        """Run a full batch in each of the model's shapes. Raise InputError if one does not work."""
+        for shape in shapes_of(self._spec):
+            images = generated_images(in_shape(self._spec, shape), 1) * self.batch
+            try:
+                self._check_outputs(self.run(images)[0], shape)
+            except Exception as error:  # ONNX Runtime's errors share no base class.
+                raise InputError(
+                    f"'{self.variant.name}' does not run at {shape[0]}x{shape[1]}, so it cannot be "
+                    f"shaped: {explain(error)}"
+                ) from error
 
     def upload(self, prepared: Sequence[Prepared]) -> Batch:
-        """Do the first step of `run` for one batch.
+        """Do the first step of `run` for one batch, whose views must have one shape.
 
         The caller then calls the batch's `execute`, and after that `download`.
         """
@@ -98,25 +124,19 @@ class Engine:
         If that fails, close the engine and raise InputError.
         """
         try:
-            if self.replays and self._buffers is not None:
-                self._buffers.record()
+            if self.replays:
+                numbers = count()
+                for buffers in self._buffers.values():
+                    buffers.record(numbers)
             return
         except Exception as error:
             reason = explain(error)
         self.close()
         raise InputError(f"cannot record a run of '{self.variant.name}': {reason}")
 
-    def finish(
-        self,
-        prepared: Prepared,
-        raw: Raw,
-        min_score: float,
-        classes: frozenset[str] | None,
-        raw_scores: bool = False,
-        with_doubt: bool = False,
-    ) -> Prediction:
-        """Return what the model found in one image. This is thread-safe."""
-        return postprocess(self.variant, prepared, raw, min_score, classes, raw_scores, with_doubt)
+    def finish(self, views: Sequence[Prepared], raws: Sequence[Raw], wanted: Wanted) -> Prediction:
+        """Return what the model found in all the views of one image. This is thread-safe."""
+        return postprocess(self.variant, views, raws, wanted)
 
     def close(self) -> None:
         """Free the model's memory. All of it is freed only on the thread that loaded the model.
@@ -124,46 +144,51 @@ class Engine:
         A run that is under way keeps the model until it ends.
         """
         with turn_on(self._device):
-            self._session = self._single_threaded = self._buffers = None
+            self._session = self._single_threaded = None
+            self._buffers = {}
         memory.release_freed()
         memory.shorten_own_heap()
 
     def _load(self, path: Path, device: Device) -> None:
-        spec = self.variant.preprocessing
-        classes = len(self.variant.class_names)
+        spec = self._spec
         # A model with weights in other files, or of a very old ONNX version, is run as it is.
         short_mish = SHORT_MISH in device.tuning
         with (
             nullcontext() if short_mish else suppress(Exception),
-            taking_bytes(path, spec, device.is_cpu, short_mish) as (copy, self._input),
+            taking_bytes(path, spec, device.is_cpu, short_mish) as (copy, self._input, grids),
         ):
             self._open(copy, device)
             self.takes_bytes = spec.size == (
                 self._input.width or spec.size[0],
                 self._input.height or spec.size[1],
             )
+            self._grids = grids
         if not self.takes_bytes:
             self._input = ModelInput.of(self._open(path, device).get_inputs())
-        if spec.resize == "fit" and (self._input.width or self._input.height):
-            raise InputError("it takes images of one size, so it cannot have resize: fit")
+        if (spec.shaped or spec.resize == "fit") and (self._input.width or self._input.height):
+            key = "shaped: true" if spec.shaped else "resize: fit"
+            raise InputError(f"it takes images of one size, so it cannot have {key}")
         if not self.batches:
             self.batch = min(self.batch, self._input.batch or 1)
         (image,) = generated_images(spec, 1)
         if {DEVICE_BUFFERS, REPLAY}.intersection(device.tuning):
-            self._buffers = self._make_buffers(device, image)
+            self._buffers = {shape: self._make_buffers(shape) for shape in self.usual_shapes}
         run = partial(self._run, self._session)
         if self.batch > 1 and not batches_correctly(run, spec, self.batch):
             if device.tuning:
                 raise InputError("it gives other results in a batch")
             self.batch = 1
-        shapes = [output.shape for output in run([image] * self.batch)[0]]
-        if not self._layout.fits(shapes, format_of(self.variant)):
-            raise InputError(
-                f"outputs shaped {shapes} are not layout {self.variant.layout} with {classes} "
-                "labels; correct the catalog, or import the model again"
-            )
+        self._check_outputs(run([image] * self.batch)[0], spec.size)
         if self._single_threaded is not None:
             self._run(self._single_threaded, [image])
+
+    def _check_outputs(self, raw: Raw, shape: Size) -> None:
+        shapes, variant = [output.shape for output in raw], self.variant
+        if not self._layout.fits(shapes, format_of(variant, shape)):
+            raise InputError(
+                f"outputs shaped {shapes} are not layout {variant.layout} with "
+                f"{len(variant.class_names)} labels; correct the catalog, or import the model again"
+            )
 
     def _open(self, path: Path, device: Device) -> Session:
         with turn_on(device):
@@ -176,12 +201,15 @@ class Engine:
         memory.release_freed()
         return self._session
 
-    def _make_buffers(self, device: Device, image: Prepared) -> DeviceBuffers:
+    def _make_buffers(self, shape: Size) -> DeviceBuffers:
         # A list of finished detections grows with what is found, whatever the model declares.
-        if self._layout.finished or self.variant.preprocessing.resize == "fit":
+        if self._layout.finished or self._spec.resize == "fit":
             raise InputError("its shapes change with the image")
         names = self.variant.output.names
-        return DeviceBuffers(self._session, device, names, self._inputs([image]))
+        if not self._spec.shaped:
+            check_fixed_outputs(self._session, names)
+        inputs = self._inputs(generated_images(in_shape(self._spec, shape), 1))
+        return DeviceBuffers(self._session, self._device, names, inputs)
 
     def _run(self, session: Session | None, images: Sequence[Prepared]) -> list[Raw]:
         batch = self._upload(session, images)
@@ -191,14 +219,14 @@ class Engine:
     def _upload(self, session: Session | None, images: Sequence[Prepared]) -> Batch:
         if session is None:
             raise RuntimeError(f"'{self.variant.name}' is unloaded")
-        if (buffers := self._buffers) is not None:
+        if (buffers := self._buffers.get(images[0].shape)) is not None:
             return buffers.upload(self._inputs(images))
         return HostBatch(session, self._device, self.variant.output.names, self._inputs(images))
 
     def _inputs(self, images: Sequence[Prepared]) -> Arrays:
-        # An accelerator plans its convolutions again at every change of shape, so it gets only one.
+        # An accelerator plans its convolutions again for each new shape, so its batches are full.
         size = self._input.batch or (len(images) if self._device.is_cpu else self.batch)
         if self.takes_bytes:
-            return self._input.byte_inputs([image.pixels for image in images], size)
-        spec = self.variant.preprocessing
-        return self._input.inputs([as_tensor(image.pixels, spec) for image in images], size)
+            inputs = self._input.byte_inputs([image.pixels for image in images], size)
+            return inputs | self._grids.inputs(images[0].shape)
+        return self._input.inputs([as_tensor(image.pixels, self._spec) for image in images], size)

@@ -13,6 +13,7 @@ import onnxruntime
 from numpy.typing import NDArray
 
 from infida_base.errors import InputError
+from infida_models.runtime.accelerators.base import REPLAY
 from infida_models.runtime.devices import Device
 from infida_models.runtime.sessions import Session
 from infida_models.runtime.turns import turn_alone, turn_on
@@ -46,7 +47,9 @@ class HostBatch:
 
     def execute(self) -> None:
         with turn_on(self._device):
-            self._outputs = self._session.run(self._names or None, self._inputs)
+            # A session that replays would otherwise record this run.
+            options = _run_options() if REPLAY in self._device.tuning else None
+            self._outputs = self._session.run(self._names or None, self._inputs, options)
 
     def download(self) -> Sequence[NDArray[Any]]:
         return self._outputs
@@ -58,11 +61,8 @@ class DeviceBuffers:
     def __init__(
         self, session: Session, device: Device, names: Sequence[str], inputs: Arrays
     ) -> None:
-        """Make buffers shaped like `inputs`. Raise InputError if an output's shape may change."""
-        declared = {output.name: output.shape for output in session.get_outputs()}
-        names = names or [*declared]
-        if not all(isinstance(side, int) for name in names for side in declared[name][1:]):
-            raise InputError("its outputs have no fixed shape")
+        """Make buffers shaped like `inputs`, and like the outputs that those give."""
+        names = names or [output.name for output in session.get_outputs()]
         with turn_on(device):
             outputs = dict(zip(names, session.run(names, inputs, _run_options()), strict=True))
             self._sets = [_BufferSet(session, device, inputs, outputs) for _ in range(_BUFFER_SETS)]
@@ -77,13 +77,23 @@ class DeviceBuffers:
         batch.upload(inputs)
         return batch
 
-    def record(self) -> None:
-        """Record the run's kernels, so that this thread's later runs launch them all at once."""
+    def record(self, numbers: Iterator[int]) -> None:
+        """Record the run's kernels, so that this thread's later runs launch them all at once.
+
+        Each recording takes one of the `numbers`, which must be new to the session.
+        """
         with turn_alone():
-            for number, each in enumerate(self._sets):
-                each.replay_options = _run_options(number)
+            for each in self._sets:
+                each.replay_options = _run_options(next(numbers))
                 each.session.run_with_iobinding(each.binding, each.replay_options)
                 each.replaying_thread = threading.get_ident()
+
+
+def check_fixed_outputs(session: Session, names: Sequence[str]) -> None:
+    """Raise InputError if an output's shape may change, so that no buffer fits it."""
+    outputs = [each for each in session.get_outputs() if not names or each.name in names]
+    if not all(isinstance(side, int) for output in outputs for side in output.shape[1:]):
+        raise InputError("its outputs have no fixed shape")
 
 
 class _BufferSet:

@@ -1,5 +1,6 @@
 """The numbers of fields and types in onnx.proto, and writing a node or a tensor with them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from numpy.typing import NDArray
@@ -10,6 +11,7 @@ MODEL_GRAPH = 7
 GRAPH_NODE = 1
 GRAPH_WEIGHTS = 5
 GRAPH_INPUT = 11
+GRAPH_OUTPUT = 12
 GRAPH_VALUE = 13
 GRAPH_UNUSED = 9
 """This number is reserved, so a parser skips any field that has it."""
@@ -46,6 +48,13 @@ def node(operator: str, inputs: list[str], output: str, attributes: dict[str, An
             NODE_ATTRIBUTE, encoded(NAME, name) + content + encoded(_ATTRIBUTE_KIND, kind)
         )
     return encoded(GRAPH_NODE, written + encoded(NODE_OPERATOR, operator))
+
+
+def value(name: str, dtype: str, sides: Sequence[int | None]) -> bytes:
+    """Return the declaration of an input or an output. A side of None has any length."""
+    shape = encoded(SIDE, *(encoded(LENGTH, side) if side else b"" for side in sides))
+    kind = encoded(AS_TENSOR, encoded(ELEMENTS, TYPES[dtype]) + encoded(SHAPE, shape))
+    return encoded(NAME, name) + encoded(VALUE_TYPE, kind)
 
 
 def tensor(array: NDArray[Any]) -> bytes:

@@ -24,9 +24,9 @@ from PIL import (
 )
 
 from infida_models.vision.formats import ImageError, check_size, sniff
+from infida_models.vision.framing import Size
 
 Pixels = NDArray[np.uint8]
-Size = tuple[int, int]
 
 
 class Turn(NamedTuple):

@@ -4,12 +4,16 @@ An entry node checks this before it forwards a body, so this module imports no d
 """
 
 import re
+import struct
 
 MAX_BYTES = 64 * 2**20
 MAX_PIXELS = 80_000_000
 MAX_SIDE = 65_535
 JPEG_START = b"\xff\xd8\xff"
 
+_JPEG_SEGMENT = struct.Struct(">HHxHH")
+_JPEG_FRAME_MARKERS = (0xFFC0, 0xFFC1, 0xFFC2)
+_MOST_JPEG_SEGMENTS = 32
 _READ = "send JPEG, PNG, WebP, AVIF, HEIC, BMP, TIFF or GIF"
 
 
@@ -76,6 +80,27 @@ def sniff(body: bytes) -> str:
     if name := _match(_MISTAKEN, body):
         raise ImageError(f"the body is {name}, not an image; send the image file's own bytes")
     raise ImageError(f"the body is {'not an image' if body else 'empty'}; {_READ}")
+
+
+def stored_size(body: bytes) -> tuple[int, int] | None:
+    """Return the width and the height from a JPEG's or a PNG's header, or else None.
+
+    This is quick enough for routing. It ignores the image's orientation, and checks nothing.
+    """
+    width = height = 0
+    if body.startswith(JPEG_START):
+        at = 2
+        for _ in range(_MOST_JPEG_SEGMENTS):
+            if len(header := body[at : at + _JPEG_SEGMENT.size]) < _JPEG_SEGMENT.size:
+                break
+            marker, length, rows, columns = _JPEG_SEGMENT.unpack(header)
+            if marker in _JPEG_FRAME_MARKERS:
+                width, height = columns, rows
+                break
+            at += 2 + length
+    elif body[12:16] == b"IHDR":
+        width, height = int.from_bytes(body[16:20]), int.from_bytes(body[20:24])
+    return (width, height) if width and height else None
 
 
 def check_size(width: int, height: int) -> None:

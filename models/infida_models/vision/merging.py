@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from infida_models.vision.overlaps import intersection_over_union
-from infida_models.vision.results import MAX_DETECTIONS, Detection
+from infida_models.vision.results import Detection
 
 SAME_OBJECT = 0.5
 _UNCONFIRMED = 0.5
@@ -36,7 +36,7 @@ def merged(
         score = round(found.score * _UNCONFIRMED, 4)
         if score != 0 and score >= min_score:
             result.append(Detection(found.label, score, found.box))
-    return sorted(result, key=lambda found: -found.score)[:MAX_DETECTIONS]
+    return sorted(result, key=lambda found: -found.score)
 
 
 def _joined(one: Detection, other: Detection) -> Detection:

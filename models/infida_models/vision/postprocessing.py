@@ -1,6 +1,7 @@
 """Turning a model's raw output into boxes in the image's own pixels, or into its best classes."""
 
 import logging
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -8,65 +9,61 @@ from numpy.typing import NDArray
 
 from infida_models.catalog import Variant
 from infida_models.labels import BACKGROUND, is_object
+from infida_models.vision.framing import Size
+from infida_models.vision.joining import joined
 from infida_models.vision.layouts import LAYOUTS
-from infida_models.vision.layouts.base import Candidates, Format, Indices, Raw
+from infida_models.vision.layouts.base import Candidates, Format, Raw
 from infida_models.vision.layouts.boxes import as_corners
 from infida_models.vision.preprocessing import Prepared
 from infida_models.vision.results import (
-    MAX_DETECTIONS,
+    MAX_OVERLAP,
     ClassScore,
     Detection,
     ImageSize,
     Prediction,
+    Wanted,
 )
 from infida_models.vision.scores import LEAST_DOUBTFUL, calibrated, doubt, own_score_below
+from infida_models.vision.suppression import suppress
 
-MAX_OVERLAP = 0.45
 TOP_CLASSES = 5
 _CONFIDENT = 0.25
 _LEAST_SCORE = 1e-4
-# This limits the work that a request with min_score=0 can cause.
-_MAX_CANDIDATES = 4096
 
 
-def format_of(variant: Variant) -> Format:
+def format_of(variant: Variant, shape: Size | None = None) -> Format:
+    """Return how to read the output for an input of this shape, by default the model's own."""
     columns = variant.output.columns or LAYOUTS[variant.layout].columns
-    return Format(variant.preprocessing.size, len(variant.class_names), columns)
+    return Format(shape or variant.preprocessing.size, len(variant.class_names), columns)
 
 
 def postprocess(
-    variant: Variant,
-    prepared: Prepared,
-    raw: Raw,
-    min_score: float,
-    classes: frozenset[str] | None,
-    raw_scores: bool = False,
-    with_doubt: bool = False,
+    variant: Variant, views: Sequence[Prepared], raws: Sequence[Raw], wanted: Wanted
 ) -> Prediction:
-    """Return the prediction for one image.
-
-    Its scores and `min_score` are calibrated scores, unless `raw_scores` is set. The doubt always
-    comes from calibrated scores.
-    """
-    size = ImageSize(*prepared.size)
+    """Return the prediction for one image, from the model's output for each of its views."""
+    size = ImageSize(*views[0].size)
     names = variant.class_names
     detects = variant.kind == "detection"
-    calibration = None if raw_scores else variant.calibration
+    calibration = None if wanted.raw_scores else variant.calibration
     # Scores are rounded to four places, and a detection with a score of 0 must not be reported.
     floor = _LEAST_SCORE if detects else 0.0
-    min_score = max(min_score, floor)
+    min_score = max(wanted.min_score, floor)
     least = own_score_below(calibration, min_score)
-    if with_doubt:
+    if wanted.with_doubt:
+        # The doubt always comes from calibrated scores.
         least = min(least, own_score_below(variant.calibration, LEAST_DOUBTFUL))
     # A model can overflow on an unusual image. Such rows are dropped without a warning.
     with np.errstate(all="ignore"):
-        found = _candidates(variant, raw, max(least, floor), classes)
+        each = [
+            _candidates(variant, view, raw, max(least, floor), wanted.classes)
+            for view, raw in zip(views, raws, strict=True)
+        ]
         if detects:
-            found = _in_the_image(variant, prepared, found)
+            found, cut_score = _boxes(variant, views, each, wanted)
         else:
-            found = found[np.argsort(-found.scores, kind="stable")[:TOP_CLASSES]]
+            found, cut_score = each[0][np.argsort(-each[0].scores, kind="stable")[:TOP_CLASSES]], 0
     counted = found.scores if detects else found.scores[:1]
-    unsure = doubt(calibrated(variant.calibration, counted)) if with_doubt else None
+    unsure = doubt(calibrated(variant.calibration, counted)) if wanted.with_doubt else None
     # Compare the scores in float32, as the layouts do.
     scores = calibrated(calibration, found.scores).astype(np.float32)
     kept = scores >= min_score
@@ -75,14 +72,27 @@ def postprocess(
     if not detects:
         return Prediction(size, [], [*map(ClassScore, labels, rounded)], unsure)
     boxes = map(tuple, found.boxes[kept].tolist())
-    return Prediction(size, [*map(Detection, labels, rounded, boxes)], None, unsure)
+    truncated = bool(cut_score and np.float32(calibrated(calibration, cut_score)) >= min_score)
+    return Prediction(size, [*map(Detection, labels, rounded, boxes)], None, unsure, truncated)
+
+
+def _boxes(
+    variant: Variant, views: Sequence[Prepared], each: Sequence[Candidates], wanted: Wanted
+) -> tuple[Candidates, float]:
+    """Return the image's boxes, best first, and the best score that a limit has cut off."""
+    pairs = zip(views, each, strict=True)
+    lists, cut_scores = zip(*(_in_the_image(variant, *pair, wanted) for pair in pairs), strict=True)
+    if len(views) == 1:
+        return lists[0], cut_scores[0]
+    found, cut_score = suppress(joined(views, lists), 1, wanted.max_detections)
+    return found, max(cut_score, *cut_scores)
 
 
 def _candidates(
-    variant: Variant, raw: Raw, min_score: float, classes: frozenset[str] | None
+    variant: Variant, view: Prepared, raw: Raw, min_score: float, classes: frozenset[str] | None
 ) -> Candidates:
     names = variant.class_names
-    found = LAYOUTS[variant.layout].read(raw, format_of(variant), min_score)
+    found = LAYOUTS[variant.layout].read(raw, format_of(variant, view.shape), min_score)
     unnamed = found.classes >= len(names)
     if unnamed.any():
         if found.scores[unnamed].max() >= _CONFIDENT:
@@ -90,29 +100,6 @@ def _candidates(
         found = found[~unnamed]
     finite = np.isfinite(found.boxes).all(axis=1) & np.isfinite(found.scores)
     return found[finite & _reported(names, classes, variant.kind == "detection")[found.classes]]
-
-
-def suppress(found: Candidates, max_overlap: float) -> Indices:
-    """Do greedy non-maximum suppression in each class. Return the kept positions, best first."""
-    order = np.argsort(-found.scores, kind="stable")[:_MAX_CANDIDATES]
-    if max_overlap == np.inf:
-        return order[:MAX_DETECTIONS]
-    x1, y1, x2, y2 = np.ascontiguousarray(found.boxes[order].T)
-    areas = (x2 - x1) * (y2 - y1)
-    classes = found.classes[order]
-    alive = np.ones(len(order), bool)
-    kept: list[int] = []
-    while len(kept) < MAX_DETECTIONS and alive.any():
-        best = int(alive.argmax())
-        kept.append(best)
-        alive[best] = False
-        rivals = np.flatnonzero(alive & (classes == classes[best]))
-        if len(rivals):
-            across = np.minimum(x2[rivals], x2[best]) - np.maximum(x1[rivals], x1[best])
-            down = np.minimum(y2[rivals], y2[best]) - np.maximum(y1[rivals], y1[best])
-            shared = np.maximum(across, 0) * np.maximum(down, 0)
-            alive[rivals] = shared <= max_overlap * (areas[rivals] + areas[best] - shared)
-    return order[kept]
 
 
 @lru_cache(maxsize=256)
@@ -133,17 +120,22 @@ def _reported(
     )
 
 
-def _in_the_image(variant: Variant, prepared: Prepared, found: Candidates) -> Candidates:
-    """Return the boxes that NMS keeps, best first, as corners in the image's own pixels."""
+def _in_the_image(
+    variant: Variant, view: Prepared, found: Candidates, wanted: Wanted
+) -> tuple[Candidates, float]:
+    """Return what `suppress` does for one view, with corners in the image's own pixels."""
     layout = LAYOUTS[variant.layout]
     corners = as_corners(found.boxes, format_of(variant).columns)
     if (variant.output.units or layout.units) == "shares":
-        corners = corners * np.array(prepared.pixels.shape[1::-1] * 2, np.float32)
+        corners = corners * np.array(view.shape * 2, np.float32)
+    max_overlap = wanted.max_overlap
+    if max_overlap is None:
+        nms = layout.needs_nms if variant.output.nms is None else variant.output.nms
+        max_overlap = MAX_OVERLAP if nms else 1
     found = Candidates(corners, found.scores, found.classes)
-    nms = layout.needs_nms if variant.output.nms is None else variant.output.nms
-    found = found[suppress(found, MAX_OVERLAP if nms else np.inf)]
-    boxes = (found.boxes - np.array(prepared.offset * 2)) / np.array(prepared.scale * 2)
+    found, cut_score = suppress(found, max_overlap, wanted.max_detections)
+    boxes = (found.boxes - np.array(view.offset * 2)) / np.array(view.scale * 2)
     # Adding zero turns -0.0 into 0.0.
-    boxes = boxes.clip(0, np.array(prepared.size * 2)).round(1) + 0.0
+    boxes = boxes.clip(view.window[:2] * 2, view.window[2:] * 2).round(1) + 0.0
     has_area = (boxes[:, :2] < boxes[:, 2:]).all(axis=1)
-    return Candidates(boxes, found.scores, found.classes)[has_area]
+    return Candidates(boxes, found.scores, found.classes)[has_area], cut_score

@@ -1,4 +1,4 @@
-"""Turning an encoded image into pixels of a model's size, with the mapping back to the image."""
+"""Turning an encoded image into a model's pixels, with the mapping back to the image."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from infida_models.catalog import Input
-from infida_models.vision.decoding import Picture, Pixels, Size, decode, upright
+from infida_models.vision.decoding import Picture, Pixels, decode, upright
+from infida_models.vision.framing import (
+    WHOLE,
+    Size,
+    View,
+    in_shape,
+    needed_size,
+    scaled_size,
+    views_of,
+)
+from infida_models.vision.overlaps import Corners
 from infida_models.vision.resizing import resize, resize_smoothly
 
 Floats = NDArray[np.float32]
@@ -15,25 +25,59 @@ GREY = (0.299, 0.587, 0.114)
 
 @dataclass(frozen=True)
 class Prepared:
+    """This is one view of an image, ready for one run of the model."""
+
     pixels: Pixels
-    """These are RGB rows of the model's size. With `resize: fit` they may be smaller."""
+    """These are RGB rows in one of the model's shapes. With `resize: fit` they may be smaller."""
     size: Size
-    """This is the width and the height of the upright image."""
+    """This is the width and the height of the whole upright image."""
     scale: tuple[float, float]
     offset: tuple[float, float]
     """A point of the image lies at point × scale + offset in `pixels`."""
+    window: Corners
+    """The view shows this part of the image, in the image's own pixels."""
+    is_tile: bool = False
+
+    @property
+    def shape(self) -> Size:
+        return self.pixels.shape[1], self.pixels.shape[0]
 
 
 def prepare(body: bytes, spec: Input) -> Prepared:
-    """Decode the image and resize it for the model, or raise ImageError. This is thread-safe."""
+    """Return the whole image in the model's own size, or raise ImageError."""
+    return from_picture(decode(body, lambda size: _for_filter(scaled_size(size, spec), spec)), spec)
+
+
+def prepare_views(body: bytes, spec: Input, tiles: bool = False) -> list[Prepared]:
+    """Decode the image once and return its views, or raise ImageError. This is thread-safe."""
+    picture = decode(body, lambda size: _for_filter(needed_size(size, spec, tiles), spec))
+    return [_view(picture, view, spec) for view in views_of(picture.size, spec, tiles)]
+
+
+def _for_filter(size: Size, spec: Input) -> Size:
     # A smoothing filter reads more pixels around each new one, so it needs more left to read.
-    margin = 1 if spec.filter == "none" else 2
+    return size if spec.filter == "none" else (2 * size[0], 2 * size[1])
 
-    def needed(size: Size) -> Size:
-        width, height = scaled_size(size, spec)
-        return width * margin, height * margin
 
-    return from_picture(decode(body, needed), spec)
+def _view(picture: Picture, view: View, spec: Input) -> Prepared:
+    spec = in_shape(spec, view.shape)
+    if view.window == WHOLE:
+        return from_picture(picture, spec)
+    pixels = upright(picture.pixels, picture.orientation)
+    height, width, _ = pixels.shape
+    left, top = int(view.window[0] * width), int(view.window[1] * height)
+    right = max(round(view.window[2] * width), left + 1)
+    bottom = max(round(view.window[3] * height), top + 1)
+    size = right - left, bottom - top
+    part = from_picture(Picture(pixels[top:bottom, left:right], size, 1, size), spec)
+    # The decoder may have reduced the image.
+    across, down = picture.size[0] / width, picture.size[1] / height
+    scale = part.scale[0] / across, part.scale[1] / down
+    offset = part.offset[0] - left * part.scale[0], part.offset[1] - top * part.scale[1]
+    x1, y1, x2, y2 = (
+        round(n, 1) for n in (left * across, top * down, right * across, bottom * down)
+    )
+    return Prepared(part.pixels, picture.size, scale, offset, (x1, y1, x2, y2), view.is_tile)
 
 
 def from_picture(picture: Picture, spec: Input) -> Prepared:
@@ -58,27 +102,9 @@ def from_picture(picture: Picture, spec: Input) -> Prepared:
         pixels = canvas
     scale = scaled[0] / picture.size[0], scaled[1] / picture.size[1]
     offset = left - cut[0], top - cut[1]
-    return Prepared(np.ascontiguousarray(pixels), picture.size, scale, offset)
-
-
-def scaled_size(size: Size, spec: Input) -> Size:
-    if spec.resize == "stretch":
-        return round(spec.size[0] / spec.crop_share), round(spec.size[1] / spec.crop_share)
-    if spec.resize == "fit":
-        return _fitted(size, max(spec.size), min(spec.size))
-    ratios = spec.size[0] / size[0], spec.size[1] / size[1]
-    scale = max(ratios) / spec.crop_share if spec.resize == "crop" else min(ratios)
-    # torchvision, which classifiers are trained with, rounds down.
-    rounds_down = spec.resize == "crop" and spec.filter != "none"
-    width, height = (int(n * scale + 1e-6) if rounds_down else round(n * scale) for n in size)
-    return max(width, 1), max(height, 1)
-
-
-def _fitted(size: Size, most_long: int, most_short: int) -> Size:
-    """Return the largest size within both limits, rounded as DETR's own processor rounds it."""
-    scale = min(most_long / max(size), most_short / min(size))
-    long, short = max(int(max(size) * scale + 1e-6), 1), max(round(min(size) * scale), 1)
-    return (long, short) if size[0] >= size[1] else (short, long)
+    return Prepared(
+        np.ascontiguousarray(pixels), picture.size, scale, offset, (0, 0, *picture.size)
+    )
 
 
 def as_tensor(pixels: Pixels, spec: Input) -> Floats:

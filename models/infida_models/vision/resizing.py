@@ -8,7 +8,8 @@ import cv2
 import numpy as np
 from PIL import Image
 
-from infida_models.vision.decoding import Picture, Pixels, Size, upright
+from infida_models.vision.decoding import Picture, Pixels, upright
+from infida_models.vision.framing import Size
 
 # Callers already give each image a thread.
 cv2.setNumThreads(0)

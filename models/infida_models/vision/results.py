@@ -6,6 +6,22 @@ Emulated nodes and the client import this module, so it imports no numpy.
 from dataclasses import dataclass
 
 MAX_DETECTIONS = 300
+HIGHEST_MAX_DETECTIONS = 3000
+MAX_OVERLAP = 0.45
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """This says which of a model's findings an answer should have."""
+
+    min_score: float = 0.25
+    classes: frozenset[str] | None = None
+    raw_scores: bool = False
+    """Unless this is true, `min_score` and the answer's scores are calibrated scores."""
+    with_doubt: bool = False
+    max_detections: int = MAX_DETECTIONS
+    max_overlap: float | None = None
+    """With None, this is `MAX_OVERLAP` for a model that needs suppression. Others then get none."""
 
 
 @dataclass(frozen=True)
@@ -44,3 +60,5 @@ class Prediction:
     """Only a classifier sets this."""
     doubt: float | None = None
     """This says how unsure the model is of the image, from 0 up. It is None unless requested."""
+    truncated: bool = False
+    """This is true if a limit on the number of boxes has left out some that were wanted."""

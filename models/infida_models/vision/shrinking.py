@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from PIL import Image
 
 from infida_models.catalog import Input
-from infida_models.vision.decoding import Size, decode, upright
-from infida_models.vision.preprocessing import scaled_size
+from infida_models.vision.decoding import decode, upright
+from infida_models.vision.framing import Size, shrunk_size
 from infida_models.vision.resizing import resize, resize_smoothly
 
 # These values were chosen by mAP and bytes on COCO images at camera size; docs/narrow-links.md has
@@ -27,35 +27,10 @@ class Shrunk:
     """This is the size of the client's image, when it is upright."""
 
 
-def remote_input(
-    size: Size, resize: str, filter: str, crop_share: float, **_unknown: object
-) -> Input:
-    """Return a model's input from another node's description.
-
-    That node may run a newer release, so unknown keys and values are accepted.
-    """
-    # Of the ways to resize, cropping needs the most pixels.
-    known = resize if resize in ("stretch", "letterbox", "pad", "fit") else "crop"
-    smoothing = "none" if filter == "none" else "bicubic"
-    return Input.model_validate(
-        {"size": size, "resize": known, "filter": smoothing, "crop_share": crop_share}
-    )
-
-
-def shrunk_size(size: Size, inputs: Sequence[Input]) -> Size:
-    """Return the smallest size that has enough pixels for all `inputs`, and at most `size`."""
-    needed = [scaled_size(size, spec) for spec in inputs]
-    across, down = (min(1, max(n[axis] for n in needed) / size[axis]) for axis in (0, 1))
-    # Only a model that stretches the image anyway may get other proportions.
-    if any(spec.resize != "stretch" for spec in inputs):
-        across = down = max(across, down)
-    return max(round(size[0] * across), 1), max(round(size[1] * down), 1)
-
-
-def shrink(body: bytes, inputs: Sequence[Input]) -> Shrunk:
+def shrink(body: bytes, inputs: Sequence[Input], tiles: bool = False) -> Shrunk:
     """Encode the image as a small JPEG for `inputs`, or raise ImageError. This is thread-safe."""
-    picture = decode(body, lambda size: shrunk_size(size, inputs))
-    size = shrunk_size(picture.size, inputs)
+    picture = decode(body, lambda size: shrunk_size(size, inputs, tiles))
+    size = shrunk_size(picture.size, inputs, tiles)
     if any(spec.filter != "none" for spec in inputs):
         pixels = resize_smoothly(picture, size, (0, 0), size, "bicubic")
     else:

@@ -8,6 +8,7 @@ from urllib.parse import parse_qsl
 
 from infida.node.exchange.errors import RequestError
 from infida.node.exchange.query import NOT_STATED, Query
+from infida_models.vision.results import HIGHEST_MAX_DETECTIONS
 
 MAX_QUERY_BYTES = 2048
 # A forwarded query also names each node that the request has passed.
@@ -17,13 +18,23 @@ NUMBERS = {
     "min_accuracy": (0, 100, "Use no model that is less accurate"),
     "max_latency_ms": (0, 1e9, "Use no model expected to take longer"),
     "timeout_ms": (1000, 60_000, "Give up after this long"),
+    "max_detections": (1, HIGHEST_MAX_DETECTIONS, "Give at most this many boxes; 300 by default"),
+    "max_overlap": (0, 1, "Drop a box that overlaps a better one of its class by more"),
 }
+_WHOLE_NUMBERS = ("max_detections",)
 FLAGS = {
     "explain": "Say why this model won",
     "shrink": "Let the node make the image smaller for a narrow link",
     "escalate": "Let a doubtful frame go on to a better model, if its task has escalate",
     "raw_scores": "Give the model's own scores, without its calibration",
+    "tiles": "Also run the model on tiles of the image, to find small objects",
 }
+# A name like one of these is refused as a typing mistake. Later parameters are not listed, since a
+# client that sends a name like theirs, such as `title`, must keep working.
+_GUARDED = (
+    "task", "min_score", "min_accuracy", "max_latency_ms", "timeout_ms", "explain", "shrink",
+    "escalate", "raw_scores",
+)  # fmt: skip
 _WORDS = {"true": True, "1": True, "yes": True, "": True, "false": False, "0": False, "no": False}
 
 
@@ -39,6 +50,10 @@ def number(name: str, value: object, like: str | None = None) -> float:
         parsed = math.nan
     if not low <= parsed <= high:
         raise RequestError(400, f"{name} must be a number from {low:g} to {high:g}, not '{value}'")
+    if name in _WHOLE_NUMBERS:
+        if not parsed.is_integer():
+            raise RequestError(400, f"{name} must be a whole number, not '{value}'")
+        return int(parsed)
     return parsed
 
 
@@ -66,7 +81,7 @@ def parse_query(text: bytes, from_peer: bool = False) -> Query:
         elif name == "audited" and from_peer:
             variant, _, points = value.rpartition(":")
             values[name] = (*values.get(name, ()), (variant, number(name, points, "min_accuracy")))
-        elif close := difflib.get_close_matches(name, OPENAPI, 1, 0.75):
+        elif close := difflib.get_close_matches(name, _GUARDED, 1, 0.75):
             raise RequestError(400, f"unknown parameter '{name}'; did you mean '{close[0]}'?")
     return Query(**values)
 
@@ -80,7 +95,13 @@ def _describe(name: str, meaning: str, **schema: object) -> dict[str, Any]:
 OPENAPI = {
     "task": _describe("task", "By default the first task", type="string"),
     **{
-        name: _describe(name, meaning, type="number", minimum=low, maximum=high)
+        name: _describe(
+            name,
+            meaning,
+            type="integer" if name in _WHOLE_NUMBERS else "number",
+            minimum=low,
+            maximum=high,
+        )
         for name, (low, high, meaning) in NUMBERS.items()
     },
     **{name: _describe(name, meaning, type="boolean") for name, meaning in FLAGS.items()},

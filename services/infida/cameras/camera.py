@@ -32,6 +32,8 @@ class Settings:
     url: str
     min_score: float
     every_frame: bool
+    tiles: bool | None = None
+    """This applies to the sources that do not say. If it is None too, the task decides."""
 
 
 class Camera:
@@ -104,7 +106,8 @@ class Camera:
 
     def _process(self, frame: Frame, detector: Detector) -> None:
         scene = self._scene
-        layout = self._controls.orders.source.layout
+        source = self._controls.orders.source
+        layout = source.layout
         size = thumbnail_size(frame.shown_size_of(layout.crop))
         thumbnail = self._thumbnails.upright(frame, size, layout.crop)
         scene.rearrange(layout)
@@ -112,7 +115,8 @@ class Camera:
         inferred = changed or self._settings.every_frame or self._last is None
         if inferred:
             # A live frame is not sent again, since a newer one is waiting by then.
-            ask = partial(detector.detect, frame, layout.crop)
+            tiles = self._settings.tiles if source.tiles is None else source.tiles
+            ask = partial(detector.detect, frame, layout.crop, tiles)
             if (result := self._from_node(ask, retry=not frame.live)) is None:
                 return
             events = scene.inferred(result.detections, frame.size, frame.time_s)

@@ -14,8 +14,9 @@ from infida_base.document import suggest
 from infida_base.errors import InputError
 from infida_models.catalog import Input
 from infida_models.vision.decoding import Pixels
+from infida_models.vision.framing import shrunk_size
+from infida_models.vision.remote_input import remote_input
 from infida_models.vision.results import Detection
-from infida_models.vision.shrinking import remote_input, shrunk_size
 
 # A model needs fine detail and colour more than the human eye does.
 _QUALITY = 92
@@ -32,6 +33,7 @@ class Task:
     inputs: dict[str, Input]
     """The input of each variant. It is empty if the node gives none: frames are then not shrunk."""
     detects: bool
+    tiles: bool = False
 
     @classmethod
     def named(cls, name: str | None, network: dict[str, Any]) -> "Task":
@@ -40,7 +42,8 @@ class Task:
         if (task := tasks.get(name or next(iter(tasks)))) is None:
             raise InputError(f"the node has no task '{name}'; {suggest(str(name), tasks)}")
         inputs = {key: remote_input(**spec) for key, spec in task.get("inputs", {}).items()}
-        return cls(task["name"], tuple(task["classes"] or ()), inputs, task["kind"] == "detection")
+        classes, detects = tuple(task["classes"] or ()), task["kind"] == "detection"
+        return cls(task["name"], classes, inputs, detects, bool(task.get("tiles")))
 
 
 def as_jpeg(pixels: Pixels) -> bytes:
@@ -72,13 +75,17 @@ class Detector:
             self._stale_at = monotonic() + _REFRESH_SECONDS
         return self._task
 
-    def detect(self, frame: Frame, crop: Box) -> Result:
-        """Send the part `crop` of the frame. Return the result with boxes in the frame's pixels."""
+    def detect(self, frame: Frame, crop: Box, tiles: bool | None = None) -> Result:
+        """Send the part `crop` of the frame. Return the result with boxes in the frame's pixels.
+
+        If `tiles` is None, the task decides.
+        """
         task = self.task()
         shown = frame.shown_size_of(crop)
-        size = shrunk_size(shown, [*task.inputs.values()]) if task.inputs else shown
+        is_tiled = task.tiles if tiles is None else tiles
+        size = shrunk_size(shown, [*task.inputs.values()], is_tiled) if task.inputs else shown
         image = as_jpeg(self._scaler.upright(frame, size, crop))
-        result = self._client.infer(image, task=task.name, min_score=self._min_score)
+        result = self._client.infer(image, task=task.name, min_score=self._min_score, tiles=tiles)
         if result.variant not in task.inputs:
             # A model has been added, or the node did not know any model yet. Ask again soon.
             self._stale_at = min(self._stale_at, monotonic() + 2)

@@ -62,6 +62,7 @@ class Report:
             "node": result.node,
             "variant": result.variant,
             "detections": [*map(vars, result.detections)],
+            "tiles": result.tiles,
             **({"classes": [*map(vars, result.classes)]} if result.classes else {}),
             "events": [event.as_json() for event in self.events],
             **({"zones": counts.zones} if counts.zones else {}),

@@ -24,6 +24,7 @@ class Source:
     aspect_ratio: float | None = None
     """The upright picture's width divided by its height. It overrides what the video states."""
     certificate: Literal["verify", "any"] | Path | None = None
+    tiles: bool | None = None
 
     @property
     def is_device(self) -> bool:

@@ -108,6 +108,7 @@ class _Camera(Section):
     transport: Annotated[Literal["tcp", "udp"], _LowerCase] | None = added_key(None)
     aspect_ratio: Annotated[float, BeforeValidator(_ratio)] | None = added_key(None)
     certificate: _Text | None = added_key(None)
+    tiles: bool | None = added_key(None)
 
 
 class _CamerasFile(Section):
@@ -169,6 +170,7 @@ def _read_file(path: Path, task: str | None, fps: float) -> list[Source]:
             camera.transport,
             camera.aspect_ratio,
             _certificate(camera.certificate, document, at),
+            camera.tiles,
         )
         sources.append(source)
     return sources

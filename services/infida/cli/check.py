@@ -17,6 +17,7 @@ from infida_base.progress import note
 from infida_models.runtime.devices import open_device
 from infida_models.scales import off_scale
 from infida_models.storage.store import ModelStore
+from infida_models.vision.framing import USUAL_TILES
 
 # A typical camera sends 1080p JPEGs, at a rate that is usual for detection.
 _CAMERA_KB = 500
@@ -108,6 +109,8 @@ def _narrow_links(network: Network) -> list[str]:
     for task, spec in network.tasks.items():
         sides = [variant.input.size for variant in network.variants(task) if variant.input]
         pixels = max((width * height for width, height in sides), default=416**2)
+        if spec.tiles:
+            pixels *= USUAL_TILES
         size_kb = min(FRAME_KB * pixels / 416**2, _CAMERA_KB) if spec.shrink else _CAMERA_KB
         for entry in network.entries:
             for link in pairwise(network.route(entry, task)):

@@ -58,7 +58,7 @@ def _nodes(network: Network, entry: str, task: TaskSpec) -> Iterator[tuple[str, 
 
 
 def _can_serve(network: Network, site: Site | str, task: TaskSpec, rtt_ms: float) -> bool:
-    head = Head(Query(), 0, rtt_ms).with_needs_of(task)
+    head = Head(Query(), 0, rtt_ms).with_defaults_of(task)
     if isinstance(site, str):
         return any(head.is_met_by(variant.accuracy, 0) for variant in network.variants(task.name))
     fitting = [model for model in (*site.models, *site.spare) if model.memory_mb <= site.budget_mb]

@@ -37,6 +37,13 @@ def detect(
     shrink: Annotated[
         bool, typer.Option(help="Let the node make the image smaller for a narrow link.")
     ] = True,
+    tiles: options.Tiles = None,
+    max_detections: Annotated[
+        int | None, typer.Option(help="Give at most this many boxes.", show_default="300")
+    ] = None,
+    max_overlap: Annotated[
+        float | None, typer.Option(help="Drop a box that overlaps a better one by more, 0 to 1.")
+    ] = None,
 ) -> None:
     """Send images to a node, and print or draw what it finds."""
     from infida_models.storage.store import ModelStore
@@ -58,6 +65,9 @@ def detect(
                     max_latency_ms=max_latency_ms,
                     explain=explain,
                     shrink=shrink,
+                    tiles=tiles,
+                    max_detections=max_detections,
+                    max_overlap=max_overlap,
                 )
             except InfidaError as error:
                 if error.status is None:
@@ -99,15 +109,27 @@ def _draw(image: Path, result: Result, out: Path) -> None:
     print(f"drew {out}", file=sys.stderr)
 
 
+def _views(result: Result) -> str:
+    parts = [f"in {result.pieces} pieces"] if result.pieces > 1 else []
+    if result.tiles:
+        parts.append(f"with {result.tiles} tiles")
+    elif result.tiles_skipped:
+        parts.append(f"without tiles ({result.tiles_skipped})")
+    return f", {', '.join(parts)}," if parts else ""
+
+
 def _print(image: Path, result: Result) -> None:
     route = " > ".join(result.path)
     total = result.timing_ms["total"]
-    print(f"{image.name}: {result.variant} at {result.node} in {total:.0f} ms ({route})")
+    model = f"{result.variant} at {result.node}{_views(result)}"
+    print(f"{image.name}: {model} in {total:.0f} ms ({route})")
     for found in result.detections:
         box = " ".join(f"{corner:5.0f}" for corner in found.box)
         print(f"  {found.label:<16} {found.score:.2f} {box}")
     for guess in result.classes:
         print(f"  {guess.label:<16} {guess.score:.2f}")
+    if result.truncated:
+        print("  and more; raise --max-detections or --min-score")
     if not result.detections and not result.classes:
         print("  emulated: no model ran" if result.emulated else "  nothing found")
     if result.explain:

@@ -38,3 +38,11 @@ LogLevel = Annotated[
 ]
 Url = Annotated[str, typer.Option(help="The node to ask.")]
 Task = Annotated[str | None, typer.Option(help="What to look for.", show_default="the first")]
+Tiles = Annotated[
+    bool | None,
+    typer.Option(
+        "--tiles/--no-tiles",
+        help="Also run the model on tiles of the image, to find small objects.",
+        show_default="as the task says",
+    ),
+]

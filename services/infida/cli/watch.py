@@ -60,6 +60,7 @@ def watch(
     keep_events: Annotated[
         int, number("How many events may wait on disk for each receiver.", 1, 1e8)
     ] = 100_000,
+    tiles: options.Tiles = None,
 ) -> None:
     """Watch videos and cameras, and report who comes, stays in a zone, or crosses a line."""
     for module in ("av", "paho"):
@@ -75,6 +76,6 @@ def watch(
         worked = save_stills(source_list.read(), still)
     else:
         flags = Flags(as_json, draw, snapshots, snapshots_mb, mqtt, webhook, keep_events)
-        worked = watching.watch(source_list, Settings(url, min_score, every_frame), flags)
+        worked = watching.watch(source_list, Settings(url, min_score, every_frame, tiles), flags)
     if not worked:
         raise typer.Exit(2)

@@ -215,6 +215,10 @@ def _check_runnable(
             f"'{task.models}' has figures but no model files; set 'runtime: emulated', "
             "or add models with 'infida models import'",
         )
+    if real and task.tiles and real[0].kind != "detection":
+        raise document.error(
+            models, f"'{task.models}' classifies images, and tiles are for detectors; remove tiles"
+        )
     if real and task.classes:
         kind = f"label in '{task.models}'"
         for name in task.classes:

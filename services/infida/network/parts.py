@@ -116,7 +116,7 @@ def _as_written(variant: Variant) -> dict[str, Any]:
     if variant.built_in:
         # The rest follows from the model's name, and a catalog may not state it.
         values.pop("layout", None)
-        values["input"] = {"size": values["input"]["size"]}
+        values["input"] = variant.preprocessing.model_dump(mode="json", include={"size", "shaped"})
     elif variant.file:
         values["layout"] = variant.layout
     return values

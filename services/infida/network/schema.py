@@ -7,6 +7,7 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter
 
 from infida_base.document import ClassName, Name, NonNegative, Positive, Section, added_key
+from infida_models.vision.results import HIGHEST_MAX_DETECTIONS
 
 VERSION = 1
 MAX_TASKS, MAX_AUDITED_VARIANTS = 4096, 256
@@ -101,6 +102,9 @@ class TaskSpec(Section):
     escalate: bool = added_key(False)
     audit: Annotated[float, Field(ge=0, le=1)] = added_key(0.0)
     trial: TrialSpec | None = added_key(None)
+    tiles: bool | None = added_key(None)
+    max_detections: Annotated[int, Field(ge=1, le=HIGHEST_MAX_DETECTIONS)] | None = added_key(None)
+    max_overlap: Annotated[float, Field(ge=0, le=1)] | None = added_key(None)
 
     @property
     def repositories(self) -> tuple[str, ...]:

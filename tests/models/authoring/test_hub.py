@@ -17,7 +17,7 @@ from infida_models.runtime.devices import CPU
 from infida_models.runtime.engine import Engine
 from infida_models.runtime.inputs import Declared, ModelInput
 from infida_models.vision.preprocessing import prepare
-from infida_models.vision.results import Detection
+from infida_models.vision.results import Detection, Wanted
 from tests.live import infida
 from tests.models.toys import colour_model, encoded, fixed_model, plain
 
@@ -42,8 +42,7 @@ def imported(folder, **options):
 
 def answer(variant, model, body):
     engine = Engine(variant, model, CPU, batch=4)
-    prepared = engine.prepare(body)
-    return engine.finish(prepared, engine.run([prepared])[0], 0.5, None)
+    return engine.predict(body, Wanted(0.5))
 
 
 def test_a_cached_repository_imports_with_external_data_and_its_origin(tmp_path):

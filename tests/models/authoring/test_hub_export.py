@@ -12,6 +12,7 @@ from infida_models.evaluation.accuracy import accuracy
 from infida_models.evaluation.datasets import read_dataset
 from infida_models.runtime.devices import open_device
 from infida_models.runtime.engine import Engine
+from infida_models.vision.results import Wanted
 from tests.live import infida
 
 pytestmark = [pytest.mark.slow, pytest.mark.untimed, pytest.mark.timeout(1200)]
@@ -38,8 +39,8 @@ def reference(name, photos, home):
 
 def answers(variant, photos, min_score):
     engine = Engine(variant, variant.own_path, CPU)
-    for prepared in (engine.prepare(photo.read_bytes()) for photo in photos):
-        yield engine.finish(prepared, engine.run([prepared])[0], min_score, None)
+    for photo in photos:
+        yield engine.predict(photo.read_bytes(), Wanted(min_score))
 
 
 @pytest.mark.parametrize(
@@ -76,8 +77,8 @@ def test_our_own_build_of_detr_gives_the_exporters_outputs(detr, store, data):
     family = load_catalog(built_in_catalogs()["coco"]).families["coco"]
     built = next(variant for variant in family if variant.name == "detr-320p")
     ours = Engine(built, store.ensure(built), CPU)
-    theirs = Engine(detr.model_copy(update={"input": built.input}), detr.own_path, CPU)
-    image = ours.prepare((data / "photos/dog.jpg").read_bytes())
+    theirs = Engine(detr.model_copy(update={"input": built.framing}), detr.own_path, CPU)
+    (image,) = ours.prepare((data / "photos/dog.jpg").read_bytes())
     for left, right in zip(ours.run([image])[0], theirs.run([image])[0], strict=True):
         np.testing.assert_allclose(left, right, atol=5e-3)
     samples = read_dataset(data / "coco", [built])

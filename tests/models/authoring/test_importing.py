@@ -10,7 +10,7 @@ from infida_models.catalog import Input, Output
 from infida_models.runtime.devices import CPU
 from infida_models.runtime.engine import Engine
 from infida_models.vision.layouts.boxes import grid
-from infida_models.vision.results import ClassScore, Detection
+from infida_models.vision.results import ClassScore, Detection, Wanted
 from tests.models.toys import colour_model, fixed_model, plain, save_model
 
 CELLS = grid((64, 64), 84)
@@ -71,8 +71,7 @@ def imported(folder, path, **options):
 
 def answer(staged, body):
     engine = Engine(staged.variant, staged.model, CPU)
-    image = engine.prepare(body)
-    return engine.finish(image, engine.run([image])[0], 0.25, None)
+    return engine.predict(body, Wanted())
 
 
 @pytest.mark.parametrize(
@@ -255,9 +254,9 @@ def test_each_trap_gives_the_right_result(data, tmp_path, trap, names, expected)
         return
     (staged,) = imported(tmp_path, data / "traps" / f"{trap}.onnx", **options)
     engine = Engine(staged.variant, staged.model, CPU, batch=4)
-    images = [engine.prepare(plain(colour)) for colour in ("red", "green", "blue")]
+    images = [engine.prepare(plain(colour))[0] for colour in ("red", "green", "blue")]
     for image, raw in zip(images, engine.run(images), strict=True):
-        result = engine.finish(image, raw, 0.25, None)
+        result = engine.finish([image], [raw], Wanted())
         assert [(e.label, e.score) for e in result.classes or result.detections] == expected
 
 

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from infida_models.catalog import Variant
+from infida_models.authoring.usual_inputs import with_input
+from infida_models.catalog import ANY_STRETCH, Variant
 from infida_models.evaluation.accuracy import accuracy
 from infida_models.evaluation.datasets import read_dataset
 from infida_models.evaluation.samples import Annotation, Sample
@@ -24,7 +25,8 @@ def coco(data, built_in):
     [("tiny-288p", 47.4), pytest.param("tiny-416p", 48.2, marks=pytest.mark.slow)],
 )
 def test_map_is_that_of_opencv(built_in, store, coco, name, expected):
-    variant = built_in[name]
+    # OpenCV's figure is for photos that are all made square, also the widest.
+    variant = with_input(built_in[name], {"max_stretch": ANY_STRETCH})
     assert accuracy(variant, store.ensure(variant), CPU, coco) == pytest.approx(expected, abs=0.5)
 
 
@@ -33,7 +35,8 @@ def test_map_is_that_of_opencv(built_in, store, coco, name, expected):
     ("name", "float_map"), [("tiny-288p-int8", 47.4), ("tiny-416p-int8", 48.2)]
 )
 def test_int8_loses_at_most_two_points(built_in, store, coco, name, float_map):
-    assert accuracy(built_in[name], store.ensure(built_in[name]), CPU, coco) >= float_map - 2
+    variant = with_input(built_in[name], {"max_stretch": ANY_STRETCH})
+    assert accuracy(variant, store.ensure(variant), CPU, coco) >= float_map - 2
 
 
 @pytest.mark.slow

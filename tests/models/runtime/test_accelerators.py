@@ -70,7 +70,7 @@ def card(monkeypatch):
         def __del__(self):
             card.copies -= 1
 
-        def run(self, names, inputs):
+        def run(self, names, inputs, options):
             card.shapes |= {each.shape for each in inputs.values()}
             return [each + card.error for each in self._session.run(names, inputs)]
 

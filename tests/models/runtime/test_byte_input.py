@@ -12,12 +12,13 @@ from infida_models.runtime.engine import Engine
 from infida_models.runtime.inputs import ModelInput
 from infida_models.runtime.sessions import open_session
 from infida_models.vision.preprocessing import as_tensor
+from infida_models.vision.results import Wanted
 from tests.models.toys import colour_model, colour_variant, plain, save_model
 
 
 def outputs_both_ways(path, spec, on_cpu=True):
     pixels = np.random.default_rng(0).integers(0, 256, (*spec.size[::-1], 3), np.uint8)
-    with taking_bytes(path, spec, on_cpu) as (copy, declared):
+    with taking_bytes(path, spec, on_cpu) as (copy, declared, _):
         changed = open_session(copy, CPU).run(None, declared.byte_inputs([pixels], 1))
     original = open_session(path, CPU)
     assert declared == ModelInput.of(original.get_inputs())
@@ -68,6 +69,5 @@ def test_a_model_that_cannot_be_changed_runs_as_it_is(tmp_path, weights_beside):
     onnx.save(onnx.load(path), path, save_as_external_data=weights_beside, location="weights")
     stored = path.read_bytes()
     with contextlib.closing(Engine(colour_variant(path), path, CPU)) as engine:
-        image = engine.prepare(plain("green"))
-        assert engine.finish(image, engine.run([image])[0], 0.5, None).classes[0].label == "green"
+        assert engine.predict(plain("green"), Wanted(0.5)).classes[0].label == "green"
     assert engine.takes_bytes != weights_beside and path.read_bytes() == stored

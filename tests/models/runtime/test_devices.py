@@ -8,6 +8,7 @@ from infida_models.profiling.profiles import measure
 from infida_models.runtime.comparison import compare_with_cpu
 from infida_models.runtime.devices import CPU, cpu_quota, open_device, usable_cores
 from infida_models.runtime.engine import Engine
+from infida_models.vision.results import Wanted
 from tests.gpus import detector_for
 
 
@@ -58,9 +59,9 @@ def test_a_gpu_finds_what_the_cpu_finds_at_every_batch_size(gpu, store):
     labels = []
     for device, count in ((CPU, 1), (gpu, 1), (gpu, 3)):
         engine = Engine(variant, store.ensure(variant), device, batch=4)
-        image = engine.prepare(store.sample_photo().read_bytes())
+        (image,) = engine.prepare(store.sample_photo().read_bytes())
         for raw in engine.run([image] * count):
-            found = engine.finish(image, raw, 0.5, None).detections
+            found = engine.finish([image], [raw], Wanted(0.5)).detections
             labels.append(sorted(each.label for each in found))
         assert compare_with_cpu(engine, store.ensure(variant)) < 0.03
     assert labels == [labels[0]] * 5

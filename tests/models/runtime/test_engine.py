@@ -12,14 +12,14 @@ from PIL import Image
 from infida_base.errors import InputError
 from infida_models.runtime.devices import CPU
 from infida_models.runtime.engine import Engine
-from infida_models.vision.results import ClassScore, ImageSize, Prediction
+from infida_models.vision.results import ClassScore, ImageSize, Prediction, Wanted
 from tests.models.toys import colour_model, colour_variant, encoded, plain
 
 
 def answers(engine, *bodies, min_score=0.25, classes=None):
-    prepared = [engine.prepare(body) for body in bodies]
+    prepared = [engine.prepare(body)[0] for body in bodies]
     pairs = zip(prepared, engine.run(prepared), strict=True)
-    return [engine.finish(image, raw, min_score, classes) for image, raw in pairs]
+    return [engine.finish([image], [raw], Wanted(min_score, classes)) for image, raw in pairs]
 
 
 @pytest.mark.parametrize("size", [416, 288])

@@ -39,7 +39,7 @@ def test_mish_in_three_operators_gives_what_seven_do(tmp_path, in_fp16):
     if in_fp16:
         halve(onnx.load(path), path)
     stored = path.read_bytes()
-    with taking_bytes(path, variant.preprocessing, False, short_mish=True) as (copy, _):
+    with taking_bytes(path, variant.preprocessing, False, short_mish=True) as (copy, *_):
         operators = [node.op_type for node in onnx.load(copy).graph.node]
     assert operators.count("Softplus") == 1 and "Neg" not in operators
     assert compare_with_cpu(Engine(variant, path, SHORT), path) < (1e-2 if in_fp16 else 1e-5)
@@ -105,7 +105,9 @@ def serve_with_every_tuning(device, folder):
         with ThreadPoolExecutor(1) as loader:
             third = loader.submit(load)
             jobs = [
-                worker.submit(FLOOD, engines[n % 2], images[n % 7], RunTimes(4, 1, 4), math.inf)
+                worker.submit(FLOOD, engines[n % 2], [images[n % 7]], RunTimes(4, 1, 4), math.inf)[
+                    0
+                ]
                 for n in range(101)
             ]
             for number, job in enumerate(jobs):

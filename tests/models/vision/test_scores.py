@@ -9,7 +9,7 @@ from infida_models.catalog import Calibration, Variant
 from infida_models.vision.merging import merged
 from infida_models.vision.postprocessing import postprocess
 from infida_models.vision.preprocessing import prepare
-from infida_models.vision.results import Detection
+from infida_models.vision.results import Detection, Wanted
 from tests.models.toys import plain
 
 # It divides the odds by nine: 0.9 becomes 0.5, 0.75 becomes 0.25, and 0.5 becomes 0.1.
@@ -22,7 +22,7 @@ def answer(layout, raw, calibration, min_score, classes=None, **flags):
         name="a", accuracy=1, input={"size": 64}, layout=layout, calibration=calibration
     ).placed(None, ("cat", "dog"))
     image = prepare(plain("red"), variant.input)
-    return postprocess(variant, image, [np.float32(raw)], min_score, classes, **flags)
+    return postprocess(variant, [image], [[np.float32(raw)]], Wanted(min_score, classes, **flags))
 
 
 def rows(*scores):

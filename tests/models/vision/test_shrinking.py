@@ -5,14 +5,16 @@ import pytest
 from PIL import Image
 
 from infida_models.catalog import Input
+from infida_models.vision.framing import shrunk_size
 from infida_models.vision.preprocessing import tensor_of
-from infida_models.vision.shrinking import shrink, shrunk_size
+from infida_models.vision.shrinking import shrink
 from tests.throttle import camera_frame
 
 STRETCH, LETTERBOX = (
     Input(size=(416, 416), resize="stretch"),
     Input(size=(640, 640), resize="letterbox"),
 )
+SHAPED, ALWAYS_WHOLE = Input(size=416, shaped=True), Input(size=416, max_stretch=100)
 
 
 @pytest.mark.parametrize(
@@ -21,7 +23,11 @@ STRETCH, LETTERBOX = (
         ((1920, 1080), [STRETCH], (416, 416)),
         ((1920, 1080), [LETTERBOX], (640, 360)),
         ((1920, 1080), [STRETCH, LETTERBOX], (740, 416)),
-        ((1920, 300), [STRETCH], (416, 300)),
+        ((1920, 300), [ALWAYS_WHOLE], (416, 300)),
+        ((1920, 300), [STRETCH], (1803, 300)),
+        ((1920, 1080), [SHAPED], (544, 320)),
+        ((1080, 1920), [SHAPED], (320, 544)),
+        ((2048, 1536), [SHAPED], (416, 416)),
         ((320, 240), [LETTERBOX], (320, 240)),
     ],
 )

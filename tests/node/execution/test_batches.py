@@ -75,6 +75,14 @@ def test_a_long_line_also_waits_for_the_images_that_other_tasks_will_bring():
     assert backlog.ahead_ms(task("burst"), 10, 20) == 300
 
 
+class View(str):
+    """Stands in for a prepared image. A capital letter is a wide one."""
+
+    @property
+    def shape(self):
+        return (2, 1) if self.isupper() else (1, 1)
+
+
 class Model:
     """Stands in for an engine, and notes the order of its steps."""
 
@@ -104,7 +112,7 @@ def device(request):
     def send(images, model, priority=0):
         """Each image is a letter, which also names its task."""
         return [
-            worker.submit(task(image, priority), models[model], image, PADDED, math.inf)
+            worker.submit(task(image, priority), models[model], [View(image)], PADDED, math.inf)[0]
             for image in images
         ]
 
@@ -122,6 +130,13 @@ def test_a_batch_is_filled_from_all_the_waiting_images_of_its_model(device):
     device.may_end.release(100)
     assert "".join(job.result(30).raw for job in jobs) == "abc" * 4
     assert device.runs()[1:] == ["acac", "bbbb", "acac"]
+
+
+def test_a_batch_has_one_shape(device):
+    jobs = device.send("aAaAaA", "x")
+    device.may_end.release(100)
+    assert "".join(job.result(30).raw for job in jobs) == "aAaAaA"
+    assert device.runs()[1:] == ["aaa", "AAA"]
 
 
 def test_no_image_passes_a_higher_priority_to_fill_a_batch(device):

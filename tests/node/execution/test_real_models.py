@@ -25,6 +25,7 @@ from infida_models.profiling.profiles import Profile
 from infida_models.runtime.devices import open_device
 from infida_models.runtime.engine import Engine
 from infida_models.storage.store import ModelStore
+from infida_models.vision.results import Wanted
 from tests.gpus import detector_for, network_for
 from tests.live import JPEG, Cluster, Traffic, infida, real_pair, until
 from tests.node.test_fair_queue import FLOOD
@@ -103,7 +104,7 @@ def test_images_that_have_waited_too_long_make_way_but_the_last_few_run(tiny_288
     worker.threads.submit(release.wait)
     stale_at = [math.inf, 0, 0, 0, 0, 0]
     jobs = [
-        worker.submit(FLOOD, engine, engine.prepare(JPEG), RunTimes(1, 1), moment)
+        worker.submit(FLOOD, engine, engine.prepare(JPEG), RunTimes(1, 1), moment)[0]
         for moment in stale_at
     ]
     release.set()
@@ -194,8 +195,7 @@ def test_a_gpu_node_serves_the_detections_of_a_cpu(tmp_path, gpu):
         answer = cluster.infer("edge", photo, min_score=0.05).json()
         assert cluster.status("cloud")["device"].startswith(gpu.name)
     engine = Engine(variant := detector_for(gpu), ModelStore().locate(variant), open_device("cpu"))
-    (raw,) = engine.run([image := engine.prepare(photo)])
-    best, found = engine.finish(image, raw, 0.05, None).detections[0], answer["detections"][0]
+    best, found = engine.predict(photo, Wanted(0.05)).detections[0], answer["detections"][0]
     assert (found["label"], found["score"]) == (best.label, pytest.approx(best.score, abs=0.02))
 
 

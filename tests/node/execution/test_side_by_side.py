@@ -15,6 +15,7 @@ from infida.node.execution.measuring import node_device
 from infida.node.execution.slowdown import Slowdown
 from infida_models.runtime.devices import open_device
 from infida_models.runtime.engine import Engine
+from infida_models.vision.results import Wanted
 from tests.live import real_pair, until
 from tests.models.toys import colour_model, colour_variant, plain
 from tests.node.test_fair_queue import FLOOD
@@ -45,7 +46,8 @@ class Gated(Engine):
 def send(worker, engine, *colours):
     images = [engine.prepare(plain(colour)) for colour in colours]
     return [
-        (image, worker.submit(FLOOD, engine, image, RunTimes(1, 1), math.inf)) for image in images
+        (image, worker.submit(FLOOD, engine, image, RunTimes(1, 1), math.inf)[0])
+        for image in images
     ]
 
 
@@ -61,7 +63,7 @@ def test_waiting_images_get_a_core_each_and_a_lone_one_gets_the_device(tmp_path)
     engine.may_end.release(2)
     ran = [job.result(30) for _, job in sent]
     labels = [
-        engine.finish(image, run.raw, 0.5, None).classes[0].label
+        engine.finish(image, [run.raw], Wanted(0.5)).classes[0].label
         for (image, _), run in zip(sent, ran, strict=True)
     ]
     assert labels == ["red", "green", "blue", "red"]

@@ -29,6 +29,7 @@ def test_an_emulated_answer_says_so_and_has_no_detections(cluster):
         "emulated": True,
         "image": None,
         "detections": [],
+        "tiles": 0,
     }
     assert timing["total"] >= timing["inference"] - 2 == 8
 

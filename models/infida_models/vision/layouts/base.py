@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from infida_models.catalog import Output
-from infida_models.vision.decoding import Size
+from infida_models.vision.framing import Size
 from infida_models.vision.preprocessing import Floats
 
 Raw = Sequence[Floats]

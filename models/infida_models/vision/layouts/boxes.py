@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from infida_models.vision.decoding import Size
+from infida_models.vision.framing import Size
 from infida_models.vision.layouts.base import CENTRES, CORNERS, Candidates, Indices
 from infida_models.vision.preprocessing import Floats
 

@@ -126,13 +126,15 @@ async def _may_be_frigate(upload: Upload) -> bool:
 
 
 def _respond(most: int | None, answer: Answer) -> Response:
+    detections = answer.prediction().detections
     content = {
         "success": True,
-        "predictions": [*map(_prediction, answer.prediction().detections[:most])],
+        "predictions": [*map(_prediction, detections[:most])],
         "duration": round(answer.total_ms),
         "node": answer.node,
         "variant": answer.variant,
-        **answer.origin,
+        **answer.remarks,
+        **({"truncated": True} if most and len(detections) > most else {}),
         "emulated": answer.emulated,
     }
     return json_response(orjson.dumps(content))

@@ -34,6 +34,10 @@ class Inference(BaseModel):
         examples=[[{"label": "dog", "score": 0.87, "box": [137.0, 205.4, 319.4, 541.9]}]],
     )
     classes: list[ClassScore] | None = Field(None, description="For a classification task")
+    truncated: bool = Field(False, description="Present if `max_detections` has cut the list")
+    tiles: int = Field(description="How many tiles ran", examples=[0])
+    tiles_skipped: str | None = Field(None, description="Why none ran, if tiles were asked for")
+    pieces: int | None = Field(None, description="Present if a very long image ran in pieces")
     batch: int | None = Field(None, description="The images in its run, if the model batches")
     timing_ms: Timing
     explain: dict[str, Any] | None = Field(None, description="With `explain=true`")

@@ -132,7 +132,7 @@ def write_response(request: InferRequest, version: str, answer: Answer) -> Respo
             "parameters": {
                 k: getattr(answer, k) for k in ("variant", "accuracy", "node", "emulated")
             }
-            | answer.origin,
+            | answer.remarks,
             "outputs": outputs,
         }
     )

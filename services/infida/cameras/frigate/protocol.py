@@ -11,7 +11,8 @@ import numpy as np
 from infida_base.errors import InputError
 from infida_base.files import read_text
 from infida_models.labels import COCO, COCO_BY_ID, comparable, is_object
-from infida_models.vision.decoding import Pixels, Size
+from infida_models.vision.decoding import Pixels
+from infida_models.vision.framing import Size
 from infida_models.vision.results import Detection
 
 ROWS = 20

@@ -8,6 +8,7 @@ import threading
 from time import monotonic
 
 from infida.cameras.reports import Output, Report
+from infida.client import Result
 from infida_base.progress import note
 
 _REPEAT_SECONDS = 60.0
@@ -45,7 +46,7 @@ class Problems(Output):
     def __init__(self, name: str) -> None:
         self._name = name
         self._last = ""
-        self._last_at = -math.inf
+        self._last_at = self._warned_at = -math.inf
         self._open = False
 
     def failing(self, problem: str) -> None:
@@ -59,3 +60,16 @@ class Problems(Output):
         if self._open and report.inferred:
             self._open = False
             note(f"{self._name}: working again")
+        if report.inferred:
+            self._warn_of_less_than_asked(report.result)
+
+    def _warn_of_less_than_asked(self, result: Result) -> None:
+        if monotonic() < self._warned_at + _REPEAT_SECONDS:
+            return
+        if result.tiles_skipped:
+            note(f"warning: {self._name}: a frame got no tiles ({result.tiles_skipped})")
+        elif result.truncated:
+            note(f"warning: {self._name}: a frame has more boxes than the task's max_detections")
+        else:
+            return
+        self._warned_at = monotonic()

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from infida.cameras.scene.shapes import Box, Layout, Point
-from infida_models.vision.decoding import Pixels, Size
+from infida_models.vision.decoding import Pixels
+from infida_models.vision.framing import Size
 
 LONGEST_SKIP_SECONDS = 3.0
 _THUMBNAIL_PIXELS = 320 * 180

@@ -12,7 +12,8 @@ from av.sidedata.sidedata import SideDataContainer
 from av.video.reformatter import ColorRange, VideoReformatter
 
 from infida.cameras.scene.shapes import WHOLE_FRAME, Box
-from infida_models.vision.decoding import Pixels, Size, Turn
+from infida_models.vision.decoding import Pixels, Turn
+from infida_models.vision.framing import Size
 
 # These are FFmpeg's numbers for colour spaces. Its scaler accepts only `_CONVERTIBLE_COLOURS`.
 _CONVERTIBLE_COLOURS = (0, 1, 2, 4, 5, 6, 7, 9)

@@ -124,6 +124,14 @@ def import_model(
         bool,
         typer.Option("--export", help="If a Hugging Face model has no ONNX file, make one."),
     ] = False,
+    shaped: Annotated[
+        bool | None,
+        typer.Option(
+            help="Let a detector's input follow each frame's proportions.",
+            show_default="where that is safe",
+            rich_help_panel=_ODD,
+        ),
+    ] = None,
 ) -> None:
     """Add your own model to a catalog. With --data, measure and calibrate it as well."""
     from infida_models.authoring.checking import warn_if_implausible
@@ -139,7 +147,8 @@ def import_model(
     if not is_name(family) or len(family) > 100:
         raise InputError("--family needs a name of 1 to 100 visible characters")
     settings = _input_settings(resize, channels, pixels, mean, std)
-    settings |= {k: v for k, v in (("filter", filter), ("crop_share", crop_share)) if v is not None}
+    given = {"filter": filter, "crop_share": crop_share, "shaped": shaped}
+    settings |= {key: value for key, value in given.items() if value is not None}
     output = _output(outputs, columns, box_units)
     options = ImportOptions(
         name,
@@ -228,12 +237,13 @@ def _description(variant: Variant) -> str:
     normalised = f", mean {spec.mean}, std {spec.std}" if spec.mean or spec.std else ""
     smoothing = f", {spec.filter} smoothing" if spec.filter != "none" else ""
     crop = f" to {spec.crop_share:.3g}" if spec.crop_share < 1 else ""
+    shaped = ", shaped" if variant.framing.shaped else ""
     output = variant.output
     nms = "NMS added" if output.nms else ""
     details = ", ".join(filter(None, [" ".join(output.columns), output.units, nms]))
     boxes = f" ({details})" if details else ""
     return (
         f"{len(variant.reported_names)} classes, layout {variant.layout}{boxes}, "
-        f"{size_of(variant)} ({spec.resize}{crop}{smoothing}, {spec.channels}, "
+        f"{size_of(variant)} ({spec.resize}{crop}{shaped}{smoothing}, {spec.channels}, "
         f"{spec.pixels}{normalised})"
     )

@@ -8,7 +8,7 @@ import typer
 
 from infida.cli.models import arguments
 from infida.cli.models.report import measured_as_json, print_measured
-from infida_base.flags import AsJson
+from infida_base.flags import AsJson, number
 from infida_base.progress import note
 from infida_models.storage.store import ModelStore
 
@@ -30,6 +30,12 @@ def profile(
     ] = None,
     save_as: arguments.SaveAs = None,
     as_json: AsJson = False,
+    tiles: Annotated[
+        bool, typer.Option(help="With --data, also measure with tiles. That takes five runs more.")
+    ] = True,
+    max_overlap: Annotated[
+        float | None, number("With --data, drop a box that overlaps a better one by more.", 0, 1)
+    ] = None,
 ) -> None:
     """Measure speed, load time, memory and accuracy, and write them to the catalog."""
     from infida_models.authoring.checking import warn_if_implausible
@@ -50,7 +56,15 @@ def profile(
     paths = {key: [store.ensure(variant) for variant in each] for key, each in families.items()}
     measured = {
         key: [
-            profile_variant(variant, path, where, samples.get(key), fps_key)
+            profile_variant(
+                variant,
+                path,
+                where,
+                samples.get(key),
+                fps_key,
+                tiles=tiles,
+                max_overlap=max_overlap,
+            )
             for variant, path in zip(families[key], paths[key], strict=True)
         ]
         for key in families

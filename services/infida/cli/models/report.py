@@ -41,6 +41,22 @@ def print_measured(families: Mapping[str, Sequence["Measured"]], device: str) ->
         can_compare = len(rows) != 1 and all(point.accuracy for point in points)
         columns = len(headers) if can_compare else len(headers) - 1
         print_table(headers[:columns], (row[:columns] for row in rows), f"{family} on {device}")
+        _print_tiled(family, measured)
+
+
+def _print_tiled(family: str, measured: Sequence["Measured"]) -> None:
+    rows = [
+        (
+            each.variant.name,
+            f"{tiled.accuracy:.1f}",
+            f"{tiled.accuracy - each.variant.accuracy:+.1f}",
+            f"{tiled.runs * each.profile.inference_ms:.1f}",
+        )
+        for each in sorted(measured, key=lambda each: each.profile.inference_ms)
+        if (tiled := each.tiled)
+    ]
+    if rows:
+        print_table(("variant", ">accuracy", ">gain", ">ms"), rows, f"{family} with tiles")
 
 
 def measured_as_json(measured: Sequence["Measured"]) -> list[dict[str, Any]]:
@@ -53,6 +69,7 @@ def measured_as_json(measured: Sequence["Measured"]) -> list[dict[str, Any]]:
             "alphas": _span(choice(each.point, points).alphas),
             "never_chosen": choice(each.point, points).never,
             **fit_as_json(each.fit),
+            **({"with_tiles": asdict(each.tiled)} if each.tiled else {}),
         }
         for each in measured
     ]

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from pydantic import ValidationError
 
 from infida.network import Network
+from infida.network.schema import TaskSpec
 from infida.node import tuning
 from infida.node.audits.agreement import compare, drawn, is_sure_of_something
 from infida.node.audits.evidence import SETTLED_FRAMES, Evidence, Saved
@@ -61,8 +62,8 @@ class Auditor:
         self.tasks = {name: self.tasks.get(name) or _started(Saved()) for name in audited}
         self._entered_at = {t: at for t, at in self._entered_at.items() if t in network.tasks}
         for name, task in self.tasks.items():
-            variants, classes = network.variants(name), network.tasks[name].classes
-            models = {variant.name: _identity(variant, classes) for variant in variants}
+            variants = network.variants(name)
+            models = {v.name: _identity(v, network.tasks[name]) for v in variants}
             if task.evidence.adopt({v.name: v.accuracy for v in variants}, models):
                 task.sampling.want(SETTLED_FRAMES)
         sharers = [network.sharers[holder] for holder in network.audited]
@@ -202,8 +203,11 @@ def _started(saved: Saved) -> AuditedTask:
     return AuditedTask(evidence, Sampling(SETTLED_FRAMES - evidence.frames))
 
 
-def _identity(variant: Variant, classes: tuple[str, ...] | None) -> str:
+def _identity(variant: Variant, task: TaskSpec) -> str:
     """Return a hash of all that the variant's answers depend on."""
     reading = variant.model_dump_json(include={"input", "layout", "output", "calibration"})
-    text = repr((variant.key, reading, variant.class_names, sorted(classes or ())))
+    text = repr((variant.key, reading, variant.class_names, sorted(task.classes or ())))
+    # Without these keys the hash is that of earlier releases, whose saved estimates then count.
+    if settings := task.model_dump(include={"tiles", "max_detections", "max_overlap"}):
+        text += repr(settings)
     return hashlib.sha256(text.encode()).hexdigest()[:16]

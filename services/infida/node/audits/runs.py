@@ -171,11 +171,11 @@ class Runs:
             if option := choose(options, clock.now(), 0.0, most_ms=_NO_WAIT_MS)[0]:
                 break
             await asyncio.sleep(tuning.POLL_SECONDS)
-        parts = self._context, table, option, _ON_A_MODEL_HERE
+        parts = self._context, table, option, _ON_A_MODEL_HERE.with_defaults_of(table.task)
         answer: Answer | Exception = await _outcome(lambda done: RunHere(*parts, done), image, 0)
         if isinstance(answer, Answer):
             prediction = None if answer.emulated else answer.prediction()
-            return Finding(str(answer.origin.get("file", "")), prediction)
+            return Finding(answer.file, prediction)
         if not isinstance(answer, RequestError):
             raise answer
         return None
@@ -210,9 +210,10 @@ class Runs:
         assert way.hop is not None
         inputs = []
         if table.task.shrink and not query.via and not self._tables.network.emulated:
-            inputs = [InputSize.of(variant.input) for variant in table.variants if variant.input]
+            inputs = [InputSize.of(variant) for variant in table.variants if variant.input]
         task = _in_background(table.task)
-        return replace(way, transfer=Transfer(way.hop, task, image, self._tables.shrinker, inputs))
+        transfer = Transfer(way.hop, task, image, self._tables.shrinker, inputs, bool(task.tiles))
+        return replace(way, transfer=transfer)
 
 
 def _in_background(task: TaskSpec) -> TaskSpec:

@@ -6,8 +6,9 @@ from typing import Any, NotRequired, Self, TypedDict
 import orjson
 from pydantic import TypeAdapter
 
+from infida.node.exchange.query import Query
 from infida_models.vision.merging import merged
-from infida_models.vision.results import ImageSize, Prediction
+from infida_models.vision.results import MAX_DETECTIONS, ImageSize, Prediction
 
 _PREDICTION = TypeAdapter(Prediction)
 
@@ -23,6 +24,7 @@ class OptionCost(TypedDict):
     upload_ms: float
     link_wait_ms: float
     inference_ms: float
+    tiles: int
     wait_ms: float
     wait_cost_ms: float
     accuracy_cost_ms: float
@@ -43,6 +45,8 @@ class ModelRun:
     """This says how unsure the model is of the image. It is set for a task that escalates."""
     batch: int | None = None
     """This many images were in the run. It is None for a model that never runs batches."""
+    pieces: int = 1
+    tiles: int = 0
 
 
 @dataclass(slots=True)
@@ -80,8 +84,13 @@ class Answer:
             "emulated": found is None,
             "image": found and found.image,
             "detections": found.detections if found else (),
+            "tiles": run.tiles,
             "timing_ms": {"queue": run.queue_ms, "inference": run.inference_ms},
         }
+        if run.pieces > 1:
+            content["pieces"] = run.pieces
+        if found and found.truncated:
+            content["truncated"] = True
         if run.batch is not None:
             content["batch"] = run.batch
         if found and found.classes is not None:
@@ -112,9 +121,41 @@ class Answer:
         return "batch" in self._json
 
     @property
-    def origin(self) -> dict[str, str | bool]:
-        """Return the keys `file` and `trial`, if the answer has them, for the other protocols."""
-        return {key: value for key in ("file", "trial") if (value := self._json.get(key))}
+    def tiles(self) -> int:
+        return int(self._json.get("tiles", 0))
+
+    @property
+    def runs(self) -> int:
+        return int(self._json.get("pieces", 1)) + self.tiles
+
+    @property
+    def file(self) -> str:
+        return str(self._json.get("file") or "")
+
+    @property
+    def remarks(self) -> dict[str, str | bool | int]:
+        """Return the keys that the other protocols pass on, where the answer has a value."""
+        keys = ("file", "trial", "tiles", "tiles_skipped", "pieces", "truncated")
+        return {key: value for key in keys if (value := self._json.get(key))}
+
+    def complete_if_old(self, max_detections: int | None) -> None:
+        """Give an earlier release's answer the keys and the limit that it does not know."""
+        if "tiles" not in self._json:
+            self._json["tiles"] = 0
+            # Such a node cuts its list at the usual length, and does not say so.
+            if len(self._json.get("detections", ())) >= MAX_DETECTIONS:
+                self._json["truncated"] = True
+            self._cut(max_detections)
+
+    def note_skipped_tiles(self, reason: str) -> None:
+        """Say why the answer has no tiles, unless it has some or a node above has said why."""
+        if not self.tiles:
+            self._json.setdefault("tiles_skipped", reason)
+
+    def _cut(self, max_detections: int | None) -> None:
+        most = max_detections or MAX_DETECTIONS
+        if len(detections := self._json.get("detections", ())) > most:
+            self._json |= {"detections": detections[:most], "truncated": True}
 
     def prediction(self) -> Prediction:
         """Return what the model found.
@@ -138,7 +179,7 @@ class Answer:
         self.task = task
         self._json |= {"task": task, "trial": True}
 
-    def take_over(self, first: "Answer", merge: bool, min_score: float) -> None:
+    def take_over(self, first: "Answer", merge: bool, query: Query) -> None:
         """Replace `first`, the answer of a model that was unsure of the frame.
 
         With `merge`, the detections of both answers are merged.
@@ -146,7 +187,10 @@ class Answer:
         self._json["escalated_from"] = first.variant
         if merge and not self.emulated and "classes" not in self._json:
             both = first.prediction().detections, self.prediction().detections
-            self._json["detections"] = merged(*both, min_score)
+            self._json["detections"] = merged(*both, query.min_score)
+            self._cut(query.max_detections)
+            if "truncated" in first._json:
+                self._json["truncated"] = True
 
     def explain_escalation(self, first: "Answer", outcome: str, weight: float, rank: float) -> None:
         keys = ("node", "variant", "file", "accuracy", "detections", "classes")

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from infida.network.schema import TaskSpec
 from infida.placement.messages import Accuracies
@@ -24,6 +25,10 @@ class Query:
     escalate: bool = True
     """If this is true, a doubtful frame may go on to a better model, if its task allows that."""
     raw_scores: bool = False
+    tiles: bool | None = None
+    max_detections: int | None = None
+    max_overlap: float | None = None
+    """While these three are None, the task decides."""
     via: tuple[str, ...] = ()
     """The request has passed these nodes so far. Only a peer can set this."""
     audited: Accuracies = ()
@@ -61,11 +66,24 @@ class Head:
         query = self.query
         return accuracy >= query.min_accuracy and self.rtt_ms + latency_ms <= query.max_latency_ms
 
-    def with_needs_of(self, task: TaskSpec) -> "Head":
-        """Return a copy that has the task's needs wherever the request states none."""
-        query = self.query
+    def with_defaults_of(self, task: TaskSpec) -> "Head":
+        """Return a copy that has the task's settings wherever the request states none."""
+        query, changes = self.query, dict[str, Any]()
         if query.min_accuracy == NOT_STATED and task.min_accuracy:
-            query = replace(query, min_accuracy=task.min_accuracy)
+            changes["min_accuracy"] = task.min_accuracy
         if query.max_latency_ms == math.inf and task.max_latency_ms:
-            query = replace(query, max_latency_ms=task.max_latency_ms)
-        return replace(self, query=query)
+            changes["max_latency_ms"] = task.max_latency_ms
+        for key in ("tiles", "max_detections", "max_overlap"):
+            if getattr(query, key) is None:
+                changes[key] = getattr(task, key)
+        return replace(self, query=replace(query, **changes))
+
+    def without_tiles(self) -> "Head":
+        return replace(self, query=replace(self.query, tiles=False))
+
+
+def has_defaults(task: TaskSpec) -> bool:
+    """Return whether `Head.with_defaults_of` can change anything for this task."""
+    if task.min_accuracy or task.max_latency_ms or task.tiles or task.max_detections:
+        return True
+    return task.max_overlap is not None

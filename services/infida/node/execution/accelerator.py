@@ -45,8 +45,8 @@ class AcceleratorWorker(DeviceWorker):
     def _has_full_batch(self) -> bool:
         if not self._jobs.size:
             return False
-        engine = self._jobs.peek().engine
-        return sum(job.engine is engine for job in self._jobs) >= engine.batch
+        first = self._jobs.peek()
+        return sum(map(first.batches_with, self._jobs)) >= first.engine.batch
 
     def _stage(self, jobs: list[Job]) -> _Staged:
         images = [job.image for job in jobs]

@@ -1,14 +1,14 @@
 """The queue of a real device, and the threads that run its models off the event loop.
 
-A request is never delayed to fill a batch. A batch takes all the images that are already waiting
-for its model. On a CPU they may instead run on one core each. That is faster than several threads
-for each image, which wait for each other.
+A request is never delayed to fill a batch. A batch takes all the images of one shape that already
+wait for its model. On a CPU they may instead run on one core each. That is faster than several
+threads for each image, which wait for each other.
 """
 
 import os
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
@@ -56,6 +56,9 @@ class Job(NamedTuple):
     times: RunTimes
     stale_at: float
     outcome: Future[Result]
+
+    def batches_with(self, other: "Job") -> bool:
+        return self.engine is other.engine and self.image.shape == other.image.shape
 
 
 class DeviceWorker:
@@ -108,14 +111,25 @@ class DeviceWorker:
             self._head_began = clock.now()
 
     def submit(
-        self, task: TaskSpec, engine: Engine, image: Prepared, times: RunTimes, stale_at: float
-    ) -> Future[Result]:
-        """Queue an image. After `stale_at` it is refused, if enough others wait behind it."""
-        job = Job(task, engine, image, times, stale_at, Future())
+        self,
+        task: TaskSpec,
+        engine: Engine,
+        views: Sequence[Prepared],
+        times: RunTimes,
+        stale_at: float,
+    ) -> list[Future[Result]]:
+        """Queue an image's views together, so that they can share a batch.
+
+        After `stale_at` they are refused, if enough others wait behind them. A higher priority
+        may still run between two of them.
+        """
+        jobs = [Job(task, engine, view, times, stale_at, Future()) for view in views]
         with self._turn:
-            self._jobs.add(task, times.image_ms, job)
-        self.threads.submit(self._run_next)
-        return job.outcome
+            for job in jobs:
+                self._jobs.add(task, times.image_ms, job)
+        for _ in jobs:
+            self.threads.submit(self._run_next)
+        return [job.outcome for job in jobs]
 
     def _run_next(self) -> None:
         with self._turn:
@@ -152,9 +166,7 @@ class DeviceWorker:
             return []
         batch = [first]
         most = 1 if alone else first.engine.batch
-        while len(batch) < most and (
-            more := self._jobs.pop_fitting(lambda job: job.engine is first.engine)
-        ):
+        while len(batch) < most and (more := self._jobs.pop_fitting(first.batches_with)):
             if self._may_run(more):
                 batch.append(more)
         self._jobs.charge(

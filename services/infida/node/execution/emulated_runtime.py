@@ -3,7 +3,9 @@
 import asyncio
 import math
 import weakref
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from infida.network import Model, Network, Performance
@@ -14,11 +16,33 @@ from infida.node.execution.backlog import RunTimes
 from infida.node.execution.emulated_workers import EmulatedWorker, UnlimitedWorker
 from infida.node.execution.runtime import Cancellable, OnResult, Runner
 from infida.node.scheduling.timers import Timers
-from infida_base import chance
+from infida_base import chance, clock
 from infida_models.catalog import Variant
+from infida_models.vision.framing import USUAL_TILES
 
 # A shorter hold is skipped, because reaching the timer already takes this long.
 _SHORTEST_HOLD_MS = 0.05
+
+
+class _TiledRun:
+    """This queues the runs of a frame and of its tiles, and reports when all have ended."""
+
+    def __init__(self, start: Callable[[OnResult], Cancellable | None], done: OnResult) -> None:
+        self._done, self._began = done, clock.now()
+        self._ended: list[ModelRun] = []
+        self._waiting = [start(self._on_run) for _ in range(1 + USUAL_TILES)]
+
+    def cancel(self) -> None:
+        for waiting in filter(None, self._waiting):
+            waiting.cancel()
+
+    def _on_run(self, run: ModelRun | Exception) -> None:
+        assert isinstance(run, ModelRun), "an emulated worker never fails"
+        self._ended.append(run)
+        if len(self._ended) == 1 + USUAL_TILES:
+            first = self._ended[0]
+            run_ms = round(max((clock.now() - self._began) * 1000 - first.queue_ms, 0), 2)
+            self._done(replace(first, inference_ms=run_ms, tiles=USUAL_TILES))
 
 
 class _Copy:
@@ -35,6 +59,11 @@ class _Copy:
         if task.escalate:
             # Measured doubts spread about as widely as this exponential distribution does.
             run = replace(run, doubt=-math.log(1 - chance.draw()))
+        if query.tiles:
+            return _TiledRun(partial(self._start, task, run), done)
+        return self._start(task, run, done)
+
+    def _start(self, task: TaskSpec, run: ModelRun, done: OnResult) -> Cancellable | None:
         if self._times.lone_ms > _SHORTEST_HOLD_MS:
             return self.worker.start(task, self._times, run, done)
         done(run)

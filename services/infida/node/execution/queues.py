@@ -26,6 +26,8 @@ class Queue:
         self.limit_ms = self.flood_limit_ms = MAX_WAIT_MS
         self.is_repository = False
         """If this is true, no node further up can take a request that this queue refuses."""
+        self.allowance_ms = self.allowance_ends = 0.0
+        """Until that time, a wait may be this much longer than the limit."""
         self._lanes: dict[str, Lane] = {}
         self._models: list[Model] = []
         """This has one model for each speed that the queue serves."""
@@ -103,11 +105,18 @@ class Lane:
                 least, self.shortest = wait, worker
                 if not wait:
                     return 0.0
-        if least > self._queue.limit_ms:
+        queue = self._queue
+        if least > queue.limit_ms and (
+            now > queue.allowance_ends or least > queue.limit_ms + queue.allowance_ms
+        ):
             return math.inf
         if in_flood and least > self._queue.flood_limit_ms and self._has_images_waiting(now):
             return math.inf
         return least
+
+    def allow_for(self, further_runs_ms: float, ends_at: float) -> None:
+        """Keep one request with several runs from filling the queue for all that follow it."""
+        self._queue.allowance_ms, self._queue.allowance_ends = further_runs_ms, ends_at
 
     def _has_images_waiting(self, now: float) -> bool:
         """Return whether the task has images waiting in the queue.

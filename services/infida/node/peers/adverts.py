@@ -8,7 +8,7 @@ from typing import NamedTuple
 from infida.network import Network
 from infida.node import tuning
 from infida.node.peers.peer import HEARTBEAT_SECONDS
-from infida.node.peers.wire import ADVERT, Advert, InputSize, Uplink, Watched
+from infida.node.peers.wire import ADVERT, Advert, Details, InputSize, Uplink, Watched
 from infida.node.scheduling.timers import wait_for
 from infida.placement.routing import Offer, worth_advertising
 from infida_base import chance, clock
@@ -23,6 +23,7 @@ class Reachable(NamedTuple):
 
     offers: list[Offer]
     inputs: dict[str, InputSize]
+    details: list[Details]
 
 
 class Adverts:
@@ -95,6 +96,8 @@ class Adverts:
             wanted_statuses=wanted_statuses,
             watched=watched,
             node=self._name,
+            knows_tiles=True,
+            details={task: found.details for task, found in changed.items() if found.details},
         )
         return ADVERT.dump_json(advert)
 
@@ -102,8 +105,8 @@ class Adverts:
         stale, self._stale, self._scheduled = self._stale, set(), False
         changed = False
         for task in stale:
-            offers, inputs = self._reachable(task) if task in self.network.tasks else _NOTHING
-            found = Reachable(offers and self._worth_advertising(task, offers), inputs)
+            found = self._reachable(task) if task in self.network.tasks else _NOTHING
+            found = self._worth_advertising(task, found) if found.offers else found
             if found != (old := self._published.get(task, (0, _NOTHING))[1]):
                 if _models(found) != _models(old):
                     self._models_changed_at[task] = self._version + 1
@@ -112,16 +115,18 @@ class Adverts:
         if changed:
             self.next_version()
 
-    def _worth_advertising(self, task: str, offers: list[Offer]) -> list[Offer]:
+    def _worth_advertising(self, task: str, found: Reachable) -> Reachable:
         def with_upload(offer: Offer) -> Offer:
             if (uplink := self._uplinks.get(offer.node)) is None:
                 return offer
             upload_ms = uplink.wait_ms + uplink.ms_per_kb * _LARGE_IMAGE_KB
             return offer._replace(lag_ms=offer.lag_ms + upload_ms)
 
-        judged = {with_upload(offer): offer for offer in map(_without_small_lag, offers)}
+        judged = {with_upload(offer): offer for offer in map(_without_small_lag, found.offers)}
         ranked = sorted(judged, key=lambda offer: offer.cost_ms(self.network.alpha_of(task)))
-        return [judged[offer] for offer in worth_advertising(ranked)]
+        offers = [judged[offer] for offer in worth_advertising(ranked)]
+        details = [d for d in found.details if any(o[:2] == (d.node, d.variant) for o in offers)]
+        return Reachable(offers, found.inputs, details)
 
     def next_version(self) -> None:
         self._version += 1
@@ -129,11 +134,11 @@ class Adverts:
         self._changed = asyncio.Event()
 
 
-_NOTHING = Reachable([], {})
+_NOTHING = Reachable([], {}, [])
 
 
 def _models(found: Reachable) -> object:
-    return {(offer.node, offer.variant) for offer in found.offers}, found.inputs
+    return {(offer.node, offer.variant) for offer in found.offers}, found.inputs, set(found.details)
 
 
 def _differ(old: Uplink, new: Uplink) -> bool:

@@ -21,7 +21,7 @@ from infida.node.peers.lag import Lag
 from infida.node.peers.link import Link
 from infida.node.peers.pace import Pace, Rhythm
 from infida.node.peers.speed_test import SpeedTest
-from infida.node.peers.wire import ADVERT, RHYTHM_HEADER, Advert, InputSize, Uplink
+from infida.node.peers.wire import ADVERT, RHYTHM_HEADER, Advert, Details, InputSize, Uplink
 from infida.node.scheduling.timers import Timers
 from infida.node.telemetry.logs import log
 from infida.placement.routing import Offer
@@ -91,6 +91,7 @@ class Peer:
         self.offers: dict[str, list[Offer]] = {}
         self.inputs: dict[str, dict[str, InputSize]] = {}
         """These are the models' input sizes, by task and variant. Older nodes send none."""
+        self._details: dict[str, list[Details]] = {}
         self.uplinks: dict[str, Uplink] = {}
         self.advert: Advert | None = None
         """This is the last advert that the peer sent. It arrived at `heard_at`."""
@@ -135,6 +136,14 @@ class Peer:
         )
         return min(
             tuning.LEAST_MEASURED_BYTES, 1000 * tuning.NOTICEABLE_UPLOAD_MS / (ms_per_kb or 1)
+        )
+
+    def details_of(self, task: str, offer: Offer) -> Details:
+        for details in self._details.get(task, ()):
+            if (details.node, details.variant) == offer[:2]:
+                return details
+        return Details(
+            offer.node, offer.variant, tiles=bool(self.advert and self.advert.knows_tiles)
         )
 
     def seen_from_here(self, offer: Offer) -> Offer:
@@ -264,6 +273,11 @@ class Peer:
     def _accept(self, advert: Advert, round_trip_ms: float | None) -> None:
         self.offers = advert.offers if advert.complete else self.offers | advert.offers
         self.inputs = advert.inputs if advert.complete else self.inputs | advert.inputs
+        if self._details or advert.details:
+            kept = {} if advert.complete else self._details
+            self._details = {
+                t: d for t, d in kept.items() if t not in advert.offers
+            } | advert.details
         self.uplinks, self.advert, self.heard_at = advert.uplinks, advert, clock.now()
         moved = not self.injected and round_trip_ms is not None and self._measure(round_trip_ms)
         if self._tests_speed and not self.up and self.pace.rhythm == "live":

@@ -11,7 +11,8 @@ from pydantic import TypeAdapter
 
 from infida.placement.messages import Amount, Label, Probe, Reply
 from infida.placement.routing import Offer
-from infida_models.catalog import MAX_SIDE, Input
+from infida_models.catalog import ANY_STRETCH, MAX_SIDE, Input, Variant
+from infida_models.vision.remote_input import SHAPED, remote_input
 
 RHYTHM_HEADER = "x-infida-rhythm"
 DIGEST_HEADER = "x-infida-sha256"
@@ -39,10 +40,28 @@ class InputSize:
     resize: Label
     filter: Label
     crop_share: Annotated[float, Interval(ge=0.1, le=1)]
+    max_stretch: Annotated[float, Interval(ge=1, le=ANY_STRETCH)] = ANY_STRETCH
+    """An earlier release does not send this. It gives a model every frame whole."""
 
     @classmethod
-    def of(cls, spec: Input) -> "InputSize":
-        return cls(spec.size, spec.resize, spec.filter, spec.crop_share)
+    def of(cls, variant: Variant) -> "InputSize":
+        spec = variant.framing
+        resize = SHAPED + spec.resize if spec.shaped else spec.resize
+        return cls(spec.size, resize, spec.filter, spec.crop_share, spec.max_stretch)
+
+    def as_input(self) -> Input:
+        return remote_input(**vars(self))
+
+
+@dataclass(frozen=True)
+class Details:
+    """These are further facts about an offer. They are sent only if one is not the default."""
+
+    node: Label
+    variant: Label
+    batch: Annotated[int, Interval(ge=1, le=1024)] = 1
+    tiles: bool = True
+    """This is false if the model's node, or one on the way to it, is too old for tiles."""
 
 
 @dataclass(frozen=True)
@@ -89,6 +108,11 @@ class Advert:
     """This is compared in place of `fingerprint` if a node has only its part of the network."""
     node: Label | None = None
     """This is the sender's name. It shows when another node has taken over an address."""
+    knows_tiles: bool = False
+    details: Annotated[dict[Label, Annotated[list[Details], MaxLen(256)]], MaxLen(MAX_ITEMS)] = (
+        field(default_factory=dict)
+    )
+    """This covers the tasks in `offers`."""
 
 
 @dataclass(frozen=True)

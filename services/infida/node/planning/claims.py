@@ -88,7 +88,7 @@ class Claims:
         for name in sorted(self._expected | self._wanted()):
             task, table = network.tasks[name], self._tables[name]
             has_needs = task.min_accuracy or task.max_latency_ms
-            head = _PLAIN.with_needs_of(task) if has_needs else _PLAIN
+            head = _PLAIN.with_defaults_of(task) if has_needs else _PLAIN
             priority = task.priority
             if not any(option.surely_meets(head) for option in table.elsewhere()):
                 rank, reason = Rank.ONLY_WAY, _why_only_here(table)
@@ -191,7 +191,7 @@ class Claims:
             # A repository expects a task too, but does not know how far its requests have come.
             task = network.tasks[name]
             if task.max_latency_ms and network.holders[name] not in self._site.pinned:
-                yield name, _PLAIN.with_needs_of(task)
+                yield name, _PLAIN.with_defaults_of(task)
         yield from self._needs.most_hurried(clock.now()).items()
 
     def _wanted(self) -> set[str]:

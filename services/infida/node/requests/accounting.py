@@ -63,7 +63,9 @@ class Accounting:
             fate = "overflow" if costlier and not table.task.escalate else "here"
         if demand:
             entry = via[0] if via else self._name
-            self._slot_counts.count(table.task.name, entry, fate, variant, len(answers))
+            # Placement plans with the time of one run, so a request counts once for each.
+            runs = sum(answer.runs for answer in answers)
+            self._slot_counts.count(table.task.name, entry, fate, variant, runs)
 
     def _count_stored(self) -> None:
         uncounted, self._uncounted = self._uncounted, []

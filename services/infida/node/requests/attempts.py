@@ -78,9 +78,12 @@ class RunHere(Attempt[Answer]):
     _copy: Copy
 
     def start(self, image: bytes, deadline: float) -> None:
-        lane = self.option.lane
+        option, lane = self.option, self.option.lane
         assert lane is not None
-        for copy in self.table.local[self.option.offer.variant].copies:
+        if option.further_runs_ms:
+            now = clock.now()
+            lane.allow_for(option.further_runs_ms, now + option.expected_ms(now) / 1000)
+        for copy in self.table.local[option.offer.variant].copies:
             if copy.runner.worker is lane.shortest:
                 break
         copy.running += 1
@@ -154,4 +157,7 @@ class Forward(Trip[Answer]):
         )
 
     def _read(self, reply: tuple[int, bytes]) -> Answer | Exception:
-        return read_answer(self._hop.name, self.table.task.name, *reply)
+        outcome = read_answer(self._hop.name, self.table.task.name, *reply)
+        if isinstance(outcome, Answer):
+            outcome.complete_if_old(self._head.query.max_detections)
+        return outcome

@@ -13,11 +13,12 @@ than all the rest.
 
 import asyncio
 import math
+from dataclasses import replace
 
 from infida.node import tuning
 from infida.node.exchange.answer import Answer
 from infida.node.exchange.errors import CutOff, ModelFailed, RequestError, Unreachable
-from infida.node.exchange.query import Head
+from infida.node.exchange.query import Head, has_defaults
 from infida.node.execution.queues import Lane
 from infida.node.execution.runtime import Cancellable
 from infida.node.peers.forwarding import is_final
@@ -26,7 +27,7 @@ from infida.node.requests.attempts import Attempt, Forward, RunHere
 from infida.node.requests.door import Door
 from infida.node.requests.second_look import SecondLook
 from infida.node.requests.states import TRANSITIONS, OnOutcome, State
-from infida.node.routing import last_resorts
+from infida.node.routing import last_resorts, views
 from infida.node.routing.explaining import Explanation
 from infida.node.routing.last_resorts import Failures
 from infida.node.routing.options import Option, choose, count_asked
@@ -34,13 +35,15 @@ from infida.node.routing.table import Table
 from infida.node.routing.usable import usable
 from infida.node.telemetry.logs import log
 from infida_base import chance, clock
+from infida_models.vision.formats import stored_size
+from infida_models.vision.framing import CAMERA_FRAME, USUAL_TILES, may_be_cut
 
 
 class Dispatch:
     __slots__ = (
         "_asked_lanes", "_attempts", "_context", "_counted", "_done", "_door", "_explanation",
-        "_failures", "_head", "_image", "_planned", "_request", "_second_look", "_state", "_table",
-        "_wait",
+        "_failures", "_frame", "_head", "_image", "_planned", "_request", "_second_look", "_state",
+        "_table", "_wait", "_why_no_tiles",
     )  # fmt: skip
     _table: Table
 
@@ -58,6 +61,8 @@ class Dispatch:
         self._explanation: Explanation | None = None
         self._second_look: SecondLook | None = None
         self._counted = self._planned = False
+        self._frame = CAMERA_FRAME
+        self._why_no_tiles = ""
 
     def start(self) -> None:
         """Begin with the request. It may end before this returns."""
@@ -74,8 +79,11 @@ class Dispatch:
                 request.check_share(task, context.tables.network)
             if query.via:
                 last_resorts.check_no_circle(context.name, query.via)
-            elif task.min_accuracy or task.max_latency_ms:
-                self._head = self._head.with_needs_of(task)
+            elif has_defaults(task):
+                self._head = self._head.with_defaults_of(task)
+            if not table.is_emulated:
+                self._frame = stored_size(self._image) or CAMERA_FRAME
+                self._use(table)
             if task.escalate and (query.escalate or not query.via):
                 context.escalations.arrived(task.name)
             if request.ticket is not None:
@@ -89,11 +97,14 @@ class Dispatch:
             raise RuntimeError(f"a request cannot go from {self._state} to {state}")
         self._state = state
 
+    def _use(self, table: Table) -> None:
+        self._table = views.with_pieces(table, self._frame) if may_be_cut(self._frame) else table
+
     def _choose_again(self) -> None:
         self._enter("choosing")
         if self._wait is not None:
             self._wait.cancel()
-        self._table = self._context.tables.at_site(self._request.task, self._head.query.audited)
+        self._use(self._context.tables.at_site(self._request.task, self._head.query.audited))
         if self._second_look is None:
             self._choose()
         elif self._failures:
@@ -103,15 +114,52 @@ class Dispatch:
             self._choose_second_look(self._second_look)
 
     def _choose(self) -> None:
-        table, head, request, now = self._table, self._head, self._request, clock.now()
-        query, options = head.query, table.options
-        draw = chance.draw() if request.ticket is None else request.ticket.draw
-        if query.via or query.has_needs or self._failures:
+        now = clock.now()
+        if self._head.query.tiles and (option := self._with_tiles(now)):
+            return self._attempt(option, now)
+        options = self._usable(self._table, self._table.options, now)
+        if option := self._cheapest(self._table, options, now):
+            return self._attempt(option, now)
+        return self._without_option(options, now)
+
+    def _with_tiles(self, now: float) -> Option | None:
+        """Return the cheapest option that can run tiles now, or note why there is none."""
+        if self._table.variants[0].kind != "detection":
+            task = self._table.task.name
+            raise RequestError(400, f"'{task}' classifies images, and tiles are for detectors")
+        table, left_ms = views.with_tiles(self._table, self._frame), self._left_ms(now)
+        in_time = [
+            option
+            for option in table.options
+            if option.could_meet(self._head) and option.offer.latency_ms < left_ms
+        ]
+        option = None
+        if not self._head.query.in_flood:
+            options = self._usable(table, views.with_room_for_tiles(in_time, now), now)
+            option = self._cheapest(table, options, now)
+        if option is not None or not table.options:
+            # A node above that leaves the tiles out says why, unless it is too old to know them.
+            self._why_no_tiles = views.OLD_NODE
+        else:
+            self._why_no_tiles = views.BUSY if in_time else views.NO_TIME
+        return option
+
+    def _left_ms(self, now: float) -> float:
+        return (self._request.deadline - now) * 1000
+
+    def _usable(self, table: Table, options: list[Option], now: float) -> list[Option]:
+        head = self._head
+        if head.query.via or head.query.has_needs or self._failures:
             # Only failed attempts use up the time. A request may wait for a model to load.
-            spent_ms = (now - request.started) * 1000 if self._failures else 0.0
-            options = usable(table, options, head, self._failures, now, self._priced, spent_ms)
-        elif len(self._image) >= table.least_upload_bytes and not self._surely_stays(now):
-            options = self._priced(options)
+            spent_ms = (now - self._request.started) * 1000 if self._failures else 0.0
+            return usable(table, options, head, self._failures, now, self._priced, spent_ms)
+        if len(self._image) >= table.least_upload_bytes and not self._surely_stays(options, now):
+            return self._priced(options)
+        return options
+
+    def _cheapest(self, table: Table, options: list[Option], now: float) -> Option | None:
+        head, query, ticket = self._head, self._head.query, self._request.ticket
+        draw = chance.draw() if ticket is None else ticket.draw
         if query.explain:
             self._explanation = Explanation(self._priced(table.options), head, draw, table.alpha)
         option, cost_ms = choose(options, now, draw, query.in_flood)
@@ -119,23 +167,23 @@ class Dispatch:
         if option is None and query.via:
             # A peer has already given this request its share of the room.
             option, _ = choose(options, now, 0.0, query.in_flood)
-        if option is None:
-            self._without_option(options, now)
-        else:
-            self._attempt(option, now)
+        return option
 
-    def _surely_stays(self, now: float) -> bool:
+    def _surely_stays(self, options: list[Option], now: float) -> bool:
         """Return whether the image need not be priced, which could start a speed test."""
-        table = self._table
         return (
-            bool(table.options)
-            and table.options[0].is_free_here(now)
-            and all(hop.speed_test.is_fresh(now) for hop in table.hops)
+            bool(options)
+            and options[0].is_free_here(now)
+            and all(hop.speed_test.is_fresh(now) for hop in self._table.hops)
         )
 
     def _choose_second_look(self, look: SecondLook) -> None:
         table, now = self._table, clock.now()
-        better = look.better_options(table)
+        if look.first.tiles:
+            table = views.with_tiles(table, self._frame)
+            better = views.with_room_for_tiles(look.better_options(table), now)
+        else:
+            better = look.better_options(table)
         options = usable(table, better, look.head, self._failures, now, self._priced)
         options = look.in_time(options, now)
         option, cost_ms = choose(options, now, look.doubt.rank, most_ms=0.0)
@@ -154,7 +202,7 @@ class Dispatch:
             return options
         # Only the entry node shrinks, so that an image is never encoded again twice.
         may_shrink = self._head.query.shrink and not self._head.query.via
-        left_ms = (self._request.deadline - clock.now()) * 1000
+        left_ms = self._left_ms(clock.now())
         return self._context.tables.with_uploads(
             self._table, options, self._image, may_shrink, left_ms
         )
@@ -173,7 +221,10 @@ class Dispatch:
             # That is a second or more from now, so the periodic check will see it in time.
             request.due = due
         kind = RunHere if option.lane else Forward
-        attempt = kind(self._context, self._table, option, self._head, self._on_end)
+        head = self._head
+        if head.query.tiles and not option.tiles:
+            head = head.without_tiles()
+        attempt = kind(self._context, self._table, option, head, self._on_end)
         self._attempts.append(attempt)
         attempt.start(self._image, request.deadline)
 
@@ -219,6 +270,9 @@ class Dispatch:
             return self._request.wake_at(math.inf)
         if asked is None:
             asked = last_resorts.sibling_to_ask(context.tables, table, head, failures)
+        if asked is not None and head.query.tiles:
+            # Its models are not known, so it decides on the tiles itself.
+            asked, self._why_no_tiles = replace(asked, tiles=USUAL_TILES), views.OLD_NODE
         candidates = self._priced([asked]) if asked else [o for o in options if o.health.avoided]
         if option := next((o for o in candidates if o.expected_ms(now) < math.inf), None):
             return self._attempt(option, now)
@@ -345,6 +399,8 @@ class Dispatch:
     def _succeed(self, answer: Answer, option: Option) -> None:
         if self._explanation is not None:
             self._explanation.add_to(answer, option)
+        if self._why_no_tiles:
+            answer.note_skipped_tiles(self._why_no_tiles)
         now, query = clock.now(), self._head.query
         answer.total_ms = int((now - self._request.started) * 1e5) / 100
         is_demand = not (self._counted or query.has_needs) or self._is_demand()

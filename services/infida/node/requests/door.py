@@ -150,7 +150,7 @@ class Gate:
             return None
         crowd, table = door.crowded[task], door.context.tables[task]
         if table.task.min_accuracy or table.task.max_latency_ms:
-            head = head.with_needs_of(table.task)
+            head = head.with_defaults_of(table.task)
         options = _open_options(table, head, size, now)
         room = share_with_room(options, now) if crowd.tickets.are_left else 0.0
         if draw < room:

@@ -37,9 +37,13 @@ class SecondLook:
         allowed = (head.query.max_latency_ms - head.rtt_ms - tuning.SPARE_MS) / 1000
         self.ends_at = min(request.deadline - tuning.POLL_SECONDS, request.started + allowed)
         """The client gets the first answer if no better one has come by then."""
-        # The nodes above must not escalate again, and `ends_at` takes care of the latency.
+        # The nodes above must not escalate again, and `ends_at` takes care of the latency. The
+        # better model looks as closely as the first one did.
         self.head = replace(
-            head, query=replace(head.query, escalate=False, max_latency_ms=math.inf)
+            head,
+            query=replace(
+                head.query, escalate=False, max_latency_ms=math.inf, tiles=first.tiles > 0 or None
+            ),
         )
         self.outcome = "failed"
         """This says why the client gets the first answer, if no better one comes."""
@@ -83,10 +87,13 @@ class SecondLook:
     def finish(self, better: Answer | None) -> Answer:
         """Return the client's answer, which is the first one if no better one has come."""
         query, table, outcome = self._query, self._table, self.outcome
+        if better is not None and self.first.tiles and not better.tiles:
+            # It was too busy for tiles, so it has not looked at the small objects.
+            better, outcome = None, "no room"
         if better is not None:
             # A node above that has already ended a trial answers with another family.
             is_comparable = better.task == self.first.task and not off_scale(table.variants)
-            better.take_over(self.first, is_comparable and not query.raw_scores, query.min_score)
+            better.take_over(self.first, is_comparable and not query.raw_scores, query)
             outcome = "escalated"
         answer = better or self.first
         accuracy = table.site_accuracy_of(answer)

@@ -25,6 +25,7 @@ class Explanation:
         upstream_rows, transfer = answer.explained_options(), used.transfer
         upload_ms, wait_ms = (transfer.upload_ms, transfer.wait_ms) if transfer else (0.0, 0.0)
         for row in upstream_rows:
+            row["tiles"] = row.get("tiles", 0)
             row["upload_ms"] = round(row.get("upload_ms", 0) + upload_ms, 1)
             row["link_wait_ms"] = round(row.get("link_wait_ms", 0) + wait_ms, 1)
             row["cost_ms"] = round(row["cost_ms"] + upload_ms + wait_ms, 1)
@@ -66,6 +67,7 @@ def _row(option: Option, alpha: float, head: Head, draw: float) -> OptionCost:
         "upload_ms": round(option.upload_ms, 1),
         "link_wait_ms": round(link_wait_ms, 1),
         "inference_ms": round(offer.inference_ms, 1),
+        "tiles": option.tiles,
         "wait_ms": round(wait_ms, 1),
         "wait_cost_ms": round(wait_cost_ms, 1),
         "accuracy_cost_ms": round(accuracy_ms, 1),

@@ -39,6 +39,11 @@ class Option:
     """This says why `cost_ms` is higher than the offer's own cost, if it is."""
     work_ms: float = 0.0
     """For a model here, this is the device's time for one request, when batches are full."""
+    runs: int = 1
+    """This field and the next two are set for one request that takes several runs."""
+    tiles: int = 0
+    further_runs_ms: float = 0.0
+    """This is the part of the offer's `inference_ms` that the first run does not take."""
     transfer: Transfer | None = None
     """This field and the next two are set for one request with a large image."""
     upload_ms: float = 0.0
@@ -48,6 +53,10 @@ class Option:
     def target(self) -> Peer | Lane | None:
         """Return what a refusal or a silence rules out: the hop, or the whole queue here."""
         return self.hop or self.lane
+
+    @property
+    def one_run_ms(self) -> float:
+        return self.offer.inference_ms - self.further_runs_ms
 
     def wait_ms(self, now: float) -> float:
         offer = self.offer

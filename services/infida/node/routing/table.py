@@ -16,7 +16,7 @@ from infida.node.execution.slowdown import Slowdown
 from infida.node.peers.adverts import Reachable
 from infida.node.peers.peer import Peer
 from infida.node.peers.upstream import Upstream
-from infida.node.peers.wire import InputSize
+from infida.node.peers.wire import Details, InputSize
 from infida.node.routing.health import Health
 from infida.node.routing.options import Option, by_cost
 from infida.node.routing.shrinker import Shrinker
@@ -48,10 +48,17 @@ class Table:
     """These accuracies, by variant, take the place of the catalog's in the table's costs."""
     variants: tuple[Variant, ...] = ()
     """These are the task's variants in the network from which the table was made."""
+    is_emulated: bool = False
     for_sites: dict[Accuracies, "Table"] = field(default_factory=dict)
 
     def site_accuracy_of(self, model: Offer | Model | Answer) -> float:
         return self.audited.get(model.variant, model.accuracy)
+
+    def details_of(self, option: Option) -> Details:
+        offer = option.offer
+        if option.hop is not None:
+            return option.hop.details_of(self.task.name, offer)
+        return Details(offer.node, offer.variant, self.local[offer.variant].item.model.batch)
 
     def inaccuracy_ms(self, model: Offer | Model) -> float:
         return self.alpha * (100.0 - self.site_accuracy_of(model))
@@ -156,13 +163,15 @@ class Tables(dict[str | None, Table]):
         now = clock.now()
         options = [o for o in table.options if not o.health.avoided or o.health.allows(now)]
         options = options or table.options
-        own = {name: held.item.variant.input for name, held in table.local.items()}
+        own = {name: held.item.variant for name, held in table.local.items()}
         inputs = {
             n: s for p in table.siblings + table.hops for n, s in self._inputs(task, p).items()
         }
-        inputs |= {name: InputSize.of(spec) for name, spec in own.items() if spec}
+        inputs |= {name: InputSize.of(variant) for name, variant in own.items() if variant.input}
         offers = [*dict.fromkeys(option.offer for option in options)]
-        return Reachable(offers, {} if self.network.emulated else inputs)
+        details = dict.fromkeys(map(table.details_of, options))
+        unusual = [each for each in details if each.batch > 1 or not each.tiles]
+        return Reachable(offers, {} if self.network.emulated else inputs, unusual)
 
     def avoided(self) -> list[tuple[str, Option]]:
         """Return the options that keep timing out, each with its task."""
@@ -199,7 +208,9 @@ class Tables(dict[str | None, Table]):
             if hop and hop not in table.siblings and len(image) >= hop.least_upload_bytes:
                 if hop not in transfers:
                     inputs = self._inputs(task.name, hop) if may_shrink and task.shrink else {}
-                    transfers[hop] = Transfer(hop, task, image, self.shrinker, inputs.values())
+                    transfers[hop] = Transfer(
+                        hop, task, image, self.shrinker, inputs.values(), option.tiles > 0
+                    )
                 upload_ms, wait_ms = transfers[hop].times_ms(option.offer.node, left_ms, goes_first)
                 option = replace(
                     option,
@@ -273,7 +284,8 @@ class Tables(dict[str | None, Table]):
         least_bytes = min((hop.least_upload_bytes for hop in hops), default=math.inf)
         parts = by_cost(options), local, hops, siblings, repository, least_bytes
         names = frozenset(peer.name for peer in hops + siblings)
-        return Table(task, holder, alpha, *parts, names, accuracies, network.variants(task.name))
+        variants = network.variants(task.name)
+        return Table(task, holder, alpha, *parts, names, accuracies, variants, network.emulated)
 
     def _new_health(
         self, task: str, offer: Offer, hop: Peer | None, previous: Table | None
@@ -290,7 +302,7 @@ class Tables(dict[str | None, Table]):
         """Return the input size of each real variant that a request may reach through `hop`."""
         # Older nodes advertise no inputs, so those come from our own catalog.
         variants = () if self.network.emulated else self.network.variants(task)
-        known = {v.name: InputSize.of(v.input) for v in variants if v.input}
+        known = {v.name: InputSize.of(v) for v in variants if v.input}
         advertised = hop.inputs.get(task, {})
         known |= advertised
         names = {*chain(advertised, (offer.variant for offer in hop.offers.get(task, ())))}

@@ -11,7 +11,7 @@ from infida.node.execution.runtime import Cancellable
 from infida.node.peers.link import Upload
 from infida.node.peers.peer import Peer
 from infida.node.peers.wire import InputSize
-from infida.node.routing.shrinker import Shrinker
+from infida.node.routing.shrinker import Shrinker, Sizing
 from infida_base import clock
 
 if TYPE_CHECKING:
@@ -26,13 +26,14 @@ class Transfer:
         image: bytes,
         shrinker: Shrinker,
         inputs: Collection[InputSize],
+        tiles: bool = False,
     ) -> None:
         """`inputs` are those of the models that the image may reach.
 
-        Without any, the image is not shrunk.
+        Without any, the image is not shrunk. With `tiles`, it keeps the pixels that tiles need.
         """
         self._hop, self._task, self._image, self._shrinker = hop, task, image, shrinker
-        self._shrink_for: Collection[InputSize] = ()
+        self._shrink_for: Sizing | None = None
         self._shrinking: Cancellable | None = None
         self._upload: Upload | None = None
         self._original_size: tuple[int, int] | None = None
@@ -40,20 +41,20 @@ class Transfer:
         self.wait_ms = link.wait_ms(now, task, self._size)
         self.upload_ms = link.upload_ms(len(image))
         if inputs:
-            self._consider_shrinking(inputs)
+            self._consider_shrinking(Sizing([each.as_input() for each in inputs], tiles))
         link.offered(self._size)
         hop.speed_test.start_if_due(now)
 
-    def _consider_shrinking(self, inputs: Collection[InputSize]) -> None:
+    def _consider_shrinking(self, sizing: Sizing) -> None:
         link, shrinker, size = self._hop.link, self._shrinker, self._size
-        small, cpu_ms = shrinker.expected_bytes(inputs), shrinker.cpu_ms(size)
+        small, cpu_ms = shrinker.expected_bytes(self._image, sizing), shrinker.cpu_ms(size)
         further = max((each.ms_per_kb for each in self._hop.uplinks.values()), default=0)
         # On a busy link, fewer bytes also shorten the wait of the next requests.
         saved_ms = (link.upload_ms(1000) + further) * (size - small) / 1000 + self.wait_ms
         turn_ms = shrinker.wait_ms(self._task, size)
         worth_it = saved_ms > cpu_ms + turn_ms + tuning.LEAST_SHRINKING_GAIN_MS
         if worth_it and size > tuning.LEAST_SHRINKAGE * small:
-            self._shrink_for, self._size = inputs, small
+            self._shrink_for, self._size = sizing, small
             self.upload_ms = cpu_ms + link.upload_ms(small)
             self.wait_ms = max(link.wait_ms(clock.now(), self._task, small), turn_ms)
 

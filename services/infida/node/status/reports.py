@@ -113,6 +113,9 @@ def description(node: Node, told_urls: Mapping[str, str | None] = {}) -> dict[st
                 "stay_at_site": task.stay_at_site,
                 "escalate": task.escalate,
                 "audit": task.audit,
+                "tiles": task.tiles,
+                "max_detections": task.max_detections,
+                "max_overlap": task.max_overlap,
                 "trial": task.trial and task.trial.model_dump(),
                 "inputs": _inputs(node, name) if task.shrink else {},
                 "repository": network.repositories[name][0],
@@ -130,7 +133,7 @@ def _inputs(node: Node, task: str) -> dict[str, dict[str, Any]]:
     """Return the input size of each real model that may serve a request from here, by variant."""
     network = node.network
     own = {
-        variant.name: InputSize.of(variant.input)
+        variant.name: InputSize.of(variant)
         for variant in network.variants(task)
         if variant.input and not network.emulated and node.runtime.performance(network, variant)
     }

@@ -181,5 +181,8 @@ TASK_KEYS: dict[str, tuple[float, Callable[[Random, Keys], Any]]] = {
     "escalate": (0.35, _one_of(True)),
     "audit": (0.25, _one_of(0.2, 0.2, 1)),
     "trial": (0.15, lambda rng, network: {"sites": _some_of(rng, _shop_sites(network))}),
+    "tiles": (0.2, _one_of(True, True, False)),
+    "max_detections": (0.1, _one_of(1, 1000)),
+    "max_overlap": (0.1, _one_of(0, 0.7)),
 }
 """For each key of a task, this has the chance that a task sets it, and how to draw its value."""
