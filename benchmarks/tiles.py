@@ -21,7 +21,7 @@ from tests.live import ROOT, real_pair
 from tests.releases.checkouts import environment_for
 
 SMALL = "tiny-416p-int8"
-FRAMES = {SMALL: 100, "yolox_nano": 50, "detr-640p": 20}
+FRAMES = {SMALL: 100, "yolox_nano": 100, "detr-640p": 20}
 NANO = ROOT.parent / "shared/data/onnx/yolox_nano.onnx"
 
 

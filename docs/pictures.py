@@ -1,7 +1,7 @@
 """Redraws the manual's pictures from real runs: `python -m docs.pictures [NAME ...]`.
 
 The dashboard and the terminal need Chromium, and the terminal also the test clips and GStreamer's
-RTSP server. No frame or photo appears in a picture, because those are not ours to ship.
+RTSP server. The only photo in a picture is one whose licence allows that; its page credits it.
 """
 
 import contextlib
@@ -20,18 +20,23 @@ import time
 from pathlib import Path
 
 import av
+import matplotlib.pyplot as plt
 import yaml
+from PIL import Image
 from playwright.sync_api import sync_playwright
 from rich.console import Console
 from rich.terminal_theme import MONOKAI
 from rich.text import Text
 
+from benchmarks.peer_servers.detector import open_engine
+from infida_models.vision.results import Wanted
 from tests import weights
 from tests.cameras.parts import rtsp_server, write_video
 from tests.live import ROOT, Up, free_base_port, infida
 
 IMAGES = ROOT / "docs/images"
 CLIPS = ROOT.parent / "shared/data/video"
+STREET = ROOT.parent / "shared/data/coco/images/000000184324.jpg"
 EXPERIMENTS = ("ntag-vs-alpha", "refresh")
 LOAD_SECONDS, WATCH_SECONDS, COLUMNS = 60, 24, 96
 
@@ -166,6 +171,31 @@ def watch(folder):
         page.locator("pre").screenshot(path=IMAGES / "watch.png")
 
 
+def tiles(_):
+    """What the small model finds in one photo, without tiles and with them."""
+    body = STREET.read_bytes()
+    figure, sides = plt.subplots(1, 2, figsize=(12, 4.4), layout="constrained")
+    with (
+        contextlib.closing(open_engine("tiny-416p-int8", 1)) as engine,
+        Image.open(STREET) as photo,
+    ):
+        for axes, has_tiles in zip(sides, (False, True), strict=True):
+            found = engine.predict(body, Wanted(), has_tiles).detections
+            axes.imshow(photo)
+            axes.set_axis_off()
+            how = "With four tiles (one is dashed)" if has_tiles else "The whole frame alone"
+            axes.set_title(f"{how}: {len(found)} boxes")
+            for each in found:
+                axes.add_patch(outline(each.box, color="yellow"))
+        sides[1].add_patch(outline(engine.prepare(body, True)[1].window, color="cyan", ls="--"))
+    figure.savefig(IMAGES / "tiles.jpg", dpi=100)
+
+
+def outline(box, **style):
+    x1, y1, x2, y2 = box
+    return plt.Rectangle((x1, y1), x2 - x1, y2 - y1, fill=False, linewidth=1.5, **style)
+
+
 def worth(_):
     subprocess.run([sys.executable, "-m", "benchmarks.worth", "--draw"], cwd=ROOT, check=True)
 
@@ -177,7 +207,7 @@ def paper(folder):
         shutil.copyfile(folder / f"{name}.png", IMAGES / f"paper-{name}.png")
 
 
-DRAWERS = {draw.__name__: draw for draw in (dashboard, watch, worth, paper)}
+DRAWERS = {draw.__name__: draw for draw in (dashboard, watch, tiles, worth, paper)}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(DRAWERS):

@@ -1,7 +1,10 @@
 """Files that a release wrote or read open whole today."""
 
 import json
+import os
 import shutil
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -13,7 +16,7 @@ from infida_models.authoring.editing import editing
 from infida_models.profiling import profiles
 from infida_models.runtime.devices import CPU
 from infida_models.storage.store import ModelStore
-from tests.releases.checkouts import HERE, RELEASES
+from tests.releases.checkouts import HERE, RELEASES, environment_for
 from tests.releases.pin import meaning
 
 
@@ -73,3 +76,16 @@ def test_cached_model_files_are_found_under_their_old_names(stored):
     cached.write_bytes(b"a model")
     (variant,) = load_network(stored / "network.yaml").variants("objects")
     assert ModelStore().locate(variant) == cached
+
+
+@pytest.mark.parametrize("catalog", ["coco", "yolov4"])
+def test_a_built_in_catalog_has_the_fingerprint_that_the_last_release_gives_it(tmp_path, catalog):
+    path = tmp_path / "network.yaml"
+    path.write_text(
+        f"catalog: {catalog}\nnodes: [{{name: a}}]\n"
+        f"tasks: [{{name: t, models: {catalog}, repository: a}}]\n"
+    )
+    code = f"from infida.network import load_network; print(load_network('{path}').fingerprint)"
+    released = os.environ | environment_for("6d1e7f3", tmp_path / "released")
+    printed = subprocess.check_output([sys.executable, "-c", code], env=released, text=True)
+    assert load_network(path).fingerprint == printed.strip()

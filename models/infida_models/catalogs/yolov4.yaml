@@ -9,8 +9,8 @@ models:
     - {name: 416p, accuracy: 62.8, built_in: yolov4, input: {size: 416}}
     - {name: 320p, accuracy: 57.3, built_in: yolov4, input: {size: 320}}
     - {name: tiny-416p, accuracy: 38.7, built_in: yolov4-tiny, input: {size: 416}}
-    - {name: tiny-416p-int8, accuracy: 37.3, built_in: yolov4-tiny, input: {size: 416}, precision: int8}
+    - {name: tiny-416p-int8, accuracy: 38.5, built_in: yolov4-tiny, input: {size: 416}, precision: int8}
     - {name: tiny-288p, accuracy: 34.4, built_in: yolov4-tiny, input: {size: 288}}
-    - {name: tiny-288p-int8, accuracy: 33.0, built_in: yolov4-tiny, input: {size: 288}, precision: int8}
+    - {name: tiny-288p-int8, accuracy: 34.2, built_in: yolov4-tiny, input: {size: 288}, precision: int8}
     # For slow CPUs. It has no published figure: this is tiny-288p's, less the measured loss.
-    - {name: tiny-224p-int8, accuracy: 25.9, built_in: yolov4-tiny, input: {size: 224}, precision: int8}
+    - {name: tiny-224p-int8, accuracy: 29.0, built_in: yolov4-tiny, input: {size: 224}, precision: int8}

@@ -79,12 +79,14 @@ def may_be_cut(frame: Size) -> bool:
 def views_of(frame: Size, spec: Input, tiles: bool = False) -> tuple[View, ...]:
     """Return the whole frame or its pieces, in their order, and then any tiles."""
     ratio = frame[0] / frame[1]
-    columns, rows = _grid(ratio, spec, 1)
+    # Padding distorts nothing, so a model that pads takes a piece as long as an ordinary frame.
+    pads = spec.resize in ("letterbox", "pad")
+    columns, rows = _grid(ratio, spec, 1, _LONGEST_UNCUT if pads else _HARMLESS_STRETCH)
     if not may_be_cut(frame) or (columns > rows) != (ratio > 1):
         columns = rows = 1
     views = _cut(ratio, spec, columns, rows, is_tile=False)
     if tiles:
-        views += _cut(ratio, spec, *_grid(ratio, spec, 2), is_tile=True)
+        views += _cut(ratio, spec, *_grid(ratio, spec, 2, _HARMLESS_STRETCH), is_tile=True)
     return views
 
 
@@ -154,13 +156,16 @@ def _shape_like(ratio: float, size: Size) -> Size:
     return min(allowed, key=distance, default=size)
 
 
-def _grid(ratio: float, spec: Input, least: int) -> tuple[int, int]:
-    """Return the fewest columns and rows, from `least`, whose views the model takes undistorted."""
+def _grid(ratio: float, spec: Input, least: int, tolerance: float) -> tuple[int, int]:
+    """Return the fewest columns and rows, from `least`, whose views suit one of the model's shapes.
+
+    A view may differ from its shape by `tolerance`, or by what the model was trained for.
+    """
     columns = rows = least
     while spec.resize != "fit" and max(columns, rows) < _MOST_IN_A_ROW:
         view = ratio * _share(columns) / _share(rows)
         width, height = shape = shape_for(view, spec)
-        if _stretch(view, shape) <= max(spec.max_stretch, _HARMLESS_STRETCH):
+        if _stretch(view, shape) <= max(spec.max_stretch, tolerance):
             break
         if view > width / height and rows == least:
             columns += 1

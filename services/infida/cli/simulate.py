@@ -26,7 +26,7 @@ REAL_RPS = 10.0
 _MOST_TRACE_SLOTS = 100_000
 _INPUT_SUFFIXES = (".csv", ".tsv", ".yaml", ".yml")
 _IGNORED = (
-    "min_accuracy", "max_latency_ms", "stay_at_site", "escalate", "audit", "trial",
+    "min_accuracy", "max_latency_ms", "stay_at_site", "escalate", "audit", "trial", "tiles",
     "keep_most_accurate",
 )  # fmt: skip
 """These keys of a task change nothing in how the simulator serves its requests."""

@@ -15,7 +15,8 @@ from infida.network.site import Model, Site
 from infida.network.sites import Sites, Stage
 from infida.network.trials import trial_name, with_trials, written_name
 from infida_base.errors import InputError
-from infida_models.catalog import Catalog, Variant
+from infida_models.catalog import BUILT_IN, Catalog, Variant
+from infida_models.earlier_figures import with_earlier_figures
 
 _PART = "part-"
 
@@ -141,7 +142,11 @@ class Network:
         Some changes leave it the same.
         """
         prefix = _PART if self.is_part else ""
-        return prefix + self._hash(nodes={"__all__": {"keys"}})
+        variants = [*map(self._listed, self.tasks)]
+        # A part has a copy of the figures, so `task_fingerprint` must keep the present ones.
+        if self.catalog.path.parent == BUILT_IN:
+            variants = [tuple(map(with_earlier_figures, each)) for each in variants]
+        return prefix + self._hash(variants, nodes={"__all__": {"keys"}})
 
     @cached_property
     def task_fingerprint(self) -> str:
@@ -150,7 +155,8 @@ class Network:
         It leaves out nodes, links and trials.
         """
         tasks = tuple(task.model_copy(update={"trial": None}) for task in self.spec.tasks)
-        return self.with_settings(tasks=tasks)._hash(nodes=True, links=True)
+        network = self.with_settings(tasks=tasks)
+        return network._hash(map(network._listed, network.tasks), nodes=True, links=True)
 
     def agrees_with(self, fingerprint: str, task_fingerprint: str) -> bool:
         """Return whether this network agrees with that of a neighbour with these fingerprints."""
@@ -158,8 +164,8 @@ class Network:
             return task_fingerprint == self.task_fingerprint
         return fingerprint == self.fingerprint
 
-    def _hash(self, **left_out: Any) -> str:
-        variants = [[v.model_dump_json() for v in self._listed(task)] for task in self.tasks]
+    def _hash(self, by_task: Iterable[Iterable[Variant]], **left_out: Any) -> str:
+        variants = [[variant.model_dump_json() for variant in each] for each in by_task]
         # Nodes that differ in these still work together, and the first release lacks them.
         left_out |= {"catalog": True, "clients": True, "tasks": {"__all__": {"own_copy"}}}
         text = self.spec.model_dump_json(exclude=left_out) + repr(variants)

@@ -76,10 +76,9 @@ def test_a_narrow_link_carries_the_pixels_that_tiles_need_and_no_more(cluster):
         before = cluster.status("edge")["upstream"][0]["sent_bytes"]
         assert cluster.infer("edge", encoded(noise, "BMP"), task=task).is_success
         sent.append(cluster.status("edge")["upstream"][0]["sent_bytes"] - before)
-    # The model stretches, and its tiles are in three columns and two rows.
     body = encoded(noise, "BMP")
     wanted = [shrink(body, [Input(size=160)], tiles) for tiles in (False, True)]
-    assert [each.size for each in wanted] == [(160, 160), (373, 267)]
+    assert [each.size for each in wanted] == [(160, 160), (475, 267)]
     assert sent == [len(each.body) for each in wanted]
 
 
