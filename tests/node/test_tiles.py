@@ -4,6 +4,10 @@ from collections import Counter
 
 import pytest
 
+from infida.node.exchange.answer import Answer, ModelRun
+from infida.node.exchange.query import Query
+from infida.node.peers.wire import Details
+from infida_models.vision.results import Detection, ImageSize, Prediction
 from tests.live import CATALOG, chain
 from tests.virtual import Net
 
@@ -120,3 +124,54 @@ def test_a_wrong_value_is_refused_by_name(tmp_path, parameters):
         assert response.status_code == 400 and next(iter(parameters)) in response.json()["error"]
         # Earlier releases ignored this name, although it is like `tiles`.
         assert net.infer("edge", title="gate").status_code == 200
+
+
+def test_tiles_give_way_to_a_timeout_that_the_queue_would_make_them_miss(tmp_path):
+    with pair(tmp_path, holds=[], large={"fps": {"server": 5.5}}, alpha=100) as net:
+        net.burst("cloud", 2, wait=False)
+        net.run(0.01)
+        answer = net.infer("cloud", tiles=True, timeout_ms=1000).json()
+        assert (answer.get("tiles"), answer.get("tiles_skipped")) == (0, "no time")
+
+
+def test_an_idle_model_here_runs_the_tiles_that_a_busy_one_above_would_skip(tmp_path):
+    with pair(tmp_path, large={"fps": {"server": 10}}, alpha=100) as net:
+        net.send("cloud", 5, 150, tiles=True, wait=False)
+        net.run(5)
+        assert outcomes(net.send("edge", 1, 10, tiles=True)) == {(4, None): 10}
+
+
+def test_a_second_look_that_was_too_busy_for_tiles_is_still_used(tmp_path):
+    task, large = {"escalate": True, "tiles": True}, {"fps": {"server": 10}}
+    with pair(tmp_path, task=task, large=large, alpha=1000) as net:
+        stream = net.send("edge", 5, 100)
+        escalated = sum("escalated_from" in each.answer for each in stream)
+        assert escalated == net.metric("cloud", "infida_inferences_total") > 90
+        assert outcomes(stream) == {(4, None): 100}
+
+
+def test_a_cloud_that_is_too_old_for_tiles_is_named_and_still_gives_second_looks(tmp_path):
+    with pair(tmp_path, task={"escalate": True, "tiles": True}, alpha=1000) as net:
+        cloud = net.node("edge").upstream.peers["cloud"]
+        cloud.details_of = lambda task, offer: Details(offer.node, offer.variant, tiles=False)
+        answer = net.infer("edge", min_accuracy=70).json()
+        assert (answer["node"], answer["tiles_skipped"]) == ("cloud", "old node")
+        assert {each.answer.get("escalated_from") for each in net.send("edge", 2, 6)} == {"small"}
+
+
+def answer_with(boxes, tiles):
+    found = Prediction(ImageSize(99, 99), [Detection("cat", 0.8, box) for box in boxes])
+    return Answer.of(ModelRun(found, 0, 1, tiles=tiles), "cats", "small", 50, ["edge"])
+
+
+@pytest.mark.parametrize(("tiles", "score"), [(4, 0.4), (0, 0.8)])
+def test_a_better_model_lowers_a_small_box_only_if_it_had_tiles_too(tiles, score):
+    better = answer_with([], tiles)
+    better.take_over(answer_with([(1, 1, 3, 3)], 4), True, Query())
+    assert ([each.score for each in better.prediction().detections], better.tiles) == ([score], 4)
+
+
+def test_a_list_is_cut_although_an_old_node_on_the_way_dropped_the_limit():
+    answer = answer_with([(n, 1, n + 1, 3) for n in range(50)], 0)
+    answer.complete_if_old(5)
+    assert len(answer.prediction().detections) == 5 and answer.prediction().truncated

@@ -9,10 +9,10 @@ appended, which a parser merges in.
 import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,8 +38,7 @@ def taking_bytes(
 
     A shaped Darknet model also gets free sides, and then needs the inputs that the grids give.
     """
-    with tempfile.NamedTemporaryFile(prefix="infida-", suffix=".onnx") as copy:
-        shutil.copyfile(path, copy.name)
+    with _scratch_copy(path) as copy:
         (graph,) = whole(copy).find(fields.MODEL_GRAPH)
         # Old exports list their weights as inputs too.
         weights = {
@@ -61,6 +60,25 @@ def taking_bytes(
             shorten_mish(copy)
         copy.flush()
         yield Path(copy.name), declared, grids
+
+
+def _scratch_copy(path: Path) -> IO[bytes]:
+    """Return a copy that is deleted when it is closed."""
+    try:
+        return _copy_into(None, path)
+    except OSError:
+        # The folder for temporary files may be missing, or too small for a model.
+        return _copy_into(path.parent, path)
+
+
+def _copy_into(folder: Path | None, path: Path) -> IO[bytes]:
+    with ExitStack() as on_failure:
+        copy = on_failure.enter_context(
+            tempfile.NamedTemporaryFile(prefix="infida-", suffix=".scratch", dir=folder)
+        )
+        shutil.copyfile(path, copy.name)
+        on_failure.pop_all()
+    return copy
 
 
 def _declared(value: Field) -> Declared:

@@ -10,6 +10,7 @@ import numpy as np
 
 from infida_base.errors import InputError
 from infida_models.catalog import Variant
+from infida_models.releases import DETR
 from infida_models.runtime import memory
 from infida_models.runtime.accelerators.base import DEVICE_BUFFERS, REPLAY, SHORT_MISH
 from infida_models.runtime.batching import batches_correctly, generated_images
@@ -152,9 +153,11 @@ class Engine:
     def _load(self, path: Path, device: Device) -> None:
         spec = self._spec
         # A model with weights in other files, or of a very old ONNX version, is run as it is.
+        # Short Mish and a Darknet model's shapes need the changed copy.
         short_mish = SHORT_MISH in device.tuning
+        needs_copy = short_mish or (spec.shaped and self.variant.built_in not in (None, DETR.name))
         with (
-            nullcontext() if short_mish else suppress(Exception),
+            nullcontext() if needs_copy else suppress(Exception),
             taking_bytes(path, spec, device.is_cpu, short_mish) as (copy, self._input, grids),
         ):
             self._open(copy, device)

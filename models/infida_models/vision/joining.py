@@ -7,6 +7,7 @@ only add to the whole frame: they give the small objects, and the frame gives th
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +22,8 @@ _LARGEST_IN_A_TILE = 0.6
 _SAME_OBJECT = 0.45
 _PART_WITHIN = 0.8
 _SAME_AT_A_SEAM = 0.4
+# This bounds the memory for comparing thousands of boxes with each other.
+_BOXES_AT_ONCE = 64
 
 _Marks = NDArray[np.bool_]
 
@@ -50,11 +53,9 @@ def _with_tiles(whole: Candidates, tiled: Candidates) -> Candidates:
     half. So it keeps its score only by the chance that the box around it is wrong.
     """
     only_whole, both, only_tiled = _paired(whole, tiled)
-    within = (
-        _shared(only_tiled.boxes, whole.boxes) >= _PART_WITHIN * _areas(only_tiled.boxes)[:, None]
-    )
-    within &= only_tiled.classes[:, None] == whole.classes
-    around = (within * whole.scores).max(axis=1, initial=0).clip(max=1)
+    parts, wholes, _ = _overlapping(only_tiled, whole, _PART_WITHIN, of_first=True)
+    around = np.zeros(len(only_tiled.scores), np.float32)
+    np.maximum.at(around, parts, whole.scores[wholes].clip(max=1))
     return _together(only_whole, both, replace(only_tiled, scores=only_tiled.scores * (1 - around)))
 
 
@@ -94,12 +95,9 @@ def _across_seam(
 
 def _matches(first: Candidates, second: Candidates, least: float) -> tuple[Indices, Indices]:
     """Return the positions of pairs of one class that overlap by `least`. A box is in one pair."""
-    shared = _shared(first.boxes, second.boxes)
-    covered = _areas(first.boxes)[:, None] + _areas(second.boxes) - shared
-    overlaps = shared / np.maximum(covered, 1e-6)
-    ones, others = np.nonzero((overlaps >= least) & (first.classes[:, None] == second.classes))
+    ones, others, overlaps = _overlapping(first, second, least)
     # Sure boxes choose first, so that a weak box cannot take the place of an object's best one.
-    strength = overlaps[ones, others] * first.scores[ones] * second.scores[others]
+    strength = overlaps * first.scores[ones] * second.scores[others]
     order = np.argsort(-strength, kind="stable")
     pairs: dict[int, int] = {}
     taken = set()
@@ -108,6 +106,31 @@ def _matches(first: Candidates, second: Candidates, least: float) -> tuple[Indic
             pairs[one] = other
             taken.add(other)
     return np.array([*pairs], np.intp), np.array([*pairs.values()], np.intp)
+
+
+def _overlapping(
+    first: Candidates, second: Candidates, least: float, of_first: bool = False
+) -> tuple[Indices, Indices, Floats]:
+    """Return the positions of all pairs of one class that overlap by `least`, and their overlaps.
+
+    That is the shared area as a share of their union, or with `of_first` of the first box.
+    """
+    found: list[tuple[NDArray[Any], ...]] = [(np.empty(0, np.intp),) * 2 + (np.empty(0),)]
+    for start in range(0, len(first.scores) if len(second.scores) else 0, _BOXES_AT_ONCE):
+        block = slice(start, start + _BOXES_AT_ONCE)
+        shared, covered = (
+            _shared(first.boxes[block], second.boxes),
+            _areas(first.boxes[block])[:, None],
+        )
+        if not of_first:
+            covered = covered + _areas(second.boxes) - shared
+        overlaps = shared / np.maximum(covered, 1e-6)
+        ones, others = np.nonzero(
+            (overlaps >= least) & (first.classes[block, None] == second.classes)
+        )
+        found.append((ones + start, others, overlaps[ones, others]))
+    ones, others, overlaps = map(np.concatenate, zip(*found, strict=True))
+    return ones, others, overlaps
 
 
 def _without(positions: Indices, found: Candidates) -> _Marks:

@@ -16,11 +16,15 @@ _UNCONFIRMED = 0.5
 
 
 def merged(
-    first: Sequence[Detection], better: Sequence[Detection], min_score: float
+    first: Sequence[Detection],
+    better: Sequence[Detection],
+    min_score: float,
+    saw_as_much: bool = True,
 ) -> list[Detection]:
     """Return the merged detections, with the best score first.
 
-    Both given lists must have that order too, and boxes in the same pixels.
+    Both given lists must have that order too, and boxes in the same pixels. `saw_as_much` is false
+    if only the first model had tiles. Its own boxes then keep their scores.
     """
     unpaired = defaultdict(list)
     for found in first:
@@ -33,7 +37,7 @@ def merged(
             rivals.remove(same)
         result.append(_joined(same, found) if same else found)
     for found in (each for rivals in unpaired.values() for each in rivals):
-        score = round(found.score * _UNCONFIRMED, 4)
+        score = round(found.score * _UNCONFIRMED, 4) if saw_as_much else found.score
         if score != 0 and score >= min_score:
             result.append(Detection(found.label, score, found.box))
     return sorted(result, key=lambda found: -found.score)

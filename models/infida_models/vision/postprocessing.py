@@ -84,7 +84,9 @@ def _boxes(
     lists, cut_scores = zip(*(_in_the_image(variant, *pair, wanted) for pair in pairs), strict=True)
     if len(views) == 1:
         return lists[0], cut_scores[0]
-    found, cut_score = suppress(joined(views, lists), 1, wanted.max_detections)
+    found, cut_score = suppress(
+        joined(views, lists), _max_overlap(variant, wanted), wanted.max_detections
+    )
     return found, max(cut_score, *cut_scores)
 
 
@@ -120,6 +122,13 @@ def _reported(
     )
 
 
+def _max_overlap(variant: Variant, wanted: Wanted) -> float:
+    if wanted.max_overlap is not None:
+        return wanted.max_overlap
+    nms = LAYOUTS[variant.layout].needs_nms if variant.output.nms is None else variant.output.nms
+    return MAX_OVERLAP if nms else 1
+
+
 def _in_the_image(
     variant: Variant, view: Prepared, found: Candidates, wanted: Wanted
 ) -> tuple[Candidates, float]:
@@ -128,12 +137,8 @@ def _in_the_image(
     corners = as_corners(found.boxes, format_of(variant).columns)
     if (variant.output.units or layout.units) == "shares":
         corners = corners * np.array(view.shape * 2, np.float32)
-    max_overlap = wanted.max_overlap
-    if max_overlap is None:
-        nms = layout.needs_nms if variant.output.nms is None else variant.output.nms
-        max_overlap = MAX_OVERLAP if nms else 1
     found = Candidates(corners, found.scores, found.classes)
-    found, cut_score = suppress(found, max_overlap, wanted.max_detections)
+    found, cut_score = suppress(found, _max_overlap(variant, wanted), wanted.max_detections)
     boxes = (found.boxes - np.array(view.offset * 2)) / np.array(view.scale * 2)
     # Adding zero turns -0.0 into 0.0.
     boxes = boxes.clip(view.window[:2] * 2, view.window[2:] * 2).round(1) + 0.0

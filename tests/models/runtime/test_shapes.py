@@ -1,6 +1,7 @@
 """Models whose input follows the frame."""
 
 import contextlib
+import tempfile
 from dataclasses import replace
 
 import numpy as np
@@ -132,3 +133,11 @@ def test_the_small_model_sees_a_wide_or_a_far_scene(
     variant, samples = built_in["tiny-416p-int8"], read_scene(scene, 8, tmp_path)
     answers = answers_for(variant, store.ensure(variant), CPU, samples, tiles=tiles)
     assert precision(samples, answers) > least
+
+
+def test_a_shaped_model_loads_without_a_folder_for_temporary_files(tmp_path, monkeypatch):
+    variant, path = converted(tmp_path, (128, 128), shaped=True)
+    before = set(tmp_path.iterdir())
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "missing"))
+    Engine(variant, path, CPU).run_every_shape()
+    assert set(tmp_path.iterdir()) == before

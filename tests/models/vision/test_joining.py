@@ -1,5 +1,7 @@
 """One object gives one box, however the views cut it."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -81,3 +83,24 @@ def test_the_limit_holds_for_all_views_together():
     for most, count, is_cut in (100, 100, True), (144, 144, False):
         answer = found(VIEWS[(600, 600), True], rows_of, max_detections=most)
         assert (len(answer.detections), answer.truncated) == (count, is_cut)
+
+
+def test_the_overlap_for_suppression_also_holds_between_views():
+    def rows_of(view):
+        return seen(view, [300, 280, 340, 320] if view.is_tile else [322, 280, 362, 320])
+
+    views = VIEWS[(600, 600), True]
+    assert len(found(views, rows_of, max_overlap=0.45).detections) == 2
+    assert len(found(views, rows_of, max_overlap=0.1).detections) == 1
+
+
+def test_joining_thousands_of_boxes_takes_little_memory():
+    corners = np.random.default_rng(0).uniform(5, 55, (3000, 2))
+    rows = np.c_[corners, corners + 2, np.full(3000, 0.9), np.zeros(3000)]
+    tracemalloc.start()
+    try:
+        answer = found(VIEWS[(600, 600), True], lambda view: rows, max_detections=3000)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert answer.truncated and peak < 30e6

@@ -156,3 +156,9 @@ def test_the_next_batch_is_uploaded_during_the_run_and_still_gives_way(device):
     device.may_end.release(100)
     assert all(job.result(30) for job in jobs)
     assert device.runs()[2:] == ["h", "baba", "b"]
+
+
+def test_a_late_images_own_tiles_do_not_count_as_others_that_wait():
+    worker, may_end = DeviceWorker(DecodingQueue(1), Slowdown()), threading.Semaphore(9)
+    jobs = worker.submit(task("a"), Model([], may_end), [*map(View, "abcde")], PADDED, stale_at=0)
+    assert "".join(job.result(30).raw for job in jobs) == "abcde"

@@ -145,7 +145,8 @@ class Answer:
             # Such a node cuts its list at the usual length, and does not say so.
             if len(self._json.get("detections", ())) >= MAX_DETECTIONS:
                 self._json["truncated"] = True
-            self._cut(max_detections)
+        # A node of an earlier release may also lie on the way, and has then dropped the limit.
+        self._cut(max_detections)
 
     def note_skipped_tiles(self, reason: str) -> None:
         """Say why the answer has no tiles, unless it has some or a node above has said why."""
@@ -185,9 +186,13 @@ class Answer:
         With `merge`, the detections of both answers are merged.
         """
         self._json["escalated_from"] = first.variant
+        saw_as_much = bool(self.tiles) or not first.tiles
+        if not saw_as_much:
+            self._json["tiles"] = first.tiles
+            self._json.pop("tiles_skipped", None)
         if merge and not self.emulated and "classes" not in self._json:
             both = first.prediction().detections, self.prediction().detections
-            self._json["detections"] = merged(*both, query.min_score)
+            self._json["detections"] = merged(*both, query.min_score, saw_as_much)
             self._cut(query.max_detections)
             if "truncated" in first._json:
                 self._json["truncated"] = True

@@ -55,6 +55,8 @@ class Job(NamedTuple):
     image: Prepared
     times: RunTimes
     stale_at: float
+    followers: int
+    """This many views of the same image wait behind this one."""
     outcome: Future[Result]
 
     def batches_with(self, other: "Job") -> bool:
@@ -123,7 +125,10 @@ class DeviceWorker:
         After `stale_at` they are refused, if enough others wait behind them. A higher priority
         may still run between two of them.
         """
-        jobs = [Job(task, engine, view, times, stale_at, Future()) for view in views]
+        jobs = [
+            Job(task, engine, view, times, stale_at, len(views) - number, Future())
+            for number, view in enumerate(views, 1)
+        ]
         with self._turn:
             for job in jobs:
                 self._jobs.add(task, times.image_ms, job)
@@ -177,7 +182,7 @@ class DeviceWorker:
     def _may_run(self, job: Job) -> bool:
         if not job.outcome.set_running_or_notify_cancel():
             return False
-        if self._jobs.size >= MIN_QUEUED_REQUESTS and clock.now() > job.stale_at:
+        if self._jobs.size - job.followers >= MIN_QUEUED_REQUESTS and clock.now() > job.stale_at:
             job.outcome.set_exception(unavailable("the device has slowed down"))
             return False
         return True

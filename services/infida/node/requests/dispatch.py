@@ -127,21 +127,20 @@ class Dispatch:
         if self._table.variants[0].kind != "detection":
             task = self._table.task.name
             raise RequestError(400, f"'{task}' classifies images, and tiles are for detectors")
-        table, left_ms = views.with_tiles(self._table, self._frame), self._left_ms(now)
-        in_time = [
-            option
-            for option in table.options
-            if option.could_meet(self._head) and option.offer.latency_ms < left_ms
-        ]
-        option = None
-        if not self._head.query.in_flood:
-            options = self._usable(table, views.with_room_for_tiles(in_time, now), now)
-            option = self._cheapest(table, options, now)
-        if option is not None or not table.options:
+        table, query = views.with_tiles(self._table, self._frame), self._head.query
+        able = [option for option in table.options if option.offer.accuracy >= query.min_accuracy]
+        with_room = [] if query.in_flood else views.with_room_for_tiles(able, now)
+        options = self._usable(table, with_room, now)
+        left_ms = self._left_ms(now) - tuning.SPARE_MS
+        in_time = [option for option in options if option.expected_ms(now) < left_ms]
+        option = self._cheapest(table, in_time, now)
+        if option is not None or not able:
             # A node above that leaves the tiles out says why, unless it is too old to know them.
             self._why_no_tiles = views.OLD_NODE
+        elif in_time or not with_room or self._failures or views.has_full_link(options):
+            self._why_no_tiles = views.BUSY
         else:
-            self._why_no_tiles = views.BUSY if in_time else views.NO_TIME
+            self._why_no_tiles = views.NO_TIME
         return option
 
     def _left_ms(self, now: float) -> float:
@@ -180,10 +179,8 @@ class Dispatch:
     def _choose_second_look(self, look: SecondLook) -> None:
         table, now = self._table, clock.now()
         if look.first.tiles:
-            table = views.with_tiles(table, self._frame)
-            better = views.with_room_for_tiles(look.better_options(table), now)
-        else:
-            better = look.better_options(table)
+            table = views.with_tiles_where_possible(table, self._frame, now)
+        better = look.better_options(table)
         options = usable(table, better, look.head, self._failures, now, self._priced)
         options = look.in_time(options, now)
         option, cost_ms = choose(options, now, look.doubt.rank, most_ms=0.0)

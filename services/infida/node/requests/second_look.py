@@ -38,7 +38,7 @@ class SecondLook:
         self.ends_at = min(request.deadline - tuning.POLL_SECONDS, request.started + allowed)
         """The client gets the first answer if no better one has come by then."""
         # The nodes above must not escalate again, and `ends_at` takes care of the latency. The
-        # better model looks as closely as the first one did.
+        # better model looks as closely as the first one did, if it can.
         self.head = replace(
             head,
             query=replace(
@@ -87,14 +87,16 @@ class SecondLook:
     def finish(self, better: Answer | None) -> Answer:
         """Return the client's answer, which is the first one if no better one has come."""
         query, table, outcome = self._query, self._table, self.outcome
-        if better is not None and self.first.tiles and not better.tiles:
-            # It was too busy for tiles, so it has not looked at the small objects.
-            better, outcome = None, "no room"
         if better is not None:
             # A node above that has already ended a trial answers with another family.
             is_comparable = better.task == self.first.task and not off_scale(table.variants)
-            better.take_over(self.first, is_comparable and not query.raw_scores, query)
-            outcome = "escalated"
+            merges = is_comparable and not query.raw_scores
+            if merges or better.tiles or not self.first.tiles:
+                better.take_over(self.first, merges, query)
+                outcome = "escalated"
+            else:
+                # It could not run tiles, so the small objects would be lost.
+                better, outcome = None, "no room"
         answer = better or self.first
         accuracy = table.site_accuracy_of(answer)
         self._escalations.ended(table.task.name, outcome, self.doubt.weight, accuracy)

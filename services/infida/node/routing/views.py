@@ -20,7 +20,7 @@ from infida_models.vision.framing import USUAL_TILES, Size, views_of
 OLD_NODE, BUSY, NO_TIME = "old node", "busy", "no time"
 """These are the values of an answer's `tiles_skipped`."""
 
-# Tiles end well before a queue is full, so that they are not the cause of a refusal.
+# Tiles end well before a queue is full, so that they do not fill it.
 _SHARE_OF_LONGEST_WAIT = 0.4
 
 
@@ -36,14 +36,31 @@ def with_tiles(table: Table, frame: Size) -> Table:
     return replace(table, options=by_cost([_with_runs(table, o, frame, tiles=True) for o in able]))
 
 
-def with_room_for_tiles(options: list[Option], now: float) -> list[Option]:
-    """Leave out the models here whose queue is long. Another node decides that for its own."""
-    return [
-        option
-        for option in options
-        if option.lane is None
-        or option.wait_ms(now) <= _SHARE_OF_LONGEST_WAIT * longest_wait_ms(option.one_run_ms)
+def with_tiles_where_possible(table: Table, frame: Size, now: float) -> Table:
+    """Return the table in which each option has tiles if it can run them now."""
+    options = [
+        _with_runs(table, o, frame, tiles=table.details_of(o).tiles and _has_room(o, now))
+        for o in table.options
     ]
+    return replace(table, options=by_cost(options))
+
+
+def with_room_for_tiles(options: list[Option], now: float) -> list[Option]:
+    """Return the options whose queue is short, or else those at other nodes.
+
+    An advert may be out of date, so another node decides for itself.
+    """
+    return [o for o in options if _has_room(o, now)] or [o for o in options if o.hop]
+
+
+def has_full_link(options: list[Option]) -> bool:
+    return any(option.link_wait_ms == math.inf for option in options)
+
+
+def _has_room(option: Option, now: float) -> bool:
+    most_ms = _SHARE_OF_LONGEST_WAIT * longest_wait_ms(option.one_run_ms)
+    # An advert has the mean wait, which stays near the limit while a node skips some tiles.
+    return option.wait_ms(now) <= (most_ms if option.lane else most_ms / 2)
 
 
 def _with_runs(table: Table, option: Option, frame: Size, tiles: bool) -> Option:
