@@ -130,7 +130,7 @@ def _overlapping(
         )
         found.append((ones + start, others, overlaps[ones, others]))
     ones, others, overlaps = map(np.concatenate, zip(*found, strict=True))
-    return ones, others, overlaps
+    return ones, others, overlaps.astype(np.float32)
 
 
 def _without(positions: Indices, found: Candidates) -> _Marks:

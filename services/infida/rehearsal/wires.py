@@ -193,7 +193,11 @@ class Wires:
 
     def _set(self, wire: Wire, a: str, b: str, rtt_ms: float | None, mbit_s: float | None) -> None:
         wire.delay_seconds = (self._sites.rtt_ms(a, b) if rtt_ms is None else rtt_ms) / 2000
-        wire.bytes_per_second = (mbit_s or self._sites.mbit_s(a, b) or math.inf) * BYTES_PER_MBIT
+        rate = (mbit_s or self._sites.mbit_s(a, b) or math.inf) * BYTES_PER_MBIT
+        if (queued_seconds := wire.free_at - self.loop.time()) > 0 and rate > wire.bytes_per_second:
+            # New bytes wait for the queued ones at the new rate. Those keep their times of arrival.
+            wire.free_at -= queued_seconds * (1 - wire.bytes_per_second / rate)
+        wire.bytes_per_second = rate
 
     async def _dial(self, factory: Listener, host: str) -> tuple[_End, asyncio.Protocol]:
         here = HOST.get()

@@ -35,6 +35,11 @@ class SpeedTest:
         self._confirming = Backoff(_LONGEST_INTERVAL_SECONDS)
         """This spaces out the tests of a higher rate that only small uploads suggest."""
 
+    @property
+    def least_seconds(self) -> float:
+        """Return the time of a test's round trips, with one for its connection and a repeat."""
+        return (len(_SIZES) + 2) * self._rtt_ms() / 1000
+
     def is_awaited(self, now: float) -> bool:
         """Return whether uploads should wait for the running test.
 

@@ -90,8 +90,12 @@ class Claims:
             has_needs = task.min_accuracy or task.max_latency_ms
             head = _PLAIN.with_defaults_of(task) if has_needs else _PLAIN
             priority = task.priority
-            if not any(option.surely_meets(head) for option in table.elsewhere()):
-                rank, reason = Rank.ONLY_WAY, _why_only_here(table)
+            is_repository, ways = table.holder in self._site.pinned, table.elsewhere()
+            if is_repository:
+                # Two replicas that relied on each other's model would both drop it, over and over.
+                ways = [option for option in ways if option.offer.pinned]
+            if not any(option.surely_meets(head) for option in ways):
+                rank, reason = Rank.ONLY_WAY, _why_only_here(table, is_repository)
                 # Its clients may have become patient, and the node learns of that only late.
                 if _has_way_for_patient_clients(table, head):
                     priority -= _AFTER_ALL_PRIORITIES
@@ -213,8 +217,10 @@ def _has_way_for_patient_clients(table: Table, head: Head) -> bool:
     return any(o.hop and o.health.loses_clients and o.surely_meets(head) for o in table.options)
 
 
-def _why_only_here(table: Table) -> str:
+def _why_only_here(table: Table, is_repository: bool) -> str:
     task = table.task
+    if is_repository:
+        return f"its usual model does not meet the needs of '{task.name}'"
     if task.stay_at_site:
         return f"'{task.name}' has stay_at_site, and no other node at the site serves it"
     if table.elsewhere():

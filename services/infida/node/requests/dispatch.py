@@ -245,13 +245,14 @@ class Dispatch:
         is_coming = any(head.is_met_by(model.accuracy, model.inference_ms) for model in loading)
         # Under overload, a crowd that waits for models would take the time that loads them.
         is_busy = last_resorts.is_only_busy(table, head, failures)
+        tested = [o.hop for o in options if o.hop and o.transfer and o.transfer.awaits_speed_test]
+        test_seconds = max((hop.speed_test.least_seconds for hop in tested), default=0.0)
         may_wait = not is_busy or (
-            now < self._request.started + tuning.BUSY_WAIT_SECONDS
+            now < self._request.started + tuning.BUSY_WAIT_SECONDS + test_seconds
             and len(self._request.admission.requests) <= tuning.MOST_WAITING_WHILE_BUSY
         )
         if may_wait and (
-            (is_coming and not any(o.lane and o.could_meet(head) for o in table.options))
-            or any(option.transfer and option.transfer.awaits_speed_test for option in options)
+            (is_coming and not any(o.lane and o.could_meet(head) for o in table.options)) or tested
         ):
             return self._pause(tuning.OVERDUE_POLL_SECONDS if is_busy else tuning.POLL_SECONDS)
         asked = last_resorts.hop_to_ask(context.tables, table, head, failures, now)
