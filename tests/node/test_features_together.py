@@ -351,17 +351,19 @@ def test_the_first_image_waits_for_the_speed_test_of_a_far_link(tmp_path):
 def test_the_replicas_of_a_repository_each_keep_the_model_for_a_tasks_needs(tmp_path):
     network = chain(rtts=(80,), tasks=["cats"], memory_mb=0, alpha=10)
     network["nodes"][-1]["replicas"] = 2
-    network["tasks"][0] |= {"max_latency_ms": 5, "stay_at_site": True}
+    network["tasks"][0] |= {"max_latency_ms": 9, "stay_at_site": True}
     with Net(tmp_path, network) as net:
         net.run(10)
-        reload_now(net, network | {"slot_seconds": 1})
+        net.write(network | {"slot_seconds": 1})
         net.run(10)
         assert net.log().count("loaded cats/small") == 2 and "evicted" not in net.log()
         assert net.log().count("its usual model does not meet the needs of 'cats'") == 2
 
 
 def test_a_restored_link_sends_its_queue_at_the_restored_rate(tmp_path):
-    with Net(tmp_path, chain(rtts=(20,), memory_mb=0)) as net:
+    network = chain(rtts=(20,), memory_mb=0)
+    network["links"][0]["mbit_s"] = 20
+    with Net(tmp_path, network) as net:
         assert net.infer("edge", JPEG + bytes(200_000)).status_code == 200
         net.fault(slow=["edge", "cloud"], mbit_s=0.01)
         net.send("edge", 1, 3, image=JPEG + bytes(200_000))

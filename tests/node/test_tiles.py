@@ -104,14 +104,14 @@ def test_a_higher_priority_runs_between_two_tiles(tmp_path):
         assert net.until(lambda: tiled)[0].answer["tiles"] == 4
 
 
-def test_placement_counts_a_request_once_for_each_run(tmp_path):
-    with pair(tmp_path, slot_seconds=600) as net:
-        node = net.node("edge")
-        counts = node.accounting.slot_counts
-        before = sum(counts.so_far(node.slots.holdings.site).values())
-        net.infer("edge", tiles=True)
-        after = node.accounting.slot_counts.so_far(node.slots.holdings.site)
-        assert sum(after.values()) - before == 5
+@pytest.mark.parametrize(("tiles", "capacity_rps"), [(False, 100), (True, 20)])
+def test_placement_knows_how_many_requests_a_model_can_take(tmp_path, tiles, capacity_rps):
+    with pair(tmp_path, slot_seconds=2) as net:
+        net.send("edge", 5, 30, tiles=tiles)
+        policy = net.node("edge").slots.policy
+        (small,) = (model for model in policy.site.models if model.variant == "small")
+        assert small.capacity_rps == capacity_rps
+        assert sum(policy.usage.arrived.values()) == pytest.approx(10, abs=1)
 
 
 @pytest.mark.parametrize(

@@ -109,6 +109,11 @@ class Briefing:
         if weights:
             as_escalated = self._escalations.as_escalated
             site = site.with_models(lambda model: as_escalated(model, weights.get(model.task, {})))
+        if runs_each := counts.runs_each(site):
+            # Tiles and pieces use up a model's capacity, so it serves fewer requests.
+            site = site.with_models(
+                lambda m: replace(m, capacity_rps=m.capacity_rps / runs_each.get(m.task, 1))
+            )
         return site if self._tables.network.emulated else site.with_models(self._at_present_speed)
 
 

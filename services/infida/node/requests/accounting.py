@@ -63,9 +63,8 @@ class Accounting:
             fate = "overflow" if costlier and not table.task.escalate else "here"
         if demand:
             entry = via[0] if via else self._name
-            # Placement plans with the time of one run, so a request counts once for each.
-            runs = sum(answer.runs for answer in answers)
-            self._slot_counts.count(table.task.name, entry, fate, variant, runs)
+            self._slot_counts.count(table.task.name, entry, fate, variant, len(answers))
+            self._slot_counts.count_runs(table.task.name, [answer.runs for answer in answers])
 
     def _count_stored(self) -> None:
         uncounted, self._uncounted = self._uncounted, []

@@ -27,6 +27,8 @@ class _Lately:
     fates: defaultdict[Fate, float] = field(default_factory=lambda: defaultdict(float))
     requests: float = 0.0
     """This fades more slowly than `fates`."""
+    runs_each: float = 1.0
+    """Its last answers took this many runs on average, with their tiles and pieces."""
 
 
 class SlotCounts:
@@ -57,6 +59,22 @@ class SlotCounts:
             lately.fates[each] *= math.exp(-seconds / tuning.FATE_MEMORY_SECONDS)
         lately.fates[fate] += requests
         lately.requests = lately.requests * math.exp(-seconds / tuning.RECENT_SECONDS) + requests
+
+    def count_runs(self, task: str, runs: list[int]) -> None:
+        """Call this after `count`, with the number of runs of each answer."""
+        lately = self._lately[task]
+        weight = min(len(runs) / lately.requests, 1.0)
+        lately.runs_each += weight * (sum(runs) / len(runs) - lately.runs_each)
+
+    def runs_each(self, site: Site) -> dict[str, float]:
+        """Return the mean runs of a request, for each holder whose requests take more than one."""
+        several = {site.holders.get(t, t) for t, each in self._lately.items() if each.runs_each > 1}
+        found = {}
+        for holder in several:
+            weights = self.weights(t for t in self._lately if site.holders.get(t, t) == holder)
+            runs = sum(weight * self._lately[task].runs_each for task, weight in weights.items())
+            found[holder] = round(runs, 1)
+        return found
 
     def forget_fates(self, task: str) -> None:
         """Call this when a lost way is back. What happened without it says nothing about it."""
@@ -101,11 +119,11 @@ class SlotCounts:
         arrived: dict[RequestType, float] = defaultdict(float)
         served: dict[RequestType, dict[int, float]] = defaultdict(dict)
         idle_seconds: dict[str, float] = {}
-        pinned_ms = 0.0
+        pinned_ms, runs_each = 0.0, self.runs_each(site)
         for (name, entry, variant), count in counts.items():
             task = site.holders.get(name, name)
             if task in site.pinned:
-                pinned_ms += count * 1000 / site.pinned[task].capacity_rps
+                pinned_ms += count * runs_each.get(task, 1) * 1000 / site.pinned[task].capacity_rps
             elif task in repository_cost_ms:
                 kind = RequestType(task, entry)
                 arrived[kind] += count
