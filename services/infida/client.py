@@ -157,8 +157,9 @@ class _Base:
 
 
 def _result(content: dict[str, Any], options: Options) -> Result:
-    if options.get("tiles") and "tiles" not in content:
-        content["tiles_skipped"] = "old node"
+    # Only an entry node that does not know tiles leaves them out without a reason.
+    if options.get("tiles") and not content.get("tiles"):
+        content.setdefault("tiles_skipped", "old node")
     return _RESULT.validate_python(content)
 
 

@@ -47,7 +47,8 @@ class _End(asyncio.Transport):
         self._context = wires.context_of(host)
         self._unsent: deque[bytes | None] = deque()
         """None stands for the end of the connection, here and in the next two."""
-        self._on_the_way: deque[bytes | None] = deque()
+        self._on_the_way: deque[tuple[float, bytes | None]] = deque()
+        """Each write has the moment of its arrival."""
         self._unread: deque[bytes | None] = deque()
         self._last_arrival = 0.0
         self._closing = self._paused = False
@@ -107,13 +108,27 @@ class _End(asyncio.Transport):
                     moment = wire.free_at = max(moment, wire.free_at) + size / wire.bytes_per_second
                 moment += wire.delay_seconds
             self._last_arrival = moment = max(moment, self._last_arrival)
-            other._on_the_way.append(data)
-            self._loop.call_at(moment, other._arrive, context=other._context)
+            other._expect(moment, data)
         return None
 
-    def _arrive(self) -> None:
-        self._unread.append(self._on_the_way.popleft())
-        self._read()
+    def hasten(self, wire: Wire, share: float) -> None:
+        """Let what is queued for this end on `wire` wait only that share of its remaining time."""
+        if wire in self.other._path and self._on_the_way:
+            earliest = self._loop.time() + sum(each.delay_seconds for each in self.other._path)
+            writes, self._on_the_way = self._on_the_way, deque()
+            for moment, data in writes:
+                self._expect(min(moment, earliest + share * (moment - earliest)), data)
+            self.other._last_arrival = self._on_the_way[-1][0]
+
+    def _expect(self, moment: float, data: bytes | None) -> None:
+        self._on_the_way.append((moment, data))
+        self._loop.call_at(moment, self._arrive, moment, context=self._context)
+
+    def _arrive(self, moment: float) -> None:
+        # The timer of a write that was hastened still fires, and then finds nothing due.
+        if self._on_the_way and self._on_the_way[0][0] <= moment:
+            self._unread.append(self._on_the_way.popleft()[1])
+            self._read()
 
     def _read(self) -> None:
         while self._unread and not self._paused and not self._closing:
@@ -195,8 +210,12 @@ class Wires:
         wire.delay_seconds = (self._sites.rtt_ms(a, b) if rtt_ms is None else rtt_ms) / 2000
         rate = (mbit_s or self._sites.mbit_s(a, b) or math.inf) * BYTES_PER_MBIT
         if (queued_seconds := wire.free_at - self.loop.time()) > 0 and rate > wire.bytes_per_second:
-            # New bytes wait for the queued ones at the new rate. Those keep their times of arrival.
-            wire.free_at -= queued_seconds * (1 - wire.bytes_per_second / rate)
+            # The bytes in the link's queue now leave at the higher rate too.
+            share = wire.bytes_per_second / rate
+            wire.free_at -= queued_seconds * (1 - share)
+            for ends in self.ends.values():
+                for end in ends:
+                    end.hasten(wire, share)
         wire.bytes_per_second = rate
 
     async def _dial(self, factory: Listener, host: str) -> tuple[_End, asyncio.Protocol]:
