@@ -147,7 +147,7 @@ def test_built_in_detr_is_calibrated_but_not_in_a_users_existing_catalog(run):
 @pytest.mark.slow
 @pytest.mark.untimed
 def test_detr_is_fitted_as_the_built_in_catalog_has_it(run, data):
-    flags = ("coco", "--variant=detr-320p", f"--data={data / 'coco'}", "--json")
+    flags = ("coco", "--variant=detr-320p", f"--data={data / 'coco-200'}", "--json")
     (row,) = run("models", "calibrate", *flags)["models"]["coco"]
     (listed,) = (v for v in run("models", "list", "coco", "--json")["models"]["coco"]
                  if v["name"] == "detr-320p")  # fmt: skip

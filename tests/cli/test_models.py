@@ -140,8 +140,9 @@ def test_pull_keeps_tiny_when_the_full_weights_are_out_of_reach(models, monkeypa
 @pytest.mark.untimed
 def test_a_mixed_family_is_built_from_the_command_line_alone(models, data):
     fastest = [data / "yolo-fastest" / f"yolo-fastest-1.1-xl.{end}" for end in ("cfg", "weights")]
-    models("import", *fastest, data / "darknet" / "coco.names", "--name", "fastest")
-    models("import", "yolov4-tiny", "--size", 288, "--name", "tiny")
+    # OpenCV's figures are for photos that are made square.
+    models("import", *fastest, data / "darknet" / "coco.names", "--name", "fastest", "--no-shaped")
+    models("import", "yolov4-tiny", "--size", 288, "--name", "tiny", "--no-shaped")
     models("import", data / "onnx" / "yolox_nano.onnx", "--labels", "coco", "--name", "yolox")
     report = models("profile", "catalog.yaml", "--data", data / "coco", "--threads", 1, "--json")
     assert family()["fastest"].accuracy == pytest.approx(43.4, abs=0.5)
