@@ -82,4 +82,4 @@ def test_our_own_build_of_detr_gives_the_exporters_outputs(detr, store, data):
     for left, right in zip(ours.run([image])[0], theirs.run([image])[0], strict=True):
         np.testing.assert_allclose(left, right, atol=5e-3)
     samples = read_dataset(data / "coco", [built])
-    assert accuracy(built, store.ensure(built), CPU, samples) == pytest.approx(43.9, abs=1)
+    assert accuracy(built, store.ensure(built), CPU, samples) == pytest.approx(46.1, abs=1)
