@@ -173,5 +173,5 @@ def test_a_better_model_lowers_a_small_box_only_if_it_had_tiles_too(tiles, score
 
 def test_a_list_is_cut_although_an_old_node_on_the_way_dropped_the_limit():
     answer = answer_with([(n, 1, n + 1, 3) for n in range(50)], 0)
-    answer.complete_if_old(5)
+    answer.complete_from_peer(5)
     assert len(answer.prediction().detections) == 5 and answer.prediction().truncated

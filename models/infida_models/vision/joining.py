@@ -29,7 +29,7 @@ _Marks = NDArray[np.bool_]
 
 
 def joined(views: Sequence[Prepared], found: Sequence[Candidates]) -> Candidates:
-    """Return the boxes of all views, best first. Each list must be in the frame's own pixels."""
+    """Return the boxes of all views, in no order. Each list must be in the frame's own pixels."""
     pairs = [*zip(views, found, strict=True)]
     (before, whole), *pieces = (pair for pair in pairs if not pair[0].is_tile)
     for piece, boxes in pieces:
@@ -39,11 +39,9 @@ def joined(views: Sequence[Prepared], found: Sequence[Candidates]) -> Candidates
         for view, boxes in pairs
         if view.is_tile
     ]
-    if tiles:
-        whole = _with_tiles(
-            whole, reduce(lambda one, other: _together(*_paired(one, other)), tiles)
-        )
-    return whole[np.argsort(-whole.scores, kind="stable")]
+    if not tiles:
+        return whole
+    return _with_tiles(whole, reduce(lambda one, other: _together(*_paired(one, other)), tiles))
 
 
 def _with_tiles(whole: Candidates, tiled: Candidates) -> Candidates:
@@ -118,10 +116,8 @@ def _overlapping(
     found: list[tuple[NDArray[Any], ...]] = [(np.empty(0, np.intp),) * 2 + (np.empty(0),)]
     for start in range(0, len(first.scores) if len(second.scores) else 0, _BOXES_AT_ONCE):
         block = slice(start, start + _BOXES_AT_ONCE)
-        shared, covered = (
-            _shared(first.boxes[block], second.boxes),
-            _areas(first.boxes[block])[:, None],
-        )
+        shared = _shared(first.boxes[block], second.boxes)
+        covered = _areas(first.boxes[block])[:, None]
         if not of_first:
             covered = covered + _areas(second.boxes) - shared
         overlaps = shared / np.maximum(covered, 1e-6)

@@ -138,8 +138,8 @@ class Answer:
         keys = ("file", "trial", "tiles", "tiles_skipped", "pieces", "truncated")
         return {key: value for key in keys if (value := self._json.get(key))}
 
-    def complete_if_old(self, max_detections: int | None) -> None:
-        """Give an earlier release's answer the keys and the limit that it does not know."""
+    def complete_from_peer(self, max_detections: int | None) -> None:
+        """Add the keys and the limit that a node of an earlier release does not know."""
         if "tiles" not in self._json:
             self._json["tiles"] = 0
             # Such a node cuts its list at the usual length, and does not say so.

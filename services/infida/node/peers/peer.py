@@ -273,11 +273,9 @@ class Peer:
     def _accept(self, advert: Advert, round_trip_ms: float | None) -> None:
         self.offers = advert.offers if advert.complete else self.offers | advert.offers
         self.inputs = advert.inputs if advert.complete else self.inputs | advert.inputs
-        if self._details or advert.details:
-            kept = {} if advert.complete else self._details
-            self._details = {
-                t: d for t, d in kept.items() if t not in advert.offers
-            } | advert.details
+        earlier = {} if advert.complete else self._details
+        kept = {task: each for task, each in earlier.items() if task not in advert.offers}
+        self._details = kept | advert.details
         self.uplinks, self.advert, self.heard_at = advert.uplinks, advert, clock.now()
         moved = not self.injected and round_trip_ms is not None and self._measure(round_trip_ms)
         if self._tests_speed and not self.up and self.pace.rhythm == "live":

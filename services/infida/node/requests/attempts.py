@@ -159,5 +159,5 @@ class Forward(Trip[Answer]):
     def _read(self, reply: tuple[int, bytes]) -> Answer | Exception:
         outcome = read_answer(self._hop.name, self.table.task.name, *reply)
         if isinstance(outcome, Answer):
-            outcome.complete_if_old(self._head.query.max_detections)
+            outcome.complete_from_peer(self._head.query.max_detections)
         return outcome
