@@ -197,7 +197,7 @@ def outline(box, **style):
 
 
 def worth(_):
-    subprocess.run([sys.executable, "-m", "benchmarks.worth", "--draw"], cwd=ROOT, check=True)
+    subprocess.run([sys.executable, "-m", "benchmarks.worth", "draw"], cwd=ROOT, check=True)
 
 
 def paper(folder):

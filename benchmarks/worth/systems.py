@@ -2,51 +2,45 @@
 
 from itertools import product
 
-from benchmarks.worth.answers import LARGE
-from benchmarks.worth.chain import ALPHA, PROFILES, SHOP_MB, System
+from benchmarks.worth.chain import System
+from benchmarks.worth.footage import LARGE
+from benchmarks.worth.shops import PROFILES, true_costs
 
 SMALL = [name for name in PROFILES if name.startswith("tiny")]
-BEST = [SMALL[-1], "detr-416p", LARGE]
-OURS, CATALOG = "infida", "infida without audits"
-UNLIMITED = System(LARGE, {"variants": [LARGE]}, shop_mb=0, unlimited=True)
-# Audits need some minutes to settle. The others need only load their models.
+OURS, ESCALATING = "infida", "infida with escalate"
+EDGE, CLOUD, THRESHOLD = "The edge alone", "The cloud alone", "A tuned threshold"
+LABELLED = "Tiles set from the labels"
 INFIDA = {
-    OURS: System("escalate, audit: 0.1", {"escalate": True, "audit": 0.1}, quiet_seconds=900),
-    CATALOG: System("escalate", {"escalate": True}),
+    OURS: System("audit: 0.01", {"audit": 0.01}),
+    ESCALATING: System("audit: 0.01, escalate", {"audit": 0.01, "escalate": True}),
 }
 
 
 def edge_alone():
-    """The engineer knows the easy shops, and that the smallest model does best there."""
-    return [
-        System(
-            f"at the hard shops {people} for people, and {objects} for objects",
-            {"stay_at_site": True},
-            holds={
-                "easy": [f"people/{SMALL[0]}"],
-                "hard": [f"people/{people}", f"objects/{objects}"],
-            },
-        )
-        for people, objects in product(SMALL, SMALL)
-        if PROFILES[people][0] + PROFILES[objects][0] <= SHOP_MB
-    ]
+    return [System(name, {"stay_at_site": True}, (name,)) for name in SMALL]
 
 
-def others(edge):
+def others(footage, scenes, edge):
     """`edge` is the best of `edge_alone`. With an alpha of 0, the quickest answer wins."""
     nearest = {"alpha": 0, "keep_most_accurate": True}
-    held = [name.partition("/")[2] for models in edge.holds.values() for name in models]
     return {
-        "Cloud alone": [System(v, {"variants": [v]}, shop_mb=0) for v in BEST],
-        "Edge, with the cloud as overflow": [
-            System(f"up to {top}", nearest | {"variants": sorted({*held, top})}, holds=edge.holds)
-            for top in BEST
+        CLOUD: [
+            System(name, {"variants": [name]}, shop_mb=0)
+            for name in (SMALL[-1], "detr-416p", LARGE)
         ],
-        "lru": [System(f"alpha {alpha}", {"alpha": alpha}, "lru") for alpha in (1, 3, 10, ALPHA)],
-        "Fixed doubt threshold": [
-            System(
-                f"doubt {doubt}, {rps:g} a second", nearest, holds=edge.holds, doubt=(doubt, rps)
-            )
-            for doubt, rps in product((0.1, 0.3, 0.6, 1, 2), (2, 4, 100))
+        THRESHOLD: [
+            System(f"doubt {doubt}, {rps:g} a second", nearest, edge.holds, doubt=(doubt, rps))
+            for doubt, rps in product((0.3, 0.6, 1, 2, 4), (2, 4, 100))
         ],
+        LABELLED: [_with_tiles_from_labels(footage, scenes, name) for name in SMALL],
     }
+
+
+def _with_tiles_from_labels(footage, scenes, variant):
+    def pays(scene):
+        costs = true_costs(footage, scene)
+        return costs[variant, True, False] < costs[variant, False, False]
+
+    tiled = tuple(filter(pays, dict.fromkeys(scenes)))
+    setting = f"{variant}, with tiles for {', '.join(tiled) or 'none'}"
+    return System(setting, {"stay_at_site": True}, (variant,), tiled=tiled)

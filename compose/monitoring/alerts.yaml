@@ -31,6 +31,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.member }} has a problem; see 'infida status --site {{ $labels.site }}'"
+      - alert: InfidaPoorAnswers
+        expr: max by (entry, task, source) (infida_source_poor) == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.entry }} gives poor answers for '{{ $labels.task }}'{{ if $labels.source }} from '{{ $labels.source }}'{{ end }}; 'infida status --site {{ $labels.entry }}' says what would help"
       - alert: InfidaRequestsFail
         expr: >-
           max by (member, site, task) (

@@ -170,12 +170,15 @@ class Calibration(Section):
 class Variant(Section):
     name: Name
     accuracy: Annotated[float, Field(ge=0, le=100)]
+    measured_on: Name | None = added_key(None)
+    """This names the data behind `accuracy`. It is for people, and no node acts on it."""
     # An emulated node assumes these figures. A real node measures its own.
     memory_mb: Positive | None = None
     fps: dict[Name, Positive] = Field(default_factory=dict)
     batch: dict[Name, Annotated[int, Field(ge=1, le=1024)]] = added_key({})
     load_ms: NonNegative = 0
     accuracy_at: dict[Name, Annotated[float, Field(ge=0, le=100)]] = added_key({})
+    tiled_accuracy_at: dict[Name, Annotated[float, Field(ge=0, le=100)]] = added_key({})
     # A real model is an ONNX file, or is built from a release's weights.
     file: _FileName | None = None
     sha256: Annotated[str, _lower, AfterValidator(_sha256)] | None = None

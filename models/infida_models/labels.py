@@ -3,6 +3,8 @@
 import unicodedata
 from collections.abc import Sequence
 
+MODEL_LABELLED = "model-labelled"
+"""A label file that a node has written has this mark."""
 COCO = tuple(
     name.replace("_", " ")
     for name in """

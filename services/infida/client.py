@@ -71,6 +71,8 @@ class Result:
     """A very long image is seen in this many pieces."""
     truncated: bool = False
     """Whether `max_detections` has cut the list of detections."""
+    wants_full_frame: bool = False
+    """Whether the node asks for the source's next frame at full size, to audit it."""
 
 
 class Options(TypedDict, total=False):
@@ -88,6 +90,8 @@ class Options(TypedDict, total=False):
     tiles: bool | None
     max_detections: int | None
     max_overlap: float | None
+    source: str | None
+    downscaled: bool | None
 
 
 _RESULT = TypeAdapter(Result)

@@ -26,6 +26,12 @@ MESSAGES = (Advert, ProbeBatch, Reply, Findings, Part, Summaries, Receipt, Quest
 TITLES = {
     "Agreement": "Audit",
     "Event": "Status",
+    "AuditWork": "Status",
+    "Figures": "Audit",
+    "SecondLooks": "Source",
+    "SourceRow": "Source",
+    "Spent": "Source",
+    "TrialRow": "Trial",
     "Finding": "Findings",
     "Hop": "Peer",
     "InputSize": "Input size",

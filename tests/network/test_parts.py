@@ -73,7 +73,7 @@ def test_every_key_of_the_two_files_arrives(tmp_path, source):
     assert part.task_fingerprint == whole.task_fingerprint
     for task in whole.tasks:
         assert [v.model_dump() for v in part.variants(task)] == [
-            v.model_dump() for v in whole.variants(task)
+            v.model_dump(exclude={"measured_on"}) for v in whole.variants(task)
         ]
 
 

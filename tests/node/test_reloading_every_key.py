@@ -178,6 +178,8 @@ CHANGES = [
     in_model("input.shaped", True),
     in_model("input.max_stretch", 4),
     in_model("accuracy_at", {"here": 9}),
+    in_model("tiled_accuracy_at", {"here": 9}),
+    in_model("measured_on", "our cameras"),
     in_model("file", "z.onnx"),
     in_model("sha256", "b" * 64),
     in_model("built_in", "yolov4", family="built"),

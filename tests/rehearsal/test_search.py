@@ -36,7 +36,8 @@ FOUND = yaml.safe_load(Path(__file__).with_name("found_cases.yaml").read_text())
 CANNOT_DIFFER = {"version", "runtime", "inject_rtt", "catalog"} | {
     f"variant.{key}"
     for key in Variant.model_fields
-    if key not in ("name", "accuracy", "memory_mb", "fps", "batch", "load_ms", "accuracy_at")
+    if key not in ("name", "accuracy", "memory_mb", "fps", "batch", "load_ms")
+    if not key.endswith("accuracy_at")
 }
 
 

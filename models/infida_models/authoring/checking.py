@@ -1,13 +1,16 @@
 """Checking that an imported model works, and finding better input settings when it does not."""
 
 import contextlib
+import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from statistics import median
 
 import numpy as np
 
 from infida_base.errors import InputError
 from infida_base.progress import note
+from infida_models.authoring.measuring import Measured
 from infida_models.authoring.photos import Photo
 from infida_models.authoring.search import Search
 from infida_models.authoring.usual_inputs import flags_of, with_other_pixels, with_other_resizing
@@ -24,6 +27,8 @@ _AS_GOOD = 0.9
 # This many points above chance are the least that we believe. Even weak models do better on the
 # data that they were made for.
 _LOWEST_PLAUSIBLE = 20
+# This is COCO's limit for a small object.
+_SMALL_PIXELS = 32
 
 Found = Sequence[Detection] | Sequence[ClassScore]
 
@@ -74,25 +79,64 @@ def report_on_photo(variant: Variant, path: Path, photo: Photo) -> None:
 
 
 def warn_if_implausible(
-    variant: Variant, path: Path, device: Device, samples: Sequence[Sample], searched: bool = False
+    measured: Sequence[Measured],
+    paths: Sequence[Path],
+    device: Device,
+    samples: Sequence[Sample],
+    searched: bool = False,
 ) -> None:
-    """Warn if the accuracy is so low that a setting is probably wrong, and suggest a fix.
+    """Warn of the accuracies that are very low, and name the likely cause.
 
-    `variant.accuracy` was measured on `samples`. `searched` says that other input settings have
-    been tried already.
+    `measured` are variants of one family, whose models are at `paths`. `searched` says that other
+    input settings have been tried already.
     """
     labels = {annotation.label for sample in samples for annotation in sample.annotations}
-    chance = 100 / max(len(labels), 2) if variant.kind == "classification" else 0
-    if variant.accuracy >= chance + _LOWEST_PLAUSIBLE * (1 - chance / 100):
-        return
+    classifies = measured[0].variant.kind == "classification"
+    chance = 100 / max(len(labels), 2) if classifies else 0
+    least = chance + _LOWEST_PLAUSIBLE * (1 - chance / 100)
+    # If a model does well with some list of class names, that list fits the labels.
+    fitting_names = {
+        each.variant.class_names
+        for each in measured
+        if max(each.variant.accuracy, each.tiled.accuracy if each.tiled else 0) >= least
+    }
+    too_coarse = []
+    for each, path in zip(measured, paths, strict=True):
+        variant = each.variant
+        if variant.accuracy >= least:
+            continue
+        names_fit = variant.class_names in fitting_names
+        are_small = not classifies and _usual_object_pixels(variant, samples) < _SMALL_PIXELS
+        if are_small and (variant.built_in or (each.tiled and each.tiled.accuracy >= least)):
+            too_coarse.append(variant.name)
+        elif variant.built_in and names_fit:
+            note(f"warning: {variant.name} is too weak for these images")
+        else:
+            search = None if variant.built_in or searched else Search(path, device, samples)
+            _warn_of_a_setting(variant, search, names_fit)
+    if too_coarse:
+        note(
+            f"warning: the objects are too small for {', '.join(too_coarse)}: in the model's "
+            f"input, most are under {_SMALL_PIXELS} pixels across. Use tiles, or a larger input"
+        )
+
+
+def _usual_object_pixels(variant: Variant, samples: Sequence[Sample]) -> float:
+    """Return the side of a square with the median object's area, in the model's input."""
+    areas = [each.box[2] * each.box[3] for sample in samples for each in sample.annotations]
+    return math.sqrt(median(areas) * math.prod(variant.preprocessing.size))
+
+
+def _warn_of_a_setting(variant: Variant, search: Search | None, names_fit: bool) -> None:
     note(
         f"warning: an accuracy of {variant.accuracy:.1f} for {variant.name} is so low that a "
         "setting is probably wrong"
     )
     advice = "Check the order of the class names, in the model and in the labels"
-    if not (variant.built_in or searched):
+    if names_fit:
+        advice = "Other variants do well, so check how this one was exported"
+    if search is not None:
         note("Trying the other usual input settings")
-        search = Search(path, device, samples)
         best = search.best(variant)
         if best != variant:
             advice = (

@@ -75,6 +75,7 @@ class ImportOptions:
     export: bool = False
     has_data: bool = False
     """This is true if labelled images will settle what has to be guessed; see `tried_on_data`."""
+    measured_on: str | None = None
 
 
 @dataclass(frozen=True)
@@ -164,7 +165,8 @@ def _variant(
         name += f"-{size[0]}p" if size[0] == size[1] else f"-{size[0]}x{size[1]}"
     values["input"] = {"size": size, **values.get("input", {})}
     try:
-        variant = Variant.model_validate({"name": name, "accuracy": options.accuracy or 0} | values)
+        stated = {"accuracy": options.accuracy or 0, "measured_on": options.measured_on}
+        variant = Variant.model_validate({"name": name} | stated | values)
     except ValidationError as error:
         fault = error.errors()[0]
         reason = fault["msg"].removeprefix("Value error, ")
@@ -193,15 +195,15 @@ def _built_in(release: str, options: ImportOptions) -> list[ImportedModel]:
     for size in dict.fromkeys(options.sizes or [(416, 416)]):
         if size[0] % 32 or size[1] % 32:
             raise InputError(f"{release} needs sizes that are multiples of 32")
-        known = published[size].accuracy if size in published else 0
         nearest = min(
             published, key=lambda other: abs(math.log(math.prod(other) / math.prod(size)))
         )
-        values = {
-            "accuracy": known if options.accuracy is None else options.accuracy,
+        values: dict[str, Any] = {
             "calibration": published[nearest].calibration,
             "input": options.input,
         }
+        if options.accuracy is None and size in published:
+            values |= published[size].model_dump(include={"accuracy", "measured_on"})
         variant = _variant(release, size, COCO, options, built_in=release, **values)
         staged.append(ImportedModel(variant, None))
     return staged

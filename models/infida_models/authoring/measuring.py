@@ -12,7 +12,7 @@ from infida_models.catalog import Variant
 from infida_models.evaluation.accuracy import accuracy_of, answers_for, check_measurable
 from infida_models.evaluation.calibrating import Fit
 from infida_models.evaluation.choice import Point
-from infida_models.evaluation.samples import Sample
+from infida_models.evaluation.samples import Sample, name_of
 from infida_models.profiling.profiles import Profile, measure
 from infida_models.runtime.devices import Device
 from infida_models.vision.framing import views_of
@@ -70,6 +70,7 @@ def profile_variant(
         check_measurable(variant)
         answers = answers_for(variant, path, device, samples, max_overlap=max_overlap)
         figures["accuracy"] = accuracy_of(variant, samples, answers)
+        figures["measured_on"] = name_of(samples)
         if calibrate and (fit := if_enough_data(variant, samples, answers)):
             figures["calibration"] = fit.calibration
         if tiles and variant.kind == "detection":

@@ -20,7 +20,7 @@ from infida_models.evaluation.accuracy import (
     model_labelled,
 )
 from infida_models.evaluation.calibrating import Fit
-from infida_models.evaluation.samples import Sample
+from infida_models.evaluation.samples import Sample, name_of
 from infida_models.quantization.calibration import samples_of
 from infida_models.quantization.fp16 import halve
 from infida_models.quantization.int8 import quantize
@@ -52,7 +52,7 @@ class Quantized:
 
 def smaller_form(variant: Variant, precision: Literal["int8", "fp16"]) -> Variant:
     """Return the variant that quantizing will give, still without its hash and its own accuracy."""
-    keys = ("accuracy", "input", "layout", "output", "calibration")
+    keys = ("accuracy", "measured_on", "input", "layout", "output", "calibration")
     kept = {key: getattr(variant, key) for key in keys}
     name = f"{variant.name[:95]}-{precision}"
     return Variant(name=name, file=name, precision=precision, **kept).placed(
@@ -100,6 +100,8 @@ def quantize_variant(
         else:
             left = variant.accuracy * after / before
         small = small.model_copy(update={"accuracy": round(left, 2)})
+        if samples and not variant.accuracy:
+            small = small.model_copy(update={"measured_on": name_of(samples)})
         return Quantized(small, target, before, after, bool(samples), answers)
 
     best = attempt(0)

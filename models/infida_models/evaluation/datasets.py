@@ -149,6 +149,12 @@ def _describe(data: Path, dataset: Dataset, classifies: bool) -> None:
             "warning: the labels have only numbers, so we guess that they count the classes as the "
             "model does. If not, the accuracy is wrong; put their names in classes.txt beside them"
         )
+    if dataset.model_labelled:
+        note(
+            f"warning: {dataset.model_labelled:,} of the {count:,} images are marked as "
+            "model-labelled. Until someone has corrected their labels, an accuracy on them is only "
+            "the agreement with that model"
+        )
     if dataset.unlabelled > _MANY_UNLABELLED * count:
         note(
             f"warning: {dataset.unlabelled:,} of the {count:,} images have no label file. "

@@ -1,5 +1,8 @@
 """Labelled images, in the one form that every label format is read into."""
 
+import hashlib
+import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from mimetypes import guess_type
@@ -8,7 +11,7 @@ from pathlib import Path
 from infida_base.errors import InputError
 from infida_base.files import files_under
 from infida_base.progress import note
-from infida_models.vision.decoding import decode
+from infida_models.vision.decoding import upright_size_of
 from infida_models.vision.formats import ImageError
 
 IMAGE_FOLDERS = ("images", "jpegimages", "image", "img", "imgs")
@@ -53,6 +56,19 @@ class Dataset:
     """
     unlabelled: int = 0
     """This is the number of images that have no label file."""
+    model_labelled: int = 0
+    """This is the number of images whose labels say that a model has made them."""
+
+
+def name_of(samples: Sequence[Sample]) -> str:
+    """Return a name for the catalog's `measured_on`. It stays the same if the data is moved."""
+    folder = Path(os.path.commonpath([sample.image.resolve().parent for sample in samples]))
+    if folder.name.lower() in IMAGE_FOLDERS:
+        folder = folder.parent
+    contents = sorted((sample.image.name, len(sample.annotations)) for sample in samples)
+    digest = hashlib.sha256(ascii(contents).encode()).hexdigest()[:6]
+    readable = "".join(filter(str.isprintable, folder.name))[:60].strip()
+    return f"{readable or 'data'} ({len(samples)} images, {digest})"
 
 
 def label_files(images: list[Path], suffix: str, folders: tuple[str, ...]) -> list[Path | None]:
@@ -101,6 +117,6 @@ def images_in(folder: Path) -> list[Path]:
 
 def upright_size(image: Path) -> tuple[int, int]:
     try:
-        return decode(image.read_bytes(), lambda size: (1, 1)).size
+        return upright_size_of(image.read_bytes())
     except ImageError as error:
         raise InputError(f"{image}: {error}") from error

@@ -9,6 +9,7 @@ from xml.etree import ElementTree
 from infida_base.errors import InputError
 from infida_base.files import read_text
 from infida_models.evaluation.samples import Annotation, Dataset, Sample, upright_size
+from infida_models.labels import MODEL_LABELLED
 
 _DECLARATION = re.compile(r"^\s*<\?xml[^>]*>")
 
@@ -19,7 +20,8 @@ def read_voc(images: list[Path], files: list[Path | None]) -> Dataset:
         Sample(image, _annotations(file, image) if file else ())
         for image, file in zip(images, files, strict=True)
     ]
-    return Dataset(samples, "the XML files", files.count(None))
+    by_a_model = sum(f"<annotation>{MODEL_LABELLED}" in _text(file) for file in files if file)
+    return Dataset(samples, "the XML files", files.count(None), by_a_model)
 
 
 def _text(path: Path) -> str:

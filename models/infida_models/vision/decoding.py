@@ -222,3 +222,8 @@ def _eight_bit(image: Image.Image) -> Image.Image:
     white = 1 if image.mode == "F" and peak <= 2 else 2 ** max(int(peak).bit_length(), 8) - 1
     values *= 255 / white
     return Image.fromarray(values.clip(0, 255, out=values).round(out=values).astype(np.uint8))
+
+
+def upright_size_of(body: bytes) -> tuple[int, int]:
+    """Return the image's size, or raise ImageError."""
+    return decode(body, lambda size: (1, 1)).size

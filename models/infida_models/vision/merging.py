@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from infida_models.vision.overlaps import intersection_over_union
-from infida_models.vision.results import Detection
+from infida_models.vision.results import Detection, Prediction
 
 SAME_OBJECT = 0.5
 _UNCONFIRMED = 0.5
@@ -41,6 +41,26 @@ def merged(
         if score != 0 and score >= min_score:
             result.append(Detection(found.label, score, found.box))
     return sorted(result, key=lambda found: -found.score)
+
+
+def added_and_dropped(before: Prediction, after: Prediction) -> tuple[int, int]:
+    """Return how many objects only `after` has, and how many only `before` has."""
+    if before.classes and after.classes:
+        is_changed = int(before.classes[0].label != after.classes[0].label)
+        return is_changed, is_changed
+    left = [*before.detections]
+    added = sum(not take_match(found, left) for found in after.detections)
+    return added, len(left)
+
+
+def take_match(box: Detection, others: list[Detection]) -> Detection | None:
+    """Remove and return the box among `others` that shows the same object, if there is one."""
+    alike = (other for other in others if other.label == box.label)
+    best = max(alike, key=lambda other: overlap(other, box), default=None)
+    if best is None or overlap(best, box) < SAME_OBJECT:
+        return None
+    others.remove(best)
+    return best
 
 
 def _joined(one: Detection, other: Detection) -> Detection:

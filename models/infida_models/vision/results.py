@@ -3,7 +3,7 @@
 Emulated nodes and the client import this module, so it imports no numpy.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 MAX_DETECTIONS = 300
 HIGHEST_MAX_DETECTIONS = 3000
@@ -62,3 +62,13 @@ class Prediction:
     """This says how unsure the model is of the image, from 0 up. It is None unless requested."""
     truncated: bool = False
     """This is true if a limit on the number of boxes has left out some that were wanted."""
+
+    def from_score(self, least: float) -> "Prediction":
+        return replace(self, detections=[d for d in self.detections if d.score >= least])
+
+    def scaled_to(self, size: ImageSize) -> "Prediction":
+        """Return the same prediction for the image at another size."""
+        if size == self.image:
+            return self
+        factors = size.width / self.image.width, size.height / self.image.height
+        return replace(self, image=size, detections=[d.scaled(*factors) for d in self.detections])

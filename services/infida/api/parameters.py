@@ -1,6 +1,7 @@
 """The parameters of an inference request: their names, ranges and meanings, for every face."""
 
 import difflib
+import hashlib
 import math
 from functools import lru_cache
 from typing import Any
@@ -11,6 +12,7 @@ from infida.node.exchange.query import NOT_STATED, Query
 from infida_models.vision.results import HIGHEST_MAX_DETECTIONS
 
 MAX_QUERY_BYTES = 2048
+MAX_SOURCE_LETTERS = 64
 # A forwarded query also names each node that the request has passed.
 _MAX_FORWARDED_QUERY_BYTES = 32 << 10
 NUMBERS = {
@@ -28,6 +30,7 @@ FLAGS = {
     "escalate": "Let a doubtful frame go on to a better model, if its task has escalate",
     "raw_scores": "Give the model's own scores, without its calibration",
     "tiles": "Also run the model on tiles of the image, to find small objects",
+    "downscaled": "The client has made this frame smaller, and can send a full one for an audit",
 }
 # A name like one of these is refused as a typing mistake. Later parameters are not listed, since a
 # client that sends a name like theirs, such as `title`, must keep working.
@@ -63,6 +66,18 @@ def flag(name: str, value: object) -> bool:
     return parsed
 
 
+def source_name(value: object) -> str:
+    """Return a name that is short and printable, and distinct from that of any other value.
+
+    No value is refused, since earlier releases took any.
+    """
+    text = str(value)
+    if len(text) <= MAX_SOURCE_LETTERS and text.isprintable():
+        return text
+    readable = "".join(filter(str.isprintable, text))[: MAX_SOURCE_LETTERS - 9]
+    return f"{readable}~{hashlib.sha256(ascii(text).encode()).hexdigest()[:8]}"
+
+
 # Clients repeat a few query strings, and parsing one costs more than routing the request.
 @lru_cache(maxsize=1024)
 def parse_query(text: bytes, from_peer: bool = False) -> Query:
@@ -74,11 +89,13 @@ def parse_query(text: bytes, from_peer: bool = False) -> Query:
             values[name] = number(name, value)
         elif name == "task":
             values[name] = value or None
+        elif name == "source":
+            values[name] = source_name(value)
         elif name in FLAGS or (name == "in_flood" and from_peer):
             values[name] = flag(name, value)
         elif name == "via" and from_peer:
             values[name] = (*values.get(name, ()), value)
-        elif name == "audited" and from_peer:
+        elif name in ("audited", "audited_tiles") and from_peer:
             variant, _, points = value.rpartition(":")
             values[name] = (*values.get(name, ()), (variant, number(name, points, "min_accuracy")))
         elif close := difflib.get_close_matches(name, _GUARDED, 1, 0.75):
@@ -87,13 +104,14 @@ def parse_query(text: bytes, from_peer: bool = False) -> Query:
 
 
 def _describe(name: str, meaning: str, **schema: object) -> dict[str, Any]:
-    if (default := getattr(Query(), name)) not in (None, math.inf, NOT_STATED):
+    if (default := getattr(Query(), name)) not in (None, "", math.inf, NOT_STATED):
         schema["default"] = default
     return {"name": name, "in": "query", "description": meaning, "schema": schema}
 
 
 OPENAPI = {
     "task": _describe("task", "By default the first task", type="string"),
+    "source": _describe("source", "The camera that the image is from", type="string"),
     **{
         name: _describe(
             name,

@@ -86,7 +86,7 @@ class Camera:
     def _watch(self) -> None:
         """Process frames until a recording ends or the orders change."""
         least_score = min(self._settings.min_score, FOLLOWED_SCORE)
-        detector = Detector(self._settings.url, self._source.task, least_score)
+        detector = Detector(self._settings.url, self._source.name, self._source.task, least_score)
         with contextlib.closing(detector):
             while (task := self._from_node(detector.task, retry=True)) is not None:
                 opened = partial(self._opened, task)

@@ -14,7 +14,7 @@ from infida_base.document import suggest
 from infida_base.errors import InputError
 from infida_models.catalog import Input
 from infida_models.vision.decoding import Pixels
-from infida_models.vision.framing import shrunk_size
+from infida_models.vision.framing import Size, shrunk_size
 from infida_models.vision.remote_input import remote_input
 from infida_models.vision.results import Detection
 
@@ -22,6 +22,8 @@ from infida_models.vision.results import Detection
 _QUALITY = 92
 _SUBSAMPLING = "444"
 _REFRESH_SECONDS = 60.0
+# Once a node has chosen tiles, frames keep the pixels for them. It may skip some while it is busy.
+_TILED_SECONDS = 60.0
 _FINAL_STATUSES = (400, 401, 403, 404, 413, 415, 422)
 
 
@@ -61,13 +63,16 @@ class Detector:
     Its methods raise InfidaError if a request fails, and InputError if the task is unknown.
     """
 
-    def __init__(self, url: str, task: str | None, min_score: float) -> None:
+    def __init__(self, url: str, source: str, task: str | None, min_score: float) -> None:
         self._client = Client(url, retries=0)
+        self._source = source
         self._task_name = task
         self._min_score = min_score
         self._task: Task | None = None
         self._stale_at = 0.0
         self._scaler = Scaler()
+        self._owes_full_frame = False
+        self._tiled_until = 0.0
 
     def task(self) -> Task:
         if self._task is None or monotonic() > self._stale_at:
@@ -82,10 +87,18 @@ class Detector:
         """
         task = self.task()
         shown = frame.shown_size_of(crop)
-        is_tiled = task.tiles if tiles is None else tiles
-        size = shrunk_size(shown, [*task.inputs.values()], is_tiled) if task.inputs else shown
-        image = as_jpeg(self._scaler.upright(frame, size, crop))
-        result = self._client.infer(image, task=task.name, min_score=self._min_score, tiles=tiles)
+        size = self._size_to_send(task, shown, tiles)
+        result = self._client.infer(
+            as_jpeg(self._scaler.upright(frame, size, crop)),
+            task=task.name,
+            min_score=self._min_score,
+            tiles=tiles,
+            source=self._source,
+            downscaled=size != shown or None,
+        )
+        self._owes_full_frame = result.wants_full_frame
+        if result.tiles:
+            self._tiled_until = monotonic() + _TILED_SECONDS
         if result.variant not in task.inputs:
             # A model has been added, or the node did not know any model yet. Ask again soon.
             self._stale_at = min(self._stale_at, monotonic() + 2)
@@ -97,6 +110,13 @@ class Detector:
             return Detection(found.label, found.score, (x1, y1, x2, y2))
 
         return replace(result, detections=[*map(in_frame, result.detections)])
+
+    def _size_to_send(self, task: Task, shown: Size, tiles: bool | None) -> Size:
+        if self._owes_full_frame or not task.inputs:
+            return shown
+        if tiles is None:
+            tiles = task.tiles or monotonic() < self._tiled_until
+        return shrunk_size(shown, [*task.inputs.values()], tiles)
 
     def close(self) -> None:
         self._client.close()

@@ -2,11 +2,13 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import pairwise
 
 from infida.cli import options
 from infida.cli.check_needs import unmet_needs
-from infida.cli.models.report import off_scale_advice
+from infida.cli.models.report import mixed_data_advice, off_scale_advice
 from infida.cli.tables import print_table
 from infida.network import Network, Site, load_network
 from infida.node.execution.measuring import measured_site
@@ -14,6 +16,7 @@ from infida.simulation.link_price import FRAME_KB
 from infida_base.document import suggest
 from infida_base.errors import InputError
 from infida_base.progress import note
+from infida_models.catalog import Variant
 from infida_models.runtime.devices import open_device
 from infida_models.scales import off_scale
 from infida_models.storage.store import ModelStore
@@ -43,29 +46,43 @@ def check(network: options.NetworkArgument = "demo") -> None:
     if not loaded.emulated:
         print("\nSizes are measured on this machine, for the model files that are on it.")
     warnings = _missing_urls(loaded) + _narrow_links(loaded) + _mixed_scales(loaded)
-    warnings += _useless_audits(loaded) + _unknown_sites(loaded)
+    warnings += _mixed_data(loaded) + _useless_audits(loaded) + _unknown_sites(loaded)
     for warning in warnings + unmet_needs(loaded, sites):
         note(f"warning: {warning}")
 
 
 def _mixed_scales(network: Network) -> list[str]:
-    tasks_by_names = defaultdict(list)
+    def advice(variants: Sequence[Variant]) -> str | None:
+        names = [] if network.emulated else off_scale(variants)
+        return off_scale_advice(network.catalog.path, names) if names else None
+
+    return _by_advice(network, advice)
+
+
+def _mixed_data(network: Network) -> list[str]:
+    return _by_advice(network, partial(mixed_data_advice, network.catalog.path))
+
+
+def _by_advice(network: Network, advise: Callable[[Sequence[Variant]], str | None]) -> list[str]:
+    """Return one warning for all the tasks whose variants get the same advice."""
+    tasks_by_advice = defaultdict(list)
     for task in network.tasks:
-        if not network.emulated and (names := off_scale(network.variants(task))):
-            tasks_by_names[tuple(names)].append(task)
+        if advice := advise(network.variants(task)):
+            tasks_by_advice[advice].append(task)
     warnings = []
-    for variants, tasks in tasks_by_names.items():
+    for advice, tasks in tasks_by_advice.items():
         more = f" (and {len(tasks) - 1} more)" if len(tasks) > 1 else ""
-        advice = off_scale_advice(network.catalog.path, variants)
         warnings.append(f"task '{tasks[0]}'{more} {advice}")
     return warnings
 
 
 def _useless_audits(network: Network) -> list[str]:
+    """A lone detector is compared with its own tiles, and a trial with the usual family."""
     return [
         f"task '{name}' has audit, but only one variant, so there is nothing to compare"
         for name, task in network.tasks.items()
-        if task.audit and len(network.variants(name)) == 1
+        if task.audit and not task.trial
+        if [variant.kind for variant in network.variants(name)] == ["classification"]
     ]
 
 
@@ -75,7 +92,9 @@ def _unknown_sites(network: Network) -> list[str]:
     It is not an error, because other networks may use the same catalog.
     """
     variants = (variant for task in network.tasks for variant in network.variants(task))
-    names = {name for variant in variants for name in variant.accuracy_at}
+    places = {place for v in variants for place in v.accuracy_at | v.tiled_accuracy_at}
+    # A source's name follows that of its site, after a slash.
+    names = {place.partition("/")[0] for place in places - network.sites.members.keys()}
     return [
         f"the catalog has accuracy_at '{name}', which is no node or site; "
         + suggest(name, network.sites.members)

@@ -89,6 +89,13 @@ def node(
             help="Close idle connections after this long. Set it above your proxy's.",
         ),
     ] = 75,
+    save_frames: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Keep audited frames on which the models disagreed here."),
+    ] = None,
+    save_frames_mb: Annotated[
+        int, typer.Option(min=1, max=10**9, help="Save no more frames once DIR has this size.")
+    ] = 1024,
 ) -> None:
     """Run one node of a network until SIGINT or SIGTERM, which drain it.
 
@@ -134,6 +141,8 @@ def node(
         tls_cert=tls_cert,
         tls_key=tls_key,
         fresh=fresh,
+        save_frames=save_frames,
+        save_frames_mb=save_frames_mb,
     )
     logs.configure(name, log_format == "json", log_level)
     # Nodes on one machine share their downloads, so they all make the same choice.

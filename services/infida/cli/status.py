@@ -7,7 +7,8 @@ from typing import Annotated, Any
 import typer
 
 from infida.cli import options
-from infida.cli.tables import print_table
+from infida.cli.status_audits import print_audits
+from infida.cli.tables import print_table, printable
 from infida.client import DEFAULT_URL, Client, InfidaError
 from infida_base.errors import InputError
 from infida_base.flags import AsJson
@@ -66,13 +67,13 @@ def _print(report: dict[str, Any], is_chosen: bool, in_full: bool) -> None:
     if links := _links(nodes):
         print()
         print_table(["Link", ">Mbit/s", ">Use", ">Sent MB", ">Saved MB"], links)
-    _print_audits(nodes)
+    print_audits(nodes, totals.get("trials", []) if totals else [])
     for name, node in nodes.items():
         if in_full:
             _print_node(name, node)
         if not totals:
             for problem in node["problems"]:
-                print(f"{name}: {_printable(problem)}")
+                print(f"{name}: {printable(problem)}")
     if report["emulated"]:
         print("The devices are emulated: no model runs.")
 
@@ -83,13 +84,13 @@ def _print_totals(totals: dict[str, Any]) -> None:
     print(f"{totals['nodes']:,} {noun}: {', '.join(states)}")
     versions = totals["versions"]
     if len(versions) > 1:
-        print("Versions:", ", ".join(f"{_printable(v)} on {n:,}" for v, n in versions.items()))
+        print("Versions:", ", ".join(f"{printable(v)} on {n:,}" for v, n in versions.items()))
     for row in totals["problems"]:
         more = row["count"] - len(row["nodes"])
         names = ", ".join(row["nodes"])
         if more:
             names += f" and {more:,} more"
-        print(f"  {row['state']}: {names}: {_printable(row['problem'])}")
+        print(f"  {row['state']}: {names}: {printable(row['problem'])}")
     if totals["more_problems"]:
         print(f"  and {totals['more_problems']:,} more problems")
     print()
@@ -115,35 +116,6 @@ def _print_work(rows: list[dict[str, Any]]) -> None:
     )
 
 
-def _print_audits(nodes: dict[str, Any]) -> None:
-    rows = []
-    notes = []
-    for name, node in nodes.items():
-        for audit in node.get("audits", ()):
-            rows += [[name, audit["task"], *_agreement(row)] for row in audit["variants"]]
-            against = f" against {audit['large_model']}" if audit["large_model"] else ""
-            if audit["state"] != "settled":
-                notes.append(f"{name}: audits of '{audit['task']}'{against}: {audit['state']}")
-    if rows:
-        print("\nAgreement with the large model, and accuracy")
-        header = ["Node", "Task", "Variant", ">Agreement", ">Samples", ">Here", ">Catalog"]
-        print_table(header, [[*map(_printable, row)] for row in rows])
-    for line in notes:
-        print(_printable(line))
-
-
-def _agreement(row: dict[str, Any]) -> list[str]:
-    percent = row["fell_from_percent"]
-    was = f" (was {percent:.0f}%)" if percent else ""
-    return [
-        row["variant"],
-        f"{row['agreement_percent']:.0f}% ± {row['margin_percent']:.0f}{was}",
-        str(row["samples"]),
-        f"{row['site_accuracy']:.1f}",
-        f"{row['catalog_accuracy']:.1f}",
-    ]
-
-
 def _print_node(name: str, node: dict[str, Any]) -> None:
     facts = {
         "version": node.get("version"),
@@ -152,14 +124,9 @@ def _print_node(name: str, node: dict[str, Any]) -> None:
         "reaches": ", ".join(hop["node"] for hop in node.get("upstream", ()) if hop["up"]),
     }
     if known := [f"{key} {value}" for key, value in facts.items() if value]:
-        print(f"\n{name}: {_printable('; '.join(known))}")
+        print(f"\n{name}: {printable('; '.join(known))}")
     if node.get("work"):
         _print_work(node["work"])
-
-
-def _printable(text: str) -> str:
-    """Replace unprintable characters, so that another node's text cannot control the terminal."""
-    return "".join(letter if letter.isprintable() else " " for letter in text)
 
 
 def _row(name: str, node: dict[str, Any]) -> list[str]:

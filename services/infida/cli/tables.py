@@ -22,3 +22,8 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], title: 
     if title:
         console.print(title, style="bold")
     console.print(table)
+
+
+def printable(text: str) -> str:
+    """Replace unprintable characters, so that another node's text cannot control the terminal."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)

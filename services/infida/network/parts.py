@@ -112,7 +112,9 @@ class Parts:
 
 
 def _as_written(variant: Variant) -> dict[str, Any]:
-    values = variant.model_dump(mode="json", exclude_defaults=True, exclude={"class_names"})
+    # No node needs `measured_on`, and a follower of an earlier release would refuse the key.
+    left_out = {"class_names", "measured_on"}
+    values = variant.model_dump(mode="json", exclude_defaults=True, exclude=left_out)
     if variant.built_in:
         # The rest follows from the model's name, and a catalog may not state it.
         values.pop("layout", None)

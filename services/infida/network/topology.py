@@ -165,7 +165,7 @@ class Network:
         return fingerprint == self.fingerprint
 
     def _hash(self, by_task: Iterable[Iterable[Variant]], **left_out: Any) -> str:
-        variants = [[variant.model_dump_json() for variant in each] for each in by_task]
+        variants = [[v.model_dump_json(exclude={"measured_on"}) for v in each] for each in by_task]
         # Nodes that differ in these still work together, and the first release lacks them.
         left_out |= {"catalog": True, "clients": True, "tasks": {"__all__": {"own_copy"}}}
         text = self.spec.model_dump_json(exclude=left_out) + repr(variants)
@@ -239,10 +239,17 @@ class Network:
     def variants(self, task: str) -> tuple[Variant, ...]:
         return self.substitutes.get(task) or self._listed(task)
 
-    def emulated_accuracy(self, variant: Variant, entry: str) -> float:
-        """Return the accuracy that the variant is taken to have on this entry node's images."""
-        at = variant.accuracy_at
-        return at.get(entry, at.get(self.sites.site_of[entry], variant.accuracy))
+    def emulated_accuracy(
+        self, variant: Variant, entry: str, source: str = "", tiles: bool = False
+    ) -> float:
+        """Return the accuracy that the variant is taken to have on the images of this source."""
+        site = self.sites.site_of[entry]
+        for place in f"{entry}/{source}", f"{site}/{source}", entry, site:
+            if tiles and place in variant.tiled_accuracy_at:
+                return variant.tiled_accuracy_at[place]
+            if place in variant.accuracy_at:
+                return variant.accuracy_at[place]
+        return variant.accuracy
 
     def _listed(self, task: str) -> tuple[Variant, ...]:
         spec = self.tasks[task]

@@ -7,8 +7,9 @@ from functools import partial
 
 from infida.network import Model, Network
 from infida.node.audits.auditor import Auditor
-from infida.node.audits.report import audit_problems
+from infida.node.audits.report import Report
 from infida.node.audits.runs import Runs
+from infida.node.audits.saving import FrameFolder
 from infida.node.config.credentials import Credentials
 from infida.node.config.reloading import Reloader
 from infida.node.config.settings import Settings
@@ -64,7 +65,9 @@ class Node:
         self.watchdog = Watchdog(self.runtime, self.pool)
         self.tables = Tables(network, self.name, self.slowdown, self.pool, self.upstream)
         self.adverts = Adverts(network, self.name, self.tables.reachable)
-        self.escalations, self.auditor = Escalations(), Auditor(self.name, network)
+        folder = settings.save_frames
+        frames = FrameFolder(folder, settings.save_frames_mb) if folder else None
+        self.escalations, self.auditor = Escalations(), Auditor(self.name, network, frames)
         self.slots = Slots(
             settings,
             self.tables,
@@ -77,19 +80,22 @@ class Node:
         parts = self.tables, self.runtime, self.accounting, self.slots, self.escalations
         context = RequestContext(self.name, *parts, self._changed, self._expects_news)
         self.audit_runs = Runs(context, self.slots)
+        self.audits = Report(self.auditor, self.tables, self.slots)
         self.reloader = Reloader(settings, network, self._change_network)
         self._trials = Trials(network, self.name, self._can_serve)
         self.door = Door(context, self.admission, lambda task: self._trials.serving(task))
         self._special = self._trials.concerned | self.auditor.concerned
-        """These tasks have a trial or audits. Ordinary tasks pay only one set lookup."""
+        """These tasks have a trial, audits or second looks. Others pay only one set lookup."""
         self.problem_sources: list[Callable[[], list[str]]] = [
             self.reloader.problems,
             self.runtime.problems,
             self.slots.failures.problems,
             lambda: self._trials.problems(),
-            partial(audit_problems, self.auditor),
+            self.audits.problems,
         ]
         """Each function returns lines for the `problems` of the node's status."""
+        if frames:
+            self.problem_sources.append(frames.problems)
         self._started = clock.now()
         self._served_all_tasks = False
 
@@ -99,7 +105,8 @@ class Node:
 
     def serve(self, request: Request, head: Head, image: bytes, done: OnOutcome) -> None:
         """Start on a request whose image has arrived. It may end before this returns."""
-        if not head.query.via and (self.door.crowded or head.query.task in self._special):
+        query = head.query
+        if not query.via and (self.door.crowded or query.source or query.task in self._special):
             try:
                 head, done = self._enter(head, image, done)
             except Exception as error:
@@ -113,7 +120,7 @@ class Node:
             head = self.door.marked(head)
         if head.query.task in self._trials.concerned:
             head, done = self._trials.enter(head, done)
-        if head.query.task in self.auditor.concerned:
+        if head.query.source or head.query.task in self.auditor.concerned:
             head, done = self.auditor.enter(head, image, done)
         return head, done
 

@@ -39,6 +39,8 @@ class Rank(IntEnum):
     """Some requests have needs that no other node meets."""
     OVERFLOW = auto()
     """Other nodes take only a part of a task's requests."""
+    SOURCE = auto()
+    """Audits have found the model best for one of the sources that share a task's models."""
     AUDIT = auto()
     """Audits compare the model with others."""
 

@@ -9,6 +9,9 @@ from typing import Annotated, NamedTuple
 
 from annotated_types import Interval, MaxLen
 
+from infida_models.vision.framing import CAMERA_FRAME
+
+MOST_ASSESSMENTS = 256
 Amount = Annotated[float, Interval(ge=0, le=1e15)]
 Label = Annotated[str, MaxLen(100)]
 Points = Annotated[float, Interval(ge=0, le=100)]
@@ -17,6 +20,21 @@ Accuracies = Annotated[tuple[tuple[Label, Points], ...], MaxLen(256)]
 
 Other variants have the catalog's accuracy.
 """
+_Side = Annotated[int, Interval(ge=1, le=1 << 32)]
+
+
+@dataclass(frozen=True, slots=True)
+class Assessment:
+    """What audits have found for one source, such as a camera, and what its requests are like."""
+
+    share: Annotated[float, Interval(ge=0, le=1)] = 1.0
+    """This is its share of the entry node's requests for these models."""
+    audited: Accuracies = ()
+    audited_tiles: Accuracies = ()
+    """These are the accuracies with tiles, of the variants for which audits found a gain."""
+    tiles: bool | None = None
+    """This is what its requests say about tiles. With None, they get them where they pay."""
+    frame: tuple[_Side, _Side] = CAMERA_FRAME
 
 
 class Rung(NamedTuple):
@@ -63,11 +81,13 @@ class Probe:
     unserved_share: Annotated[float, Interval(ge=0, le=1)] = 0.0
     """No model answered this share of the task's latest requests at the entry node."""
     audited: Accuracies = ()
+    """This is the mean over the entry node's sources, without tiles."""
+    assessments: Annotated[tuple[Assessment, ...], MaxLen(MOST_ASSESSMENTS)] = ()
 
     def at(self, rtt_ms: float) -> "Probe":
         """Return the same probe, further along its path."""
         carried = self.covered_rps, self.rungs, self.quotes, self.moving, self.seconds
-        at_entry = self.unserved_share, self.audited
+        at_entry = self.unserved_share, self.audited, self.assessments
         return Probe(self.task, self.entry, self.demand_rps, rtt_ms, *carried, *at_entry)
 
 

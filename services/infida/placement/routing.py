@@ -59,14 +59,15 @@ def queue_cost_ms(wait_ms: float, load: float) -> float:
     return wait_ms * (5.0 if load > 2 else min(1 + 2 * load**4, 5.0))
 
 
-def worth_advertising(offers: Sequence[Offer]) -> list[Offer]:
-    """Return the offers that no other beats.
+def worth_advertising(offers: Sequence[Offer], by_variant: bool = False) -> list[Offer]:
+    """Return the offers that no other beats. With `by_variant`, only equal variants compete.
 
     The repository's offer always stays, because gain is counted from it.
     """
     kept: list[Offer] = []
     for offer in offers:
-        if offer.pinned or not any(better.beats(offer) for better in kept):
+        rivals = (each for each in kept if each.variant == offer.variant or not by_variant)
+        if offer.pinned or not any(rival.beats(offer) for rival in rivals):
             kept.append(offer)
     return kept
 

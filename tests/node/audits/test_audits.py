@@ -169,9 +169,8 @@ def test_the_images_of_a_task_that_stays_at_its_site_are_audited_there(tmp_path)
 
 def test_noise_moves_no_model(tmp_path):
     # At the hard shop the two variants cost the same, and the cloud is too far away to matter.
-    slow = {v["name"]: {"fps": v["fps"] | {"server": 2}} for v in VARIANTS}
-    level = catalog({"small": {"hard": 47}, "medium": {"hard": 50}}, **slow)
-    with shops(tmp_path, level) as net:
+    with shops(tmp_path, catalog({"small": {"hard": 47.6}, "medium": {"hard": 50}})) as net:
+        net.fault(slow=("hard", "cloud"), rtt_ms=700)
         net.send("hard", 4, 600)
         loads, audits = net.node("hard").pool.totals["load"], audits_at(net, "hard")
         assert net.send("hard", 4, 4000).served_by.keys() == {"hard"}
@@ -200,6 +199,10 @@ def test_estimates_survive_a_restart_and_lapse_with_their_model(tmp_path):
         file = {"file": "a.onnx", "sha256": digit * 64, "layout": "yolov8", "input": {"size": 64}}
         return catalog(small=file)
 
+    def figures(found):
+        """What is in use is known again only after the next answers."""
+        return found["state"], [row | {"in_use": None} for row in found["variants"]]
+
     with shops(tmp_path, real("a")) as net:
         net.send("easy", 5, 200)
         before = audit(net, "easy")
@@ -207,7 +210,7 @@ def test_estimates_survive_a_restart_and_lapse_with_their_model(tmp_path):
         net.run(10)
         net.fault(start="easy")
         net.run(10)
-        assert audit(net, "easy") == before and net.served_by("easy") == "easy"
+        assert figures(audit(net, "easy")) == figures(before) and net.served_by("easy") == "easy"
         net.write(network(), real("b"))
         net.run(5)
         after = audit(net, "easy")
@@ -220,7 +223,8 @@ def test_estimates_survive_a_restart_and_lapse_with_their_model(tmp_path):
     [
         lambda saved: saved.update(records=3),
         lambda saved: saved["records"]["small"]["frames"].append([0] * 21),
-        lambda saved: saved["records"].pop("large"),
+        lambda saved: saved["records"].pop(saved["large"]),
+        lambda saved: saved.update(sources={"door": 3}),
     ],
 )
 def test_corrupt_audits_start_again_and_the_rest_of_the_state_stays(tmp_path, spoil):
@@ -278,12 +282,14 @@ def test_a_rehearsal_scores_answers_by_their_site(tmp_path, capsys):
 
 
 def test_check_warns_of_an_audit_or_a_site_that_can_have_no_effect(tmp_path, capsys):
-    shops(tmp_path, catalog({"small": {"eazy": 70}}), variants=["small"])
+    at_site = {"small": {"eazy": 70, "hard/door": 50}}
+    shops(tmp_path, catalog(at_site, small={"layout": "logits"}), variants=["small"])
     with pytest.raises(SystemExit, match="0"):
         main(["check", str(tmp_path / "network.yaml")])
     warnings = capsys.readouterr().err
     assert "'cats' has audit, but only one variant" in warnings
     assert "accuracy_at 'eazy', which is no node or site; did you mean 'easy'?" in warnings
+    assert "door" not in warnings
 
 
 def test_a_shop_that_keeps_its_frames_hardly_uses_its_narrow_link(tmp_path):

@@ -2,7 +2,9 @@ from pathlib import Path
 
 import pytest
 
-from infida.node.audits.agreement import agreement, compare, drawn, is_sure_of_something
+from infida.node.audits.agreement import agreement, compare, drawn, is_sure_of_something, luck
+from infida.node.audits.certainty import Certainty
+from infida.node.audits.estimates import Listing
 from infida.node.audits.evidence import Evidence, Saved
 from infida_base import chance, clock
 from infida_models.evaluation.accuracy import box_in_shares, mean_precision
@@ -10,6 +12,7 @@ from infida_models.evaluation.samples import Annotation, Sample
 from infida_models.vision.results import ClassScore, Detection, ImageSize, Prediction
 
 LISTED = {"small": 30.0, "between": 40.0, "medium": 50.0, "large": 60.0}
+TILES = "\ttiles"
 
 
 def seen(*boxes, side=100):
@@ -26,17 +29,28 @@ def percent(large, other):
     return agreement([compare(large, other)] * 2).percent
 
 
-def evidence():
+def listings(listed=LISTED, files=(), kin=()):
+    return {
+        name + form: Listing(points, dict(files).get(name, "file"), name in kin or None)
+        for name, points in listed.items()
+        for form in ("", TILES)
+    }
+
+
+def evidence(**options):
     chance.seed(0)
     found = Evidence(Saved())
-    found.adopt(LISTED, dict.fromkeys(LISTED, "file"))
+    found.adopt(listings(**options))
     return found
 
 
-def add(found, frames, **shares):
+def add(found, frames, reference="large", **shares):
+    """A name that ends with an underscore stands for the form with tiles."""
     for _ in range(frames):
-        found.add("large", {name: drawn(share) for name, share in shares.items()})
-    return dict(found.in_use)
+        draws = luck()
+        counts = {name.replace("_", TILES): drawn(share, draws) for name, share in shares.items()}
+        found.add(reference, counts)
+    return dict(found.in_use.plain)
 
 
 @pytest.mark.parametrize(
@@ -91,19 +105,91 @@ def test_the_margin_holds_the_truth_about_nineteen_times_in_twenty():
 def test_little_evidence_leaves_the_catalog_and_more_moves_further():
     found = evidence()
     assert add(found, 9, small=1) == {}
-    assert 50 < add(found, 1, small=1)["small"] < 55
-    assert add(found, 70, small=1)["small"] > 59.5
+    assert 85 < add(found, 1, small=1)["small"] < 92
+    assert add(found, 70, small=1)["small"] > 99
 
 
 def test_a_variant_that_never_ran_lies_between_its_neighbours():
     in_use = add(evidence(), 200, small=0.2, medium=0.9)
     assert in_use["between"] == pytest.approx((in_use["small"] + in_use["medium"]) / 2, abs=0.1)
-    assert in_use["small"] < 16 and 50 < in_use["medium"] < in_use["large"] == 60
+    assert in_use["small"] < 26 and 84 < in_use["medium"] < in_use["large"] == 100
 
 
-def test_a_smaller_variant_that_does_better_counts_as_equal():
+def test_variants_are_ranked_as_they_are_measured():
     in_use = add(evidence(), 200, small=0.9, medium=0.6)
-    assert in_use["small"] == in_use["between"] == in_use["medium"]
+    assert in_use["small"] - in_use["medium"] == pytest.approx(30, abs=5)
+
+
+@pytest.mark.parametrize("large", [35.0, 60.0, 95.0])
+def test_a_lead_does_not_depend_on_the_large_models_figure_in_the_catalog(large):
+    in_use = add(evidence(listed={"small": 30.0, "large": large}), 200, small=0.85)
+    assert in_use["large"] - in_use["small"] == pytest.approx(15, abs=3)
+
+
+def test_tiles_count_only_where_they_clearly_gain():
+    found = evidence()
+    shares = {"small": 0.3, "small_": 0.8, "medium": 0.7, "medium_": 0.71, "large": 0.8}
+    plain = add(found, 200, "large" + TILES, **shares)
+    tiled = dict(found.in_use.tiled)
+    assert tiled.keys() == {"small", "large"}
+    assert (tiled["small"], plain["large"], tiled["large"]) == pytest.approx((80, 80, 100), abs=6)
+
+
+def test_the_references_kin_lose_the_lead_that_may_be_only_likeness():
+    shares = {"small": 0.4, "small_": 0.88, "large": 0.97}
+    leads = []
+    for kin in ((), ("large",)):
+        found = evidence(kin=kin)
+        leads.append(
+            add(found, 200, "large" + TILES, **shares)["large"] - dict(found.in_use.tiled)["small"]
+        )
+    assert leads == pytest.approx([9, 0], abs=3)
+    # A blind model says little about the reference.
+    assert add(evidence(kin=["large"]), 200, "large" + TILES, small=0, large=0.97)["large"] > 80
+
+
+def test_only_the_boxes_that_clients_get_count():
+    found = evidence()
+    for _ in range(60):
+        found.add(
+            "large", {"small": compare(seen((0.9, 0), (0.8, 20)), seen((0.6, 0), (0.02, 20)))}
+        )
+    assert found.agreements["small"].percent == 100
+    assert found.follow_min_score(0.25)
+    assert (
+        found.agreements["small"].percent == 50 == pytest.approx(dict(found.in_use.plain)["small"])
+    )
+    assert found.with_all_boxes("small").percent == 100 and not found.fallen()
+
+
+def test_frames_of_release_0_2_0_count_beside_new_ones():
+    earlier = (2, 1, 0, 0, 0, 0, 0, 0, 0, 0, 1) + (0,) * 10
+    frames = [earlier, compare(seen((0.9, 0), (0.8, 20)), seen((0.95, 0), (0.06, 20)))]
+    assert (agreement(frames).percent, agreement(frames, 0.25).percent) == (100, 50)
+
+
+def test_estimates_stay_in_use_while_a_new_reference_takes_over():
+    found = evidence()
+    before = add(found, 80, small=0.9)
+    assert add(found, 15, "large" + TILES, small=0.3) == before
+    assert add(found, 10, "large" + TILES, small=0.3)["small"] < 50
+
+
+@pytest.mark.parametrize(
+    ("scores", "min_score", "expected"),
+    [
+        ([0.6] + [0.2] * 15, 0.25, True),
+        ([0.6] + [0.2] * 15, 0.01, False),
+        ([0.9] * 4 + [0.2] * 15, 0.25, False),
+        ([0.1] * 5, 0.25, False),
+    ],
+    ids=["doubts most", "clients get them", "sure of many", "clutter"],
+)
+def test_the_reference_knows_when_it_hardly_sees_a_scene(scores, min_score, expected):
+    certainty = Certainty([])
+    for _ in range(20):
+        certainty.add(seen(*((score, 0) for score in scores)))
+    assert certainty.misses_most(min_score) == expected
 
 
 def test_a_large_model_that_misses_what_others_see_is_no_judge():
@@ -113,7 +199,7 @@ def test_a_large_model_that_misses_what_others_see_is_no_judge():
         found.add_missed()
         in_use = add(found, 1, small=1)
     assert found.is_blind and in_use == {}
-    assert add(found, 30, small=1)["small"] > 59
+    assert add(found, 30, small=1)["small"] > 98
 
 
 def test_a_steady_scene_rarely_changes_what_is_in_use_and_never_warns():
@@ -135,16 +221,16 @@ def test_a_slow_fall_is_noticed_too():
 def test_all_lapses_with_the_large_model():
     found = evidence()
     add(found, 60, small=1)
-    assert not found.adopt(LISTED, dict.fromkeys(LISTED, "file")) and found.in_use
-    assert found.adopt(LISTED, dict.fromkeys(LISTED, "file") | {"large": "another"})
-    assert (found.in_use, found.frames) == ((), 0)
+    assert not found.adopt(listings()) and found.in_use.plain
+    assert found.adopt(listings(files={"large": "another"}))
+    assert (found.in_use, found.frames) == (((), ()), 0)
 
 
-def test_a_corrected_catalog_applies_at_once():
+def test_a_variant_that_is_added_to_the_catalog_gets_a_figure_at_once():
     found = evidence()
-    add(found, 80, small=1)
-    found.adopt(LISTED | {"large": 70.0}, dict.fromkeys(LISTED, "file"))
-    assert dict(found.in_use)["small"] > 69
+    add(found, 80, small=0.6)
+    found.adopt(listings(LISTED | {"new": 45.0}))
+    assert dict(found.in_use.plain)["new"] == pytest.approx(80, abs=5)
 
 
 def test_a_short_lack_of_the_large_model_loses_nothing_and_a_lasting_one_starts_again():
@@ -169,11 +255,9 @@ def test_a_fall_is_a_problem_for_a_week_after_the_last_good_day(monkeypatch):
 def test_the_record_of_a_variant_that_no_longer_runs_lapses():
     found = evidence()
     add(found, 80, small=0.5, medium=1)
-    assert add(found, 70, small=0.5)["medium"] < 55 and "medium" not in found.agreements
+    assert add(found, 70, small=0.5)["medium"] < 90 and "medium" not in found.agreements
 
 
-def test_variants_that_the_catalog_lists_as_equal_get_their_mean():
-    found = evidence()
-    found.adopt(LISTED | {"between": 30.0}, dict.fromkeys(LISTED, "file"))
-    in_use = add(found, 200, small=1, between=0)
-    assert in_use["small"] == in_use["between"] == pytest.approx(30, abs=1)
+def test_variants_that_the_catalog_lists_as_equal_are_told_apart():
+    in_use = add(evidence(listed=LISTED | {"between": 30.0}), 200, small=1, between=0)
+    assert (in_use["small"], in_use["between"]) == pytest.approx((100, 0), abs=1)

@@ -23,10 +23,11 @@ def test_sixty_real_frames_tell_an_easy_shop_from_a_hard_one(tmp_path, data):
             for count, image in enumerate(images, 1):
                 assert cluster.infer(shop, image, timeout_ms=60_000).is_success
                 until(lambda s=shop, n=count: cluster.metric(s, "infida_audits_total") >= n, 120)
-        (easy,), (hard,) = (audits(cluster, shop)["variants"] for shop in frames)
+        (_, easy), (_, hard) = (audits(cluster, shop)["variants"] for shop in frames)
+        assert easy["variant"] == hard["variant"] == "tiny-224p-int8"
         gap = easy["agreement_percent"] - hard["agreement_percent"]
         assert gap > easy["margin_percent"] + hard["margin_percent"]
-        assert easy["site_accuracy"] > 48 and hard["site_accuracy"] < 40
+        assert easy["site_accuracy"] > 89 and hard["site_accuracy"] < 74
         assert 0 < cluster.metric("edge", 'infida_audits_total{node="edge",outcome="empty"') < 30
         assert cluster.infer("crowded", frames["crowded"][0]).json()["variant"] == "detr-416p"
 
@@ -36,13 +37,18 @@ def test_status_and_the_dashboard_show_each_site(page, tmp_path):
     with Cluster(tmp_path, network(), catalog=catalog()) as cluster:
 
         def has_samples(shop):
-            return cluster.infer(shop).is_success and audits(cluster, shop).get("variants")
+            is_answered = cluster.infer(shop, source="<b>door</b>").is_success
+            row = next(iter(cluster.get(shop, "/allocation").json()["sources"]), {})
+            return is_answered and row.get("samples", 0) > 20 and row["node"] == places[shop]
 
+        places = {"easy": "easy", "hard": "cloud"}
         until(lambda: all([has_samples("easy"), has_samples("hard")]))
         page.goto(cluster.url("cloud"))
         page.wait_for_selector("#audits tr:has-text('hard')")
         assert "100% ± " in page.inner_text("#audits tr:has-text('easy'):has-text('small')")
         page.screenshot(path=tmp_path / "audits.png", full_page=True)
+        assert "at easy" in page.inner_text("#sources tr:has-text('easy')")
+        assert "<b>door</b>" in page.inner_text("#sources")
         assert page.errors == []
         shown = infida("status", f"--url={cluster.url('cloud')}").stdout
         print(shown)

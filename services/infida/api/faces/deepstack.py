@@ -63,7 +63,7 @@ def router(gateway: Gateway) -> APIRouter:
     @routes.post(
         "/v1/vision/detection",
         responses=schemas.INFERENCE_ERRORS,
-        openapi_extra={"parameters": [OPENAPI["task"]], "requestBody": _BODY},
+        openapi_extra={"parameters": [OPENAPI["task"], OPENAPI["source"]], "requestBody": _BODY},
     )
     @takes_key_in_form
     async def detection(request: Request) -> Response:

@@ -1,6 +1,6 @@
 """Prometheus metrics, read from the node's plain counters when they are scraped.
 
-Labels are names from the network file and the catalog, never text from a request.
+Labels here are names from the network file and the catalog, never text from a request.
 """
 
 import math
@@ -47,6 +47,12 @@ class _NodeMetrics(Collector):
         meaning = "Answers to requests that entered here, by the node that ran the model."
         yield counter("answers", meaning, counts.answered_by, "served_by")
         yield counter("inferences", "Inferences run here.", counts.inferences, "task", "variant")
+        meaning = "Those of the inferences that were for audits."
+        yield counter("audit_inferences", meaning, counts.audit_runs, "task", "variant")
+        seconds = {key: ms / 1000 for key, ms in counts.audit_ms.items()}
+        yield counter(
+            "audit_device_seconds", "Their time on the device.", seconds, "task", "variant"
+        )
         yield counter("forwarded", "Requests passed upstream.", counts.forwarded, "peer")
         meaning = "First answers given here for tasks that escalate, by what became of them."
         yield counter("first_answers", meaning, node.escalations.outcomes, "task", "outcome")

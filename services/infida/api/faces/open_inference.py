@@ -11,7 +11,7 @@ from infida.api.access import caller_of, for_clients, open_to_all
 from infida.api.faces import schemas, tensors
 from infida.api.faces.native import require_alive, require_ready
 from infida.api.gateway import Call, Gateway
-from infida.api.parameters import FLAGS, NUMBERS, flag, number
+from infida.api.parameters import FLAGS, NUMBERS, flag, number, source_name
 from infida.api.uploads import MAX_BODY_BYTES, Upload, checked_image
 from infida.node.exchange.errors import RequestError, unknown_task
 from infida.node.exchange.query import Query
@@ -49,6 +49,7 @@ def router(gateway: Gateway) -> APIRouter:
         given = call.parameters
         limits: dict[str, Any] = {k: number(k, given[k]) for k in NUMBERS if k in given}
         limits |= {name: flag(name, given[name]) for name in FLAGS if name in given}
+        limits["source"] = source_name(given.get("source", ""))
         respond = partial(tensors.write_response, call, _VERSION)
         return Call(Query(task, **limits), checked_image(image), respond)
 

@@ -24,6 +24,9 @@ class Inference(BaseModel):
     variant: str = Field(examples=["tiny-416p"])
     file: str | None = Field(None, description=_FILE)
     trial: bool = Field(False, description="Present if the task's trial answered")
+    wants_full_frame: bool = Field(
+        False, description="Present if an audit wants the source's next frame at full size"
+    )
     accuracy: float = Field(description="The variant's, in points", examples=[38.7])
     node: str = Field(description="The node that ran the model", examples=["metro"])
     path: list[str] = Field(examples=[["station-1", "metro"]])
@@ -57,16 +60,21 @@ class Loaded(Share):
     shared_by: list[str] | None = Field(None, description="If several tasks use these copies")
 
 
-class Agreement(BaseModel):
-    variant: str = Field(examples=["tiny-416p"])
-    catalog_accuracy: float = Field(examples=[38.7])
-    site_accuracy: float = Field(description="What placement and routing use", examples=[55.8])
-    agreement_percent: float = Field(description="With the large model", examples=[98.2])
+class Figures(BaseModel):
+    site_accuracy: float = Field(description="The mean of the site's sources", examples=[97.8])
+    agreement_percent: float = Field(description="With the reference", examples=[98.2])
     margin_percent: float = Field(
         description="The truth lies within this, 19 times in 20", examples=[3.1]
     )
     samples: int = Field(description="Audited frames with an object", examples=[60])
+    in_use: bool = Field(description="Whether it gives some source most of its answers")
+
+
+class Agreement(Figures):
+    variant: str = Field(examples=["tiny-416p"])
+    catalog_accuracy: float = Field(examples=[38.7])
     fell_from_percent: float | None = Field(description="If it was clearly higher this week")
+    with_tiles: Figures | None
 
 
 class Audit(BaseModel):
@@ -85,6 +93,8 @@ class Allocation(BaseModel):
     loaded: list[Loaded]
     fractional: list[Share] = Field(description="The policy's state, without shares near zero")
     audits: list[Audit] = Field(description="For the tasks that have been audited here")
+    sources: list[dict[str, Any]] = Field(description="What each camera gets, and its options")
+    trials: list[dict[str, Any]] = Field(description="The verdict of each trial at this node")
 
 
 def errors(meanings: dict[int, str]) -> dict[int | str, dict[str, Any]]:

@@ -14,6 +14,7 @@ from infida.cli.models.report import (
     print_fits,
     print_measured,
     size_of,
+    warn_if_mixed_data,
     warn_if_off_scale,
 )
 from infida_base.errors import InputError
@@ -132,6 +133,9 @@ def import_model(
             rich_help_panel=_ODD,
         ),
     ] = None,
+    measured_on: Annotated[
+        str | None, typer.Option(help="The data that --accuracy is from, such as COCO.")
+    ] = None,
 ) -> None:
     """Add your own model to a catalog. With --data, measure and calibrate it as well."""
     from infida_models.authoring.checking import warn_if_implausible
@@ -143,6 +147,8 @@ def import_model(
 
     if data and accuracy is not None:
         raise InputError("--data measures the accuracy; drop either it or --accuracy")
+    if measured_on is not None and accuracy is None:
+        raise InputError("--measured-on names the data behind --accuracy; give that too")
     family = family.strip()
     if not is_name(family) or len(family) > 100:
         raise InputError("--family needs a name of 1 to 100 visible characters")
@@ -162,6 +168,7 @@ def import_model(
         photo,
         export,
         bool(data),
+        measured_on,
     )
     before = CatalogEditor(catalog)
     measured = []
@@ -174,10 +181,12 @@ def import_model(
         if data and where:
             samples = read_dataset(data, variants, images)
             staged = [tried_on_data(each, where, samples) for each in staged]
-            for each in staged:
-                path = each.model or ModelStore().ensure(each.variant)
-                measured.append(profile_variant(each.variant, path, where, samples, calibrate=True))
-                warn_if_implausible(measured[-1].variant, path, where, samples, bool(each.guess))
+            paths = [each.model or ModelStore().ensure(each.variant) for each in staged]
+            measured = [
+                profile_variant(each.variant, path, where, samples, calibrate=True)
+                for each, path in zip(staged, paths, strict=True)
+            ]
+            warn_if_implausible(measured, paths, where, samples, any(e.guess for e in staged))
             variants = [each.variant for each in measured]
         with editing(catalog) as draft:
             added = [
@@ -195,6 +204,7 @@ def import_model(
             print_measured({family: measured}, where.description)
             print_fits(family, {each.variant.name: each.fit for each in measured if each.fit})
     warn_if_off_scale(catalog, {family: draft.families[family]})
+    warn_if_mixed_data(catalog, {family: draft.families[family]})
     if not data and not all(variant.accuracy for variant in added):
         note(
             "Its accuracy counts as 0 until you measure it: "

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from infida.cli.models import arguments
-from infida.cli.models.report import measured_as_json, print_measured
+from infida.cli.models.report import measured_as_json, print_measured, warn_if_mixed_data
 from infida_base.flags import AsJson, number
 from infida_base.progress import note
 from infida_models.storage.store import ModelStore
@@ -70,8 +70,7 @@ def profile(
         for key in families
     }
     for key in samples:
-        for result, path in zip(measured[key], paths[key], strict=True):
-            warn_if_implausible(result.variant, path, where, samples[key])
+        warn_if_implausible(measured[key], paths[key], where, samples[key])
     # Print the results first, so that the work is not lost if a file cannot be written.
     if as_json:
         listed = {key: measured_as_json(each) for key, each in measured.items()}
@@ -84,6 +83,7 @@ def profile(
             for key, results in measured.items():
                 for result in results:
                     draft.update(key, result.variant, result.figures)
+        warn_if_mixed_data(target, {key: draft.families[key] for key in measured})
     note(f"Wrote the figures to {target}" if target else "To keep the figures, add --save-as FILE")
     if plot:
         points = {key: [result.point for result in each] for key, each in measured.items()}

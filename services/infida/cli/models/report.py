@@ -10,7 +10,7 @@ from infida.cli.tables import print_table
 from infida_base.progress import note
 from infida_models.catalog import Variant
 from infida_models.evaluation.choice import Span, choice
-from infida_models.scales import off_scale
+from infida_models.scales import mixed_data, off_scale
 
 if TYPE_CHECKING:
     from infida_models.authoring.measuring import Measured
@@ -118,6 +118,27 @@ def off_scale_advice(catalog: Path, names: Sequence[str]) -> str:
         f"mixes models whose scores are not on one scale: there is no calibration for "
         f"{', '.join(names)}. The same min_score then means something else for each model; run "
         f"infida models calibrate {catalog} --data LABELLED_IMAGES, or with --images IMAGES"
+    )
+
+
+def warn_if_mixed_data(catalog: Path, families: Mapping[str, Sequence[Variant]]) -> None:
+    for family, variants in families.items():
+        if advice := mixed_data_advice(catalog, variants):
+            note(f"warning: family '{family}' {advice}")
+
+
+def mixed_data_advice(catalog: Path, variants: Sequence[Variant]) -> str | None:
+    parts = [
+        f"{', '.join(names)} on {data or 'data that is not recorded'}"
+        for data, names in mixed_data(variants).items()
+    ]
+    if not parts:
+        return None
+    return (
+        f"mixes accuracies from different data: {'; '.join(parts)}. Nodes compare these figures, "
+        f"so they may choose the worse model. Measure all on the same images, with infida models "
+        f"profile {catalog} --data LABELLED_IMAGES, and leave out those that cannot run here. If "
+        "the figures are comparable, give them the same measured_on in the catalog"
     )
 
 

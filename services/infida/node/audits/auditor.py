@@ -1,32 +1,37 @@
 """The audits of the requests that enter at this node, for tasks with `audit`."""
 
 import asyncio
-import hashlib
-from collections import Counter, deque
+import math
+from collections import Counter, defaultdict, deque
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
-from pydantic import ValidationError
+from pydantic import BaseModel, ValidationError
 
 from infida.network import Network
-from infida.network.schema import TaskSpec
+from infida.network.trials import written_name
 from infida.node import tuning
-from infida.node.audits.agreement import compare, drawn, is_sure_of_something
+from infida.node.audits import judging, names
+from infida.node.audits.advice import is_poor
+from infida.node.audits.agreement import is_sure_of_something
+from infida.node.audits.estimates import Listing
 from infida.node.audits.evidence import SETTLED_FRAMES, Evidence, Saved
+from infida.node.audits.judging import Seen
 from infida.node.audits.runs import Runs
-from infida.node.audits.sampling import Sampling
+from infida.node.audits.saving import FrameFolder
+from infida.node.audits.sources import Source, Sources
 from infida.node.audits.trips import Findings
 from infida.node.exchange.answer import Answer
 from infida.node.exchange.errors import RequestError
 from infida.node.exchange.query import Head, Query
 from infida.node.requests.states import OnOutcome
 from infida.node.telemetry.logs import log
-from infida.placement.messages import Accuracies
+from infida.placement.messages import MOST_ASSESSMENTS, Assessment, Label
 from infida_base import chance, clock
 from infida_base.backoff import Pause
-from infida_models.catalog import Variant
+from infida_models.vision.formats import stored_size
 
 # Frames wait in memory for their turn, and are dropped after this.
 _MOST_WAITING_BYTES, _LONGEST_WAIT_SECONDS = 32 << 20, 300.0
@@ -34,24 +39,31 @@ _FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 1.0, 60.0
 
 
 class _Frame(NamedTuple):
-    task: str
+    source: Source
     image: bytes
     since: float
 
 
+class _SavedSources(BaseModel):
+    """These are in a task's saved state, beside the evidence for its unnamed requests."""
+
+    sources: dict[Label, Saved] = {}
+
+
 @dataclass
 class AuditedTask:
-    evidence: Evidence
-    sampling: Sampling
     outcomes: Counter[str] = field(default_factory=Counter)
     obstacle: str = ""
     """This says why the last audit did not run. It is empty if that audit ran."""
+    usual_obstacle: str = ""
+    """For a trial, this says why the usual family did not run in the last audit."""
 
 
 class Auditor:
-    def __init__(self, name: str, network: Network) -> None:
+    def __init__(self, name: str, network: Network, folder: FrameFolder | None = None) -> None:
         self.tasks: dict[str, AuditedTask] = {}
-        self._name, self._entered_at = name, dict[str, float]()
+        self.sources = Sources()
+        self._name, self._folder = name, folder
         self._waiting, self._added = deque[_Frame](), asyncio.Event()
         self._flood_until = 0.0
         self.adopt(network)
@@ -59,57 +71,82 @@ class Auditor:
     def adopt(self, network: Network) -> None:
         self._network = network
         audited = [name for name, task in network.tasks.items() if task.audit]
-        self.tasks = {name: self.tasks.get(name) or _started(Saved()) for name in audited}
-        self._entered_at = {t: at for t, at in self._entered_at.items() if t in network.tasks}
-        for name, task in self.tasks.items():
-            variants = network.variants(name)
-            models = {v.name: _identity(v, network.tasks[name]) for v in variants}
-            if task.evidence.adopt({v.name: v.accuracy for v in variants}, models):
-                task.sampling.want(SETTLED_FRAMES)
+        ended = self.tasks.keys() - audited
+        self.tasks = {name: self.tasks.get(name) or AuditedTask() for name in audited}
+        self._listings: dict[str, dict[str, Listing]] = {}
+        self.sources.keep(network.tasks.keys() - ended)
+        for source in self.sources:
+            self._follow_network(source)
         sharers = [network.sharers[holder] for holder in network.audited]
-        self.concerned: set[str | None] = {name for names in sharers for name in names}
-        """These are the tasks for which a client's request must pass `enter`."""
+        self.concerned: set[str | None] = {name for tasks in sharers for name in tasks}
+        """For these tasks, a client's request must pass `enter` even if it names no source."""
+        self.concerned |= {name for name, task in network.tasks.items() if task.escalate}
         if network.spec.tasks[0].name in self.concerned:
             self.concerned.add(None)
 
     def enter(self, head: Head, image: bytes, done: OnOutcome) -> tuple[Head, OnOutcome]:
-        name = head.query.task or self._network.spec.tasks[0].name
-        self._entered_at[name] = clock.now()
-        if head.query.in_flood:
-            self._flood_until = clock.now() + tuning.CROWDED_SECONDS
-        if (task := self.tasks.get(name)) is None:
+        query = head.query
+        if (task := self._network.tasks.get(query.task or self._network.written_tasks[0])) is None:
             return head, done
-        if task.sampling.picks(self._network.tasks[name].audit, len(image)):
-            done = partial(self._after_answer, _Frame(name, image, clock.now()), done)
-        return replace(head, query=replace(head.query, audited=task.evidence.in_use)), done
+        source = self.sources.find(task.name, query.source) or self._add(task.name, query.source)
+        source.history.arrived(query.min_score)
+        source.tiles = task.tiles if query.tiles is None else query.tiles
+        if query.in_flood:
+            self._flood_until = clock.now() + tuning.CROWDED_SECONDS
+        if not task.audit:
+            return head, partial(self._after_answer, source, None, False, done)
+        if source.evidence.follow_min_score(source.history.min_score):
+            self.sources.reassessed(task.name)
+        frame, is_due = None, source.sampling.picks(task.audit, len(image))
+        if query.downscaled:
+            source.owes_full_frame |= is_due
+        elif is_due or source.owes_full_frame:
+            frame, source.owes_full_frame = _Frame(source, image, clock.now()), False
+        if frame is not None and not self._network.emulated:
+            source.frame = stored_size(image) or source.frame
+        plain, tiled = self.sources.estimate(source)
+        head = replace(head, query=replace(query, audited=plain, audited_tiles=tiled))
+        return head, partial(self._after_answer, source, frame, source.owes_full_frame, done)
 
-    def for_placement(self, holder: str) -> Accuracies:
-        """Return the accuracies by which placement values the holder's models.
+    def assessments(self, holder: str) -> tuple[Assessment, ...]:
+        """Return what is known of the sources that use the holder's models, by their demand.
 
-        Each variant gets its lowest accuracy among the tasks that share the models and are used
-        here.
+        Return nothing while audits have found nothing.
         """
-        sharers = self._network.sharers[holder]
-        found = {n: dict(self.tasks[n].evidence.in_use) for n in sharers if n in self.tasks}
-        since = clock.now() - tuning.NEED_HOLD_SECONDS
-        asked = [name for name in sharers if self._entered_at.get(name, since) > since]
-        used = [found.get(name, {}) for name in asked] or [*filter(None, found.values())]
-        if not any(used):
+        sources = [s for task in self._network.sharers[holder] for s in self.sources.of(task)]
+        if not any(source.evidence.in_use.plain for source in sources):
             return ()
-        return tuple(
-            (variant.name, min(each.get(variant.name, variant.accuracy) for each in used))
-            for variant in self._network.variants(holder)
-        )
+        # The shares stay as they were while no source has requests.
+        latest = max(source.history.last_seen for source in sources)
+        demands = {source: source.history.demand(latest) for source in sources}
+        if not any(demands.values()):
+            demands = {source: 1.0 for source in sources if source.evidence.in_use.plain}
+        alike = defaultdict[Assessment, float](float)
+        for source, demand in demands.items():
+            alike[self.sources.assessment(source)] += demand
+        kept = Counter(alike).most_common(MOST_ASSESSMENTS)
+        total = math.fsum(demand for _, demand in kept)
+        shares = ((each, round(demand / total, 3)) for each, demand in kept)
+        return tuple(replace(each, share=share) for each, share in shares if share)
 
     def state(self) -> dict[str, Any]:
-        return {name: task.evidence.saved() for name, task in self.tasks.items()}
+        found = {}
+        for task in self.tasks:
+            saved = {s.name: s.evidence.saved() for s in self.sources.of(task) if s.evidence.large}
+            found[task] = saved.pop("", Saved().model_dump()) | {"sources": saved}
+        return found
 
     def restore(self, state: Mapping[str, Any]) -> None:
-        for name in self.tasks.keys() & state.keys():
+        for task in sorted(self.tasks.keys() & state.keys()):
             try:
-                self.tasks[name] = _started(Saved.model_validate(state[name]))
+                saved = _SavedSources.model_validate(state[task]).sources
+                saved[""] = Saved.model_validate(state[task])
             except ValidationError:
-                log.warning("the saved audits of '%s' are corrupt, so they start again", name)
+                log.warning("the saved audits of '%s' are corrupt, so they start again", task)
+                continue
+            for name, each in saved.items():
+                if each.large:
+                    self._add(task, name).begin_with(Evidence(each), name)
         self.adopt(self._network)
 
     async def run(self, runs: Runs) -> None:
@@ -120,8 +157,9 @@ class Auditor:
                 self._added.clear()
                 await self._added.wait()
             await self._end_of_flood()
-            frame = self._waiting.popleft()
-            if frame.task not in self.tasks or clock.now() > frame.since + _LONGEST_WAIT_SECONDS:
+            frame = self._next_frame()
+            is_wanted = frame.source in self.sources and frame.source.task in self.tasks
+            if not is_wanted or clock.now() > frame.since + _LONGEST_WAIT_SECONDS:
                 continue
             if await self._audit(runs, frame):
                 pause.reset()
@@ -130,35 +168,85 @@ class Auditor:
                 await asyncio.sleep(pause.seconds * (0.5 + chance.draw()))
                 pause.double()
 
+    def _add(self, task: str, name: str) -> Source:
+        source = self.sources.find(task, name) or self.sources.add(Source(task, name))
+        if not source.history.requests:
+            self._follow_network(source)
+        return source
+
+    def _follow_network(self, source: Source) -> None:
+        if (task := source.task) not in self.tasks:
+            return
+        if task not in self._listings:
+            self._listings[task] = judging.listings_of(self._network, task)
+        if source.evidence.adopt(self._listings[task]):
+            source.sampling.want(SETTLED_FRAMES)
+
+    def _next_frame(self) -> _Frame:
+        """Take the oldest frame of the source that needs audits most."""
+        frame = max(self._waiting, key=lambda each: max(each.source.sampling.frames_wanted, 0))
+        # A source that is always audited must not keep the others waiting until their frames lapse.
+        if clock.now() > self._waiting[0].since + _LONGEST_WAIT_SECONDS / 2:
+            frame = self._waiting[0]
+        self._waiting.remove(frame)
+        return frame
+
     async def _end_of_flood(self) -> None:
         """Wait while there is a flood, which leaves no time to load an audit's models."""
         while (seconds := self._flood_until - clock.now()) > 0:
-            for name in self.tasks.keys() & {frame.task for frame in self._waiting}:
+            for name in self.tasks.keys() & {frame.source.task for frame in self._waiting}:
                 self.tasks[name].obstacle = f"{self._name} gets more requests than it can serve"
             await asyncio.sleep(seconds)
 
-    def _after_answer(self, frame: _Frame, done: OnOutcome, outcome: Answer | Exception) -> None:
-        done(outcome)
+    def _after_answer(
+        self,
+        source: Source,
+        frame: _Frame | None,
+        wants_full_frame: bool,
+        done: OnOutcome,
+        outcome: Answer | Exception,
+    ) -> None:
         # Only an answer shows that the bytes are an image.
-        if isinstance(outcome, Answer) and (task := self.tasks.get(frame.task)):
-            waiting = sum(each.task == frame.task for each in self._waiting)
+        if not isinstance(outcome, Answer):
+            return done(outcome)
+        if wants_full_frame:
+            outcome.ask_for_full_frame()
+        done(outcome)
+        source.history.answered(outcome)
+        if frame is not None:
+            waiting = sum(each.source is source for each in self._waiting)
             size = len(frame.image) + sum(len(each.image) for each in self._waiting)
-            if waiting < max(task.sampling.frames_wanted, 1) and size <= _MOST_WAITING_BYTES:
+            if waiting < max(source.sampling.frames_wanted, 1) and size <= _MOST_WAITING_BYTES:
                 self._waiting.append(frame)
                 self._added.set()
+        return None
 
     async def _audit(self, runs: Runs, frame: _Frame) -> bool:
         """Return False if the audit could not run."""
-        task, variants = self.tasks[frame.task], self._network.variants(frame.task)
+        source, name = frame.source, frame.source.task
+        task, variants = self.tasks[name], judging.judged_variants(self._network, name)
         try:
-            findings = await runs.audit(Query(frame.task), (), frame.image)
-            is_same = self.tasks.get(frame.task) is task
-            if not is_same or self._network.variants(frame.task) != variants:
-                raise RequestError(503, f"'{frame.task}' was edited during an audit")
-            outcome = self._learn(frame.task, findings)
+            own, usual = await self._findings(runs, frame, name), None
+            if written_name(name) != name:
+                try:
+                    usual, task.usual_obstacle = (
+                        await self._findings(runs, frame, written_name(name)),
+                        "",
+                    )
+                except RequestError as error:
+                    task.usual_obstacle = str(error)
+            is_same = self.tasks.get(name) is task
+            if not is_same or judging.judged_variants(self._network, name) != variants:
+                raise RequestError(503, f"'{name}' was edited during an audit")
+            seen = judging.seen_in(variants, own, usual)
+            outcome = self._learn(source, seen)
+            source.history.audits.count += 1
+            if self._folder is not None and (in_use := source.history.in_use()):
+                form = in_use.first_form or in_use.form
+                await self._folder.offer(name, source.name, frame.image, seen, form)
         except Exception as error:
             if not isinstance(error, RequestError):
-                log.exception("an audit of '%s' failed", frame.task)
+                log.exception("an audit of '%s' failed", name)
             task.outcomes["not run"] += 1
             task.obstacle = str(error)
             return False
@@ -166,48 +254,43 @@ class Auditor:
         task.obstacle = ""
         return True
 
-    def _learn(self, name: str, findings: Findings) -> str:
-        task, large = self.tasks[name], findings.large
-        variants = {variant.name: variant for variant in self._network.variants(name)}
-        found = {
-            variant: finding.prediction
-            for variant, finding in findings.by_variant.items()
-            if variant in variants and finding.file == variants[variant].key
-        }
-        if large not in found:
-            raise RequestError(503, f"the repository has another file for {large}")
-        truth = found.pop(large)
-        others = {n: p for n, p in found.items() if variants[n].accuracy < variants[large].accuracy}
-        if truth is None:
-            at_site = partial(self._network.emulated_accuracy, entry=self._name)
-            top = at_site(variants[large]) or 1.0
-            counts = {variant: drawn(at_site(variants[variant]) / top) for variant in others}
-        elif is_sure_of_something(truth):
-            counts = {variant: compare(truth, each) for variant, each in others.items() if each}
+    async def _findings(self, runs: Runs, frame: _Frame, task: str) -> Findings:
+        spending = frame.source.history.audits
+        # To say what would help, a node must also know the variants that it has no memory for.
+        more = [v.name for v in self._network.variants(task)] if is_poor(frame.source) else []
+        findings = await runs.audit(Query(task, tiles=True), more, frame.image, spending=spending)
+        spending.device_ms += findings.device_ms
+        return findings
+
+    def _learn(self, source: Source, seen: Seen) -> str:
+        evidence, sampling = source.evidence, source.sampling
+        if not seen.others():
+            sampling.audited(was_evidence=False)
+            raise RequestError(503, self._why_alone(source.task, seen.reference))
+        self.sources.reassessed(source.task)
+        if seen.truth is None:
+            counts = judging.emulated_counts(seen, partial(self._emulated_accuracy, source))
         else:
-            task.sampling.audited(was_evidence=False)
-            if not any(map(is_sure_of_something, filter(None, others.values()))):
-                return "empty"
-            task.evidence.add_missed()
-            return "missed by the large model"
-        if not counts:
-            task.sampling.audited(was_evidence=False)
-            raise RequestError(503, f"no node has room for a variant to compare with {large}")
-        task.sampling.audited(was_evidence=True)
-        task.sampling.want(task.evidence.add(large, counts))
+            evidence.certainty.add(seen.truth)
+            if (found := judging.counts_of(seen)) is None:
+                sampling.audited(was_evidence=False)
+                if not any(map(is_sure_of_something, filter(None, seen.others().values()))):
+                    return "empty"
+                evidence.add_missed()
+                return "missed by the large model"
+            counts = found
+        sampling.audited(was_evidence=True)
+        sampling.want(evidence.add(seen.reference, counts))
         return "compared"
 
+    def _why_alone(self, task: str, reference: str) -> str:
+        large = names.variant_of(reference)
+        if len(self._network.variants(task)) == 1:
+            return f"{large} is the only variant, so there is nothing to compare"
+        return f"no node has room for a variant to compare with {large}"
 
-def _started(saved: Saved) -> AuditedTask:
-    evidence = Evidence(saved)
-    return AuditedTask(evidence, Sampling(SETTLED_FRAMES - evidence.frames))
-
-
-def _identity(variant: Variant, task: TaskSpec) -> str:
-    """Return a hash of all that the variant's answers depend on."""
-    reading = variant.model_dump_json(include={"input", "layout", "output", "calibration"})
-    text = repr((variant.key, reading, variant.class_names, sorted(task.classes or ())))
-    # Without these keys the hash is that of earlier releases, whose saved estimates then count.
-    if settings := task.model_dump(include={"tiles", "max_detections", "max_overlap"}):
-        text += repr(settings)
-    return hashlib.sha256(text.encode()).hexdigest()[:16]
+    def _emulated_accuracy(self, source: Source, form: str) -> float:
+        task = written_name(source.task) if names.is_usual(form) else source.task
+        variant = next(v for v in self._network.variants(task) if v.name == names.variant_of(form))
+        tiles = names.has_tiles(form)
+        return self._network.emulated_accuracy(variant, self._name, source.name, tiles)

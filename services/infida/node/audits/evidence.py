@@ -1,15 +1,16 @@
-"""What one task's audits at one entry node have shown, and the accuracies that follow from it."""
+"""What the audits of one source have shown."""
 
 import math
-from collections import defaultdict, deque
+from collections import deque
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
-import numpy as np
-from annotated_types import Len
-from pydantic import AfterValidator, BaseModel, NonNegativeInt, model_validator
+from pydantic import AfterValidator, BaseModel, Field, NonNegativeInt, model_validator
 
-from infida.node.audits.agreement import BANDS, Agreement, Counts, agreement
+from infida.node.audits import names
+from infida.node.audits.agreement import MIN_SCORE, Agreement, Counts, agreement, checked, lead
+from infida.node.audits.certainty import Certainty, Sighting
+from infida.node.audits.estimates import NO_ESTIMATE, Estimate, Listing, estimate
 from infida.placement.messages import Accuracies, Points
 from infida_base import clock
 
@@ -18,10 +19,7 @@ LEAST_FRAMES, SETTLED_FRAMES, MOST_FRAMES = 10, 60, 200
 
 An estimate has settled at the second number. Only the third number of frames is kept.
 """
-# A site's agreement is usually within this many percent of what the catalog implies.
-_CATALOG_ERROR = 20.0
-_MARGIN_ERRORS = 2.0
-_LEAST_STEP = 0.25
+_LEAST_STEP = 0.5
 """An accuracy in use changes only by more than this many points."""
 # The latest frames are compared with the earlier ones, in standard errors. Every audit repeats the
 # test, so a usual limit would often be passed by chance.
@@ -32,36 +30,35 @@ _FALL_PERCENT, _USUAL_DAYS = 10.0, 7
 _FRAMES_TO_CHANGE_LARGE = 10
 _SEEN_FRAMES = 50
 
-
-def _has_objects(counts: Counts) -> Counts:
-    if not counts[0] or sum(counts[1 : 1 + BANDS]) > counts[0]:
-        raise ValueError("a frame has more right boxes than objects")
-    return counts
-
-
-_Counts = Annotated[
-    tuple[NonNegativeInt, ...], Len(1 + 2 * BANDS, 1 + 2 * BANDS), AfterValidator(_has_objects)
-]
+_Counts = Annotated[tuple[NonNegativeInt, ...], AfterValidator(checked)]
 
 
 class Record(BaseModel):
-    """The evidence about one variant."""
+    """The evidence about one form of a variant."""
 
     model: str
     """This identifies the variant's model. The record lapses when this changes."""
     frames: list[_Counts] = []
+    numbers: list[NonNegativeInt] = []
+    """These number the latest of `frames`, so that two forms can be compared on the same ones."""
     left_out: NonNegativeInt = 0
     """This counts the audits since the variant last ran."""
     best: dict[int, Points] = {}
     """For each day since 1970, this has the highest agreement that was certain."""
 
+    def by_number(self) -> dict[int, Counts]:
+        return dict(zip(reversed(self.numbers), reversed(self.frames), strict=False))
+
 
 class Saved(BaseModel):
     large: str = ""
-    """This is the variant that the others are compared with."""
+    """This is the reference: the form that the others are compared with."""
     records: dict[str, Record] = {}
     in_use: Accuracies = ()
+    in_use_tiled: Accuracies = ()
     missed: list[bool] = []
+    sightings: list[Sighting] = []
+    min_score: Annotated[float, Field(ge=0, le=1)] = MIN_SCORE
 
     @model_validator(mode="after")
     def _names_the_large_model(self) -> Self:
@@ -72,12 +69,16 @@ class Saved(BaseModel):
 
 class Evidence:
     def __init__(self, saved: Saved) -> None:
-        self.large, self._records, self.in_use = saved.large, saved.records, saved.in_use
+        self.large, self._records = saved.large, saved.records
+        self.in_use = Estimate(saved.in_use, saved.in_use_tiled)
+        self._number = max((n for each in self._records.values() for n in each.numbers), default=0)
         self._missed = deque(saved.missed, maxlen=_SEEN_FRAMES)
         """For each recent frame with an object, this says if only a smaller variant was sure."""
         self._against_another = 0
-        self._listed: Mapping[str, float] = {}
-        self._models: Mapping[str, str] = {}
+        self.certainty = Certainty(saved.sightings)
+        self.min_score = saved.min_score
+        """The source's clients get the boxes from this score on, so only those count."""
+        self.listings: Mapping[str, Listing] = {}
         self.agreements: dict[str, Agreement] = {}
         self._measure()
 
@@ -93,46 +94,91 @@ class Evidence:
         """
         return sum(self._missed) > max(len(self._missed) / 2, LEAST_FRAMES / 2)
 
+    def follow_min_score(self, min_score: float) -> bool:
+        """Judge by the boxes from this band of scores on. Return whether that is a change."""
+        if min_score == self.min_score:
+            return False
+        self.min_score = min_score
+        for record in self._records.values():
+            record.best = {}
+        self._measure()
+        if self.agreements:
+            self.in_use = self._estimate()
+        return True
+
+    def with_all_boxes(self, form: str) -> Agreement | None:
+        """Return what the form's agreement would be with the lowest `min_score`."""
+        return agreement(self._records[form].frames) if form in self.agreements else None
+
+    def agreement_of(self, form: str) -> Agreement | None:
+        """Return the form's agreement if it is known. The reference agrees with itself."""
+        if form == self.large and self.agreements:
+            return Agreement(100.0, 0.0, self.frames)
+        return self.agreements.get(form)
+
+    def lead(self, form: str, other: str) -> Agreement | None:
+        """Return by how much `form` agrees more than `other`, in the frames that both ran on."""
+        if self.large in (form, other):
+            if (found := self.agreements.get(other if form == self.large else form)) is None:
+                return None
+            gap = 100 - found.percent
+            return found._replace(percent=gap if form == self.large else -gap)
+        if form not in self._records or other not in self._records:
+            return None
+        own, others = self._records[form].by_number(), self._records[other].by_number()
+        if len(shared := sorted(own.keys() & others.keys())) < LEAST_FRAMES:
+            return None
+        return lead([own[n] for n in shared], [others[n] for n in shared], self.min_score)
+
     def saved(self) -> dict[str, Any]:
-        return Saved(
-            large=self.large, records=self._records, in_use=self.in_use, missed=[*self._missed]
+        return Saved.model_construct(
+            large=self.large,
+            records=self._records,
+            in_use=self.in_use.plain,
+            in_use_tiled=self.in_use.tiled,
+            missed=[*self._missed],
+            sightings=[*self.certainty.sightings],
+            min_score=self.min_score,
         ).model_dump()
 
-    def adopt(self, listed: Mapping[str, float], models: Mapping[str, str]) -> bool:
-        """Take each variant's accuracy in the catalog, and the identity of its model.
-
-        Return True if some evidence has lapsed.
-        """
-        changed = bool(self._listed) and listed != self._listed
-        self._listed, self._models = listed, models
-        lapsed = [name for name, each in self._records.items() if each.model != models.get(name)]
+    def adopt(self, listings: Mapping[str, Listing]) -> bool:
+        """Take what the catalog says of each form. Return True if some evidence has lapsed."""
+        changed = bool(self.listings) and listings != self.listings
+        self.listings = listings
+        lapsed = [
+            name
+            for name, record in self._records.items()
+            if name not in listings or record.model != listings[name].model
+        ]
         if self.large in lapsed:
             self._start_again("")
         for name in lapsed:
             self._records.pop(name, None)
-        if lapsed or changed or dict(self.in_use).get(self.large) != listed.get(self.large):
+        if lapsed or changed or dict(self.in_use.plain).keys() != {*filter(names.is_own, listings)}:
             self._measure()
-            self.in_use = self._estimates()
+            self.in_use = self._estimate()
         return bool(lapsed)
 
     def add_missed(self) -> None:
         self._missed.append(True)
         if self.is_blind:
-            self.in_use = ()
+            self.in_use = NO_ESTIMATE
 
     def add(self, large: str, counts: Mapping[str, Counts]) -> int:
-        """Add one frame's counts, by variant. Return how many more frames should follow soon."""
+        """Add one frame's counts, by form. Return how many more frames should follow soon."""
         self._against_another = self._against_another + 1 if large != self.large else 0
         if self._against_another:
             if self.frames and self._against_another < _FRAMES_TO_CHANGE_LARGE:
                 return _FRAMES_TO_CHANGE_LARGE - self._against_another
             self._start_again(large)
         self._missed.append(False)
-        for name in (self._records.keys() | counts.keys()) - {large}:
-            record = self._records.setdefault(name, Record(model=self._models[name]))
+        self._number += 1
+        for name in sorted((self._records.keys() | counts.keys()) - {large}):
+            record = self._records.setdefault(name, Record(model=self.listings[name].model))
             record.left_out = 0 if name in counts else record.left_out + 1
             if name in counts:
                 record.frames = [*record.frames[1 - MOST_FRAMES :], counts[name]]
+                record.numbers = [*record.numbers[1 - MOST_FRAMES :], self._number]
         stale = [name for name, each in self._records.items() if each.left_out > SETTLED_FRAMES]
         for name in stale:
             del self._records[name]
@@ -142,32 +188,35 @@ class Evidence:
                 record.frames = [] if record.left_out else record.frames[-_LATEST_FRAMES // 2 :]
         self._measure()
         self._note_best()
-        if has_changed or stale or self._is_out_of_date():
-            self.in_use = self._estimates()
+        # The figures against an earlier reference stay in use until there are new ones.
+        if self.agreements:
+            new = self._estimate()
+            has_settled = self.frames == SETTLED_FRAMES
+            if has_changed or stale or has_settled or self._differs_from_in_use(new):
+                self.in_use = new
         suspicious = self._surprise(_FIRST_SIGN_FRAMES) > _SUSPICIOUS
         return max(SETTLED_FRAMES - self.frames, _FIRST_SIGN_FRAMES if suspicious else 0)
 
-    def margin(self, variant: str) -> float:
-        return _MARGIN_ERRORS * self.agreements[variant].error
-
     def fallen(self) -> dict[str, float]:
-        """Return the variants that agree clearly less than before, with the earlier percentage."""
+        """Return the forms that agree clearly less than before, with the earlier percentage."""
         return {
             name: usual
             for name, now in self.agreements.items()
             if (usual := max(self._records[name].best.values(), default=0)) - _FALL_PERCENT
-            > now.percent + self.margin(name)
+            > now.percent + now.margin
         }
 
     def _start_again(self, large: str) -> None:
-        self.large, self.in_use = large, ()
-        self._records = {large: Record(model=self._models[large])} if large else {}
+        if self.large:
+            self.certainty = Certainty([])
+        self.large = large
+        self._records = {large: Record(model=self.listings[large].model)} if large else {}
         self._missed.clear()
         self._against_another = 0
 
     def _measure(self) -> None:
         self.agreements = {
-            name: agreement(record.frames)
+            name: agreement(record.frames, self.min_score)
             for name, record in self._records.items()
             if len(record.frames) >= LEAST_FRAMES
         }
@@ -177,46 +226,43 @@ class Evidence:
         for name, now in self.agreements.items():
             record = self._records[name]
             best = {day: each for day, each in record.best.items() if today - day <= _USUAL_DAYS}
-            record.best = best | {today: max(now.percent - self.margin(name), best.get(today, 0))}
+            record.best = best | {today: max(now.percent - now.margin, best.get(today, 0))}
 
     def _surprise(self, count: int) -> float:
         """Return how far the latest frames are from the earlier ones, in standard errors."""
         found = [0.0]
         for frames in (record.frames for record in self._records.values() if not record.left_out):
             if len(frames) >= count + _LATEST_FRAMES:
-                earlier, latest = agreement(frames[:-count]), agreement(frames[-count:])
+                earlier, latest = (
+                    agreement(f, self.min_score) for f in (frames[:-count], frames[-count:])
+                )
                 by_chance = earlier.spread * math.sqrt(1 + earlier.frames / count)
                 gap = abs(latest.percent - earlier.percent)
                 found.append(gap / math.hypot(by_chance, 100 / count))
         return max(found)
 
-    def _is_out_of_date(self) -> bool:
-        """Return whether an estimate differs from the accuracy in use by more than its noise.
+    def _differs_from_in_use(self, new: Estimate) -> bool:
+        """Return whether an estimate differs from the one in use by more than its noise.
 
         Smaller changes are ignored, since any change may move a model.
         """
-        old, new, top = dict(self.in_use), dict(self._estimates()), self._listed[self.large]
-        return old.keys() != new.keys() or any(
-            abs(new[name] - old[name]) > max(_MARGIN_ERRORS * found.spread * top / 100, _LEAST_STEP)
-            for name, found in self.agreements.items()
-            if name in new
-        )
+        before, after = self.in_use.by_form(), new.by_form()
+        if dict(self.in_use.plain).keys() != dict(new.plain).keys():
+            return True
+        for form in before.keys() | after.keys():
+            old, now = (each.get(form, each[names.plain(form)]) for each in (before, after))
+            found = self.agreements.get(form) or self.agreements.get(names.plain(form))
+            if found and abs(now - old) > max(2 * found.spread, _LEAST_STEP):
+                return True
+        return False
 
-    def _estimates(self) -> Accuracies:
-        listed = self._listed
+    def _estimate(self) -> Estimate:
         if not self.agreements or self.is_blind:
-            return ()
-        top, measured = listed[self.large], defaultdict(list)
-        for name, found in self.agreements.items():
-            trust = _CATALOG_ERROR**2 / (_CATALOG_ERROR**2 + found.error**2)
-            points = trust * found.percent * top / 100 + (1 - trust) * listed[name]
-            measured[listed[name]].append(points)
-        means = {points: sum(each) / len(each) for points, each in measured.items()}
-        at, values = np.array(sorted(({0.0: 0.0} | means | {top: top}).items())).T
-        # The catalog's order stays: adverts and min_accuracy rely on it, and noise cannot flip it.
-        values = (np.maximum.accumulate(values) + np.minimum.accumulate(values[::-1])[::-1]) / 2
-        # A variant that has not run lies between its neighbours in the catalog.
-        return tuple(
-            (name, points if points >= top else round(float(np.interp(points, at, values)), 1))
-            for name, points in listed.items()
-        )
+            return NO_ESTIMATE
+        tile_gains = {
+            name: gain
+            for name in self.agreements
+            if names.is_own(name)
+            if (gain := self.lead(names.form_name(name, True), name))
+        }
+        return estimate(self.listings, self.large, self.agreements, tile_gains)

@@ -1,11 +1,11 @@
-"""Which requests of one task are audited. The choice never depends on what a frame shows."""
+"""Which requests of one source are audited. The choice never depends on what a frame shows."""
 
 import math
 
 from infida_base import chance
 
 SETTLED_SHARE = 0.1
-"""Once a task's estimates have settled, it is audited at this share of its `audit`."""
+"""Once a source's estimates have settled, it is audited at this share of its `audit`."""
 # An empty frame counts a little, so that an empty scene does not keep the full share for ever.
 _EMPTY_FRAME_WORTH = 0.2
 # A JPEG file's size follows the light and the sharpness, and reading it costs nothing.
@@ -15,7 +15,7 @@ _SIZE_FRAMES, _SIZE_CHANGE, _FRAMES_AFTER_CHANGE = 50, math.log(1.4), 20
 class Sampling:
     def __init__(self, frames_wanted: float) -> None:
         self.frames_wanted = frames_wanted
-        """The task is audited at its full share until it has had this many more frames."""
+        """The source is audited at its full share until it has had this many more frames."""
         self._log_size = self._known_log_size = 0.0
         self._seen = 0
 

@@ -2,11 +2,12 @@
 
 import asyncio
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from urllib.parse import urlencode
 
 from pydantic import TypeAdapter, ValidationError
 
+from infida.node.audits.history import Spending
 from infida.node.exchange.errors import RequestError
 from infida.node.exchange.query import Head
 from infida.node.peers.peer import error_text
@@ -14,7 +15,7 @@ from infida.node.requests.attempts import Attempt, Trip
 from infida.node.requests.context import RequestContext
 from infida.node.routing.options import Option
 from infida.node.routing.table import Table
-from infida.placement.messages import Label
+from infida.placement.messages import Amount, Label
 from infida_base import clock
 from infida_models.vision.results import Prediction
 
@@ -27,6 +28,7 @@ class Finding:
     file: Label
     prediction: Prediction | None
     """This is None when the model is emulated."""
+    device_ms: Amount = 0.0
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,11 @@ class Findings:
 
     large: Label
     by_variant: dict[Label, Finding]
+    tiled: dict[Label, Finding] = field(default_factory=dict)
+
+    @property
+    def device_ms(self) -> float:
+        return sum(each.device_ms for each in (*self.by_variant.values(), *self.tiled.values()))
 
 
 FINDINGS = TypeAdapter(Findings)
@@ -49,9 +56,10 @@ class AuditTrip(Trip[Findings]):
         head: Head,
         done: Callable[[Attempt[Findings], Findings | Exception], None],
         variants: Collection[str],
+        spending: Spending,
     ) -> None:
         super().__init__(context, table, option, head, done)
-        self._variants = variants
+        self._variants, self._spending = variants, spending
 
     def _send(self, image: bytes, imposed_ms: float) -> None:
         hop, transfer, loop = self._hop, self.option.transfer, asyncio.get_running_loop()
@@ -62,6 +70,9 @@ class AuditTrip(Trip[Findings]):
             "variant": sorted(self._variants),
             "seconds": f"{_SHARE_PASSED_ON * max(self._deadline - clock.now(), 0):.1f}",
         }
+        if self._head.query.tiles:
+            values["tiles"] = "true"
+        self._spending.sent_bytes += len(image)
         target = b"/peer/audit?" + urlencode(values, doseq=True).encode()
         # The answer may take long. The link is free as soon as the image has arrived.
         loop.call_later(transfer.upload_ms / 1000, lambda: transfer.end(clock.now(), None))

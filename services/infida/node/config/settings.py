@@ -37,6 +37,8 @@ class Settings:
     fresh: bool = False
     device: str | None = None
     idle_seconds: int = 75
+    save_frames: Path | None = None
+    save_frames_mb: float = 1024
     _ports: PortOffsets = field(default_factory=PortOffsets, init=False, compare=False, repr=False)
 
     def load_network(self) -> Network:

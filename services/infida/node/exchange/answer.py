@@ -1,15 +1,17 @@
 """The answer to an inference request, from this node's model or from a peer."""
 
-from dataclasses import dataclass
-from typing import Any, NotRequired, Self, TypedDict
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, NotRequired, Self, TypedDict
 
 import orjson
 from pydantic import TypeAdapter
 
 from infida.node.exchange.query import Query
-from infida_models.vision.merging import merged
+from infida_models.vision.merging import added_and_dropped, merged
 from infida_models.vision.results import MAX_DETECTIONS, ImageSize, Prediction
 
+PLAIN_OUTCOMES = {"sure": "not worth it"}
+"""Programs rely on the outcome `sure`, but a model that keeps a frame may be far from sure."""
 _PREDICTION = TypeAdapter(Prediction)
 
 
@@ -49,6 +51,17 @@ class ModelRun:
     tiles: int = 0
 
 
+class Revision(NamedTuple):
+    """This is what a second look has done to a first answer."""
+
+    first_variant: str
+    first_had_tiles: bool
+    had_tiles: bool
+    added: int
+    dropped: int
+    """These two count the client's boxes. A changed class counts as one of each."""
+
+
 @dataclass(slots=True)
 class Answer:
     task: str
@@ -62,6 +75,9 @@ class Answer:
     doubt: float | None = None
     is_counted: bool = False
     """This is true if the answer's inference is already in this node's counts."""
+    sent_bytes: int = 0
+    """This node has sent so many bytes of the image to another, for this answer."""
+    revision: Revision | None = None
 
     @classmethod
     def of(
@@ -129,13 +145,19 @@ class Answer:
         return int(self._json.get("pieces", 1)) + self.tiles
 
     @property
+    def inference_ms(self) -> float:
+        given = self._json["timing_ms"].get("inference")
+        return given if isinstance(given, float | int) else 0.0
+
+    @property
     def file(self) -> str:
         return str(self._json.get("file") or "")
 
     @property
     def remarks(self) -> dict[str, str | bool | int]:
         """Return the keys that the other protocols pass on, where the answer has a value."""
-        keys = ("file", "trial", "tiles", "tiles_skipped", "pieces", "truncated")
+        keys: tuple[str, ...] = ("file", "trial", "tiles", "tiles_skipped", "pieces", "truncated")
+        keys += ("wants_full_frame",)
         return {key: value for key in keys if (value := self._json.get(key))}
 
     def complete_from_peer(self, max_detections: int | None) -> None:
@@ -186,21 +208,30 @@ class Answer:
         With `merge`, the detections of both answers are merged.
         """
         self._json["escalated_from"] = first.variant
-        saw_as_much = bool(self.tiles) or not first.tiles
+        had_tiles = self.tiles > 0
+        saw_as_much = had_tiles or not first.tiles
         if not saw_as_much:
             self._json["tiles"] = first.tiles
             self._json.pop("tiles_skipped", None)
+        before, after = first.prediction(), self.prediction()
         if merge and not self.emulated and "classes" not in self._json:
-            both = first.prediction().detections, self.prediction().detections
-            self._json["detections"] = merged(*both, query.min_score, saw_as_much)
+            boxes = merged(before.detections, after.detections, query.min_score, saw_as_much)
+            self._json["detections"] = boxes
             self._cut(query.max_detections)
+            after = replace(after, detections=self._json["detections"])
             if "truncated" in first._json:
                 self._json["truncated"] = True
+        changes = added_and_dropped(before, after)
+        self.revision = Revision(first.variant, first.tiles > 0, had_tiles, *changes)
+
+    def ask_for_full_frame(self) -> None:
+        self._json["wants_full_frame"] = True
 
     def explain_escalation(self, first: "Answer", outcome: str, weight: float, rank: float) -> None:
         keys = ("node", "variant", "file", "accuracy", "detections", "classes")
         self._json.setdefault("explain", {})["escalation"] = {
             "outcome": outcome,
+            "result": PLAIN_OUTCOMES.get(outcome, outcome),
             "doubt": round(first.doubt or 0.0, 3),
             "times_usual_gain": round(weight, 2),
             "more_doubtful_share": round(rank, 2),

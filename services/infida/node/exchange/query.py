@@ -29,10 +29,16 @@ class Query:
     max_detections: int | None = None
     max_overlap: float | None = None
     """While these three are None, the task decides."""
+    source: str = ""
+    """This names the camera. Only the entry node uses it and `downscaled`."""
+    downscaled: bool = False
+    """The client has made this frame smaller, and sends a full one if an answer asks for that."""
     via: tuple[str, ...] = ()
     """The request has passed these nodes so far. Only a peer can set this."""
     audited: Accuracies = ()
     """The entry node sets this, so that every node on the path chooses by the same figures."""
+    audited_tiles: Accuracies = ()
+    """These are the accuracies with tiles, of the variants for which audits found a gain."""
     in_flood: bool = False
     """The entry node sets this while it refuses other requests.
 
@@ -78,12 +84,15 @@ class Head:
                 changes[key] = getattr(task, key)
         return replace(self, query=replace(query, **changes))
 
+    def with_tiles(self) -> "Head":
+        return replace(self, query=replace(self.query, tiles=True))
+
     def without_tiles(self) -> "Head":
-        return replace(self, query=replace(self.query, tiles=False))
+        return replace(self, query=replace(self.query, tiles=False, audited_tiles=()))
 
 
 def has_defaults(task: TaskSpec) -> bool:
     """Return whether `Head.with_defaults_of` can change anything for this task."""
-    if task.min_accuracy or task.max_latency_ms or task.tiles or task.max_detections:
+    if task.min_accuracy or task.max_latency_ms or task.max_detections:
         return True
-    return task.max_overlap is not None
+    return task.tiles is not None or task.max_overlap is not None

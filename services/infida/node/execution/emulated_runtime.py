@@ -14,7 +14,7 @@ from infida.node.exchange.answer import ModelRun
 from infida.node.exchange.query import Query
 from infida.node.execution.backlog import RunTimes
 from infida.node.execution.emulated_workers import EmulatedWorker, UnlimitedWorker
-from infida.node.execution.runtime import Cancellable, OnResult, Runner
+from infida.node.execution.runtime import Cancellable, OnResult, Runner, gives_way
 from infida.node.scheduling.timers import Timers
 from infida_base import chance, clock
 from infida_models.catalog import Variant
@@ -27,12 +27,18 @@ _SHORTEST_HOLD_MS = 0.05
 class _TiledRun:
     """This queues the runs of a frame and of its tiles, and reports when all have ended."""
 
-    def __init__(self, start: Callable[[OnResult], Cancellable | None], done: OnResult) -> None:
-        self._done, self._began = done, clock.now()
+    def __init__(
+        self, start: Callable[[OnResult], Cancellable | None], done: OnResult, one_by_one: bool
+    ) -> None:
+        self._start, self._done, self._one_by_one = start, done, one_by_one
+        self._began, self._is_cancelled = clock.now(), False
         self._ended: list[ModelRun] = []
-        self._waiting = [start(self._on_run) for _ in range(1 + USUAL_TILES)]
+        self._waiting: list[Cancellable | None] = []
+        for _ in range(1 if one_by_one else 1 + USUAL_TILES):
+            self._waiting.append(start(self._on_run))
 
     def cancel(self) -> None:
+        self._is_cancelled = True
         for waiting in filter(None, self._waiting):
             waiting.cancel()
 
@@ -41,8 +47,12 @@ class _TiledRun:
         self._ended.append(run)
         if len(self._ended) == 1 + USUAL_TILES:
             first = self._ended[0]
-            run_ms = round(max((clock.now() - self._began) * 1000 - first.queue_ms, 0), 2)
-            self._done(replace(first, inference_ms=run_ms, tiles=USUAL_TILES))
+            run_ms = max((clock.now() - self._began) * 1000 - first.queue_ms, 0)
+            if self._one_by_one:
+                run_ms = sum(each.inference_ms for each in self._ended)
+            self._done(replace(first, inference_ms=round(run_ms, 2), tiles=USUAL_TILES))
+        elif self._one_by_one and not self._is_cancelled:
+            self._waiting.append(self._start(self._on_run))
 
 
 class _Copy:
@@ -60,7 +70,7 @@ class _Copy:
             # Measured doubts spread about as widely as this exponential distribution does.
             run = replace(run, doubt=-math.log(1 - chance.draw()))
         if query.tiles:
-            return _TiledRun(partial(self._start, task, run), done)
+            return _TiledRun(partial(self._start, task, run), done, gives_way(task))
         return self._start(task, run, done)
 
     def _start(self, task: TaskSpec, run: ModelRun, done: OnResult) -> Cancellable | None:

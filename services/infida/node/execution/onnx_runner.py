@@ -4,6 +4,7 @@ Decoding and postprocessing have their own threads, so that the device does not 
 """
 
 import asyncio
+import math
 from collections.abc import Awaitable
 from concurrent.futures import Executor
 from functools import partial
@@ -15,7 +16,7 @@ from infida.node.exchange.query import Query
 from infida.node.execution.backlog import RunTimes
 from infida.node.execution.device import DeviceWorker, Result
 from infida.node.execution.queues import MIN_QUEUED_REQUESTS, longest_wait_ms
-from infida.node.execution.runtime import Cancellable, OnResult
+from infida.node.execution.runtime import Cancellable, OnResult, gives_way
 from infida.node.execution.slowdown import Slowdown
 from infida_base import clock
 from infida_models.profiling.profiles import Profile
@@ -49,6 +50,8 @@ class OnnxRunner:
         # The wait may be long by design, behind a request with several runs.
         wait_ms = max(longest_wait_ms(run_ms), self.worker.wait_ms(now, task, run_ms))
         stale_at = now + (wait_ms + longest_wait_ms(runs * run_ms)) / 1000
+        if gives_way(task):
+            stale_at = math.inf
         decoded = self.worker.decoding.decode(task, partial(self._prepare, stale_at, tiles), image)
         # Book before the run starts, so that the very next request already sees the wait.
         booking = _Booking(self.worker, task, self._times)
@@ -84,17 +87,22 @@ class OnnxRunner:
         except ImageError as error:
             raise RequestError(error.status, str(error)) from error
         queued = clock.now()
-        results = await self._on_device(views, booking, task, stale_at)
+        results: list[Result] = []
+        # Together, the views could fill a long batch or every core, which no request can pass.
+        for group in [[view] for view in views] if gives_way(task) else [views]:
+            results += await self._on_device(group, booking, task, stale_at)
         raws, threads = [each.raw for each in results], self.worker.decoding.threads
         finishing = threads.submit(task, self._engine.finish, views, raws, _wanted(task, query))
         prediction = await asyncio.wrap_future(finishing)
         began = min(each.began for each in results)
-        ended = max(each.began + each.seconds for each in results)
+        seconds = max(each.began + each.seconds for each in results) - began
+        if gives_way(task):
+            seconds = sum(each.seconds for each in results)
         tiles = sum(view.is_tile for view in views)
         return ModelRun(
             prediction,
             queue_ms=round((began - queued) * 1000, 2),
-            inference_ms=round((ended - began) * 1000, 2),
+            inference_ms=round(seconds * 1000, 2),
             doubt=prediction.doubt,
             batch=results[0].batch if self._times.batch > 1 else None,
             pieces=len(views) - tiles,

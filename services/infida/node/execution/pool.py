@@ -7,12 +7,12 @@ load starts, and stays booked until the copy has finished its requests and been 
 import asyncio
 import math
 from collections import defaultdict, deque
-from collections.abc import Awaitable, Callable, Container, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-from infida.network import Model
+from infida.network import Model, Network
 from infida.node.exchange.errors import ModelFailure
 from infida.node.execution.queues import Queue
 from infida.node.execution.runtime import Runner, Worker
@@ -26,6 +26,7 @@ from infida_models.catalog import Variant
 
 # A policy evicts other models to try a load again, so it waits this many times longer.
 _SHUNNED_RETRIES = 10
+_MOST_NAMED_TASKS = 6
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,7 @@ class Pool:
         """This counts a failed run, and the loads and test runs that have failed after it."""
         self.events: deque[tuple[float, dict[str, Any]]] = deque(maxlen=20)
         self.totals = {"load": 0, "evict": 0, "failure": 0}
+        self._sharers: Mapping[str, list[str]] = {}
         self._open = load
         self._on_change = on_change
         self._limit_mb = math.inf
@@ -111,11 +113,9 @@ class Pool:
         self._adopt_budget()
         self._wake.set()
 
-    def rename(self, successors: Mapping[Loadable, Loadable], tasks: Container[str]) -> None:
-        """Keep loaded models under the names that an edit gives them. Call `hold` next.
-
-        `tasks` are those of the edited network.
-        """
+    def rename(self, successors: Mapping[Loadable, Loadable], network: Network) -> None:
+        """Keep loaded models under the names that an edit gives them. Call `hold` next."""
+        self._sharers = network.sharers
         before, self.offered = self.offered, {}
         self._by_task.clear()
         for item, held in before.items():
@@ -127,7 +127,7 @@ class Pool:
         if self._being_loaded is not None:
             self._being_loaded = successors.get(self._being_loaded, self._being_loaded)
         for queue in self._queues.values():
-            queue.keep_lanes(tasks)
+            queue.keep_lanes(network.tasks)
 
     def copies(self, item: Loadable) -> int:
         return len(self.offered[item].copies) if item in self.offered else 0
@@ -285,7 +285,16 @@ class Pool:
         if action == "load":
             self._shunned_until[item] = clock.now() + _SHUNNED_RETRIES * delay
         self.totals["failure"] += 1
-        log.error("%s failed to %s, next try in %g s: %s", item, action, delay, error)
+        name = self._name_of(item)
+        log.error("%s failed to %s, next try in %g s: %s", name, action, delay, error)
+
+    def _tasks_of(self, item: Loadable) -> str:
+        """Name all tasks that share the model, since its holder may have no requests here."""
+        tasks = self._sharers.get(item.model.task, [item.model.task])
+        return "+".join(tasks) if len(tasks) <= _MOST_NAMED_TASKS else f"{len(tasks)} tasks"
+
+    def _name_of(self, item: Loadable) -> str:
+        return f"{self._tasks_of(item)}/{item.model.variant}"
 
     def _record(self, event: str, item: Loadable, reason: str) -> None:
         self.totals[event] += 1
@@ -293,12 +302,12 @@ class Pool:
         fields = {
             "event": event,
             "task": model.task,
+            "tasks": self._tasks_of(item),
             "variant": model.variant,
             "memory_mb": model.memory_mb,
             "reason": reason,
         }
         self.events.append((clock.now(), fields))
         verb = "loaded" if event == "load" else "evicted"
-        log.info(
-            "%s %s (%.0f MB): %s", verb, item, model.memory_mb, reason, extra={"fields": fields}
-        )
+        parts = verb, self._name_of(item), model.memory_mb, reason
+        log.info("%s %s (%.0f MB): %s", *parts, extra={"fields": fields})

@@ -14,6 +14,8 @@ MIN_QUEUED_REQUESTS = 3
 # A long queue takes up bursts. In a flood it would only make every answer late.
 _FLOOD_LIMIT_SHARE = 0.4
 _SMOOTHING = 0.5
+# A camera may send only one frame in a few seconds.
+_BUSY_MEMORY_SECONDS = 5.0
 
 
 def longest_wait_ms(inference_ms: float) -> float:
@@ -68,7 +70,15 @@ class Queue:
         lanes = self._lanes.values()
         asked = [(lane.task.priority, lane.asked_ms) for lane in lanes if lane.asked_ms]
         changed, per_ms = [], stretch / (1000 * seconds * len(self.workers))
+        work = [
+            (e.task.priority, e.asked_ms + e.tiles_ms) for e in lanes if e.asked_ms or e.tiles_ms
+        ]
+        by_priority = {lane.task.priority for lane in lanes}
+        busy = {own: per_ms * sum(ms for p, ms in work if p >= own) for own in by_priority}
+        weight = -math.expm1(-seconds / _BUSY_MEMORY_SECONDS)
         for lane in lanes:
+            lane.busy += weight * (busy[lane.task.priority] - lane.busy)
+            lane.tiles_ms = 0.0
             # A task competes with all work of a higher priority, and with as much of each equal
             # task's work as it asks for itself.
             priority, own = lane.task.priority, lane.asked_ms
@@ -85,8 +95,10 @@ class Lane:
         self.task = task
         self.shortest: Worker | None = None
         """This is the worker with the shortest wait at the last call of `wait_ms`."""
-        self.asked_ms = 0.0
+        self.asked_ms = self.tiles_ms = 0.0
         self.load = 0.0
+        self.busy = 0.0
+        """This share of the time goes to tasks of this priority or a higher one, tiles included."""
         self.wait_weight = 1.0
         """This is what a millisecond of waiting costs at this load."""
         self.advertised = (0.0, 0.0, 1.0)

@@ -12,6 +12,14 @@ from infida_models.catalog import Variant
 
 OnResult = Callable[[ModelRun | Exception], None]
 
+BACKGROUND_PRIORITY = -2_000_000
+"""Audits run with this priority, which is below that of any task."""
+
+
+def gives_way(task: TaskSpec) -> bool:
+    """Return whether the task's views run one at a time, so that requests can go between them."""
+    return task.priority == BACKGROUND_PRIORITY
+
 
 class Cancellable(Protocol):
     def cancel(self) -> object: ...

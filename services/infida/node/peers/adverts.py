@@ -8,7 +8,7 @@ from typing import NamedTuple
 from infida.network import Network
 from infida.node import tuning
 from infida.node.peers.peer import HEARTBEAT_SECONDS
-from infida.node.peers.wire import ADVERT, Advert, Details, InputSize, Uplink, Watched
+from infida.node.peers.wire import ADVERT, MAX_OFFERS, Advert, Details, InputSize, Uplink, Watched
 from infida.node.scheduling.timers import wait_for
 from infida.placement.routing import Offer, worth_advertising
 from infida_base import chance, clock
@@ -124,7 +124,11 @@ class Adverts:
 
         judged = {with_upload(offer): offer for offer in map(_without_small_lag, found.offers)}
         ranked = sorted(judged, key=lambda offer: offer.cost_ms(self.network.alpha_of(task)))
-        offers = [judged[offer] for offer in worth_advertising(ranked)]
+        # Audits may rank the variants in any order, so then only the same variant beats an offer.
+        kept = worth_advertising(ranked, by_variant=self.network.tasks[task].audit > 0)
+        if len(kept) > MAX_OFFERS:
+            kept = worth_advertising(ranked)
+        offers = [judged[offer] for offer in kept]
         details = [d for d in found.details if any(o[:2] == (d.node, d.variant) for o in offers)]
         return Reachable(offers, found.inputs, details)
 

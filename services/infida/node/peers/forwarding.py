@@ -2,6 +2,7 @@
 
 from dataclasses import fields, replace
 from functools import lru_cache
+from typing import Any
 from urllib.parse import urlencode
 
 import orjson
@@ -18,6 +19,8 @@ _FINAL_STATUSES = frozenset({400, 413, 415})
 
 # The time left is rounded down to this, so that heads repeat and the next hop can cache them.
 _DEADLINE_STEP_MS = 25
+# Only the entry node uses these parameters, so they go on with their defaults.
+_FOR_THE_ENTRY: dict[str, Any] = {"shrink": True, "source": "", "downscaled": False}
 
 
 class TooLargeForProxy(RequestError):
@@ -54,10 +57,11 @@ def forward(
 
 @lru_cache(maxsize=1024)
 def _target(query: Query, task: str, here: str) -> bytes:
-    query = replace(query, task=task, via=(*query.via, here), shrink=True)
+    query = replace(query, task=task, via=(*query.via, here), **_FOR_THE_ENTRY)
     given = [f.name for f in fields(Query) if f.init and getattr(query, f.name) != f.default]
     values = {name: getattr(query, name) for name in given}
-    values["audited"] = [f"{variant}:{points:g}" for variant, points in query.audited]
+    for name in ("audited", "audited_tiles"):
+        values[name] = [f"{variant}:{points:g}" for variant, points in getattr(query, name)]
     return b"/peer/infer?" + urlencode(values, doseq=True).encode()
 
 

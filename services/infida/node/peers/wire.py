@@ -19,6 +19,7 @@ DIGEST_HEADER = "x-infida-sha256"
 MAX_CONTROL_BYTES = 4 << 20
 MAX_HOPS = 64
 MAX_ITEMS = 4096
+MAX_OFFERS = 256
 _Side = Annotated[int, Interval(ge=1, le=MAX_SIDE)]
 
 
@@ -86,7 +87,7 @@ class Advert:
     draining: bool
     held_ms: Amount
     """The node waited this long before it answered. The asker subtracts it to get the RTT."""
-    offers: Annotated[dict[Label, Annotated[list[Offer], MaxLen(256)]], MaxLen(MAX_ITEMS)]
+    offers: Annotated[dict[Label, Annotated[list[Offer], MaxLen(MAX_OFFERS)]], MaxLen(MAX_ITEMS)]
     """An offer travels as a list, and an earlier release refuses a longer list.
 
     So add new fields to the advert, and not to the offer.

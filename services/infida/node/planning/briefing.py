@@ -9,8 +9,10 @@ from infida.node.planning.claims import Claims
 from infida.node.planning.holdings import Holdings
 from infida.node.planning.rates import Rates
 from infida.node.planning.shortfalls import Shortfalls
+from infida.node.planning.tiles import in_form
 from infida.node.requests.accounting import Accounting
 from infida.node.requests.escalations import Escalations
+from infida.node.routing.forms import Form
 from infida.node.routing.table import Tables
 from infida.placement import Policy, Probe, RequestType, Usage
 from infida.placement.claims import Rank, pack
@@ -28,7 +30,7 @@ class Briefing:
         claims: Claims,
         holdings: Holdings,
     ) -> None:
-        self.accuracies, self.rates = EntryAccuracies(tables, audits), Rates()
+        self.accuracies, self.rates = EntryAccuracies(tables, audits, at_present_speed), Rates()
         self._tables, self._accounting, self._escalations = tables, accounting, escalations
         self._shortfalls, self._claims, self._holdings = shortfalls, claims, holdings
         self._at_present_speed = at_present_speed
@@ -72,6 +74,7 @@ class Briefing:
         if policy.plans_for_refusals:
             site, usage = self._with_claims(site, usage)
         site, usage = self.accuracies.applied_to(site, usage)
+        site, usage = self._with_counted_runs(site, usage)
         return self._as_now(site, first_looks), usage, probes
 
     def _probes(self, site: Site, usage: Usage) -> list[Probe]:
@@ -102,6 +105,29 @@ class Briefing:
         groups = [list(group) for group in required]
         return site, replace(usage, claims=own, required=groups, failed=holdings.failed())
 
+    def _with_counted_runs(self, site: Site, usage: Usage) -> tuple[Site, Usage]:
+        """Count the time of tiles and pieces, for the holders whose audits have not done so."""
+        counted = self._accounting.slot_counts.runs_each(site)
+        runs_each = {h: runs for h, runs in counted.items() if h not in self.accuracies.applied}
+        if not runs_each:
+            return site, usage
+
+        def with_runs(model: Model) -> Model:
+            runs = runs_each.get(model.task, 1)
+            time_ms = model.inference_ms * max(runs / model.batch, 1)
+            return in_form(model, Form(model.accuracy, time_ms, runs), model.inference_ms)
+
+        costs = dict(usage.repository_cost_ms)
+        for holder in runs_each.keys() & site.by_task.keys():
+            table = self._tables.for_placement(holder)
+            if (offer := table.repository) is not None:
+                pinned = (table.details_of(o).batch for o in table.options if o.offer == offer)
+                costs[holder] += offer.inference_ms * max(
+                    runs_each[holder] / next(pinned, 1) - 1, 0
+                )
+        changed = site.with_models(lambda m: with_runs(m) if m.task in runs_each else m)
+        return changed, replace(usage, repository_cost_ms=costs)
+
     def _as_now(self, site: Site, escalating: Iterable[str]) -> Site:
         """Return the site with the speed and the worth that its models have had lately."""
         counts, sharers = self._accounting.slot_counts, self._tables.network.sharers
@@ -109,11 +135,6 @@ class Briefing:
         if weights:
             as_escalated = self._escalations.as_escalated
             site = site.with_models(lambda model: as_escalated(model, weights.get(model.task, {})))
-        if runs_each := counts.runs_each(site):
-            # Tiles and pieces use up a model's capacity, so it serves fewer requests.
-            site = site.with_models(
-                lambda m: replace(m, capacity_rps=m.capacity_rps / runs_each.get(m.task, 1))
-            )
         return site if self._tables.network.emulated else site.with_models(self._at_present_speed)
 
 

@@ -12,10 +12,12 @@ from collections.abc import Iterator, Mapping
 from infida.network import Model, Site
 from infida.node import tuning
 from infida.node.exchange.query import Head, Query
+from infida.node.planning.accuracies import OwnAudits, cost_above_ms
 from infida.node.planning.needs import Needs, Variants
 from infida.node.planning.shortfalls import Shortfalls
 from infida.node.requests.accounting import Accounting
 from infida.node.requests.escalations import Escalations
+from infida.node.routing.forms import least_cost_ms
 from infida.node.routing.table import Table, Tables
 from infida.placement.claims import Claim, Rank
 from infida.placement.policy import Need
@@ -25,6 +27,8 @@ from infida_base import clock
 _PLAIN = Head(Query(), 0)
 """This stands for a request without needs."""
 _AFTER_ALL_PRIORITIES = 3_000_000
+# A model that is within so many points of a source's best will do, so that noise loads none.
+_SAME_POINTS = 0.5
 
 
 class Claims:
@@ -36,8 +40,9 @@ class Claims:
         accounting: Accounting,
         escalations: Escalations,
         shortfalls: Shortfalls,
+        audits: OwnAudits,
     ) -> None:
-        self._tables, self._accounting = tables, accounting
+        self._tables, self._accounting, self._audits = tables, accounting, audits
         self._escalations, self._shortfalls = escalations, shortfalls
         self._needs = Needs()
         self._for_audits: dict[tuple[str, str], None] = {}
@@ -80,6 +85,7 @@ class Claims:
         if fills_in:
             # Otherwise these would be dropped, and finding them takes time.
             yield from self._for_overflow(rates_rps)
+        yield from self._for_sources()
         yield from self._of_audits()
 
     def binding(self) -> Iterator[Claim]:
@@ -137,6 +143,25 @@ class Claims:
                 by_size = sorted(models, key=lambda model: model.memory_mb)
                 yield Claim(holder, _names(quick), Rank.OVERFLOW, reason, priority=1)
                 yield Claim(holder, _names(by_size), Rank.OVERFLOW, reason)
+
+    def _for_sources(self) -> Iterator[Claim]:
+        """Yield each source's best model. The policy takes only the best one for their mean."""
+        network = self._tables.network
+        for holder in sorted(network.audited & self._site.by_task.keys() & self._loadable.keys()):
+            sources = [source for source in self._audits.assessments(holder) if source.audited]
+            table = self._tables.for_placement(holder)
+            looks_first = any(map(self._escalations.looks_first, network.sharers[holder]))
+            for source in sources if len(sources) > 1 else ():
+                costs = {
+                    m.variant: least_cost_ms(m, table.real_variant(m.variant), source, table.alpha)
+                    for m in self._loadable[holder]
+                }
+                least_ms = min(costs.values())
+                if looks_first or least_ms < cost_above_ms(table, [source]):
+                    most_ms = least_ms + _SAME_POINTS * table.alpha
+                    good = (v for v in sorted(costs, key=costs.__getitem__) if costs[v] <= most_ms)
+                    reason = "audits have found it best for one of the sources here"
+                    yield Claim(holder, tuple(good), Rank.SOURCE, reason, rps=source.share)
 
     def _of_audits(self) -> Iterator[Claim]:
         # The model that an audit has asked for first keeps its memory.

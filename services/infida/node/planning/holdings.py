@@ -20,6 +20,7 @@ from infida.placement.policy import Copies
 from infida.placement.registry import checked_copies
 
 _EDITED = "the network or its models changed"
+_ALWAYS_COUNTED = (Rank.SOURCE, Rank.AUDIT)
 
 
 class Verdict(NamedTuple):
@@ -90,7 +91,7 @@ class Holdings:
         self.site, self._items = site, items
         self._budget_mb = math.inf if budget_mb is None else budget_mb
         renamed = self._renamed(successors)
-        self._pool.rename(renamed, network.tasks)
+        self._pool.rename(renamed, network)
         self._held_for = {renamed.get(item, item): claim for item, claim in self._held_for.items()}
 
     def decide(self, verdict: Verdict) -> None:
@@ -107,7 +108,7 @@ class Holdings:
         names = {(claim.task, claim.variants[0]) for claim in chosen}
 
         def counts(claim: Claim) -> bool:
-            if fills_in or claim.rank is Rank.AUDIT or not self.is_for_policy(claim):
+            if fills_in or claim.rank in _ALWAYS_COUNTED or not self.is_for_policy(claim):
                 return True
             # The policy was given this claim. Where it has met it, that is the model's true reason.
             was_given = policy.plans_for_refusals and claim.is_binding

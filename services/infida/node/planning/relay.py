@@ -8,6 +8,7 @@ from pydantic import ValidationError
 
 from infida.node.peers.peer import Peer
 from infida.node.peers.wire import MAX_HOPS, PROBE_BATCH, REPLIES, ProbeBatch
+from infida.node.planning.accuracies import cost_above_ms, sources_of
 from infida.node.routing.table import Tables
 from infida.placement import Policy, Probe, Reply
 from infida_base import clock
@@ -54,9 +55,8 @@ async def _relay(batch: ProbeBatch, policy: Policy, tables: Tables) -> list[Repl
     for position, probe in enumerate(batch.probes):
         if probe.task not in tables.network.tasks or probe.entry not in tables.network.nodes:
             continue
-        last_cost_ms = (
-            probe.rtt_ms + tables.for_placement(probe.task, probe.audited).cost_above_ms()
-        )
+        table = tables.for_placement(probe.task)
+        last_cost_ms = probe.rtt_ms + cost_above_ms(table, sources_of(probe))
         if probe.task in policy.site.pinned:
             replies[position] = policy.turn(probe, last_cost_ms)
             continue

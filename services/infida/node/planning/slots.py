@@ -58,7 +58,7 @@ class Slots:
         self._audits, self._state_file = audits, state_file
         self._starter = Starter(settings.policy, state_file, settings.fresh)
         self._shortfalls = Shortfalls(tables, accounting, escalations)
-        self.claims = Claims(tables, accounting, escalations, self._shortfalls)
+        self.claims = Claims(tables, accounting, escalations, self._shortfalls, audits)
         self.holdings = Holdings(tables.pool, self.claims)
         parts = self._shortfalls, self.claims, self.holdings
         self._briefing = Briefing(tables, accounting, escalations, audits, at_present_speed, *parts)

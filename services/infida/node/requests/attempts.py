@@ -83,6 +83,8 @@ class RunHere(Attempt[Answer]):
         if option.further_runs_ms:
             now = clock.now()
             lane.allow_for(option.further_runs_ms, now + option.expected_ms(now) / 1000)
+        if option.tiles:
+            lane.tiles_ms += option.tiles_work_ms
         for copy in self.table.local[option.offer.variant].copies:
             if copy.runner.worker is lane.shortest:
                 break
@@ -108,7 +110,7 @@ class RunHere(Attempt[Answer]):
 class Trip(Attempt[Result]):
     """An image goes to the option's hop, when its turn on the link has come."""
 
-    __slots__ = ("_began", "_deadline", "_hop")
+    __slots__ = ("_began", "_deadline", "_hop", "sent_bytes")
     _hop: Peer
 
     def start(self, image: bytes, deadline: float) -> None:
@@ -116,6 +118,7 @@ class Trip(Attempt[Result]):
         assert hop is not None
         hop.in_flight += 1
         self._hop, self._began, self._deadline = hop, clock.now(), deadline
+        self.sent_bytes = 0
         if transfer is None:
             self._send(image, 0.0)
         else:
@@ -151,7 +154,7 @@ class Forward(Trip[Answer]):
     def _send(self, image: bytes, imposed_ms: float) -> None:
         context, hop, left = self._context, self._hop, self._deadline - clock.now()
         context.accounting.forwarded(hop.name)
-        task = self.table.task.name
+        task, self.sent_bytes = self.table.task.name, len(image)
         self._work = forward(
             context.name, hop, task, self._head, image, left, imposed_ms, self._on_response
         )
@@ -160,4 +163,5 @@ class Forward(Trip[Answer]):
         outcome = read_answer(self._hop.name, self.table.task.name, *reply)
         if isinstance(outcome, Answer):
             outcome.complete_from_peer(self._head.query.max_detections)
+            outcome.sent_bytes = self.sent_bytes
         return outcome

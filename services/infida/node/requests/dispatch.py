@@ -6,9 +6,9 @@ answer wins. Every outcome is told to the option's `Health`. With no option left
 wait for a model that is loading; ask a hop that has offered nothing suitable; have this node's
 policy plan at once; ask a sibling to do so; use an option that is being avoided; refuse.
 
-A second look is one more choice and one more attempt, with other costs. `states.py` has the states
-and the invariants. This uses callbacks, because an asyncio task for each request would cost more
-than all the rest.
+A second look is one more choice and one more attempt, with other costs. `choosing.py` makes the
+choices, and `states.py` has the states and the invariants. This uses callbacks, because an asyncio
+task for each request would cost more than all the rest.
 """
 
 import asyncio
@@ -19,33 +19,27 @@ from infida.node import tuning
 from infida.node.exchange.answer import Answer
 from infida.node.exchange.errors import CutOff, ModelFailed, RequestError, Unreachable
 from infida.node.exchange.query import Head, has_defaults
-from infida.node.execution.queues import Lane
 from infida.node.execution.runtime import Cancellable
 from infida.node.peers.forwarding import is_final
 from infida.node.requests.admission import Request
 from infida.node.requests.attempts import Attempt, Forward, RunHere
+from infida.node.requests.choosing import Choosing
 from infida.node.requests.door import Door
 from infida.node.requests.second_look import SecondLook
 from infida.node.requests.states import TRANSITIONS, OnOutcome, State
 from infida.node.routing import last_resorts, views
-from infida.node.routing.explaining import Explanation
-from infida.node.routing.last_resorts import Failures
-from infida.node.routing.options import Option, choose, count_asked
+from infida.node.routing.options import Option
 from infida.node.routing.table import Table
-from infida.node.routing.usable import usable
 from infida.node.telemetry.logs import log
-from infida_base import chance, clock
+from infida_base import clock
 from infida_models.vision.formats import stored_size
-from infida_models.vision.framing import CAMERA_FRAME, USUAL_TILES, may_be_cut
+from infida_models.vision.framing import CAMERA_FRAME, USUAL_TILES
 
 
-class Dispatch:
+class Dispatch(Choosing):
     __slots__ = (
-        "_asked_lanes", "_attempts", "_context", "_counted", "_done", "_door", "_explanation",
-        "_failures", "_frame", "_head", "_image", "_planned", "_request", "_second_look", "_state",
-        "_table", "_wait", "_why_no_tiles",
+        "_attempts", "_counted", "_done", "_door", "_planned", "_second_look", "_state", "_wait",
     )  # fmt: skip
-    _table: Table
 
     def __init__(
         self, door: Door, request: Request, head: Head, image: bytes, done: OnOutcome
@@ -55,10 +49,10 @@ class Dispatch:
         self._state: State = "choosing"
         self._attempts: list[Attempt[Answer]] = []
         """These have not ended yet."""
-        self._failures: Failures = {}
-        self._asked_lanes: list[Lane] = []
+        self._failures = {}
+        self._asked_lanes = []
         self._wait: Cancellable | None = None
-        self._explanation: Explanation | None = None
+        self._explanation = None
         self._second_look: SecondLook | None = None
         self._counted = self._planned = False
         self._frame = CAMERA_FRAME
@@ -70,7 +64,7 @@ class Dispatch:
         request.abort, request.on_due = self._abort, self._on_due
         try:
             if query.audited:
-                table = context.tables.at_site(query.task, query.audited)
+                table = context.tables.at_site(query.task, query.audited, query.audited_tiles)
             else:
                 table = context.tables[query.task]
             self._table, task = table, table.task
@@ -97,14 +91,12 @@ class Dispatch:
             raise RuntimeError(f"a request cannot go from {self._state} to {state}")
         self._state = state
 
-    def _use(self, table: Table) -> None:
-        self._table = views.with_pieces(table, self._frame) if may_be_cut(self._frame) else table
-
     def _choose_again(self) -> None:
         self._enter("choosing")
         if self._wait is not None:
             self._wait.cancel()
-        self._use(self._context.tables.at_site(self._request.task, self._head.query.audited))
+        tables, query = self._context.tables, self._head.query
+        self._use(tables.at_site(self._request.task, query.audited, query.audited_tiles))
         if self._second_look is None:
             self._choose()
         elif self._failures:
@@ -115,94 +107,19 @@ class Dispatch:
 
     def _choose(self) -> None:
         now = clock.now()
-        if self._head.query.tiles and (option := self._with_tiles(now)):
-            return self._attempt(option, now)
-        options = self._usable(self._table, self._table.options, now)
-        if option := self._cheapest(self._table, options, now):
+        option, options = self._first_choice(now)
+        if option is not None:
             return self._attempt(option, now)
         return self._without_option(options, now)
 
-    def _with_tiles(self, now: float) -> Option | None:
-        """Return the cheapest option that can run tiles now, or note why there is none."""
-        if self._table.variants[0].kind != "detection":
-            task = self._table.task.name
-            raise RequestError(400, f"'{task}' classifies images, and tiles are for detectors")
-        table, query = views.with_tiles(self._table, self._frame), self._head.query
-        able = [option for option in table.options if option.offer.accuracy >= query.min_accuracy]
-        with_room = [] if query.in_flood else views.with_room_for_tiles(able, now)
-        options = self._usable(table, with_room, now)
-        left_ms = self._left_ms(now) - tuning.SPARE_MS
-        in_time = [option for option in options if option.expected_ms(now) < left_ms]
-        option = self._cheapest(table, in_time, now)
-        if option is not None or not able:
-            # A node above that leaves the tiles out says why, unless it is too old to know them.
-            self._why_no_tiles = views.OLD_NODE
-        elif in_time or not with_room or self._failures or views.has_full_link(options):
-            self._why_no_tiles = views.BUSY
-        else:
-            self._why_no_tiles = views.NO_TIME
-        return option
-
-    def _left_ms(self, now: float) -> float:
-        return (self._request.deadline - now) * 1000
-
-    def _usable(self, table: Table, options: list[Option], now: float) -> list[Option]:
-        head = self._head
-        if head.query.via or head.query.has_needs or self._failures:
-            # Only failed attempts use up the time. A request may wait for a model to load.
-            spent_ms = (now - self._request.started) * 1000 if self._failures else 0.0
-            return usable(table, options, head, self._failures, now, self._priced, spent_ms)
-        if len(self._image) >= table.least_upload_bytes and not self._surely_stays(options, now):
-            return self._priced(options)
-        return options
-
-    def _cheapest(self, table: Table, options: list[Option], now: float) -> Option | None:
-        head, query, ticket = self._head, self._head.query, self._request.ticket
-        draw = chance.draw() if ticket is None else ticket.draw
-        if query.explain:
-            self._explanation = Explanation(self._priced(table.options), head, draw, table.alpha)
-        option, cost_ms = choose(options, now, draw, query.in_flood)
-        count_asked(options, cost_ms, self._asked_lanes)
-        if option is None and query.via:
-            # A peer has already given this request its share of the room.
-            option, _ = choose(options, now, 0.0, query.in_flood)
-        return option
-
-    def _surely_stays(self, options: list[Option], now: float) -> bool:
-        """Return whether the image need not be priced, which could start a speed test."""
-        return (
-            bool(options)
-            and options[0].is_free_here(now)
-            and all(hop.speed_test.is_fresh(now) for hop in self._table.hops)
-        )
-
     def _choose_second_look(self, look: SecondLook) -> None:
-        table, now = self._table, clock.now()
-        if look.first.tiles:
-            table = views.with_tiles_where_possible(table, self._frame, now)
-        better = look.better_options(table)
-        options = usable(table, better, look.head, self._failures, now, self._priced)
-        options = look.in_time(options, now)
-        option, cost_ms = choose(options, now, look.doubt.rank, most_ms=0.0)
-        # A second look is more work for a device that the first has already counted on.
-        count_asked(options, cost_ms, [])
-        if option is None:
+        now, via = clock.now(), look.head.query.via
+        if (option := self._second_choice(look, now)) is None:
             return self._keep_first_answer(look)
-        self._context.accounting.served(table, look.head.query.via, [look.first], self._is_demand())
+        self._context.accounting.served(self._table, via, [look.first], self._is_demand())
         look.first.is_counted = True
         self._head = look.begin(option)
         return self._attempt(option, now, look.ends_at)
-
-    def _priced(self, options: list[Option]) -> list[Option]:
-        """Return the options with the time that this image takes on their links."""
-        if len(self._image) < self._table.least_upload_bytes:
-            return options
-        # Only the entry node shrinks, so that an image is never encoded again twice.
-        may_shrink = self._head.query.shrink and not self._head.query.via
-        left_ms = self._left_ms(clock.now())
-        return self._context.tables.with_uploads(
-            self._table, options, self._image, may_shrink, left_ms
-        )
 
     def _attempt(self, option: Option, now: float, due_by: float | None = None) -> None:
         request = self._request
@@ -219,7 +136,10 @@ class Dispatch:
             request.due = due
         kind = RunHere if option.lane else Forward
         head = self._head
-        if head.query.tiles and not option.tiles:
+        if option.tiles:
+            # Where audits have chosen the tiles, the next hop chooses again by the same figures.
+            head = head.with_tiles() if option.lane else head
+        elif head.query.tiles or head.query.audited_tiles:
             head = head.without_tiles()
         attempt = kind(self._context, self._table, option, head, self._on_end)
         self._attempts.append(attempt)
@@ -363,8 +283,9 @@ class Dispatch:
             self._choose_again()
 
     def _may_look_again(self, table: Table, first: Answer) -> bool:
-        has_better = any(option.offer.accuracy > first.accuracy for option in table.options)
-        return has_better and self._head.query.escalate
+        others = (o for o in table.options if o.hop or o.offer.variant != first.variant)
+        best = max((table.tiled.get(o.offer.variant, o.site_accuracy) for o in others), default=0)
+        return best > table.accuracy_of_answer(first) and self._head.query.escalate
 
     def _look_again(self, attempt: Attempt[Answer], first: Answer) -> None:
         self._second_look = SecondLook(

@@ -3,7 +3,7 @@
 import math
 from bisect import bisect_right
 from collections import Counter, deque
-from collections.abc import Container, Mapping
+from collections.abc import Container, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from infida_base import chance, clock
 # A model is sure of a frame in which it has missed an object outright. So even a sure frame has
 # this share of the usual lead.
 _UNSEEN_LEAD = 0.15
-_RECENT_FRAMES = 200
+_RECENT_FRAMES, _MOST_KINDS = 200, 128
 _LEAST_MEAN_DOUBT = 0.1
 _SMOOTHING = 0.02
 # A cost that followed the queue at once would let all frames through, and then none.
@@ -32,8 +32,8 @@ class Doubt(NamedTuple):
 @dataclass(slots=True)
 class _Task:
     last_at: float = -math.inf
-    doubts: dict[str, deque[float]] = field(default_factory=dict)
-    """These are the square roots of the recent doubts, by the first model's variant."""
+    doubts: dict[Hashable, deque[float]] = field(default_factory=dict)
+    """These are the square roots of the recent doubts, for each kind of first look."""
     queue_costs: dict[tuple[str, str], tuple[float, float]] = field(default_factory=dict)
     """For a better model's node and variant, this has its queue's cost and when that was seen."""
     won_share: float = 0.0
@@ -59,8 +59,12 @@ class Escalations:
         known = self._tasks.get(task)
         return known is not None and clock.now() < known.last_at + tuning.RECENT_SECONDS
 
-    def judge(self, task: str, variant: str, doubt: float) -> Doubt:
-        recent = self._of(task).doubts.setdefault(variant, deque(maxlen=_RECENT_FRAMES))
+    def judge(self, task: str, kind: Hashable, doubt: float) -> Doubt:
+        """Compare a first look's doubt with that of the recent ones of its kind."""
+        doubts = self._of(task).doubts
+        recent = doubts[kind] = doubts.pop(kind, deque(maxlen=_RECENT_FRAMES))
+        if len(doubts) > _MOST_KINDS:
+            del doubts[next(iter(doubts))]
         # Doubt grows with the number of objects, and the gain in AP more slowly.
         root = math.sqrt(doubt)
         recent.append(root)

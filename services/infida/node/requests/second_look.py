@@ -8,6 +8,7 @@ random number, so the most doubtful get that room.
 """
 
 import math
+from collections.abc import Hashable
 from dataclasses import replace
 
 from infida.node import tuning
@@ -33,18 +34,17 @@ class SecondLook:
         """`option` is the one that gave the `first` answer, and it was chosen from `table`."""
         self.first, self.first_option = first, option
         self._escalations, self._table, self._query = escalations, table, head.query
-        self.doubt = escalations.judge(table.task.name, first.variant, first.doubt or 0.0)
+        self.doubt = escalations.judge(
+            table.task.name, _judged_with(table, first), first.doubt or 0.0
+        )
         allowed = (head.query.max_latency_ms - head.rtt_ms - tuning.SPARE_MS) / 1000
         self.ends_at = min(request.deadline - tuning.POLL_SECONDS, request.started + allowed)
         """The client gets the first answer if no better one has come by then."""
-        # The nodes above must not escalate again, and `ends_at` takes care of the latency. The
-        # better model looks as closely as the first one did, if it can.
-        self.head = replace(
-            head,
-            query=replace(
-                head.query, escalate=False, max_latency_ms=math.inf, tiles=first.tiles > 0 or None
-            ),
-        )
+        # If the request asks for tiles, the better model looks as closely as the first one did.
+        tiles = first.tiles > 0 if head.query.tiles else head.query.tiles
+        # The nodes above must not escalate again, and `ends_at` takes care of the latency.
+        query = replace(head.query, escalate=False, max_latency_ms=math.inf, tiles=tiles)
+        self.head = replace(head, query=query)
         self.outcome = "failed"
         """This says why the client gets the first answer, if no better one comes."""
 
@@ -53,10 +53,12 @@ class SecondLook:
         if table.variants != self._table.variants:
             # An edit has given the task other models, whose answers would not fit the first.
             return []
-        per_point_ms, first = table.alpha * self.doubt.weight, table.site_accuracy_of(self.first)
+        per_point_ms, first = table.alpha * self.doubt.weight, table.accuracy_of_answer(self.first)
         found = []
         for option in table.options:
-            time_ms = option.offer.latency_ms + option.offer.lag_ms
+            if option.lane and option.offer.variant == self.first.variant:
+                continue
+            time_ms = option.offer.latency_ms + option.offer.lag_ms + option.delay_ms
             if (cost_ms := time_ms - per_point_ms * (option.site_accuracy - first)) < 0:
                 found.append(replace(option, cost_ms=cost_ms))
         return found
@@ -91,15 +93,24 @@ class SecondLook:
             # A node above that has already ended a trial answers with another family.
             is_comparable = better.task == self.first.task and not off_scale(table.variants)
             merges = is_comparable and not query.raw_scores
-            if merges or better.tiles or not self.first.tiles:
+            if merges or better.tiles or not (self.first.tiles and query.tiles):
                 better.take_over(self.first, merges, query)
                 outcome = "escalated"
             else:
                 # It could not run tiles, so the small objects would be lost.
                 better, outcome = None, "no room"
         answer = better or self.first
-        accuracy = table.site_accuracy_of(answer)
+        accuracy = table.accuracy_of_answer(answer)
         self._escalations.ended(table.task.name, outcome, self.doubt.weight, accuracy)
         if query.explain:
             answer.explain_escalation(self.first, outcome, *self.doubt)
         return answer
+
+
+def _judged_with(table: Table, first: Answer) -> Hashable:
+    """Return a key for the frames whose doubts are like this one's.
+
+    Sources with the same accuracies share it. Audits already give an easy source a small lead, so
+    its frames must not count as easy a second time.
+    """
+    return first.variant, first.tiles > 0, table.audited.get(first.variant)

@@ -29,13 +29,25 @@ class Explanation:
             row["upload_ms"] = round(row.get("upload_ms", 0) + upload_ms, 1)
             row["link_wait_ms"] = round(row.get("link_wait_ms", 0) + wait_ms, 1)
             row["cost_ms"] = round(row["cost_ms"] + upload_ms + wait_ms, 1)
-        by_model = {(row["node"], row["variant"]): row for row in self._rows + upstream_rows}
-        for model, row in by_model.items():
-            row["chosen"] = model == (answer.node, answer.variant)
+        by_form = {_form(row): row for row in self._rows + upstream_rows}
+        chosen = answer.node, answer.variant, answer.tiles > 0
+        if chosen not in by_form:
+            # A node above has decided otherwise about the tiles, and is too old to explain.
+            chosen = answer.node, answer.variant, not answer.tiles
+        for form, row in by_form.items():
+            row["chosen"] = form == chosen
             if row["chosen"]:
                 row["excluded"] = None
-        options = sorted(by_model.values(), key=lambda row: (row["cost_ms"], not row["chosen"]))
+        options = sorted(by_form.values(), key=lambda row: (row["cost_ms"], not row["chosen"]))
         answer.explain(self._alpha, _reason(answer, options), options)
+
+
+def _form(row: OptionCost) -> tuple[str, str, bool]:
+    return row["node"], row["variant"], row["tiles"] > 0
+
+
+def _name(variant: str, node: str, tiles: int) -> str:
+    return f"{variant} with tiles at {node}" if tiles else f"{variant} at {node}"
 
 
 def _obstacle(option: Option, head: Head, draw: float, now: float) -> str | None:
@@ -55,7 +67,8 @@ def _row(option: Option, alpha: float, head: Head, draw: float) -> OptionCost:
     offer, now = option.offer, clock.now()
     wait_ms = offer.wait_ms if option.wait_ms(now) == math.inf else option.wait_ms(now)
     link_wait_ms = min(option.link_wait_ms, tuning.LINK_WAIT_MS)
-    wait_cost_ms = queue_cost_ms(wait_ms, (option.lane or offer).load) + offer.lag_ms
+    wait_cost_ms = queue_cost_ms(wait_ms, (option.lane or offer).load)
+    wait_cost_ms += offer.lag_ms + option.delay_ms
     on_the_way_ms = head.rtt_ms + option.upload_ms + link_wait_ms + wait_cost_ms
     accuracy_ms = alpha * (100 - option.site_accuracy)
     return {
@@ -77,13 +90,13 @@ def _row(option: Option, alpha: float, head: Head, draw: float) -> OptionCost:
 
 
 def _reason(answer: Answer, options: list[OptionCost]) -> str:
-    name = f"{answer.variant} at {answer.node}"
+    name = _name(answer.variant, answer.node, answer.tiles)
     chosen = next((row for row in options if row["chosen"]), None)
     rivals = [row for row in options if not row["chosen"] and not row["excluded"]]
     if not rivals or chosen is None:
         which = "loaded model on the path" if len(options) == 1 else "model that could take it"
         return f"{name} was the only {which}."
-    rival = "{variant} at {node}".format(**rivals[0])
+    rival = _name(rivals[0]["variant"], rivals[0]["node"], rivals[0]["tiles"])
     margin = rivals[0]["cost_ms"] - chosen["cost_ms"]
     if margin < 0:
         return (

@@ -44,6 +44,8 @@ class Option:
     tiles: int = 0
     further_runs_ms: float = 0.0
     """This is the part of the offer's `inference_ms` that the first run does not take."""
+    delay_ms: float = 0.0
+    """This part of `cost_ms` stands for the time by which the option delays other requests."""
     transfer: Transfer | None = None
     """This field and the next two are set for one request with a large image."""
     upload_ms: float = 0.0
@@ -57,6 +59,11 @@ class Option:
     @property
     def one_run_ms(self) -> float:
         return self.offer.inference_ms - self.further_runs_ms
+
+    @property
+    def tiles_work_ms(self) -> float:
+        """Return the device's time for the tiles, which `work_ms` leaves out."""
+        return self.work_ms * self.tiles / (self.runs - self.tiles)
 
     def wait_ms(self, now: float) -> float:
         offer = self.offer

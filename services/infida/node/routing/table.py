@@ -26,6 +26,9 @@ from infida.placement.routing import Offer, refusal_cost_ms
 from infida_base import clock
 from infida_models.catalog import Variant
 
+# A task keeps a table for each node's accuracies, and this many more for the nodes' sources.
+_SPARE_TABLES = 128
+
 
 @dataclass(slots=True, eq=False)
 class Table:
@@ -49,10 +52,22 @@ class Table:
     variants: tuple[Variant, ...] = ()
     """These are the task's variants in the network from which the table was made."""
     is_emulated: bool = False
-    for_sites: dict[Accuracies, "Table"] = field(default_factory=dict)
+    tiled: dict[str, float] = field(default_factory=dict)
+    """These are the audited accuracies with tiles, of the variants that gain from them."""
+    for_sources: dict[tuple[Accuracies, Accuracies], "Table"] = field(default_factory=dict)
 
     def site_accuracy_of(self, model: Offer | Model | Answer) -> float:
         return self.audited.get(model.variant, model.accuracy)
+
+    def accuracy_of_answer(self, answer: Answer) -> float:
+        plain = self.site_accuracy_of(answer)
+        return self.tiled.get(answer.variant, plain) if answer.tiles else plain
+
+    def real_variant(self, name: str) -> Variant | None:
+        """Return the variant, or None if it is emulated or only another node's file has it."""
+        return (
+            None if self.is_emulated else next((v for v in self.variants if v.name == name), None)
+        )
 
     def details_of(self, option: Option) -> Details:
         offer = option.offer
@@ -124,20 +139,21 @@ class Tables(dict[str | None, Table]):
             raise unknown_task(key, self.network.written_tasks)
         return table
 
-    def at_site(self, task: str | None, audited: Accuracies) -> Table:
-        """Return the task's table, with the costs that an entry node's audits give."""
+    def at_site(self, task: str | None, audited: Accuracies, tiled: Accuracies = ()) -> Table:
+        """Return the task's table, with the costs that the audits of one source give."""
         usual = self[task]
         if not audited:
             return usual
-        if (table := usual.for_sites.get(audited)) is None:
-            if len(usual.for_sites) > len(self.network.nodes):
-                usual.for_sites.clear()
-            table = usual.for_sites[audited] = self._make(usual.task, usual, audited)
+        if (table := usual.for_sources.get((audited, tiled))) is None:
+            if len(usual.for_sources) > _SPARE_TABLES + len(self.network.nodes):
+                usual.for_sources.clear()
+            table = usual.for_sources[audited, tiled] = self._make(usual.task, usual, audited)
+            table.tiled = dict(tiled)
         return table
 
-    def for_placement(self, task: str, audited: Accuracies = ()) -> Table:
+    def for_placement(self, task: str) -> Table:
         """Return the table that says what a task's models cost above, whichever sharer is named."""
-        return self.at_site(self.network.representatives[task], audited)
+        return self[self.network.representatives[task]]
 
     def forget(self, task: str) -> None:
         self.pop(task, None)
@@ -201,22 +217,21 @@ class Tables(dict[str | None, Table]):
         self, table: Table, options: list[Option], image: bytes, may_shrink: bool, left_ms: float
     ) -> list[Option]:
         """Return the options with this image's time on the links. A full link costs infinity."""
-        task, transfers, priced = table.task, dict[Peer, Transfer](), []
+        task, transfers, priced = table.task, dict[tuple[Peer, bool], Transfer](), []
         goes_first = task.priority > self.network.lowest_priority
         for option in options:
-            hop = option.hop
+            hop, tiles = option.hop, option.tiles > 0
             if hop and hop not in table.siblings and len(image) >= hop.least_upload_bytes:
-                if hop not in transfers:
+                if (transfer := transfers.get((hop, tiles))) is None:
                     inputs = self._inputs(task.name, hop) if may_shrink and task.shrink else {}
-                    transfers[hop] = Transfer(
-                        hop, task, image, self.shrinker, inputs.values(), option.tiles > 0
-                    )
-                upload_ms, wait_ms = transfers[hop].times_ms(option.offer.node, left_ms, goes_first)
+                    transfer = Transfer(hop, task, image, self.shrinker, inputs.values(), tiles)
+                    transfers[hop, tiles] = transfer
+                upload_ms, wait_ms = transfer.times_ms(option.offer.node, left_ms, goes_first)
                 option = replace(
                     option,
                     cost_ms=option.cost_ms + upload_ms + wait_ms,
                     patience_seconds=option.patience_seconds + (upload_ms + wait_ms) / 500,
-                    transfer=transfers[hop],
+                    transfer=transfer,
                     upload_ms=upload_ms,
                     link_wait_ms=wait_ms,
                 )

@@ -74,14 +74,22 @@ class WorkRow(TypedDict):
 
 
 @with_config(_KEEP_UNKNOWN)
-class Agreement(TypedDict):
-    variant: Label
-    catalog_accuracy: Amount
+class Figures(TypedDict):
+    """These are a site's figures for one form of a variant."""
+
     site_accuracy: Amount
     agreement_percent: Amount
     margin_percent: Amount
     samples: _Count
+    in_use: NotRequired[bool]
+
+
+@with_config(_KEEP_UNKNOWN)
+class Agreement(Figures):
+    variant: Label
+    catalog_accuracy: Amount
     fell_from_percent: Amount | None
+    with_tiles: NotRequired[Figures | None]
 
 
 @with_config(_KEEP_UNKNOWN)
@@ -90,6 +98,59 @@ class Audit(TypedDict):
     large_model: Label | None
     state: str
     variants: list[Agreement]
+
+
+@with_config(_KEEP_UNKNOWN)
+class Spent(TypedDict):
+    count: _Count
+    device_seconds: Amount
+    sent_bytes: _Count
+
+
+@with_config(_KEEP_UNKNOWN)
+class SecondLooks(Spent):
+    changed_answers: _Count
+    added_boxes: _Count
+    dropped_boxes: _Count
+
+
+@with_config(_KEEP_UNKNOWN)
+class SourceRow(TypedDict):
+    task: str
+    source: Label
+    requests: _Count
+    node: str | None
+    variant: str | None
+    tiles: bool
+    tiled_percent: Amount
+    sent_up_percent: Amount
+    state: str
+    agreement_percent: Amount | None
+    margin_percent: Amount | None
+    samples: _Count
+    poor: bool
+    audits: Spent
+    second_looks: SecondLooks
+
+
+@with_config(_KEEP_UNKNOWN)
+class TrialRow(TypedDict):
+    task: Label
+    family: Label
+    usual_family: Label
+    verdict: Label
+    lead_percent: _Signed | None
+    margin_percent: Amount | None
+    samples: _Count
+    note: str
+
+
+@with_config(_KEEP_UNKNOWN)
+class AuditWork(TypedDict):
+    """This is what the node's own device has done for audits, also for those of other nodes."""
+
+    inferences: _Count
+    device_seconds: Amount
 
 
 @with_config(_KEEP_UNKNOWN)
@@ -117,6 +178,9 @@ class Status(TypedDict):
     work: NotRequired[list[WorkRow]]
     first_answers: NotRequired[dict[Label, dict[Label, _Count]]]
     audits: NotRequired[list[Audit]]
+    sources: NotRequired[list[SourceRow]]
+    trials: NotRequired[list[TrialRow]]
+    audit_work: NotRequired[AuditWork]
     refused: NotRequired[dict[Label, str]]
     reachable: NotRequired[bool]
     device: NotRequired[str]

@@ -4,12 +4,11 @@ from functools import cache
 from importlib.metadata import version
 from typing import cast
 
-from infida.node.audits.report import audit_rows
 from infida.node.node import Node
 from infida.node.peers.link import BYTES_PER_MBIT
 from infida.node.peers.peer import Peer
 from infida.node.status import reports
-from infida.node.status.messages import Audit, Event, Hop, Recent, Status
+from infida.node.status.messages import Audit, Event, Hop, Recent, SourceRow, Status, TrialRow
 from infida.node.status.work import Work, failures
 from infida_base import clock
 
@@ -35,6 +34,7 @@ class OwnSummary:
 
     def status(self) -> Status:
         node, now, work = self._node, clock.now(), self._work.rows()
+        counters = node.accounting.counters
         first_answers: dict[str, dict[str, int]] = {}
         for (task, outcome), count in node.escalations.outcomes.items():
             first_answers.setdefault(task, {})[outcome] = count
@@ -53,10 +53,16 @@ class OwnSummary:
             "budget_mb": reports.budget_mb(node),
             "used_mb": round(node.pool.used_mb, 3),
             "loaded": reports.loaded_models(node),
-            "audits": cast(list[Audit], audit_rows(node.auditor, node.network)),
+            "audits": cast(list[Audit], node.audits.task_rows()),
+            "sources": cast(list[SourceRow], node.audits.source_rows()),
+            "trials": cast(list[TrialRow], node.audits.trial_rows()),
+            "audit_work": {
+                "inferences": sum(counters.audit_runs.values()),
+                "device_seconds": round(sum(counters.audit_ms.values()) / 1000, 3),
+            },
             "events": cast(list[Event], events),
             "upstream": [_hop(peer, now) for peer in node.upstream.watched],
-            "recent": cast(Recent, node.accounting.counters.recent(now)),
+            "recent": cast(Recent, counters.recent(now)),
             "version": _version(),
             "task_fingerprint": node.network.task_fingerprint,
             "work": work,

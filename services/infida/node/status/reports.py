@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from itertools import product
 from typing import Any
 
-from infida.node.audits.report import audit_rows
 from infida.node.node import Node
 from infida.node.peers.wire import InputSize
 from infida.node.status.messages import LoadedModel
@@ -31,7 +30,9 @@ def allocation(node: Node) -> dict[str, Any]:
         "budget_mb": budget_mb(node),
         "used_mb": round(node.pool.used_mb, 3),
         "loaded": loaded_models(node),
-        "audits": audit_rows(node.auditor, node.network),
+        "audits": node.audits.task_rows(),
+        "sources": node.audits.source_rows(with_options=True),
+        "trials": node.audits.trial_rows(),
         "fractional": fractional,
     }
 

@@ -4,6 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Collection
 from typing import Any
 
+from infida.node.audits.verdicts import TOO_EARLY, Lead, combined
 from infida.node.status.states import STATES, Row
 
 _MOST_PROBLEMS, _NAMES_A_PROBLEM = 20, 3
@@ -27,6 +28,7 @@ def totals(nodes: dict[str, Row]) -> dict[str, Any]:
         "recent": _recent([status["recent"] for status in present]),
         "work": _work(present),
         "first_answers": first_answers,
+        "trials": _trials(present),
     }
 
 
@@ -83,6 +85,31 @@ def _work(present: list[Row]) -> list[dict[str, Any]]:
                 "answered": answered,
                 "failed": sum(row["failed"] for row in rows),
                 "latency_ms": round(latency_ms / answered, 1) if answered else None,
+            }
+        )
+    return found
+
+
+def _trials(present: list[Row]) -> list[dict[str, Any]]:
+    """Return each trial's verdict over all its entry nodes."""
+    groups: defaultdict[tuple[str, str], list[dict[str, Any]]] = defaultdict(list)
+    for status in present:
+        for row in status.get("trials", ()):
+            groups[row["task"], row["family"]].append(row)
+    found = []
+    for (task, family), rows in sorted(groups.items()):
+        leads = (Lead(r["lead_percent"] or 0, r["margin_percent"] or 0, r["samples"]) for r in rows)
+        lead, counts = combined(leads), Counter(row["verdict"] for row in rows)
+        found.append(
+            {
+                "task": task,
+                "family": family,
+                "nodes": len(rows),
+                "verdict": lead.verdict if lead else TOO_EARLY,
+                "lead_percent": lead and round(lead.percent, 1),
+                "margin_percent": lead and round(lead.margin, 1),
+                "samples": lead.frames if lead else 0,
+                "note": ", ".join(f"{verdict} at {n:,}" for verdict, n in sorted(counts.items())),
             }
         )
     return found

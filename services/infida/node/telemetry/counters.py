@@ -19,6 +19,9 @@ class Counters:
         """This counts the requests that entered here, by task and outcome."""
         self.answered_by: defaultdict[str, int] = defaultdict(int)
         self.inferences: defaultdict[tuple[str, str], int] = defaultdict(int)
+        self.audit_runs: defaultdict[tuple[str, str], int] = defaultdict(int)
+        """These are the `inferences` that audits have run. `audit_ms` is their time."""
+        self.audit_ms: defaultdict[tuple[str, str], float] = defaultdict(float)
         self.forwarded: defaultdict[str, int] = defaultdict(int)
         self.latency_buckets = [0] * (len(LATENCY_BOUNDS_MS) + 1)
         self.latency_ms = 0.0
@@ -45,6 +48,13 @@ class Counters:
         self.accuracy += count * first.accuracy
         self.cost_ms += cost
         self.repository_cost_ms += cost if repository_ms is None else count * repository_ms
+
+    def audited(self, answer: Answer) -> None:
+        """Count a run of a model here for an audit, whichever node has asked for it."""
+        key = answer.task, answer.variant
+        self.inferences[key] += 1
+        self.audit_runs[key] += 1
+        self.audit_ms[key] += answer.inference_ms
 
     def sample(self, now: float) -> None:
         """Remember the totals, so that `recent` has something to subtract."""
@@ -83,7 +93,7 @@ class Counters:
             "outcomes": outcomes,
             "answered_by": dict(self.answered_by),
             "forwarded": dict(self.forwarded),
-            "served": sum(self.inferences.values()),
+            "served": sum(self.inferences.values()) - sum(self.audit_runs.values()),
             "latency_ms": self.latency_ms,
             "accuracy": self.accuracy,
             "gain_ms": self.repository_cost_ms - self.cost_ms,

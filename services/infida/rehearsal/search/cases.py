@@ -32,6 +32,7 @@ class Stream(NamedTuple):
     rps: float
     min_accuracy: float | None = None
     client: str = "app"
+    source: str = ""
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,10 @@ def _draw_streams(rng: Random, network: Network, changed: Network) -> list[Strea
         for entry in entries:
             min_accuracy = rng.choice([50, 60]) if rng.random() < 0.08 else None
             client = "door" if door_may else "app"
-            streams.append(Stream(task, entry, rng.uniform(0.2, 1), min_accuracy, client))
+            sources = rng.choice([[""], [""], [files.FAR_SOURCE], ["door", files.FAR_SOURCE]])
+            for source in sources:
+                rps = rng.uniform(0.2, 1) / len(sources)
+                streams.append(Stream(task, entry, rps, min_accuracy, client, source))
     scale = rng.uniform(3, 8) / sum(stream.rps for stream in streams)
     return [stream._replace(rps=stream.rps * scale) for stream in streams]
 

@@ -42,7 +42,7 @@ class Ended(NamedTuple):
     seconds: float
     status: int
     accuracy: float = 0.0
-    """This is the variant's accuracy on the images of the request's site."""
+    """This is the variant's accuracy on the images of the request's source."""
 
 
 class Checks:
@@ -119,7 +119,9 @@ class Checks:
         network, listed = self._case.network, (answer["variant"], answer["accuracy"])
         variants = (each for family in network.catalog.families.values() for each in family)
         variant = next((each for each in variants if (each.name, each.accuracy) == listed), None)
-        return network.emulated_accuracy(variant, stream.entry) if variant else 0.0
+        if variant is None:
+            return 0.0
+        return network.emulated_accuracy(variant, stream.entry, stream.source, answer["tiles"] > 0)
 
     def _check_answer(self, what: str, stream: Stream, serial: int | None, answer: Any) -> None:
         ran = (answer["node"], answer["variant"]) in self._runs[serial]

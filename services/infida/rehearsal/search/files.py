@@ -21,6 +21,7 @@ FAMILIES = {
     "family": [("small", 40, 100, 100), ("medium", 55, 200, 50), ("large", 65, 400, 25)],
     "tuned": [("small", 48, 100, 80), ("large", 70, 300, 25)],
 }
+FAR_SOURCE = "road"
 _SERVER_SPEED = 5
 
 
@@ -109,6 +110,13 @@ def client(name: str) -> Keys:
 def draw_families(rng: Random, network: Keys) -> dict[str, tuple[Variant, ...]]:
     batch = rng.choice([{}, {}, {"server": 8}, {"edge": 2, "server": 4}])
     hard_sites = [shop for shop in _shop_sites(network) if rng.random() < 0.2]
+    # These sites have a camera with small objects, which every variant finds only with its tiles.
+    far = [f"{shop}/{FAR_SOURCE}" for shop in _shop_sites(network) if rng.random() < 0.5]
+
+    def at_sites(name: str, accuracy: float) -> dict[str, float]:
+        hard = dict.fromkeys(hard_sites, accuracy / 2) if name == "small" else {}
+        return hard | dict.fromkeys(far, accuracy / 3)
+
     return {
         family: tuple(
             Variant(
@@ -118,7 +126,8 @@ def draw_families(rng: Random, network: Keys) -> dict[str, tuple[Variant, ...]]:
                 fps={"edge": fps, "server": _SERVER_SPEED * fps},
                 batch=batch,
                 load_ms=rng.choice([0, 200, 1000]),
-                accuracy_at=dict.fromkeys(hard_sites, accuracy / 2) if name == "small" else {},
+                accuracy_at=at_sites(name, accuracy),
+                tiled_accuracy_at=dict.fromkeys(far, accuracy),
             )
             for name, accuracy, memory_mb, fps in rows
         )

@@ -101,9 +101,9 @@ def describe(case: Case, events: list[Event]) -> str:
         lines.append(
             yaml.safe_dump({CHANGED_FILE: edited}, sort_keys=False, default_flow_style=None)
         )
-    for task, entry, rps, min_accuracy, _ in case.streams:
+    for task, entry, rps, min_accuracy, _, source in case.streams:
         needs = f", with min_accuracy={min_accuracy}" if min_accuracy else ""
-        lines.append(f"{task} at {entry}: {rps:.1f} rps{needs}")
+        lines.append(f"{task} at {entry}/{source}: {rps:.1f} rps{needs}")
     lines.append(f"images of {case.image_bytes} bytes; timeout_ms {case.timeout_ms}\n")
     lines += [f"{each.moment:8.2f} s  {each.node or 'FAULT':<10} {each.text}" for each in events]
     return "\n".join(lines)
@@ -130,6 +130,8 @@ def _requests(case: Case, seed: int, began: float, seconds: float) -> list[Sent]
         query = f"task={stream.task}&timeout_ms={case.timeout_ms}"
         if stream.min_accuracy:
             query += f"&min_accuracy={stream.min_accuracy}"
+        if stream.source:
+            query += f"&source={stream.source}"
         requests.append(Sent(began + at, stream.entry, query, marked(image, serial), kind))
     return requests
 

@@ -67,7 +67,7 @@ function draw() {
   drawFleet(listed);
   drawSite(site);
   drawWork(totals);
-  drawAudits({ nodes: { ...site?.nodes, ...listed.nodes } });
+  drawAudits({ nodes: { ...site?.nodes, ...listed.nodes }, trials: totals.trials ?? [] });
   const isDrawn = (name) => Object.hasOwn(drawn.nodes, name);
   byId("part").textContent = drawn === status ? "" : "One site and its next hops; open another in the list. ";
   drawTopology({

@@ -50,6 +50,6 @@ export function drawEvents(status) {
     html("li", { class: `${event.event} ${event.age_seconds < RECENT_SECONDS ? "recent" : ""}`, title: event.reason },
       html("b", {}, event.event === "load" ? "+" : "−"),
       html("span", {}, `${event.node} ${event.event === "load" ? "loaded" : "evicted"} `,
-        html("strong", {}, event.task), ` ${event.variant}`),
+        html("strong", {}, event.tasks ?? event.task), ` ${event.variant}`),
       html("small", {}, age(event.age_seconds)))));
 }

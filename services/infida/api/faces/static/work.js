@@ -4,7 +4,7 @@ import { byId, cells, headings, html, number, sum } from "./dom.js";
 
 export const OUTCOMES = {
   escalated: "Went up: the first model had doubts",
-  sure: "Stayed: the first model was sure enough",
+  sure: "Stayed: no better model was worth its time",
   "no room": "Stayed: the better model or its link had no room",
   "too late": "Stayed: a second answer would have come too late",
   failed: "Stayed: the second look failed",
@@ -24,7 +24,7 @@ export function drawWork({ work, first_answers }) {
   const tasks = Object.entries(first_answers);
   byId("escalations").hidden = !tasks.length;
   byId("first-answers").replaceChildren(
-    html("tr", {}, html("th", {}, "Task"), Object.entries(OUTCOMES).map(([name, title]) => html("th", { title }, name))),
+    html("tr", {}, html("th", {}, "Task"), Object.entries(OUTCOMES).map(([name, title]) => html("th", { title }, name === "sure" ? "not worth it" : name))),
     ...tasks.map(([task, counts]) => html("tr", {}, cells(
       task, ...Object.keys(OUTCOMES).map((name) => share(counts[name] ?? 0, sum(Object.values(counts))))))));
 }

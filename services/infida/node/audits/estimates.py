@@ -1,0 +1,110 @@
+"""The accuracies that routing and placement use for one source, from its agreements.
+
+They are in points of agreement, so the catalog's figures do not shrink a measured lead. Models of
+the reference's architecture share its mistakes, and so lose a few points.
+"""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from statistics import fmean
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from infida.node.audits import names
+from infida.node.audits.agreement import Agreement
+from infida.placement.messages import Accuracies
+
+# Where the reference and the best model of another architecture disagree, this share of the gap is
+# taken to be no true lead, up to so many points. Both were chosen on labelled footage.
+_SHARE_OF_GAP, _MOST_KIN_BONUS = 0.75, 14.0
+# A source's agreement is usually within this many points of what the catalog implies.
+_CATALOG_ERROR = 20.0
+# A forwarded request carries the accuracies, so their number is limited.
+_MOST_TILED = 32
+
+
+class Listing(NamedTuple):
+    """This is what the catalog says of one form."""
+
+    accuracy: float
+    model: str
+    """This identifies all that the form's answers depend on."""
+    architecture: object = None
+    """Forms with the same value are *kin*. It is None for a variant that has no model."""
+
+    def is_kin_of(self, other: "Listing") -> bool:
+        return self.architecture is not None and self.architecture == other.architecture
+
+
+class Estimate(NamedTuple):
+    plain: Accuracies
+    tiled: Accuracies
+    """This has only the variants that gain from tiles."""
+
+    @classmethod
+    def of(cls, plain: Mapping[str, float], tiled: Mapping[str, float]) -> Self:
+        rounded = {name: round(points, 1) for name, points in plain.items()}
+        gaining = {n: round(p, 1) for n, p in tiled.items() if round(p, 1) > rounded[n]}
+        kept = sorted(gaining, key=gaining.__getitem__)[-_MOST_TILED:]
+        return cls(
+            tuple(rounded.items()), tuple(pair for pair in gaining.items() if pair[0] in kept)
+        )
+
+    def by_form(self) -> dict[str, float]:
+        return dict(self.plain) | {names.form_name(name, True): each for name, each in self.tiled}
+
+
+NO_ESTIMATE = Estimate((), ())
+
+
+def estimate(
+    listings: Mapping[str, Listing],
+    reference: str,
+    agreements: Mapping[str, Agreement],
+    tile_gains: Mapping[str, Agreement],
+) -> Estimate:
+    """`tile_gains` has the lead of each variant's tiles over its plain form."""
+    listed = {name: each.accuracy for name, each in listings.items() if names.is_own(name)}
+    top = listings[reference].accuracy or 100.0
+    measured = {reference: 100.0} if reference in listed else {}
+    for name, points in listed.items():
+        if found := agreements.get(name):
+            trust = _trust(found)
+            measured[name] = trust * found.percent + (1 - trust) * min(100 * points / top, 100)
+    if not measured:
+        return NO_ESTIMATE
+    tiled = {
+        name: min(measured[name] + _trust(gain) * gain.percent, 100)
+        for name, gain in tile_gains.items()
+        if gain.percent > gain.margin
+    }
+    kin = {name for name, each in listings.items() if each.is_kin_of(listings[reference])}
+    if strangers := [found.percent for name, found in agreements.items() if name not in kin]:
+        kept = 1 - kin_bonus(max(strangers)) / 100
+        for figures in (measured, tiled):
+            figures |= {name: kept * figures[name] for name in kin & figures.keys()}
+    return Estimate.of(_with_unmeasured(listed, measured), tiled)
+
+
+def kin_bonus(rival_percent: float) -> float:
+    """Return by how many points the reference overrates itself and its kin, against this rival."""
+    return min(_SHARE_OF_GAP * (100 - rival_percent), _MOST_KIN_BONUS)
+
+
+def _trust(found: Agreement) -> float:
+    return _CATALOG_ERROR**2 / (_CATALOG_ERROR**2 + found.error**2)
+
+
+def _with_unmeasured(
+    listed: Mapping[str, float], measured: Mapping[str, float]
+) -> dict[str, float]:
+    """Add the variants that have not run. Each lies between its neighbours in the catalog."""
+    alike = defaultdict(list)
+    for name, points in measured.items():
+        alike[listed[name]].append(points)
+    known = {0.0: 0.0, 100.0: 100.0} | {at: fmean(each) for at, each in alike.items()}
+    at, values = np.array(sorted(known.items())).T
+    return {
+        n: measured.get(n, float(np.interp(points, at, values))) for n, points in listed.items()
+    }
