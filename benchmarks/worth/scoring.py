@@ -1,5 +1,6 @@
 """The AP of thousands of answers to a few frames. COCO's evaluator would take minutes for them."""
 
+import itertools
 from collections import Counter, defaultdict
 from functools import cache
 from pathlib import Path
@@ -9,16 +10,18 @@ import numpy as np
 from infida_models.evaluation.accuracy import mean_precision
 from infida_models.evaluation.samples import Sample
 
-_MOST_BOXES = 100
+_MOST_BOXES_OF_A_CLASS = 100
 _RECALLS = np.linspace(0, 1, 101)
 
 
 def boxes_of(prediction):
     """Return each box as its label, its score, and its corners in shares of the image."""
     sides = (prediction.image.width, prediction.image.height) * 2
+    ranks = defaultdict(itertools.count)
     return tuple(
         (box.label, box.score, *(n / side for n, side in zip(box.box, sides, strict=True)))
-        for box in prediction.detections[:_MOST_BOXES]
+        for box in prediction.detections
+        if next(ranks[box.label]) < _MOST_BOXES_OF_A_CLASS
     )
 
 

@@ -135,17 +135,19 @@ def test_tiles_count_only_where_they_clearly_gain():
     assert (tiled["small"], plain["large"], tiled["large"]) == pytest.approx((80, 80, 100), abs=6)
 
 
-def test_the_references_kin_lose_the_lead_that_may_be_only_likeness():
-    shares = {"small": 0.4, "small_": 0.88, "large": 0.97}
-    leads = []
-    for kin in ((), ("large",)):
-        found = evidence(kin=kin)
-        leads.append(
-            add(found, 200, "large" + TILES, **shares)["large"] - dict(found.in_use.tiled)["small"]
-        )
-    assert leads == pytest.approx([9, 0], abs=3)
-    # A blind model says little about the reference.
-    assert add(evidence(kin=["large"]), 200, "large" + TILES, small=0, large=0.97)["large"] > 80
+@pytest.mark.parametrize(
+    ("small_agrees", "reference_agrees", "kin", "expected"),
+    [(0.8, 1, True, 97), (0.8, 0.5, True, 58), (0.8, 0.5, False, 97), (0, 0, True, 97)],
+    ids=["truly stronger", "misses half", "no model", "a broken rival"],
+)
+def test_the_references_kin_lose_what_it_misses_of_a_good_rivals_objects(
+    small_agrees, reference_agrees, kin, expected
+):
+    found, reference = evidence(kin=["large"] * kin), "large" + TILES
+    for _ in range(60):
+        found.add_reversed(reference, {"small": drawn(reference_agrees)})
+        in_use = add(found, 1, reference, small=small_agrees, large=0.97)
+    assert in_use["large"] == pytest.approx(expected, abs=7)
 
 
 def test_only_the_boxes_that_clients_get_count():

@@ -272,6 +272,7 @@ class Auditor:
             counts = judging.emulated_counts(seen, partial(self._emulated_accuracy, source))
         else:
             evidence.certainty.add(seen.truth)
+            evidence.add_reversed(seen.reference, judging.reversed_counts_of(seen))
             if (found := judging.counts_of(seen)) is None:
                 sampling.audited(was_evidence=False)
                 if not any(map(is_sure_of_something, filter(None, seen.others().values()))):

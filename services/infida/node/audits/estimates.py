@@ -1,11 +1,12 @@
 """The accuracies that routing and placement use for one source, from its agreements.
 
 They are in points of agreement, so the catalog's figures do not shrink a measured lead. Models of
-the reference's architecture share its mistakes, and so lose a few points.
+the reference's architecture, its *kin*, share its mistakes. So they are judged by the best model of
+another architecture too.
 """
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from statistics import fmean
 from typing import NamedTuple, Self
 
@@ -15,9 +16,6 @@ from infida.node.audits import names
 from infida.node.audits.agreement import Agreement
 from infida.placement.messages import Accuracies
 
-# Where the reference and the best model of another architecture disagree, this share of the gap is
-# taken to be no true lead, up to so many points. Both were chosen on labelled footage.
-_SHARE_OF_GAP, _MOST_KIN_BONUS = 0.75, 14.0
 # A source's agreement is usually within this many points of what the catalog implies.
 _CATALOG_ERROR = 20.0
 # A forwarded request carries the accuracies, so their number is limited.
@@ -63,8 +61,12 @@ def estimate(
     reference: str,
     agreements: Mapping[str, Agreement],
     tile_gains: Mapping[str, Agreement],
+    objection_of: Callable[[str], float],
 ) -> Estimate:
-    """`tile_gains` has the lead of each variant's tiles over its plain form."""
+    """`tile_gains` has the lead of each variant's tiles over its plain form.
+
+    `objection_of` is that of `Evidence`.
+    """
     listed = {name: each.accuracy for name, each in listings.items() if names.is_own(name)}
     top = listings[reference].accuracy or 100.0
     measured = {reference: 100.0} if reference in listed else {}
@@ -80,16 +82,11 @@ def estimate(
         if gain.percent > gain.margin
     }
     kin = {name for name, each in listings.items() if each.is_kin_of(listings[reference])}
-    if strangers := [found.percent for name, found in agreements.items() if name not in kin]:
-        kept = 1 - kin_bonus(max(strangers)) / 100
+    if strangers := [name for name in agreements if name not in kin]:
+        kept = 1 - objection_of(max(strangers, key=agreements.__getitem__)) / 100
         for figures in (measured, tiled):
             figures |= {name: kept * figures[name] for name in kin & figures.keys()}
     return Estimate.of(_with_unmeasured(listed, measured), tiled)
-
-
-def kin_bonus(rival_percent: float) -> float:
-    """Return by how many points the reference overrates itself and its kin, against this rival."""
-    return min(_SHARE_OF_GAP * (100 - rival_percent), _MOST_KIN_BONUS)
 
 
 def _trust(found: Agreement) -> float:

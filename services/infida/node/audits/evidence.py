@@ -28,7 +28,7 @@ _FIRST_SIGN_FRAMES, _SUSPICIOUS = 8, 2.5
 _FALL_PERCENT, _USUAL_DAYS = 10.0, 7
 # The repository may lack the memory for its best model for a moment.
 _FRAMES_TO_CHANGE_LARGE = 10
-_SEEN_FRAMES = 50
+_SEEN_FRAMES, _LEAST_REVERSED_FRAMES = 50, 5
 
 _Counts = Annotated[tuple[NonNegativeInt, ...], AfterValidator(checked)]
 
@@ -41,6 +41,8 @@ class Record(BaseModel):
     frames: list[_Counts] = []
     numbers: list[NonNegativeInt] = []
     """These number the latest of `frames`, so that two forms can be compared on the same ones."""
+    reversed_frames: list[_Counts] = []
+    """These are the reference's counts, with this form's sure boxes as the truth."""
     left_out: NonNegativeInt = 0
     """This counts the audits since the variant last ran."""
     best: dict[int, Points] = {}
@@ -105,6 +107,24 @@ class Evidence:
         if self.agreements:
             self.in_use = self._estimate()
         return True
+
+    def objection_of(self, form: str) -> float:
+        """Return what percentage of the reference's agreement with itself this form disputes.
+
+        That is what the reference misses of the form's sure objects. A form counts only as far as
+        it agrees otherwise, so that a broken model cannot outvote the reference.
+        """
+        found, record = self.agreements.get(form), self._records.get(form)
+        if found is None or record is None or len(record.reversed_frames) < _LEAST_REVERSED_FRAMES:
+            return 0.0
+        missed = 100 - agreement(record.reversed_frames, self.min_score).percent
+        return missed * found.percent / 100
+
+    def add_reversed(self, large: str, counts: Mapping[str, Counts]) -> None:
+        """Add the reference's counts in one frame, by the form that was taken as the truth."""
+        for name in counts.keys() & self._records.keys() if large == self.large else ():
+            record = self._records[name]
+            record.reversed_frames = [*record.reversed_frames[1 - SETTLED_FRAMES :], counts[name]]
 
     def with_all_boxes(self, form: str) -> Agreement | None:
         """Return what the form's agreement would be with the lowest `min_score`."""
@@ -186,6 +206,7 @@ class Evidence:
         if has_changed:
             for record in self._records.values():
                 record.frames = [] if record.left_out else record.frames[-_LATEST_FRAMES // 2 :]
+                record.reversed_frames = record.reversed_frames[-_LEAST_REVERSED_FRAMES:]
         self._measure()
         self._note_best()
         # The figures against an earlier reference stay in use until there are new ones.
@@ -252,7 +273,11 @@ class Evidence:
         for form in before.keys() | after.keys():
             old, now = (each.get(form, each[names.plain(form)]) for each in (before, after))
             found = self.agreements.get(form) or self.agreements.get(names.plain(form))
-            if found and abs(now - old) > max(2 * found.spread, _LEAST_STEP):
+            if found is None:
+                continue
+            # What the reference's kin lose is known only roughly.
+            noise = max(2 * found.spread, _LEAST_STEP, abs(found.percent - now) / 3)
+            if abs(now - old) > noise:
                 return True
         return False
 
@@ -265,4 +290,4 @@ class Evidence:
             if names.is_own(name)
             if (gain := self.lead(names.form_name(name, True), name))
         }
-        return estimate(self.listings, self.large, self.agreements, tile_gains)
+        return estimate(self.listings, self.large, self.agreements, tile_gains, self.objection_of)

@@ -102,6 +102,16 @@ def counts_of(seen: Seen) -> dict[str, Counts] | None:
     return {name: compare(truth, each) for name, each in seen.others().items() if each}
 
 
+def reversed_counts_of(seen: Seen) -> dict[str, Counts]:
+    """Return the reference's counts, with the sure boxes of each other model as the truth."""
+    reference, own = seen.truth, names.plain(seen.reference)
+    return {
+        name: compare(each, reference)
+        for name, each in seen.others().items()
+        if reference and each and name != own and is_sure_of_something(each)
+    }
+
+
 def emulated_counts(seen: Seen, accuracy_of: Callable[[str], float]) -> dict[str, Counts]:
     """Return random counts. As in a real frame, a hard object is hard for every form."""
     top, draws = accuracy_of(seen.reference) or 1.0, luck()

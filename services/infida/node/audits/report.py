@@ -156,7 +156,7 @@ class Report:
         )
         note = "; ".join(dict.fromkeys(pairs))
         if any(each.is_favoured for each in found):
-            note += "; the margin is wide, because the reference favours models like itself"
+            note += "; the margin is wider, because the reference favours models like itself"
         return note
 
 

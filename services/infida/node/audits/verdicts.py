@@ -6,7 +6,6 @@ from typing import Literal, NamedTuple
 
 from infida.network import Site
 from infida.node.audits import names
-from infida.node.audits.estimates import kin_bonus
 from infida.node.audits.evidence import Evidence
 from infida.node.audits.prospects import prospects
 from infida.node.audits.sources import Source
@@ -52,8 +51,7 @@ def compare_families(source: Source, trial: Table, usual: Table, site: Site) -> 
     ahead, behind = (form, other) if found.percent > 0 else (other, form)
     margin = _MARGIN_ERRORS * found.error
     if is_favoured := _is_favoured(evidence, ahead, behind):
-        rival = evidence.agreement_of(behind)
-        margin += kin_bonus(rival.percent if rival else 0.0)
+        margin += evidence.objection_of(behind)
     return Comparison(form, usual_form, Lead(found.percent, margin, found.frames), is_favoured)
 
 
