@@ -13,6 +13,7 @@ from tests.live import ROOT
 
 FOLDER = ROOT.parent / "shared/data/scenes"
 # The rules for shapes and tiles were chosen on the first three, and never on the others.
+# docs/worth.md says which rule of the audits was changed after a first run on the others.
 TUNING = ("motorway-a", "square-wide", "street-near")
 HELD_OUT = ("motorway-b", "mall-720p", "campus-far")
 

@@ -1,4 +1,4 @@
-"""One shop and its cloud as processes with real models, on scenes that were not tuned on."""
+"""One shop and its cloud as processes with real models, on three of the scenes."""
 
 import time
 from collections import Counter

@@ -1,4 +1,4 @@
-"""The picture of what the network is worth, on the footage that nothing was tuned on."""
+"""The picture of what the network is worth."""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -25,7 +25,5 @@ def draw(results):
         )
         axes.spines[["top", "right"]].set_visible(False)
     panels[0].invert_yaxis()
-    figure.supxlabel(
-        "AP of what clients got, and their mean wait, on footage that was not tuned on"
-    )
+    figure.supxlabel("AP of what clients got, and their mean wait: a motorway, a mall and a campus")
     figure.savefig(PATH, dpi=110)

@@ -27,7 +27,11 @@ SPEED = 4
 SHOP_MB, RTT_MS, MBIT_S = 30, 60, 20
 TILED_RUNS = 5
 CLIENT_SCORE = 0.01
-GROUPS = {"Not tuned on": HELD_OUT, "Tuned on": TUNING, "COCO photos": (PHOTOS,) * 3}
+GROUPS = {
+    "The other three scenes": HELD_OUT,
+    "The three tuning scenes": TUNING,
+    "COCO photos": (PHOTOS,) * 3,
+}
 NEAR = ("street-near", "mall-720p")
 TASKS = {"person": "people", "car": "cars", None: "objects"}
 

@@ -23,7 +23,7 @@ from infida_models.evaluation.splits import (
     listed_images,
     split_folder,
 )
-from infida_models.evaluation.voc_xml import read_voc
+from infida_models.evaluation.voc_xml import count_model_labelled, read_voc
 from infida_models.evaluation.yolo_text import read_yolo
 from infida_models.labels import comparable
 
@@ -133,7 +133,8 @@ def _read_class_folders(data: Path) -> Dataset:
     if loose := next((path for path in paths if len(path.parts) == 1), None):
         raise InputError(f"{folder / loose} has no class; put images in one folder a class")
     samples = [Sample(folder / path, (Annotation(path.parts[0]),)) for path in paths]
-    return Dataset(samples, "the folders' names")
+    marks = label_files([sample.image for sample in samples], ".xml", ())
+    return Dataset(samples, "the folders' names", model_labelled=count_model_labelled(marks))
 
 
 def _describe(data: Path, dataset: Dataset, classifies: bool) -> None:

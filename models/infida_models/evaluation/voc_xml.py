@@ -20,8 +20,11 @@ def read_voc(images: list[Path], files: list[Path | None]) -> Dataset:
         Sample(image, _annotations(file, image) if file else ())
         for image, file in zip(images, files, strict=True)
     ]
-    by_a_model = sum(f"<annotation>{MODEL_LABELLED}" in _text(file) for file in files if file)
-    return Dataset(samples, "the XML files", files.count(None), by_a_model)
+    return Dataset(samples, "the XML files", files.count(None), count_model_labelled(files))
+
+
+def count_model_labelled(files: list[Path | None]) -> int:
+    return sum(f"<annotation>{MODEL_LABELLED}" in _text(file) for file in files if file)
 
 
 def _text(path: Path) -> str:

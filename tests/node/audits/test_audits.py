@@ -205,6 +205,7 @@ def test_estimates_survive_a_restart_and_lapse_with_their_model(tmp_path):
 
     with shops(tmp_path, real("a")) as net:
         net.send("easy", 5, 200)
+        net.run(5)
         before = audit(net, "easy")
         net.fault(stop="easy")
         net.run(10)

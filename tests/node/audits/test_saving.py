@@ -1,14 +1,18 @@
 """`--save-frames` and the watcher's full frames, with a real node and two toy models."""
 
+import asyncio
 import io
 import json
 
 import pytest
 from PIL import Image
 
+from infida.node.audits.judging import Seen
+from infida.node.audits.saving import FrameFolder
 from infida_base.files import sha256_of
-from infida_models.catalog import load_catalog
+from infida_models.catalog import Variant, load_catalog
 from infida_models.evaluation.datasets import read_dataset
+from infida_models.vision.results import ClassScore, ImageSize, Prediction
 from tests.cameras.blocks import SIDE, picture, save_blocks_model
 from tests.cameras.parts import write_video
 from tests.live import Cluster, infida, real_pair, until
@@ -83,6 +87,24 @@ def test_a_full_folder_keeps_its_frames_and_takes_more_when_they_are_moved(tmp_p
         audit(running, images[2:])
         assert [path.read_bytes() for path in folder.rglob("*.bmp")] == images[2:]
         assert running.status("edge")["problems"] == []
+
+
+def test_a_classifiers_frames_are_saved_by_class_only_if_one_model_is_sure(tmp_path, capsys):
+    def says(label, score):
+        return Prediction(ImageSize(1, 1), [], [ClassScore(label, score)])
+
+    folder, label = FrameFolder(tmp_path, 1), "jack-o'-lantern"
+    for x, score in (100, 0.12), (200, 0.9):
+        seen = Seen("large", {"large": says(label, score), "small": says("cat", 0.11)})
+        image = encoded(picture(person=x))
+        asyncio.run(folder.offer("things", "\U0001d400" * 60, image, seen, "small"))
+    assert folder.problems() == []
+    spec = {"name": "a", "accuracy": 1, "layout": "logits"}
+    (sample,) = read_dataset(
+        tmp_path / "things", [Variant(**spec).placed(tmp_path, (label, "cat"))]
+    )
+    assert (sample.image.read_bytes(), sample.annotations[0].label) == (image, label)
+    assert "marked as model-labelled" in capsys.readouterr().err
 
 
 def test_a_folder_that_cannot_be_made_stops_the_node_at_its_start(tmp_path):

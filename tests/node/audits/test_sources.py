@@ -126,7 +126,7 @@ def test_a_client_cannot_grow_a_node_or_push_out_a_camera_with_names(tmp_path):
             return _entries(net.node("shop").auditor), net.get("shop", "/metrics").text.count("\n")
 
         spray(range(100), 1)
-        assert [each["source"] for each in rows(net)] == ["road"]
+        assert [each["source"] for each in rows(net)] == ["", "road"]
         entries, lines = spray(range(100, 200), 12)
         later_entries, later_lines = spray(range(200, 400), 12)
         assert len(rows(net)) == MOST_SOURCES + 1 and row(net, "road")["samples"] >= 60
@@ -173,3 +173,33 @@ def test_the_reference_runs_in_pieces_that_give_way(tmp_path):
         assert net.metric("shop", 'infida_audits_total{node="shop",outcome="compared"') > 10
         # One view takes 500 ms here, and all five take 2,500.
         assert 0.3 < max(each.seconds for each in stream) < 0.53
+
+
+def test_cameras_beyond_the_limit_count_as_unnamed_and_the_others_stay_apart(tmp_path):
+    with shop(tmp_path, audit=0) as net:
+        for _ in range(11):
+            for name in range(MOST_SOURCES + 6):
+                net.infer("shop", source=name)
+        assert len(rows(net)) == MOST_SOURCES + 1 and row(net, "")["requests"] == 66
+
+
+def test_few_frames_wait_for_a_lost_cloud_however_many_sources_want_audits(tmp_path):
+    with shop(tmp_path, holds={"shop": ["cats/small"]}) as net:
+        net.fault(kill="cloud")
+        for name in range(10):
+            net.send("shop", 50, 60, source=name)
+        assert 0 < len(net.node("shop").auditor._waiting) <= 256
+
+
+def test_a_silent_source_stops_speaking_for_its_site_and_is_then_forgotten(tmp_path):
+    with shop(tmp_path) as net:
+        settle(net, "road", "door")
+        net.run(60)
+        road = net.node("shop").auditor.sources.find("cats", "road")
+        road.history.last_seen -= 4000
+        film(net, 60, door=1)
+        assert net.status("shop")["audits"][0]["variants"][0]["agreement_percent"] == 100
+        assert net.infer("shop", source="new").json()["tiles"] == 0
+        road.history.last_seen -= 7 * 86_400
+        film(net, 60, door=1)
+        assert [each["source"] for each in rows(net)] == ["door"]

@@ -137,6 +137,18 @@ def test_a_trial_gets_a_verdict(tmp_path, accuracy, verdict):
         assert net.metric("cloud", 'infida_trial_verdict{entry="shop"') == value
 
 
+def test_a_trial_with_good_answers_ends_the_problem_of_the_usual_family(tmp_path):
+    models = catalog()
+    models["models"]["next"] = [models["models"]["family"][0] | {"accuracy_at": {"shop": 80}}]
+    models["models"]["next"][0]["tiled_accuracy_at"] = {}
+    with shop(tmp_path, models, alpha=0.1) as net:
+        settle(net, "road")
+        assert problems(net)
+        net.write(network(alpha=0.1, trial={"models": "next", "sites": ["shop"]}))
+        film(net, 30, road=1)
+        assert problems(net) == []
+
+
 def test_a_trial_without_audits_says_what_it_needs(tmp_path):
     with trial_of(tmp_path, 76, audit=0) as net:
         (trial,) = net.status("shop")["trials"]

@@ -37,7 +37,8 @@ def agreement_of_answers(source: Source) -> Agreement | None:
 
 
 def is_watched(source: Source) -> bool:
-    return clock.now() < source.history.last_seen + _WATCHED_SECONDS
+    history = source.history
+    return bool(history.recent) and clock.now() < history.last_seen + _WATCHED_SECONDS
 
 
 def is_poor(source: Source) -> bool:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from pydantic import BaseModel, ValidationError
 
 from infida.network import Network
-from infida.network.trials import written_name
+from infida.network.trials import trial_name, written_name
 from infida.node import tuning
 from infida.node.audits import judging, names
 from infida.node.audits.advice import is_poor
@@ -34,7 +34,7 @@ from infida_base.backoff import Pause
 from infida_models.vision.formats import stored_size
 
 # Frames wait in memory for their turn, and are dropped after this.
-_MOST_WAITING_BYTES, _LONGEST_WAIT_SECONDS = 32 << 20, 300.0
+_MOST_WAITING, _MOST_WAITING_BYTES, _LONGEST_WAIT_SECONDS = 256, 32 << 20, 300.0
 _FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 1.0, 60.0
 
 
@@ -90,6 +90,8 @@ class Auditor:
             return head, done
         source = self.sources.find(task.name, query.source) or self._add(task.name, query.source)
         source.history.arrived(query.min_score)
+        if task.trial:
+            self._hand_over(source)
         source.tiles = task.tiles if query.tiles is None else query.tiles
         if query.in_flood:
             self._flood_until = clock.now() + tuning.CROWDED_SECONDS
@@ -174,6 +176,13 @@ class Auditor:
             self._follow_network(source)
         return source
 
+    def _hand_over(self, source: Source) -> None:
+        """Forget what the source's clients got from the other of a task's two families."""
+        usual = written_name(source.task)
+        other_task = trial_name(usual) if source.task == usual else usual
+        if (other := self.sources.find(other_task, source.name)) is not None:
+            other.history.recent.clear()
+
     def _follow_network(self, source: Source) -> None:
         if (task := source.task) not in self.tasks:
             return
@@ -213,7 +222,7 @@ class Auditor:
             outcome.ask_for_full_frame()
         done(outcome)
         source.history.answered(outcome)
-        if frame is not None:
+        if frame is not None and len(self._waiting) < _MOST_WAITING:
             waiting = sum(each.source is source for each in self._waiting)
             size = len(frame.image) + sum(len(each.image) for each in self._waiting)
             if waiting < max(source.sampling.frames_wanted, 1) and size <= _MOST_WAITING_BYTES:
@@ -267,6 +276,7 @@ class Auditor:
         if not seen.others():
             sampling.audited(was_evidence=False)
             raise RequestError(503, self._why_alone(source.task, seen.reference))
+        self.sources.forget_silent()
         self.sources.reassessed(source.task)
         if seen.truth is None:
             counts = judging.emulated_counts(seen, partial(self._emulated_accuracy, source))

@@ -24,7 +24,7 @@ class Report:
         """Return one row for each task that has been audited here, over all its sources."""
         rows = []
         for name, task in self._auditor.tasks.items():
-            sources = self._auditor.sources.of(name)
+            sources = self._auditor.sources.current(name) or self._auditor.sources.of(name)
             best_known = max(sources, key=lambda source: source.evidence.frames, default=None)
             if best_known and (task.outcomes or task.obstacle or best_known.evidence.frames):
                 large = names.variant_of(best_known.evidence.large)

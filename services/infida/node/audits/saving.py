@@ -48,7 +48,8 @@ class FrameFolder:
     def _save(self, task: str, source: str, image: bytes, truth: Prediction, by: str) -> None:
         folder = self._path / _file_name(task)
         if truth.classes:
-            folder /= _file_name(truth.classes[0].label)
+            # The folder's name is the label, so it keeps all that a name may hold.
+            folder /= re.sub(r"^\.|/", "_", truth.classes[0].label)
         # A frame that comes twice gets the same name.
         stem = f"{_file_name(source or 'frame')}-{hashlib.sha256(image).hexdigest()[:12]}"
         path = folder / f"{stem}.{sniff(image).lower().replace('jpeg', 'jpg')}"
@@ -80,6 +81,12 @@ class FrameFolder:
 
 def _disagree(one: Prediction, other: Prediction) -> bool:
     """Return whether either is sure of an object of which the other has hardly a hint."""
+    if one.classes and other.classes:
+        return any(
+            sure[0].score >= SURE
+            and not any(each.label == sure[0].label and each.score >= DOUBTED for each in hinting)
+            for hinting, sure in ((one.classes, other.classes), (other.classes, one.classes))
+        )
     other = other.scaled_to(one.image)
     return any(
         added_and_dropped(hinting.from_score(DOUBTED), sure.from_score(SURE))[0]
@@ -96,7 +103,8 @@ def _at_full_size(truth: Prediction, image: bytes) -> Prediction:
 
 def _file_name(name: str) -> str:
     """Return a name that is safe on any file system, whatever a client has sent."""
-    return re.sub(r"[^\w,@ -]", "_", name)[:60].strip() or "_"
+    safe = re.sub(r"[^\w,@ -]", "_", name)
+    return safe.encode()[:100].decode(errors="ignore").strip() or "_"
 
 
 def _voc(file_name: str, truth: Prediction, by: str) -> bytes:

@@ -19,8 +19,9 @@ from infida_models.vision.framing import CAMERA_FRAME, Size
 
 MOST_SOURCES = 64
 """A node keeps so many named sources, over all its tasks."""
-# A camera with a still scene may send nothing for a whole night.
-_KEPT_SECONDS, _KEPT_WITH_EVIDENCE_SECONDS = 600.0, 86_400.0
+# A name gives way to a new one after this much silence: if it is hardly used, used, or audited.
+_NEW_SECONDS, _KEPT_SECONDS, _KEPT_WITH_EVIDENCE_SECONDS = 60.0, 600.0, 86_400.0
+_CURRENT_SECONDS, _FORGOTTEN_SECONDS = 3600.0, 7 * 86_400.0
 
 
 @dataclass(eq=False)
@@ -48,8 +49,10 @@ class Source:
 
     @property
     def may_be_forgotten(self) -> bool:
-        seconds = _KEPT_WITH_EVIDENCE_SECONDS if self.evidence.in_use.plain else _KEPT_SECONDS
-        return not self.is_established or clock.now() > self.history.last_seen + seconds
+        seconds = _KEPT_SECONDS if self.is_established else _NEW_SECONDS
+        if self.evidence.in_use.plain:
+            seconds = _KEPT_WITH_EVIDENCE_SECONDS
+        return clock.now() > self.history.last_seen + seconds
 
 
 class Sources:
@@ -67,6 +70,12 @@ class Sources:
 
     def of(self, task: str) -> list[Source]:
         return [*self._by_task.get(task, {}).values()]
+
+    def current(self, task: str) -> list[Source]:
+        """Return the sources that speak for the site: those with evidence that were used last."""
+        known = [source for source in self.of(task) if source.evidence.frames]
+        latest = max((source.history.last_seen for source in known), default=0.0)
+        return [each for each in known if each.history.last_seen > latest - _CURRENT_SECONDS]
 
     def find(self, task: str, name: str) -> Source | None:
         return self._by_task.get(task, {}).get(name)
@@ -87,6 +96,11 @@ class Sources:
             self._named -= set(self._by_task.pop(task).values())
         self._of_site.clear()
 
+    def forget_silent(self) -> None:
+        since = clock.now() - _FORGOTTEN_SECONDS
+        for source in [each for each in self if each.history.last_seen < since]:
+            self._forget(source)
+
     def reassessed(self, task: str) -> None:
         """Call this when the estimate of one of the task's sources may have changed."""
         self._of_site.pop(task, None)
@@ -100,7 +114,9 @@ class Sources:
 
     def of_site(self, task: str) -> Estimate:
         if (estimate := self._of_site.get(task)) is None:
-            known = [each.evidence.in_use for each in self.of(task) if each.evidence.in_use.plain]
+            known = [
+                each.evidence.in_use for each in self.current(task) if each.evidence.in_use.plain
+            ]
             estimate = self._of_site[task] = _mean(known)
         return estimate
 
@@ -128,11 +144,13 @@ class Sources:
                 log.warning("a node tells at most %d sources apart", MOST_SOURCES)
             self._has_warned = True
             return False
-        gone = min(spare, key=worth)
-        self._named.remove(gone)
-        del self._by_task[gone.task][gone.name]
-        self.reassessed(gone.task)
+        self._forget(min(spare, key=worth))
         return True
+
+    def _forget(self, source: Source) -> None:
+        self._named.discard(source)
+        del self._by_task[source.task][source.name]
+        self.reassessed(source.task)
 
 
 def _mean(estimates: list[Estimate]) -> Estimate:

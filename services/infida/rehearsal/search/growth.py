@@ -7,7 +7,9 @@ from infida.rehearsal.search.cases import Case
 from infida.rehearsal.world import World
 
 # Recent events and rates are kept in lists of bounded length, which fill up during a run.
-_MOST_NEW_ENTRIES, _MOST_DOUBTS, _MOST_AUDITS = 250, 600, 600
+_MOST_NEW_ENTRIES, _MOST_DOUBTS = 250, 600
+# A source keeps its last answers, and two lists of audited frames for each form.
+_MOST_ANSWERS, _MOST_AUDITS = 80, 1200
 # For each node of the network, a heartbeat and a probe may be on their way.
 _MOST_NEW_JOBS = 3
 
@@ -17,9 +19,13 @@ class Growth:
         self._world = world
         self._before = {name: self._size(name) for name in world.machines}
         self._allowed_entries = sum(
-            _MOST_NEW_ENTRIES + _MOST_DOUBTS * task.escalate + _MOST_AUDITS * bool(task.audit)
-            for task in case.changed.tasks.values()
+            _MOST_NEW_ENTRIES + _MOST_DOUBTS * task.escalate for task in case.changed.tasks.values()
         )
+        for name, _ in {(stream.task, stream.source) for stream in case.streams}:
+            task = case.changed.tasks.get(name)
+            families = 2 if task and task.trial else 1
+            self._allowed_entries += families * _MOST_ANSWERS
+            self._allowed_entries += families * _MOST_AUDITS * bool(task and task.audit)
         # A node that several entry nodes use keeps the latest rates of each.
         further_entries = len(case.streams) - len({stream.task for stream in case.streams})
         self._allowed_entries += MEMORY_SLOTS * further_entries
