@@ -65,6 +65,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 $(BIN)/uv:
 	@$(PYTHON) -c 'import sys; sys.exit(not $(IN_RANGE) and "Python 3.11 to 3.14 is needed: make PYTHON=python3.12 ...")'
+	@echo "Using $$($(PYTHON) --version) at $$(command -v $(PYTHON)); choose another with: make PYTHON=..."
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --disable-pip-version-check uv
 

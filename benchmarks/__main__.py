@@ -20,6 +20,7 @@ NAMES = (
     "sites",
     "fleet",
     "worth",
+    "survey",
     "escalation",
     "priority",
     "rehearsal",

@@ -12,16 +12,20 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
-from importlib.util import find_spec
 from pathlib import Path
 
 import psutil
+from PIL import Image
 
 from infida import Client, InfidaError, Result
 from infida.cli.demo_choice import runnable_source
 from infida.network import PRESETS
 from infida_base.errors import InputError
-from infida_models.storage.store import ModelStore
+from infida_base.files import home
+from infida_loadgen.demo_photos import photo_for
+from infida_models.vision.decoding import decode, upright
+from infida_models.vision.drawing import side_by_side
+from infida_models.vision.results import ImageSize, Prediction
 
 INFIDA = [sys.executable, "-m", "infida"]
 NODES = 5
@@ -75,6 +79,7 @@ class Demo:
         best = max(option["accuracy"] for option in (quick.explain or {})["options"])
         accurate = self._ask("And now as accurately as the network can", min_accuracy=best)
         print(_comparison(quick, accurate))
+        print(f"Both answers are drawn in {self._draw(quick, accurate)}")
         # With DETR alone, the edge has room for the best model, so no frame would be escalated.
         if self._client.network()["name"] == "demo":
             self._escalate(accurate.variant)
@@ -100,6 +105,14 @@ class Demo:
         first = (self._ask(title, result=results[-1]).explain or {})["escalation"]["first"]
         found = ", ".join(each["label"] for each in first["detections"]) or "nothing"
         print(f"{first['variant']} at {first['node']} had found: {found}")
+
+    def _draw(self, *results: Result) -> Path:
+        picture = decode(self._photo.read_bytes())
+        image = Image.fromarray(upright(picture.pixels, picture.orientation))
+        size = ImageSize(*picture.size)
+        answers = {_answerer(each): Prediction(size, each.detections) for each in results}
+        side_by_side(image, answers).save(path := home() / "demo.jpg", quality=90)
+        return path
 
     def _is_cut_off(self) -> bool:
         problems = self._client.status()["nodes"]["isp"]["problems"]
@@ -139,16 +152,6 @@ def _as_lines(keys: str) -> str:
     return "".join(f"    {key}\n" for key in keys.split(", "))
 
 
-def _scene() -> Path:
-    """Return a photo of a cup with a spoon that small models miss, or else the sample photo.
-
-    The photo of the cup is by Rachel Michetti, under CC0.
-    """
-    package = find_spec("skimage")
-    coffee = package and package.origin and Path(package.origin).parent / "data" / "coffee.png"
-    return coffee if coffee and coffee.is_file() else ModelStore().sample_photo()
-
-
 def _answerer(result: Result) -> str:
     return f"{result.variant} at {result.node} in {result.timing_ms['total']:.0f} ms"
 
@@ -176,7 +179,9 @@ def main(photo: Path | None) -> int:
         return 2
     with tempfile.TemporaryDirectory() as folder:
         # A copy, because the demo changes the file while the nodes run.
-        return _run(photo or _scene(), Path(shutil.copy(preset, folder)))
+        return _run(
+            photo or photo_for(preset.stem, Path(folder)), Path(shutil.copy(preset, folder))
+        )
 
 
 def _run(photo: Path, file: Path) -> int:

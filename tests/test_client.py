@@ -6,7 +6,8 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
-from infida import AsyncClient, Client, InfidaError, client
+from infida import AsyncClient, Client, InfidaError
+from infida.client import clients
 from tests.live import free_base_port
 
 
@@ -32,7 +33,7 @@ def server():
 @pytest.fixture
 def waits(monkeypatch):
     waits = []
-    monkeypatch.setattr(client.time, "sleep", waits.append)
+    monkeypatch.setattr(clients.time, "sleep", waits.append)
     return waits
 
 

@@ -39,13 +39,15 @@ def test_make_demo_shows_the_trade_off_from_an_empty_cache(tmp_path, has_yolov4,
     edge = r"\S* at (station-1|metro|isp) in \d+ ms"
     assert re.search(f"Quick: +{small}{edge}", result.stdout), result.stdout
     assert "Accurate: detr-640p at cloud" in result.stdout
+    assert re.search("also found: .*spoon", result.stdout), result.stdout
+    assert (tmp_path / "demo.jpg").stat().st_size
     if has_yolov4:
-        assert re.search("also found: .*spoon", result.stdout), result.stdout
         second_look = result.stdout.partition("unsure of")[2]
         assert re.search(r"(?s)detr-640p at cloud.*spoon.*tiny-\S+ at \S+ had found", second_look)
-    # The models rank the cup and the table differently.
+    # The models rank the objects differently.
     cut_off = result.stdout.partition("cut off")[2]
-    assert re.search(f"{small}{edge}.*(\n  .*)*\n  cup ", cut_off), result.stdout
+    seen = "cup" if has_yolov4 else "cat"
+    assert re.search(f"{small}{edge}.*(\n  .*)*\n  {seen} ", cut_off), result.stdout
 
 
 def load(demo, *flags):

@@ -129,14 +129,17 @@ class TestGuides:
             frames = [photo.transform(photo.size, 0, (1, 0, 2 * n, 0, 1, 0)) for n in range(60)]
         write_video(tmp_path / "door.mp4", frames)
         printed = follow("shop-cameras.md", tmp_path)
-        before, after = printed.split("Saved MB")
+        assert re.search(r"Use tiny-\S+ at the shop", printed) and "Agreement" in printed
+        before, *_, after = printed.split("Saved MB")
         assert all(re.search(r"person #\d+ appeared", part) for part in (before, after))
-        assert "loaded people/tiny-" in (tmp_path / "shop.log").read_text()
+        assert "loaded objects/tiny-" in (tmp_path / "shop.log").read_text()
         assert (tmp_path / "boxes.mp4").stat().st_size
 
-    def test_chain_of_shops(self, tmp_path):
+    def test_chain_of_shops(self, tmp_path, data):
+        shutil.copy(data / "scenes/square-wide.mp4", tmp_path / "door.mp4")
         printed = follow("chain-of-shops.md", tmp_path)
-        assert re.findall(r'"file": "yolov4-tiny-(\d+)x', printed) == ["416", "288", "416", "288"]
+        assert re.findall(r'"file": "yolov4-tiny-(\d+)x', printed) == ["416", "128", "416", "128"]
+        assert re.search(" v2 +better ", printed)
         before, after = printed.split("refused 'shop-b'", 1)
         assert "  person " in before and "  person " in after
         assert "people@trial" in (tmp_path / "cloud.log").read_text()
@@ -152,7 +155,8 @@ class TestGuides:
 
     def test_comparing_policies(self, tmp_path):
         printed = follow("comparing-policies.md", tmp_path)
-        gains = {name: float(n) for name, n in re.findall(r"(\S+) +NTAG +([\d.]+)  MU", printed)}
+        rows = re.findall(r"(?m)^(\S+) +([\d.]+)(?: +[\d.,]+){3} *$", printed)
+        gains = {name: float(gain) for name, gain in rows}
         assert gains["optimal"] >= gains["infida-stable"] > gains["popular:Popular"] > 0
         assert "times are ISO dates with zones" in printed and " 0 failed, in 6 s" in printed
 

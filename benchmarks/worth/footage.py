@@ -58,11 +58,11 @@ def _record():
             samples = read_scene(name, FRAMES, Path(folder))
             frames[name] = [Frame(each.image.read_bytes(), each.annotations) for each in samples]
             classes[name] = label_of(samples)
-    photos = read_dataset(DATA / "coco", [_variant(LARGE)])
+    photos = read_dataset(DATA / "coco", [variant_named(LARGE)])
     frames[PHOTOS] = [Frame(_as_a_camera_sends(each.image), each.annotations) for each in photos]
     classes[PHOTOS] = None
     for name in VARIANTS:
-        ModelStore().ensure(_variant(name))
+        ModelStore().ensure(variant_named(name))
     jobs = [
         (name, classes[scene], [frame.image for frame in frames[scene]])
         for name in reversed(VARIANTS)
@@ -73,7 +73,7 @@ def _record():
     return Footage(frames, classes, {key: each for part in parts for key, each in part.items()})
 
 
-def _variant(name):
+def variant_named(name):
     family = load_catalog(built_in_catalogs()["coco"]).families["coco"]
     return next(variant for variant in family if variant.name == name)
 
@@ -84,7 +84,7 @@ def _as_a_camera_sends(path):
 
 
 def _answers(name, label, images):
-    variant = _variant(name)
+    variant = variant_named(name)
     engine = Engine(variant, ModelStore().locate(variant), open_device("cpu", 1))
     wanted, found = Wanted(MIN_SCORE, label and frozenset({label}), with_doubt=True), {}
     for image in images:

@@ -44,7 +44,10 @@ Recording = Annotated[
     Path | None, typer.Option(help="Replay this request log or CSV of counts instead.")
 ]
 Images = Annotated[
-    Path | None, typer.Option(help="Send this folder's images.", show_default="a sample")
+    Path | None,
+    typer.Option(
+        help="Send this folder's images, or this video's frames.", show_default="a sample"
+    ),
 ]
 Csv = Annotated[Path | None, typer.Option(help="Write a row for each second.")]
 Plot = Annotated[Path | None, typer.Option(help="Draw the run, as .png, .svg or .pdf.")]

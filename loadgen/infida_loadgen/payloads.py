@@ -1,6 +1,7 @@
 """The images that are sent."""
 
 import io
+from itertools import chain
 from pathlib import Path
 
 from PIL import Image
@@ -8,10 +9,12 @@ from PIL import Image
 from infida_base.errors import InputError
 from infida_base.files import files_under
 from infida_base.progress import note
+from infida_models.evaluation.footage import pictures_in
 from infida_models.storage.store import ModelStore
-from infida_models.vision.formats import MAX_BYTES, ImageError, sniff
+from infida_models.vision.formats import MAX_BYTES, ImageError, is_video, sniff
 
 _DETECTOR_SIDE = 416
+_FRAMES = 100
 _MAX_TOTAL_BYTES = 256 << 20
 
 
@@ -28,12 +31,17 @@ def default_payload(emulated: bool) -> bytes:
 
 
 def payloads_from(folder: Path) -> list[bytes]:
-    """Return the folder's images in name order, up to a memory limit. Skip other files."""
+    """Return the folder's images in name order, up to a memory limit. Skip other files.
+
+    A video gives frames from all over its length.
+    """
     if not folder.exists():
         raise InputError(f"there is no folder {folder}")
     images: list[bytes] = []
     total = 0
-    for path in [folder] if folder.is_file() else sorted(files_under(folder)):
+    files = [folder] if folder.is_file() else sorted(files_under(folder))
+    frames = max(_FRAMES // max(sum(map(is_video, files)), 1), 1)
+    for path in chain.from_iterable(pictures_in(f, frames) if is_video(f) else [f] for f in files):
         if not path.is_file() or path.stat().st_size > MAX_BYTES:
             continue
         content = path.read_bytes()
@@ -47,7 +55,9 @@ def payloads_from(folder: Path) -> list[bytes]:
             break
         images.append(content)
     if not images:
-        raise InputError(f"{folder} holds no image that a node reads, such as JPEG or PNG")
+        raise InputError(
+            f"{folder} holds no image that a node reads, such as JPEG or PNG, and no video"
+        )
     return images
 
 

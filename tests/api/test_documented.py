@@ -54,7 +54,7 @@ def test_an_answer_has_the_keys_of_the_docs_and_of_its_schema(cluster):
     documented = example("/infer") | {"image": None, "detections": []}
     assert keys(documented) <= keys(answer)
     only_in_some = {"classes", "trial", "batch", "truncated", "tiles_skipped", "pieces"}
-    only_in_some.add("wants_full_frame")
+    only_in_some |= {"wants_full_frame", "warning"}
     assert keys(schemas.Inference(**answer).model_dump(exclude=only_in_some)) == keys(answer)
     table = section("/infer").partition("| Field |")[2]
     fields = re.findall(r"`(\w+)`", "".join(re.findall(r"^\| (`.*?) \|", table, re.MULTILINE)))

@@ -27,7 +27,7 @@ def picture(person=None, car=None, unknown=None):
     return image
 
 
-def save_blocks_model(path):
+def save_blocks_model(path, side=SIDE):
     steps, constants = [], {"half": [0.5], "most": [0.9]}
 
     def add(kind, *inputs, **settings):
@@ -49,7 +49,7 @@ def save_blocks_model(path):
         row = add("Add", add("Concat", box, score, f"label{label}", axis=0), "ends")
         rows.append(row)
     constants["ends"] = [[[0, 0, 1, 1, 0, 0]]]
-    return save_model(path, steps, constants, (1, 3, SIDE, SIDE), [add("Concat", *rows, axis=1)])
+    return save_model(path, steps, constants, (1, 3, side, side), [add("Concat", *rows, axis=1)])
 
 
 def blocks_node(folder):

@@ -91,3 +91,21 @@ def test_a_follower_of_an_earlier_release_never_gets_the_key(told):
     write_network("yolov4", ["tiny-416p"], catalog="yolov4")
     part = Parts(Reach(load_network("network.yaml")), "cloud", None).of("edge")
     assert "tiny-416p" in str(part.catalog) and "measured_on" not in str(part.catalog)
+
+
+def test_no_file_hides_a_built_in_catalog_silently(told):
+    assert "Name a file such as coco.yaml" in told(*IMPORT, "--catalog=coco", status=2)
+    assert not Path("coco").exists()
+    told(*IMPORT, "--name=a", "--accuracy=57")
+    Path("catalog.yaml").rename("coco")
+    write_network("custom", ["a"], catalog="coco")
+    assert "hides the built-in catalog" in told("check", "network.yaml")
+    assert "hides the built-in catalog" in told("models", "list", "coco")
+
+
+def test_the_choices_for_an_unknown_class_are_all_classes(told):
+    network = real_pair(["detr-640p"], catalog="coco")
+    network["tasks"][0] |= {"models": "coco", "classes": ["zzz"]}
+    Path("network.yaml").write_text(yaml.safe_dump(network))
+    error = told("check", "network.yaml", status=2)
+    assert "person" in error and "background" not in error and "N/A" not in error

@@ -191,3 +191,19 @@ def test_it_says_which_keys_it_ignores(run):
     )
     assert "ignores" not in run("plain.yaml --slots 2").err
     assert "the simulator ignores escalate, audit;" in run("keys.yaml --slots 2").err
+
+
+def test_several_policies_give_what_each_gives_alone(run):
+    flags = "paper-2 --slots 5 --policy lru"
+    both = json.loads(run(f"{flags} --policy infida --eta 0.5 --json").out)["policies"]
+    alone = json.loads(run(f"{flags} --json").out)
+    assert [each["policy"] for each in both] == ["lru", "infida"]
+    assert both[0]["ntag"] == alone["ntag"] != both[1]["ntag"]
+    rows = [line.split() for line in run(f"{flags} --policy olag").out.splitlines() if line.strip()]
+    assert [row[0] for row in rows[-2:]] == ["lru", "olag"]
+    assert rows[-2][1] == f"{alone['ntag']:,.1f}"
+
+
+def test_a_flag_that_takes_one_value_and_is_given_two_gets_a_warning(run):
+    assert "--slots takes one value" in run("paper-2 --slots 2 --slots=3").err
+    assert "takes one value" not in run("paper-2 --slots 2 --policy lru --policy olag").err

@@ -129,3 +129,22 @@ def test_a_network_of_real_models_uses_their_profiles(files, rehearse, built_in)
     assert result["accuracy"] == built_in["tiny-288p"].accuracy
     [loaded] = [each for each in result["timeline"] if each["event"] == "load"]
     assert loaded["memory_mb"] > 20
+
+
+def test_several_policies_meet_the_same_traffic_in_one_table(files, rehearse):
+    (files / "network.yaml").write_text(yaml.safe_dump(chain(slot_seconds=2)))
+    flags = "--duration=5", "--warmup=10", "--policy=repository"
+    alone, both = rehearse(*flags, "--json"), rehearse(*flags, "--policy=lru", "--json")["policies"]
+    assert [each["policy"] for each in both] == ["repository", "lru"]
+    assert both[0]["digest"] == alone["digest"] and both[1]["ntag"] > both[0]["ntag"]
+    rows = [line.split()[0] for line in rehearse(*flags, "--policy=lru").splitlines() if line]
+    assert rows.index("lru") == rows.index("repository") + 1
+    assert "for one policy" in rehearse(*flags, "--policy=lru", "--csv", files / "a.csv", status=2)
+
+
+def test_alpha_takes_the_place_of_the_files_and_of_each_tasks(files, rehearse):
+    network = chain(slot_seconds=2, tasks=["cats"])
+    network["tasks"][0]["alpha"] = 0.1
+    (files / "network.yaml").write_text(yaml.safe_dump(network))
+    flags = "--duration=5", "--warmup=20", "--json"
+    assert [rehearse(*flags, *more)["accuracy"] for more in ([], ["--alpha=100"])] == [50, 80]

@@ -6,7 +6,8 @@ from pydantic import BaseModel, FiniteFloat, PositiveFloat, ValidationError
 
 from infida_base.errors import InputError
 from infida_base.files import read_text
-from infida_models.evaluation.samples import Annotation, Sample, upright_size
+from infida_models.evaluation.pixel_boxes import Box, Marked, samples_in_shares
+from infida_models.evaluation.samples import Sample
 
 
 class _Image(BaseModel):
@@ -55,21 +56,21 @@ def read_coco(path: Path, folder: Path | None) -> list[Sample]:
         if min(entry.bbox[2:]) < 0:
             raise InputError(f"{path}: annotation {number} has a negative width or height")
         by_image[str(entry.image_id)].append(entry)
-    samples = []
-    for image in content.images:
-        file = _find(path, folder, image.file_name)
-        size = (image.width, image.height) if image.width and image.height else upright_size(file)
-        annotations = (_annotation(entry, labels, *size) for entry in by_image[str(image.id)])
-        samples.append(Sample(file, tuple(annotations)))
-    return samples
+    marked = [
+        Marked(
+            _find(path, folder, image.file_name),
+            (image.width, image.height) if image.width and image.height else None,
+            [_box(entry, labels) for entry in by_image[str(image.id)]],
+        )
+        for image in content.images
+    ]
+    return samples_in_shares(marked, path)
 
 
-def _annotation(
-    entry: _Annotation, labels: dict[str, str], width: float, height: float
-) -> Annotation:
+def _box(entry: _Annotation, labels: dict[str, str]) -> Box:
     left, top, across, down = entry.bbox
-    box = left / width, top / height, across / width, down / height
-    return Annotation(labels[str(entry.category_id)], box, entry.iscrowd)
+    corners = left, top, left + across, top + down
+    return Box(labels[str(entry.category_id)], corners, entry.iscrowd)
 
 
 def _find(annotations: Path, folder: Path | None, file_name: str) -> Path:

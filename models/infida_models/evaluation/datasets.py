@@ -9,6 +9,7 @@ from infida_base.files import files_under, read_text
 from infida_base.progress import note
 from infida_models.catalog import Variant
 from infida_models.evaluation.coco_json import read_coco
+from infida_models.evaluation.footage import MOST_FRAMES, is_footage, read_footage
 from infida_models.evaluation.samples import (
     Annotation,
     Dataset,
@@ -26,15 +27,25 @@ from infida_models.evaluation.splits import (
 from infida_models.evaluation.voc_xml import count_model_labelled, read_voc
 from infida_models.evaluation.yolo_text import read_yolo
 from infida_models.labels import comparable
+from infida_models.vision.formats import is_video
 
 _DESCRIPTIONS = ("data.yaml", "data.yml", "dataset.yaml", "*.data")
 _MANY_UNLABELLED = 0.1
 
 
-def read_dataset(data: Path, family: Sequence[Variant], images: Path | None = None) -> list[Sample]:
+class NoLabels(InputError):
+    """There are images, but no labels for them."""
+
+
+def read_dataset(
+    data: Path,
+    family: Sequence[Variant],
+    images: Path | None = None,
+    most_frames: int = MOST_FRAMES,
+) -> list[Sample]:
     """Return the labelled images at `data`, with each label spelt as `family` spells it.
 
-    The variants of `family` must be runnable.
+    The variants of `family` must be runnable. Of a video, at most `most_frames` are taken.
     """
     if not data.exists():
         raise InputError(
@@ -43,6 +54,8 @@ def read_dataset(data: Path, family: Sequence[Variant], images: Path | None = No
     classifies = family[0].kind == "classification"
     if classifies:
         dataset = _read_class_folders(data)
+    elif is_footage(data) or (images and is_video(images)):
+        dataset = read_footage(data, images, most_frames)
     else:
         orders = {variant.class_names for variant in family}
         dataset = _read_boxes(data, images, orders.pop() if len(orders) == 1 else None)
@@ -70,7 +83,7 @@ def _read_boxes(data: Path, folder: Path | None, model_names: tuple[str, ...] | 
     if xmls.count(None) < texts.count(None):
         return read_voc(images, xmls)
     if not any(texts):
-        raise InputError(
+        raise NoLabels(
             f"{data} has no labels: give a COCO JSON file, or put a YOLO .txt or Pascal VOC "
             ".xml file "
             "of the same name beside each image, or in 'labels' or 'Annotations' beside the images"
@@ -131,7 +144,7 @@ def _read_class_folders(data: Path) -> Dataset:
     folder = split_folder(data, folders_are_classes=True) if data.is_dir() else data
     paths = [image.relative_to(folder) for image in images_in(folder)]
     if loose := next((path for path in paths if len(path.parts) == 1), None):
-        raise InputError(f"{folder / loose} has no class; put images in one folder a class")
+        raise NoLabels(f"{folder / loose} has no class; put images in one folder a class")
     samples = [Sample(folder / path, (Annotation(path.parts[0]),)) for path in paths]
     marks = label_files([sample.image for sample in samples], ".xml", ())
     return Dataset(samples, "the folders' names", model_labelled=count_model_labelled(marks))
@@ -176,7 +189,7 @@ def _in_own_words(data: Path, samples: list[Sample], variant: Variant) -> list[S
     if not own:
         raise InputError(
             f"{data} labels {unknown or 'nothing'}, but '{variant.name}' knows "
-            f"{', '.join(variant.class_names[:8])}; the names have to match"
+            f"{', '.join(variant.reported_names[:8])}; the names have to match"
         )
     if unknown:
         note(

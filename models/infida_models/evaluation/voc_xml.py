@@ -8,7 +8,8 @@ from xml.etree import ElementTree
 
 from infida_base.errors import InputError
 from infida_base.files import read_text
-from infida_models.evaluation.samples import Annotation, Dataset, Sample, upright_size
+from infida_models.evaluation.pixel_boxes import Box, Marked, samples_in_shares
+from infida_models.evaluation.samples import Dataset, upright_size
 from infida_models.labels import MODEL_LABELLED
 
 _DECLARATION = re.compile(r"^\s*<\?xml[^>]*>")
@@ -16,10 +17,11 @@ _DECLARATION = re.compile(r"^\s*<\?xml[^>]*>")
 
 def read_voc(images: list[Path], files: list[Path | None]) -> Dataset:
     """Read each image's XML file. An image without a file counts as showing no object."""
-    samples = [
-        Sample(image, _annotations(file, image) if file else ())
+    marked = [
+        _marked(file, image) if file else Marked(image, None, ())
         for image, file in zip(images, files, strict=True)
     ]
+    samples = samples_in_shares(marked, next(filter(None, files)).parent)
     return Dataset(samples, "the XML files", files.count(None), count_model_labelled(files))
 
 
@@ -38,7 +40,7 @@ def _text(path: Path) -> str:
         raise
 
 
-def _annotations(path: Path, image: Path) -> tuple[Annotation, ...]:
+def _marked(path: Path, image: Path) -> Marked:
     try:
         root = ElementTree.fromstring(_DECLARATION.sub("", _text(path)))
     except ElementTree.ParseError as error:
@@ -56,19 +58,18 @@ def _annotations(path: Path, image: Path) -> tuple[Annotation, ...]:
     width, height = number(root, "size/width", "0"), number(root, "size/height", "0")
     if min(width, height) <= 0:
         width, height = upright_size(image)
-    annotations = []
+    boxes = []
     for thing in root.findall("object"):
         x1, y1, x2, y2 = (
             number(thing, f"bndbox/{tag}") for tag in ("xmin", "ymin", "xmax", "ymax")
         )
         name = (thing.findtext("name") or "").strip()
-        if not name or x2 < x1 or y2 < y1 or x1 > width or y1 > height:
+        if not name or x2 < x1 or y2 < y1 or max(x1, y1) > max(width, height):
             raise InputError(
                 f"{path}: an object has no name, or a box that is reversed or outside the "
                 f"{width:g}×{height:g} image ({x1:g}, {y1:g}, {x2:g}, {y2:g})"
             )
-        box = x1 / width, y1 / height, (x2 - x1) / width, (y2 - y1) / height
         # As in VOC's own evaluation, a difficult object counts neither for nor against a model.
         difficult = (thing.findtext("difficult") or "").strip().lower() in ("1", "true")
-        annotations.append(Annotation(name, box, difficult))
-    return tuple(annotations)
+        boxes.append(Box(name, (x1, y1, x2, y2), difficult))
+    return Marked(image, (width, height), boxes)

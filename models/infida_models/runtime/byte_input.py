@@ -125,6 +125,9 @@ def _nodes(declared: ModelInput, spec: Input, on_cpu: bool) -> bytes:
             step(operator, each if declared.channels_last else each[:, None, None])
     if declared.dtype != "float32":
         step("Cast", to=fields.TYPES[declared.dtype])
+    if not declared.has_batch_axis:
+        # An array of indices would keep the axis.
+        step("Gather", np.int64(0), axis=0)
     names = [BYTES_INPUT, *(f"{BYTES_INPUT}_{n}" for n in range(1, len(steps))), declared.name]
     nodes = b""
     for number, (operator, operand, attributes) in enumerate(steps):

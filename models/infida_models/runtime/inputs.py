@@ -1,7 +1,7 @@
 """The form in which an ONNX model wants its images, as the model itself declares it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,12 +50,18 @@ class ModelInput:
     width: int | None
     height: int | None
     others: tuple[Declared, ...]
+    has_batch_axis: bool = True
+    """torchvision's detectors take one image without that axis."""
 
     @classmethod
     def of(cls, inputs: Sequence[Declared]) -> "ModelInput":
         image = next(
             (each for each in inputs if len(each.shape) == 4 and each.type in _TYPES), None
         )
+        if image is None and len(inputs) == 1 and inputs[0].type in _TYPES:
+            name, kind, shape = inputs[0].name, inputs[0].type, inputs[0].shape
+            if len(shape) == 3 and 3 in (shape[0], shape[2]):
+                return replace(cls.of([Declared(name, kind, (1, *shape))]), has_batch_axis=False)
         rest_known = all(
             each.type in _OTHER_TYPES and _other_input(each.name.lower(), 1, 1) is not None
             for each in inputs
@@ -81,6 +87,8 @@ class ModelInput:
         others = self._other_inputs(images.shape[3], images.shape[2], batch)
         if self.channels_last:
             images = images.transpose(0, 2, 3, 1)
+        if not self.has_batch_axis:
+            images = images[0]
         return {self.name: np.ascontiguousarray(images, self.dtype)} | others
 
     def byte_inputs(self, pixels: Sequence[Pixels], batch: int) -> dict[str, NDArray[Any]]:

@@ -6,7 +6,7 @@ import threading
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import simplejpeg
@@ -91,6 +91,8 @@ _TURNS = {
 _DETAIL_MARGIN = 1.25
 # A small file can decode to hundreds of megabytes, so decode only one such image at a time.
 _LARGE_PIXELS = 16_000_000
+_NARROW_SHARE = 0.25
+_PNG_DEPTH_AT = 24
 _one_large_image = threading.Lock()
 
 # Warnings about a client's image metadata do not belong in the node's log.
@@ -157,7 +159,7 @@ def _read(image: ImageFile.ImageFile, body: bytes, needed: Callable[[Size], Size
             return Picture(pixels, extent, orientation, size)
     if isinstance(image, JpegImagePlugin.JpegImageFile) and _lacks_rows(image, body):
         raise ImageError("the JPEG image is damaged or cut off (its last rows are missing)")
-    plain = _rgb(image)
+    plain = _rgb(_with_all_bits(image, body))
     if remaining > 1:
         plain = plain.reduce(remaining)
     return Picture(np.asarray(plain), extent, orientation, size)
@@ -206,7 +208,7 @@ def _orientation(image: Image.Image) -> int:
 
 def _rgb(image: Image.Image) -> Image.Image:
     if image.mode.startswith(("I", "F")):
-        image = _eight_bit(image)
+        image = _eight_bit(np.asarray(image))
     if image.has_transparency_data:
         # Transparent pixels hide arbitrary colours. Show what a viewer would: white.
         layer = image.convert("RGBA")
@@ -215,13 +217,40 @@ def _rgb(image: Image.Image) -> Image.Image:
     return image if image.mode == "RGB" else image.convert("RGB")
 
 
-def _eight_bit(image: Image.Image) -> Image.Image:
-    """Scale to 8 bits from the bits that are in use. Sensors put 10 or 12 bits in a 16-bit file."""
-    values = np.nan_to_num(np.array(image, np.float32), copy=False, posinf=0, neginf=0)
+def _eight_bit(values: NDArray[Any]) -> Image.Image:
+    """Scale to 8 bits from the bits that are in use. Sensors put 10 or 12 bits in a 16-bit file.
+
+    A thermal camera uses only a narrow band of its values, which is then stretched.
+    """
+    is_float = values.dtype.kind == "f"
+    values = np.nan_to_num(np.array(values, np.float32), copy=False, posinf=0, neginf=0)
     peak = float(values.max())
-    white = 1 if image.mode == "F" and peak <= 2 else 2 ** max(int(peak).bit_length(), 8) - 1
-    values *= 255 / white
+    black, white = 0.0, 1 if is_float and peak <= 2 else 2 ** max(int(peak).bit_length(), 8) - 1
+    low, high = _range_of(values)
+    if low < high and (high - low < _NARROW_SHARE * white or low < 0):
+        black, white = low, high
+    values -= black
+    values *= 255 / (white - black)
     return Image.fromarray(values.clip(0, 255, out=values).round(out=values).astype(np.uint8))
+
+
+def _range_of(values: NDArray[Any]) -> tuple[float, float]:
+    """A sensor has some dead and some hot pixels, which must not set the range."""
+    low, high = np.percentile(values[:: max(len(values) // 256, 1)], (0.1, 99.9)).tolist()
+    return low, high
+
+
+def _with_all_bits(image: Image.Image, body: bytes) -> Image.Image:
+    """Read a colour PNG of 16 bits again if it seems flat, since Pillow keeps only the upper 8."""
+    if image.format != "PNG" or image.mode != "RGB" or body[_PNG_DEPTH_AT] != 16:
+        return image
+    low, high = _range_of(np.asarray(image))
+    if high - low >= _NARROW_SHARE * 255:
+        return image
+    import cv2
+
+    values = cv2.imdecode(np.frombuffer(body, np.uint8), cv2.IMREAD_UNCHANGED)
+    return image if values is None else _eight_bit(values[..., 2::-1])
 
 
 def upright_size_of(body: bytes) -> tuple[int, int]:

@@ -2,7 +2,7 @@
 
 import colorsys
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from PIL import Image, ImageDraw, ImageFont
@@ -11,9 +11,12 @@ from infida_base.errors import InputError
 from infida_base.files import replacing
 from infida_models.vision.decoding import decode, upright
 from infida_models.vision.formats import ImageError
-from infida_models.vision.results import Detection
+from infida_models.vision.results import Detection, ImageSize, Prediction
 
 _SUFFIXES = (".jpg", ".jpeg", ".png", ".webp", ".bmp", ".tif", ".tiff")
+_PANEL_SIDE, _TITLE, _GAP = 800, 32, 6
+# More labels would hide the objects.
+_MOST_LABELS = 12
 
 Box = tuple[float, float, float, float]
 
@@ -32,7 +35,26 @@ def draw(image_path: Path, detections: Sequence[Detection], out_path: Path) -> N
         image.save(scratch, quality=90)
 
 
-def draw_on(image: Image.Image, detections: Sequence[Detection]) -> None:
+def side_by_side(image: Image.Image, answers: Mapping[str, Prediction]) -> Image.Image:
+    """Return a copy of the image for each answer, under its title. Wide ones are stacked."""
+    scale = _PANEL_SIDE / max(image.size)
+    size = ImageSize(max(round(image.width * scale), 1), max(round(image.height * scale), 1))
+    across, down = size.width + _GAP, size.height + _TITLE + _GAP
+    columns, rows = (1, len(answers)) if size.width > 2 * size.height else (len(answers), 1)
+    sheet = Image.new("RGB", (columns * across - _GAP, rows * down - _GAP), "white")
+    font = ImageFont.load_default(_TITLE - 2 * _GAP)
+    with_labels = all(len(each.detections) <= _MOST_LABELS for each in answers.values())
+    for number, (title, answer) in enumerate(answers.items()):
+        panel, found = image.resize((size.width, size.height)), answer.scaled_to(size).detections
+        draw_on(panel, found, with_labels)
+        left, top = number % columns * across, number // columns * down
+        sheet.paste(panel, (left, top + _TITLE))
+        count = answer.classes[0].label if answer.classes else f"{len(found)} found"
+        ImageDraw.Draw(sheet).text((left + _GAP, top + _GAP), f"{title}: {count}", "black", font)
+    return sheet
+
+
+def draw_on(image: Image.Image, detections: Sequence[Detection], with_labels: bool = True) -> None:
     canvas = ImageDraw.Draw(image)
     text_size = max(12, max(image.size) // 45)
     font = ImageFont.load_default(text_size)
@@ -41,7 +63,7 @@ def draw_on(image: Image.Image, detections: Sequence[Detection]) -> None:
         canvas.rectangle(found.box, outline=_colour(found.label), width=max(2, text_size // 7))
     # Labels are drawn last so that no box covers them. Higher scores choose their place first.
     taken: list[Box] = []
-    for found in detections:
+    for found in detections if with_labels else ():
         text = f"{found.label} {found.score:.2f}"
         size = canvas.textlength(text, font) + 2 * margin, text_size + 2 * margin
         tag = _free_place(found.box[:2], size, image.size, taken)

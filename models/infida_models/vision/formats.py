@@ -5,6 +5,7 @@ An entry node checks this before it forwards a body, so this module imports no d
 
 import re
 import struct
+from pathlib import Path
 
 MAX_BYTES = 64 * 2**20
 MAX_PIXELS = 80_000_000
@@ -14,6 +15,10 @@ JPEG_START = b"\xff\xd8\xff"
 _JPEG_SEGMENT = struct.Struct(">HHxHH")
 _JPEG_FRAME_MARKERS = (0xFFC0, 0xFFC1, 0xFFC2)
 _MOST_JPEG_SEGMENTS = 32
+_VIDEO_SUFFIXES = (
+    ".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".wmv", ".mpg", ".mpeg", ".ts", ".mts", ".flv",
+    ".3gp", ".h264", ".h265", ".mjpeg",
+)  # fmt: skip
 _READ = "send JPEG, PNG, WebP, AVIF, HEIC, BMP, TIFF or GIF"
 
 
@@ -80,6 +85,10 @@ def sniff(body: bytes) -> str:
     if name := _match(_MISTAKEN, body):
         raise ImageError(f"the body is {name}, not an image; send the image file's own bytes")
     raise ImageError(f"the body is {'not an image' if body else 'empty'}; {_READ}")
+
+
+def is_video(path: Path) -> bool:
+    return path.suffix.lower() in _VIDEO_SUFFIXES and path.is_file()
 
 
 def stored_size(body: bytes) -> tuple[int, int] | None:

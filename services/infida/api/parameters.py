@@ -3,6 +3,7 @@
 import difflib
 import hashlib
 import math
+from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any
 from urllib.parse import parse_qsl
@@ -13,6 +14,7 @@ from infida_models.vision.results import HIGHEST_MAX_DETECTIONS
 
 MAX_QUERY_BYTES = 2048
 MAX_SOURCE_LETTERS = 64
+_MOST_UNKNOWN = 5
 # A forwarded query also names each node that the request has passed.
 _MAX_FORWARDED_QUERY_BYTES = 32 << 10
 NUMBERS = {
@@ -78,6 +80,11 @@ def source_name(value: object) -> str:
     return f"{readable}~{hashlib.sha256(ascii(text).encode()).hexdigest()[:8]}"
 
 
+def unknown_names(names: Iterable[str]) -> tuple[str, ...]:
+    """Return a few of the names, each short and printable, for the answer's warning."""
+    return tuple(dict.fromkeys(map(source_name, names)))[:_MOST_UNKNOWN]
+
+
 # Clients repeat a few query strings, and parsing one costs more than routing the request.
 @lru_cache(maxsize=1024)
 def parse_query(text: bytes, from_peer: bool = False) -> Query:
@@ -100,6 +107,8 @@ def parse_query(text: bytes, from_peer: bool = False) -> Query:
             values[name] = (*values.get(name, ()), (variant, number(name, points, "min_accuracy")))
         elif close := difflib.get_close_matches(name, _GUARDED, 1, 0.75):
             raise RequestError(400, f"unknown parameter '{name}'; did you mean '{close[0]}'?")
+        elif not from_peer:
+            values["unknown"] = unknown_names([*values.get("unknown", ()), name])
     return Query(**values)
 
 

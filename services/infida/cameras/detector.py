@@ -52,6 +52,14 @@ def as_jpeg(pixels: Pixels) -> bytes:
     return bytes(simplejpeg.encode_jpeg(pixels, _QUALITY, colorsubsampling=_SUBSAMPLING))
 
 
+def in_frame(found: Detection, sent: Size, crop: Box, frame: Size) -> Detection:
+    """Move a box into the frame's pixels. It was found in the part `crop`, at the size `sent`."""
+    left, top, right, bottom = boxes.scaled(crop, *frame)
+    box = boxes.scaled(found.box, (right - left) / sent[0], (bottom - top) / sent[1])
+    x1, y1, x2, y2 = (round(n, 1) for n in boxes.moved(box, complex(left, top)))
+    return Detection(found.label, found.score, (x1, y1, x2, y2))
+
+
 def is_final(error: InfidaError) -> bool:
     """Return whether the same request would fail again."""
     return error.status in _FINAL_STATUSES
@@ -102,14 +110,8 @@ class Detector:
         if result.variant not in task.inputs:
             # A model has been added, or the node did not know any model yet. Ask again soon.
             self._stale_at = min(self._stale_at, monotonic() + 2)
-        left, top, right, bottom = boxes.scaled(crop, *frame.size)
-
-        def in_frame(found: Detection) -> Detection:
-            box = boxes.scaled(found.box, (right - left) / size[0], (bottom - top) / size[1])
-            x1, y1, x2, y2 = (round(n, 1) for n in boxes.moved(box, complex(left, top)))
-            return Detection(found.label, found.score, (x1, y1, x2, y2))
-
-        return replace(result, detections=[*map(in_frame, result.detections)])
+        found = [in_frame(each, size, crop, frame.size) for each in result.detections]
+        return replace(result, detections=found)
 
     def _size_to_send(self, task: Task, shown: Size, tiles: bool | None) -> Size:
         if self._owes_full_frame or not task.inputs:

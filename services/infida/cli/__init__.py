@@ -10,13 +10,14 @@ from typing import Annotated
 
 import typer
 
+from infida.cli.repeated import warn_of_repeated_flags
 from infida_base.errors import InputError
 from infida_base.http.settings import keep_loopback_from_proxies
 
 # Each module has a function with the module's name, or an `app` if it has subcommands.
 COMMANDS = [
-    "up", "node", "check", "detect", "watch", "frigate", "status", "load", "rehearse", "simulate",
-    "reproduce", "models", "keys", "deploy", "doctor",
+    "survey", "up", "node", "check", "detect", "watch", "frigate", "status", "load", "rehearse",
+    "simulate", "reproduce", "models", "keys", "deploy", "doctor",
 ]  # fmt: skip
 
 
@@ -57,7 +58,9 @@ def main(arguments: list[str] | None = None) -> None:
         sys.stdout.reconfigure(errors="replace")
     keep_loopback_from_proxies()
     try:
-        build_app(arguments)(arguments, prog_name="infida")
+        command = typer.main.get_command(build_app(arguments))
+        warn_of_repeated_flags(command, arguments)
+        command(arguments, prog_name="infida")
     except (InputError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2)

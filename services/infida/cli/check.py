@@ -16,7 +16,7 @@ from infida.simulation.link_price import FRAME_KB
 from infida_base.document import suggest
 from infida_base.errors import InputError
 from infida_base.progress import note
-from infida_models.catalog import Variant
+from infida_models.catalog import Variant, built_in_catalogs
 from infida_models.runtime.devices import open_device
 from infida_models.scales import off_scale
 from infida_models.storage.store import ModelStore
@@ -46,7 +46,12 @@ def check(network: options.NetworkArgument = "demo") -> None:
     if not loaded.emulated:
         print("\nSizes are measured on this machine, for the model files that are on it.")
     warnings = _missing_urls(loaded) + _narrow_links(loaded) + _mixed_scales(loaded)
-    warnings += _mixed_data(loaded) + _useless_audits(loaded) + _unknown_sites(loaded)
+    warnings += (
+        _hidden_catalog(loaded)
+        + _mixed_data(loaded)
+        + _useless_audits(loaded)
+        + _unknown_sites(loaded)
+    )
     for warning in warnings + unmet_needs(loaded, sites):
         note(f"warning: {warning}")
 
@@ -57,6 +62,12 @@ def _mixed_scales(network: Network) -> list[str]:
         return off_scale_advice(network.catalog.path, names) if names else None
 
     return _by_advice(network, advice)
+
+
+def _hidden_catalog(network: Network) -> list[str]:
+    name = network.spec.catalog
+    is_hidden = network.catalog.path != built_in_catalogs().get(name, network.catalog.path)
+    return [f"the file {network.catalog.path} hides the built-in catalog '{name}'"] * is_hidden
 
 
 def _mixed_data(network: Network) -> list[str]:

@@ -2,7 +2,9 @@
 
 import json
 import sys
+from collections.abc import Iterator
 from dataclasses import asdict
+from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,14 +12,17 @@ import typer
 
 from infida.cli import options
 from infida.cli.tables import print_table
-from infida.client import DEFAULT_URL, Client, InfidaError, Result
+from infida.client import DEFAULT_URL, Client, InfidaError, Options, Result
 from infida_base.errors import InputError
 from infida_base.flags import AsJson
+
+_IMAGES_AT_A_TIME = 100
 
 
 def detect(
     images: Annotated[
-        list[Path] | None, typer.Argument(help="Image files.", show_default="a sample photo")
+        list[Path] | None,
+        typer.Argument(help="Image files, or folders of them.", show_default="a sample photo"),
     ] = None,
     url: options.Url = DEFAULT_URL,
     task: options.Task = None,
@@ -48,49 +53,64 @@ def detect(
     """Send images to a node, and print or draw what it finds."""
     from infida_models.storage.store import ModelStore
 
-    images = images or [ModelStore().sample_photo()]
-    for image in images:
-        if not image.is_file():
-            raise InputError(f"there is no file {image}")
-    drawings = _drawing_paths(images, draw) if draw else {}
+    given = images or [ModelStore().sample_photo()]
+    images = [*dict.fromkeys(image for path in given for image in _images_at(path))]
+    is_one = len(given) == 1 and not given[0].is_dir()
+    drawings = _drawing_paths(images, draw, is_one) if draw else {}
+    asked: Options = {
+        "task": task,
+        "min_score": min_score,
+        "min_accuracy": min_accuracy,
+        "max_latency_ms": max_latency_ms,
+        "explain": explain,
+        "shrink": shrink,
+        "tiles": tiles,
+        "max_detections": max_detections,
+        "max_overlap": max_overlap,
+    }
     results: dict[str, Any] = {}
-    with Client(url) as client:
-        for image in images:
-            try:
-                result = client.infer(
-                    image,
-                    task=task,
-                    min_score=min_score,
-                    min_accuracy=min_accuracy,
-                    max_latency_ms=max_latency_ms,
-                    explain=explain,
-                    shrink=shrink,
-                    tiles=tiles,
-                    max_detections=max_detections,
-                    max_overlap=max_overlap,
-                )
-            except InfidaError as error:
-                if error.status is None:
-                    raise InputError(
-                        f"{error}; start one with 'infida up', or give --url"
-                    ) from error
-                print(f"error: {image}: {error}", file=sys.stderr)
-                results[str(image)] = {"error": str(error)}
-                continue
-            results[str(image)] = asdict(result)
-            if not as_json:
-                _print(image, result)
-            if draw:
-                _draw(image, result, drawings[image])
+    for image, outcome in _outcomes(url, images, asked):
+        if isinstance(outcome, InfidaError):
+            print(f"error: {image}: {outcome}", file=sys.stderr)
+            results[str(image)] = {"error": str(outcome)}
+            continue
+        results[str(image)] = asdict(outcome)
+        if not as_json:
+            _print(image, outcome)
+        if draw:
+            _draw(image, outcome, drawings[image])
     if as_json:
-        print(json.dumps(results if len(images) > 1 else results[str(images[0])]))
+        print(json.dumps(results[str(images[0])] if is_one else results))
     if any("error" in result for result in results.values()):
         raise typer.Exit(2)
 
 
-def _drawing_paths(images: list[Path], out: Path) -> dict[Path, Path]:
+def _images_at(path: Path) -> list[Path]:
+    if path.is_dir():
+        from infida_models.evaluation.samples import images_in
+
+        return images_in(path)
+    if not path.is_file():
+        raise InputError(f"there is no file {path}")
+    return [path]
+
+
+def _outcomes(
+    url: str, images: list[Path], asked: Options
+) -> Iterator[tuple[Path, Result | InfidaError]]:
+    """Yield each image's outcome. The first goes alone, so that a missing node shows at once."""
+    starts = [0, *range(1, len(images), _IMAGES_AT_A_TIME), len(images)]
+    with Client(url) as client:
+        for start, end in pairwise(starts):
+            outcomes = client.infer_many(images[start:end], **asked)
+            if not start and isinstance(error := outcomes[0], InfidaError) and error.status is None:
+                raise InputError(f"{error}; start one with 'infida up', or give --url") from error
+            yield from zip(images[start:end], outcomes, strict=True)
+
+
+def _drawing_paths(images: list[Path], out: Path, is_one: bool) -> dict[Path, Path]:
     paths = {images[0]: out}
-    if len(images) > 1 or out.is_dir():
+    if not is_one or out.is_dir():
         if out.is_file():
             raise InputError(f"--draw {out} is a file; for several images name a folder")
         paths = {image: out / f"{image.stem}.jpg" for image in images}

@@ -19,12 +19,8 @@ BasePort = Annotated[
 SlotSeconds = Annotated[
     float | None, number("How often nodes decide what to hold.", 0.05, 86_400, "the file's")
 ]
-PolicyName = Annotated[
-    str,
-    typer.Option(
-        help="infida-stable, infida, infida-coupled, olag, lru, repository, or module:Class."
-    ),
-]
+POLICIES = "infida-stable, infida, infida-coupled, olag, lru, repository, or module:Class."
+PolicyName = Annotated[str, typer.Option(help=POLICIES)]
 Fresh = Annotated[
     bool, typer.Option("--fresh", help="Ignore saved state and start with no models.")
 ]

@@ -6,12 +6,14 @@ import sys
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 from typer import Option
 
 from infida.cli.demo_choice import runnable_source
+from infida.cli.tables import print_table
+from infida.placement.registry import DEFAULT_POLICY
 from infida_base.errors import InputError
 from infida_base.flags import AsJson, number
 from infida_base.progress import note
@@ -19,6 +21,11 @@ from infida_base.workloads.traffic import SHIFT_EVERY, Popularity
 
 if TYPE_CHECKING:
     from infida.network import Network, Site
+    from infida.simulation.planner import Planner
+    from infida.simulation.policies import PolicyChoice
+    from infida.simulation.scenario import Scenario
+    from infida.simulation.simulator import Result
+    from infida.simulation.summary import Summary
 
 SLOTS = 240
 EMULATED_RPS = 7500.0
@@ -35,12 +42,13 @@ _IGNORED = (
 def simulate(
     network: Annotated[str, typer.Argument(help="A network file or a preset.")] = "demo",
     policy: Annotated[
-        str,
+        list[str] | None,
         Option(
+            show_default="infida-stable",
             help="infida-stable, infida, infida-coupled, olag, lru, repository or module:Class; "
-            "with hindsight: static-greedy, infida-offline, optimal."
+            "with hindsight: static-greedy, infida-offline, optimal. Repeat it to compare.",
         ),
-    ] = "infida-stable",
+    ] = None,
     alpha: Annotated[float | None, number("Higher trades latency for accuracy.", 0, 1e12)] = None,
     rps: Annotated[
         float | None,
@@ -86,19 +94,21 @@ def simulate(
 ) -> None:
     """Simulate a network slot by slot. Flags override the network file's values."""
     from rich.console import Console
-    from rich.progress import Progress
 
     from infida import simulation
     from infida.network import load_network
     from infida.simulation.policies import PolicyChoice
-    from infida.simulation.slot_trace import writing_trace
-    from infida.simulation.summary import Summary
     from infida_base.workloads.trace_file import read_trace
 
-    choice = PolicyChoice(policy, _rate(eta), refresh, stretch)
+    names = [*dict.fromkeys(policy or [DEFAULT_POLICY])]
+    choices = PolicyChoice.each_of(names, _rate(eta), refresh, stretch)
+    if trace and len(names) > 1:
+        raise InputError("--trace is for one policy; give only one --policy")
     loaded = load_network(runnable_source(network)).with_settings(
         alpha=alpha, slot_seconds=slot_seconds, compute=compute
     )
+    if alpha is not None and (own := [t.name for t in loaded.spec.tasks if t.alpha is not None]):
+        note(f"note: --alpha does not change the tasks that have their own: {', '.join(own)}")
     if ignored := [key for key in _IGNORED if any(getattr(t, key) for t in loaded.spec.tasks)]:
         note(f"note: the simulator ignores {', '.join(ignored)}; 'infida rehearse' does not")
     if trace:
@@ -136,7 +146,31 @@ def simulate(
             note("note: --image-kb changes nothing, because no link has mbit_s")
         scenario = replace(scenario, image_kb=image_kb)
 
-    summary = Summary(scenario, policy)
+    console = Console(highlight=False, markup=False, emoji=False)
+    runs = [
+        _run(scenario, name, choice, trace) for name, choice in zip(names, choices, strict=True)
+    ]
+    figures = [summary.figures(result, planner) for summary, result, planner in runs]
+    if as_json:
+        print(json.dumps(figures[0] if len(runs) == 1 else {"policies": figures}))
+    elif len(runs) == 1:
+        summary, result, planner = runs[0]
+        console.print(summary.view(result, planner))
+    else:
+        _print_comparison(figures)
+
+
+def _run(
+    scenario: "Scenario", name: str, choice: "PolicyChoice", trace: Path | None
+) -> tuple["Summary", "Result", "Planner"]:
+    from rich.console import Console
+    from rich.progress import Progress
+
+    from infida import simulation
+    from infida.simulation.slot_trace import writing_trace
+    from infida.simulation.summary import Summary
+
+    summary = Summary(scenario, name)
     with ExitStack() as stack:
         write = trace and stack.enter_context(writing_trace(trace, scenario))
         bar = Progress(console=Console(stderr=True), transient=True)
@@ -151,11 +185,23 @@ def simulate(
                 write(slot)
 
         planner = choice.planner(scenario)
-        result = simulation.simulate(scenario, planner, on_slot)
-    if as_json:
-        print(json.dumps(summary.figures(result, planner)))
-    else:
-        Console(highlight=False, markup=False, emoji=False).print(summary.view(result, planner))
+        return summary, simulation.simulate(scenario, planner, on_slot), planner
+
+
+def _print_comparison(figures: list[dict[str, Any]]) -> None:
+    title = "Simulated {network}: {slots:,} slots, alpha {alpha:g}, seed {seed}".format(
+        **figures[0]
+    )
+    columns = {
+        "ntag": ">Gain ms (NTAG)",
+        "latency_ms": ">Latency ms",
+        "inaccuracy": ">Inaccuracy",
+        "mu_mb": ">Loaded MB a slot (MU)",
+    }
+    if "refused" in figures[0]:
+        columns["refused"] = ">Refused"
+    rows = ([row["policy"], *(f"{row[key]:,.1f}" for key in columns)] for row in figures)
+    print_table(["Policy", *columns.values()], rows, title)
 
 
 def _rate(eta: str | None) -> float | Literal["theorem"] | None:

@@ -222,7 +222,9 @@ def _check_runnable(
     if real and task.classes:
         kind = f"label in '{task.models}'"
         for name in task.classes:
-            _check_known(document, classes, kind, name, real[0].class_names)
+            # Earlier releases also took the names of the places that hold no class.
+            if name not in real[0].class_names:
+                _check_known(document, classes, kind, name, real[0].reported_names)
 
 
 def _check_devices(document: Document, network: Network) -> None:

@@ -176,6 +176,13 @@ class Network:
         given = {key: value for key, value in changes.items() if value is not None}
         return replace(self, spec=self.spec.model_copy(update=given))
 
+    def with_alpha(self, alpha: float | None) -> "Network":
+        """Return the network with this alpha for every task. None leaves all as they are."""
+        if alpha is None:
+            return self
+        tasks = tuple(task.model_copy(update={"alpha": None}) for task in self.spec.tasks)
+        return self.with_settings(alpha=alpha, tasks=tasks)
+
     def without_keys(self) -> "Network":
         """Return the network without the keys of its nodes, and without its clients.
 

@@ -43,12 +43,16 @@ def worst_rows(groups: dict[str, Any]) -> Iterator[list[str]]:
     if len(names) > _MOST_ROWS:
         names.sort(key=lambda name: groups[name]["ok"] - groups[name]["scheduled"])
     for name in names[:_MOST_ROWS]:
-        row = groups[name]
-        values = row["latency_ms"]["p50"], row["latency_ms"]["p99"], row["accuracy"], row["ntag"]
-        counts = [f"{row[key]:,}" for key in ("scheduled", "ok", "shed", "failed")]
-        yield [name, *counts, *("" if value is None else f"{value:.1f}" for value in values)]
+        yield [name, *cells(groups[name])]
     if len(names) > _MOST_ROWS:
         yield [f"{len(names) - _MOST_ROWS:,} more"]
+
+
+def cells(figures: dict[str, Any]) -> list[str]:
+    latency_ms = figures["latency_ms"]
+    values = latency_ms["p50"], latency_ms["p99"], figures["accuracy"], figures["ntag"]
+    counts = [f"{figures[key]:,}" for key in ("scheduled", "ok", "shed", "failed")]
+    return [*counts, *("" if value is None else f"{value:.1f}" for value in values)]
 
 
 def timeline_lines(events: list[Event]) -> Iterator[str]:

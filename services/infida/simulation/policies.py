@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Literal
+from typing import Literal, Self
 
 from infida.placement.policies.infida import Infida
 from infida.placement.registry import HINDSIGHT, find_policy
@@ -16,6 +16,10 @@ from infida.simulation.theorem import theorem_rate
 from infida_base.errors import InputError, require_extra
 
 
+def _is_online_infida(name: str) -> bool:
+    return name not in HINDSIGHT and issubclass(find_policy(name), Infida)
+
+
 @dataclass(frozen=True)
 class PolicyChoice:
     """A policy by name, with INFIDA's options. Making one checks that they go together."""
@@ -27,8 +31,24 @@ class PolicyChoice:
     iterations: int = ITERATIONS
     """The number of steps that `infida-offline` takes before it rounds."""
 
+    @classmethod
+    def each_of(
+        cls, names: list[str], eta: float | Literal["theorem"] | None, refresh: int, stretch: int
+    ) -> list[Self]:
+        """Give the options to the policies that take them. If none does, raise InputError."""
+        online = [name for name in names if _is_online_infida(name)]
+        learning = [*online, *(name for name in names if name == "infida-offline")]
+        return [
+            cls(
+                name,
+                eta if name in (learning or names) else None,
+                *((refresh, stretch) if name in (online or names) else (1, 0)),
+            )
+            for name in names
+        ]
+
     def __post_init__(self) -> None:
-        online = self.name not in HINDSIGHT and issubclass(find_policy(self.name), Infida)
+        online = _is_online_infida(self.name)
         if self.name == "optimal":
             require_extra("simulate", "scipy", "the policy 'optimal'")
         if self.eta is not None and not online and self.name != "infida-offline":

@@ -219,3 +219,9 @@ def test_custom_visions_maps_give_scores_and_names(data, tmp_path):
     assert (staged.variant.input.pixels, staged.variant.input.channels) == ("0-255", "bgr")
     desk = (data / "coco" / "images" / "000000555009.jpg").read_bytes()
     assert [each.label for each in answer(staged, desk).classes] == ["monitor"]
+
+
+def test_torchvisions_detectors_take_one_image_with_no_batch_axis(data, tmp_path):
+    (staged,) = imported(tmp_path, data / "traps/no-batch-axis.onnx", labels="coco")
+    found = [(each.label, each.score) for each in answer(staged, plain("red")).detections]
+    assert (staged.variant.layout, found) == ("lists", [("person", 0.9), ("dog", 0.8)])

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from infida_models.authoring.hub.exporter import _environment as exporter_python
 from infida_models.catalog import built_in_catalogs, load_catalog
 from infida_models.evaluation.accuracy import accuracy
 from infida_models.evaluation.datasets import read_dataset
@@ -83,3 +84,19 @@ def test_our_own_build_of_detr_gives_the_exporters_outputs(detr, store, data):
         np.testing.assert_allclose(left, right, atol=5e-3)
     samples = read_dataset(data / "coco", [built])
     assert accuracy(built, store.ensure(built), CPU, samples) == pytest.approx(46.1, abs=1)
+
+
+@pytest.mark.parametrize("kind", ["d-fine", "rt-detr-v2"])
+def test_todays_detectors_give_the_boxes_of_their_own_processor(kind, tmp_path, data, infida_home):
+    photo, script = data / "photos/dog.jpg", Path(__file__).with_name("random_detectors.py")
+    command = [exporter_python(), "-I", script, kind, tmp_path / kind, photo]
+    expected = json.loads(subprocess.check_output(command))
+    result = infida("models", "import", kind, "--export", "--accuracy=1", cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+    (variant,) = load_catalog(tmp_path / "catalog.yaml").families["custom"]
+    (ours,) = answers(variant, [photo], 0)
+    assert len({round(score, 3) for score, _, _ in expected}) > 5
+    for score, label, box in expected[:5]:
+        inside = np.clip(box, 0, (ours.image.width, ours.image.height) * 2)
+        alike = (d for d in ours.detections if d.box == pytest.approx(inside, abs=2))
+        assert (label, pytest.approx(score, abs=0.02)) in [(d.label, d.score) for d in alike]

@@ -218,3 +218,16 @@ def test_an_end_marker_does_not_hide_missing_rows(mode, least, restarts):
 def test_the_trap_with_an_end_marker_is_refused(data):
     with pytest.raises(ImageError, match="cut off"):
         decode((data / "traps" / "cut-with-end-marker.jpg").read_bytes())
+
+
+@pytest.mark.parametrize("form", ["grey", "colour", "float"])
+def test_a_narrow_band_of_16_bits_is_stretched_despite_a_dead_pixel(form):
+    grey = np.asarray(GREY).astype(np.float32)
+    values = (51_241 + 4 * grey).astype(np.uint16)
+    values[0, 0] = 0
+    if form == "colour":
+        body = cv2.imencode(".png", np.dstack([values] * 3))[1].tobytes()
+    else:
+        body = encoded(Image.fromarray(values.astype("f" if form == "float" else "H")), "TIFF")
+    shown = decode(body).pixels[1:, :, 0]
+    assert np.ptp(shown) > 240 and np.corrcoef(shown.ravel(), grey[1:].ravel())[0, 1] > 0.99

@@ -11,11 +11,13 @@ from infida.api.access import caller_of, for_clients, open_to_all
 from infida.api.faces import schemas, tensors
 from infida.api.faces.native import require_alive, require_ready
 from infida.api.gateway import Call, Gateway
-from infida.api.parameters import FLAGS, NUMBERS, flag, number, source_name
+from infida.api.parameters import FLAGS, NUMBERS, flag, number, source_name, unknown_names
 from infida.api.uploads import MAX_BODY_BYTES, Upload, checked_image
 from infida.node.exchange.errors import RequestError, unknown_task
 from infida.node.exchange.query import Query
 
+# Triton's clients send these by themselves.
+_OF_THE_PROTOCOL = ("binary_data_output",)
 _VERSION = "1"
 _TRITON_TYPES = {"BYTES": "TYPE_STRING", "FP32": "TYPE_FP32"}
 _MAX_BASE64_BODY_BYTES = MAX_BODY_BYTES * 4 // 3
@@ -50,6 +52,7 @@ def router(gateway: Gateway) -> APIRouter:
         limits: dict[str, Any] = {k: number(k, given[k]) for k in NUMBERS if k in given}
         limits |= {name: flag(name, given[name]) for name in FLAGS if name in given}
         limits["source"] = source_name(given.get("source", ""))
+        limits["unknown"] = unknown_names(n for n in given if n not in (*limits, *_OF_THE_PROTOCOL))
         respond = partial(tensors.write_response, call, _VERSION)
         return Call(Query(task, **limits), checked_image(image), respond)
 

@@ -24,6 +24,7 @@ class Inference(BaseModel):
     variant: str = Field(examples=["tiny-416p"])
     file: str | None = Field(None, description=_FILE)
     trial: bool = Field(False, description="Present if the task's trial answered")
+    warning: str | None = Field(None, description="Present if a parameter is unknown")
     wants_full_frame: bool = Field(
         False, description="Present if an audit wants the source's next frame at full size"
     )

@@ -1,19 +1,18 @@
 """A decoded frame, and its upright pixels at any size."""
 
 import math
-import struct
 from dataclasses import dataclass
 from functools import cached_property
 
 import av
 import cv2
 import numpy as np
-from av.sidedata.sidedata import SideDataContainer
 from av.video.reformatter import ColorRange, VideoReformatter
 
 from infida.cameras.scene.shapes import WHOLE_FRAME, Box
 from infida_models.vision.decoding import Pixels, Turn
 from infida_models.vision.framing import Size
+from infida_models.vision.video import turn_of
 
 # These are FFmpeg's numbers for colour spaces. Its scaler accepts only `_CONVERTIBLE_COLOURS`.
 _CONVERTIBLE_COLOURS = (0, 1, 2, 4, 5, 6, 7, 9)
@@ -40,15 +39,7 @@ class Frame:
 
     @cached_property
     def turn(self) -> Turn:
-        """The turn that makes the picture upright.
-
-        Phones store a video sideways or mirrored, together with a matrix that corrects it.
-        """
-        # The picture's own `side_data` makes a reference cycle, which would keep the pixels in
-        # memory until the next garbage collection.
-        matrix = SideDataContainer(self.picture).get("DISPLAYMATRIX")  # type: ignore[call-arg]
-        a, b, c, d = struct.unpack_from("=2i4x2i", bytes(matrix)) if matrix else (1, 0, 0, 1)
-        return Turn(True, b < 0, c < 0) if abs(b) > abs(a) else Turn(False, d < 0, a < 0)
+        return turn_of(self.picture)
 
     @property
     def size(self) -> Size:

@@ -11,7 +11,7 @@ from typing import Any
 import av
 import httpx
 from av.container import InputContainer
-from av.stream import Discard, Disposition
+from av.stream import Discard
 
 from infida.cameras.source import Source
 from infida.cameras.video.certificates import same_trust, tls_options
@@ -24,6 +24,7 @@ from infida.cameras.video.web import (
     text_before_jpeg,
 )
 from infida_base.http.settings import proxy_for
+from infida_models.vision.video import ANY_TAGS, believable_ratio, shows_video
 
 # By default FFmpeg studies a stream for five seconds before it gives the first frame.
 _STREAM_OPTIONS = {"analyzeduration": "1000000", "fpsprobesize": "0"}
@@ -32,12 +33,6 @@ _PLAYLIST_OPTIONS = {"live_start_index": "-1", "max_reload": "1000", "http_multi
 # A playlist sends nothing between two segments. It counts as lost after this many segments' time.
 _MOST_LATE_SEGMENTS = 3
 _USUAL_SEGMENT_SECONDS = 10
-# Before version 19, PyAV refuses a file whose title is not UTF-8, unless it is told not to.
-_ANY_TAGS: dict[str, Any] = (
-    {"metadata_errors": "ignore"} if int(av.__version__.partition(".")[0]) < 19 else {}
-)
-# FFmpeg can render a text file as a video.
-_TEXT_CODECS = ("ansi", "bintext", "xbin", "idf")
 _LIVE_FORMATS = ("rtsp", "sdp", "mpjpeg")
 _SEGMENTED_FORMATS = ("hls", "dash")
 # Some servers give a live stream the largest length that a client can accept.
@@ -92,7 +87,7 @@ class Opener:
         try:
             if source.is_file:
                 # The prefix keeps a colon in the name from being read as a protocol.
-                return self._video(av.open(f"file:{source.address}", **_ANY_TAGS))
+                return self._video(av.open(f"file:{source.address}", **ANY_TAGS))
             if source.is_device:
                 return self._open(source.address, {}, format="v4l2")
             tls = self._tls = self._tls or tls_options(source)
@@ -146,13 +141,13 @@ class Opener:
         self, url: str, options: dict[str, str], stall_seconds: float = STALL_SECONDS, **more: Any
     ) -> Recording | Stream:
         timeout = max(OPEN_SECONDS, stall_seconds), stall_seconds
-        container = av.open(url, "r", options=options, timeout=timeout, **more, **_ANY_TAGS)
+        container = av.open(url, "r", options=options, timeout=timeout, **more, **ANY_TAGS)
         return self._video(container, stall_seconds)
 
     def _video(
         self, container: InputContainer, stall_seconds: float = STALL_SECONDS
     ) -> Recording | Stream:
-        if (stream := next(filter(_is_video, container.streams.video), None)) is None:
+        if (stream := next(filter(shows_video, container.streams.video), None)) is None:
             container.close()
             raise NoVideo("it holds no video that can be decoded")
         kind = container.format.name
@@ -176,7 +171,7 @@ def _jpeg_stream(jpegs: Iterator[bytes], close: Callable[[], None]) -> Stream:
     decoder = av.CodecContext.create("mjpeg", "r")
     assert isinstance(decoder, av.VideoCodecContext)
     packets = (av.Packet(jpeg) for jpeg in jpegs)
-    return Stream(packets, decoder, lambda: _believable(decoder.sample_aspect_ratio), close)
+    return Stream(packets, decoder, lambda: believable_ratio(decoder.sample_aspect_ratio), close)
 
 
 def _redirected(url: str, tls: dict[str, str]) -> str:
@@ -190,26 +185,16 @@ def _redirected(url: str, tls: dict[str, str]) -> str:
     return url
 
 
-def _is_video(stream: av.VideoStream) -> bool:
-    codec = stream.codec_context
-    is_cover = stream.disposition & Disposition.attached_pic
-    return codec is not None and codec.name not in _TEXT_CODECS and not is_cover
-
-
 def _pixel_ratio_of(stream: av.VideoStream) -> Callable[[], float]:
     """Return a function that gives the current pixel ratio.
 
     The container's value has priority over the decoder's, which may change within the stream.
     """
     decoder = stream.codec_context
-    stated = _believable(stream.sample_aspect_ratio)
-    if stream.sample_aspect_ratio and stated != _believable(decoder.sample_aspect_ratio):
+    stated = believable_ratio(stream.sample_aspect_ratio)
+    if stream.sample_aspect_ratio and stated != believable_ratio(decoder.sample_aspect_ratio):
         return lambda: stated
-    return lambda: _believable(decoder.sample_aspect_ratio or stated)
-
-
-def _believable(ratio: Any) -> float:
-    return float(ratio) if ratio and 1 / 4 <= float(ratio) <= 4 else 1.0
+    return lambda: believable_ratio(decoder.sample_aspect_ratio or stated)
 
 
 def _has_a_length(container: InputContainer) -> bool:

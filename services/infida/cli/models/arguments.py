@@ -26,12 +26,13 @@ Data = Annotated[
     Path | None,
     typer.Option(
         help="Measure accuracy on these labelled images: COCO JSON, YOLO text or Pascal VOC (a "
-        "folder, data.yaml or obj.data) or, for a classifier, one folder for each class."
+        "folder, data.yaml or obj.data), a video with MOTChallenge's labels, or, for a "
+        "classifier, one folder for each class."
     ),
 ]
 CocoImages = Annotated[
     Path | None,
-    typer.Option("--images", help="The folder with a COCO file's images, if it is not beside it."),
+    typer.Option("--images", help="The images or the video, if they are not beside the labels."),
 ]
 DeviceName = Annotated[str, typer.Option("--device", help=f"Measure on {DEVICE_CHOICES}.")]
 Threads = Annotated[
@@ -48,6 +49,7 @@ Replace = Annotated[bool, typer.Option("--replace", help="Overwrite variants of 
 def open_catalog(name: str) -> Catalog:
     built_in = built_in_catalogs()
     if Path(name).is_file():
+        check_not_built_in(Path(name))
         return load_catalog(Path(name))
     if name in built_in:
         return load_catalog(built_in[name])
@@ -62,7 +64,22 @@ def destination(catalog: Catalog, save_as: Path | None) -> Path | None:
         return catalog.path
     if save_as and save_as.exists():
         raise InputError(f"{save_as} exists already; give it as the catalog, or choose a new name")
+    if save_as:
+        check_not_built_in(save_as)
     return save_as
+
+
+def check_not_built_in(path: Path) -> None:
+    """Refuse a new file that would hide a built-in catalog, and warn of one that does."""
+    if (name := str(path)) not in built_in_catalogs():
+        return
+    if not path.exists():
+        raise InputError(
+            f"'{name}' is a built-in catalog, which cannot change, and a file of that name would "
+            f"hide it. Name a file such as {name}.yaml. To start from the built-in models, first "
+            f"run infida models profile {name} --save-as {name}.yaml"
+        )
+    note(f"warning: the file {name} hides the built-in catalog of that name")
 
 
 def copy_if_new(catalog: Catalog, target: Path) -> None:

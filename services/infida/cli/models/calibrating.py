@@ -48,9 +48,9 @@ def calibrate(
     from infida_models.authoring.calibrating import with_labels, without_labels
     from infida_models.authoring.editing import editing
     from infida_models.evaluation.datasets import read_dataset
+    from infida_models.evaluation.footage import pictures_in
     from infida_models.evaluation.plot import check_plottable
     from infida_models.evaluation.reliability_plot import plot_reliability
-    from infida_models.evaluation.samples import images_in
     from infida_models.runtime.devices import open_device
 
     source = arguments.open_catalog(catalog)
@@ -71,7 +71,7 @@ def calibrate(
         elif images:
             reference = _reference(key, source.families[key], match, store)
             others = _to_match(chosen, reference, named=bool(variants))
-            fits[key] = without_labels(others, reference, images_in(images), where)
+            fits[key] = without_labels(others, reference, pictures_in(images), where)
     _report(fits, as_json)
     if target:
         arguments.copy_if_new(source, target)

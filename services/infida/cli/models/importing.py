@@ -170,6 +170,7 @@ def import_model(
         bool(data),
         measured_on,
     )
+    arguments.check_not_built_in(catalog)
     before = CatalogEditor(catalog)
     measured = []
     where = open_device(device, threads) if data else None

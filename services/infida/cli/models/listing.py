@@ -36,7 +36,7 @@ def list_models(catalog: CatalogName = "yolov4", as_json: AsJson = False) -> Non
         return
     for family, variants in families.items():
         real = next((variant for variant in variants if variant.runnable), None)
-        title = f"{family}: {real.kind}, {len(real.class_names)} classes" if real else family
+        title = f"{family}: {real.kind}, {len(real.reported_names)} classes" if real else family
         statuses = (_status(variant, store) for variant in variants)
         rows = [
             (v.name, f"{v.accuracy:.1f}", size_of(v), v.precision, _ADVICE.get(status, status))

@@ -43,7 +43,7 @@ def quantize(
     from infida_models.authoring.measuring import profile_variant
     from infida_models.authoring.quantizing import quantize_variant, smaller_form
     from infida_models.evaluation.datasets import read_dataset
-    from infida_models.evaluation.samples import images_in
+    from infida_models.evaluation.footage import pictures_in
     from infida_models.profiling.profiles import measure
     from infida_models.runtime.devices import open_device
 
@@ -72,7 +72,7 @@ def quantize(
         for key, variant in jobs:
             path = store.ensure(variant)
             folder = Path(tempfile.mkdtemp(dir=scratch))
-            seen = images_in(images) if images else [sample.image for sample in samples[key]]
+            seen = pictures_in(images) if images else [sample.image for sample in samples[key]]
             result = quantize_variant(variant, path, cpu, seen, samples.get(key), folder, precision)
             measured = profile_variant(result.variant, result.model, cpu, None)
             made.append((key, measured.variant, result.model))

@@ -15,7 +15,6 @@ from infida.network.trials import trial_name, written_name
 from infida.node import tuning
 from infida.node.audits import judging, names
 from infida.node.audits.advice import is_poor
-from infida.node.audits.agreement import is_sure_of_something
 from infida.node.audits.estimates import Listing
 from infida.node.audits.evidence import SETTLED_FRAMES, Evidence, Saved
 from infida.node.audits.judging import Seen
@@ -187,7 +186,8 @@ class Auditor:
         if (task := source.task) not in self.tasks:
             return
         if task not in self._listings:
-            self._listings[task] = judging.listings_of(self._network, task)
+            variants = judging.judged_variants(self._network, task)
+            self._listings[task] = judging.listings_of(variants, self._network.tasks[task])
         if source.evidence.adopt(self._listings[task]):
             source.sampling.want(SETTLED_FRAMES)
 
@@ -280,19 +280,13 @@ class Auditor:
         self.sources.reassessed(source.task)
         if seen.truth is None:
             counts = judging.emulated_counts(seen, partial(self._emulated_accuracy, source))
+            outcome, wanted = judging.COMPARED, evidence.add(seen.reference, counts)
         else:
-            evidence.certainty.add(seen.truth)
-            evidence.add_reversed(seen.reference, judging.reversed_counts_of(seen))
-            if (found := judging.counts_of(seen)) is None:
-                sampling.audited(was_evidence=False)
-                if not any(map(is_sure_of_something, filter(None, seen.others().values()))):
-                    return "empty"
-                evidence.add_missed()
-                return "missed by the large model"
-            counts = found
-        sampling.audited(was_evidence=True)
-        sampling.want(evidence.add(seen.reference, counts))
-        return "compared"
+            outcome, wanted = judging.learn(evidence, seen)
+        sampling.audited(was_evidence=outcome == judging.COMPARED)
+        if outcome == judging.COMPARED:
+            sampling.want(wanted)
+        return outcome
 
     def _why_alone(self, task: str, reference: str) -> str:
         large = names.variant_of(reference)

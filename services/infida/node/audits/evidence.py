@@ -70,7 +70,8 @@ class Saved(BaseModel):
 
 
 class Evidence:
-    def __init__(self, saved: Saved) -> None:
+    def __init__(self, saved: Saved, least_frames: int = LEAST_FRAMES) -> None:
+        self._least_frames = least_frames
         self.large, self._records = saved.large, saved.records
         self.in_use = Estimate(saved.in_use, saved.in_use_tiled)
         self._number = max((n for each in self._records.values() for n in each.numbers), default=0)
@@ -105,7 +106,7 @@ class Evidence:
             record.best = {}
         self._measure()
         if self.agreements:
-            self.in_use = self._estimate()
+            self.in_use = self.estimate()
         return True
 
     def objection_of(self, form: str) -> float:
@@ -146,7 +147,7 @@ class Evidence:
         if form not in self._records or other not in self._records:
             return None
         own, others = self._records[form].by_number(), self._records[other].by_number()
-        if len(shared := sorted(own.keys() & others.keys())) < LEAST_FRAMES:
+        if len(shared := sorted(own.keys() & others.keys())) < self._least_frames:
             return None
         return lead([own[n] for n in shared], [others[n] for n in shared], self.min_score)
 
@@ -176,7 +177,7 @@ class Evidence:
             self._records.pop(name, None)
         if lapsed or changed or dict(self.in_use.plain).keys() != {*filter(names.is_own, listings)}:
             self._measure()
-            self.in_use = self._estimate()
+            self.in_use = self.estimate()
         return bool(lapsed)
 
     def add_missed(self) -> None:
@@ -211,7 +212,7 @@ class Evidence:
         self._note_best()
         # The figures against an earlier reference stay in use until there are new ones.
         if self.agreements:
-            new = self._estimate()
+            new = self.estimate()
             has_settled = self.frames == SETTLED_FRAMES
             if has_changed or stale or has_settled or self._differs_from_in_use(new):
                 self.in_use = new
@@ -239,7 +240,7 @@ class Evidence:
         self.agreements = {
             name: agreement(record.frames, self.min_score)
             for name, record in self._records.items()
-            if len(record.frames) >= LEAST_FRAMES
+            if len(record.frames) >= self._least_frames
         }
 
     def _note_best(self) -> None:
@@ -281,7 +282,8 @@ class Evidence:
                 return True
         return False
 
-    def _estimate(self) -> Estimate:
+    def estimate(self) -> Estimate:
+        """Return the latest estimate. That in use follows it only in clear steps."""
         if not self.agreements or self.is_blind:
             return NO_ESTIMATE
         tile_gains = {

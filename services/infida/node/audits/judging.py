@@ -10,11 +10,14 @@ from infida.network.trials import written_name
 from infida.node.audits import names
 from infida.node.audits.agreement import Counts, compare, drawn, is_sure_of_something, luck
 from infida.node.audits.estimates import Listing
+from infida.node.audits.evidence import Evidence
 from infida.node.audits.trips import Findings
 from infida.node.exchange.errors import RequestError
 from infida_models.catalog import Variant
 from infida_models.scales import architecture_of
 from infida_models.vision.results import Prediction
+
+COMPARED = "compared"
 
 
 class Seen(NamedTuple):
@@ -47,14 +50,15 @@ def judged_variants(network: Network, task: str) -> dict[str, Variant]:
     return found
 
 
-def listings_of(network: Network, task: str) -> dict[str, Listing]:
+def listings_of(variants: Mapping[str, Variant], task: TaskSpec) -> dict[str, Listing]:
+    """`variants` has the variant of each form."""
     return {
         name: Listing(
             variant.accuracy,
-            _identity(variant, network.tasks[task]),
+            _identity(variant, task),
             (variant.built_in or architecture_of(variant)) if variant.runnable else None,
         )
-        for name, variant in judged_variants(network, task).items()
+        for name, variant in variants.items()
     }
 
 
@@ -95,14 +99,26 @@ def _seen(variants: Mapping[str, Variant], findings: Findings, named: Callable[[
     return Seen(reference, found)
 
 
-def counts_of(seen: Seen) -> dict[str, Counts] | None:
-    """Return each form's counts, or None if the reference is sure of nothing."""
-    if (truth := seen.truth) is None or not is_sure_of_something(truth):
-        return None
-    return {name: compare(truth, each) for name, each in seen.others().items() if each}
+def learn(evidence: Evidence, seen: Seen) -> tuple[str, int]:
+    """Add a frame that real models have seen.
+
+    Return the audit's outcome, and how many more frames should follow soon.
+    """
+    truth = seen.truth
+    assert truth is not None
+    others = {name: each for name, each in seen.others().items() if each}
+    evidence.certainty.add(truth)
+    evidence.add_reversed(seen.reference, _reversed_counts(seen))
+    if is_sure_of_something(truth):
+        counts = {name: compare(truth, each) for name, each in others.items()}
+        return COMPARED, evidence.add(seen.reference, counts)
+    if not any(map(is_sure_of_something, others.values())):
+        return "empty", 0
+    evidence.add_missed()
+    return "missed by the large model", 0
 
 
-def reversed_counts_of(seen: Seen) -> dict[str, Counts]:
+def _reversed_counts(seen: Seen) -> dict[str, Counts]:
     """Return the reference's counts, with the sure boxes of each other model as the truth."""
     reference, own = seen.truth, names.plain(seen.reference)
     return {

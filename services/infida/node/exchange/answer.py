@@ -157,7 +157,7 @@ class Answer:
     def remarks(self) -> dict[str, str | bool | int]:
         """Return the keys that the other protocols pass on, where the answer has a value."""
         keys: tuple[str, ...] = ("file", "trial", "tiles", "tiles_skipped", "pieces", "truncated")
-        keys += ("wants_full_frame",)
+        keys += ("wants_full_frame", "warning")
         return {key: value for key in keys if (value := self._json.get(key))}
 
     def complete_from_peer(self, max_detections: int | None) -> None:
@@ -223,6 +223,12 @@ class Answer:
                 self._json["truncated"] = True
         changes = added_and_dropped(before, after)
         self.revision = Revision(first.variant, first.tiles > 0, had_tiles, *changes)
+
+    def note_unknown(self, parameters: tuple[str, ...]) -> None:
+        warning = f"the node does not know, and has ignored: {', '.join(parameters)}"
+        if "classes" in parameters:
+            warning += ". To choose classes, name a task that has them"
+        self._json["warning"] = warning
 
     def ask_for_full_frame(self) -> None:
         self._json["wants_full_frame"] = True

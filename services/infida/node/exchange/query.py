@@ -33,6 +33,8 @@ class Query:
     """This names the camera. Only the entry node uses it and `downscaled`."""
     downscaled: bool = False
     """The client has made this frame smaller, and sends a full one if an answer asks for that."""
+    unknown: tuple[str, ...] = ()
+    """The client has also sent these parameters. The entry node says so in the answer."""
     via: tuple[str, ...] = ()
     """The request has passed these nodes so far. Only a peer can set this."""
     audited: Accuracies = ()

@@ -20,7 +20,7 @@ _FINAL_STATUSES = frozenset({400, 413, 415})
 # The time left is rounded down to this, so that heads repeat and the next hop can cache them.
 _DEADLINE_STEP_MS = 25
 # Only the entry node uses these parameters, so they go on with their defaults.
-_FOR_THE_ENTRY: dict[str, Any] = {"shrink": True, "source": "", "downscaled": False}
+_FOR_THE_ENTRY: dict[str, Any] = {"shrink": True, "source": "", "downscaled": False, "unknown": ()}
 
 
 class TooLargeForProxy(RequestError):

@@ -321,6 +321,8 @@ class Dispatch(Choosing):
         if self._why_no_tiles:
             answer.note_skipped_tiles(self._why_no_tiles)
         now, query = clock.now(), self._head.query
+        if query.unknown:
+            answer.note_unknown(query.unknown)
         answer.total_ms = int((now - self._request.started) * 1e5) / 100
         is_demand = not (self._counted or query.has_needs) or self._is_demand()
         self._context.accounting.answered(self._table, query.via, answer, now, is_demand)

@@ -1,78 +1,35 @@
-"""The Python client.
-
-from infida import Client
-
-for found in Client().infer("dog.jpg").detections:
-    print(found.label, found.score, found.box)
-"""
+"""The blocking client and the asyncio client."""
 
 import asyncio
 import math
 import os
 import random
+import threading
 import time
-from dataclasses import dataclass, field
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 from functools import cached_property
-from pathlib import Path
 from typing import Any, Self, TypedDict, Unpack
 
 import httpx
 from pydantic import TypeAdapter
 
+from infida.client.images import Image, encoded
+from infida.client.results import InfidaError, Result
+from infida.client.window import MOST_IN_FLIGHT, Window
 from infida_base.http.liveness import SILENCE_SECONDS
 from infida_base.http.proxy_errors import not_a_node
 from infida_base.http.settings import key_headers, node_url
 from infida_base.http.transports import AsyncTransport, Transport
-from infida_models.vision.results import ClassScore, Detection
 
 DEFAULT_URL = "http://127.0.0.1:8000"
 _RETRIED_STATUSES = (429, 502, 503)
 _RETRIED_ERRORS = (httpx.NetworkError, httpx.RemoteProtocolError, httpx.ConnectTimeout)
 _LONGEST_WAIT_SECONDS = 60.0
-
-
-class InfidaError(Exception):
-    """A request failed. `status` is the HTTP status, or None if no node answered."""
-
-    def __init__(
-        self, message: str, status: int | None = None, details: dict[str, Any] | None = None
-    ) -> None:
-        super().__init__(message)
-        self.status = status
-        self.details = details or {}
-
-
-@dataclass(frozen=True)
-class Result:
-    task: str
-    variant: str
-    accuracy: float
-    node: str
-    path: list[str]
-    emulated: bool
-    image: dict[str, int] | None
-    detections: list[Detection]
-    timing_ms: dict[str, float]
-    classes: list[ClassScore] = field(default_factory=list)
-    explain: dict[str, Any] | None = None
-    escalated_from: str | None = None
-    """The variant that answered first, if the frame went on to a better one."""
-    file: str | None = None
-    """The SHA-256 of the model's file, or the key of a built-in model."""
-    trial: bool = False
-    """Whether the task's trial answered."""
-    tiles: int = 0
-    """How many tiles of the image the model also ran on."""
-    tiles_skipped: str | None = None
-    """Why no tiles ran, although the request or its task asked for them."""
-    pieces: int = 1
-    """A very long image is seen in this many pieces."""
-    truncated: bool = False
-    """Whether `max_detections` has cut the list of detections."""
-    wants_full_frame: bool = False
-    """Whether the node asks for the source's next frame at full size, to audit it."""
+_FAILURES = (InfidaError, OSError, TypeError, ValueError)
 
 
 class Options(TypedDict, total=False):
@@ -95,7 +52,6 @@ class Options(TypedDict, total=False):
 
 
 _RESULT = TypeAdapter(Result)
-Image = bytes | str | os.PathLike[str]
 
 
 class _Base:
@@ -119,10 +75,12 @@ class _Base:
             "transport": self._transport_class.to(self.url),
             "trust_env": False,
         }
+        self._windows = defaultdict[str | None, Window](Window)
+        """Each task has its own, since a node gives each task its own queue."""
 
     def _upload(self, image: Image, options: Options) -> dict[str, Any]:
         return {
-            "content": image if isinstance(image, bytes) else Path(image).read_bytes(),
+            "content": encoded(image),
             "params": {name: value for name, value in options.items() if value is not None},
         }
 
@@ -167,6 +125,31 @@ def _result(content: dict[str, Any], options: Options) -> Result:
     return _RESULT.validate_python(content)
 
 
+def _as_failure(error: Exception) -> InfidaError:
+    """Return the error of one of many images. One that cannot be read is at fault itself."""
+    if isinstance(error, InfidaError):
+        return error
+    failure = InfidaError(f"the image cannot be read: {error}", 400)
+    failure.__cause__ = error
+    return failure
+
+
+def _kept(image: Image) -> Image:
+    """Return the image in a form that lasts. A generator may close its file, or reuse its array."""
+    if isinstance(image, str | bytes | os.PathLike):
+        return image
+    try:
+        return encoded(image)
+    except _FAILURES:
+        return image
+
+
+def _each_of(images: Iterable[Image]) -> Iterable[Image]:
+    if isinstance(images, str | bytes | os.PathLike):
+        raise TypeError("infer_many takes a list of images; for one image, use infer")
+    return images
+
+
 def _retry_after(header: str) -> float | None:
     if header.isdecimal():
         return float(header)
@@ -186,8 +169,49 @@ class Client(_Base):
         return httpx.Client(**self._arguments)
 
     def infer(self, image: Image, **options: Unpack[Options]) -> Result:
-        """Run an encoded image, or the file at a path, through the best model for it."""
+        """Run an image through the best model for it.
+
+        The image is a file's bytes, a path, an open file, a Pillow image, or an array of uint8 with
+        the shape height × width × 3 in RGB order. For OpenCV's BGR, pass `frame[..., ::-1]`.
+        """
         return _result(self._call("POST", "/infer", **self._upload(image, options)), options)
+
+    def infer_many(
+        self, images: Iterable[Image], **options: Unpack[Options]
+    ) -> list[Result | InfidaError]:
+        """Return a result or an error for each image, in their order.
+
+        As many are in flight as the network takes without a long queue.
+        """
+        window, turn = self._windows[options.get("task")], threading.Condition()
+
+        def send(image: Image) -> Result | InfidaError:
+            outcome = None
+            try:
+                upload = self._upload(image, options)
+                outcome = _result(self._call("POST", "/infer", window.refused, **upload), options)
+            except _FAILURES as error:
+                return _as_failure(error)
+            finally:
+                with turn:
+                    if outcome is not None:
+                        window.answered(outcome)
+                    window.in_flight -= 1
+                    turn.notify()
+            return outcome
+
+        sent: list[Future[Result | InfidaError]] = []
+        # The threads must share one pool of connections, so it is made before they start.
+        _ = self._http
+        with ThreadPoolExecutor(MOST_IN_FLIGHT, "infida") as threads:
+            for image in _each_of(images):
+                with turn:
+                    # Another thread's call may be the one that frees the room.
+                    while not window.has_room:
+                        turn.wait(0.1)
+                    window.in_flight += 1
+                sent.append(threads.submit(send, _kept(image)))
+        return [each.result() for each in sent]
 
     def allocation(self) -> dict[str, Any]:
         return self._call("GET", "/allocation")
@@ -208,7 +232,9 @@ class Client(_Base):
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _call(self, method: str, path: str, **request: Any) -> dict[str, Any]:
+    def _call(
+        self, method: str, path: str, on_retry: Callable[[], None] = lambda: None, **request: Any
+    ) -> dict[str, Any]:
         attempt = 0
         while True:
             outcome: httpx.Response | Exception
@@ -218,6 +244,7 @@ class Client(_Base):
                 outcome = error
             if (seconds := self._pause_before_retry(outcome, attempt)) is None:
                 return self._content(outcome)
+            on_retry()
             time.sleep(seconds)
             attempt += 1
 
@@ -231,9 +258,70 @@ class AsyncClient(_Base):
     def _http(self) -> httpx.AsyncClient:
         return httpx.AsyncClient(**self._arguments)
 
+    @cached_property
+    def _turns(self) -> defaultdict[Window, deque[asyncio.Future[None]]]:
+        """Return the calls that wait for room in each window, in their order."""
+        return defaultdict(deque)
+
     async def infer(self, image: Image, **options: Unpack[Options]) -> Result:
+        """Do as `Client.infer` does. Many calls at once wait here for their turns."""
+        window = self._windows[options.get("task")]
+        # Such a request is of no use after a wait.
+        await self._take_turn(window, at_once=options.get("max_latency_ms") is not None)
+        try:
+            return await self._infer(window, image, options)
+        finally:
+            self._end_turn(window)
+
+    async def infer_many(
+        self, images: Iterable[Image], **options: Unpack[Options]
+    ) -> list[Result | InfidaError]:
+        """Do as `Client.infer_many` does."""
+        window = self._windows[options.get("task")]
+
+        async def send(image: Image) -> Result | InfidaError:
+            try:
+                return await self._infer(window, image, options)
+            except _FAILURES as error:
+                return _as_failure(error)
+
+        sent: list[asyncio.Task[Result | InfidaError]] = []
+        try:
+            for image in _each_of(images):
+                kept = await asyncio.to_thread(_kept, image)
+                await self._take_turn(window)
+                sent.append(asyncio.create_task(send(kept)))
+                sent[-1].add_done_callback(lambda _: self._end_turn(window))
+            return await asyncio.gather(*sent)
+        finally:
+            for task in sent:
+                task.cancel()
+
+    async def _infer(self, window: Window, image: Image, options: Options) -> Result:
         upload = await asyncio.to_thread(self._upload, image, options)
-        return _result(await self._call("POST", "/infer", **upload), options)
+        result = _result(await self._call("POST", "/infer", window.refused, **upload), options)
+        window.answered(result)
+        return result
+
+    async def _take_turn(self, window: Window, at_once: bool = False) -> None:
+        if at_once or (window.has_room and not self._turns[window]):
+            window.in_flight += 1
+            return
+        self._turns[window].append(turn := asyncio.get_running_loop().create_future())
+        try:
+            await turn
+        except asyncio.CancelledError:
+            if not turn.cancelled():
+                self._end_turn(window)
+            raise
+
+    def _end_turn(self, window: Window) -> None:
+        window.in_flight -= 1
+        waiting = self._turns[window]
+        while waiting and window.has_room:
+            if not (turn := waiting.popleft()).cancelled():
+                window.in_flight += 1
+                turn.set_result(None)
 
     async def allocation(self) -> dict[str, Any]:
         return await self._call("GET", "/allocation")
@@ -253,7 +341,9 @@ class AsyncClient(_Base):
     async def __aexit__(self, *_: object) -> None:
         await self.close()
 
-    async def _call(self, method: str, path: str, **request: Any) -> dict[str, Any]:
+    async def _call(
+        self, method: str, path: str, on_retry: Callable[[], None] = lambda: None, **request: Any
+    ) -> dict[str, Any]:
         attempt = 0
         while True:
             outcome: httpx.Response | Exception
@@ -263,5 +353,6 @@ class AsyncClient(_Base):
                 outcome = error
             if (seconds := self._pause_before_retry(outcome, attempt)) is None:
                 return self._content(outcome)
+            on_retry()
             await asyncio.sleep(seconds)
             attempt += 1
