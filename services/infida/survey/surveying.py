@@ -123,6 +123,8 @@ def _why_none(findings: Findings) -> str:
 def _why_not_good(findings: Findings, chosen: Option, options: Sequence[Option]) -> str:
     large, evidence = findings.large.variant.name, findings.evidence
     judged = [option for option in options if option.form != findings.reference]
+    if evidence.is_blind:
+        return _why_none(findings)
     if evidence.certainty.misses_most(evidence.min_score):
         return f"even {large} with tiles doubts most objects, so train a model on such views"
     if not any(map(is_good, judged)):

@@ -194,14 +194,22 @@ def test_the_reference_knows_when_it_hardly_sees_a_scene(scores, min_score, expe
     assert certainty.misses_most(min_score) == expected
 
 
-def test_a_large_model_that_misses_what_others_see_is_no_judge():
+def test_a_large_model_that_misses_what_others_see_is_not_preferred_to_them():
     found = evidence()
     for _ in range(30):
         found.add_missed()
         found.add_missed()
-        in_use = add(found, 1, small=1)
-    assert found.is_blind and in_use == {}
-    assert add(found, 30, small=1)["small"] > 98
+        in_use = add(found, 1, small=0.7)
+    assert found.is_blind and in_use["large"] < 50 < in_use["small"]
+    in_use = add(found, 30, small=0.7)
+    assert not found.is_blind and in_use["large"] > in_use["small"]
+
+
+def test_a_large_model_that_never_sees_anything_gives_no_estimate():
+    found = evidence()
+    for _ in range(30):
+        found.add_missed()
+    assert found.is_blind and found.in_use.by_form() == {}
 
 
 def test_a_steady_scene_rarely_changes_what_is_in_use_and_never_warns():

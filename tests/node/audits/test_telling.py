@@ -190,3 +190,15 @@ def test_an_alert_names_the_camera_with_poor_answers(tmp_path):
     (tests := tmp_path / "t.yaml").write_text(yaml.dump({"rule_files": [rules], "tests": [case]}))
     result = subprocess.run(["promtool", "test", "rules", tests], capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr
+
+
+def test_a_large_model_that_misses_what_a_smaller_one_sees_is_a_problem(tmp_path):
+    with shop(tmp_path) as net:
+        settle(net, "door")
+        assert problems(net) == []
+        evidence = net.node("shop").auditor.sources.find("cats", "door").evidence
+        for _ in range(30):
+            evidence.add_missed()
+        (problem,) = problems(net)
+        assert problem.startswith("answers for 'cats' from 'door' cannot be checked")
+        assert row(net, "door")["state"].startswith("doubtful")

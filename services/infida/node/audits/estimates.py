@@ -62,10 +62,12 @@ def estimate(
     agreements: Mapping[str, Agreement],
     tile_gains: Mapping[str, Agreement],
     objection_of: Callable[[str], float],
+    seen_percent: float,
 ) -> Estimate:
     """`tile_gains` has the lead of each variant's tiles over its plain form.
 
-    `objection_of` is that of `Evidence`.
+    `objection_of` is that of `Evidence`. The reference finds something in `seen_percent` of the
+    frames that have objects, and cannot be better than that.
     """
     listed = {name: each.accuracy for name, each in listings.items() if names.is_own(name)}
     top = listings[reference].accuracy or 100.0
@@ -82,10 +84,13 @@ def estimate(
         if gain.percent > gain.margin
     }
     kin = {name for name, each in listings.items() if each.is_kin_of(listings[reference])}
+    doubted, kept = {names.plain(reference)}, 1.0
     if strangers := [name for name in agreements if name not in kin]:
-        kept = 1 - objection_of(max(strangers, key=agreements.__getitem__)) / 100
-        for figures in (measured, tiled):
-            figures |= {name: kept * figures[name] for name in kin & figures.keys()}
+        doubted |= kin
+        if kin:
+            kept -= objection_of(max(strangers, key=agreements.__getitem__)) / 100
+    for figures in (measured, tiled):
+        figures |= {n: min(kept * figures[n], seen_percent) for n in doubted & figures.keys()}
     return Estimate.of(_with_unmeasured(listed, measured), tiled)
 
 

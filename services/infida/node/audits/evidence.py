@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Mapping
+from statistics import fmean
 from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BaseModel, Field, NonNegativeInt, model_validator
@@ -93,7 +94,7 @@ class Evidence:
     def is_blind(self) -> bool:
         """Return whether the large model misses most of what the others see.
 
-        It is then no judge of them.
+        Agreement then says little about them.
         """
         return sum(self._missed) > max(len(self._missed) / 2, LEAST_FRAMES / 2)
 
@@ -182,8 +183,8 @@ class Evidence:
 
     def add_missed(self) -> None:
         self._missed.append(True)
-        if self.is_blind:
-            self.in_use = NO_ESTIMATE
+        if self.is_blind and self._differs_from_in_use(new := self.estimate()):
+            self.in_use = new
 
     def add(self, large: str, counts: Mapping[str, Counts]) -> int:
         """Add one frame's counts, by form. Return how many more frames should follow soon."""
@@ -284,7 +285,7 @@ class Evidence:
 
     def estimate(self) -> Estimate:
         """Return the latest estimate. That in use follows it only in clear steps."""
-        if not self.agreements or self.is_blind:
+        if not self.agreements:
             return NO_ESTIMATE
         tile_gains = {
             name: gain
@@ -292,4 +293,6 @@ class Evidence:
             if names.is_own(name)
             if (gain := self.lead(names.form_name(name, True), name))
         }
-        return estimate(self.listings, self.large, self.agreements, tile_gains, self.objection_of)
+        seen_percent = 100 * (1 - fmean(self._missed)) if self.is_blind else 100.0
+        figures = self.agreements, tile_gains, self.objection_of, seen_percent
+        return estimate(self.listings, self.large, *figures)

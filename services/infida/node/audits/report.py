@@ -47,7 +47,7 @@ class Report:
         return [self._trial_row(trial) for trial in trials if self._slots.policy is not None]
 
     def problems(self) -> list[str]:
-        """Return a line for each source whose answers are poor, or whose agreement has fallen.
+        """Return a line for each source whose answers are poor, unchecked, or worse than before.
 
         The text stays the same while the problem lasts, since a new text is sent up at once.
         """
@@ -58,6 +58,11 @@ class Report:
                 if source.evidence.fallen():
                     found.append(
                         f"agreement with the large model has fallen for {whose}; check the cameras"
+                    )
+                if source.evidence.is_blind:
+                    found.append(
+                        f"answers for {whose} cannot be checked: the large model mostly finds "
+                        "nothing where a smaller one is sure; look at some frames"
                     )
                 if advice.is_poor(source) and self._slots.policy is not None:
                     remedy = advice.remedy(source, self._tables[task], self._slots.holdings.site)
@@ -95,7 +100,8 @@ class Report:
     def _state(self, task: AuditedTask, source: Source) -> str:
         evidence = source.evidence
         if evidence.is_blind:
-            return "not used: the large model misses what the others see"
+            use = "doubtful" if evidence.in_use.plain else "not used"
+            return f"{use}: the large model misses what the others see"
         if task.obstacle:
             return f"waiting: {task.obstacle}"
         if evidence.frames < LEAST_FRAMES:
