@@ -6,10 +6,12 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 import tempfile
 import time
+from collections import Counter
 from pathlib import Path
 
 import av
@@ -139,7 +141,9 @@ def watch(network, camera, min_score):
         time.sleep(WARM_UP)
         before = counts()
         time.sleep(SECONDS)
-        cpu, sent, _ = (b - a for a, b in zip(before, counts(), strict=True))
+        after = counts()
+        # Idle connections may have closed meanwhile.
+        cpu, sent = after[0] - before[0], (after[1] - before[1]).total()
         watcher.kill()
         out.seek(before[2])
         lines = [*map(json.loads, out.read().split("\n")[1:-1])]
@@ -152,9 +156,10 @@ def watch(network, camera, min_score):
 
 
 def received_bytes(port):
-    """Return what the kernel has counted on the open connections to this port."""
-    listed = subprocess.check_output(["ss", "-Htin", f"sport = :{port}"], text=True)
-    return sum(int(w.partition(":")[2]) for w in listed.split() if w.startswith("bytes_received:"))
+    """Return what the kernel has counted on each open connection to this port."""
+    listed = subprocess.check_output(["ss", "-HtinO", f"sport = :{port}"], text=True)
+    found = re.findall(r":(\d+) +\D.*bytes_received:(\d+)", listed.replace(f":{port} ", " "))
+    return Counter({peer: int(count) for peer, count in found})
 
 
 def many(_):
