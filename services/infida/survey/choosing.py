@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from infida.cameras.detector import as_jpeg
 from infida.node import tuning
+from infida.node.audits.advice import GOOD_PERCENT
 from infida.node.audits.agreement import BANDS, DOUBTED, MIN_SCORE
 from infida.node.audits.sampling import SETTLED_SHARE
 from infida.survey.findings import Findings, Option
@@ -21,7 +22,6 @@ from infida_models.vision.shrinking import shrink
 
 ALPHAS = (1, 3, 10, 30, 100, 300)
 AUDIT = 0.01
-GOOD_PERCENT = 55
 _SECONDS_A_MONTH = 30 * 86_400
 _WEIGHED_IMAGES = 6
 # A lower min_score is advised only if the usual one loses the first number of points. It then wins

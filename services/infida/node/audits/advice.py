@@ -15,7 +15,7 @@ from infida_base import clock
 POOR_PERCENT = 50
 """Answers are poor if their agreement is below this, also with its margin of error."""
 # A remedy must lead clearly out of the problem.
-_GOOD_PERCENT, _ALPHA_TO_SPARE = 55, 1.3
+GOOD_PERCENT, _ALPHA_TO_SPARE = 55, 1.3
 _LOW_MIN_SCORE = 0.01
 # A camera that was taken away must not be a problem for ever.
 _WATCHED_SECONDS = 3600.0
@@ -70,7 +70,7 @@ def _is_unseen(source: Source) -> bool:
 def _lower_min_score(source: Source) -> list[str]:
     in_use = source.history.in_use()
     found = in_use and source.evidence.with_all_boxes(in_use.form)
-    if found and found.percent >= _GOOD_PERCENT and source.evidence.min_score > _LOW_MIN_SCORE:
+    if found and found.percent >= GOOD_PERCENT and source.evidence.min_score > _LOW_MIN_SCORE:
         return [
             f"lower min_score to {_LOW_MIN_SCORE:g}, since the model gives its objects low scores"
         ]
@@ -80,7 +80,7 @@ def _lower_min_score(source: Source) -> list[str]:
 def _better_options(source: Source, table: Table, site: Site) -> list[str]:
     evidence = source.evidence
     known = prospects(table, site, source.frame, evidence.in_use.by_form())
-    good = [each for each in known if each.accuracy >= _GOOD_PERCENT]
+    good = [each for each in known if each.accuracy >= GOOD_PERCENT]
     # A variant that has not run has only a guess from the catalog.
     good = [each for each in good if evidence.agreement_of(each.form)] or good
     if not good:
