@@ -127,10 +127,11 @@ def test_a_client_cannot_grow_a_node_or_push_out_a_camera_with_names(tmp_path):
 
         spray(range(100), 1)
         assert [each["source"] for each in rows(net)] == ["", "road"]
-        entries, lines = spray(range(100, 200), 12)
-        later_entries, later_lines = spray(range(200, 400), 12)
+        entries, lines = spray(range(100, 300), 12)
+        assert len(rows(net)) == MOST_SOURCES + 1
+        later_entries, later_lines = spray(range(300, 700), 12)
         assert len(rows(net)) == MOST_SOURCES + 1 and row(net, "road")["samples"] >= 60
-        assert later_lines < 1.2 * lines and later_entries < 3 * entries
+        assert later_lines < 1.2 * lines and later_entries < 1.5 * entries
         assert row(net, "")["requests"] > 2000
 
 
