@@ -12,6 +12,7 @@ NAMES = (
     "peers",
     "frames",
     "hop",
+    "keys",
     "release",
     "overload",
     "batches",

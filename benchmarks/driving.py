@@ -20,6 +20,19 @@ from tests.throttle import camera_frame
 NO_WORK = {
     "models": {"family": [CATALOG["models"]["family"][0] | {"fps": {"edge": 1e9, "server": 1e9}}]}
 }
+_KEYS_IN_TURN = """
+local requests, n = {}, 0
+function init()
+  for i, key in ipairs({%s}) do
+    wrk.headers["Authorization"] = "Bearer " .. key
+    requests[i] = wrk.format()
+  end
+end
+function request()
+  n = n %% #requests + 1
+  return requests[n]
+end
+"""
 
 
 def camera_image(name):
@@ -97,8 +110,11 @@ def describe(report):
     )
 
 
-def saturate(url, body, connections, seconds, content_type="application/octet-stream"):
-    """Good answers a second, with wrk keeping `connections` requests in flight."""
+def saturate(url, body, connections, seconds, content_type="application/octet-stream", keys=()):
+    """Good answers a second, with wrk keeping `connections` requests in flight.
+
+    The requests show the `keys` in turn.
+    """
     if not shutil.which("wrk"):
         sys.exit("this benchmark needs wrk: apt-get install wrk")
     with tempfile.TemporaryDirectory() as folder:
@@ -106,6 +122,7 @@ def saturate(url, body, connections, seconds, content_type="application/octet-st
         Path(folder, "post.lua").write_text(
             'wrk.method = "POST"\nwrk.body = io.open("body", "rb"):read("*a")\n'
             f'wrk.headers["Content-Type"] = "{content_type}"\n'
+            + (_KEYS_IN_TURN % ",".join(map(json.dumps, keys)) if keys else "")
         )
         command = ["wrk", "-t1", f"-c{connections}", f"-d{seconds}s", "--timeout=20s"]
         output = subprocess.check_output([*command, "-s", "post.lua", url], cwd=folder, text=True)

@@ -1,23 +1,22 @@
-"""A fleet of shops: idle bytes, the cloud's CPU, its restart, and `/status`.
+"""A fleet of shops: idle bytes, the cloud's CPU, its restart, changes, `/status` and the dashboard.
 
 `python -m benchmarks.fleet [bytes] [cpu] [restart] [file] [model] [status]`.
 """
 
+import shutil
 import subprocess
 import sys
-import tempfile
 import time
 from collections import Counter
 from contextlib import closing
-from pathlib import Path
 
 import psutil
-import pytest
+from playwright.sync_api import sync_playwright
 
 from benchmarks.driving import started
+from infida.network.keys import NodeKey, new_node_key
 from tests.fleets import chain_of_shops, report_for, shop_names
 from tests.live import Cluster, until
-from tests.node.test_following import test_a_change_is_in_force_at_every_shop_within_a_minute
 from tests.node.test_trials import CATALOG as TWO_VERSIONS
 from tests.virtual import Net
 
@@ -87,10 +86,16 @@ def restart(shops=1000):
 
 
 def changed_file(shops=1000):
-    """The test of shops that follow a URL, with more shops. It fails if a change comes late."""
-    with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
-        test_a_change_is_in_force_at_every_shop_within_a_minute(Path(folder), patch, shops)
-    print(f"A changed file is in force at {shops:,} following shops within 10 s")
+    network = chain_of_shops(shops, ["east"])
+    keys = {node["name"]: NodeKey(new_node_key()[0]) for node in network["nodes"]}
+    network["nodes"] = [node | {"keys": [keys[node["name"]].check]} for node in network["nodes"]]
+    follows = dict.fromkeys(shop_names(shops), "east")
+    with started(lambda folder: Net(folder, network, node_keys=keys, follows=follows)) as net:
+        net.write(network | {"alpha": 2})
+        began = net.world.loop.time()
+        net.until(lambda: all(net.node(name).network.spec.alpha == 2 for name in follows))
+        seconds = net.world.loop.time() - began
+    print(f"A changed file is in force at {shops:,} keyed, following shops after {seconds:.1f} s")
 
 
 def new_model(shops=1000, seconds=30):
@@ -125,6 +130,19 @@ def status(shops=2000):
             used = sum(cloud.cpu_times()[:2]) - used
             print(f"{path}, {shops:,} shops: {seconds:.2f} s ({used:.2f} CPU), {size / 1e6:.2f} MB")
             time.sleep(1.1)
+        dashboard(cluster, cloud, shops)
+
+
+def dashboard(cluster, cloud, shops, seconds=15):
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
+        began = time.perf_counter()
+        page.goto(cluster.url("east"))
+        page.get_by_text("shop-1", exact=True).first.wait_for()
+        shown, used = time.perf_counter() - began, sum(cloud.cpu_times()[:2])
+        page.wait_for_timeout(seconds * 1000)
+        share = (sum(cloud.cpu_times()[:2]) - used) / seconds
+    print(f"The dashboard, {shops:,} shops: shown in {shown:.1f} s, then {share:.0%} of a core")
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import json
 from collections import Counter
+from functools import partial
 from typing import ClassVar, NamedTuple
 from urllib.parse import urlencode
 
@@ -63,12 +64,28 @@ class Net:
     """Like `Cluster`, but time passes only in `run`, `until` and the requests."""
 
     def __init__(
-        self, folder, network, policy=DEFAULT_POLICY, catalog=CATALOG, holds=None, limited=False
+        self,
+        folder,
+        network,
+        policy=DEFAULT_POLICY,
+        catalog=CATALOG,
+        holds=None,
+        limited=False,
+        node_keys=None,
+        follows=None,
     ):
+        """With `node_keys`, the file's keys count. `follows` names the node that each follows."""
+        self._follows = follows or {}
         self.folder, self._clients = folder, []
         Held.holds = holds or {}
         policy = policy if holds is None else "tests.virtual:Held"
-        self._setup = Setup(self._load(network, catalog), 0, policy, limits_repositories=limited)
+        self._setup = Setup(
+            self._load(network, catalog),
+            0,
+            policy,
+            limits_repositories=limited,
+            node_keys=node_keys,
+        )
 
     expects_crashes = False
     """A test that makes code raise on purpose sets this."""
@@ -82,6 +99,8 @@ class Net:
     def __enter__(self):
         with contextlib.ExitStack() as stack:
             self.world = stack.enter_context(World.of(self._setup))
+            for name, followed in self._follows.items():
+                self.world.machines[name].follows = followed
             assert self.world.start(), self.log()
             for name, models in Held.holds.items():
                 self.until(lambda name=name, models=models: self.loaded(name) == set(models))
@@ -145,9 +164,9 @@ class Net:
     def burst(self, name, count, **options):
         return self.send(name, 1e6, count, **options)
 
-    def request(self, name, method, target, body=b"", **headers):
+    def request(self, name, method, target, body=b"", dial=None, **headers):
         async def ask():
-            http = HttpClient(f"http://{name}:8000", headers)
+            http = (dial or partial(HttpClient, headers=headers))(f"http://{name}:8000")
             try:
                 return await http.request(http.message(method.encode(), target.encode(), body))
             finally:

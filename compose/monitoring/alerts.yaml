@@ -47,7 +47,14 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.member }} fails {{ $value | humanizePercentage }} of the requests for '{{ $labels.task }}'"
-      # For the nodes that Prometheus scrapes itself. No node reports on the top one.
+      # No summary of the top node goes anywhere, and a stopped container leaves DNS with its series.
+      - alert: InfidaUpstreamGone
+        expr: max by (peer) (infida_peer_up) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "No node can reach {{ $labels.peer }}"
+      # For the nodes that Prometheus scrapes itself.
       - alert: InfidaScrapedNodeDown
         expr: up{job="infida"} == 0 or infida_ready == 0 or absent(up{job="infida"})
         for: 2m

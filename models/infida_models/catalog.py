@@ -319,9 +319,12 @@ def built_in_catalogs() -> dict[str, Path]:
     return {path.stem: path for path in sorted(BUILT_IN.glob("*.yaml"))}
 
 
-def load_catalog(path: Path) -> Catalog:
-    """Read a catalog, whether or not its model files are here. Raises InputError with the line."""
-    document = Document(path)
+def load_catalog(path: Path, text: str | None = None) -> Catalog:
+    """Read a catalog, whether or not its model files are here. Raises InputError with the line.
+
+    `text` takes the place of the file's content.
+    """
+    document = Document(path, text=text)
     written = document.parse(_CatalogFile, VERSION)
     label_lists = {"coco": COCO} | written.labels
     families = {}

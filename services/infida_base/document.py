@@ -94,16 +94,21 @@ SectionT = TypeVar("SectionT", bound=Section)
 class Document:
     """Holds the values of one YAML file, and the line that each value came from."""
 
-    def __init__(self, path: Path, quotes_values: bool = True, list_key: str = "") -> None:
+    def __init__(
+        self, path: Path, quotes_values: bool = True, list_key: str = "", text: str | None = None
+    ) -> None:
         """Read the file, or raise InputError.
 
         Without `quotes_values`, errors leave out the wrong value, which may be a password. With
-        `list_key`, a file that is only a list is read as if that key held the list.
+        `list_key`, a file that is only a list is read as if that key held the list. With `text`,
+        no file is read, and `path` only names it.
         """
         self.path, self._quotes_values = path, quotes_values
+        self.blanks: dict[Location, str] = {}
+        """These keys have no value. Each has its spelling of that: nothing, `null` or `~`."""
         self._lines: dict[Location, int] = {}
         self._values = 0
-        text = read_text(path)
+        text = read_text(path) if text is None else text
         try:
             root = yaml.compose(text, yaml.BaseLoader)
         except yaml.MarkedYAMLError as error:
@@ -177,7 +182,10 @@ class Document:
         if isinstance(node, yaml.SequenceNode):
             return [self._read(item, (*location, i)) for i, item in enumerate(node.value)]
         plain = isinstance(node, yaml.ScalarNode) and node.style is None
-        return _Blank(node.value) if plain and node.value in ("", "~", "null") else node.value
+        if plain and node.value in ("", "~", "null"):
+            self.blanks[_folded(location)] = node.value
+            return _Blank(node.value)
+        return node.value
 
     def _read_mapping(self, node: yaml.MappingNode, location: Location) -> dict[str, Any]:
         values: dict[str, Any] = {}
@@ -200,6 +208,9 @@ class Document:
                 if not isinstance(base, dict):
                     raise self.error((*location, key), "only keys and values can be merged")
                 merged = base | merged
+        for key, value in merged.items():
+            if isinstance(value, _Blank) and key not in values:
+                self.blanks[_folded((*location, key))] = str(value)
         return merged | values
 
 

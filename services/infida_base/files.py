@@ -1,9 +1,11 @@
 """Reading text in common encodings, atomic writes, file locks, and checks on downloads."""
 
 import codecs
+import contextlib
 import hashlib
 import os
 import uuid
+import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -14,6 +16,8 @@ from filelock import FileLock
 from infida_base.errors import InputError
 
 # UTF-32's little-endian mark starts with UTF-16's, so it goes first.
+_GZIP_START = b"\x1f\x8b"
+_MAX_UNPACKED_BYTES = 64 << 20
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -45,12 +49,14 @@ def files_under(folder: Path) -> Iterator[Path]:
 def read_text(path: Path) -> str:
     """Return the file's text with plain line ends.
 
-    The file may be in UTF-8 or UTF-16, with or without a byte order mark.
+    The file may be in UTF-8 or UTF-16, with or without a byte order mark, and packed with gzip.
     """
     try:
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
+    if data.startswith(_GZIP_START):
+        data = _unpacked(path, data)
     try:
         text = data.decode(encoding_of(data))
     except UnicodeDecodeError as error:
@@ -60,6 +66,15 @@ def read_text(path: Path) -> str:
         ) from error
     # DOS tools end a file with Ctrl-Z.
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _unpacked(path: Path, data: bytes) -> bytes:
+    unpacker = zlib.decompressobj(wbits=zlib.MAX_WBITS | 16)
+    with contextlib.suppress(zlib.error):
+        text = unpacker.decompress(data, _MAX_UNPACKED_BYTES)
+        if unpacker.eof and not unpacker.unused_data:
+            return text
+    raise InputError(f"{path} is a damaged gzip file, or holds over {_MAX_UNPACKED_BYTES >> 20} MB")
 
 
 def encoding_of(data: bytes) -> str:

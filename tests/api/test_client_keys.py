@@ -112,7 +112,7 @@ def test_a_client_sees_no_other_task_and_no_status_on_any_route(cluster):
             named = path.format(model="mice", task="mice")
             response = call(cluster, "till", method, named)
             assert "cats" not in response.text, path
-            if "not a client's key" in response.text:
+            if "needs an operator's key" in response.text:
                 forbidden.add(path)
     assert forbidden == {"/", "/allocation", "/metrics", "/status"}
     assert call(cluster, "till", "GET", "/v2/models/cats").status_code == 403

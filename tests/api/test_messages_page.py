@@ -9,7 +9,7 @@ import pytest
 from infida.api.faces.peers import _ROUTES
 from infida.network.parts import Part
 from infida.node.audits.trips import Findings
-from infida.node.config.credentials import NODE_HEADER, SECRET_HEADER
+from infida.node.config.credentials import NODE_HEADER, PROOF_HEADER, SECRET_HEADER
 from infida.node.config.follower import NETWORK_ROUTE
 from infida.node.exchange.query import Query
 from infida.node.peers.wire import DIGEST_HEADER, RHYTHM_HEADER, Advert, ProbeBatch
@@ -94,5 +94,12 @@ def test_each_parameter_of_a_forwarded_request_is_named():
 
 
 def test_each_header_is_named():
-    headers = [NODE_HEADER, SECRET_HEADER, RHYTHM_HEADER, DIGEST_HEADER, REQUEST_ID_HEADER.decode()]
+    headers = [
+        NODE_HEADER,
+        PROOF_HEADER,
+        SECRET_HEADER,
+        RHYTHM_HEADER,
+        DIGEST_HEADER,
+        REQUEST_ID_HEADER.decode(),
+    ]
     assert missing_from(PAGE, [*headers, "x-infida-left-ms", "x-infida-rtt-ms"]) == []

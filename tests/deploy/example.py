@@ -91,7 +91,7 @@ class Example:
         (self.folder / "keys" / f"{node}.key").write_text(key)
 
     def get(self, node, path):
-        headers = {"x-api-key": self.key("api")}
+        headers = {"x-api-key": self.key("operator")}
         return httpx.get(self.url(node) + path, headers=headers, trust_env=False).json()
 
     def wait_sound(self, seconds=180):

@@ -8,13 +8,14 @@ from concurrent.futures import ThreadPoolExecutor
 
 import httpx
 import pytest
+import yaml
 from PIL import Image
 
 from infida_models.storage.store import ModelStore
 from tests.cameras.parts import write_video
 from tests.deploy.composing import EDGE, PROJECT, all_sound, demo_running, status
 from tests.deploy.waiting import until
-from tests.live import ROOT, Traffic
+from tests.live import CATALOG, ROOT, Traffic, chain, infida
 
 pytestmark = [pytest.mark.container, pytest.mark.timeout(1500)]
 
@@ -118,6 +119,26 @@ class TestCompose:
         assert {error for error in traffic.errors if "try again" in error} == {
             "the node is stopping; try again in a second"
         }
+
+
+def test_a_container_gets_its_own_key_and_no_other(compose, tmp_path):
+    (tmp_path / "keys").mkdir()
+    (tmp_path / "catalog.yaml").write_text(yaml.safe_dump(CATALOG))
+    (source := tmp_path / "network.yaml").write_text(yaml.safe_dump(chain()))
+    for node in "edge", "cloud":
+        (tmp_path / f"keys/{node}.key").write_text(infida("keys", "node", source, node).stdout)
+    tmp_path.chmod(0o755)
+    infida("deploy", "compose", source, f"--image={IMAGE}", "--out", file := tmp_path / "own.yaml")
+    compose("build")
+    search = "grep -rh infida-node- /network /run/secrets; ls /network"
+    try:
+        seen = compose(
+            "-f", file, "run", "--rm", "--no-deps", "--entrypoint=sh", "edge", "-c", search
+        )
+    finally:
+        compose("-f", file, "down", "--volumes")
+    assert re.findall(r"infida-node-\w+\n", seen) == [(tmp_path / "keys/edge.key").read_text()]
+    assert "network.yaml" in seen
 
 
 def test_without_github_compose_serves_detr_and_moves_it_to_the_edge(compose, tmp_path):

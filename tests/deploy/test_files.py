@@ -11,10 +11,12 @@ import yaml
 
 from infida.cli import main
 from infida.network import load_network
+from infida.network.keys import new_client_key
 from tests.certificates import write_certificate
 from tests.deploy.example import network_text
 from tests.live import ROOT
 
+OPERATED = {"clients": [{"name": "ops", "operator": True, "keys": [new_client_key()[1]]}]}
 ODD = "3.10 $HOME: no"
 NETWORK = f"""\
 catalog: ../catalog.yaml
@@ -240,10 +242,20 @@ def test_flags_that_cannot_work_are_refused(deploy, sites, arguments, east, erro
 def test_a_url_leads_to_its_pod_or_a_warning_says_why_not(
     deploy, sites, east, flags, host_port, has_ingress, warning
 ):
-    manifests = deploy("kubernetes", sites(**east), *flags)
+    manifests = deploy("kubernetes", sites(OPERATED, **east), *flags)
     assert warning in deploy.notes and bool(warning) == bool(deploy.notes)
     assert containers(manifests)["east"]["ports"][0].get("hostPort") == host_port
     assert ("east" in objects(manifests, "Ingress")) == has_ingress
+
+
+def test_a_site_with_several_pods_has_a_disruption_budget(deploy, sites):
+    def budgets(**east):
+        found = objects(deploy("kubernetes", sites(**east)), "PodDisruptionBudget")
+        return {n: spec["selector"]["matchExpressions"][0]["values"] for n, spec in found.items()}
+
+    assert budgets() == {"east": ["east"]}
+    assert budgets(replicas=None, url=None) == {}
+    assert budgets(replicas=None, url=None, site="west") == {"west": ["east", "west"]}
 
 
 def test_a_claim_grows_with_disk_mb_and_never_shrinks(deploy, sites, tmp_path):
@@ -319,6 +331,25 @@ class TestNodeKeys:
             names = "shop-a", "shop-b", "east", "west"
             assert ["NODE_KEY" in given[name] for name in names] == [True, False, True, False]
             assert ["PEER_SECRET" in given[name] for name in names] == [False, True, True, True]
+
+    @pytest.mark.parametrize("platform", ["compose", "swarm", "kubernetes"])
+    def test_with_an_operator_in_the_file_no_node_holds_an_api_key(self, deploy, sites, platform):
+        assert "API_KEY" in deploy(platform, sites())
+        assert ("every node will hold the API key" in deploy.notes) == (platform != "compose")
+        assert "api" not in deploy(platform, sites(OPERATED)).lower().replace("apiversion", "")
+        assert deploy.notes == ""
+
+    def test_compose_hides_the_keys_and_names_one_that_it_cannot_hide(self, deploy, network):
+        def hidden(*flags):
+            mounts = services(deploy("compose", network, *flags))["shop-b"]["volumes"][2:]
+            return {mount["target"] for mount in mounts}
+
+        assert hidden() == {"/network/keys"} and deploy.notes == ""
+        for key in (network.parent / "keys").iterdir():
+            shutil.copy(key, network.parent)
+        (network.parent / "till.txt").write_text(new_client_key()[0])
+        assert hidden("--keys-dir", network.parent) >= {"/network/east.key", "/network/shop-a.key"}
+        assert re.findall(r"can read \S*/(\S+);", deploy.notes) == ["till.txt"]
 
     @pytest.mark.parametrize("platform", ["compose", "swarm"])
     def test_a_missing_or_wrong_key_file_is_named(self, deploy, network, platform):

@@ -1,6 +1,8 @@
 """The commands of docs/clusters.md, on a Kubernetes of one machine."""
 
+import base64
 import contextlib
+import json
 import ssl
 import subprocess
 import threading
@@ -9,12 +11,17 @@ from typing import ClassVar
 
 import httpx
 import pytest
+import yaml
 
+from infida.network import load_network
+from infida.network.keys import new_node_key
 from tests.certificates import write_certificate
 from tests.deploy.engines.kubernetes import PAUSE, Kubernetes
 from tests.deploy.engines.namespaces import ADDRESS
 from tests.deploy.example import IMAGE, Example, Load, OnEitherEngine, commands
 from tests.deploy.waiting import until
+from tests.fleets import chain_of_shops
+from tests.live import CATALOG, infida
 
 pytestmark = [pytest.mark.container, pytest.mark.timeout(1500)]
 
@@ -155,7 +162,7 @@ def test_only_the_host_port_falls_short_of_restricted_pod_security(example):
 
 def test_each_https_url_leads_through_the_ingress_to_its_node(example):
     trusted = ssl.create_default_context(cafile=example.folder / "cert.pem")
-    with httpx.Client(verify=trusted, headers={"x-api-key": example.key("api")}) as http:
+    with httpx.Client(verify=trusted, headers={"x-api-key": example.key("operator")}) as http:
 
         def answering(host):
             names = {"headers": {"host": host}, "extensions": {"sni_hostname": host}}
@@ -170,6 +177,39 @@ def test_the_replicas_common_service_loses_no_new_connection_to_a_stopping_one(e
         example.delete("east-2")
         load.wait_for("east-1")
         load.wait_for("east-2")
+
+
+def test_a_drain_leaves_a_replica(cluster, example):
+    def evict(pod):
+        eviction = {"apiVersion": "policy/v1", "kind": "Eviction", "metadata": {"name": pod}}
+        path = f"/api/v1/namespaces/default/pods/{pod}/eviction"
+        return example.run(f"echo '{json.dumps(eviction)}' | kubectl create --raw {path} -f - || :")
+
+    with example.load("shop-b") as load:
+        until(lambda: "Success" in evict("east-1"))
+        assert "disruption budget" in evict("east-2")
+        load.wait_for("east-2")
+        until(lambda: "deletionTimestamp" not in cluster.get("pods")["east-1"]["metadata"], 120)
+        load.wait_for("east-1")
+
+
+def test_the_network_of_two_thousand_keyed_shops_is_applied(cluster, example, tmp_path):
+    network = chain_of_shops(2000, ["east", "west"])
+    for node in network["nodes"]:
+        if node["name"] in ("east", "west"):
+            node["url"] = f"https://{node['name']}.example.com"
+        node["keys"] = [new_node_key()[1]]
+    (tmp_path / "catalog.yaml").write_text(yaml.safe_dump(CATALOG))
+    (source := tmp_path / "fleet.yaml").write_text(yaml.safe_dump(network))
+    manifests = infida("deploy", "kubernetes", source, "--only=shop-1")
+    config_map = next(yaml.safe_load_all(manifests.stdout))
+    config_map["metadata"] = {"name": "fleet"}
+    (tmp_path / "map.yaml").write_text(yaml.safe_dump(config_map))
+    cluster.kubectl("apply", "-f", tmp_path / "map.yaml")
+    stored = cluster.get("configmaps")["fleet"]["binaryData"]
+    for name, packed in stored.items():
+        (tmp_path / name).write_bytes(base64.b64decode(packed))
+    assert load_network(tmp_path / "network.yaml").nodes == load_network(source).nodes
 
 
 def test_a_shop_that_is_cut_off_keeps_its_pod_and_serves(cluster, example):

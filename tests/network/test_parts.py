@@ -32,7 +32,7 @@ def part_of(network, node):
 
 
 def received(network, node):
-    return Copies("http://sender", node).load(part_of(network, node), 9000)
+    return Copies.of("http://sender", node).load(part_of(network, node), 9000)
 
 
 def chain_of_shops(folder, *shops):

@@ -200,6 +200,8 @@ def test_after_a_refusal_a_surge_is_shed_at_the_entry_until_the_path_recovers(tm
         with contextlib.closing(cluster), contextlib.ExitStack() as cleanup:
             cleanup.callback(cloud.shutdown)
             until(lambda: cluster.served_by("edge") == "cloud")
+            # The first advert makes the edge forget all earlier refusals.
+            until(lambda: cluster.status("edge")["upstream"][0]["up"])
             refusing.set()
             forwarded.clear()
             began = time.monotonic()

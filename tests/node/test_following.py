@@ -1,24 +1,13 @@
 """A node that starts from a URL: it follows changes, and keeps the last good copy."""
 
-import asyncio
 import json
 from contextlib import closing
 
 import pytest
 import yaml
-from uvicorn.server import ServerState
 
-from infida.api.access import Access
-from infida.api.gateway import Gateway
-from infida.api.server.process import http_config
 from infida.network import load_network
 from infida.network.keys import NodeKey, new_node_key
-from infida.node.config.credentials import Credentials
-from infida.node.config.follower import Follower, FollowingSettings
-from infida.node.node import Node
-from infida.rehearsal import world as world_module
-from infida.rehearsal.devices import RehearsedRuntime
-from infida.rehearsal.machine import URL, Machine
 from infida.rehearsal.world import Setup, World
 from infida_base.files import sha256_of
 from tests.live import CATALOG, Cluster, Traffic, infida, sites, until
@@ -116,32 +105,8 @@ def test_a_url_that_is_unsafe_or_wrong_is_refused(url, words):
     assert (result.returncode, words in result.stderr) == (2, True)
 
 
-class KeyedMachine(Machine):
-    """The cloud has the file. A shop has only the cloud's URL and its own key."""
-
-    keys = None
-
-    async def _serve(self):
-        credentials, settings, follower = Credentials(self.name, None), self._settings, None
-        if self.name != "cloud":
-            credentials = Credentials(self.name, None, NodeKey(self.keys[self.name][0]))
-            follower = Follower(URL.format(name="cloud"), self.name, 8000)
-            settings = FollowingSettings("", self.name, peer_url_template=URL, follower=follower)
-            # The links let only a machine that is running dial.
-            self._wires.listeners[self.name] = asyncio.Protocol
-            await follower.start(credentials)
-        network = settings.load_network()
-        runtime = RehearsedRuntime(network, self.name, self.device, False)
-        node = self.node = Node(settings, network, credentials, runtime, self.disk)
-        config = http_config(Gateway(node, Access(credentials, None)), settings)
-        arguments = {"config": config, "server_state": ServerState(), "app_state": {}}
-        self._wires.listeners[self.name] = lambda: config.http_protocol_class(**arguments)
-        following = [follower.follow(node.reloader, credentials)] if follower else []
-        await asyncio.gather(node.run(), *following)
-
-
 @pytest.mark.parametrize("count", [3, pytest.param(50, marks=pytest.mark.slow)])
-def test_a_change_is_in_force_at_every_shop_within_a_minute(tmp_path, monkeypatch, count):
+def test_a_change_is_in_force_at_every_shop_within_a_minute(tmp_path, count):
     def network(names, **settings):
         nodes = {"cloud": {}} | {name: {"keys": [keys[name][1]]} for name in names}
         links = [(name, "cloud", 40) for name in names]
@@ -156,12 +121,11 @@ def test_a_change_is_in_force_at_every_shop_within_a_minute(tmp_path, monkeypatc
     keys = {f"shop-{n}": new_node_key() for n in range(count)}
     stolen, *others = keys
     (tmp_path / "catalog.yaml").write_text(yaml.dump(CATALOG))
-    monkeypatch.setenv("INFIDA_HOME", str(tmp_path))
-    monkeypatch.setattr(KeyedMachine, "keys", keys)
-    monkeypatch.setattr(world_module, "Machine", KeyedMachine)
-    with World.of(Setup(first := network(keys))) as world:
+    node_keys = {name: NodeKey(key) for name, (key, _) in keys.items()}
+    with World.of(Setup(network(keys), limits_repositories=False, node_keys=node_keys)) as world:
         cloud = world.machines["cloud"]
-        cloud.disk.network = first
+        for name in keys:
+            world.machines[name].follows = "cloud"
         assert world.start()
 
         cloud.disk.network = network(keys, alpha=2)

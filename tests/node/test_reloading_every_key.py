@@ -161,6 +161,8 @@ CHANGES = [
     ("network.tasks.4.trial.sites", ["here"], lambda n: n.network.enters_at("owls@trial", "here")),
     ("network.clients.0.name", "door", lambda n: client(n).name == "door"),
     ("network.clients.0.tasks", ["dogs"], lambda n: not client(n).may_use("cats")),
+    ("network.clients.0.operator", True, lambda n: client(n).is_operator),
+    ("network.accept_old_proofs", False, lambda n: not n.upstream.peers["shop"].http._allows_old),
     ("network.clients.0.rps", 3, lambda n: client(n)._rps == 3),
     (
         "network.clients.0.keys",

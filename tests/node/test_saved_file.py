@@ -37,9 +37,9 @@ def test_only_the_first_of_several_failures_in_a_row_is_logged(tmp_path, caplog)
         file.path.mkdir()
         file.write(Note(text="first"))
         file.write(Note(text="second"))
-        assert file.last_write_failed
+        assert file.write_error
         file.path.rmdir()
         file.write(Note(text="third"))
-        assert not file.last_write_failed
+        assert not file.write_error
         file.path.unlink()
     assert caplog.messages == ["unsaved: Is a directory"] * 2

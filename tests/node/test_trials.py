@@ -188,7 +188,7 @@ def test_a_shops_part_has_the_trial_only_if_that_is_for_the_shop(tmp_path, monke
     _, before = parts(shops(3))
     whole, during = parts(shops(3, tried=["shop-0", "shop-1"]))
     assert during.of("shop-2") == before.of("shop-2")
-    own = Copies("http://cloud", "shop-0").load(during.of("shop-0"), 8000)
+    own = Copies.of("http://cloud", "shop-0").load(during.of("shop-0"), 8000)
     assert own.tasks["cats"].trial.sites == ("shop-0",)
     assert own.variants("cats@trial")[0].key == NEW
     assert own.task_fingerprint == whole.task_fingerprint

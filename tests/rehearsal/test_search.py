@@ -9,10 +9,12 @@ import yaml
 
 from infida.cli import main
 from infida.network import load_network
+from infida.network.parts import Part
 from infida.network.schema import NetworkSpec
 from infida.node.audits.runs import Runs
 from infida.node.config.reloading import Reloader
 from infida.node.execution.pool import Pool
+from infida.node.node import Node
 from infida.node.peers.peer import Peer
 from infida.node.planning.claims import Claims
 from infida.node.planning.holdings import Holdings, Verdict
@@ -25,6 +27,7 @@ from infida.placement.claims import Rank
 from infida.placement.registry import DEFAULT_POLICY
 from infida.rehearsal.faults import Fault
 from infida.rehearsal.search.cases import Case, Stream, as_network, draw_case
+from infida.rehearsal.search.revocations import check_revocation
 from infida.rehearsal.search.runs import check_case, search
 from infida_base.document import Section
 from infida_models.catalog import Catalog, Variant
@@ -206,6 +209,20 @@ def test_a_broken_node_is_found(monkeypatch, sabotage, words, first_seed):
     sabotage(monkeypatch)
     seeds = range(first_seed, first_seed + 60)
     assert any(words in "".join(search(seed, DEFAULT_POLICY)[1]) for seed in seeds)
+
+
+@pytest.mark.parametrize(
+    ("sabotaged", "words"),
+    [
+        ((Reloader, "_restrict"), "the key of 'removed' got"),
+        ((Node, "restrict"), "stay_at_site left"),
+        ((Part, "restricted_by"), "after a restart"),
+    ],
+)
+def test_a_right_that_outlives_its_removal_is_found(monkeypatch, sabotaged, words):
+    monkeypatch.setattr(*sabotaged, lambda self, _: self)
+    found = (check_revocation(draw_case(seed).network, seed, DEFAULT_POLICY) for seed in range(60))
+    assert any(words in line for lines in found for line in lines)
 
 
 def test_a_failure_names_the_command_that_repeats_it(monkeypatch, capsys):

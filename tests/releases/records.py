@@ -57,7 +57,7 @@ def write(folder):
     # The nodes were in the other order when they got their ports.
     PortOffsets().of(network.with_settings(nodes=network.spec.nodes[::-1]), 8000)
 
-    part, copies = Parts(Reach(network), "east-1", 8000).of("gate"), Copies(FOLLOWED_URL, "gate")
+    part, copies = Parts(Reach(network), "east-1", 8000).of("gate"), Copies.of(FOLLOWED_URL, "gate")
     copies.load(part, 8000)
     copies.keep(part)
 

@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 from infida.cameras.delivery.store import EventStore
-from infida.network.keys import NodeKey, client_check, is_proof
+from infida.network.keys import NodeKey, client_check, is_signed, old_statement
 from infida.node.config.copies import Copies
 from infida.node.config.ports import PortOffsets
 from infida.node.execution.stand_ins import WorkingVariants
@@ -61,7 +61,7 @@ def test_nodes_keep_their_ports(network):
 
 
 def test_a_follower_starts_from_its_copy(network):
-    copies = Copies(records.FOLLOWED_URL, "gate")
+    copies = Copies.of(records.FOLLOWED_URL, "gate")
     copy = copies.load(copies.good(), 8000)
     assert (copy.spec.tasks, copy.spec.clients) == (network.spec.tasks, network.spec.clients)
     assert copy.task_fingerprint == network.task_fingerprint
@@ -70,7 +70,7 @@ def test_a_follower_starts_from_its_copy(network):
 def test_keys_still_fit_the_file(stored, network):
     (check,) = network.nodes["gate"].keys
     assert NodeKey(records.NODE_KEY).check == check
-    assert is_proof((stored / "proof.txt").read_bytes(), check, "gate", "west")
+    assert is_signed((stored / "proof.txt").read_bytes(), check, old_statement("gate", "west"))
     assert network.spec.clients[0].keys == (client_check(records.CLIENT_KEY),)
 
 

@@ -3,6 +3,7 @@
 import json
 import re
 import signal
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -49,6 +50,13 @@ def folder(tmp_path_factory):
 
 @pytest.fixture
 def survey(folder, tmp_path, monkeypatch, capsys):
+    def measured(variant, *arguments):
+        # The choices must not depend on the speed of the machine.
+        inference_ms = {"small": 0.2, "large": 10}[variant.name]
+        return replace(measure(variant, *arguments), inference_ms=inference_ms)
+
+    measure = models.measure
+    monkeypatch.setattr(models, "measure", measured)
     monkeypatch.chdir(tmp_path)
 
     def run(*arguments, status=0):

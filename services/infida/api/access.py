@@ -13,7 +13,8 @@ from starlette.types import Receive, Scope
 
 from infida.api.form_keys import FormKeys
 from infida.api.keys.clients import Client, ClientKeys
-from infida.api.keys.nodes import NodeKeys, NodeRights
+from infida.api.keys.node_rights import NodeRights
+from infida.api.keys.nodes import NodeKeys
 from infida.api.keys.refusals import Refusals
 from infida.api.uploads import Headers
 from infida.network import Network
@@ -67,6 +68,10 @@ class Caller(NamedTuple):
     def is_peer(self) -> bool:
         return self.node is not None
 
+    @property
+    def is_operator(self) -> bool:
+        return self.client is None or self.client.is_operator
+
     def may_use(self, task: str) -> bool:
         return self.client is None or self.client.may_use(task)
 
@@ -102,6 +107,9 @@ class Access:
     def check_peer_route(self, scope: Scope) -> None:
         _remember(scope, self.peer(dict(scope["headers"])))
 
+    def is_still_a_peer(self, scope: Scope) -> bool:
+        return self.nodes.still_holds(dict(scope["headers"]), self._name)
+
     def check_follower_route(self, scope: Scope) -> None:
         _remember(scope, Caller(node=self.nodes.holder_of(dict(scope["headers"]), ANY_NODE)))
 
@@ -121,8 +129,9 @@ class Access:
                 return
             raise
         _remember(scope, caller)
-        if caller.client and endpoint and not hasattr(endpoint, _FOR_CLIENTS):
-            raise RequestError(403, f"this route needs the node's {API_KEY}, not a client's key")
+        if not caller.is_operator and endpoint and not hasattr(endpoint, _FOR_CLIENTS):
+            message = f"this route needs an operator's key or the node's {API_KEY}"
+            raise RequestError(403, message)
 
     async def check_upload(self, scope: Scope, receive: Receive) -> Receive:
         """Look for the key in the form, if the headers had none.

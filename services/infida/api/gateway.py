@@ -72,10 +72,12 @@ class Gateway:
         self.changed = asyncio.Event()
         """`wake` sets this event, and then replaces it with a new one."""
         self.on_rights_changed: list[Callable[[], None]] = []
-        """These are called when keys or rights change.
+        """These are called when keys or rights change, and when proofs stop holding.
 
         Code that keeps a `FastRoute` must drop it then.
         """
+        self._proofs_end: asyncio.TimerHandle | None = None
+        access.nodes.on_upgrade = self._drop_routes
         self.adopt(node.network)
         node.reloader.listeners.append(self.adopt)
 
@@ -87,9 +89,20 @@ class Gateway:
     def adopt(self, network: Network) -> None:
         """Check requests by this network's keys."""
         self.access.adopt(network.as_written)
+        self._drop_routes()
+        self.wake()
+
+    def _drop_routes(self) -> None:
+        if self._proofs_end is not None:
+            self._proofs_end.cancel()
+            self._proofs_end = None
         for listener in self.on_rights_changed:
             listener()
-        self.wake()
+
+    def _drop_routes_when_proofs_end(self) -> None:
+        """A fast route checks no request, so it must not outlive the proof in its head."""
+        if self._proofs_end is None and (seconds := self.access.nodes.nonces.seconds_to_next_end()):
+            self._proofs_end = asyncio.get_running_loop().call_later(seconds, self._drop_routes)
 
     def wake(self) -> None:
         """Make the requests that wait for a change look again."""
@@ -100,7 +113,7 @@ class Gateway:
         """Return the error's response. If another node was refused, also record that."""
         if isinstance(error, Refused):
             self.access.refusals.record(error)
-            self.fleet.own.note_refusal(error.node, error.reason)
+            self.fleet.own.note_refusal(error.node, error.reason, error.is_proven)
         return error_response(error, **more_keys)
 
     async def guard(self, app: ASGIApp, scope: Scope, receive: Receive, send: Send) -> None:
@@ -195,6 +208,8 @@ class Gateway:
             head = _head(query, headers, caller.is_peer)
         except RequestError:
             return None
+        if caller.is_peer:
+            self._drop_routes_when_proofs_end()
         return FastRoute(
             self, head, caller, b"" if caller.is_peer else headers.get(b"x-infida-ask")
         )

@@ -5,8 +5,12 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import pairwise
+from typing import Annotated
+
+import typer
 
 from infida.cli import options
+from infida.cli.check_change import effects
 from infida.cli.check_needs import unmet_needs
 from infida.cli.models.report import mixed_data_advice, off_scale_advice
 from infida.cli.tables import print_table
@@ -27,9 +31,15 @@ _CAMERA_KB = 500
 _CAMERA_FPS = 5
 
 
-def check(network: options.NetworkArgument = "demo") -> None:
+def check(
+    network: options.NetworkArgument = "demo",
+    against: Annotated[
+        str | None, typer.Option(help="The file in force. Says which nodes need a restart.")
+    ] = None,
+) -> None:
     """Validate a network file, and print its paths and what fits where."""
     loaded = load_network(network)
+    in_force = None if against is None else load_network(against)
     spec = loaded.spec
     sites = {name: _site(loaded, name) for name in loaded.nodes}
     print(
@@ -45,7 +55,10 @@ def check(network: options.NetworkArgument = "demo") -> None:
     )
     if not loaded.emulated:
         print("\nSizes are measured on this machine, for the model files that are on it.")
-    warnings = _missing_urls(loaded) + _narrow_links(loaded) + _mixed_scales(loaded)
+    if in_force is not None:
+        print(f"\nAgainst {against}:", *effects(in_force, loaded), sep="\n  ")
+    warnings = [*loaded.doubts, *_old_proofs(loaded)]
+    warnings += _missing_urls(loaded) + _narrow_links(loaded) + _mixed_scales(loaded)
     warnings += (
         _hidden_catalog(loaded)
         + _mixed_data(loaded)
@@ -54,6 +67,15 @@ def check(network: options.NetworkArgument = "demo") -> None:
     )
     for warning in warnings + unmet_needs(loaded, sites):
         note(f"warning: {warning}")
+
+
+def _old_proofs(network: Network) -> list[str]:
+    if network.spec.accept_old_proofs and any(node.keys for node in network.spec.nodes):
+        return [
+            "a recorded proof of release 0.2.0 may still open a node; "
+            "once no node is that old, write 'accept_old_proofs: false'"
+        ]
+    return []
 
 
 def _mixed_scales(network: Network) -> list[str]:

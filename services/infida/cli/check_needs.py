@@ -25,7 +25,7 @@ def unmet_needs(network: Network, sites: Mapping[str, Site | str]) -> list[str]:
             ):
                 lacking[name][network.sites.site_of[entry]] = None
     return [
-        f"task '{name}' at {_some([*places])}: no model can ever meet its "
+        f"task '{name}' at {some_of([*places], 'sites')}: no model can ever meet its "
         f"{_needs(network.tasks[name])}; relax that, or add memory, a faster device or a variant"
         for name, places in lacking.items()
     ]
@@ -39,10 +39,10 @@ def _needs(task: TaskSpec) -> str:
     return " and ".join(named)
 
 
-def _some(names: list[str]) -> str:
+def some_of(names: list[str], kind: str = "nodes") -> str:
     more = len(names) - _MOST_NAMED
     named = ", ".join(names[:_MOST_NAMED])
-    return f"{named} and {more} more sites" if more > 0 else named
+    return f"{named} and {more} more {kind}" if more > 0 else named
 
 
 def _nodes(network: Network, entry: str, task: TaskSpec) -> Iterator[tuple[str, float]]:

@@ -11,6 +11,7 @@ from infida.placement.registry import DEFAULT_POLICY, find_policy
 from infida_base.document import suggest
 from infida_base.errors import InputError
 from infida_base.files import replacing
+from infida_base.progress import note
 
 
 def deploy(
@@ -108,6 +109,13 @@ def deploy(
         ca_file=ca_file,
         keys_dir=keys_dir,
     )
+    for doubt in loaded.doubts:
+        note(f"warning: {doubt}")
+    if plan.needs_api_key and platform != "compose" and not plan.is_preset:
+        note(
+            "warning: every node will hold the API key, which opens all the others; "
+            f"to avoid that, first run 'infida keys client {network} operator --operator'"
+        )
     text = (
         f"# Made by `infida deploy {platform}` from {network!r}. Change that, and run it again.\n"
     )

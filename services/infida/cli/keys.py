@@ -25,13 +25,18 @@ def client(
     rps: Annotated[
         float | None, number("The most requests a second at each node.", 0.001, 1e9, "no limit")
     ] = None,
+    operator: Annotated[
+        bool, typer.Option("--operator", help="Also allow the status, metrics and dashboard.")
+    ] = False,
 ) -> None:
     """Print a new key for a client. Its earlier keys and limits stay."""
     from infida.network.editing import editing
     from infida.network.keys import new_client_key
 
+    if operator and task:
+        raise InputError("an operator sees every task; leave out --task or --operator")
     key, check = new_client_key()
-    limits = {"tasks": task and [*dict.fromkeys(task)], "rps": rps}
+    limits = {"tasks": task and [*dict.fromkeys(task)], "rps": rps, "operator": operator}
     limits = {limit: value for limit, value in limits.items() if value}
     with editing(network) as file:
         if unknown_tasks := set(task or ()) - set(file.network.written_tasks):
@@ -39,7 +44,7 @@ def client(
             raise InputError(
                 f"there is no task '{unknown}'; {suggest(unknown, file.network.written_tasks)}"
             )
-        clients = file.network.spec.clients
+        clients = file.written.clients
         position = next((n for n, each in enumerate(clients) if each.name == name.strip()), None)
         if position is None:
             file.add_entry("clients", {"name": name, **limits, "keys": [check]})
@@ -62,7 +67,7 @@ def node(network: _File, name: Annotated[str, typer.Argument(help="A node in the
 
     key, check = new_node_key()
     with editing(network) as file:
-        written = file.network.spec.nodes
+        written = file.written.nodes
         names = [each.name for each in written]
         if name not in names:
             is_replica = name in file.network.nodes
@@ -87,7 +92,7 @@ def retire(
         holders = [
             (section, position, entry)
             for section in ("clients", "nodes")
-            for position, entry in enumerate(getattr(file.network.spec, section))
+            for position, entry in enumerate(getattr(file.written, section))
             if entry.keys
         ]
         found = [holder for holder in holders if holder[2].name == name]

@@ -108,6 +108,7 @@ def node(
     import uvloop
 
     from infida.api.server.process import serve
+    from infida.node.config.copies import FAILED_REVISION
     from infida.node.config.follower import Follower, FollowingSettings
     from infida.node.config.settings import Settings
     from infida.node.execution.watchdog import DeviceHung
@@ -169,6 +170,7 @@ def node(
             raise
         logs.log.error("cannot start with the changed network, and tries the saved one: %s", error)
         logging.shutdown()
+        os.environ[FAILED_REVISION] = follower.offered.revision
         os.execv(sys.executable, sys.orig_argv)
 
 

@@ -1,10 +1,13 @@
 """A Compose file that runs a whole network on one machine."""
 
+import contextlib
 from pathlib import Path
 from typing import Any
 
 from infida.deploy.plan import FILES, HOME, PORT, STOP_GRACE_SECONDS, Plan, as_yaml, no_variables
+from infida.network.keys import CLIENT_KEY_START, NODE_KEY_START
 from infida.node.config.settings import host_label
+from infida_base.progress import note
 
 _DOCKERFILE = Path("compose/Dockerfile")
 # Compose gives a variable without a value the host's value, if the host has one.
@@ -20,7 +23,8 @@ _PASSED_ON = (
 def render(plan: Plan) -> str:
     network = plan.network
     names = plan.services
-    services = {names[node]: _service(plan, node) for node in network.nodes}
+    mounts = [] if plan.is_preset else _mounts(plan)
+    services = {names[node]: _service(plan, node, mounts) for node in network.nodes}
     if plan.image is None:
         _add_builds(plan, services)
     secrets = {}
@@ -62,25 +66,53 @@ def _add_builds(plan: Plan, services: dict[str, dict[str, Any]]) -> None:
         service["pull_policy"] = "never"
 
 
-def _service(plan: Plan, node: str) -> dict[str, Any]:
+def _mounts(plan: Plan) -> list[dict[str, Any]]:
+    """Return the mount of the user's folder, and those that hide the keys in it.
+
+    A mount of single files would not show a file that an editor has replaced.
+    """
+    source, keys = no_variables(plan.relative(plan.root)), plan.key_folder
+    mounts = [{"type": "bind", "source": source, "target": str(FILES), "read_only": True}]
+    hidden: list[Path] = []
+    if any(path.is_relative_to(keys) for path in plan.files):
+        own = [plan.key_file(node.name)[0] for node in plan.network.spec.nodes if node.keys]
+        hidden = [path for path in own if path.is_relative_to(plan.root)]
+    elif keys.is_dir() and keys.is_relative_to(plan.root):
+        hidden = [keys]
+    for path in hidden:
+        empty = {"type": "tmpfs"} if path == keys else {"type": "bind", "source": "/dev/null"}
+        mounts.append(empty | {"target": no_variables(plan.inside(path)), "read_only": True})
+    for path in sorted(plan.root.glob("*")):
+        if path not in hidden and _holds_a_key(path):
+            note(f"warning: every container can read {path}; move it to a folder for keys")
+    return mounts
+
+
+def _holds_a_key(path: Path) -> bool:
+    starts = CLIENT_KEY_START.encode(), NODE_KEY_START.encode()
+    with contextlib.suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return file.read(len(max(starts, key=len))).startswith(starts)
+    return False
+
+
+def _service(plan: Plan, node: str, mounts: list[dict[str, Any]]) -> dict[str, Any]:
     nodes = plan.network.nodes
     extra = ["--make-secret", f"--co-located={len(nodes)}"]
     if any(other.url for other in nodes.values()):
         extra.append("--ignore-urls")
-    volumes: list[Any] = [f"data:{HOME}"]
-    if not plan.is_preset:
-        source = no_variables(plan.relative(plan.root))
-        volumes.append({"type": "bind", "source": source, "target": str(FILES), "read_only": True})
+    api_key = {"INFIDA_API_KEY": "${INFIDA_API_KEY:-}"} if plan.needs_api_key else {}
     service = {
         "image": plan.image_for(node),
         "command": [no_variables(word) for word in plan.arguments(node, plan.source, *extra)],
         "environment": {
             "INFIDA_PEER_SECRET_FILE": f"{HOME}/peer-secret",
-            "INFIDA_API_KEY": "${INFIDA_API_KEY:-}",
+            **api_key,
             **dict.fromkeys(_PASSED_ON),
         },
         "ports": [f"127.0.0.1:{plan.base_port + [*nodes].index(node)}:{PORT}"],
-        "volumes": volumes,
+        "volumes": [f"data:{HOME}", *mounts],
         # Prometheus finds every node under this one name.
         "networks": {"default": {"aliases": ["infida-nodes"]}},
         "init": True,

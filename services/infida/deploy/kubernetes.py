@@ -3,6 +3,7 @@
 import contextlib
 import ipaddress
 import math
+from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from urllib.parse import urlsplit
 
 import yaml
 
+from infida.deploy.config_map import MODELS, NAME, config_map
 from infida.deploy.plan import (
     FILES,
     HOME,
@@ -20,13 +22,12 @@ from infida.deploy.plan import (
     as_yaml,
     no_variables,
 )
+from infida.node.config.settings import host_label
 from infida_base.progress import note
-from infida_models.catalog import VERSION as CATALOG_VERSION
 
 _ALL = {"app.kubernetes.io/name": "infida"}
 _USER = 10001
 _KEY = "/key"
-_MODELS = "/models"
 _TEMPLATE_GIB = 11
 _POD_NUMBER = {"fieldPath": "metadata.labels['apps.kubernetes.io/pod-index']"}
 # The interpreter, the runtime and the images in flight need this much beside the models' budget.
@@ -55,7 +56,7 @@ class Options:
 
 
 def render(plan: Plan, options: Options) -> str:
-    documents = [] if plan.is_preset else [_config_map(plan)]
+    documents = [] if plan.is_preset else [config_map(plan, _ALL)]
     claimed = _claimed_gib(options.earlier)
     for group in plan.groups:
         # A StatefulSet uses the claims that exist under its pods' names.
@@ -65,37 +66,33 @@ def render(plan: Plan, options: Options) -> str:
             documents.append(_ingress(plan, group))
         if warning := _warning(plan, group, options):
             note(f"warning: {warning}")
-    return as_yaml(*documents)
+    return as_yaml(*documents, *_disruption_budgets(plan))
 
 
-def _config_map(plan: Plan) -> dict[str, Any]:
-    """Return a ConfigMap with the user's files, rewritten with the paths that a pod sees."""
-    network = plan.network.spec.model_dump(mode="json", exclude_none=True)
-    files = {"network.yaml": network}
-    if plan.has_own_catalog:
-        network["catalog"] = "catalog.yaml"
-        files["catalog.yaml"] = _catalog(plan)
-    authority = {"ca.pem": plan.authority} if plan.authority else {}
-    return {
-        "apiVersion": "v1",
-        "kind": "ConfigMap",
-        "metadata": {"name": "infida-network", "labels": _ALL},
-        "data": {name: as_yaml(content) for name, content in files.items()} | authority,
-    }
+def _disruption_budgets(plan: Plan) -> list[dict[str, Any]]:
+    """Let a drain take one pod of a site at a time. A site of one pod would block every drain."""
+    sites: defaultdict[str, list[Group]] = defaultdict(list)
+    for group in plan.groups:
+        sites[plan.network.sites.site_of[group.nodes[0]]].append(group)
 
+    def of_site(groups: list[Group]) -> dict[str, Any]:
+        labels = [group.label for group in groups]
+        return {"key": "app.kubernetes.io/instance", "operator": "In", "values": labels}
 
-def _catalog(plan: Plan) -> dict[str, Any]:
-    models: dict[str, list[Any]] = {}
-    labels = {}
-    for family, variants in plan.network.catalog.families.items():
-        for variant in variants:
-            entry = variant.model_dump(mode="json", exclude_unset=True, exclude={"class_names"})
-            if variant.own_path:
-                entry["file"] = f"{_MODELS}/{variant.own_path.name}"
-            models.setdefault(family, []).append(entry)
-            if variant.runnable:
-                labels[variant.labels] = list(variant.class_names)
-    return {"version": CATALOG_VERSION, "models": models, "labels": labels}
+    return [
+        {
+            "apiVersion": "policy/v1",
+            "kind": "PodDisruptionBudget",
+            "metadata": {"name": host_label(site), "labels": _ALL},
+            "spec": {
+                "maxUnavailable": 1,
+                "selector": {"matchLabels": _ALL, "matchExpressions": [of_site(groups)]},
+                "unhealthyPodEvictionPolicy": "AlwaysAllow",
+            },
+        }
+        for site, groups in sites.items()
+        if sum(len(group.nodes) for group in groups) > 1
+    ]
 
 
 def _selector(group: Group) -> dict[str, str]:
@@ -249,16 +246,16 @@ def _pod(plan: Plan, group: Group, options: Options) -> dict[str, Any]:
         volumes.append({"name": name, **source})
 
     if not plan.is_preset:
-        mount("network", str(FILES), {"configMap": {"name": "infida-network"}})
+        mount("network", str(FILES), {"configMap": {"name": NAME}})
     if plan.has_key(group):
         # The key is mounted as a file, because the node reads a file again when it changes.
         secret = {"secretName": f"infida-key-{group.label}", "defaultMode": 0o440}
         mount("key", _KEY, {"secret": secret})
     if plan.model_files(node) and options.models_claim:
         claim = {"claimName": options.models_claim, "readOnly": True}
-        mount("models", _MODELS, {"persistentVolumeClaim": claim})
+        mount("models", MODELS, {"persistentVolumeClaim": claim})
     elif plan.model_files(node):
-        mount("models", _MODELS, {"hostPath": {"path": plan.models_dir, "type": "Directory"}})
+        mount("models", MODELS, {"hostPath": {"path": plan.models_dir, "type": "Directory"}})
     grace_seconds = STOP_GRACE_SECONDS
     if group.replicated:
         grace_seconds += _LEAVING_SECONDS
@@ -328,7 +325,7 @@ def _environment(plan: Plan, group: Group) -> list[dict[str, Any]]:
     def secret(key: str) -> dict[str, Any]:
         return {"valueFrom": {"secretKeyRef": {"name": "infida", "key": key}}}
 
-    variables = {"INFIDA_API_KEY": secret("api-key")}
+    variables = {"INFIDA_API_KEY": secret("api-key")} if plan.needs_api_key else {}
     if plan.needs_peer_secret(group):
         variables["INFIDA_PEER_SECRET"] = secret("peer-secret")
     if plan.has_key(group):

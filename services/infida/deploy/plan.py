@@ -116,6 +116,15 @@ class Plan:
         sites = self.network.sites
         return node not in self.network.entries or len(sites.members[sites.site_of[node]]) > 1
 
+    @property
+    def needs_api_key(self) -> bool:
+        """With an operator in the file, no node holds a key that opens the others."""
+        return not any(client.operator for client in self.network.spec.clients)
+
+    @property
+    def key_folder(self) -> Path:
+        return _tidy((self.keys_dir or self.network.path.parent / "keys").absolute())
+
     def has_key(self, group: "Group") -> bool:
         return bool(self.network.nodes[group.nodes[0]].keys)
 
@@ -136,8 +145,7 @@ class Plan:
 
         `name` is the node's name as the network file has it, without a replica's number.
         """
-        folder = self.keys_dir or self.network.path.parent / "keys"
-        path = folder / f"{host_label(name)}.key"
+        path = self.key_folder / f"{host_label(name)}.key"
         try:
             check = NodeKey(path.read_text(encoding="utf-8-sig", errors="replace").strip()).check
         except OSError as error:
@@ -200,11 +208,16 @@ class Plan:
     @cached_property
     def root(self) -> Path:
         """The folder that holds the network file and all that it refers to."""
+        return Path(os.path.commonpath([path.parent for path in self.files]))
+
+    @cached_property
+    def files(self) -> list[Path]:
+        """The network file, and the files that it refers to."""
         files = [self.network.path]
         if self.has_own_catalog:
             files.append(self.network.catalog.path)
         files += [path for node in self.network.nodes for path in self.model_files(node)]
-        return Path(os.path.commonpath([_tidy(path).parent for path in files]))
+        return [*map(_tidy, files)]
 
     def inside(self, path: Path) -> str:
         """Return the path at which a container sees one of the user's files."""

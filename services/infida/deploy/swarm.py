@@ -75,7 +75,9 @@ def _chosen(plan: Plan, update: str | None) -> list[tuple[Group, str]]:
 
 def _secrets(plan: Plan, group: Group) -> dict[str, _Secret]:
     """Return the group's secrets, each under the environment variable that names its file."""
-    secrets: dict[str, _Secret] = {"INFIDA_API_KEY_FILE": ("infida-api-key", {"external": True})}
+    secrets: dict[str, _Secret] = {}
+    if plan.needs_api_key:
+        secrets["INFIDA_API_KEY_FILE"] = "infida-api-key", {"external": True}
     if plan.needs_peer_secret(group):
         secrets["INFIDA_PEER_SECRET_FILE"] = "infida-peer-secret", {"external": True}
     if plan.has_key(group):

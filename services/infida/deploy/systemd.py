@@ -16,7 +16,7 @@ StartLimitIntervalSec=0
 User=infida
 StateDirectory=infida
 Environment=INFIDA_HOME=%S/infida XDG_STATE_HOME=%S/infida/state OPENBLAS_NUM_THREADS=1
-{key}# For INFIDA_API_KEY and the like. INFIDA_FLAGS there gives the node more flags.
+{key}# For INFIDA_CA_FILE and the like. INFIDA_FLAGS there gives the node more flags.
 EnvironmentFile=-/etc/infida/environment
 ExecStart={command}
 ExecReload=kill -HUP $MAINPID

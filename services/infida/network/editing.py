@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from infida.network.loading import PRESETS, load_network
-from infida.network.schema import NetworkSpec
+from infida.network.schema import VERSION, NetworkSpec
+from infida_base.document import Document
 from infida_base.errors import InputError
 from infida_base.files import read_text
 from infida_base.yaml_editing import YamlEditor, editing_lock
@@ -19,7 +20,9 @@ class NetworkEditor:
         self.path = path
         self.network = load_network(path)
         self._file = YamlEditor(path, read_text(path))
-        self._values = self.network.spec.model_dump(mode="json")
+        self.written = Document(path).parse(NetworkSpec, VERSION)
+        """This is the file as it is. In `network`, empty settings have been given a meaning."""
+        self._values = self.written.model_dump(mode="json")
 
     def add_entry(self, section: str, entry: dict[str, Any]) -> None:
         self._values.setdefault(section, []).append(entry)
@@ -42,7 +45,8 @@ class NetworkEditor:
         self._file.save(self._is_as_intended)
 
     def _is_as_intended(self, scratch: Path) -> bool:
-        saved = load_network(scratch, self.network.catalog).spec
+        load_network(scratch, self.network.catalog)
+        saved = Document(scratch).parse(NetworkSpec, VERSION)
         return saved == NetworkSpec.model_validate(self._values)
 
 

@@ -2,9 +2,11 @@
 
 import re
 from collections.abc import Iterable
+from dataclasses import replace
 from itertools import product
 from pathlib import Path
 
+from infida.network.empty_settings import doubts, with_blanks_closed
 from infida.network.keys import CHECK_PATTERNS
 from infida.network.schema import (
     MAX_AUDITED_VARIANTS,
@@ -29,27 +31,49 @@ PRESETS = {
 _PAPER_CATALOG = PRESETS["paper-1"].with_name("paper-catalog.yaml")
 
 
+class CannotServe(InputError):
+    """The network file itself is valid, so who may do what is known. The rest cannot be used."""
+
+    def __init__(self, message: str, spec: NetworkSpec) -> None:
+        super().__init__(message)
+        self.spec = spec
+
+
 def load_network(source: str | Path, catalog: Catalog | None = None) -> Network:
     """Read a preset by name, or a network file. Raise InputError with the line at fault.
 
     `catalog` takes the place of the one that the file names.
     """
+    return network_in(document_of(source), catalog)
+
+
+def document_of(source: str | Path) -> Document:
     path = PRESETS.get(str(source), Path(source))
     if not path.exists():
         raise InputError(f"'{source}' is no file and no preset; {suggest(str(source), PRESETS)}")
-    document = Document(path)
-    spec = document.parse(NetworkSpec, VERSION)
-    _check_task_count(document, spec)
-    network = Network(path.stem, path.absolute(), spec, catalog or _catalog(document, spec.catalog))
+    return Document(path)
+
+
+def network_in(document: Document, catalog: Catalog | None = None) -> Network:
+    path, written = document.path, document.parse(NetworkSpec, VERSION)
+    _check_task_count(document, written)
+    spec = with_blanks_closed(document, written)
+    network = Network(path.stem, path.absolute(), spec, Catalog(path, {}))
     _check_unique(document, "nodes", "name", [node.name for node in spec.nodes])
     _check_unique(document, "nodes", "url", [node.url for node in spec.nodes])
     _check_sites(document, network)
     _check_keys(document, "node", [node.keys for node in spec.nodes])
     _check_unique(document, "tasks", "name", [task.name for task in spec.tasks])
     _check_links(document, network)
-    _check_tasks(document, network)
-    _check_devices(document, network)
+    _check_repositories(document, network)
     _check_clients(document, network)
+    try:
+        catalog = catalog or _catalog(document, spec.catalog)
+        network = replace(network, catalog=catalog, doubts=doubts(document, written))
+        _check_tasks(document, network)
+        _check_devices(document, network)
+    except InputError as error:
+        raise CannotServe(str(error), spec) from error
     return network
 
 
@@ -135,14 +159,17 @@ def _check_links(document: Document, network: Network) -> None:
         seen.add(ends)
 
 
-def _check_tasks(document: Document, network: Network) -> None:
-    families = network.catalog.families
+def _check_repositories(document: Document, network: Network) -> None:
     for position, task in enumerate(network.spec.tasks):
         at = ("tasks", position)
         for name in task.repositories:
             _check_known(document, (*at, "repository"), "node", name, network.sites.members)
         if len(set(task.repositories)) < len(task.repositories):
             raise document.error((*at, "repository"), "a repository is named twice; remove one")
+
+
+def _check_tasks(document: Document, network: Network) -> None:
+    families = network.catalog.families
     for position, task in enumerate(network.spec.tasks):
         at = ("tasks", position)
         _check_known(document, (*at, "models"), "family in the catalog", task.models, families)
@@ -183,6 +210,9 @@ def _check_clients(document: Document, network: Network) -> None:
     _check_unique(document, "clients", "name", [client.name for client in clients])
     _check_keys(document, "client", [client.keys for client in clients])
     for position, client in enumerate(clients):
+        if client.operator and client.tasks is not None:
+            message = "an operator sees every task; remove tasks, or operator"
+            raise document.error(("clients", position, "tasks"), message)
         for task in client.tasks or ():
             _check_known(
                 document, ("clients", position, "tasks"), "task", task, network.written_tasks

@@ -12,7 +12,8 @@ from typing import Any, Literal
 from pydantic import BaseModel, Field
 
 from infida.network.reach import Reach
-from infida.network.schema import TaskSpec
+from infida.network.restrictions import restricted
+from infida.network.schema import NetworkSpec, TaskSpec
 from infida_models.catalog import VERSION as CATALOG_VERSION
 from infida_models.catalog import Variant
 from infida_models.labels import COCO
@@ -35,11 +36,24 @@ class Part(BaseModel):
     revision: str = Field("", pattern=r"^[0-9a-f]*$", max_length=64)
     """This is a hash of all the rest, apart from `sender`."""
 
+    def sent_by(self, sender: str) -> "Part":
+        """Return the part with its sender, and with the revision of its present content."""
+        content = self.model_copy(update={"sender": "", "revision": ""}).model_dump_json()
+        revision = hashlib.sha256(content.encode()).hexdigest()[:16]
+        return self.model_copy(update={"sender": sender, "revision": revision})
+
+    def restricted_by(self, newer: NetworkSpec) -> "Part":
+        """Return the part without the rights that the newer file takes away."""
+        spec = NetworkSpec.model_validate(self.network)
+        if (limited := restricted(spec, newer)) == spec:
+            return self
+        return self.model_copy(update={"network": limited.as_keys()}).sent_by(self.sender)
+
 
 class Parts:
     def __init__(self, reach: Reach, sender: str, base_port: int | None) -> None:
         """`base_port` is None unless the nodes without a `url` run on the sender's machine."""
-        self._reach, self._network = reach, reach.network
+        self.reach, self._network = reach, reach.network
         self._sender, self._base_port = sender, base_port
         self._made: dict[str, Part] = {}
         self._catalogs: dict[tuple[str, ...], dict[str, Any]] = {}
@@ -52,7 +66,7 @@ class Parts:
 
     def _sites_for(self, site: str) -> set[str]:
         sites, tasks = self._network.sites, self._network.tasks.values()
-        found = {other for each in self._reach.below[site] for other in self._reach.above(each)}
+        found = {other for each in self.reach.below[site] for other in self.reach.above(each)}
         # A file is valid only if every repository can be reached, also one that is never used.
         for repository in {name for task in tasks for name in task.repositories}:
             found.update(sites.path(sites.members[site][0], repository) or ())
@@ -71,12 +85,11 @@ class Parts:
         base = self._base_port
         part = Part(
             name=network.name,
-            network=spec.model_dump(mode="json", exclude_defaults=True) | {"catalog": CATALOG_NAME},
+            network=spec.as_keys() | {"catalog": CATALOG_NAME},
             catalog=self._catalogs[trials],
             ports={} if base is None else {name: network.port(name, base) for name in local},
         )
-        revision = hashlib.sha256(part.model_dump_json().encode()).hexdigest()[:16]
-        return part.model_copy(update={"sender": self._sender, "revision": revision})
+        return part.sent_by(self._sender)
 
     def _with_trial_at(self, task: TaskSpec, kept: set[str]) -> TaskSpec:
         if task.trial is None:

@@ -1,11 +1,19 @@
 """The keys of the network file. `docs/network-file.md` explains each to its users."""
 
 import re
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    SerializerFunctionWrapHandler,
+    TypeAdapter,
+    model_serializer,
+)
 
+from infida.network.keys import check_of_no_key, is_check_of_no_key
 from infida_base.document import ClassName, Name, NonNegative, Positive, Section, added_key
 from infida_models.vision.results import HIGHEST_MAX_DETECTIONS
 
@@ -55,6 +63,14 @@ class NodeSpec(Section):
     site: Name | None = added_key(None)
     replicas: Annotated[int, Field(ge=1, le=256)] | None = added_key(None)
     keys: tuple[str, ...] = added_key(())
+
+    @property
+    def is_shut_out(self) -> bool:
+        return any(map(is_check_of_no_key, self.keys))
+
+    def shut_out(self) -> "NodeSpec":
+        """Return the node with a key that nobody has. Every release then refuses it."""
+        return self.model_copy(update={"keys": (check_of_no_key(self.name),)})
 
     def expanded(self) -> list["NodeSpec"]:
         """Return the node itself, or its replicas as NAME-1, NAME-2 and so on.
@@ -117,6 +133,12 @@ class ClientSpec(Section):
     tasks: Annotated[tuple[Name, ...], Field(min_length=1)] | None = None
     rps: Annotated[float, Field(ge=0.001, le=1e9)] | None = None
     keys: tuple[str, ...] = ()
+    operator: bool = added_key(False)
+
+    @model_serializer(mode="wrap")
+    def _as_written(self, write: SerializerFunctionWrapHandler) -> object:
+        # A file cannot list no tasks, so a client that may use none is written without its keys.
+        return {"name": self.name} if self.tasks == () else write(self)
 
 
 class NetworkSpec(Section):
@@ -131,3 +153,12 @@ class NetworkSpec(Section):
     links: tuple[LinkSpec, ...] = ()
     tasks: Annotated[tuple[TaskSpec, ...], Field(min_length=1)]
     clients: tuple[ClientSpec, ...] = added_key(())
+    accept_old_proofs: bool = added_key(True)
+
+    def as_keys(self) -> dict[str, Any]:
+        """Return the keys and values of a short file that means the same."""
+        return self.model_dump(mode="json", exclude_defaults=True)
+
+    def without_node_keys(self) -> "NetworkSpec":
+        nodes = tuple(node.model_copy(update={"keys": ()}) for node in self.nodes)
+        return self.model_copy(update={"nodes": nodes})

@@ -50,6 +50,10 @@ class Network:
     """
     substitutes: Mapping[str, tuple[Variant, ...]] = field(default_factory=dict)
     """By task, one node runs these in place of the catalog's variants until it has their files."""
+    revision: str = field(default="", compare=False)
+    """This names the part that the network was read from, if all of that part holds."""
+    doubts: tuple[str, ...] = field(default=(), compare=False)
+    """These are warnings about the file's empty settings."""
 
     @cached_property
     def as_written(self) -> "Network":
@@ -167,7 +171,8 @@ class Network:
     def _hash(self, by_task: Iterable[Iterable[Variant]], **left_out: Any) -> str:
         variants = [[v.model_dump_json(exclude={"measured_on"}) for v in each] for each in by_task]
         # Nodes that differ in these still work together, and the first release lacks them.
-        left_out |= {"catalog": True, "clients": True, "tasks": {"__all__": {"own_copy"}}}
+        left_out |= dict.fromkeys(("catalog", "clients", "accept_old_proofs"), True)
+        left_out["tasks"] = {"__all__": {"own_copy"}}
         text = self.spec.model_dump_json(exclude=left_out) + repr(variants)
         return hashlib.sha256(text.encode()).hexdigest()[:12]
 
@@ -188,11 +193,7 @@ class Network:
 
         This is for nodes and clients that all run in one place, and have been given no keys.
         """
-        return self.without_node_keys().with_settings(clients=())
-
-    def without_node_keys(self) -> "Network":
-        nodes = tuple(node.model_copy(update={"keys": ()}) for node in self.spec.nodes)
-        return self.with_settings(nodes=nodes)
+        return replace(self, spec=self.spec.without_node_keys()).with_settings(clients=())
 
     def ways(self, start: str, task: str) -> list[list[Stage]]:
         """Return the usual way, and then one to each other repository, in order of preference."""

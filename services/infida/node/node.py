@@ -22,7 +22,7 @@ from infida.node.execution.slowdown import Slowdown
 from infida.node.execution.stand_ins import WorkingVariants
 from infida.node.execution.watchdog import DeviceHung, Watchdog
 from infida.node.peers.adverts import Adverts
-from infida.node.peers.upstream import Upstream
+from infida.node.peers.upstream import Neighbours, Upstream
 from infida.node.planning.slots import Slots
 from infida.node.planning.state import StateFile
 from infida.node.requests.accounting import Accounting
@@ -81,7 +81,7 @@ class Node:
         context = RequestContext(self.name, *parts, self._changed, self._expects_news)
         self.audit_runs = Runs(context, self.slots)
         self.audits = Report(self.auditor, self.tables, self.slots)
-        self.reloader = Reloader(settings, network, self._change_network)
+        self.reloader = Reloader(settings, network, self)
         self._trials = Trials(network, self.name, self._can_serve)
         self.door = Door(context, self.admission, lambda task: self._trials.serving(task))
         self._special = self._trials.concerned | self.auditor.concerned
@@ -159,11 +159,13 @@ class Node:
         """Serve until cancelled. Raise InputError if the node cannot start, or DeviceHung."""
         self.upstream.adopt(self.upstream.prepare(self.network))
         jobs = [asyncio.create_task(self.pool.run()), asyncio.create_task(self._tick())]
+        # A removed key must stop working also while the first models are fetched.
+        jobs.append(asyncio.create_task(self.reloader.follow()))
         try:
-            await self.runtime.measure_variants(self.network)
-            self._adopt(self.network)
+            await self.measure(self.network)
+            self.adopt(self.network)
+            self.reloader.started.set()
             jobs.append(asyncio.create_task(self.slots.run()))
-            jobs.append(asyncio.create_task(self.reloader.follow()))
             jobs.append(asyncio.create_task(self._find_models()))
             jobs.append(asyncio.create_task(self.auditor.run(self.audit_runs)))
             await asyncio.gather(*jobs)
@@ -210,27 +212,19 @@ class Node:
     def _models_changed(self, holder: str) -> None:
         self._changed(*self.network.sharers.get(holder, ()))
 
-    async def _change_network(self, network: Network) -> None:
+    async def measure(self, network: Network) -> None:
         await self.runtime.measure_variants(network)
-        self._adopt(network)
 
-    def _adopt(self, network: Network) -> None:
+    def adopt(self, network: Network) -> None:
         """Switch to a network whose variants are measured, or raise and change nothing."""
         network = self.runtime.with_stand_ins(network)
         site = network.site(self.name, partial(self.runtime.performance, network))
         neighbours = self.upstream.prepare(network)
-        trials = Trials(network, self.name, self._can_serve)
         start = self.slots.prepare(network, site)
 
         # Only the steps above can refuse a network. The rest runs no policy and never waits.
         before = self.network
-        self.tables.adopt(network)
-        self.adverts.network = network
-        self.upstream.adopt(neighbours)
-        self.door.adopt(before, network)
-        self.escalations.keep(network.tasks)
-        self.auditor.adopt(network)
-        self._trials, self._special = trials, trials.concerned | self.auditor.concerned
+        self._route_by(neighbours)
         self.slots.adopt(start)
         self.runtime.adopt(network)
         self._changed(*before.tasks, *network.tasks)
@@ -238,6 +232,25 @@ class Node:
             log.warning(
                 "no model fits this node: the smallest needs %.0f MB; raise memory_mb", least
             )
+
+    def restrict(self, network: Network) -> None:
+        """Switch to a network that differs only in rights. The models and the policy stay."""
+        network = replace(network, substitutes=self.network.substitutes)
+        self._route_by(self.upstream.prepare(network))
+        if self.slots.policy is not None:
+            self.slots.claims.follow_needs()
+        self._changed(*network.tasks)
+
+    def _route_by(self, neighbours: Neighbours) -> None:
+        before, network = self.network, neighbours.network
+        self.tables.adopt(network)
+        self.adverts.network = network
+        self.upstream.adopt(neighbours)
+        self.door.adopt(before, network)
+        self.escalations.keep(network.tasks)
+        self.auditor.adopt(network)
+        self._trials = Trials(network, self.name, self._can_serve)
+        self._special = self._trials.concerned | self.auditor.concerned
 
     async def _tick(self) -> None:
         last = clock.now()
@@ -278,7 +291,7 @@ class Node:
         while True:
             try:
                 if await self.runtime.measure_variants(self.network, ask_upstream=True):
-                    self._adopt(self.network)
+                    self.adopt(self.network)
             except Exception as error:
                 log.warning("cannot use the new models: %s", error)
             await asyncio.sleep(1)

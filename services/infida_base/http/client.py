@@ -34,10 +34,12 @@ _Protocol = TypeVar("_Protocol", bound=asyncio.Protocol)
 class PendingRequest:
     """Stands for a request that was sent. `done` is called once, unless it is cancelled."""
 
-    __slots__ = ("connection", "done", "message", "request_id")
+    __slots__ = ("challenges", "connection", "done", "message", "request_id")
 
     def __init__(self, message: bytes, done: OnResponse, request_id: bytes) -> None:
         self.message, self.request_id = message, request_id
+        self.challenges = 0
+        """This counts how often the server has asked for other credentials."""
         self.done: OnResponse | None = done
         self.connection: _Connection | None = None
 
@@ -133,7 +135,13 @@ class HttpClient:
 
         `request_id` must be the id in the message's headers. A response with another id is dropped.
         """
-        pending = PendingRequest(message, done, request_id)
+        return self._start(PendingRequest(message, done, request_id))
+
+    def _on_unauthorized(self, pending: PendingRequest, body: bytes) -> bytes | None:
+        """Return the caller's body for a 401. A subclass may send again, and return None."""
+        return body
+
+    def _start(self, pending: PendingRequest) -> PendingRequest:
         idle, now = self._idle, clock.now()
         while idle and now - idle[0].idle_since > self._idle_seconds:
             idle.popleft().transport.abort()
@@ -295,8 +303,13 @@ class _Connection(asyncio.Protocol):
         else:
             self.transport.abort()
         if (done := pending.done) is not None:
+            status, body = response.status, response.body
+            if status == 401:
+                if (refusal := self._client._on_unauthorized(pending, body)) is None:
+                    return None
+                body = refusal
             pending.done = None
-            done(response.status, response.body)
+            done(status, body)
         return None
 
     def _give_up(self, reason: str, retry: bool) -> None:

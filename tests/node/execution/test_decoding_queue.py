@@ -68,7 +68,7 @@ def test_placement_sees_no_more_capacity_than_the_decoders_have(tmp_path):
         node = Node(settings, network := settings.load_network(), Credentials("edge", "secret"))
         node.runtime._decoding = await slow_decoders()
         await node.runtime.measure_variants(network)
-        node._adopt(network)
+        node.adopt(network)
         await node.slots._end_slot(early=False)
         node.upstream.close()
         return node.slots.policy.site.models[0].capacity_rps

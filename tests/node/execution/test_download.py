@@ -29,7 +29,7 @@ def test_a_file_comes_in_pieces_only_while_the_link_is_busy(tmp_path, busy, rang
     (partial := tmp_path / "partial").write_bytes(FILE[:100])
     with ThreadingHTTPServer(("127.0.0.1", 0), Files) as server:
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
-        download(f"http://127.0.0.1:{server.server_port}", {}, partial, link, sizes.append)
+        download(f"http://127.0.0.1:{server.server_port}", dict, partial, link, sizes.append)
         server.shutdown()
     assert partial.read_bytes() == FILE and sizes == [len(FILE)]
     assert asked[0] == ("bytes=100-16099" if busy else "bytes=100-")

@@ -5,6 +5,7 @@ import zlib
 import orjson
 import pytest
 
+from infida.network.keys import new_node_key
 from infida.node.config.credentials import SECRET_HEADER
 from infida.node.status.directory import Entry
 from infida.node.status.last_seen import LastSeenFile
@@ -67,11 +68,15 @@ def hops_of_cloud(net):
 
 def test_offline_never_seen_and_refused_are_told_apart(tmp_path):
     with Net(tmp_path, chain_of_shops(2, ["east"])) as net:
-        net.write(chain_of_shops(4, ["east"]))
+        network = chain_of_shops(4, ["east"])
+        network["nodes"][-1]["keys"] = [new_node_key()[1]]
+        net.write(network)
         net.fault(kill="shop-2")
         net.run(140)
-        wrong = {SECRET_HEADER: "wrong", "x-infida-node": "shop-4"}
-        assert net.request("east", "GET", "/peer/advert", **wrong).status_code == 401
+        # Only the second caller shows that it is no stranger.
+        for name, secret in ("shop-3", "wrong"), ("shop-4", SECRET):
+            headers = {SECRET_HEADER: secret, "x-infida-node": name}
+            assert net.request("east", "GET", "/peer/advert", **headers).status_code == 401
         expected = {
             "shop-1": "ok",
             "shop-2": "offline",

@@ -21,7 +21,6 @@ class Followers:
     def __init__(self, gateway: Gateway) -> None:
         self._gateway, self._node = gateway, gateway.node
         self._parts: Parts | None = None
-        gateway.on_rights_changed.append(self._forget)
 
     async def respond(self, request: Request) -> Response:
         have, ends = request.query_params.get("have"), clock.now() + HOLD_SECONDS
@@ -34,9 +33,6 @@ class Followers:
         except RequestError as error:
             return self._gateway.refusal(error)
         return json_response(part.model_dump_json().encode())
-
-    def _forget(self) -> None:
-        self._parts = None
 
     def _part_for(self, request: Request) -> Part:
         keys, here = self._gateway.access.nodes, self._node.name
@@ -53,7 +49,7 @@ class Followers:
             raise RequestError(
                 404, f"the network that '{here}' has names no node '{name}' below it"
             )
-        if self._parts is None:
+        if self._parts is None or self._parts.reach is not reach:
             settings = self._node.settings
             base_port = settings.base_port if settings.is_one_machine(network) else None
             self._parts = Parts(reach, here, base_port)

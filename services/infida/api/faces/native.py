@@ -63,8 +63,10 @@ def router(gateway: Gateway) -> APIRouter:
         """The nodes with their URLs, the links, and the tasks with their paths from here."""
         known = statuses(gateway.fleet, node.network.nodes)
         whole = reports.description(node, {name: each.get("url") for name, each in known.items()})
-        client = caller_of(request.scope).client
-        return json_response(orjson.dumps(whole if client is None else _as_seen_by(client, whole)))
+        caller = caller_of(request.scope)
+        if caller.client and not caller.is_operator:
+            whole = _as_seen_by(caller.client, whole)
+        return json_response(orjson.dumps(whole))
 
     @routes.get("/status")
     async def status(

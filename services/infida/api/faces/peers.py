@@ -1,6 +1,7 @@
 """The routes that only other nodes use. They are called often, so they skip FastAPI's router."""
 
 from collections.abc import Awaitable, Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
@@ -13,8 +14,8 @@ from starlette.types import Message, Receive, Scope, Send
 
 from infida.api.access import caller_of
 from infida.api.gateway import Call, Gateway
-from infida.api.keys.nodes import NodeRights
-from infida.api.keys.refusals import Refused
+from infida.api.keys import signed_statuses
+from infida.api.keys.node_rights import NodeRights
 from infida.api.parameters import number, parse_query
 from infida.api.responses import json_response
 from infida.api.uploads import Upload
@@ -76,8 +77,13 @@ async def _probes(gateway: Gateway, request: Request) -> Response:
 
 async def _summaries(gateway: Gateway, request: Request) -> Response:
     summaries = await _control_message(gateway, request, partial(unpack, SUMMARIES))
-    _rights(request).check_acts_for(summaries.nodes)
-    return json_response(orjson.dumps(gateway.fleet.below.receive(summaries)))
+    rights, keys = _rights(request), gateway.access.nodes
+    rights.check_acts_for(summaries.nodes)
+    told = summaries.carried if rights.may_speak_for_all() else {}
+    carried = told | signed_statuses.verified(keys, summaries.signed)
+    receipt = gateway.fleet.below.receive(replace(summaries, carried=carried))
+    nonce = keys.nonces.current() if receipt.carry else None
+    return json_response(orjson.dumps(replace(receipt, nonce=nonce)))
 
 
 async def _view(gateway: Gateway, request: Request) -> Response:
@@ -105,7 +111,10 @@ async def _control_message(gateway: Gateway, request: Request, read: Callable[[b
 
 
 async def _status(gateway: Gateway, request: Request) -> Response:
-    return json_response(orjson.dumps(gateway.fleet.own.status()))
+    status, nonce = gateway.fleet.own.status(), request.query_params.get("nonce", "")
+    if signed := signed_statuses.signed(gateway.access.nodes, status, nonce):
+        status["signed"] = signed
+    return json_response(orjson.dumps(status))
 
 
 async def _model(gateway: Gateway, request: Request) -> Response:
@@ -121,6 +130,10 @@ async def _model(gateway: Gateway, request: Request) -> Response:
     return _ModelFile(gateway, path, digest)
 
 
+class _RightsLost(Exception):
+    pass
+
+
 class _ModelFile(FileResponse):
     """Sends a model file, and stops if the caller loses its rights.
 
@@ -133,13 +146,13 @@ class _ModelFile(FileResponse):
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         async def send_while_allowed(message: Message) -> None:
-            if message["type"] == "http.response.body":
-                self._access.check_peer_route(scope)
+            if message["type"] == "http.response.body" and not self._access.is_still_a_peer(scope):
+                raise _RightsLost
             await send(message)
 
         try:
             await super().__call__(scope, receive, send_while_allowed)
-        except* Refused:
+        except* _RightsLost:
             pass  # uvicorn closes the connection of a response that was not finished.
 
 

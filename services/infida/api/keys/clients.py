@@ -23,17 +23,17 @@ _OUTCOMES = {403: "forbidden", 429: "limited"}
 class Client:
     """A client is one application. It keeps its rate and its counts when the file changes."""
 
-    __slots__ = ("_allowance", "_counted_at", "_rps", "name", "outcomes", "tasks")
+    __slots__ = ("_allowance", "_counted_at", "_rps", "is_operator", "name", "outcomes", "tasks")
 
     def __init__(self, name: str) -> None:
-        self.name = name
+        self.name, self.is_operator = name, False
         self.tasks: tuple[str, ...] | None = None
         """The client may use these tasks. None allows all tasks."""
         self.outcomes: Counter[str] = Counter(ok=0)
         self._rps, self._allowance, self._counted_at = 0.0, math.inf, 0.0
 
     def configure(self, spec: ClientSpec) -> None:
-        self.tasks, self._rps = spec.tasks, spec.rps or 0.0
+        self.tasks, self._rps, self.is_operator = spec.tasks, spec.rps or 0.0, spec.operator
 
     def may_use(self, task: str) -> bool:
         return self.tasks is None or task in self.tasks
@@ -43,6 +43,8 @@ class Client:
 
         An unknown task gets the same error, so that a client cannot learn which other tasks exist.
         """
+        if self.tasks == ():
+            raise RequestError(403, f"the network file lists no task for the key of '{self.name}'")
         if self.tasks is not None and task not in self.tasks:
             allowed = ", ".join(self.tasks)
             message = f"the key of '{self.name}' does not allow '{task}'; use one of: {allowed}"
@@ -53,9 +55,9 @@ class Client:
 
         If it names no task, it gets the client's first task.
         """
-        if query.task is not None:
-            self.check_task(query.task)
-        elif self.tasks is not None:
+        if query.task is not None or self.tasks == ():
+            self.check_task(query.task or "")
+        elif self.tasks:
             return replace(query, task=self.tasks[0])
         return query
 

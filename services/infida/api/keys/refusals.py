@@ -17,17 +17,22 @@ _LOG_SECONDS = 60.0
 _PROBLEM_SECONDS = 20.0
 _MOST_PROBLEMS = 10
 # This text does not say which check failed, so that a stranger cannot learn the nodes' names.
-_NOT_A_NODE = (
+NOT_A_NODE = (
     f"only nodes in this node's network file may use this route, with their {NODE_KEY} if the file "
     f"has one, and else with the same {PEER_SECRET}"
 )
 
 
 class Refused(RequestError):
-    def __init__(self, status: int, node: str, kind: str, reason: str) -> None:
-        """`node` is the name that the caller gave, and may be any text."""
-        super().__init__(status, _NOT_A_NODE if status == 401 else f"refused, since {reason}")
-        self.node, self.kind, self.reason = node, kind, reason
+    def __init__(
+        self, status: int, node: str, kind: str, reason: str, is_proven: bool = False
+    ) -> None:
+        """`node` is the name that the caller gave, and may be any text.
+
+        `is_proven` says that the caller is no stranger. Only then may a node's state change.
+        """
+        super().__init__(status, NOT_A_NODE if status == 401 else f"refused, since {reason}")
+        self.node, self.kind, self.reason, self.is_proven = node, kind, reason, is_proven
 
 
 class Refusals(Collector):
@@ -44,7 +49,7 @@ class Refusals(Collector):
         # The quotes of `repr` keep a caller's line breaks out of the log.
         caller = repr(refused.node[:100]) if refused.node else "a caller that gave no name"
         line = f"refused {caller}: {refused.reason[:300].encode('unicode_escape').decode()}"
-        if name:
+        if name and refused.is_proven:
             self._latest[name] = now, line
         if now > self._logged_at.get((name, refused.kind), -math.inf) + _LOG_SECONDS:
             self._logged_at[name, refused.kind] = now

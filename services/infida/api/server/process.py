@@ -27,10 +27,12 @@ from infida.node.config.credentials import (
     PEER_SECRET,
     Credentials,
     peer_secret,
+    read_api_key,
     read_secret,
 )
 from infida.node.config.follower import FollowingSettings
 from infida.node.config.listening import listen
+from infida.node.config.proof_memory import ProofMemory
 from infida.node.config.settings import Settings
 from infida.node.config.terminal import Terminal
 from infida.node.node import Node
@@ -78,15 +80,16 @@ async def serve(settings: Settings, terminal: Terminal) -> None:
     stop = _stop_event(settings.supervised)
     allow_many_sockets()
     follower = settings.follower if isinstance(settings, FollowingSettings) else None
+    memory = ProofMemory.of(settings)
     if follower:
         # The address is not known yet. Nodes on loopback share a generated secret.
         secret = read_secret(PEER_SECRET) if read_secret(NODE_KEY) else peer_secret("localhost")
-        await follower.start(Credentials.from_environment(settings.name, secret))
+        await follower.start(Credentials.from_environment(settings.name, secret, memory))
     network = settings.load_network()
     host, port = settings.address(network)
     has_keys = bool(read_secret(NODE_KEY)) or any(each.keys for each in network.spec.nodes)
-    secret, api_key = peer_secret(host, settings.make_secret, has_keys), read_secret(API_KEY)
-    credentials = Credentials.from_environment(settings.name, secret)
+    secret, api_key = peer_secret(host, settings.make_secret, has_keys), read_api_key(network)
+    credentials = Credentials.from_environment(settings.name, secret, memory)
     node = Node(settings, network, credentials)
     gateway = Gateway(node, Access(credentials, api_key), settings.own_url(network))
     certificate = _certificate(gateway, settings)
@@ -115,6 +118,7 @@ async def serve(settings: Settings, terminal: Terminal) -> None:
         running,
         summarising,
         asyncio.create_task(follow_credentials(credentials, gateway)),
+        asyncio.create_task(memory.keep()),
     ]
     if certificate:
         jobs.append(asyncio.create_task(certificate.follow()))
@@ -147,7 +151,7 @@ async def follow_credentials(credentials: Credentials, gateway: Gateway) -> None
         if credentials.refresh(node.network):
             log.info("uses a changed key or peer secret")
             for peer in node.upstream.peers.values():
-                peer.http.set_headers(credentials.headers_for(peer.name))
+                peer.http.sign_again()
             gateway.adopt(node.network)
         before, reported = reported, credentials.problems(node.network)
         for problem in set(reported) - set(before):

@@ -9,7 +9,9 @@ from urllib.parse import quote
 import platformdirs
 
 from infida.network import Network
-from infida.network.keys import NodeKey
+from infida.network.keys import CLIENT_KEY_START, NodeKey
+from infida.node.config.proof_memory import ProofMemory
+from infida.node.telemetry.logs import log
 from infida_base.errors import InputError
 from infida_base.files import locked, replacing
 from infida_base.http.settings import is_loopback
@@ -21,20 +23,31 @@ API_KEY = "INFIDA_API_KEY"
 
 SECRET_HEADER = "x-infida-secret"
 NODE_HEADER = "x-infida-node"
-"""This header has the sender's name. If the sender has a key, a space and its proof follow."""
+"""This header has the sender's name. A space and the old proof may follow."""
+PROOF_HEADER = "x-infida-proof"
+"""This header has nonces, each with a dot and the sender's signature. Other text asks for one."""
 
 
 class Credentials:
     """Holds what this node shows to other nodes, and the secrets that it accepts from them."""
 
-    def __init__(self, node: str, secret: str | None, key: NodeKey | None = None) -> None:
-        self.node, self._secret, self._key = node, secret, key
+    def __init__(
+        self,
+        node: str,
+        secret: str | None,
+        key: NodeKey | None = None,
+        memory: ProofMemory | None = None,
+    ) -> None:
+        self.node, self._secret, self.key = node, secret, key
+        self.memory = memory or ProofMemory()
         self._other_secret: str | None = None
         self._unreadable = ""
 
     @classmethod
-    def from_environment(cls, node: str, secret: str | None) -> Self:
-        credentials = cls(node, secret, _read_node_key())
+    def from_environment(
+        cls, node: str, secret: str | None, memory: ProofMemory | None = None
+    ) -> Self:
+        credentials = cls(node, secret, _read_node_key(), memory)
         credentials._other_secret = read_secret(OTHER_PEER_SECRET)
         return credentials
 
@@ -42,19 +55,18 @@ class Credentials:
     def accepted_secrets(self) -> list[bytes]:
         return [secret.encode() for secret in (self._secret, self._other_secret) if secret]
 
-    def headers_for(self, receiver: str) -> dict[str, str]:
-        """Return the headers that identify this node to `receiver`.
+    @property
+    def secret_header(self) -> dict[str, str]:
+        return {SECRET_HEADER: self._secret} if self._secret else {}
 
-        They have both the key's proof and the secret, because the receiver's file may not have the
-        key yet.
-        """
-        proof = f" {self._key.proof(self.node, receiver)}" if self._key else ""
-        secret = {SECRET_HEADER: self._secret} if self._secret else {}
-        return {NODE_HEADER: quote(self.node) + proof, **secret}
+    def headers_for(self, receiver: str) -> dict[str, str]:
+        """Return the headers that need no challenge: the secret, and the old proof of a key."""
+        proof = f" {self.key.proof(self.node, receiver)}" if self.key else ""
+        return {NODE_HEADER: quote(self.node) + proof, **self.secret_header}
 
     def refresh(self, network: Network) -> bool:
         """Read the key and the secrets again from their files. Return whether any has changed."""
-        before = self._secret, self._other_secret, self._key
+        before = self._secret, self._other_secret, self.key
         try:
             key, self._unreadable = _read_node_key(), ""
             self._secret = read_secret(PEER_SECRET) or self._secret
@@ -64,16 +76,18 @@ class Credentials:
         else:
             listed = network.nodes[self.node].keys
             # Keep a key that works until the network file lists the new one.
-            if key and self._key and key.check != self._key.check:
-                must_wait = self._key.check in listed and key.check not in listed
+            if key and self.key and key.check != self.key.check:
+                must_wait = self.key.check in listed and key.check not in listed
                 if not must_wait:
-                    self._key = key
-        return before != (self._secret, self._other_secret, self._key)
+                    self.key = key
+        return before != (self._secret, self._other_secret, self.key)
 
     def problems(self, network: Network) -> list[str]:
         found = [self._unreadable] if self._unreadable else []
         listed = network.nodes[self.node].keys
-        if listed and (self._key is None or self._key.check not in listed):
+        if network.nodes[self.node].is_shut_out:
+            found.append(f"the network file shuts '{self.node}' out")
+        elif listed and (self.key is None or self.key.check not in listed):
             found.append(
                 f"the network file has keys for '{self.node}', and {NODE_KEY} is none of them"
             )
@@ -85,6 +99,16 @@ def _read_node_key() -> NodeKey | None:
         return NodeKey(text) if (text := read_secret(NODE_KEY)) else None
     except ValueError as error:
         raise InputError(f"{NODE_KEY} {error}") from None
+
+
+def read_api_key(network: Network) -> str | None:
+    """Return the key that has full rights at this node, whatever the file says."""
+    key = read_secret(API_KEY)
+    if key and key.startswith(CLIENT_KEY_START) and network.spec.clients:
+        # The commands send this variable, so a shell that starts a node may have a client's key.
+        log.warning("%s is a client's key, so it has only the rights that the file gives", API_KEY)
+        return None
+    return key
 
 
 def read_secret(variable: str) -> str | None:

@@ -1,10 +1,12 @@
 """Asking another node for this one's part of the network, at the start and on every change.
 
 What arrives is only an offer. The reloader reads it like a changed file, and it becomes the saved
-copy once it is in force. So a bad file never replaces a good one.
+copy once it is in force. So a bad file never replaces a good one. The rights that a refused offer
+takes away are saved too.
 """
 
 import asyncio
+import contextlib
 from dataclasses import dataclass, field
 
 import orjson
@@ -15,13 +17,14 @@ from infida.network.keys import ANY_NODE
 from infida.network.parts import Part
 from infida.node.config.copies import Copies
 from infida.node.config.credentials import Credentials
+from infida.node.config.node_client import NodeClient
 from infida.node.config.reloading import Reloader
 from infida.node.config.settings import Settings
 from infida.node.telemetry.logs import log
 from infida_base import chance, clock
 from infida_base.backoff import Pause
 from infida_base.errors import InputError
-from infida_base.http.client import NO_ANSWER, HttpClient
+from infida_base.http.client import NO_ANSWER
 from infida_base.http.proxy_errors import not_a_node
 
 NETWORK_ROUTE = "/peer/network"
@@ -44,50 +47,64 @@ class Follower:
     offered: Part
     """This is the newest part that has arrived, or else the saved copy."""
 
-    def __init__(self, url: str, node: str, base_port: int) -> None:
+    def __init__(self, url: str, node: str, base_port: int, copies: Copies | None = None) -> None:
         self.url, self._node, self._base_port = url, node, base_port
-        self._copies = Copies(url, node)
+        self._copies = copies or Copies.of(url, node)
         self._problem = ""
         self.has_fallback = False
         """This is true while the node starts with a new revision, and also has a good copy."""
 
     async def start(self, credentials: Credentials) -> None:
         """Get a network to start with. Raise InputError if there is none."""
-        self._credentials, self._http = credentials, HttpClient(self.url)
+        self._http = NodeClient(self.url, credentials, ANY_NODE)
         self._http.set_quiet(True)
         if (good := self._copies.good()) is None:
             self.offered = await self._first()
             self.load()
-            self._copies.keep(self.offered)
+            self._keep(self.offered)
             return
-        self.offered = good
+        self.offered = self._good = good
+        self._http.expect((), good.network.get("accept_old_proofs", True))
         try:
             newest = await self._ask("", _WAIT_AT_START_SECONDS)
         except _Failed as failure:
             log.warning("%s; starting with the saved copy", self._cannot(failure))
             return
-        if newest and newest.revision != good.revision and self._copies.may_start_with(newest):
-            self.offered, self.has_fallback = newest, True
+        if newest is None or newest.revision == good.revision:
+            return
+        with contextlib.suppress(InputError):
+            self._keep(good.restricted_by(self._copies.load(newest, self._base_port).spec))
+        self.has_fallback = self._copies.may_start_with(newest)
+        self.offered = newest if self.has_fallback else self._good
 
     def load(self) -> Network:
-        self._loaded = part = self.offered
-        network = self._copies.load(part, self._base_port)
+        network = self._copies.load(self.offered, self._base_port)
         if self._node not in network.nodes:
             raise InputError(f"the network from {self.url} has no node '{self._node}'")
         return network
 
     def _on_in_force(self, network: Network) -> None:
-        self.has_fallback = False
-        self._copies.keep(self._loaded)
+        self._http.expect((), network.spec.accept_old_proofs)
+        if network.revision:
+            self.has_fallback = False
+            self._copies.note_start()
+        is_whole = network.revision == self.offered.revision
+        self._keep(self.offered if is_whole else self._good.restricted_by(network.spec))
+
+    def _keep(self, part: Part) -> None:
+        self._good = part
+        self._copies.keep(part)
 
     def problems(self) -> list[str]:
-        return [self._problem] if self._problem else []
+        return [problem for problem in (self._problem, self._copies.problem) if problem]
 
     async def follow(self, reloader: Reloader, credentials: Credentials) -> None:
         reloader.listeners.append(self._on_in_force)
-        self._credentials = credentials
+        self._http.credentials = credentials
         pause = Pause(_FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS)
         while True:
+            if self._copies.problem:
+                self._copies.keep(self._good)
             asked = clock.now()
             # After a failure, name no revision. The answer then comes at once, and ends the
             # problem.
@@ -122,7 +139,7 @@ class Follower:
 
     async def _ask(self, have: str, seconds: float) -> Part | None:
         """Ask for the newest part. Return None if `have` is still the newest revision."""
-        self._http.set_headers(self._credentials.headers_for(ANY_NODE))
+        self._http.sign_again()
         message = self._http.message(b"GET", f"{NETWORK_ROUTE}?have={have}".encode())
         try:
             async with asyncio.timeout(seconds):

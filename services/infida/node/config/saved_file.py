@@ -31,14 +31,15 @@ class SavedFile(Generic[_Content]):
         number and the path that the operating system adds.
         """
         self.path = path
-        self.last_write_failed = False
+        self.write_error = ""
+        """This says why the last write failed. It is empty if that write worked."""
         self._schema, self._to_json = schema, to_json
         self._cannot_read, self._cannot_save = cannot_read, cannot_save
 
     def read(self) -> _Content | None:
         """Return the content, or None if the file is missing, unreadable or not valid."""
         try:
-            return self._schema.model_validate_json(self.path.read_bytes())
+            return self._schema.model_validate_json(self._load())
         except FileNotFoundError:
             pass
         except OSError as error:
@@ -53,14 +54,20 @@ class SavedFile(Generic[_Content]):
         This blocks until the file is on the disk.
         """
         try:
-            with replacing(self.path) as scratch:
-                scratch.write_text(self._to_json(content), encoding="utf-8")
+            self._store(self._to_json(content))
         except (OSError, TypeError, ValueError) as error:
-            if not self.last_write_failed:
+            if not self.write_error:
                 self._warn(self._cannot_save, error)
-            self.last_write_failed = True
+            self.write_error = getattr(error, "strerror", None) or repr(error)
         else:
-            self.last_write_failed = False
+            self.write_error = ""
+
+    def _load(self) -> bytes:
+        return self.path.read_bytes()
+
+    def _store(self, text: str) -> None:
+        with replacing(self.path) as scratch:
+            scratch.write_text(text, encoding="utf-8")
 
     def _on_invalid(self, error: ValidationError) -> None:
         """Handle a file that does not match the schema. A subclass may do more than warn."""

@@ -8,6 +8,8 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from infida.network import Network, load_network
+from infida.network.loading import CannotServe
+from infida.network.schema import NetworkSpec
 from infida.node.config.ports import PortOffsets
 from infida.placement.registry import DEFAULT_POLICY
 from infida_base.document import suggest
@@ -46,9 +48,8 @@ class Settings:
         network = load_network(self.source).with_settings(slot_seconds=self.slot_seconds)
         if self.name not in network.nodes:
             hint = suggest(self.name, network.nodes)
-            raise InputError(f"{self.source} has no node '{self.name}'; {hint}")
-        if self.supervised:
-            network = network.without_node_keys()
+            raise CannotServe(f"{self.source} has no node '{self.name}'; {hint}", network.spec)
+        network = replace(network, spec=self.with_own_keys(network.spec))
         if self.ignore_urls:
             nodes = tuple(node.model_copy(update={"url": None}) for node in network.spec.nodes)
             network = network.with_settings(nodes=nodes)
@@ -56,6 +57,10 @@ class Settings:
             # The node runs in a container. The deployment file publishes the ports by position.
             return network
         return replace(network, port_offsets=self._ports.of(network, self.base_port))
+
+    def with_own_keys(self, spec: NetworkSpec) -> NetworkSpec:
+        """Return the file with those node keys that this way of running the node uses."""
+        return spec.without_node_keys() if self.supervised else spec
 
     def file_stamps(self, network: Network) -> object:
         """Return a value that changes when `load_network` may no longer return `network`."""
@@ -119,6 +124,24 @@ class Settings:
         except ValueError as error:
             raise InputError(f"'{self.name}' would pass port 65535; lower --base-port") from error
         return self.host or urlsplit(url).hostname or "127.0.0.1", port
+
+    def needing_restart(self, before: Network, after: Network) -> list[str]:
+        """Return the settings that differ, and that the node reads only when it starts."""
+        old, new = self._fixed_at_start(before), self._fixed_at_start(after)
+        return [what for what in old if old[what] != new[what]]
+
+    def _fixed_at_start(self, network: Network) -> dict[str, object]:
+        node, url = network.nodes[self.name], self.own_url(network)
+        return {
+            "runtime": network.spec.runtime,
+            "compute": network.spec.compute,
+            "device": node.device,
+            "threads": node.threads,
+            "address": self.address(network),
+            "url's path": urlsplit(url).path,
+            # With --port, a proxy in front of the node may end TLS.
+            "url's scheme": None if self.port else urlsplit(url).scheme,
+        }
 
     def nodes_on_this_host(self, network: Network) -> int:
         if self.co_located is not None:

@@ -22,7 +22,7 @@ _QUIET_SECONDS = 2.0
 
 def download(
     url: str,
-    credentials: Mapping[str, str],
+    credentials: Callable[[], Mapping[str, str]],
     partial: Path,
     link: Link,
     make_room: Callable[[int], None],
@@ -30,9 +30,9 @@ def download(
     """Complete the file `partial`, and return the SHA-256 that the sender gave.
 
     This blocks, and raises httpx's errors. `make_room` gets the file's whole size before anything
-    is written.
+    is written. `credentials` is called for each piece, because a proof holds only for minutes.
     """
-    headers = {**credentials, "accept-encoding": "identity"}
+    headers = {"accept-encoding": "identity"}
     piece, size = _SMALLEST_PIECE, None
 
     def busy() -> bool:
@@ -46,7 +46,8 @@ def download(
             # An empty end of the range asks for all the rest of the file.
             last = have + piece - 1 if busy() else ""
             began = clock.now()
-            with http.stream("GET", url, headers={"range": f"bytes={have}-{last}"}) as response:
+            asked = {**credentials(), "range": f"bytes={have}-{last}"}
+            with http.stream("GET", url, headers=asked) as response:
                 if response.status_code == 416:
                     partial.unlink(missing_ok=True)
                 if not response.is_success:

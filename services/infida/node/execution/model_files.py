@@ -82,7 +82,7 @@ class ModelFiles:
         url = f"{hop.http.url}/peer/models/{variant.key}"
         sent_digest = download(
             url,
-            hop.http.headers,
+            lambda: hop.http.headers,
             partial,
             hop.link,
             lambda n: self._make_room(n, limit, keep, partial),

@@ -8,7 +8,7 @@ heartbeat, RTT probe and advert. Connections only go upstream, so an edge site n
 import asyncio
 import math
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from urllib.parse import quote
 
@@ -17,6 +17,7 @@ from pydantic import ValidationError
 
 from infida.network import Network
 from infida.node import tuning
+from infida.node.config.node_client import NodeClient
 from infida.node.peers.lag import Lag
 from infida.node.peers.link import Link
 from infida.node.peers.pace import Pace, Rhythm
@@ -27,13 +28,7 @@ from infida.node.telemetry.logs import log
 from infida.placement.routing import Offer
 from infida_base import clock
 from infida_base.backoff import Pause
-from infida_base.http.client import (
-    NO_ANSWER,
-    HttpClient,
-    OnResponse,
-    PendingRequest,
-    await_response,
-)
+from infida_base.http.client import NO_ANSWER, OnResponse, PendingRequest, await_response
 from infida_base.http.liveness import QUIET_SECONDS
 from infida_base.http.proxy_errors import proxy_error
 
@@ -61,8 +56,7 @@ class Peer:
     def __init__(
         self,
         name: str,
-        url: str,
-        headers: Mapping[str, str],
+        http: NodeClient,
         link: Link,
         pace: Pace,
         on_change: Callable[["Peer", Iterable[str] | None], None],
@@ -71,8 +65,7 @@ class Peer:
 
         `on_change` gets the tasks whose offers changed, or None when the peer's own state changed.
         """
-        self.name = name
-        self.http = HttpClient(url, headers)
+        self.name, self.http = name, http
         self.rtt_ms = 0.0
         self.lag, self.link, self.pace = Lag(), link, pace
         # The speed test does not go through `send`, so no delay is injected for it.
@@ -114,6 +107,7 @@ class Peer:
         self.agrees &= network.fingerprint == self.own_fingerprint
         self.injected, self.own_fingerprint = injected, network.fingerprint
         self._network = network
+        self.http.expect(network.nodes[self.name].keys, network.spec.accept_old_proofs)
         self.link.configure(network.mbit_s(path), injected)
         # The link is only emulated, so measuring it would show how busy the machine is.
         self._has_no_link = injected and is_on_this_machine
@@ -226,7 +220,7 @@ class Peer:
         asked = clock.now()
         try:
             queued_ms = self.link.wait_ms(asked)
-            status, body = await self._heartbeat(message, queued_ms)
+            status, body = await self._heartbeat(self.http.renewing(message), queued_ms)
             advert = ADVERT.validate_json(body) if status == 200 else None
             if advert and advert.node in (None, self.name):
                 round_trip_ms = (clock.now() - asked) * 1000 - advert.held_ms

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from infida.network import Network
 from infida.node.config.credentials import Credentials
+from infida.node.config.node_client import NodeClient
 from infida.node.config.settings import Settings
 from infida.node.peers.link import Link
 from infida.node.peers.pace import Pace
@@ -88,6 +89,8 @@ class Upstream:
             for depth, stage in enumerate(way):
                 before = (here, *(passed[0] for passed in way[:depth]))
                 paths = {name: (*before, name) for name in stage} | paths
+        # A node that is shut out may be in a thief's hands, so it gets no image.
+        paths = {name: path for name, path in paths.items() if not network.nodes[name].is_shut_out}
         links = {peer.link.name: peer.link for peer in self.peers.values()}
         peers = {}
         for name in paths:
@@ -99,16 +102,17 @@ class Upstream:
                 peers[name] = old
             else:
                 pace = self._site_pace if name in siblings else self._pace
-                headers = self._credentials.headers_for(name)
-                peers[name] = Peer(name, url, headers, link, pace, self._peer_changed)
+                http = NodeClient(url, self._credentials, name)
+                peers[name] = Peer(name, http, link, pace, self._peer_changed)
+
+        def peers_in(names: Iterable[str]) -> list[Peer]:
+            return [peers[name] for name in names if name in peers]
+
         with_peers = {
-            task: [
-                _Way([[peers[n] for n in stage] for stage in way], frozenset(chain(*way)))
-                for way in each
-            ]
+            task: [_Way([*map(peers_in, way)], frozenset(chain(*way))) for way in each]
             for task, each in ways.items()
         }
-        return Neighbours(network, peers, paths, [peers[name] for name in siblings], with_peers)
+        return Neighbours(network, peers, paths, peers_in(siblings), with_peers)
 
     def adopt(self, neighbours: Neighbours) -> None:
         network, peers, paths, self.siblings, self._ways = neighbours

@@ -67,6 +67,11 @@ class Claims:
             for name in network.written_tasks
             if not network.enters_at(name, site.name)
         }
+        self.follow_needs()
+
+    def follow_needs(self) -> None:
+        """Follow the tables to a network in which only the tasks' needs have changed."""
+        network, site = self._tables.network, self._site
         is_entry = site.name in network.entries
         self._expected = {
             name

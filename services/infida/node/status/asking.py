@@ -38,9 +38,10 @@ async def ask(
         raise NoAnswer("its answer cannot be read") from error
 
 
-async def status_of(peer: Peer, seconds: float) -> Status:
+async def status_of(peer: Peer, seconds: float, nonce: str | None = None) -> Status:
     """Ask the peer for its own status. Every release answers this request."""
-    status: Status = await ask(peer, b"/peer/status", b"", STATUS.validate_json, seconds)
+    path = b"/peer/status" + (f"?nonce={nonce}".encode() if nonce else b"")
+    status: Status = await ask(peer, path, b"", STATUS.validate_json, seconds)
     if status.get("node", peer.name) != peer.name:
         raise NoAnswer(f"{status['node']} answers at its address")
     return {"events": [], **status}

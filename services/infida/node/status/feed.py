@@ -10,7 +10,7 @@ from infida.node.node import Node
 from infida.node.peers.peer import Peer
 from infida.node.status.asking import NoAnswer, ask, is_earlier_release, status_of
 from infida.node.status.directory import Directory, Entry
-from infida.node.status.messages import RECEIPT, Status, Summaries, Summary, pack
+from infida.node.status.messages import RECEIPT, Receipt, Status, Summaries, Summary, pack
 from infida.node.status.own import OwnSummary
 from infida.node.status.watch import watch_of
 from infida_base import clock
@@ -80,8 +80,8 @@ class Feed:
         if with_own:
             self._sent_essentials, nodes[self._node.name] = essentials, self._own_summary(now)
         try:
-            if carry := await self._post(Summaries(nodes)):
-                await self._post(Summaries(carried=await self._statuses_of(carry)))
+            if (receipt := await self._post(Summaries(nodes))).carry:
+                await self._post(await self._carried(receipt))
         except NoAnswer:
             self.unsent.update(names)
             self._retry_at = self._promised_at = clock.now() + _RETRY_SECONDS
@@ -99,18 +99,20 @@ class Feed:
         valid_seconds = 2 * interval + min(_LATE_SECONDS, 3 * interval)
         return Entry.of(status, valid_seconds).as_summary(now)
 
-    async def _post(self, summaries: Summaries) -> list[str]:
+    async def _post(self, summaries: Summaries) -> Receipt:
         path, read = b"/peer/summaries", RECEIPT.validate_json
-        return (await ask(self._peer, path, pack(summaries), read, _ANSWER_SECONDS)).carry
+        return await ask(self._peer, path, pack(summaries), read, _ANSWER_SECONDS)
 
-    async def _statuses_of(self, names: list[str]) -> dict[str, Summary]:
-        found = {}
+    async def _carried(self, receipt: Receipt) -> Summaries:
+        found = Summaries()
         for peer in self._node.upstream.watched:
-            if peer.name in names:
+            if peer.name in receipt.carry:
                 with contextlib.suppress(NoAnswer):
-                    status = await status_of(peer, _ANSWER_SECONDS)
+                    status = await status_of(peer, _ANSWER_SECONDS, receipt.nonce)
                     status["events"] = []
-                    found[peer.name] = Entry.of(status, 0.0).as_summary(clock.now())
+                    if "signed" in status:
+                        found.signed[peer.name] = status.pop("signed")
+                    found.carried[peer.name] = Entry.of(status, 0.0).as_summary(clock.now())
         return found
 
     async def _send_asked(self, wanted: dict[str, float]) -> None:

@@ -3,6 +3,7 @@
 import asyncio
 import math
 
+from infida.network.reach import Reach
 from infida.node.node import Node
 from infida.node.peers.peer import Peer
 from infida.node.scheduling.timers import wait_for
@@ -29,6 +30,7 @@ class Fleet:
         self.watch = Watch(node.adverts.next_version)
         self.below, self.above = Below(node, self.watch, self._pass_on), Above(node)
         self._feeds: dict[Peer, Feed] = {}
+        self._reach = Reach(node.network)
 
     async def run(self, last_seen: LastSeenFile | None = None) -> None:
         try:
@@ -73,6 +75,13 @@ class Fleet:
         above, peer = self.above, self.node.upstream.peers.get(name)
         known = self.below.expected, self.below.entries, above.vouched, above.never_seen
         return any(name in names for names in known) or bool(peer and peer.watched)
+
+    def dials(self, caller: str, called: str) -> bool:
+        """Return whether the file lets one node call the other. Only then can they know of it."""
+        if self._reach.network is not self.node.network:
+            self._reach = Reach(self.node.network)
+        site_of = self.node.network.sites.site_of
+        return caller in site_of and site_of.get(called) in self._reach.above(site_of[caller])
 
     def _pass_on(self, names: list[str]) -> None:
         if names and self._feeds:

@@ -9,9 +9,10 @@ from typing import Annotated, NotRequired, TypeVar
 
 import orjson
 from annotated_types import Interval, MaxLen
-from pydantic import ConfigDict, TypeAdapter, with_config
+from pydantic import ConfigDict, Field, TypeAdapter, with_config
 from typing_extensions import TypedDict
 
+from infida.node.config.node_client import NONCE_PATTERN
 from infida.node.exchange.errors import RequestError
 from infida.placement.messages import Amount, Label
 
@@ -153,6 +154,13 @@ class AuditWork(TypedDict):
     device_seconds: Amount
 
 
+class SignedStatus(TypedDict):
+    nonce: str
+    text: str
+    """This is the status as JSON, so that the bytes that were signed stay the same."""
+    signature: str
+
+
 @with_config(_KEEP_UNKNOWN)
 class Status(TypedDict):
     """What a node says about itself. `OwnSummary.status` builds it, and other nodes check it.
@@ -182,6 +190,8 @@ class Status(TypedDict):
     trials: NotRequired[list[TrialRow]]
     audit_work: NotRequired[AuditWork]
     refused: NotRequired[dict[Label, str]]
+    signed: NotRequired[SignedStatus]
+    """Only a node that asks with a nonce gets this key."""
     reachable: NotRequired[bool]
     device: NotRequired[str]
     slot: NotRequired[int]
@@ -208,6 +218,8 @@ class Summaries:
     """These are the summaries of the sender and of nodes below it."""
     carried: dict[Label, Summary] = field(default_factory=dict)
     """These are the summaries that the last `Receipt` asked for."""
+    signed: Annotated[dict[Label, SignedStatus], MaxLen(64)] = field(default_factory=dict)
+    """These are the same, as their nodes signed them. With node keys, only these are believed."""
 
 
 @dataclass(frozen=True)
@@ -218,6 +230,8 @@ class Receipt:
     They are above the sender, and the receiver cannot ask them itself. Another region is an
     example.
     """
+    nonce: Annotated[str, Field(pattern=NONCE_PATTERN)] | None = None
+    """Those nodes sign their statuses together with this."""
 
 
 @dataclass(frozen=True)

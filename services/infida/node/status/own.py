@@ -1,5 +1,6 @@
 """Building this node's own status, which it shows in `/status` and sends up in summaries."""
 
+import math
 from functools import cache
 from importlib.metadata import version
 from typing import cast
@@ -26,11 +27,18 @@ class OwnSummary:
     def __init__(self, node: Node) -> None:
         self._node, self._work = node, Work(node)
         self._refusals: dict[str, tuple[float, str]] = {}
+        self._unproven: dict[str, tuple[float, str]] = {}
 
-    def note_refusal(self, name: str, reason: str) -> None:
+    def note_refusal(self, name: str, reason: str, is_proven: bool) -> None:
         """Record that this node has refused a caller that gave this name."""
         if name in self._node.network.nodes:
-            self._refusals[name] = clock.now(), reason[:200]
+            (self._refusals if is_proven else self._unproven)[name] = clock.now(), reason[:200]
+
+    def hint_for(self, name: str) -> str:
+        """Return what may explain a node's silence. Anyone can cause it, so it changes no state."""
+        when, reason = self._unproven.get(name, (-math.inf, ""))
+        is_recent = clock.now() < when + _REFUSED_SECONDS
+        return f"; {self._node.name} refuses a caller with its name, since {reason}" * is_recent
 
     def status(self) -> Status:
         node, now, work = self._node, clock.now(), self._work.rows()

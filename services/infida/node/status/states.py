@@ -28,9 +28,11 @@ def statuses(fleet: Fleet, names: Iterable[str]) -> dict[str, Row]:
     for name, entry in (entries | {node.name: own}).items():
         if entry and entry.status and entry.is_current(now):
             for other, why in entry.status.get("refused", {}).items():
-                refusals[other] = f"{name} refuses it, since {why}"
+                if fleet.dials(other, name):
+                    refusals[other] = f"{name} refuses it, since {why}"
             for hop in entry.status["upstream"]:
-                reached[hop["node"]].append(hop["up"])
+                if fleet.dials(name, hop["node"]):
+                    reached[hop["node"]].append(hop["up"])
     # A summary may still be valid when others already know that its node is gone.
     lost = {
         name: "no node below it can reach it"
@@ -56,6 +58,7 @@ def statuses(fleet: Fleet, names: Iterable[str]) -> dict[str, Row]:
         else:
             state = "never seen" if seen is None else "offline"
             problem = lost.get(name, "no summary has come" if seen is None else "it is silent")
+            problem += fleet.own.hint_for(name)
         last: Row = {**entry.status} if entry and entry.status else {}
         return {
             "reachable": False,

@@ -54,6 +54,7 @@ def draw_case(seed: int) -> Case:
     after = draw_edited(rng, before) if rng.random() < 0.6 else before
     if rng.random() < 0.25:
         before, after = _with_repository_budgets(rng, catalog, before, after)
+    before, after = map(files.draw_trust(Random(f"{seed} trust")), (before, after))
     network = as_network(before, catalog)
     changed = network if after == before else as_network(after, catalog)
     faults = [fault for _ in range(rng.randint(1, 3)) for fault in _draw_fault(rng, network)]

@@ -64,6 +64,13 @@ def draw_network(rng: Random) -> Keys:
     return network | {"tasks": tasks, "clients": clients}
 
 
+def draw_trust(rng: Random) -> Callable[[Keys], Keys]:
+    """Return a function that gives each version of a file the same operator and kind of proofs."""
+    operator = [client("operator") | {"operator": True}] * (rng.random() < 0.5)
+    proofs = {"accept_old_proofs": rng.random() < 0.5}
+    return lambda keys: keys | proofs | {"clients": keys["clients"] and keys["clients"] + operator}
+
+
 def draw_alpha(rng: Random) -> float:
     return rng.choice([0.5, 2, 10, 100])
 

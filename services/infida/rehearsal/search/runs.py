@@ -18,6 +18,7 @@ from infida.rehearsal.search.cases import CHANGED_FILE, FAULT_SECONDS, Case, dra
 from infida.rehearsal.search.checks import Checks, Ended, marked
 from infida.rehearsal.search.files import client_key
 from infida.rehearsal.search.reach import is_short_of_memory
+from infida.rehearsal.search.revocations import check_revocation
 from infida.rehearsal.timeline import Event
 from infida.rehearsal.world import Setup, World
 
@@ -36,7 +37,8 @@ _JPEG = b"\xff\xd8\xff\xe0"
 def search(seed: int, policy: str) -> tuple[Case, list[str], list[Event]]:
     """Return the seed's case, the rules that it broke, and its timeline."""
     case = draw_case(seed)
-    return case, *check_case(case, seed, policy)
+    broken, events = check_case(case, seed, policy)
+    return case, broken + check_revocation(case.network, seed, policy), events
 
 
 def check_case(case: Case, seed: int, policy: str) -> tuple[list[str], list[Event]]:
@@ -92,10 +94,7 @@ def run_case(
 
 def describe(case: Case, events: list[Event]) -> str:
     """Return the drawn network and all that happened, for whoever looks into a seed."""
-    before, after = (
-        network.spec.model_dump(mode="json", exclude_defaults=True)
-        for network in (case.network, case.changed)
-    )
+    before, after = (network.spec.as_keys() for network in (case.network, case.changed))
     lines = [yaml.safe_dump(before, sort_keys=False, default_flow_style=None)]
     if edited := {key: value for key, value in after.items() if value != before.get(key)}:
         lines.append(
