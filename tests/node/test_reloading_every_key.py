@@ -163,7 +163,7 @@ CHANGES = [
     ("network.clients.0.tasks", ["dogs"], lambda n: not client(n).may_use("cats")),
     ("network.clients.0.operator", True, lambda n: client(n).is_operator),
     ("network.accept_old_proofs", False, lambda n: not n.upstream.peers["shop"].http._allows_old),
-    ("network.clients.0.rps", 3, lambda n: client(n)._rps == 3),
+    ("network.clients.0.rps", 3, lambda n: client(n).rps == 3),
     (
         "network.clients.0.keys",
         [client_check(b"new")],

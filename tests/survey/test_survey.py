@@ -52,7 +52,7 @@ def folder(tmp_path_factory):
 def survey(folder, tmp_path, monkeypatch, capsys):
     def measured(variant, *arguments):
         # The choices must not depend on the speed of the machine.
-        inference_ms = {"small": 0.2, "large": 10}[variant.name]
+        inference_ms = {"small": 0.3, "large": 7}[variant.name]
         return replace(measure(variant, *arguments), inference_ms=inference_ms)
 
     measure = models.measure

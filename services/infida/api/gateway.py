@@ -9,7 +9,7 @@ response.
 import asyncio
 import math
 from collections.abc import Awaitable, Callable
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 from urllib.parse import unquote, urlsplit
 
@@ -205,7 +205,7 @@ class Gateway:
         try:
             caller = check(headers)
             query = caller.checked(parse_query(query_string, caller.is_peer))
-            head = _head(query, headers, caller.is_peer)
+            head = _shared(_head(query, headers, caller.is_peer))
         except RequestError:
             return None
         if caller.is_peer:
@@ -233,7 +233,7 @@ class FastRoute:
 
     __slots__ = (
         "_client", "_crowded", "_from_peer", "_gate", "_gateway", "_has_asked", "_last_refusal",
-        "head", "is_question",
+        "_limited", "head", "is_question",
     )  # fmt: skip
 
     def __init__(self, gateway: Gateway, head: Head, caller: Caller, ask: bytes | None) -> None:
@@ -244,6 +244,7 @@ class FastRoute:
         self.is_question, self._has_asked = ask == b"first", ask == b"done"
         self._gateway, self.head, self._from_peer = gateway, head, caller.is_peer
         self._client: Client | None = caller.client
+        self._limited = caller.client if caller.client and caller.client.rps else None
         door = gateway.node.door
         # A peer's request has already passed the door of its entry node.
         self._crowded = () if caller.is_peer else door.crowded
@@ -253,9 +254,9 @@ class FastRoute:
 
     def ask_door(self, size: float) -> Ticket | RequestError | None:
         """Check the client's rate, and then whether there is room for a body of this size."""
-        if self._client is not None:
+        if self._limited is not None:
             try:
-                self._client.take_turn()
+                self._limited.take_turn()
             except RequestError as error:
                 return error
         if not self._crowded:
@@ -267,8 +268,8 @@ class FastRoute:
         if isinstance(verdict := self.ask_door(math.inf), RequestError):
             return self.response(verdict, b"")
         self._gate.promise(verdict)
-        if self._client is not None:
-            self._client.return_turn()
+        if self._limited is not None:
+            self._limited.return_turn()
         return _HAS_ROOM
 
     def admit(self, ticket: Ticket | None) -> Request:
@@ -282,7 +283,7 @@ class FastRoute:
         """
         try:
             if request is None:
-                verdict = self.ask_door(len(body)) if self._crowded or self._client else None
+                verdict = self.ask_door(len(body)) if self._crowded or self._limited else None
                 if isinstance(verdict, RequestError):
                     done(verdict)
                     return None
@@ -299,11 +300,13 @@ class FastRoute:
 
     def response(self, outcome: Answer | Exception, more: bytes) -> bytes:
         """Return the response's bytes. `more` holds further header lines."""
-        if self._client is not None:
-            self._client.count(outcome)
         if isinstance(outcome, Answer):
+            if self._client is not None:
+                self._client.answered += 1
             body = outcome.to_json()
             return _OK % (len(body), more, body)
+        if self._client is not None:
+            self._client.count(outcome)
         if more or not isinstance(outcome, TurnedAway):
             return as_bytes(error_response(outcome), more)
         if self._last_refusal[0] is not outcome:
@@ -315,6 +318,12 @@ async def _send_with(headers: list[tuple[bytes, bytes]], send: Send, message: Me
     if message["type"] == "http.response.start":
         message["headers"] = [*message["headers"], *headers]
     await send(message)
+
+
+@lru_cache(maxsize=256)
+def _shared(head: Head) -> Head:
+    """Clients that ask the same get one object, which then stays in the processor's cache."""
+    return head
 
 
 def _head(query: Query, headers: Headers, from_peer: bool) -> Head:

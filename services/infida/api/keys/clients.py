@@ -23,17 +23,28 @@ _OUTCOMES = {403: "forbidden", 429: "limited"}
 class Client:
     """A client is one application. It keeps its rate and its counts when the file changes."""
 
-    __slots__ = ("_allowance", "_counted_at", "_rps", "is_operator", "name", "outcomes", "tasks")
+    __slots__ = (
+        "_allowance",
+        "_counted_at",
+        "answered",
+        "is_operator",
+        "name",
+        "outcomes",
+        "rps",
+        "tasks",
+    )
 
     def __init__(self, name: str) -> None:
         self.name, self.is_operator = name, False
         self.tasks: tuple[str, ...] | None = None
         """The client may use these tasks. None allows all tasks."""
-        self.outcomes: Counter[str] = Counter(ok=0)
-        self._rps, self._allowance, self._counted_at = 0.0, math.inf, 0.0
+        self.answered = 0
+        self.outcomes: Counter[str] = Counter()
+        """This counts the requests that got no answer."""
+        self.rps, self._allowance, self._counted_at = 0.0, math.inf, 0.0
 
     def configure(self, spec: ClientSpec) -> None:
-        self.tasks, self._rps, self.is_operator = spec.tasks, spec.rps or 0.0, spec.operator
+        self.tasks, self.rps, self.is_operator = spec.tasks, spec.rps or 0.0, spec.operator
 
     def may_use(self, task: str) -> bool:
         return self.tasks is None or task in self.tasks
@@ -66,7 +77,7 @@ class Client:
 
         The limit is a token bucket that holds one second's requests and one more.
         """
-        if rps := self._rps:
+        if rps := self.rps:
             now = clock.now()
             allowance = min(self._allowance + (now - self._counted_at) * rps, rps + 1)
             self._counted_at = now
@@ -83,8 +94,10 @@ class Client:
     def count(self, outcome: object) -> None:
         if isinstance(outcome, RequestError):
             self.outcomes[_OUTCOMES.get(outcome.status, outcome.outcome)] += 1
+        elif isinstance(outcome, Exception):
+            self.outcomes["failed"] += 1
         else:
-            self.outcomes["failed" if isinstance(outcome, Exception) else "ok"] += 1
+            self.answered += 1
 
 
 class ClientKeys(Collector):
@@ -120,6 +133,6 @@ class ClientKeys(Collector):
         meaning, labels = "Requests that entered here, by client.", ["node", "client", "outcome"]
         family = CounterMetricFamily("infida_client_requests", meaning, labels=labels)
         for client in self._clients.values():
-            for outcome, count in client.outcomes.items():
+            for outcome, count in {"ok": client.answered, **client.outcomes}.items():
                 family.add_metric([self._node, client.name, outcome], count)
         yield family

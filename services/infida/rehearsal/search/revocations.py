@@ -26,7 +26,7 @@ APPLIED_SECONDS = 10.0
 _STOLEN = "stolen"
 _IMAGE = b"\xff\xd8\xff\xe0 must stay"
 _BURST = 4
-_REFUSED_EDITS = ("nothing", "threads", "compute", "model")
+_REFUSED_EDITS = ("nothing", "edge threads", "server threads", "compute", "model")
 
 
 @dataclass(frozen=True)
@@ -91,8 +91,10 @@ def draw_revocation(network: Network, seed: int) -> Revocation:
 
 
 def _with_refused(edit: str, keys: Keys, network: Network) -> Network:
-    if edit == "threads":
-        keys = keys | {"nodes": [node | {"threads": 7} for node in keys["nodes"]]}
+    if edit.endswith("threads"):
+        device = edit.partition(" ")[0]
+        nodes = [n | {"threads": 7} if n["device"] == device else n for n in keys["nodes"]]
+        keys = keys | {"nodes": nodes}
     elif edit == "compute":
         keys = keys | {"compute": "shared" if keys.get("compute") else "per-model"}
     changed = as_network(keys, network.catalog)
