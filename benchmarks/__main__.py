@@ -27,6 +27,7 @@ NAMES = (
     "rehearsal",
     "mechanisms",
     "skipping",
+    "counting",
     "cameras",
     "tiles",
     "built_in",

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import json
+import os
 import re
 import shutil
 import subprocess
@@ -33,6 +34,17 @@ function request()
   return requests[n]
 end
 """
+
+
+def own_environment(name, *packages):
+    """The Python of an environment that has another project's packages."""
+    folder, uv = ROOT / "benchmarks/.peers" / name, Path(sys.executable).with_name("uv")
+    for command in (
+        ["venv", "--allow-existing", "--python", sys.executable, folder],
+        ["pip", "install", "--python", folder, *packages],
+    ):
+        subprocess.run([uv, "-q", *command], check=True, env=os.environ | {"UV_SYSTEM_CERTS": "1"})
+    return folder / "bin" / "python"
 
 
 def camera_image(name):

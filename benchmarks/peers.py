@@ -20,7 +20,15 @@ import httpx
 import numpy as np
 import onnxruntime
 
-from benchmarks.driving import camera_image, idle_model_node, in_turn, ratio, real_node, saturate
+from benchmarks.driving import (
+    camera_image,
+    idle_model_node,
+    in_turn,
+    own_environment,
+    ratio,
+    real_node,
+    saturate,
+)
 from benchmarks.peer_servers.detector import open_engine
 from infida_models.runtime.devices import usable_cores
 from infida_models.storage.store import ModelStore
@@ -61,14 +69,8 @@ ENGINE_NEEDS = [
 
 def interpreter(peer):
     """Each peer has an environment of its own, since their pins conflict."""
-    folder, uv = HERE / ".peers" / peer, Path(sys.executable).with_name("uv")
     packages = [*PEERS[peer][0].split(), f"onnxruntime=={onnxruntime.__version__}", *ENGINE_NEEDS]
-    for command in (
-        ["venv", "--allow-existing", "--python", sys.executable, folder],
-        ["pip", "install", "--python", folder, *packages],
-    ):
-        subprocess.run([uv, "-q", *command], check=True, env=os.environ | {"UV_SYSTEM_CERTS": "1"})
-    return folder / "bin" / "python"
+    return own_environment(peer, *packages)
 
 
 @contextlib.contextmanager

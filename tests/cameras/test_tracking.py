@@ -221,3 +221,58 @@ def test_tracks_hold_when_another_model_answers_every_few_frames(seed):
     assert story(shaken(frames, 5, seed)) == [
         *("appeared 1", "crossed right", "entered till", "exited till", "left 1")
     ]
+
+
+def row_of_cars(count, lengths_a_frame, gap, start=0.0, is_cut=False, shake=0):
+    """Cars of 100×50 that drive to the right, `gap` lengths from one front to the next."""
+
+    def car(x):
+        box = (max(x, 0), 300, min(x + 100, 1000), 350)
+        return [Detection("car", 0.9, box)] * (box[2] - box[0] >= (30 if is_cut else 100))
+
+    frames = int((12 + count * gap) / lengths_a_frame) + 2
+    fronts = (100 * (start + n * lengths_a_frame - 2) for n in range(frames))
+    rows = [[c for k in range(count) for c in car(round(x - 100 * gap * k))] for x in fronts]
+    return shaken(rows, shake) + [[]] * 12
+
+
+@pytest.mark.parametrize("is_cut", [False, True])
+@pytest.mark.parametrize("gap", [1.2, 1.5, 2, 2.5, 3.5])
+@pytest.mark.parametrize("lengths_a_frame", [0.5, 1, 1.5, 2])
+def test_each_of_ten_like_cars_in_a_row_crosses_once(lengths_a_frame, gap, is_cut):
+    for start in 0, 0.35, 0.7, 1.1:
+        told = story(row_of_cars(10, lengths_a_frame, gap, start, is_cut, shake=2))
+        assert [each for each in told if "crossed" in each] == ["crossed right"] * 10, start
+
+
+def test_two_false_boxes_far_apart_are_no_fast_object():
+    assert events_of([[thing(0)], [thing(190)], [], [], []]) == []
+
+
+@pytest.mark.parametrize("low_by", [8, 40, 90])
+@pytest.mark.parametrize("number", [0, 10, 19])
+def test_one_bad_box_enters_no_zone(low_by, number):
+    frames = [[person(x)] for x in range(100, 500, 20)]
+    frames[number] = [person(100 + 20 * number, 500 + low_by)]
+    below = Layout({"drive": ((0, 0.84), (1, 0.84), (1, 1), (0, 1))})
+    assert story(frames, below) == ["appeared 1", "left 1"]
+
+
+def test_one_bad_box_crosses_no_line_and_exits_no_zone():
+    frames = [[person(420)]] * 20
+    frames[10] = [person(560)]
+    layout = Layout({"a": ((0, 0), (0.47, 0), (0.47, 1), (0, 1))}, SHOP.lines)
+    assert story(frames, layout) == ["appeared 1", "entered a", "exited a", "left 1"]
+
+
+def test_a_fast_car_enters_a_zone_in_which_it_is_seen_only_once():
+    narrow = Layout({"gate": ((0.42, 0), (0.48, 0), (0.48, 1), (0.42, 1))})
+    assert story(row_of_cars(1, 2, 1), narrow)[1:3] == ["entered gate", "exited gate"]
+
+
+def test_an_events_score_and_label_come_from_boxes_that_the_user_sees():
+    frames = [[thing(0, "dog", 0.5)], [thing(0, "dog", 0.33)], *[[thing(0, "cat", 0.35)]] * 10]
+    events = [event for _, event in run([*frames, *[[]] * 12])]
+    assert [(e.event_type, e.label, e.score) for e in events] == [
+        *(("appeared", "dog", 0.5), ("left", "dog", 0.5))
+    ]

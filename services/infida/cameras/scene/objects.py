@@ -4,10 +4,12 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
+from infida.cameras.scene import boxes
 from infida.cameras.scene.events import Event
 from infida.cameras.scene.routes import Route
 from infida.cameras.scene.shapes import Layout, directions
-from infida.cameras.scene.tracking import Track, Tracker
+from infida.cameras.scene.track import Track
+from infida.cameras.scene.tracking import Tracker
 from infida_models.vision.results import Detection
 
 
@@ -69,7 +71,8 @@ class Objects:
             self._tracker.rescale(size[0] / self._size[0], size[1] / self._size[1])
         self._size = size
         known = {track for track in self.tracks if track.id is not None}
-        events = self._leave(self._tracker.update(detections, time_s, may_be_hidden))
+        view = boxes.scaled(self.layout.crop, *size)
+        events = self._leave(self._tracker.update(detections, time_s, view, may_be_hidden))
         for track in self.tracks:
             route = self._routes.setdefault(track, Route(track))
             if not track.misses:

@@ -8,7 +8,7 @@ from infida.cameras.scene.events import Event
 from infida.cameras.scene.hiding import Look
 from infida.cameras.scene.objects import Objects
 from infida.cameras.scene.shapes import Layout, feet_of
-from infida.cameras.scene.tracking import Track
+from infida.cameras.scene.track import Track
 from infida_models.vision.decoding import Pixels
 from infida_models.vision.framing import Size
 from infida_models.vision.results import Detection

@@ -38,7 +38,11 @@ class Layout:
 
 def feet_of(box: Box, size: tuple[int, int]) -> Point:
     """Return the middle of the box's lower edge, in shares of the frame. `box` is in pixels."""
-    x, y = (box[0] + box[2]) / 2 / size[0], box[3] / size[1]
+    return within_frame(((box[0] + box[2]) / 2 / size[0], box[3] / size[1]))
+
+
+def within_frame(point: Point) -> Point:
+    x, y = point
     return min(max(x, _INSET), 1 - _INSET), min(max(y, _INSET), 1 - _INSET)
 
 
@@ -49,6 +53,14 @@ def contains(polygon: Polygon, point: Point) -> bool:
         for (x1, y1), (x2, y2) in edges(polygon)
     )
     return edges_to_the_right % 2 == 1
+
+
+def touches(polygon: Polygon, way: Line) -> bool:
+    return contains(polygon, way[1]) or any(_cross(way, edge) for edge in edges(polygon))
+
+
+def margins_between(first: Point, second: Point, unit: Point) -> float:
+    return math.hypot((first[0] - second[0]) / unit[0], (first[1] - second[1]) / unit[1])
 
 
 def edges(polygon: Polygon) -> Iterator[Line]:
@@ -87,10 +99,12 @@ def directions(line: Line) -> dict[bool, Direction]:
 
 
 def crosses_itself(polygon: Polygon) -> bool:
-    return any(
-        _turn(a, b, c) * _turn(a, b, d) < 0 and _turn(c, d, a) * _turn(c, d, b) < 0
-        for (a, b), (c, d) in combinations(edges(polygon), 2)
-    )
+    return any(_cross(*pair) for pair in combinations(edges(polygon), 2))
+
+
+def _cross(first: Line, second: Line) -> bool:
+    (a, b), (c, d) = first, second
+    return _turn(a, b, c) * _turn(a, b, d) < 0 and _turn(c, d, a) * _turn(c, d, b) < 0
 
 
 def area(polygon: Polygon) -> float:
