@@ -1,6 +1,7 @@
 """Real parts around a watcher: videos, an RTSP server, a web camera, mosquitto, the command."""
 
 import contextlib
+import getpass
 import http.server
 import io
 import json
@@ -14,6 +15,7 @@ import ssl
 import subprocess
 import sys
 import threading
+import time
 from fractions import Fraction
 from itertools import islice
 from pathlib import Path
@@ -76,14 +78,19 @@ def rtsp_server(port, video, *login, kind="plain"):
     return serving(port, SYSTEM_PYTHON, script, port, video, kind, *login)
 
 
-def mosquitto(port):
+def mosquitto(port, folder=None, *settings):
+    """`settings` are lines of its configuration, which is written into `folder`."""
     if not (program := shutil.which("mosquitto", path=f"{os.environ['PATH']}:/usr/sbin")):
         pytest.skip("mosquitto is not installed")
-    return serving(port, program, "-p", port)
+    if folder is None:
+        return serving(port, program, "-p", port)
+    lines = f"user {getpass.getuser()}", "allow_anonymous true", f"listener {port} 127.0.0.1"
+    (file := folder / "mosquitto.conf").write_text("\n".join([*lines, *settings, ""]))
+    return serving(port, program, "-c", file)
 
 
 @contextlib.contextmanager
-def subscribed(port):
+def subscribed(port, keepalive=60):
     """Every message of the broker, as a list of topics and texts that grows."""
     messages, ready = [], threading.Event()
     client = paho.Client(paho.CallbackAPIVersion.VERSION2)
@@ -92,7 +99,7 @@ def subscribed(port):
     client.on_message = lambda _c, _d, got: messages.append(
         (got.topic, got.payload.decode("latin-1"))
     )
-    client.connect("127.0.0.1", port)
+    client.connect("127.0.0.1", port, keepalive)
     client.loop_start()
     try:
         assert ready.wait(30)
@@ -155,8 +162,9 @@ class Relay(socketserver.ThreadingTCPServer):
 class Hook(http.server.HTTPServer):
     """A webhook's receiver. `status(event)` is its answer, and `taken` has what got a 200."""
 
-    def __init__(self, port, status=lambda event: 200):
+    def __init__(self, port, status=lambda event: 200, headers=()):
         self.taken, self.requests = taken, requests = [], []
+        self.times = times = []
 
         class Handler(http.server.BaseHTTPRequestHandler):
             def log_message(self, *_):
@@ -165,9 +173,12 @@ class Hook(http.server.HTTPServer):
             def do_POST(self):
                 body = self.rfile.read(int(self.headers["content-length"]))
                 requests.append((self.headers, body))
+                times.append(time.monotonic())
                 if (answer := status(event := json.loads(body))) == 200:
                     taken.append(event)
-                self.send_response(answer)
+                self.send_response_only(answer)
+                for header in headers:
+                    self.send_header(*header)
                 self.end_headers()
 
         super().__init__(("127.0.0.1", port), Handler)

@@ -3,13 +3,14 @@
 import contextlib
 import hmac
 import json
+import re
 import sqlite3
 import threading
 
 import pytest
 
-from infida.cameras.delivery.outbox import Outbox
-from infida.cameras.delivery.store import EventStore, Message
+from infida.cameras.delivery.outbox import NotDelivered, Outbox
+from infida.cameras.delivery.store import NEWS_TOPIC, EventStore, Message
 from infida.cameras.delivery.webhook import Webhook
 from infida_base.errors import InputError
 from tests.cameras.blocks import FLOOR, picture
@@ -99,6 +100,89 @@ def test_only_an_event_that_is_itself_refused_is_given_up(tmp_path, capsys):
         outbox.finish(30, threading.Event())
     assert [event["n"] for event in hook.taken] == [1, 3]
     assert ', so this is dropped: {"n": 2' in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("status", "headers", "seconds"),
+    [
+        (429, {"retry-after": "30"}, 30),
+        (503, {"retry-after": "99999"}, 3600),
+        (
+            429,
+            {"retry-after": "Sun, 06 Nov 1994 08:50:07 GMT", "date": "Sun Nov  6 08:49:37 1994"},
+            30,
+        ),
+        (429, {"retry-after": "soon"}, None),
+        (410, {}, 3600),
+    ],
+)
+def test_a_webhook_gets_the_pause_that_it_asks_for(status, headers, seconds):
+    with (
+        Hook(port := free_base_port(), lambda _: status, headers.items()),
+        pytest.raises(NotDelivered) as failure,
+    ):
+        Webhook(f"http://127.0.0.1:{port}").send(numbered(1)[0])
+    assert failure.value.pause_seconds == seconds
+
+
+def test_the_pause_is_kept_also_when_the_watcher_ends(tmp_path):
+    answers = iter([429])
+    with Hook(
+        port := free_base_port(), lambda _: next(answers, 200), [("retry-after", "1")]
+    ) as hook:
+        (outbox := outbox_to(port, tmp_path / "a.sqlite")).add(numbered(1))
+        outbox.finish(30, threading.Event())
+    assert len(hook.taken) == 1 and hook.times[1] - hook.times[0] >= 1
+
+
+@pytest.mark.parametrize("failure", [500, 400, 404])
+def test_a_program_that_fails_on_a_cameras_news_still_gets_the_other_events(
+    tmp_path, capsys, monkeypatch, failure
+):
+    monkeypatch.setattr("infida.cameras.delivery.outbox._LONGEST_PAUSE_SECONDS", 0.3)
+    with Hook(port := free_base_port(), lambda event: 200 if "n" in event else failure) as hook:
+        outbox = outbox_to(port, tmp_path / "a.sqlite")
+        outbox.add([Message(NEWS_TOPIC, '{"event_type": "camera_lost"}'), *numbered(1, 2)])
+        outbox.finish(30, threading.Event())
+    assert [event["n"] for event in hook.taken] == [1, 2]
+    assert 'so this is dropped: {"event_type": "camera_lost"}' in capsys.readouterr().err
+
+
+def test_news_waits_for_a_webhook_that_takes_nothing(tmp_path):
+    with Hook(port := free_base_port(), lambda event: 500) as hook:
+        outbox = outbox_to(port, tmp_path / "a.sqlite")
+        outbox.add([Message(NEWS_TOPIC, "{}"), *numbered(1)])
+        until(lambda: any(b'"n"' in body for _, body in hook.requests))
+        outbox.finish(0, threading.Event())
+    assert EventStore(tmp_path / "a.sqlite", 9).counts() == (2, 0)
+
+
+@slow
+def test_events_follow_a_corrected_address_and_never_go_to_another_watchers(blocks, tmp_path):
+    def run(file, hook, *flags):
+        receivers = f"--webhook=http://127.0.0.1:{hook}", f"--mqtt=127.0.0.1:{hook + 1}/at-{hook}"
+        with Command(tmp_path, "watch", file, "--json", blocks.flag, *receivers, *flags) as watch:
+            assert watch.process.wait(60) == 0
+            return [event["event_id"] for event in watch.events()], watch.errors()
+
+    def arrived():
+        published = [json.loads(t) for topic, t in messages if topic == f"at-{port}/door/events"]
+        assert published == hook.taken
+        return [event["event_id"] for event in hook.taken]
+
+    port, files = free_base_port(), []
+    for shop in tmp_path / "a", tmp_path / "b":
+        shop.mkdir()
+        files.append(cameras_file(shop, map(picture, WALK), **SHAPES))
+    # Both watchers have a camera of one name, and the same wrong address.
+    (own, _), (others, _) = (run(file, port + 2) for file in files)
+    with Hook(port) as hook, mosquitto(port + 1), subscribed(port + 1) as messages:
+        new, errors = run(files[0], port)
+        until(lambda: len(own) == 6 and arrived() == own + new)
+        flags = re.findall(r"add (--take-events) (\S+)", errors)
+        assert len(flags) == 2
+        last, _ = run(files[0], port, *flags[0], *flags[1])
+        until(lambda: arrived() == own + new + others + last)
 
 
 @pytest.mark.parametrize("url", ["host/hunter2", "ftp://me:hunter2@host", "http://", "http://h:x"])

@@ -1,6 +1,7 @@
 """A watcher that runs for long: its file changes, its broker fails, a camera is switched off."""
 
 import contextlib
+import itertools
 import json
 
 import jinja2
@@ -10,6 +11,7 @@ import yaml
 from tests.cameras.blocks import FLOOR, picture
 from tests.cameras.parts import (
     Command,
+    Hook,
     Relay,
     WebCamera,
     mosquitto,
@@ -159,7 +161,7 @@ def test_a_changed_file_is_taken_up_and_leaves_other_cameras_alone(shop):
         "entered desk",
     ]
     assert story(watch.events("gate")) == ["appeared", "left"]
-    assert shop.latest("gate/availability") == "offline"
+    until(lambda: shop.latest("gate/availability") == "")
 
     shop.write(back={"fps": 2}, door={}, yard={})
     until(lambda: shop.camera.asked.count("/stream?back") == 2 and shop.camera.streaming == 3)
@@ -176,3 +178,80 @@ def test_a_zone_that_was_removed_between_two_runs_leaves_home_assistant(shop):
     shop.start()
     until(lambda: not shop.entity("zone_till_objects") and not shop.latest("door/zones/till"))
     assert shop.shown("line_middle_left") == "0"
+
+
+@pytest.mark.parametrize("is_between_runs", [False, True])
+def test_a_removed_camera_leaves_nothing_at_the_broker(shop, tmp_path, is_between_runs):
+    def retained(camera):
+        return {topic for topic, text in dict(shop.messages).items() if camera in topic and text}
+
+    shop.camera.show(picture(560))
+    shop.write(door=SHAPES, gate=SHAPES)
+    watch = shop.start("--snapshots", tmp_path / "shots")
+    until(lambda: shop.latest("gate/snapshot") and shop.latest("door/snapshot"))
+    publish(shop.port, "infida/gate/enabled/set", "OFF")
+    until(lambda: shop.latest("gate/enabled") == "OFF" and len(retained("gate")) > 15)
+    if is_between_runs:
+        assert watch.stop() == 0
+    shop.write(door=SHAPES)
+    if is_between_runs:
+        shop.start()
+    until(lambda: retained("gate") == {"infida/gate/events", "infida/gate/enabled/set"})
+    until(lambda: not [*tmp_path.glob("home/events/*.off")])
+    with subscribed(shop.port) as messages:
+        until(lambda: dict(messages).get("infida/door/availability") == "online")
+        assert not any("gate" in topic for topic, _ in messages)
+
+
+def test_a_watcher_that_is_killed_still_ends_every_visit(shop):
+    def published():
+        return [json.loads(text) for topic, text in shop.messages if topic.endswith("/events")]
+
+    shop.camera.show(picture(560))
+    watch = shop.start()
+    until(lambda: watch.wait_for(1)[-1]["time_s"] > 5)
+    watch.process.kill()
+    watch.process.wait()
+    seen_s = watch.lines()[-1]["time_s"]
+    shop.camera.show(FLOOR)
+    shop.start()
+    until(lambda: story(published()) == ["appeared", "entered till", "exited till"])
+    exited = published()[2]
+    assert exited["interrupted"] and 1 < exited["duration_s"] <= seen_s
+
+
+@pytest.mark.parametrize("fault", ["lost", "frozen"])
+def test_a_blind_camera_empties_its_zones_and_every_receiver_hears_of_it(shop, fault):
+    def news():
+        return [json.loads(text) for topic, text in shop.messages if topic.endswith("door/camera")]
+
+    def stir():
+        shop.camera.show(picture(next(places)))
+        return True
+
+    places = itertools.cycle(range(560, 566))
+    shop.write(door=SHAPES | {"frozen_seconds": 3 if fault == "frozen" else 1000})
+    with Hook(port := free_base_port()) as hook:
+        watch = shop.start(f"--webhook=http://127.0.0.1:{port}")
+        until(lambda: stir() and shop.shown("zone_till_objects") == "1")
+        seen_s = watch.lines()[-1]["time_s"]
+        shop.camera.stalled = fault == "lost"
+        until(lambda: len(hook.taken) == 5 and news(), 60)
+        until(lambda: shop.shown("objects") == "0")
+        assert shop.shown("zone_till_objects") == "0" and hook.taken[2]["duration_s"] < seen_s + 2
+        until(lambda: shop.latest("door/availability") == "offline")
+        # The return must be told also by a watcher that did not see the loss.
+        assert watch.stop() == 0
+        shop.camera.stalled = False
+        shop.write(door=SHAPES)
+        shop.start(f"--webhook=http://127.0.0.1:{port}")
+        until(lambda: len(hook.taken) == 8 and len(news()) == 2)
+    visit = ["appeared", "entered till"]
+    told = [f"camera_{fault}", "camera_back"]
+    ends = ["left", told[0]] if fault == "frozen" else [told[0], "left"]
+    assert story(hook.taken) == [*visit, "exited till", *ends, told[1], *visit]
+    assert news() == [event for event in hook.taken if event["event_type"] in told]
+    assert {*told} <= {*shop.entity("camera")["event_types"]}
+    old_types = shop.entity("object")["event_types"]
+    texts = (text for topic, text in shop.messages if topic.endswith("/events"))
+    assert all(json.loads(text)["event_type"] in old_types for text in texts)

@@ -116,7 +116,7 @@ def test_a_crop_finds_what_is_too_small_in_the_whole_frame_and_watches_nothing_e
         watched(cameras_file(tmp_path, images, zones=zones), blocks.flag)[1]
     )
     lines, events = watched(cameras_file(tmp_path, images, zones=zones, crop=True), blocks.flag)
-    assert story(events) == ["appeared", "entered gate"]
+    assert story(events) == ["appeared", "entered gate", "exited gate"]
     assert events[0]["box"] == pytest.approx([1502, 500, 1508, 530], abs=3)
     assert sum(line["inferred"] for line in lines) == 3
 

@@ -58,6 +58,11 @@ def split_login(url: str) -> tuple[str, tuple[str, str] | None, str]:
     return scheme.lower(), (unquote(user), unquote(password)), rest
 
 
+def without_login(url: str) -> str:
+    scheme, _, rest = split_login(url)
+    return f"{scheme}://{rest}"
+
+
 def escaped(url: str) -> str:
     """Return the URL as FFmpeg needs it, with special characters in the login escaped."""
     scheme, login, rest = split_login(url)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from infida.cameras.addresses import is_url, without_login
 from infida.cameras.source import Source
 from infida.cameras.sources import is_cameras_file, read_sources
 
@@ -15,6 +16,18 @@ class SourceList:
         self._task = task
         self._fps = fps
         self._read = self._seen = self._contents()
+
+    @property
+    def identity(self) -> str:
+        """Return a text that is the same whenever this watcher is started again."""
+        places = (
+            without_login(a) if is_url(a) else str(Path(a).absolute()) for a in self._arguments
+        )
+        return "\n".join(sorted(places))
+
+    @property
+    def has_cameras_file(self) -> bool:
+        return any(map(is_cameras_file, self._arguments))
 
     def read(self) -> list[Source]:
         """Return the current sources. Raise InputError if an argument or a file is not valid."""

@@ -1,10 +1,11 @@
 """What a watched source reports, and the interface of the outputs that receive the reports."""
 
 import uuid
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
-from datetime import datetime
+from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from infida.cameras.detector import Task
 from infida.cameras.scene.events import Event
@@ -12,6 +13,30 @@ from infida.cameras.scene.objects import Counts
 from infida.cameras.scene.shapes import Layout
 from infida.cameras.video.frames import Frame
 from infida.client import Result
+
+NewsType = Literal["camera_lost", "camera_frozen", "camera_back"]
+
+
+def _new_id() -> str:
+    return str(uuid.uuid4())
+
+
+def _as_text(time: datetime) -> str:
+    return time.isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
+@dataclass(frozen=True)
+class News:
+    """An event of the camera itself."""
+
+    event_type: NewsType
+    source: str
+    problem: str | None = None
+    event_id: str = field(default_factory=_new_id)
+    time: str = field(default_factory=lambda: _as_text(datetime.now(UTC)))
+
+    def as_json(self) -> dict[str, Any]:
+        return {key: value for key, value in asdict(self).items() if value is not None}
 
 
 @dataclass(frozen=True)
@@ -26,11 +51,11 @@ class ReportedEvent:
     event: Event
     time: datetime
     """The time of the event, in UTC."""
-    event_id: str = field(default_factory=lambda: str(uuid.uuid4()))
+    event_id: str = field(default_factory=_new_id)
     snapshot: Snapshot | None = None
 
     def as_json(self) -> dict[str, Any]:
-        time = self.time.isoformat(timespec="milliseconds").replace("+00:00", "Z")
+        time = _as_text(self.time)
         path = self.snapshot and self.snapshot.path
         keys = {"event_id": self.event_id, "time": time, "snapshot": path and path.name}
         return {k: v for k, v in (asdict(self.event) | keys).items() if v is not None}
@@ -50,6 +75,8 @@ class Report:
     counts: Counts
     latency_ms: float
     """The time from receiving the frame to making this report."""
+    owed: Sequence[Event] = ()
+    """These events would end every stay in a zone, if no further frame came."""
 
     def as_json(self) -> dict[str, Any]:
         result = self.result
@@ -72,8 +99,14 @@ class Report:
 
     def messages(self) -> list[dict[str, Any]]:
         """Return the report's events in the form that a broker or a webhook gets."""
+        return self._with_origin(self.events)
+
+    def owed_messages(self) -> list[dict[str, Any]]:
+        return self._with_origin([ReportedEvent(event, datetime.now(UTC)) for event in self.owed])
+
+    def _with_origin(self, events: list[ReportedEvent]) -> list[dict[str, Any]]:
         origin = {"source": self.source, "time_s": round(self.frame.time_s, 3)}
-        return [event.as_json() | origin for event in self.events]
+        return [event.as_json() | origin for event in events]
 
 
 class Output:
@@ -87,6 +120,9 @@ class Output:
 
     def failing(self, problem: str) -> None:
         """The source or the node does not work, and will be tried again."""
+
+    def news(self, news: News) -> None:
+        """The camera has been blind for some seconds, or sees again."""
 
     def switched_off(self) -> None:
         """The source is closed until it is switched on."""

@@ -9,6 +9,8 @@ from infida.cameras.addresses import escaped, is_url
 from infida.cameras.scene.shapes import Layout
 from infida_base.errors import InputError
 
+FROZEN_SECONDS = 120.0
+"""This is longer than the time between two key frames of a camera that saves bytes."""
 _RECORDING_SUFFIXES = (".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".wmv", ".mpg")
 
 
@@ -25,6 +27,9 @@ class Source:
     """The upright picture's width divided by its height. It overrides what the video states."""
     certificate: Literal["verify", "any"] | Path | None = None
     tiles: bool | None = None
+    rotate: int = 0
+    """The picture is turned clockwise by so many degrees."""
+    frozen_seconds: float = FROZEN_SECONDS
 
     @property
     def is_device(self) -> bool:

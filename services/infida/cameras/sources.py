@@ -15,7 +15,7 @@ from pydantic import AfterValidator, BeforeValidator, Field
 from infida.cameras.addresses import is_url, public_name, without_secrets
 from infida.cameras.scene import shapes
 from infida.cameras.scene.shapes import Box, Layout, Line, Point, Polygon
-from infida.cameras.source import Source, address_of
+from infida.cameras.source import FROZEN_SECONDS, Source, address_of
 from infida_base.document import Document, Location, Name, Section, added_key
 from infida_base.errors import InputError
 
@@ -90,6 +90,12 @@ def _ratio(written: Any) -> float:
     raise ValueError("should be the picture's width to its height, such as 16:9")
 
 
+def _degrees(written: Any) -> int:
+    if (degrees := str(written).strip().removesuffix(".0")) not in ("0", "90", "180", "270"):
+        raise ValueError("should be 90, 180 or 270, in degrees clockwise")
+    return int(degrees)
+
+
 _Points = Annotated[tuple[Annotated[Point, BeforeValidator(_point)], ...], BeforeValidator(_points)]
 _Polygon = Annotated[_Points, AfterValidator(_polygon)]
 _Text = Annotated[str, Field(min_length=1, pattern=r"^[^\x00-\x1f]+$")]
@@ -109,6 +115,8 @@ class _Camera(Section):
     aspect_ratio: Annotated[float, BeforeValidator(_ratio)] | None = added_key(None)
     certificate: _Text | None = added_key(None)
     tiles: bool | None = added_key(None)
+    rotate: Annotated[int, BeforeValidator(_degrees)] = added_key(0)
+    frozen_seconds: Annotated[float, Field(ge=1, le=1e9)] = added_key(FROZEN_SECONDS)
 
 
 class _CamerasFile(Section):
@@ -171,6 +179,8 @@ def _read_file(path: Path, task: str | None, fps: float) -> list[Source]:
             camera.aspect_ratio,
             _certificate(camera.certificate, document, at),
             camera.tiles,
+            camera.rotate,
+            camera.frozen_seconds,
         )
         sources.append(source)
     return sources

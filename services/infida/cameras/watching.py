@@ -37,7 +37,13 @@ class _Watcher(threading.Thread):
         self.controls = Controls(source)
         self._outputs = [self.status, Problems(source.name)]
         self._outputs += destinations.outputs_for(self.controls)
-        self._camera = Camera(self.controls, settings, self._outputs, destinations.snapshots)
+        self._camera = Camera(
+            self.controls,
+            settings,
+            self._outputs,
+            destinations.snapshots,
+            destinations.lost_mark(source.name),
+        )
         self._closing = threading.Lock()
 
     def run(self) -> None:
@@ -77,6 +83,7 @@ class _Watchers:
         for watcher in removed:
             watcher.controls.remove()
         _wait_for(removed)
+        self._destinations.forget_all_but(sources)
         for source in sources:
             known = self.by_name.get(source.name)
             if known and known.controls.orders.source == source:
@@ -116,7 +123,7 @@ def watch(source_list: SourceList, settings: Settings, flags: Flags) -> bool:
     """
     sources = source_list.read()
     stop = threading.Event()
-    destinations = Destinations(flags, stop)
+    destinations = Destinations(flags, source_list.identity, source_list.has_cameras_file, stop)
     destinations.admit(sources)
     _check_node(settings.url, sources, may_be_away=not all(each.is_file for each in sources))
     keep_heaps_small()

@@ -49,6 +49,14 @@ def watch(
             help="Publish events and counts, as in mqtt://user:password@host.",
         ),
     ] = None,
+    mqtt_cert: Annotated[
+        Path | None,
+        typer.Option(envvar="INFIDA_MQTT_CERT", help="Show the broker this PEM certificate."),
+    ] = None,
+    mqtt_key: Annotated[
+        Path | None,
+        typer.Option(envvar="INFIDA_MQTT_KEY", help="Its key, if that is in a file of its own."),
+    ] = None,
     webhook: Annotated[
         str | None,
         typer.Option(
@@ -60,6 +68,10 @@ def watch(
     keep_events: Annotated[
         int, number("How many events may wait on disk for each receiver.", 1, 1e8)
     ] = 100_000,
+    take_events: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="STORE", help="Also send all events that wait for another address."),
+    ] = None,
     tiles: options.Tiles = None,
 ) -> None:
     """Watch videos and cameras, and report who comes, stays in a zone, or crosses a line."""
@@ -75,7 +87,18 @@ def watch(
     if still:
         worked = save_stills(source_list.read(), still)
     else:
-        flags = Flags(as_json, draw, snapshots, snapshots_mb, mqtt, webhook, keep_events)
+        flags = Flags(
+            as_json,
+            draw,
+            snapshots,
+            snapshots_mb,
+            mqtt,
+            webhook,
+            keep_events,
+            mqtt_cert,
+            mqtt_key,
+            take_events or (),
+        )
         worked = watching.watch(source_list, Settings(url, min_score, every_frame, tiles), flags)
     if not worked:
         raise typer.Exit(2)

@@ -98,13 +98,22 @@ def read(
     if not source.is_file:
         return Footage([each.image for each in spread(stretch.frames, frames)], None, stretch)
     path, scaler = Path(source.address), Scaler()
-    # Labels are for whole frames.
-    if labels_of(path) and source.layout.crop == WHOLE_FRAME:
+    # Labels are for whole frames, as the video shows them.
+    if labels_of(path) and source.layout.crop == WHOLE_FRAME and not source.rotate:
         with _without_bad_labels():
             samples = read_dataset(path, variants, most_frames=frames)
             return Footage([sample.image.read_bytes() for sample in samples], samples, stretch)
     picked = (
-        Frame(each.picture, each.number, 0.0, 0.0, False, each.pixel_ratio, source.aspect_ratio)
+        Frame(
+            each.picture,
+            each.number,
+            0.0,
+            0.0,
+            False,
+            each.pixel_ratio,
+            source.aspect_ratio,
+            rotate=source.rotate,
+        )
         for each in evenly_spaced(path, frames)
     )
     return Footage([_image(scaler, each, source, variants) for each in picked], None, stretch)

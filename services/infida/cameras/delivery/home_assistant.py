@@ -7,10 +7,16 @@ from importlib.metadata import version
 from typing import Any, get_args
 
 from infida.cameras.addresses import slug, slugs
+from infida.cameras.delivery.store import NEWS_TOPIC
+from infida.cameras.reports import NewsType
 from infida.cameras.scene.events import EventType
 from infida.cameras.scene.objects import Counts
 
 _PREFIX = "homeassistant"
+STATUS_TOPIC = f"{_PREFIX}/status"
+"""Home Assistant says `online` here when it has connected, and `offline` when it stops."""
+SUBSCRIBING_SECONDS = 2.0
+"""After `online`, it still has to read the discovery messages and subscribe."""
 _TOTAL = "value_json.values() | sum"
 
 _Entity = tuple[str, str, dict[str, Any]]
@@ -28,16 +34,14 @@ class Device:
             "device": {"identifiers": [self._id], "name": name, "manufacturer": "infida"},
             "origin": {"name": "infida", "sw_version": version("infida")},
         }
-        self.topics = f"{_PREFIX}/+/{self._id}/+/config"
-        """A topic filter that matches all discovery messages of this device."""
 
     def messages(self, labels: Iterable[str], counts: Counts | None) -> dict[str, str]:
         """Return the discovery messages by topic. `counts` gives the names of zones and lines."""
         messages = {}
         for kind, key, entity in (*self._of_camera(labels), *self._of_shapes(counts)):
             settings = entity | self._shared | {"unique_id": f"{self._id}_{key}"}
-            # A camera that is off is unavailable, but its switch must still work.
-            if kind != "switch":
+            # A camera that is off or lost is unavailable, but these two must still work.
+            if key not in ("enabled", "camera"):
                 settings["availability_topic"] = f"{self._topic}/availability"
             messages[f"{_PREFIX}/{kind}/{self._id}/{key}/config"] = json.dumps(settings)
         return messages
@@ -49,6 +53,8 @@ class Device:
         yield "sensor", "objects", _counter("Objects", counts, _TOTAL)
         events = {"state_topic": f"{topic}/events", "event_types": get_args(EventType)}
         yield "event", "object", {"name": "Object", **events}
+        news = {"state_topic": f"{topic}/{NEWS_TOPIC}", "event_types": get_args(NewsType)}
+        yield "event", "camera", {"name": "Camera", "entity_category": "diagnostic", **news}
         switch = {"state_topic": f"{topic}/enabled", "command_topic": f"{topic}/enabled/set"}
         yield "switch", "enabled", {"name": "Enabled", **switch}
         if self._has_snapshots:
@@ -70,6 +76,11 @@ class Device:
                 value = f"value_json.get('{way}', 0)"
                 counter = _counter(f"{name} crossings {way}", topic, value)
                 yield "sensor", f"line_{key}_{way}", counter | {"state_class": "total_increasing"}
+
+
+def discovery_topics(topic: str) -> str:
+    """Return a filter for all discovery messages of the camera whose topics start with `topic`."""
+    return f"{_PREFIX}/+/{slug(topic)}/+/config"
 
 
 def is_of_a_shape(topic: str) -> bool:

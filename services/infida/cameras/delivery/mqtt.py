@@ -4,31 +4,33 @@ Each camera has its own connection, because a broker keeps one last will for a c
 """
 
 import contextlib
+import io
 import json
 import threading
 from collections.abc import Mapping
-from time import monotonic
+from functools import partial
 
 from paho.mqtt.client import MQTTMessage
+from PIL import Image
 
 from infida.cameras.addresses import slugs
 from infida.cameras.delivery import home_assistant
-from infida.cameras.delivery.broker import Broker, Connection
+from infida.cameras.delivery.broker import Broker
+from infida.cameras.delivery.connection import Confirmation, Connection, warn_once
 from infida.cameras.delivery.switch import Switch
 from infida.cameras.detector import Task
-from infida.cameras.reports import Output, Report
+from infida.cameras.reports import News, Output, Report
 from infida.cameras.scene.objects import Counts
 
 _LAST_MESSAGES_SECONDS = 2.0
-# One refused frame does not make a camera unavailable, but this long without a frame does.
-_OFFLINE_AFTER_SECONDS = 5.0
+_SMALLEST_SNAPSHOT_SIDE = 64
 
 
 class Publisher(Output):
     def __init__(
         self, broker: Broker, name: str, topic: str, switch: Switch, has_snapshots: bool
     ) -> None:
-        self._topic = topic
+        self._broker, self._topic = broker, topic
         self._switch = switch
         self._device = home_assistant.Device(name, topic, has_snapshots)
         self._labels: set[str] = set()
@@ -39,12 +41,9 @@ class Publisher(Output):
         All are sent again on each new connection, because a restarted broker has lost them.
         """
         self._lock = threading.RLock()
-        self._worked_at = monotonic()
-        self._going_offline: threading.Timer | None = None
-        self._connection = Connection(broker, self._on_change)
-        client = self._client = self._connection.client
-        client.will_set(f"{topic}/availability", "offline", qos=1, retain=True)
-        client.on_message = lambda _client, _data, message: self._on_message(message)
+        self._is_blind = False
+        will = f"{topic}/availability", "offline"
+        self._connection = Connection(broker, self._on_change, self._on_message, will)
         self._retain(self._device.messages((), None) | {f"{topic}/enabled": switch.state})
         self._connection.start()
 
@@ -59,16 +58,13 @@ class Publisher(Output):
         snapshot = report.events[-1].snapshot if report.events else None
         if snapshot:
             self._retain({f"{self._topic}/snapshot": snapshot.jpeg})
-        self._worked_at = monotonic()
-        self._set_availability("online")
+        if not self._is_blind:
+            self._set_availability("online")
 
-    def failing(self, problem: str) -> None:
-        with self._lock:
-            if self._going_offline is None:
-                seconds = self._worked_at + _OFFLINE_AFTER_SECONDS - monotonic()
-                self._going_offline = threading.Timer(max(seconds, 0), self._time_is_up)
-                self._going_offline.daemon = True
-                self._going_offline.start()
+    def news(self, news: News) -> None:
+        self._is_blind = news.event_type != "camera_back"
+        if self._is_blind:
+            self._set_availability("offline")
 
     def switched_off(self) -> None:
         self._set_availability("offline")
@@ -76,10 +72,9 @@ class Publisher(Output):
     def close(self) -> None:
         self._set_availability("offline")
         if self._connection.is_up.wait(_LAST_MESSAGES_SECONDS):
-            # The broker confirms in order, so this also waits for all earlier messages.
-            last = self._client.publish(f"{self._topic}/availability", "offline", 1, True)
-            with contextlib.suppress(RuntimeError, ValueError):
-                last.wait_for_publish(_LAST_MESSAGES_SECONDS)
+            with contextlib.suppress(TimeoutError):
+                # The broker confirms in order, so this also waits for all earlier messages.
+                self._send(f"{self._topic}/availability", "offline").result(_LAST_MESSAGES_SECONDS)
         self._connection.close()
 
     def _publish(self, counts: Counts) -> None:
@@ -95,39 +90,55 @@ class Publisher(Output):
             self._retain(messages)
             for topic in [*filter(self._is_of_a_shape, self._retained.keys() - messages)]:
                 del self._retained[topic]
-                self._client.publish(topic, retain=True)
+                self._send(topic, "")
             if is_first:
                 self._subscribe()
 
-    def _time_is_up(self) -> None:
-        with self._lock:
-            if self._going_offline is threading.current_thread():
-                self._set_availability("offline")
-
     def _set_availability(self, state: str) -> None:
-        with self._lock:
-            self._going_offline = None
-            self._retain({f"{self._topic}/availability": state})
+        self._retain({f"{self._topic}/availability": state})
 
     def _retain(self, messages: Mapping[str, str | bytes]) -> None:
         with self._lock:
             for topic, payload in messages.items():
                 if self._retained.get(topic) != payload:
                     self._retained[topic] = payload
-                    if self._connection.is_up.is_set():
-                        self._client.publish(topic, payload, retain=True)
+                    self._send(topic, payload)
+
+    def _send(self, topic: str, payload: str | bytes) -> Confirmation:
+        room = self._connection.limits.room_in(topic)
+        if isinstance(payload, bytes) and len(payload) > room:
+            warn_once(f"{self._broker.name} limits its messages, so it gets smaller snapshots")
+            payload = _shrunk(payload, room)
+        if len(payload.encode() if isinstance(payload, str) else payload) > room:
+            warn_once(f"{self._broker.name} takes no message as large as that for {topic}")
+            return self._connection.round_trip()
+        confirmation = self._connection.publish(topic, payload, retain=True)
+        confirmation.add_done_callback(partial(self._warn_if_refused, topic))
+        return confirmation
+
+    def _warn_if_refused(self, topic: str, confirmation: Confirmation) -> None:
+        if (reason := confirmation.result()) is not None and reason.is_failure:
+            topics = self._topic if topic.startswith(f"{self._topic}/") else topic.partition("/")[0]
+            warn_once(f"{self._broker.name} refuses messages under {topics}/ ({reason})")
 
     def _on_change(self, problem: str) -> None:
         if not problem:
+            if not self._connection.limits.retains:
+                consequence = "a new subscriber gets counts only when they change"
+                warn_once(f"{self._broker.name} retains no messages, so {consequence}")
             with self._lock:
                 self._subscribe()
-                for topic, payload in self._retained.items():
-                    self._client.publish(topic, payload, retain=True)
+                self._send_all()
+
+    def _send_all(self) -> None:
+        with self._lock:
+            for topic, payload in self._retained.items():
+                self._send(topic, payload)
 
     def _subscribe(self) -> None:
         ours = ("enabled/set", "availability", "zones/+", "lines/+")
-        topics = [*(f"{self._topic}/{end}" for end in ours), self._device.topics]
-        self._client.subscribe([(topic, 1) for topic in topics])
+        theirs = home_assistant.discovery_topics(self._topic), home_assistant.STATUS_TOPIC
+        self._connection.subscribe([*(f"{self._topic}/{end}" for end in ours), *theirs])
 
     def _on_message(self, message: MQTTMessage) -> None:
         topic = message.topic
@@ -139,10 +150,17 @@ class Publisher(Output):
             elif topic == f"{self._topic}/availability":
                 # The will of an earlier run arrives when the broker gives up on its connection.
                 if text == "offline" and self._retained.get(topic) == "online":
-                    self._client.publish(topic, "online", retain=True)
+                    self._send(topic, "online")
+            elif topic == home_assistant.STATUS_TOPIC:
+                if text == "online" and not self._connection.limits.retains:
+                    self._send_all()
+                    # It subscribes to the states only when it has read the discovery messages.
+                    again = threading.Timer(home_assistant.SUBSCRIBING_SECONDS, self._send_all)
+                    again.daemon = True
+                    again.start()
             elif text and self._is_of_a_removed_shape(topic):
                 # An earlier run left this message. An empty retained message deletes it.
-                self._client.publish(topic, retain=True)
+                self._send(topic, "")
 
     def _is_of_a_removed_shape(self, topic: str) -> bool:
         is_unknown = self._counts is not None and topic not in self._retained
@@ -151,3 +169,12 @@ class Publisher(Output):
     def _is_of_a_shape(self, topic: str) -> bool:
         ours = f"{self._topic}/zones/", f"{self._topic}/lines/"
         return topic.startswith(ours) or home_assistant.is_of_a_shape(topic)
+
+
+def _shrunk(jpeg: bytes, room: float) -> bytes:
+    with Image.open(io.BytesIO(jpeg)) as image:
+        while len(jpeg) > room and max(image.size) > _SMALLEST_SNAPSHOT_SIDE:
+            image.thumbnail((max(image.size) * 0.7,) * 2)
+            image.save(buffer := io.BytesIO(), "JPEG")
+            jpeg = buffer.getvalue()
+    return jpeg

@@ -2,27 +2,32 @@
 
 An event is saved before it is sent, and removed afterwards. So a crash in between sends it twice,
 and a receiver can detect the duplicate by `event_id`. Watchers with the same home and receiver
-share the store, and the one that holds its lock sends for all.
+share the store, and the one that holds its lock sends for all. If the receiver declines the
+events of one topic, those of other topics go past them.
 """
 
 import json
 import math
 import ssl
 import threading
+from collections import Counter
 from collections.abc import Sequence
+from pathlib import Path
 from time import monotonic, sleep
 from typing import Protocol
 
 from filelock import FileLock, Timeout
 
-from infida.cameras.delivery.store import EventStore, Message
-from infida.cameras.reports import Output, Report
+from infida.cameras.delivery.runs import has_ended
+from infida.cameras.delivery.store import NEWS_TOPIC, EventStore, Message, Owed
 from infida_base.backoff import Backoff
 from infida_base.progress import note
 
 _POLL_SECONDS = 1.0
 _LONGEST_PAUSE_SECONDS = 5.0
 _MOST_REFUSALS = 5
+# One failure may be chance, and must not change the order of events.
+_DECLINES_TO_PASS = 3
 _REPEAT_SECONDS = 60.0
 
 
@@ -32,6 +37,15 @@ class NotDelivered(Exception):
     The message completes a sentence that starts with the receiver's name. It is empty if the
     `Receiver` has already reported the reason.
     """
+
+    def __init__(self, problem: str = "", pause_seconds: float | None = None) -> None:
+        """`pause_seconds` is the time in which the receiver must get nothing."""
+        super().__init__(problem)
+        self.pause_seconds = pause_seconds
+
+
+class Declined(NotDelivered):
+    """The receiver answers, but does not take this topic's events at present."""
 
 
 class Refused(NotDelivered):
@@ -54,31 +68,43 @@ class Receiver(Protocol):
     def send(self, message: Message) -> None:
         """Return when the receiver has accepted the message. Raise NotDelivered if it has not."""
 
+    def readdressed(self, topic: str) -> str:
+        """Return the topic for an event that was meant for an earlier address."""
+
     def close(self) -> None: ...
+
+
+def turn_at(store: Path) -> FileLock:
+    return FileLock(store.with_suffix(".lock"), thread_local=False, blocking=False)
 
 
 class Outbox:
     def __init__(self, receiver: Receiver, store: EventStore) -> None:
-        self._receiver = receiver
-        self._store = store
-        self._turn = FileLock(store.path.with_suffix(".lock"), thread_local=False)
+        self.receiver = receiver
+        self.store = store
+        self._turn = turn_at(store.path)
         self._added, self._hurry, self._closed = (threading.Event() for _ in range(3))
         self._problem = ""
         self._dropped = 0
         self._told_at = -math.inf
+        self._declines: Counter[str] = Counter()
+        self._passed_until: dict[str, float] = {}
+        self._overtaken: set[str] = set()
+        """While these topics waited, the receiver has taken another's event."""
+        store.release_owed(has_ended)
         if waiting := sum(store.counts()):
-            note(f"{_events(waiting)} from an earlier run will go to {receiver.name}")
+            note(f"{events(waiting)} from an earlier run will go to {receiver.name}")
         self._thread = threading.Thread(target=self._send_all, daemon=True)
         self._thread.start()
 
-    def add(self, messages: Sequence[Message]) -> None:
-        if dropped := self._store.add(messages):
+    def add(self, messages: Sequence[Message], owed: Owed | None = None) -> None:
+        if dropped := self.store.add(messages, owed):
             self._dropped += len(dropped)
             if monotonic() > self._told_at + _REPEAT_SECONDS:
                 self._told_at = monotonic()
                 time = json.loads(dropped[-1].body)["time"]
                 note(
-                    f"warning: too many events wait for {self._receiver.name}, so the oldest are "
+                    f"warning: too many events wait for {self.receiver.name}, so the oldest are "
                     f"dropped: {self._dropped} so far, up to {time}; see --keep-events"
                 )
         self._added.set()
@@ -91,25 +117,25 @@ class Outbox:
         """
         self._hurry.set()
         deadline = monotonic() + patience_seconds
-        last = self._store.oldest()
-        while (oldest := self._store.oldest()) and monotonic() < deadline:
-            if oldest != last and not stop.is_set():
+        last = math.inf
+        while (waiting := sum(self.store.counts())) and monotonic() < deadline:
+            if waiting < last and not stop.is_set():
                 deadline = monotonic() + patience_seconds
-                last = oldest
+                last = waiting
             sleep(0.02)
         for event in (self._closed, self._added, self._hurry):
             event.set()
         self._thread.join(0.5)
-        kept, lost = self._store.counts()
-        name = self._receiver.name
+        kept, lost = self.store.counts()
+        name = self.receiver.name
         if kept:
-            place = self._store.path
-            note(f"warning: {_events(kept)} for {name} kept in {place}; the next run sends them")
+            place = self.store.path
+            note(f"warning: {events(kept)} for {name} kept in {place}; the next run sends them")
         lost += self._dropped
         if lost:
-            note(f"warning: {_events(lost)} for {name} had to be dropped")
-        self._receiver.close()
-        self._store.close()
+            note(f"warning: {events(lost)} for {name} had to be dropped")
+        self.receiver.close()
+        self.store.close()
         self._turn.release()
 
     def _send_all(self) -> None:
@@ -117,31 +143,65 @@ class Outbox:
         refusals = 0
         while not self._closed.is_set():
             self._added.clear()
-            message = self._store.oldest() if self._has_turn() else None
-            if message is None:
+            if (message := self._next()) is None:
                 self._added.wait(_POLL_SECONDS)
                 continue
             try:
-                self._receiver.send(message)
-                self._tell("")
+                self.receiver.send(message)
+                self._note_taken(message.topic)
             except NotDelivered as error:
                 refusals = refusals + 1 if isinstance(error, Refused) else 0
-                if refusals < _MOST_REFUSALS:
+                if refusals < _MOST_REFUSALS and not self._is_unwanted_news(message, error):
                     self._tell(str(error))
-                    if self._hurry.wait(backoff.failed(None, monotonic())):
-                        self._closed.wait(0.25)
+                    self._pause(message.topic, error, backoff)
                     continue
-                # Drop the event, because it would hold up all later events.
+                # Drop the event, because the receiver will never take it.
                 self._dropped += 1
-                note(f"warning: {self._receiver.name} {error}, so this is dropped: {message.body}")
-            self._store.remove(message)
+                self._forget_declines(message.topic)
+                note(f"warning: {self.receiver.name} {error}, so this is dropped: {message.body}")
+            self.store.remove(message)
             backoff.succeeded(None)
             refusals = 0
+
+    def _next(self) -> Message | None:
+        if not self._has_turn():
+            return None
+        passed = [topic for topic, until in self._passed_until.items() if monotonic() < until]
+        if (message := self.store.oldest(but=passed)) is None:
+            # Another watcher that shares the store may have died.
+            self.store.release_owed(has_ended)
+        return message
+
+    def _note_taken(self, topic: str) -> None:
+        self._forget_declines(topic)
+        self._overtaken.update(self._passed_until)
+        if not self._passed_until:
+            self._tell("")
+
+    def _forget_declines(self, topic: str) -> None:
+        self._declines.pop(topic, None)
+        self._passed_until.pop(topic, None)
+        self._overtaken.discard(topic)
+
+    def _is_unwanted_news(self, message: Message, error: NotDelivered) -> bool:
+        """A webhook that knows only the events of objects may fail on those of a camera."""
+        return isinstance(error, Declined) and message.topic in {NEWS_TOPIC} & self._overtaken
+
+    def _pause(self, topic: str, error: NotDelivered, backoff: Backoff) -> None:
+        if isinstance(error, Declined):
+            self._declines[topic] += 1
+            if self._declines[topic] >= _DECLINES_TO_PASS:
+                self._passed_until[topic] = monotonic() + _LONGEST_PAUSE_SECONDS
+                return
+        if error.pause_seconds is not None:
+            self._closed.wait(error.pause_seconds)
+        elif self._hurry.wait(backoff.failed(None, monotonic())):
+            self._closed.wait(0.25)
 
     def _has_turn(self) -> bool:
         try:
             if not self._turn.is_locked:
-                self._turn.acquire(blocking=False)
+                self._turn.acquire()
         except Timeout:
             return False
         except OSError:
@@ -152,21 +212,9 @@ class Outbox:
     def _tell(self, problem: str) -> None:
         if problem != self._problem and not self._closed.is_set():
             self._problem = problem
-            name = self._receiver.name
+            name = self.receiver.name
             note(f"warning: {name} {problem}; events wait" if problem else f"{name} takes events")
 
 
-class Posting(Output):
-    """Puts one camera's events into an outbox."""
-
-    def __init__(self, outbox: Outbox, topic: str = "") -> None:
-        self._outbox = outbox
-        self._topic = topic
-
-    def report(self, report: Report) -> None:
-        if report.events:
-            self._outbox.add([Message(self._topic, json.dumps(m)) for m in report.messages()])
-
-
-def _events(count: int) -> str:
+def events(count: int) -> str:
     return "1 event" if count == 1 else f"{count} events"

@@ -1,25 +1,23 @@
 """A camera's switch. A camera that was switched off stays off after a restart."""
 
-import contextlib
-import hashlib
-
 from infida.cameras.controls import Controls
-from infida_base.files import home
+from infida.cameras.delivery.marks import Mark, short_hash
 from infida_base.progress import note
 
 _COMMANDS = {"on": True, "true": True, "1": True, "off": False, "false": False, "0": False}
+
+
+def off_mark(broker: str, topic: str) -> Mark:
+    return Mark(f"{short_hash(broker, topic)}.off")
 
 
 class Switch:
     def __init__(self, controls: Controls, broker: str, topic: str) -> None:
         self._controls = controls
         self._topic = f"{topic}/enabled/set"
-        key = hashlib.sha256(f"{broker}/{topic}".encode()).hexdigest()[:16]
-        self._mark = home() / "events" / f"{key}.off"
-        """An empty file that exists while the camera is off."""
-        with contextlib.suppress(OSError):
-            if self._mark.exists():
-                self._set(False)
+        self._mark = off_mark(broker, topic)
+        if self._mark.text is not None:
+            self._set(False)
 
     @property
     def state(self) -> str:
@@ -32,14 +30,8 @@ class Switch:
         if on is None or on == self._controls.orders.is_on:
             return
         self._set(on)
-        try:
-            self._mark.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-            if on:
-                self._mark.unlink(missing_ok=True)
-            else:
-                self._mark.touch()
-        except OSError as error:
-            note(f"warning: a restart will undo this, as {self._mark} fails: {error.strerror}")
+        if reason := self._mark.set(None if on else ""):
+            note(f"warning: a restart will undo this, as {self._mark.path} fails: {reason}")
 
     def _set(self, on: bool) -> None:
         self._controls.switch(on)

@@ -36,8 +36,12 @@ class Recording(Output):
         self._file: tuple[OutputContainer, av.VideoStream] | None = None
         self._began_s = 0.0
         self._last_pts = -1
+        self._has_failed = False
 
     def report(self, report: Report) -> None:
+        # Opening the file again would delete what it has.
+        if self._has_failed:
+            return
         frame = report.frame
         container, stream = self._file or self._open(report)
         size = stream.codec_context.width, stream.codec_context.height
@@ -64,7 +68,7 @@ class Recording(Output):
             yield
         except (av.FFmpegError, OSError) as error:
             # FFmpeg crashes if it is given more data after a failed write.
-            self._file = None
+            self._file, self._has_failed = None, True
             with contextlib.suppress(av.FFmpegError, OSError):
                 container.close()
             raise InputError(f"cannot write {self._path}: {error.strerror}") from error

@@ -21,6 +21,8 @@ class Event:
     """For an `exited` event, the time that the object spent in the zone."""
     line: str | None = None
     direction: Direction | None = None
+    interrupted: bool | None = None
+    """This is true if the watching ended, and the object may still be there."""
 
     def in_words(self) -> str:
         details = {

@@ -1,8 +1,9 @@
 """The objects in front of one camera: from detections to events and counts."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from infida.cameras.scene import boxes
 from infida.cameras.scene.events import Event
@@ -83,14 +84,24 @@ class Objects:
                 events += route.advance(self.layout)
         return self._counted(events)
 
-    def settle(self) -> list[Event]:
-        """Return the last events when a recording ends. Objects in its last frame do not leave."""
-        routes = (route for track, route in self._routes.items() if track.id is not None)
-        return self._counted([event for route in routes for event in route.settle(self.layout)])
+    def settle(self, until_s: float = math.inf) -> list[Event]:
+        """Return the last events when the frames stop. Objects exit their zones, and do not leave.
+
+        No time after `until_s` counts for a stay.
+        """
+        events: list[Event] = []
+        for track, route in self._routes.items():
+            if track.id is not None:
+                events += [*route.settle(self.layout), *route.exit_all(until_s)]
+        return self._counted(_interrupted(events))
 
     def clear(self) -> list[Event]:
         """Make every object leave, because the camera is no longer watched. Return the events."""
-        return self._counted(self._leave(self._tracker.clear()))
+        return self._counted(_interrupted(self._leave(self._tracker.clear())))
+
+    def owed(self) -> list[Event]:
+        """Return the events that would end every stay in a zone now, and change nothing."""
+        return _interrupted(event for route in self._routes.values() for event in route.exits())
 
     def _leave(self, ended: Iterable[Track]) -> list[Event]:
         events: list[Event] = []
@@ -104,6 +115,11 @@ class Objects:
     def _counted(self, events: list[Event]) -> list[Event]:
         self._crossings.update((event.line, event.direction) for event in events if event.line)
         return events
+
+
+def _interrupted(events: Iterable[Event]) -> list[Event]:
+    ends = "exited", "left"
+    return [replace(e, interrupted=True) if e.event_type in ends else e for e in events]
 
 
 def _by_label(tracks: Iterable[Track]) -> dict[str, int]:

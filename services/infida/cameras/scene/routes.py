@@ -113,8 +113,14 @@ class Route:
                 yield self._crossed(name, line, not passage.side)
         self._passages.clear()
 
-    def exit_all(self) -> list[Event]:
-        return [self._exited(name, self._track.present_at) for name in self.zones]
+    def exit_all(self, until_s: float = math.inf) -> list[Event]:
+        exits = self.exits(until_s)
+        self._entered_at.clear()
+        return exits
+
+    def exits(self, until_s: float = math.inf) -> list[Event]:
+        """Return the events if the object is not seen again. No time after `until_s` counts."""
+        return [self._exit(name, min(self._track.visible_at, until_s)) for name in self.zones]
 
     def _zones_entered_by(self, step: _Step, layout: Layout) -> list[str]:
         outside = (name for name in layout.zones if name not in self._entered_at)
@@ -155,7 +161,8 @@ class Route:
         before, self._before_last, self._last = self._last or step, self._last, step
         for name in self.zones:
             if name not in layout.zones or _is_clearly_outside(layout.zones[name], step):
-                yield self._exited(name, step.time_s)
+                yield self._exit(name, step.time_s)
+                del self._entered_at[name]
         passages = {line: self._pass(line, before, step) for line in {*layout.lines.values()}}
         for name, line in layout.lines.items():
             if passages[line]:
@@ -178,8 +185,8 @@ class Route:
     def _crossed(self, name: str, line: Line, side: bool) -> Event:
         return self._track.event("crossed", line=name, direction=shapes.directions(line)[side])
 
-    def _exited(self, name: str, time_s: float) -> Event:
-        seconds = max(time_s - self._entered_at.pop(name), 0)
+    def _exit(self, name: str, time_s: float) -> Event:
+        seconds = max(time_s - self._entered_at[name], 0)
         return self._track.event("exited", zone=name, duration_s=round(seconds, 1))
 
 

@@ -69,6 +69,11 @@ class Scene:
             self._looks = {}
             self.objects.layout = layout
 
+    def pause(self, until_s: float) -> list[Event]:
+        """End the stays in zones, and infer the next frame whatever it shows."""
+        self._size = (0, 0)
+        return self.objects.settle(until_s)
+
     def clear(self) -> list[Event]:
         self._changes = Changes(self.objects.layout)
         self._looks = {}

@@ -4,12 +4,17 @@ import errno
 
 import av
 
+from infida.cameras.addresses import split_login
 from infida.cameras.source import Source
 from infida_base.errors import InputError
 
 
 class SourceLost(Exception):
     """A stream cannot be read at present."""
+
+
+class LoginRefused(SourceLost):
+    """Each further try may bring the camera nearer to locking the account."""
 
 
 class NoVideo(InputError):
@@ -20,6 +25,8 @@ def explained(source: Source, error: av.FFmpegError) -> Exception:
     """Return the exception to raise for an error that FFmpeg gave on opening the source."""
     if isinstance(error, av.error.ProtocolNotFoundError):
         return InputError("this kind of URL cannot be read; use rtsp, http or https")
+    if isinstance(error, av.error.HTTPForbiddenError) and split_login(source.address)[1]:
+        return LoginRefused("it forbids this user, whose account may be locked")
     if isinstance(error, PermissionError):
         advice = "; join the group 'video'" if source.is_device else ""
         return InputError(f"no permission to read it{advice}")
@@ -35,6 +42,4 @@ def explained(source: Source, error: av.FFmpegError) -> Exception:
 def reason_of(error: av.FFmpegError) -> str:
     if isinstance(error, av.error.ExitError):
         return "it sends nothing"
-    if isinstance(error, av.error.HTTPUnauthorizedError):
-        return "it refuses the user name or the password"
     return str(error.strerror)

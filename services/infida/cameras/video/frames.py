@@ -36,10 +36,15 @@ class Frame:
     aspect_ratio: float | None = None
     """The upright picture's width divided by its height, if the user has set it."""
     is_last: bool = False
+    rotate: int = 0
+    """These degrees clockwise come after the turn that the video states."""
 
     @cached_property
     def turn(self) -> Turn:
-        return turn_of(self.picture)
+        turn = turn_of(self.picture)
+        for _ in range(self.rotate // 90):
+            turn = Turn(not turn.sideways, turn.flip_columns, not turn.flip_rows)
+        return turn
 
     @property
     def size(self) -> Size:

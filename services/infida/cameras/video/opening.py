@@ -15,7 +15,8 @@ from av.stream import Discard
 
 from infida.cameras.source import Source
 from infida.cameras.video.certificates import same_trust, tls_options
-from infida.cameras.video.errors import NoVideo, explained
+from infida.cameras.video.errors import LoginRefused, NoVideo, explained
+from infida.cameras.video.logins import why_refused
 from infida.cameras.video.web import (
     OPEN_SECONDS,
     STALL_SECONDS,
@@ -97,9 +98,11 @@ class Opener:
             rtsp = {"rtsp_transport": transport} if transport else {"rtsp_flags": "prefer_tcp"}
             return self._open(source.address, _STREAM_OPTIONS | tls | rtsp)
         except av.FFmpegError as error:
-            self._tls = None
+            used_tls, self._tls = self._tls, None
             if skipped or isinstance(error, av.error.InvalidDataError):
                 self._skips_the_look = False
+            if isinstance(error, av.error.HTTPUnauthorizedError):
+                raise LoginRefused(why_refused(source.address, used_tls or {})) from None
             raise explained(source, error) from None
 
     def _open_on_the_web(self, tls: dict[str, str]) -> Recording | Stream:

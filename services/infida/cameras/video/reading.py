@@ -44,7 +44,7 @@ class Reader:
                 for frame in self._frames_of(video, stop):
                     self._next_number = frame.number + 1
                     self._was_live = frame.live
-                    yield replace(frame, aspect_ratio=source.aspect_ratio)
+                    yield replace(frame, aspect_ratio=source.aspect_ratio, rotate=source.rotate)
                     if stop.is_set():
                         return
                 if isinstance(video, Stream) or not video.is_snapshot:
