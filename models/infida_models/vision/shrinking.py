@@ -11,7 +11,7 @@ from infida_models.vision.decoding import decode, upright
 from infida_models.vision.framing import Size, shrunk_size
 from infida_models.vision.resizing import resize, resize_smoothly
 
-# These values were chosen by mAP and bytes on COCO images at camera size; docs/narrow-links.md has
+# These values were chosen by mAP and bytes on COCO images at camera size; docs/routing.md has
 # the figures. A model needs fine detail and colour more than an eye does, so all frequencies get
 # the same step.
 _QUANTIZATION_STEPS = (8, 12, 18)
