@@ -192,7 +192,7 @@ ANSWER = (
     ("sabotage", "words", "first_seed"),
     [
         (never_due, "ended after", 0),
-        (no_second_attempt, "with a model in reach", 93),
+        (no_second_attempt, "with a model in reach", 172),
         (no_budget, " holds ", 0),
         (leaking, "has grown", 0),
         (wrong_answer, "the answer of another", 0),
@@ -223,6 +223,11 @@ def test_a_right_that_outlives_its_removal_is_found(monkeypatch, sabotaged, word
     monkeypatch.setattr(*sabotaged, lambda self, _: self)
     found = (check_revocation(draw_case(seed).network, seed, DEFAULT_POLICY) for seed in range(60))
     assert any(words in line for lines in found for line in lines)
+
+
+@pytest.mark.parametrize("seed", [108, 124])
+def test_a_follower_that_cannot_read_its_catalog_still_takes_rights_away(seed):
+    assert check_revocation(draw_case(seed).network, seed, DEFAULT_POLICY) == []
 
 
 def test_a_failure_names_the_command_that_repeats_it(monkeypatch, capsys):

@@ -1,7 +1,7 @@
 """Loading a preset or a network file, and checking that all its references are valid."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
@@ -44,17 +44,18 @@ def load_network(source: str | Path, catalog: Catalog | None = None) -> Network:
 
     `catalog` takes the place of the one that the file names.
     """
-    return network_in(document_of(source), catalog)
+    return network_in(_document_of(source), lambda: catalog)
 
 
-def document_of(source: str | Path) -> Document:
+def _document_of(source: str | Path) -> Document:
     path = PRESETS.get(str(source), Path(source))
     if not path.exists():
         raise InputError(f"'{source}' is no file and no preset; {suggest(str(source), PRESETS)}")
     return Document(path)
 
 
-def network_in(document: Document, catalog: Catalog | None = None) -> Network:
+def network_in(document: Document, given_catalog: Callable[[], Catalog | None]) -> Network:
+    """The catalog is read last, so that a fault in it raises CannotServe."""
     path, written = document.path, document.parse(NetworkSpec, VERSION)
     _check_task_count(document, written)
     spec = with_blanks_closed(document, written)
@@ -68,7 +69,7 @@ def network_in(document: Document, catalog: Catalog | None = None) -> Network:
     _check_repositories(document, network)
     _check_clients(document, network)
     try:
-        catalog = catalog or _catalog(document, spec.catalog)
+        catalog = given_catalog() or _catalog(document, spec.catalog)
         network = replace(network, catalog=catalog, doubts=doubts(document, written))
         _check_tasks(document, network)
         _check_devices(document, network)

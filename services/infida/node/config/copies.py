@@ -9,6 +9,7 @@ import hashlib
 import os
 import shutil
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import yaml
@@ -52,7 +53,7 @@ class Copies:
     def load(self, part: Part, base_port: int) -> Network:
         """Return the network that the part describes. Raise InputError if it is not valid."""
         # With the same paths in every revision, models that did not change stay loaded.
-        catalog = load_catalog(self.folder / CATALOG_NAME, _as_yaml(part.catalog))
+        catalog = partial(load_catalog, self.folder / CATALOG_NAME, _as_yaml(part.catalog))
         document = Document(self.folder / "network.yaml", text=_as_yaml(part.network))
         network = network_in(document, catalog)
         offsets = {name: part.ports.get(name, base_port) - base_port for name in network.nodes}

@@ -14,7 +14,9 @@ from pydantic import ValidationError
 
 from infida.network import Network
 from infida.network.keys import ANY_NODE
+from infida.network.loading import CannotServe
 from infida.network.parts import Part
+from infida.network.schema import NetworkSpec
 from infida.node.config.copies import Copies
 from infida.node.config.credentials import Credentials
 from infida.node.config.node_client import NodeClient
@@ -73,9 +75,15 @@ class Follower:
         if newest is None or newest.revision == good.revision:
             return
         with contextlib.suppress(InputError):
-            self._keep(good.restricted_by(self._copies.load(newest, self._base_port).spec))
+            self._keep(good.restricted_by(self._rights_in(newest)))
         self.has_fallback = self._copies.may_start_with(newest)
         self.offered = newest if self.has_fallback else self._good
+
+    def _rights_in(self, part: Part) -> NetworkSpec:
+        try:
+            return self._copies.load(part, self._base_port).spec
+        except CannotServe as error:
+            return error.spec
 
     def load(self) -> Network:
         network = self._copies.load(self.offered, self._base_port)

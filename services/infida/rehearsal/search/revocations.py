@@ -124,6 +124,7 @@ def check_revocation(network: Network, seed: int, policy: str) -> list[str]:
             if name not in case.followers:
                 machine.disk.network = case.after
         world.run(APPLIED_SECONDS)
+        world.wires.on_write = thief.note_write
         broken += [each for name in case.after.nodes for each in thief.gains_at(name)]
         broken += _after_restart_without_uplink(world, case, thief)
         events = world.timeline.events
@@ -163,7 +164,6 @@ class _Thief:
         self._task = case.before.written_tasks[0]
         self._source = next(iter(case.before.nodes))
         self._left_site = False
-        world.wires.on_write = self._written
 
     def failures_before(self) -> Iterator[str]:
         """A right that never worked would show nothing by not working."""
@@ -185,14 +185,10 @@ class _Thief:
         if self._left_site:
             yield f"an image with stay_at_site left {node}"
 
-    def _written(self, sender: str, receiver: str, data: bytes) -> None:
+    def note_write(self, sender: str, receiver: str, data: bytes) -> None:
         site_of = self._case.before.sites.site_of
-        if sender and self._is_edited and data.endswith(_IMAGE):
+        if sender and data.endswith(_IMAGE):
             self._left_site |= site_of[sender] != site_of[receiver]
-
-    @property
-    def _is_edited(self) -> bool:
-        return self._world.machines[self._source].disk.network is self._case.after
 
     def _infer(self, node: str, client: str) -> int:
         dial = partial(HttpClient, headers={"x-api-key": files.client_key(client)})
