@@ -154,7 +154,8 @@ def test_news_waits_for_a_webhook_that_takes_nothing(tmp_path):
         outbox.add([Message(NEWS_TOPIC, "{}"), *numbered(1)])
         until(lambda: any(b'"n"' in body for _, body in hook.requests))
         outbox.finish(0, threading.Event())
-    assert EventStore(tmp_path / "a.sqlite", 9).counts() == (2, 0)
+    with contextlib.closing(EventStore(tmp_path / "a.sqlite", 9)) as store:
+        assert store.counts() == (2, 0)
 
 
 @slow
