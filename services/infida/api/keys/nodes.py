@@ -45,7 +45,10 @@ class NodeKeys:
 
     def adopt(self, network: Network) -> None:
         self.reach, self._checked = Reach(network), {}
-        self._has_keys = any(node.keys for node in network.spec.nodes)
+        keyed = {name for name, node in network.nodes.items() if node.keys}
+        # A node that only finds itself removed keeps trusting the secret as it did.
+        if keyed != {here := self.credentials.node} or not network.nodes[here].is_shut_out:
+            self._has_keys = bool(keyed)
         for name, node in network.nodes.items():
             self.ever_listed.setdefault(name, set()).update(node.keys)
 
