@@ -44,14 +44,10 @@ def load_network(source: str | Path, catalog: Catalog | None = None) -> Network:
 
     `catalog` takes the place of the one that the file names.
     """
-    return network_in(_document_of(source), lambda: catalog)
-
-
-def _document_of(source: str | Path) -> Document:
     path = PRESETS.get(str(source), Path(source))
     if not path.exists():
         raise InputError(f"'{source}' is no file and no preset; {suggest(str(source), PRESETS)}")
-    return Document(path)
+    return network_in(Document(path), lambda: catalog)
 
 
 def network_in(document: Document, given_catalog: Callable[[], Catalog | None]) -> Network:

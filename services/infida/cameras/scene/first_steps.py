@@ -13,9 +13,10 @@ from infida.cameras.scene.shapes import Box
 _LONGEST_STEP = 2.3
 """This is in the object's own lengths."""
 LIKE_SIZE = 1.3
-# These two are in the object's sizes.
 _FITS = 0.35
+"""This is in the object's widths across, and in its heights down."""
 _LANE = 0.5
+"""This is in the object's sizes."""
 # An object may be missed until this share of it is in view.
 _IN_VIEW = 0.98
 
@@ -49,14 +50,13 @@ def likeliest_step(
 
 
 def _lengths(step: complex, *both: Box) -> float:
-    width = max(max(box[2] - box[0], boxes.side(box)) for box in both)
-    height = max(max(box[3] - box[1], boxes.side(box)) for box in both)
-    return abs(complex(step.real / width, step.imag / height))
+    """A narrow object counts as at least as long as a square of its area."""
+    return _in_sides(step, *both, least=max(map(boxes.side, both)))
 
 
-def _in_sides(step: complex, *both: Box) -> float:
-    width = max(max(box[2] - box[0], 1) for box in both)
-    height = max(max(box[3] - box[1], 1) for box in both)
+def _in_sides(step: complex, *both: Box, least: float = 1) -> float:
+    width = max(least, *(box[2] - box[0] for box in both))
+    height = max(least, *(box[3] - box[1] for box in both))
     return abs(complex(step.real / width, step.imag / height))
 
 
